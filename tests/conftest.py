@@ -1,0 +1,17 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _one_thread_and_one_seed():
+    # Test problems are too small for threads to pay, and test workers already fill the cores.
+    torch.set_num_threads(1)
+    torch.manual_seed(0)

@@ -1,0 +1,40 @@
+"""Argument checks that every part of the library shares, so that errors read alike."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+def check_integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def check_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return `value` as a finite float that is non-negative, or positive if asked."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        raise ValueError(
+            f"{name} must be finite and {'positive' if positive else 'non-negative'}, got {value}"
+        )
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    allowed = list(choices)
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, allowed))}")
+    return value
+
+
+def check_rank(rank: Any, *sides: int, name: str = "rank") -> int:
+    rank = check_integer(name, rank)
+    if rank > min(sides):
+        raise ValueError(f"{name} {rank} is impossible for shape {sides}: it is at most {min(sides)}")
+    return rank

@@ -1,0 +1,40 @@
+"""Geometries: small immutable objects that say how to move on a manifold."""
+
+from ._base import Geometry
+from ._embedded import Embedded
+from ._euclidean import Euclidean
+from ._fixed_rank import FixedRank
+from ._grassmann import Grassmann
+from ._polar import Polar
+from ._positive import Positive
+from ._psd_flat import PSDFlat
+from ._psd_polar import PSDPolar
+from ._spd import SPD
+from ._sphere import Sphere
+from ._stiefel import Orthogonal, Stiefel
+from ._subspace import SubspaceProjection
+from ._taylor import check_gradient, check_hessian, check_retraction
+from ._three_factor import ThreeFactor
+from ._two_factor import TwoFactor
+
+__all__ = [
+    "SPD",
+    "Embedded",
+    "Euclidean",
+    "FixedRank",
+    "Geometry",
+    "Grassmann",
+    "Orthogonal",
+    "PSDFlat",
+    "PSDPolar",
+    "Polar",
+    "Positive",
+    "Sphere",
+    "Stiefel",
+    "SubspaceProjection",
+    "ThreeFactor",
+    "TwoFactor",
+    "check_gradient",
+    "check_hessian",
+    "check_retraction",
+]

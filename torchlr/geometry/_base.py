@@ -1,0 +1,188 @@
+"""The interface that optimizers see of a manifold.
+
+A point is one tensor that stacks its factors, and a tangent vector is a velocity of that tensor. So the
+derivative of a cost along u is always the plain dot product of u with autograd's gradient.
+
+Most geometries are quotients: many tensors represent one point. The tensors form the *total space*.
+Its tangent vectors split into a *vertical* part, which only changes the representative, and a
+*horizontal* part, orthogonal to it in the metric.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg import dot, working_dtype
+
+_NUMERICAL_METHODS = (
+    *("lower", "inner", "tangent", "horizontal", "gradient", "connection", "retract", "carry"),
+    *("from_dense", "svd", "rescale"),
+)
+
+
+def _in_full_precision(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `method` with autocast off, and in float32 if its tensors are narrower."""
+
+    @functools.wraps(method)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        first = (*args, *kwargs.values())[0]
+        kind = first.device.type
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):
+                return guarded(self, *args, **kwargs)
+        if first.dtype in (torch.float32, torch.float64):
+            return method(self, *args, **kwargs)
+        if first.is_complex():
+            raise TypeError(f"{type(self).__name__} is a real manifold, got a {first.dtype} tensor")
+
+        def widen(value: Any) -> Any:
+            return value.float() if isinstance(value, Tensor) else value
+
+        result = method(self, *map(widen, args), **{name: widen(value) for name, value in kwargs.items()})
+        return result.to(first.dtype) if isinstance(result, Tensor) and first.is_floating_point() else result
+
+    return guarded
+
+
+class Geometry(ABC):
+    """A Riemannian manifold whose points are tensors of one `shape`.
+
+    A subclass supplies `shape`, `dim`, `from_dense` and `retract`. The other methods default to those of
+    an open subset of Euclidean space; override the ones that differ.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in _NUMERICAL_METHODS:
+            if name in vars(cls):
+                setattr(cls, name, _in_full_precision(vars(cls)[name]))
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a point, and of a tangent vector."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The dimension of the manifold."""
+
+    @property
+    def is_open(self) -> bool:
+        """True if every tensor is a tangent vector, which lets optimizers skip projections."""
+        return False
+
+    def factors(self, x: Tensor) -> tuple[Tensor, ...]:
+        """Differentiable views of the factors that `x` stacks."""
+        return (x,)
+
+    def pack(self, *factors: Tensor) -> Tensor:
+        """The inverse of `factors`."""
+        self._check_factors(factors, [self.shape])
+        return factors[0]
+
+    def dense(self, x: Tensor) -> Tensor:
+        """The matrix that `x` represents."""
+        return x
+
+    @abstractmethod
+    def from_dense(self, X: Tensor) -> Tensor:
+        """A point that represents the matrix `X`, or a matrix of the manifold near it."""
+
+    def random(
+        self,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """A random point. A generator gives the same point on every device."""
+        dtype = dtype or torch.get_default_dtype()
+        source = device if generator is None else generator.device
+
+        def normal(*shape: int) -> Tensor:
+            sample = torch.randn(shape, generator=generator, dtype=working_dtype(dtype), device=source)
+            return sample.to(device)
+
+        return self._random(normal).to(dtype).contiguous()
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return self.from_dense(normal(*self.shape))
+
+    def contains(self, x: Tensor) -> bool:
+        """Whether `x` is a point of this manifold, up to the rounding of its dtype."""
+        if tuple(x.shape) != self.shape or not x.is_floating_point() or not x.isfinite().all():
+            return False
+        return bool(self._satisfies(x.detach().to(working_dtype(x.dtype)), torch.finfo(x.dtype).eps ** 0.5))
+
+    def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
+        return (self.from_dense(self.dense(x)) - x).norm() <= tol * x.norm()
+
+    def rescale(self, x: Tensor, factor: float) -> Tensor:
+        """The point whose matrix is `factor` times that of `x`; `x` itself where norms are fixed."""
+        return self.from_dense(self.dense(x) * factor)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        """The metric as an operator: the tensor whose dot product with a tangent v is `inner(x, u, v)`."""
+        return u
+
+    @_in_full_precision
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """The Riemannian inner product of two tangent vectors at `x`."""
+        return dot(self.lower(x, u), v)
+
+    def norm(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian length of a tangent vector at `x`."""
+        return self.inner(x, u, u).clamp_min(0).sqrt()
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        """The projection of any tensor onto the tangent space of the total space."""
+        return u
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        """A tangent vector without its vertical part."""
+        return u
+
+    def project(self, x: Tensor, u: Tensor) -> Tensor:
+        """The projection of any tensor onto the horizontal space."""
+        return self.horizontal(x, self.tangent(x, u))
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        """The Riemannian gradient, from autograd's. It is horizontal unless the cost tells representatives
+        apart, as ‖G‖² + ‖H‖² does; then its vertical part is real, and is kept."""
+        return self.tangent(x, egrad)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        """What curved geodesics add to the Euclidean Hessian product.
+
+        If a geodesic with velocity u has acceleration a(u, u), this is the tensor whose dot product with
+        a tangent v is ⟨egrad, a(u, v)⟩. Without it, trust regions use finite differences.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no `connection`, which the Hessian needs")
+
+    def hessian(self, x: Tensor, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian Hessian applied to a horizontal `u`, given the Euclidean product `ehess`."""
+        return self.horizontal(x, self.gradient(x, ehess + self.connection(x, egrad, u)))
+
+    @abstractmethod
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        """The point reached by the step `u` from `x`."""
+
+    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """A tangent vector at `x` moved to the total space's tangent space at `y`, vertical part and all."""
+        return self.tangent(y, u)
+
+    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """A tangent vector at `x` moved to the horizontal space at `y`."""
+        return self.horizontal(y, self.carry(x, y, u))
+
+    def _check_factors(self, factors: tuple[Tensor, ...], shapes: list[tuple[int, ...]]) -> None:
+        if (given := [tuple(factor.shape) for factor in factors]) != shapes:
+            raise ValueError(f"{self} needs factors of shapes {shapes}, got {given}")
+
+    def _check_dense(self, X: Tensor, *shape: int) -> None:
+        if tuple(X.shape) != shape:
+            raise ValueError(f"{self} represents arrays of shape {shape}, got {tuple(X.shape)}")

@@ -1,0 +1,81 @@
+"""X = U Σ Vᵀ as a submanifold of the n x m matrices, with their Frobenius metric. Vandereycken 2012.
+
+The point is stored as [U; Σ; V], with Σ a full r x r matrix so that autograd sees every direction and
+nothing divides by a difference of singular values. A tangent vector is the velocity (u_U, u_Σ, u_V) with
+Uᵀu_U = 0 and Vᵀu_V = 0. It stands for the matrix u_U Σ Vᵀ + U u_Σ Vᵀ + U Σ u_Vᵀ.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg import pair_svd
+from ._base import Geometry
+from ._euclidean import Euclidean
+from ._fixed_rank import FixedRank
+from ._stiefel import Stiefel
+from ._three_factor import middle_svd
+
+
+def _outside(U: Tensor, Z: Tensor) -> Tensor:
+    return torch.addmm(Z, U, U.mT @ Z, alpha=-1)
+
+
+def _inverse(S: Tensor) -> Tensor:
+    P, s, Q = middle_svd(S)
+    return ((Q / s) @ P.mT).to(S.dtype)
+
+
+@dataclass(frozen=True)
+class Embedded(FixedRank):
+    """Matrices U Σ Vᵀ, retracted by a truncated SVD. The cost must depend on the product alone."""
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        return Stiefel(self.n, self.rank), Euclidean(self.rank, self.rank), Stiefel(self.m, self.rank)
+
+    def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+        return self.pack(U, s.diag(), V)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        (_, S, _), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
+        return self.pack(u_U @ S @ S.mT, u_S, u_V @ S.mT @ S)
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        # Turning a frame within its span is the same as changing Σ: the matrix velocity is kept.
+        (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
+        A, B = U.mT @ u_U, V.mT @ u_V
+        return self.pack(u_U - U @ A, u_S + A @ S + S @ B.mT, u_V - V @ B)
+
+    def _project_matrix(self, x: Tensor, ZV: Tensor, middle: Tensor, ZtU: Tensor) -> Tensor:
+        """The tangent projection of a matrix Z, from Z V, Uᵀ Z V and Zᵀ U."""
+        U, S, V = self.factors(x)
+        inverse = _inverse(S)
+        return self.pack(_outside(U, ZV) @ inverse, middle, _outside(V, ZtU) @ inverse.mT)
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        (U, S, V), (e_U, e_S, e_V) = self.factors(x), self.factors(egrad)
+        inverse = _inverse(S)
+        return self.pack(
+            _outside(U, e_U) @ inverse.mT @ inverse, e_S, _outside(V, e_V) @ inverse @ inverse.mT
+        )
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        # Straight lines of factors already bend as the manifold does, through u_U Σ u_Vᵀ. What must go
+        # is their tangential acceleration, u_U u_Σ Vᵀ + U u_Σ u_Vᵀ.
+        (U, S, V), (e_U, _, e_V), (u_U, u_S, u_V) = map(self.factors, (x, egrad, u))
+        inverse = _inverse(S)
+        left, right = _outside(U, e_U) @ inverse.mT, _outside(V, e_V) @ inverse
+        return -self.pack(left @ u_S.mT, u_U.mT @ left + right.mT @ u_V, right @ u_S)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
+        left = torch.cat([U @ (S + u_S) + u_U @ S, U], 1)
+        return self._truncate(*pair_svd(left, torch.cat([V, u_V @ S.mT], 1)))
+
+    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        (U, S, V), (P, _, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))
+        left, right = torch.cat([U @ u_S + u_U @ S, U], 1), torch.cat([V, u_V @ S.mT], 1)
+        near, far = left.mT @ P, right.mT @ Q
+        return self._project_matrix(y, left @ far, near.mT @ far, right @ near)

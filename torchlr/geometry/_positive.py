@@ -1,0 +1,57 @@
+"""Vectors with positive entries, with the metric Σ uᵢvᵢ / xᵢ², which is flat in log x."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_integer
+from ._base import Geometry
+
+
+@dataclass(frozen=True)
+class Positive(Geometry):
+    """Vectors of `n` positive entries."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        check_integer("n", self.n)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    @property
+    def is_open(self) -> bool:
+        return True
+
+    def from_dense(self, X: Tensor) -> Tensor:
+        self._check_dense(X, self.n)
+        return X.clamp_min(torch.finfo(X.dtype).tiny)
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return (normal(self.n) / 2).exp()
+
+    def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
+        return (x > 0).all()
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        return u / x / x
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        return egrad * x * x
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        return egrad * u / x
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.from_dense(x * (u / x).exp())
+
+    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return u / x * y

@@ -1,0 +1,98 @@
+"""Products of manifolds: each operation acts on every factor in that factor's own geometry."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._base import Geometry
+
+
+class Stacked(Geometry):
+    """A total space whose factors, the `_parts`, have equally many columns and are stacked by rows."""
+
+    @property
+    @abstractmethod
+    def _parts(self) -> tuple[Geometry, ...]: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        parts = self._parts
+        return (sum(part.shape[0] for part in parts), parts[0].shape[1])
+
+    @property
+    def is_open(self) -> bool:
+        return all(part.is_open for part in self._parts)
+
+    def factors(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.split_with_sizes([part.shape[0] for part in self._parts])
+
+    def pack(self, *factors: Tensor) -> Tensor:
+        self._check_factors(factors, [part.shape for part in self._parts])
+        return torch.cat(factors).contiguous()
+
+    def _each(self, operation: str, *tensors: Tensor) -> Tensor:
+        pieces = zip(self._parts, *map(self.factors, tensors), strict=True)
+        return self.pack(*(getattr(part, operation)(*arguments) for part, *arguments in pieces))
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return self.pack(*(part._random(normal) for part in self._parts))
+
+    def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
+        return all(
+            part._satisfies(factor, tol) for part, factor in zip(self._parts, self.factors(x), strict=True)
+        )
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._each("lower", x, u)
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return u if self.is_open else self._each("tangent", x, u)
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        return self._each("gradient", x, egrad)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        return self._each("connection", x, egrad, u)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._each("retract", x, u)
+
+
+@dataclass(frozen=True)
+class Product(Stacked):
+    """Points of any geometries laid end to end in one vector: how an optimizer sees its parameters."""
+
+    parts: tuple[Geometry, ...]
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        return self.parts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(part.shape) for part in self.parts),)
+
+    @property
+    def dim(self) -> int:
+        return sum(part.dim for part in self.parts)
+
+    def factors(self, x: Tensor) -> tuple[Tensor, ...]:
+        pieces = x.split_with_sizes([math.prod(part.shape) for part in self.parts])
+        return tuple(piece.view(part.shape) for piece, part in zip(pieces, self.parts, strict=True))
+
+    def pack(self, *factors: Tensor) -> Tensor:
+        self._check_factors(factors, [part.shape for part in self.parts])
+        return factors[0].reshape(-1) if len(factors) == 1 else torch.cat([f.reshape(-1) for f in factors])
+
+    def from_dense(self, X: Tensor) -> Tensor:
+        raise NotImplementedError("a product of geometries represents no single matrix")
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._each("horizontal", x, u)
+
+    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return self._each("carry", x, y, u)

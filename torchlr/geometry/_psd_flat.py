@@ -1,0 +1,59 @@
+"""W = Y Yᵀ, stored as Y, up to Y O, with the dot product. Meyer 2011, section 4.4; Journée et al. 2010."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_integer, check_rank
+from ..linalg import gram, solve_lyapunov, sym
+from ._base import Geometry
+from ._euclidean import Euclidean
+from ._product import Stacked
+
+
+@dataclass(frozen=True)
+class FixedRankPSD(Stacked):
+    """What the geometries of `n` x `n` positive semidefinite matrices of one `rank` share."""
+
+    n: int
+    rank: int
+
+    def __post_init__(self) -> None:
+        check_rank(self.rank, check_integer("n", self.n), self.n)
+
+    @property
+    def dim(self) -> int:
+        return self.n * self.rank - self.rank * (self.rank - 1) // 2
+
+    def _leading_eigenpairs(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        self._check_dense(X, self.n, self.n)
+        values, vectors = torch.linalg.eigh(sym(X))
+        return values.flip(0)[: self.rank].clamp_min(0), vectors.flip(1)[:, : self.rank]
+
+
+@dataclass(frozen=True)
+class PSDFlat(FixedRankPSD):
+    """Positive semidefinite matrices Y Yᵀ."""
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        return (Euclidean(self.n, self.rank),)
+
+    def dense(self, x: Tensor) -> Tensor:
+        return x @ x.mT
+
+    def from_dense(self, X: Tensor) -> Tensor:
+        values, vectors = self._leading_eigenpairs(X)
+        return self.pack(vectors * values.sqrt())
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return normal(self.n, self.rank)
+
+    def rescale(self, x: Tensor, factor: float) -> Tensor:
+        return x * max(factor, 0.0) ** 0.5
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        overlap = gram(x, u)
+        return u - x @ solve_lyapunov(gram(x), overlap - overlap.mT).to(x.dtype)

@@ -1,0 +1,122 @@
+"""Symmetric positive definite matrices W, stored whole. Meyer 2011, section 4.2.
+
+    affine          tr(W⁻¹ u W⁻¹ v), which W ↦ A W Aᵀ leaves unchanged
+    log_euclidean   the dot product of the velocities of log W
+    flat            the dot product of the shortest velocities of G, where W = G Gᵀ (Bures–Wasserstein)
+
+Each retraction follows the metric's geodesics.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_integer
+from ..linalg import floored, positive_eigh, sym, wide
+from ._base import Geometry
+
+
+class _Eigenbasis:
+    """W = Q diag(w) Qᵀ. In this basis each metric weighs the entries of a symmetric matrix one by one."""
+
+    def __init__(self, W: Tensor) -> None:
+        self.w, self.Q = positive_eigh(W)
+        self.dtype = W.dtype
+
+    def enter(self, A: Tensor) -> Tensor:
+        return self.Q.mT @ sym(wide(A)) @ self.Q
+
+    def leave(self, A: Tensor) -> Tensor:
+        return sym(self.Q @ A @ self.Q.mT).to(self.dtype)
+
+    def mean(self, metric: str) -> Tensor:
+        """The matrix m for which the metric is Σ uᵢⱼ vᵢⱼ / mᵢⱼ²."""
+        w_i, w_j = self.w.unsqueeze(1), self.w
+        if metric == "flat":
+            return (2 * (w_i + w_j)).sqrt()
+        geometric = w_i.sqrt() * w_j.sqrt()
+        if metric == "affine":
+            return geometric
+        # The logarithmic mean (wᵢ − wⱼ) / (log wᵢ − log wⱼ), in a form that survives equal eigenvalues.
+        half_gap = (w_i.log() - w_j.log()) / 2
+        return geometric * torch.where(half_gap == 0, 1.0, half_gap.sinh() / half_gap)
+
+
+def _exponential(A: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(A)
+    return (vectors * values.exp()) @ vectors.mT
+
+
+def _exponential_second_derivative(S: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """D² exp(S)[A, B] for symmetric arguments, from a corner of a block triangular exponential."""
+    a, b = (Z.norm().clamp_min(torch.finfo(Z.dtype).tiny) for Z in (A, B))
+    n = len(S)
+    blocks = torch.block_diag(S, S, S)
+    blocks[:n, n : 2 * n], blocks[n : 2 * n, 2 * n :] = A / a, B / b
+    return 2 * a * b * sym(torch.linalg.matrix_exp(blocks)[:n, 2 * n :])
+
+
+@dataclass(frozen=True)
+class SPD(Geometry):
+    """`n` x `n` positive definite matrices. `metric` is "affine", "log_euclidean" or "flat"."""
+
+    n: int
+    metric: str = "affine"
+
+    def __post_init__(self) -> None:
+        check_integer("n", self.n)
+        check_choice("metric", self.metric, ("affine", "log_euclidean", "flat"))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, self.n)
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n + 1) // 2
+
+    def from_dense(self, X: Tensor) -> Tensor:
+        self._check_dense(X, self.n, self.n)
+        basis = _Eigenbasis(sym(X))
+        return basis.leave(floored(basis.w, self.n * torch.finfo(X.dtype).eps).diag())
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return sym(_exponential(sym(normal(self.n, self.n)) / self.n**0.5))
+
+    def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
+        return (x - x.mT).norm() <= tol * x.norm() and torch.linalg.eigvalsh(wide(x))[0] > 0
+
+    def rescale(self, x: Tensor, factor: float) -> Tensor:
+        return x * factor
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return sym(u)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        basis = _Eigenbasis(x)
+        return basis.leave(basis.enter(u) / basis.mean(self.metric) ** 2)
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        basis = _Eigenbasis(x)
+        return basis.leave(basis.enter(egrad) * basis.mean(self.metric) ** 2)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        basis = _Eigenbasis(x)
+        w, E, velocity, mean = basis.w, basis.enter(egrad), basis.enter(u), basis.mean(self.metric)
+        if self.metric == "affine":
+            return basis.leave(E @ velocity / w)
+        if self.metric == "flat":
+            return basis.leave(8 * sym(E @ (velocity / mean**2) * w) / mean**2)
+        return basis.leave(_exponential_second_derivative(w.log().diag(), E, velocity / mean) / mean)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        basis = _Eigenbasis(x)
+        w, velocity, mean = basis.w, basis.enter(u), basis.mean(self.metric)
+        if self.metric == "affine":
+            return basis.leave(_exponential(velocity / mean) * mean)
+        if self.metric == "flat":
+            G = w.sqrt().diag() + 2 * velocity / mean**2 * w.sqrt()
+            return basis.leave(G @ G.mT)
+        return basis.leave(_exponential(w.log().diag() + velocity / mean))

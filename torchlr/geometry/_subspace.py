@@ -1,0 +1,45 @@
+"""X = U Yᵀ with orthonormal U, stored as [U; Y], up to (U O, Y O). Mishra, Meyer, Bonnabel and Sepulchre 2014.
+
+natural     tr(u_U v_Uᵀ) + tr(u_Y (YᵀY)⁻¹ v_Yᵀ), which does not depend on the scale of X
+euclidean   the dot product
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._checks import check_choice
+from ..linalg import gram, positive_eigh
+from ._base import Geometry
+from ._euclidean import Euclidean
+from ._fixed_rank import FixedRank
+from ._full_rank import FullRank
+from ._stiefel import Stiefel
+
+
+@dataclass(frozen=True)
+class SubspaceProjection(FixedRank):
+    """Matrices U Yᵀ: a column space and coordinates in it. `metric` is "natural" or "euclidean"."""
+
+    metric: str = "natural"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("metric", self.metric, ("natural", "euclidean"))
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        coordinates = FullRank if self.metric == "natural" else Euclidean
+        return Stiefel(self.n, self.rank), coordinates(self.m, self.rank)
+
+    def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+        return self.pack(U, V * s)
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        # Vertical vectors are x Ω for skew Ω, whose normal equations are diagonal in YᵀY's eigenbasis.
+        (U, Y), (u_U, u_Y) = self.factors(x), self.factors(u)
+        a, Q = positive_eigh(gram(Y))
+        weight = a.reciprocal() if self.metric == "natural" else a.new_ones(self.rank)
+        pull = Q.mT @ gram(U, u_U) @ Q + Q.mT @ gram(Y, u_Y) @ Q * weight
+        stiffness = 1 + a.unsqueeze(1) * weight
+        return u - x @ (Q @ ((pull - pull.mT) / (stiffness + stiffness.mT)) @ Q.mT).to(x.dtype)

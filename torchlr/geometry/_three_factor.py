@@ -1,0 +1,99 @@
+"""X = U R Vᵀ with orthonormal U and V, stored as [U; R; V], up to (U O₁, O₁ᵀ R O₂, V O₂).
+
+tuned     tr(u_U RRᵀ v_Uᵀ) + tr(u_R v_Rᵀ) + tr(u_V RᵀR v_Vᵀ)       Mishra 2014, (4.5b)
+natural   tr(u_U v_Uᵀ) + tr(u_R (RᵀR)⁻¹ v_Rᵀ) + tr(u_V v_Vᵀ)       Mishra 2014, (4.18b)
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice
+from ..linalg import floored, gram, sym, wide
+from ._base import Geometry
+from ._euclidean import Euclidean
+from ._fixed_rank import FixedRank
+from ._full_rank import FullRank
+from ._stiefel import Stiefel
+from ._weighted_frame import WeightedFrame
+
+
+def middle_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R = P diag(s) Qᵀ in wide precision, with s raised to the rounding level of R's own dtype."""
+    P, s, Qh = torch.linalg.svd(wide(R))
+    return P, floored(s, torch.finfo(R.dtype).eps), Qh.mT
+
+
+@dataclass(frozen=True)
+class ThreeFactor(FixedRank):
+    """Matrices U R Vᵀ with an invertible R. `metric` is "tuned" or "natural"."""
+
+    metric: str = "tuned"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("metric", self.metric, ("tuned", "natural"))
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        middle = FullRank if self.metric == "natural" else Euclidean
+        return Stiefel(self.n, self.rank), middle(self.rank, self.rank), Stiefel(self.m, self.rank)
+
+    def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+        return self.pack(U, s.diag(), V)
+
+    def _frames(self, x: Tensor) -> tuple[WeightedFrame, WeightedFrame]:
+        U, R, V = self.factors(x)
+        P, s, Q = middle_svd(R)
+        return WeightedFrame(U, P, s**2), WeightedFrame(V, Q, s**2)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().lower(x, u)
+        (_, R, _), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
+        return self.pack(u_U @ R @ R.mT, u_R, u_V @ R.mT @ R)
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().tangent(x, u)
+        (left, right), (u_U, u_R, u_V) = self._frames(x), self.factors(u)
+        return self.pack(left.tangent(u_U), u_R, right.tangent(u_V))
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().gradient(x, egrad)
+        (left, right), (e_U, e_R, e_V) = self._frames(x), self.factors(egrad)
+        return self.pack(left.gradient(e_U), e_R, right.gradient(e_V))
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        # Vertical vectors are (U Ω₁, R Ω₂ − Ω₁ R, V Ω₂). In the singular bases of R, the coupled Lyapunov
+        # equations for the skew Ω₁ and Ω₂ fall apart into one 2 x 2 system per entry.
+        (U, R, V), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
+        P, s, Q = middle_svd(R)
+        ones = torch.ones_like(s)
+        frame, middle = (s**2, ones) if self.metric == "tuned" else (ones, s**-2)
+        s_i, s_j = s.unsqueeze(1), s
+        M = P.mT @ wide(u_R) @ Q * middle
+        first = P.mT @ gram(U, u_U) @ P * frame - M * s_j
+        second = Q.mT @ gram(V, u_V) @ Q * frame + M * s_i
+        first, second = first - first.mT, second - second.mT
+        a, d = frame + middle * s_j**2, frame + middle * s_i**2
+        a, d = a + a.unsqueeze(1), d + d.mT
+        coupling = s_i * s_j * (middle + middle.unsqueeze(1))
+        determinant = a * d - coupling**2
+        spin_U = (P @ ((d * first + coupling * second) / determinant) @ P.mT).to(x.dtype)
+        spin_V = (Q @ ((coupling * first + a * second) / determinant) @ Q.mT).to(x.dtype)
+        return u - self.pack(U @ spin_U, R @ spin_V - spin_U @ R, V @ spin_V)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().connection(x, egrad, u)
+        left, right = self._frames(x)
+        (_, R, _), (e_U, g_R, e_V), (u_U, u_R, u_V) = map(self.factors, (x, egrad, u))
+        g_U, g_V = left.gradient(e_U), right.gradient(e_V)
+        return self.pack(
+            u_U @ (sym(g_R @ R.mT) - left.multiplier(e_U)) - g_U @ sym(u_R @ R.mT),
+            -sym(g_U.mT @ u_U) @ R - R @ sym(g_V.mT @ u_V),
+            u_V @ (sym(R.mT @ g_R) - right.multiplier(e_V)) - g_V @ sym(R.mT @ u_R),
+        )

@@ -1,0 +1,91 @@
+"""X = G Hᵀ, stored as [G; H], up to (G M, H M⁻ᵀ) for invertible M.
+
+tuned       tr(u_G HᵀH v_Gᵀ) + tr(u_H GᵀG v_Hᵀ)              Mishra 2014, (4.5a)
+natural     tr(u_G (GᵀG)⁻¹ v_Gᵀ) + tr(u_H (HᵀH)⁻¹ v_Hᵀ)      Mishra, Meyer, Bonnabel and Sepulchre 2014
+euclidean   the dot product, the only one that depends on the representative
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice
+from ..linalg import gram, positive_inverse, solve_lyapunov, solve_sylvester, spectral_function, sym
+from ._base import Geometry
+from ._euclidean import Euclidean
+from ._fixed_rank import FixedRank
+from ._full_rank import FullRank
+
+
+@dataclass(frozen=True)
+class TwoFactor(FixedRank):
+    """Matrices G Hᵀ. `metric` is "tuned", "natural" or "euclidean"."""
+
+    metric: str = "tuned"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("metric", self.metric, ("tuned", "natural", "euclidean"))
+
+    @property
+    def _parts(self) -> tuple[Geometry, ...]:
+        factor = FullRank if self.metric == "natural" else Euclidean
+        return factor(self.n, self.rank), factor(self.m, self.rank)
+
+    def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+        return self.pack(U * s.sqrt(), V * s.sqrt())
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        return normal(*self.shape)
+
+    def rescale(self, x: Tensor, factor: float) -> Tensor:
+        G, H = self.factors(x * math.sqrt(abs(factor)))
+        return self.pack(G, H if factor >= 0 else -H)
+
+    def _times(self, u: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        u_G, u_H = self.factors(u)
+        return torch.cat([u_G @ left.to(u.dtype), u_H @ right.to(u.dtype)])
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().lower(x, u)
+        G, H = self.factors(x)
+        return self._times(u, gram(H), gram(G))
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().gradient(x, egrad)
+        G, H = self.factors(x)
+        return self._times(egrad, *positive_inverse(torch.stack([gram(H), gram(G)])))
+
+    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
+        # Vertical vectors are (G Λ, −H Λᵀ); Λ solves the normal equations of the nearest one to u.
+        (G, H), (u_G, u_H) = self.factors(x), self.factors(u)
+        A, B, left, right = gram(G), gram(H), gram(G, u_G), gram(u_H, H)
+        if self.metric == "tuned":
+            shift = (positive_inverse(A) @ left - right @ positive_inverse(B)) / 2
+        elif self.metric == "euclidean":
+            shift = solve_sylvester(A, B, left - right)
+        else:
+            # B A Λ + Λ B A = B left − right A is symmetric after a similarity by B's square root.
+            root, inverse_root = spectral_function(B, torch.sqrt), spectral_function(B, torch.rsqrt)
+            similar = solve_lyapunov(root @ A @ root, inverse_root @ (B @ left - right @ A) @ root)
+            shift = root @ similar @ inverse_root
+        return u - self._times(x, shift, -shift.mT)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        if self.metric != "tuned":
+            return super().connection(x, egrad, u)
+        grad = self.gradient(x, egrad)
+
+        def change(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+            (b_G, b_H), (c_G, c_H) = self.factors(b), self.factors(c)
+            return self._times(a, sym(b_H.mT @ c_H), sym(b_G.mT @ c_G))
+
+        return change(u, x, grad) - change(grad, x, u) - change(x, grad, u)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u

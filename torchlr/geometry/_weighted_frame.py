@@ -1,0 +1,35 @@
+"""An orthonormal factor U in the metric tr(u P vᵀ), for a positive definite weight P.
+
+Tuned metrics weigh each frame by the Gram matrix of what it multiplies (Mishra 2014, section 4.2).
+"""
+
+from torch import Tensor
+
+from ..linalg import gram, sym
+
+
+class WeightedFrame:
+    """The frame `U` with the weight P = Q diag(p) Qᵀ. Working in Q's basis never divides large by small."""
+
+    def __init__(self, U: Tensor, Q: Tensor, p: Tensor) -> None:
+        self.U, self.Q, self.p = U, Q, p
+        self._sums = p.unsqueeze(1) + p
+
+    def _to_basis(self, Z: Tensor) -> Tensor:
+        return self.Q.mT @ gram(self.U, Z) @ self.Q
+
+    def _from_basis(self, A: Tensor) -> Tensor:
+        return (self.Q @ A @ self.Q.mT).to(self.U.dtype)
+
+    def tangent(self, Z: Tensor) -> Tensor:
+        return Z - self.U @ self._from_basis(2 * sym(self._to_basis(Z)) * self.p.unsqueeze(1) / self._sums)
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        U, inside = self.U, self._to_basis(egrad)
+        outside = (egrad - U @ self._from_basis(inside)) @ self._from_basis(self.p.reciprocal().diag())
+        # P⁻¹ magnifies the rounding left along U, so remove that once more.
+        return outside + U @ (self._from_basis((inside - inside.mT) / self._sums) - U.mT @ outside)
+
+    def multiplier(self, egrad: Tensor) -> Tensor:
+        """The Lagrange multiplier of UᵀU = I: the symmetric B with gradient · P = egrad − U B."""
+        return self._from_basis(2 * sym(self._to_basis(egrad) * self.p.unsqueeze(1)) / self._sums)

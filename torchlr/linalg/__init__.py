@@ -1,0 +1,43 @@
+"""Numerical building blocks for the rest of the library. Nothing here is public API."""
+
+from ._dense import (
+    balancing,
+    dot,
+    floored,
+    gram,
+    orthonormal,
+    pair_svd,
+    polar,
+    positive_eigh,
+    positive_inverse,
+    skew,
+    solve_lyapunov,
+    solve_sylvester,
+    spectral_function,
+    sym,
+    wide,
+    working_dtype,
+)
+from ._factorize import factorize_positive
+from ._partial_svd import partial_svd
+
+__all__ = [
+    "balancing",
+    "dot",
+    "factorize_positive",
+    "floored",
+    "gram",
+    "orthonormal",
+    "pair_svd",
+    "partial_svd",
+    "polar",
+    "positive_eigh",
+    "positive_inverse",
+    "skew",
+    "solve_lyapunov",
+    "solve_sylvester",
+    "spectral_function",
+    "sym",
+    "wide",
+    "working_dtype",
+]

@@ -1,0 +1,107 @@
+"""Dense algebra on tall factors and on the small r x r matrices that they give rise to."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which to compute with values stored as `dtype`: float32 or better."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def wide(A: Tensor) -> Tensor:
+    """`A` in the widest precision of its device, for algebra that squares a condition number."""
+    return A.to(torch.float32 if A.device.type == "mps" else torch.float64)
+
+
+def sym(A: Tensor) -> Tensor:
+    return (A + A.mT) / 2
+
+
+def skew(A: Tensor) -> Tensor:
+    return (A - A.mT) / 2
+
+
+def dot(A: Tensor, B: Tensor) -> Tensor:
+    """The Frobenius inner product."""
+    return torch.dot(A.reshape(-1), B.reshape(-1))
+
+
+def gram(A: Tensor, B: Tensor | None = None) -> Tensor:
+    """AᵀB (AᵀA without B), in wide precision."""
+    A = wide(A)
+    return A.mT @ (A if B is None else wide(B))
+
+
+def floored(values: Tensor, relative: float | None = None, zero: float = 1.0) -> Tensor:
+    """A spectrum that is safe to divide by: at least `relative` (by default, rounding) times its largest
+    value, or `zero` throughout if nothing in it is positive."""
+    floor = values.amax(-1, keepdim=True) * (torch.finfo(values.dtype).eps if relative is None else relative)
+    return torch.maximum(values, torch.where(floor > 0, floor, zero))
+
+
+def positive_eigh(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, floored above zero, and eigenvectors of a positive semidefinite matrix."""
+    values, vectors = torch.linalg.eigh(wide(A))
+    return floored(values), vectors
+
+
+def spectral_function(A: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """`function` applied to the spectrum of a positive semidefinite matrix, in wide precision."""
+    values, vectors = positive_eigh(A)
+    return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+
+
+def positive_inverse(A: Tensor) -> Tensor:
+    """The inverse of a Gram matrix, finite even when it is singular (a zero column maps to zero).
+
+    Scaling to a unit diagonal first makes the result accurate however unequal the columns' lengths.
+    """
+    diagonal = A.diagonal(dim1=-2, dim2=-1)
+    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
+    scale = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    return spectral_function(A * scale, torch.reciprocal) * scale
+
+
+def solve_sylvester(A: Tensor, B: Tensor, C: Tensor) -> Tensor:
+    """The X with A X + X B = C, for small positive definite A and B, in wide precision."""
+    a, P = positive_eigh(A)
+    b, Q = (a, P) if B is A else positive_eigh(B)
+    return P @ ((P.mT @ wide(C) @ Q) / (a.unsqueeze(-1) + b.unsqueeze(-2))) @ Q.mT
+
+
+def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
+    """The X with A X + X A = C, for a small positive definite A, in wide precision."""
+    return solve_sylvester(A, A, C)
+
+
+def orthonormal(A: Tensor) -> Tensor:
+    """The Q of A = QR with R's diagonal non-negative, which makes it a continuous function of A."""
+    Q, R = torch.linalg.qr(A)
+    return (
+        Q * torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).to(Q.dtype).unsqueeze(-2)
+    ).contiguous()
+
+
+def polar(A: Tensor) -> Tensor:
+    """The matrix with orthonormal columns that is nearest to A."""
+    U, _, Vh = torch.linalg.svd(A, full_matrices=False)
+    return U @ Vh
+
+
+def pair_svd(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD (U, s, V) of G Hᵀ, without forming it."""
+    (P, A), (Q, B) = torch.linalg.qr(G), torch.linalg.qr(H)
+    U, s, Vh = torch.linalg.svd(wide(A) @ wide(B).mT, full_matrices=False)
+    return P @ U.to(G.dtype), s.to(G.dtype), Q @ Vh.mT.to(G.dtype)
+
+
+def balancing(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    """(M, M⁻ᵀ) such that G M and H M⁻ᵀ have equal Gram matrices; both are I if they do already."""
+    A, B = gram(G), gram(H)
+    root, inverse_root = spectral_function(A, torch.sqrt), spectral_function(A, torch.rsqrt)
+    # M² is the geometric mean of A⁻¹ and B: the positive solution P of P A P = B.
+    mean = sym(inverse_root @ spectral_function(root @ B @ root, torch.sqrt) @ inverse_root)
+    return spectral_function(mean, torch.sqrt), spectral_function(mean, torch.rsqrt)

@@ -1,0 +1,48 @@
+"""Solves with a large positive definite matrix, dense or sparse."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._dense import wide
+
+
+def factorize_positive(B: Tensor, name: str = "B") -> Callable[[Tensor], Tensor]:
+    """Factorize B once and return Y ↦ B⁻¹Y. Raises `ValueError` unless B is symmetric positive definite."""
+    if B.ndim != 2 or B.shape[0] != B.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {tuple(B.shape)}")
+    tolerance = 100 * torch.finfo(B.dtype if B.is_floating_point() else torch.float64).eps
+    matrix: Any = wide(B.detach()) if B.layout == torch.strided else _to_scipy(B)
+    if not abs(matrix - matrix.T).max() <= tolerance * abs(matrix).max():
+        raise ValueError(f"{name} must be symmetric and finite")
+    solve = _dense_solver(matrix) if B.layout == torch.strided else _sparse_solver(matrix)
+    if solve is None:
+        raise ValueError(f"{name} is not positive definite")
+    return solve
+
+
+def _to_scipy(B: Tensor) -> Any:
+    from scipy.sparse import csc_matrix
+
+    entries = B.detach().cpu().to_sparse_coo().coalesce()
+    return csc_matrix((entries.values().double().numpy(), entries.indices().numpy()), shape=tuple(B.shape))
+
+
+def _dense_solver(B: Tensor) -> Callable[[Tensor], Tensor] | None:
+    factor, failed = torch.linalg.cholesky_ex(B)
+    return None if failed else lambda Y: torch.cholesky_solve(Y.to(factor), factor).to(Y)
+
+
+def _sparse_solver(B: Any) -> Callable[[Tensor], Tensor] | None:
+    from scipy.sparse.linalg import splu
+
+    try:
+        lu = splu(B, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    # With diagonal pivots the LU factors are an LDLᵀ, whose signs are those of the eigenvalues.
+    if (lu.perm_r != lu.perm_c).any() or not (lu.U.diagonal() > 0).all():
+        return None
+    return lambda Y: torch.from_numpy(lu.solve(Y.detach().cpu().double().numpy())).to(Y)
