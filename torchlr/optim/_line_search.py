@@ -1,0 +1,93 @@
+"""Line searches: how far to go along a descent direction."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ._objective import Iterate
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_TRIALS = 40
+
+
+def _slope_at(trial: Iterate, start: Iterate, direction: Tensor) -> float:
+    return trial.slope(trial.carried(start.x, direction))
+
+
+def _descends(trial: Iterate, start: Iterate, direction: Tensor, slope: float) -> bool:
+    """Armijo's test, decided by slopes once losses agree to rounding (Hager and Zhang 2005)."""
+    if abs(trial.loss - start.loss) > start.rounding:
+        return trial.loss <= start.loss + _SUFFICIENT_DECREASE * trial.step * slope
+    return abs(_slope_at(trial, start, direction)) <= -0.9 * slope
+
+
+def armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iterate | None:
+    """Halve `step` until the loss falls by a fraction of what `slope` predicts."""
+    for _ in range(_MAX_TRIALS):
+        trial = start.moved(direction, step)
+        if trial is not None and _descends(trial, start, direction, slope):
+            return trial
+        step /= 2 if trial is not None else 10
+    return None
+
+
+def wolfe(
+    start: Iterate, direction: Tensor, slope: float, step: float, flatness: float = 0.2
+) -> Iterate | None:
+    """Find a step that descends and leaves at most `flatness` of the slope, by bracketing.
+
+    Every trial comes with its gradient, so interpolation usually ends the search at the second.
+    """
+    best: Iterate | None = None
+    low, low_loss, low_slope = 0.0, start.loss, slope
+    high = math.inf
+    for _ in range(_MAX_TRIALS):
+        trial = start.moved(direction, step)
+        if trial is None:
+            high, step = step, low + (step - low) / 10
+            continue
+        trial_slope = _slope_at(trial, start, direction)
+        lower = trial.loss <= low_loss + start.rounding
+        if lower and _descends(trial, start, direction, slope):
+            best = trial
+            if abs(trial_slope) <= -flatness * slope:
+                break
+        width = step - low
+        if not lower:
+            guess = low - low_slope * width**2 / (2 * (trial.loss - low_loss - low_slope * width))
+        else:
+            guess = (
+                low + width * low_slope / (low_slope - trial_slope) if trial_slope > low_slope else math.inf
+            )
+        if lower and trial_slope < 0:
+            low, low_loss, low_slope = step, trial.loss, trial_slope
+        else:
+            high = step
+        if high == math.inf:
+            step = min(max(guess, 1.1 * low), 10 * low)
+        elif best is not None and high - low < 0.01 * high:
+            break
+        else:
+            step = min(max(guess, low + 0.05 * (high - low)), low + 0.9 * (high - low))
+    return best
+
+
+LINE_SEARCHES: dict[str, Callable[[Iterate, Tensor, float, float], Iterate | None]] = {
+    "wolfe": wolfe,
+    "armijo": armijo,
+}
+
+
+def first_step(start: Iterate, direction: Tensor, slope: float) -> float:
+    """A guess where nothing is known, in the problem's own units: a tenth of the point's size, or the
+    step that would bring a non-negative quadratic to zero if the point is the origin."""
+    if start.x.any() or start.loss == 0:
+        return start.relative_step(direction, 0.1)
+    return abs(start.loss / slope)
+
+
+def exact_step(start: Iterate, direction: Tensor) -> float | None:
+    """The objective's own step, if it has a usable one."""
+    step = start.objective.exact_step(start.x, direction)
+    return step if step is not None and 0 < step < math.inf else None

@@ -1,0 +1,110 @@
+"""The small interface between a problem and the algorithms."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+from ..linalg import dot
+
+
+class Objective(ABC):
+    """A smooth loss on `geometry`. Only `evaluate` is required; each other method makes runs faster."""
+
+    geometry: Geometry
+
+    @abstractmethod
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        """The loss and its Euclidean gradient, as a tensor that is not changed afterwards."""
+
+    def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The Euclidean Hessian at `x` as an operator. Without one, gradients are differenced."""
+        return None
+
+    def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
+        """The step that minimizes the loss along `direction`, or a good model of it."""
+        return None
+
+    def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
+        """A tangent vector that approximates the inverse Hessian applied to a Euclidean gradient.
+
+        It must be a symmetric positive map. It takes the place of the geometry's metric.
+        """
+        return None
+
+
+class Iterate:
+    """A point with its loss and, on demand, the forms of its gradient."""
+
+    def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
+        self.objective, self.geometry, self.x, self.step = objective, objective.geometry, x, step
+        self.loss, self.egrad = objective.evaluate(x)
+        self.metrics: dict[str, float] = {}
+
+    @classmethod
+    def start(cls, objective: Objective, x: Tensor) -> "Iterate":
+        iterate = cls(objective, x)
+        if not iterate.is_finite():
+            raise ValueError(f"the loss ({iterate.loss}) or its gradient is not finite at the starting point")
+        return iterate
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.geometry.gradient(self.x, self.egrad)
+
+    @cached_property
+    def differential(self) -> Tensor:
+        """The covector whose dot product with a tangent vector is the derivative along it.
+
+        `egrad` is one, but its normal part does not vanish at a minimum and would drown small gradients.
+        """
+        return self.egrad if self.geometry.is_open else self.geometry.lower(self.x, self.gradient)
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        return math.sqrt(abs(self.slope(self.gradient)))
+
+    @cached_property
+    def ascent(self) -> Tensor:
+        """The preconditioned gradient."""
+        preconditioned = self.objective.precondition(self.x, self.differential)
+        return self.gradient if preconditioned is None else preconditioned
+
+    @property
+    def rounding(self) -> float:
+        """How far apart two losses must be for the difference to mean something."""
+        return 100 * torch.finfo(self.x.dtype).eps * abs(self.loss)
+
+    def slope(self, u: Tensor) -> float:
+        return float(dot(self.differential, u))
+
+    def precondition(self, u: Tensor) -> Tensor:
+        """The preconditioner as a map of tangent vectors."""
+        if self.ascent is self.gradient:
+            return u
+        preconditioned = self.objective.precondition(self.x, self.geometry.lower(self.x, u))
+        assert preconditioned is not None
+        return preconditioned
+
+    def relative_step(self, direction: Tensor, fraction: float) -> float:
+        """The step along `direction` that changes the point by `fraction` of its size (of 1, at zero)."""
+        return fraction * (float(self.x.norm()) or 1.0) / (float(direction.norm()) or 1.0)
+
+    def moved(self, direction: Tensor, step: float) -> "Iterate | None":
+        """The iterate `step` along `direction`, or None if the loss there is not finite."""
+        try:
+            trial = Iterate(self.objective, self.geometry.retract(self.x, step * direction), step)
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            return None  # A step that overflows makes decompositions fail; a shorter one will do.
+        return trial if trial.is_finite() else None
+
+    def is_finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.egrad.sum())
+
+    def carried(self, origin: Tensor, u: Tensor) -> Tensor:
+        """A tangent vector at `origin`, moved here."""
+        return self.geometry.carry(origin, self.x, u)

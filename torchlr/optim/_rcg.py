@@ -1,0 +1,95 @@
+"""Nonlinear conjugate gradients. Absil, Mahony and Sepulchre 2008, section 8.3; Sato 2022 for the β rules."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._checks import check_choice
+from ._closure import ClosureOptimizer, Preconditioner
+from ._line_search import LINE_SEARCHES, armijo, exact_step, first_step
+from ._method import Memory, Method
+from ._objective import Iterate
+
+_BETA_RULES = ("polak_ribiere", "fletcher_reeves", "hestenes_stiefel", "dai_yuan", "hager_zhang", "none")
+
+
+@dataclass(frozen=True)
+class ConjugateGradient(Method):
+    beta: str = "polak_ribiere"
+    line_search: str = "wolfe"
+
+    def __post_init__(self) -> None:
+        check_choice("beta", self.beta, _BETA_RULES)
+        check_choice("line_search", self.line_search, LINE_SEARCHES)
+
+    def step(self, current: Iterate, memory: Memory) -> Iterate | None:
+        square = current.slope(current.ascent)
+        if not square > 0:
+            return None
+        if "direction" in memory and self.beta != "none":
+            previous = current.carried(memory["x"], memory["direction"])
+            previous_slope = current.slope(previous)
+            beta = self._beta(current, memory, square, previous_slope)
+            slope = beta * previous_slope - square
+            # Restart from the gradient unless the conjugate direction clearly descends.
+            if beta > 0 and slope < -0.01 * square:
+                found = self._search(current, beta * previous - current.ascent, slope, square, memory)
+                if found is not None:
+                    return found
+        return self._search(current, -current.ascent, -square, square, memory)
+
+    def _beta(self, current: Iterate, memory: Memory, square: float, previous_slope: float) -> float:
+        """Each rule in terms of slopes, so that it serves any metric and any preconditioner."""
+        curvature = previous_slope - memory["slope"]
+        if self.beta == "fletcher_reeves":
+            return square / memory["square"]
+        if self.beta == "dai_yuan":
+            return square / curvature if curvature > 0 else 0.0
+        overlap = current.slope(current.carried(memory["x"], memory["ascent"]))
+        if self.beta == "polak_ribiere":
+            return (square - overlap) / memory["square"]
+        if curvature <= 0:
+            return 0.0
+        change = square - 2 * overlap + memory["square"] if self.beta == "hager_zhang" else 0.0
+        return (square - overlap - 2 * change * previous_slope / curvature) / curvature
+
+    def _search(
+        self, current: Iterate, direction: Tensor, slope: float, square: float, memory: Memory
+    ) -> Iterate | None:
+        if (step := exact_step(current, direction)) is not None:
+            found = armijo(current, direction, slope, step)
+        else:
+            step = memory.get("step") or first_step(current, direction, slope)
+            found = LINE_SEARCHES[self.line_search](current, direction, slope, step)
+        memory.clear()
+        if found is not None:
+            # Backtracking never lengthens a step, so it starts from twice the last one (Mishra, Meyer,
+            # Bonnabel and Sepulchre 2014, (17)).
+            memory["step"] = found.step * (2 if self.line_search == "armijo" else 1)
+            memory.update(x=current.x, direction=direction, ascent=current.ascent, slope=slope, square=square)
+        return found
+
+
+class RCG(ClosureOptimizer):
+    """Riemannian conjugate gradients. Each `step(closure)` is one iteration with its line search.
+
+    Args:
+        beta: "polak_ribiere" (PR+), "fletcher_reeves", "hestenes_stiefel", "dai_yuan", "hager_zhang", or
+            "none" for steepest descent.
+        line_search: "wolfe", or "armijo" for backtracking from twice the previous step.
+        preconditioner, distributed: see `minimize`.
+    """
+
+    _method = ConjugateGradient
+
+    def __init__(
+        self,
+        params: ParamsT,
+        beta: str = "polak_ribiere",
+        line_search: str = "wolfe",
+        *,
+        preconditioner: Preconditioner | None = None,
+        distributed: bool | None = None,
+    ) -> None:
+        super().__init__(params, {"beta": beta, "line_search": line_search}, preconditioner, distributed)

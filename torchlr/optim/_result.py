@@ -1,0 +1,65 @@
+"""What a run reports."""
+
+import enum
+from dataclasses import dataclass, field
+
+
+class Status(enum.Enum):
+    """Why a run ended. `advice` says what that means and what to try."""
+
+    CONVERGED = "converged"
+    PRECISION_LIMIT = "precision_limit"
+    NOISE_LEVEL = "noise_level"
+    EARLY_STOPPED = "early_stopped"
+    MAX_ITERATIONS = "max_iterations"
+    NO_DESCENT = "no_descent"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The tolerance was met.",
+    Status.PRECISION_LIMIT: "The point is stationary to within rounding; only a wider dtype can go further.",
+    Status.NOISE_LEVEL: "The residual stalled above the tolerance: the data is noisy, or its rank is higher.",
+    Status.EARLY_STOPPED: "The validation error stopped improving; the best point was kept.",
+    Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter, or try another method or start.",
+    Status.NO_DESCENT: "No step lowered the loss. Check that it is smooth and finite, and its gradient right.",
+    Status.STOPPED: "A callback ended the run.",
+    Status.INTERRUPTED: "The run was interrupted; the best point so far was kept.",
+}
+
+
+@dataclass
+class Record:
+    """One iteration. Iteration 0 is the start; `metrics` holds extras such as `validation_error`."""
+
+    iteration: int
+    loss: float
+    gradient_norm: float
+    step: float
+    seconds: float
+    metrics: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a run. `loss` is the loss at the point returned."""
+
+    status: Status
+    iterations: int
+    loss: float
+    history: list[Record] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run ended because there was nothing more to gain."""
+        return self.status in (
+            Status.CONVERGED,
+            Status.PRECISION_LIMIT,
+            Status.NOISE_LEVEL,
+            Status.EARLY_STOPPED,
+        )
