@@ -1,0 +1,59 @@
+"""Derivatives of P_Ω. Sampling and the sparse products are each other's adjoints, so all orders exist."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._entries import Entries
+
+
+class Sample(torch.autograd.Function):
+    """(G, H) ↦ P_Ω(G Hᵀ)."""
+
+    @staticmethod
+    def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
+        ctx.entries = entries
+        ctx.save_for_backward(G, H)
+        return entries.sample(G, H).detach()
+
+    @staticmethod
+    def backward(ctx: Any, coefficients: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *Products.apply(ctx.entries, coefficients, *ctx.saved_tensors)
+
+
+class Products(torch.autograd.Function):
+    """(S, G, H) ↦ (S H, Sᵀ G)."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, entries: Entries, coefficients: Tensor, G: Tensor, H: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        ctx.entries = entries
+        ctx.save_for_backward(coefficients, G, H)
+        return entries.multiply(coefficients, H), entries.multiply_transposed(coefficients, G)
+
+    @staticmethod
+    def backward(ctx: Any, A: Tensor, B: Tensor) -> tuple[Tensor | None, ...]:
+        coefficients, G, H = ctx.saved_tensors
+        sampled = Sample.apply(ctx.entries, torch.cat([A, G], 1), torch.cat([H, B], 1))
+        return None, sampled, *Products.apply(ctx.entries, coefficients, A, B)
+
+
+class SquaredError(torch.autograd.Function):
+    """(G, H) ↦ Σ w (g·h − y)². The forward pass finds the gradients too, at little extra cost."""
+
+    @staticmethod
+    def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
+        loss, gradient = entries.squared_error(G, H)
+        ctx.entries = entries
+        ctx.save_for_backward(G, H, gradient)
+        return loss.to(G.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        entries, (G, H, gradient) = ctx.entries, ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            return None, *(scale * gradient).split_with_sizes(entries.shape)
+        residual = Sample.apply(entries, G, H) - entries.values
+        return None, *Products.apply(entries, 2 * scale * entries.weighted(residual), G, H)

@@ -1,0 +1,140 @@
+"""Observed entries in the form that solvers compute with. Nothing here is differentiable."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+
+import torch
+import torch.distributed
+from torch import Tensor
+
+from ..linalg import wide
+from ._backend import kernels_for
+from ._packed import triangle
+from ._pattern import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """`values` and optional `weights` in the order of `pattern`.
+
+    If `shared`, these are one process's share, and every sum over entries is also taken over processes.
+    A solver that reaches the data only through these methods is therefore distributed for free.
+    """
+
+    pattern: Pattern
+    values: Tensor
+    weights: Tensor | None = None
+    shared: bool = False
+
+    @classmethod
+    def from_triples(
+        cls, rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], weights: Tensor | None = None
+    ) -> "Entries":
+        return cls(*kernels_for(values).compress(rows, cols, shape, values, weights))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    @property
+    def _kernels(self) -> ModuleType:
+        return kernels_for(self.values)
+
+    @cached_property
+    def T(self) -> "Entries":
+        pattern, values, weights = self._kernels.transpose(self.pattern, self.values, self.weights)
+        return Entries(pattern, values, weights, self.shared)
+
+    def with_values(self, values: Tensor) -> "Entries":
+        """Other values, of any float dtype, at the same entries."""
+        weights = None if self.weights is None else self.weights.to(values.dtype)
+        return dataclasses.replace(self, values=values, weights=weights)
+
+    def to(self, dtype: torch.dtype) -> "Entries":
+        return self if dtype == self.values.dtype else self.with_values(self.values.to(dtype))
+
+    def row_range(self, start: int, stop: int) -> "Entries":
+        if (start, stop) == (0, self.shape[0]):
+            return self
+        pattern, held = self.pattern.row_range(start, stop)
+        return Entries(
+            pattern, self.values[held], None if self.weights is None else self.weights[held], self.shared
+        )
+
+    def select(self, keep: Tensor) -> "Entries":
+        """The entries where the mask `keep` is true."""
+        pointers = torch.nn.functional.pad(keep.cumsum(0), (1, 0))[self.pattern.pointers]
+        pattern = Pattern(self.shape, pointers, self.pattern.columns[keep])
+        return Entries(
+            pattern, self.values[keep], None if self.weights is None else self.weights[keep], self.shared
+        )
+
+    def total(self, partial: Tensor) -> Tensor:
+        """A fresh, contiguous tensor summed in place over the processes that share the entries."""
+        if self.shared:
+            torch.distributed.all_reduce(partial)
+        return partial
+
+    def weighted(self, coefficients: Tensor) -> Tensor:
+        return coefficients if self.weights is None else coefficients * self.weights
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.total(self.pattern.pointers[-1].clone()))
+
+    @cached_property
+    def total_weight(self) -> float:
+        return self.count if self.weights is None else float(self.total(wide(self.weights.sum())))
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        """Σ w y², the loss of the zero matrix."""
+        pieces = zip(self.values.split(1 << 18), self.weighted(self.values).split(1 << 18), strict=True)
+        return float(self.total(torch.stack([wide(y) @ wide(weighted) for y, weighted in pieces]).sum()))
+
+    def row_sums(self, coefficients: Tensor | None) -> Tensor:
+        """Each row's sum of `coefficients`, or its number of entries."""
+        if coefficients is None:
+            return self.total(self.pattern.pointers.diff()).to(self.values.dtype)
+        return self.multiply(coefficients, self.values.new_ones(self.shape[1], 1)).squeeze(1)
+
+    def column_sums(self, coefficients: Tensor | None) -> Tensor:
+        return self.multiply_transposed(coefficients, self.values.new_ones(self.shape[0], 1)).squeeze(1)
+
+    def sample(self, G: Tensor, H: Tensor) -> Tensor:
+        """P_Ω(G Hᵀ), at this process's entries."""
+        return self._kernels.sample(self.pattern, G, H)
+
+    def residual(self, G: Tensor, H: Tensor) -> Tensor:
+        return self.sample(G, H).sub_(self.values)
+
+    def multiply(self, coefficients: Tensor | None, H: Tensor) -> Tensor:
+        """S H, where S holds `coefficients` (ones if None) at the entries."""
+        return self.total(self._kernels.multiply(self.pattern, coefficients, H))
+
+    def multiply_transposed(self, coefficients: Tensor | None, G: Tensor) -> Tensor:
+        return self.total(self._kernels.multiply_transposed(self.pattern, coefficients, G))
+
+    def squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ w (g·h − y)², and its gradients in G and H, stacked."""
+        loss, gradient = self._kernels.squared_error(self.pattern, self.values, self.weights, G, H)
+        return self.total(loss), self.total(gradient)
+
+    def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
+        """Σ w (r a, a², r b, a b, b²) for the residuals r + t a + t² b along (G + t A, H + t B).
+
+        Unless `quartic`, only the second sum is found.
+        """
+        values = self.values if quartic else None
+        return self.total(self._kernels.line_sums(self.pattern, values, self.weights, G, H, A, B))
+
+    def grams(self, H: Tensor, covariances: Tensor | None = None) -> Tensor:
+        """Each row's packed block Σ w (h hᵀ + C), with C from the columns' packed `covariances` if given."""
+        if covariances is None:
+            blocks = H.new_zeros(self.shape[0], triangle(H.shape[1]))
+        else:
+            blocks = self._kernels.multiply(self.pattern, self.weights, covariances)
+        self._kernels.add_grams(self.pattern, self.weights, H, blocks)
+        return self.total(blocks)

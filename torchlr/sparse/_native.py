@@ -1,0 +1,188 @@
+"""The native back end: ctypes calls into native/module.cpp. `_torch` documents each function."""
+
+import ctypes
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._pattern import Pattern
+
+available: bool
+vector_bytes: int
+try:
+    from . import _kernels  # type: ignore[attr-defined]
+
+    _library = ctypes.CDLL(_kernels.__file__)
+    available, vector_bytes = True, _library.torchlr_vector_bytes()
+except (ImportError, OSError):
+    available, vector_bytes = False, 0
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _words(*words: int) -> Any:
+    """A C struct whose fields are all 64 bits wide."""
+    return (ctypes.c_int64 * len(words))(*words)
+
+
+def _argument(value: Any) -> Any:
+    """Patterns and matrices go as their structs, vectors as addresses."""
+    if isinstance(value, Pattern):
+        return _words(*value.shape, _address(value.pointers), _address(value.columns))
+    if isinstance(value, Tensor) and value.ndim == 2:
+        return _words(_address(value), *value.shape, value.stride(0))
+    if isinstance(value, Tensor) or value is None:
+        return ctypes.c_void_p(_address(value))
+    return ctypes.c_int64(value) if isinstance(value, int) else value
+
+
+def _call(name: str, like: Tensor, *arguments: Any, row_width: int | None = None) -> None:
+    """Run a kernel on `like`'s dtype. Narrow rows get narrow vectors, so that less of them is padding."""
+    narrow = row_width is not None and row_width * like.element_size() <= 32
+    widest = min(vector_bytes, 32) if narrow else vector_bytes
+    context = (ctypes.c_int * 3)(torch.get_num_threads(), like.element_size(), widest)
+    outcome = getattr(_library, f"torchlr_{name}")(context, *map(_argument, arguments))
+    if outcome == 1:
+        raise MemoryError(f"not enough memory for the native kernel {name}")
+    if outcome == 2:
+        raise ValueError("an index is out of range: the arrays were changed after the observations were made")
+
+
+def _matrix(A: Tensor, rows: int, like: Tensor, width: int | None = None) -> Tensor:
+    """`A` with contiguous rows. This is the last check before raw pointers."""
+    if A.shape != (rows, width or A.shape[-1]) or A.dtype != like.dtype or not A.is_cpu:
+        raise ValueError(f"expected a CPU {like.dtype} matrix of {rows} rows, got {A.dtype} {tuple(A.shape)}")
+    return (
+        A
+        if A.stride(1) == 1 and A.stride(0) >= A.shape[1]
+        else A.clone(memory_format=torch.contiguous_format)
+    )
+
+
+def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
+    if v is not None and (v.shape != (size,) or v.dtype != like.dtype or not v.is_cpu):
+        raise ValueError(
+            f"expected a CPU {like.dtype} vector of {size} entries, got {v.dtype} {tuple(v.shape)}"
+        )
+    return None if v is None else v.contiguous()
+
+
+def _per_entry(pattern: Pattern, like: Tensor, *vectors: Tensor | None) -> list[Tensor | None]:
+    return [_vector(v, len(pattern.columns), like) for v in vectors]
+
+
+def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    return _matrix(G, pattern.shape[0], like, like.shape[1]), _matrix(
+        H, pattern.shape[1], like, like.shape[1]
+    )
+
+
+def _sort(
+    name: str, shape: tuple[int, int], values: Tensor, weights: Tensor | None, *source: Any
+) -> tuple[Pattern, Tensor, Tensor | None]:
+    values, weights = values.contiguous(), _vector(weights, len(values), values)
+    pointers = values.new_empty(shape[0] + 1, dtype=torch.int64)
+    columns = values.new_empty(len(values), dtype=torch.int32)
+    moved = torch.empty_like(values), None if weights is None else torch.empty_like(weights)
+    _call(name, values, *source, _words(*map(_address, (values, weights, pointers, columns, *moved))))
+    return Pattern(shape, pointers, columns), *moved
+
+
+def compress(
+    rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None
+) -> tuple[Pattern, Tensor, Tensor | None]:
+    dtype = torch.int32 if rows.dtype == cols.dtype == torch.int32 else torch.int64
+    rows, cols, (n, m) = rows.to(dtype).contiguous(), cols.to(dtype).contiguous(), shape
+    if not rows.shape == cols.shape == values.shape:
+        raise ValueError("rows, cols and values must have the same length")
+    sizes = rows.element_size(), len(rows)
+    if _library.torchlr_in_row_order(*map(_argument, (rows, cols, *sizes))):
+        return _sort("compress", shape, values, weights, rows, cols, *sizes, n, m)
+    # A stable sort by column and then by row orders both.
+    return transpose(*_sort("compress", (m, n), values, weights, cols, rows, *sizes, m, n))
+
+
+def transpose(
+    pattern: Pattern, values: Tensor, weights: Tensor | None
+) -> tuple[Pattern, Tensor, Tensor | None]:
+    _per_entry(pattern, values, values)
+    return _sort("transpose", pattern.shape[::-1], values, weights, pattern)
+
+
+def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
+    out = G.new_empty(len(pattern.columns))
+    _call("sample", G, pattern, *_pair(pattern, G, H, G), out, row_width=G.shape[1])
+    return out
+
+
+def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    out, H = H.new_empty(pattern.shape[0], H.shape[1]), _matrix(H, pattern.shape[1], H)
+    _call("multiply", H, pattern, *_per_entry(pattern, H, coefficients), H, out, row_width=H.shape[1])
+    return out
+
+
+def multiply_transposed(pattern: Pattern, coefficients: Tensor | None, G: Tensor) -> Tensor:
+    out, G = G.new_empty(pattern.shape[1], G.shape[1]), _matrix(G, pattern.shape[0], G)
+    _call(
+        "multiply_transposed", G, pattern, *_per_entry(pattern, G, coefficients), G, out, row_width=G.shape[1]
+    )
+    return out
+
+
+def squared_error(
+    pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor
+) -> tuple[Tensor, Tensor]:
+    loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(sum(pattern.shape), G.shape[1])
+    inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G)
+    _call(
+        "squared_error",
+        G,
+        pattern,
+        *inputs,
+        *gradient.split_with_sizes(pattern.shape),
+        loss,
+        row_width=G.shape[1],
+    )
+    return loss, gradient
+
+
+def line_sums(
+    pattern: Pattern,
+    values: Tensor | None,
+    weights: Tensor | None,
+    G: Tensor,
+    H: Tensor,
+    A: Tensor,
+    B: Tensor,
+) -> Tensor:
+    sums = G.new_empty(5, dtype=torch.float64)
+    inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G), *_pair(pattern, A, B, G)
+    _call("line_sums", G, pattern, *inputs, sums, row_width=G.shape[1])
+    return sums
+
+
+def _blocks(blocks: Tensor, rows: int, size: int, like: Tensor) -> Tensor:
+    if _matrix(blocks, rows, like, size * (size + 1) // 2) is not blocks:
+        raise ValueError("blocks that are changed in place need contiguous rows")
+    return blocks
+
+
+def add_grams(pattern: Pattern, weights: Tensor | None, H: Tensor, blocks: Tensor) -> None:
+    (n, m), size = pattern.shape, H.shape[1]
+    inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), _blocks(blocks, n, size, H)
+    _call("add_grams", H, pattern, *inputs, row_width=size)
+
+
+def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
+    inputs = _vector(scales, len(blocks), blocks), _vector(shift, blocks.shape[1], blocks)
+    _call("invert_blocks", blocks, _blocks(blocks, len(blocks), size, blocks), size, *inputs)
+
+
+def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
+    (rows, size), out = vectors.shape, vectors.new_empty(vectors.shape)
+    blocks = _matrix(blocks, rows, vectors, size * (size + 1) // 2)
+    _call("apply_blocks", vectors, blocks, _matrix(vectors, rows, vectors), out)
+    return out

@@ -1,0 +1,22 @@
+"""Symmetric blocks stored as their lower triangles, row by row: half the memory and half the work."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def triangle(size: int) -> int:
+    """How many numbers a block of this size takes."""
+    return size * (size + 1) // 2
+
+
+def pack(A: Tensor) -> Tensor:
+    rows, cols = torch.tril_indices(A.shape[-1], A.shape[-1], device=A.device)
+    return A[..., rows, cols]
+
+
+def unpack(blocks: Tensor) -> Tensor:
+    place = torch.arange(math.isqrt(2 * blocks.shape[-1]), device=blocks.device)
+    high, low = torch.maximum(place.unsqueeze(1), place), torch.minimum(place.unsqueeze(1), place)
+    return blocks[..., high * (high + 1) // 2 + low]

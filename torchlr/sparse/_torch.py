@@ -1,0 +1,184 @@
+"""The portable back end: torch.sparse, or plain indexing where a device or a pattern rules CSR out.
+
+S stands for the sparse matrix that holds `coefficients`, or ones if they are None, at the pattern's entries.
+"""
+
+import functools
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..linalg import wide
+from ._packed import pack, unpack
+from ._pattern import Pattern
+
+_CHUNK_NUMBERS = 1 << 22
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` items, few enough at a time that `width` numbers for each take little memory."""
+    step = max(1, _CHUNK_NUMBERS // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+@functools.cache
+def _device_has_csr(device: torch.device) -> bool:
+    try:
+        with warnings.catch_warnings():
+            # torch announces once, at the first CSR tensor, that the layout is in beta.
+            warnings.simplefilter("ignore", UserWarning)
+            one, index = torch.ones(1, 1, device=device), torch.arange(2, device=device)
+            S = torch.sparse_csr_tensor(index, index[:1], one[0], (1, 1), check_invariants=False)
+            return bool(torch.sparse.sampled_addmm(S, one, one) @ one == 2)
+    except RuntimeError:
+        return False
+
+
+def _rows(pattern: Pattern) -> Tensor:
+    if "rows" not in pattern.cache:
+        pattern.cache["rows"] = pattern.rows()
+    return pattern.cache["rows"]
+
+
+def _csr(pattern: Pattern, coefficients: Tensor) -> Tensor | None:
+    """S in CSR layout, which cannot hold a repeated pair."""
+    columns = pattern.columns
+    if "csr" not in pattern.cache:
+        usable = type(columns) is Tensor and 0 < len(columns) < 2**31 and _device_has_csr(columns.device)
+        usable = usable and not ((columns.diff() == 0) & (_rows(pattern).diff() == 0)).any()
+        pattern.cache["csr"] = pattern.pointers.int() if usable else None
+    if (pointers := pattern.cache["csr"]) is None:
+        return None
+    return torch.sparse_csr_tensor(
+        pointers, columns, coefficients.contiguous(), pattern.shape, check_invariants=False
+    )
+
+
+def _arrange(rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> tuple[Pattern, Tensor]:
+    """The pattern of these pairs, and the order in which it holds them."""
+    keys, order = torch.sort(rows.long() * shape[1] + cols, stable=True)
+    pointers = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1])
+    return Pattern(shape, pointers, cols[order].int()), order
+
+
+def compress(
+    rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None
+) -> tuple[Pattern, Tensor, Tensor | None]:
+    """Triples sorted into compressed rows. Repeated pairs keep their order."""
+    torch._assert_async(
+        ((rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])).all(), "index out of range"
+    )
+    pattern, order = _arrange(rows, cols, shape)
+    return pattern, values[order], None if weights is None else weights[order]
+
+
+def _transposed(pattern: Pattern) -> tuple[Pattern, Tensor]:
+    if "transposed" not in pattern.cache:
+        pattern.cache["transposed"] = _arrange(pattern.columns, _rows(pattern), pattern.shape[::-1])
+    return pattern.cache["transposed"]
+
+
+def transpose(
+    pattern: Pattern, values: Tensor, weights: Tensor | None
+) -> tuple[Pattern, Tensor, Tensor | None]:
+    """The same entries as compressed columns."""
+    flipped, order = _transposed(pattern)
+    return flipped, values[order], None if weights is None else weights[order]
+
+
+def pair_products(rows: Tensor, cols: Tensor, G: Tensor, H: Tensor) -> Tensor:
+    """G Hᵀ at any pairs, by indexing."""
+    out = G.new_empty(len(rows))
+    for chunk in chunks(len(rows), G.shape[1]):
+        out[chunk] = (G.index_select(0, rows[chunk]) * H.index_select(0, cols[chunk])).sum(1)
+    return out
+
+
+def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
+    """G Hᵀ at the pattern's entries."""
+    if (S := _csr(pattern, G.new_zeros(len(pattern.columns)))) is None:
+        return pair_products(_rows(pattern), pattern.columns, G, H)
+    return torch.sparse.sampled_addmm(S, G.contiguous(), H.contiguous().mT, beta=0).values()
+
+
+def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    """S H."""
+    coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
+    if (S := _csr(pattern, coefficients)) is not None:
+        return S @ H.contiguous()
+    out = H.new_zeros(pattern.shape[0], H.shape[1])
+    for chunk in chunks(len(coefficients), H.shape[1]):
+        terms = H.index_select(0, pattern.columns[chunk]) * coefficients[chunk].unsqueeze(1)
+        out.index_add_(0, _rows(pattern)[chunk], terms)
+    return out
+
+
+def multiply_transposed(pattern: Pattern, coefficients: Tensor | None, G: Tensor) -> Tensor:
+    """Sᵀ G, through a transposed copy: torch's own transposed product is many times slower."""
+    flipped, order = _transposed(pattern)
+    return multiply(flipped, None if coefficients is None else coefficients.index_select(0, order), G)
+
+
+def squared_error(
+    pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Σ w (g·h − y)² in wide precision, and its gradients in G and H, stacked."""
+    residual = sample(pattern, G, H).sub_(values)
+    weighted = residual if weights is None else weights * residual
+    gradient = torch.cat([multiply(pattern, weighted, H), multiply_transposed(pattern, weighted, G)])
+    return wide(weighted) @ wide(residual), gradient.mul_(2)
+
+
+def line_sums(
+    pattern: Pattern,
+    values: Tensor | None,
+    weights: Tensor | None,
+    G: Tensor,
+    H: Tensor,
+    A: Tensor,
+    B: Tensor,
+) -> Tensor:
+    """Σ w (r a, a², r b, a b, b²), where a residual along (G + t A, H + t B) is r + t a + t² b.
+
+    Without `values` only Σ w a² is found.
+    """
+    a = wide(sample(pattern, torch.cat([A, G], 1), torch.cat([H, B], 1)))
+    weighted_a = a if weights is None else weights * a
+    if values is None:
+        return torch.nn.functional.pad((weighted_a @ a).unsqueeze(0), (1, 3))
+    r, b = wide(sample(pattern, G, H) - values), wide(sample(pattern, A, B))
+    weighted_b = b if weights is None else weights * b
+    return torch.stack([weighted_a @ r, weighted_a @ a, weighted_b @ r, weighted_b @ a, weighted_b @ b])
+
+
+def add_grams(pattern: Pattern, weights: Tensor | None, H: Tensor, blocks: Tensor) -> None:
+    """Add Σ w h hᵀ over each row's entries to that row's packed block."""
+    first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
+    for strip in chunks(len(first), max(pattern.shape)):
+        blocks[:, strip] += multiply(pattern, weights, H[:, first[strip]] * H[:, second[strip]])
+
+
+def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
+    """Replace each packed block A by (s A + shift)⁻¹, or by a generalized inverse if that is singular."""
+    for chunk in chunks(len(blocks), size * size):
+        A = unpack(shift + (blocks[chunk] if scales is None else blocks[chunk] * scales[chunk].unsqueeze(1)))
+        L, failed = torch.linalg.cholesky_ex(A)
+        rounding = 4 * size * torch.finfo(A.dtype).eps
+        pivots, diagonal = (M.diagonal(dim1=1, dim2=2) for M in (L, A))
+        singular = (failed > 0) | (pivots**2 <= rounding * diagonal).any(1)
+        identity = torch.eye(size, dtype=A.dtype, device=A.device)
+        root = torch.linalg.solve_triangular(L, identity.expand_as(L), upper=False)
+        inverse = root.mT @ root
+        if bool(singular.any()):
+            inverse[singular] = torch.linalg.pinv(A[singular], rtol=rounding, hermitian=True)
+        blocks[chunk] = pack(inverse)
+
+
+def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
+    """Each packed block times its own row of `vectors`."""
+    out = vectors.new_empty(vectors.shape)
+    for chunk in chunks(len(blocks), vectors.shape[1] ** 2):
+        out[chunk] = (unpack(blocks[chunk]) * vectors[chunk].unsqueeze(1)).sum(2)
+    return out

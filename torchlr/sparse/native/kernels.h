@@ -1,0 +1,6 @@
+// Everything that is compiled once per instruction set.
+
+#include "vectors.h"
+
+#include "blocks.h"
+#include "passes.h"

@@ -1,0 +1,131 @@
+// What every kernel shares and no instruction set changes: the sparse structure, threads and scratch memory.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <new>
+#include <thread>
+#include <type_traits>
+#include <vector>
+
+using Index = std::int64_t;
+
+// Compressed rows. `pointers` may start anywhere in the other arrays, so a range of rows needs no copy.
+struct Pattern {
+    Index rows, cols;
+    const Index* pointers;
+    const std::int32_t* columns;
+
+    Index first() const { return pointers[0]; }
+    Index size() const { return pointers[rows] - pointers[0]; }
+};
+
+// A row-major matrix whose rows may be spaced out.
+struct Matrix {
+    void* data;
+    Index rows, width, stride;
+
+    template <class T>
+    T* row(Index i) const { return static_cast<T*>(data) + i * stride; }
+};
+
+struct Range {
+    Index begin, end;
+};
+
+inline Range even_share(Index count, int part, int parts) {
+    return {count * part / parts, count * (part + 1) / parts};
+}
+
+// Rows that hold an equal share of the entries, so that skewed rows balance.
+inline Range row_share(const Pattern& pattern, int part, int parts) {
+    auto boundary = [&](int k) {
+        if (k == parts) return pattern.rows;
+        const Index entry = pattern.first() + pattern.size() * k / parts;
+        return Index(std::lower_bound(pattern.pointers, pattern.pointers + pattern.rows, entry) - pattern.pointers);
+    };
+    return {boundary(part), boundary(part + 1)};
+}
+
+// How many threads `work` operations can keep busy for longer than it takes to wake them.
+inline int useful_threads(int threads, Index work) { return int(std::clamp<Index>(work >> 15, 1, threads)); }
+
+// The split into parts never depends on scheduling, which makes results repeatable.
+template <class Body>
+void parallel(int parts, Body body) {
+    if (parts == 1) return body(0);
+    std::atomic<bool> out_of_memory{false};
+    auto guarded = [&](int part) {
+        try {
+            body(part);
+        } catch (const std::bad_alloc&) {
+            out_of_memory = true;
+        }
+    };
+#ifdef _OPENMP
+#pragma omp parallel for num_threads(parts) schedule(static, 1)
+    for (int part = 0; part < parts; ++part) guarded(part);
+#else
+    std::vector<std::thread> others;
+    for (int part = 1; part < parts; ++part) others.emplace_back(guarded, part);
+    guarded(0);
+    for (auto& thread : others) thread.join();
+#endif
+    if (out_of_memory) throw std::bad_alloc();
+}
+
+// Uninitialized memory on a cache-line boundary. Each thread keeps modest buffers between calls, because
+// the page faults of a fresh one cost as much as a pass over the data.
+class Scratch {
+public:
+    explicit Scratch(std::size_t bytes) : block_(acquire(bytes)) {}
+    Scratch(const Scratch&) = delete;
+    ~Scratch() {
+        Block& spare = pool().smallest();
+        if (spare.bytes < block_.bytes && block_.bytes <= largest_kept) std::swap(block_, spare);
+        release(block_);
+    }
+
+    template <class T>
+    T* as() const { return static_cast<T*>(block_.data); }
+
+private:
+    static constexpr std::size_t largest_kept = 16 << 20;
+
+    struct Block {
+        void* data = nullptr;
+        std::size_t bytes = 0;
+    };
+
+    struct Pool {
+        Block blocks[5];
+        Block& smallest() {
+            return *std::min_element(blocks, std::end(blocks), [](Block& a, Block& b) { return a.bytes < b.bytes; });
+        }
+        ~Pool() {
+            for (Block& block : blocks) release(block);
+        }
+    };
+
+    static Pool& pool() {
+        thread_local Pool kept;
+        return kept;
+    }
+
+    static Block acquire(std::size_t bytes) {
+        Block *best = nullptr, taken;
+        for (Block& block : pool().blocks)
+            if (block.data && block.bytes >= bytes && (!best || block.bytes < best->bytes)) best = &block;
+        if (!best) return {::operator new(bytes, std::align_val_t(64)), bytes};
+        std::swap(taken, *best);
+        return taken;
+    }
+
+    static void release(Block& block) { ::operator delete(block.data, std::align_val_t(64)); }
+
+    Block block_;
+};
