@@ -33,6 +33,11 @@ def fixed_rank(n, m, rank):
 
 GEOMETRIES = [
     *fixed_rank(7, 5, 3),
+    *(
+        g.Tucker(shape, ranks, metric)
+        for shape, ranks in [((5, 4, 3), (3, 2, 2)), ((3, 4, 2, 3), (2, 3, 2, 1))]
+        for metric in ("tuned", "embedded")
+    ),
     g.PSDFlat(6, 3),
     *(g.PSDPolar(6, 3, weight) for weight in (0.5, 0.2, 0.0, 1.0)),
     *(g.SPD(4, metric) for metric in ("affine", "log_euclidean", "flat")),

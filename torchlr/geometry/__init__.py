@@ -15,6 +15,7 @@ from ._stiefel import Orthogonal, Stiefel
 from ._subspace import SubspaceProjection
 from ._taylor import check_gradient, check_hessian, check_retraction
 from ._three_factor import ThreeFactor
+from ._tucker import Tucker
 from ._two_factor import TwoFactor
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Stiefel",
     "SubspaceProjection",
     "ThreeFactor",
+    "Tucker",
     "TwoFactor",
     "check_gradient",
     "check_hessian",

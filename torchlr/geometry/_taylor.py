@@ -10,6 +10,7 @@ from torch import Tensor
 from ..linalg import dot
 from ._base import Geometry
 from ._embedded import Embedded
+from ._tucker import Tucker
 
 _STEPS = np.logspace(-8, 0, 33)
 _FITTED_STEPS = 5
@@ -88,11 +89,15 @@ def check_hessian(
     ehess = torch.autograd.functional.vhp(cost, x, u)[1]
     rate = geometry.inner(x, grad, u)
     curvature = geometry.inner(x, geometry.hessian(x, egrad, ehess, u), u)
-    # A truncated SVD has no acceleration, and its factors jump, so they cannot be differenced.
-    if not isinstance(geometry, Embedded) and grad.norm() > 0:
+    if not _retracts_by_truncation(geometry) and grad.norm() > 0:
         along = _scaled_to(x, grad)
         curvature = curvature + _acceleration(geometry, x, u, along) * grad.norm() / along.norm()
     return _slope(lambda t: cost(geometry.retract(x, t * u)) - value - t * rate - t**2 / 2 * curvature, size)
+
+
+def _retracts_by_truncation(geometry: Geometry) -> bool:
+    """A truncated SVD or HOSVD has no acceleration, and its factors jump, so they cannot be differenced."""
+    return isinstance(geometry, Embedded) or (isinstance(geometry, Tucker) and geometry.metric == "embedded")
 
 
 def _acceleration(geometry: Geometry, x: Tensor, u: Tensor, v: Tensor) -> Tensor:

@@ -1,0 +1,37 @@
+"""Linear conjugate gradients, for a positive definite operator that is known only through products."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor],
+    right_side: Tensor,
+    precondition: Callable[[Tensor], Tensor],
+    *,
+    tol: float,
+    max_iter: int,
+) -> Tensor | None:
+    """Solve one system for each column, or for a single vector. None if the operator is not positive.
+
+    A column is done when its residual, in the preconditioner's norm, has fallen by `tol`.
+    """
+    solution, residual = torch.zeros_like(right_side), right_side
+    direction = precondition(residual)
+    square = (residual * direction).sum(0)
+    enough = tol**2 * square.abs()
+    for _ in range(max_iter):
+        if not (active := square > enough).any():
+            break
+        product = multiply(direction)
+        curvature = (direction * product).sum(0)
+        if (active & (curvature <= 0)).any():
+            return None
+        step = torch.where(active, square / curvature, 0.0)
+        solution, residual = solution + step * direction, residual - step * product
+        preconditioned = precondition(residual)
+        previous, square = square, (residual * preconditioned).sum(0)
+        direction = preconditioned + torch.where(active, square / previous, 0.0) * direction
+    return solution
