@@ -1,0 +1,141 @@
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+
+import torchlr
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TEXT = b"0,0,1.5\n0,1,0\n1,1,-2\n"
+ENTRIES = [(0, 0, 1.5), (0, 1, 0), (1, 1, -2)]
+ROWS, COLS, VALUES = map(np.array, zip(*ENTRIES, strict=True))
+DENSE = np.array([[1.5, 0], [np.nan, -2]])
+SPARSE = scipy.sparse.coo_array((VALUES, (ROWS, COLS)))
+FRAME = pd.DataFrame({"rating": VALUES, "item": COLS, "user": ROWS})
+BANNER = "%%MatrixMarket matrix "
+
+
+def saved(save, *arguments, **options):
+    stream = io.BytesIO()
+    save(stream, *arguments, **options)
+    return stream.getvalue()
+
+
+def zipped(members):
+    def save(stream):
+        with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return saved(save)
+
+
+FORMS = {
+    "gz": gzip.compress(TEXT),
+    "xz": lzma.compress(TEXT),
+    "bz2": bz2.compress(TEXT),
+    "zip": zipped({"d/r.csv": TEXT, "d/README.txt": "Notes", "__MACOSX/d/._r.csv": "\0"}),
+    "npy": saved(np.save, DENSE),
+    "npy, big-endian": saved(np.save, np.asfortranarray(DENSE.astype(">f4"))),
+    "npy, records": saved(np.save, FRAME.to_records(index=False)),
+    "npz": saved(np.savez_compressed, DENSE),
+    "npz, triples": saved(np.savez, rows=ROWS, cols=COLS, values=VALUES),
+    "npz, indices": saved(np.savez, indices=np.c_[ROWS, COLS], values=VALUES, shape=(2, 2)),
+    "npz, sparse": saved(scipy.sparse.save_npz, SPARSE.tocsr()),
+    "mat": saved(scipy.io.savemat, {"X": DENSE, "rank": 2}),
+    "mtx": saved(scipy.io.mmwrite, SPARSE, symmetry="general"),
+    "mtx, gz": gzip.compress(saved(scipy.io.mmwrite, SPARSE, symmetry="general")),
+    "mtx, utf-16": saved(scipy.io.mmwrite, SPARSE, symmetry="general")
+    .decode()
+    .replace("\n", "\r\n")
+    .encode("utf-16"),
+    "mtx, array": BANNER + "array real general\n2 2\n1.5\nnan\n0\n-2\n",
+    "parquet, long": FRAME.to_parquet(),
+    "parquet, wide": pd.DataFrame(DENSE).to_parquet(),
+    "arff": "% A note\n@relation r\n@attribute 'user id' numeric\n@attribute item numeric\n"
+    "@attribute rating real\n@data\n% Another\n" + TEXT.decode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_format_gives_the_same_entries(read, form):
+    assert read(FORMS[form]) == ENTRIES
+
+
+def test_matrix_market_symmetries_are_filled_in(read):
+    assert read(BANNER + "coordinate integer symmetric\n2 2 1\n2 1 3\n") == [(0, 1, 3), (1, 0, 3)]
+    assert read(BANNER + "coordinate real skew-symmetric\n2 2 1\n2 1 3\n") == [(0, 1, -3), (1, 0, 3)]
+    assert read(BANNER + "coordinate pattern general\n2 2 1\n2 1\n") == [(1, 0, 1)]
+
+
+def test_a_declared_shape_is_kept(tmp_path):
+    (path := tmp_path / "a.mtx").write_text(BANNER + "coordinate real general\n5 7 1\n2 1 3\n")
+    assert torchlr.read_observations(path).shape == (5, 7)
+
+
+def test_key_and_missing_apply_to_arrays(read):
+    marked = np.nan_to_num(DENSE, nan=-99.9).astype(np.float32)
+    assert read(saved(np.savez, a=np.eye(2), b=marked), key="b", missing=-99.9) == ENTRIES
+    assert read(zipped({"a.csv": "x", "b.csv": TEXT}), key="b.csv") == ENTRIES
+    assert read(BANNER + "coordinate real general\n2 2 2\n1 1 inf\n2 1 3\n", missing=np.inf) == [(1, 0, 3)]
+
+
+def test_an_array_of_triples_is_long_and_one_of_measurements_is_wide(read):
+    triples = [(i, j, i + j / 2) for i in range(4) for j in range(3)]
+    assert read(saved(np.save, np.array(triples))) == triples
+    assert len(read(saved(np.save, np.random.default_rng(0).random((12, 3))))) == 36
+
+
+def vast_npy(stream):
+    np.lib.format.write_array_header_1_0(
+        stream, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2}
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (FORMS["gz"][:-9], "damaged or cut short"),
+        (FORMS["zip"][:40], "damaged or cut short"),
+        (FORMS["npy"][:-3], "not a sound NumPy file"),
+        (FORMS["mat"][:150], "not a sound MATLAB file"),
+        (FORMS["parquet, long"][:-20], "not a sound Parquet file"),
+        (zipped({"a.csv": TEXT, "b.csv": TEXT}), "several files; set `key` to one of 'a.csv', 'b.csv'"),
+        (zipped({"[Content_Types].xml": ""}), "save the sheet as CSV"),
+        (saved(np.savez, a=DENSE, b=DENSE), "several arrays"),
+        (saved(np.savez, rows=ROWS, cols=COLS[1:], values=VALUES), "differ in shape"),
+        (saved(np.save, np.array([[{}]])), "not safe to load"),
+        (saved(np.save, DENSE * 1j), "complex128"),
+        (saved(np.save, np.ones((2, 2, 2))), "3 dimensions.*complete_tensor"),
+        (saved(vast_npy), r"needs about [\d,.]+ GB"),
+        (BANNER + "coordinate complex general\n1 1 1\n1 1 1 2\n", "complex values"),
+        (BANNER + f"coordinate real general\n{10**13} 2 1\n1 1 1\n", r"needs about [\d,.]+ GB"),
+        (BANNER + f"coordinate real general\n2 2 {10**13}\n1 1 1\n", r"needs about [\d,.]+ GB"),
+        (BANNER + "coordinate real general\n2 2 1\n3 1 1\n", "Line 3.*out of bounds"),
+        (BANNER + "coordinate real general\n2 2 2\n1 1 1\n", "Truncated"),
+        (BANNER + "coordinate real general\n2 2 1\n1 1 2,5\n", "line 3.*'1 1 2,5'"),
+        (BANNER + "coordinate real general\n2 2 1\n2 1 inf\n", r"infinite value at \(1, 0\)"),
+    ],
+    ids=lambda case: case if isinstance(case, str) and "\n" not in case else "",
+)
+def test_a_file_that_cannot_be_used_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_an_option_for_text_is_not_ignored_on_an_array(read):
+    with pytest.raises(ValueError, match="`separator` does not apply"):
+        read(FORMS["npy"], separator=";")
+
+
+def test_a_missing_file_is_the_usual_error(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        torchlr.read_observations(tmp_path / "absent.csv")
