@@ -13,7 +13,7 @@ from .sparse._convert import as_observations as _as_observations
 if TYPE_CHECKING:
     from . import estimators as estimators
     from . import nn, solvers
-    from .completion import CompletionModel, complete, complete_distances, complete_tensor, load
+    from .completion import CompletionModel, TensorModel, complete, complete_distances, complete_tensor, load
     from .io import read_observations
 
 __version__ = "0.1.0"
@@ -22,6 +22,7 @@ __all__ = [
     "CompletionModel",
     "ManifoldParameter",
     "Observations",
+    "TensorModel",
     "complete",
     "complete_distances",
     "complete_tensor",
@@ -39,6 +40,7 @@ __all__ = [
 _LAZY_ROOMS = ("completion", "estimators", "io", "nn", "solvers")
 _LAZY_NAMES = {
     "CompletionModel": "completion",
+    "TensorModel": "completion",
     "complete": "completion",
     "complete_distances": "completion",
     "complete_tensor": "completion",

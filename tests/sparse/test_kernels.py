@@ -24,9 +24,9 @@ def running_on(path):
         patch = mock.patch.object(_native, "vector_bytes", path)
     else:
         patch = mock.patch.object(_torch, "_device_has_csr", lambda device: False)
-    with sparse.use_backend("native" if isinstance(path, int) else "torch"):
-        with contextlib.nullcontext() if path == "csr" else patch:
-            yield
+    backend = sparse.use_backend("native" if isinstance(path, int) else "torch")
+    with backend, contextlib.nullcontext() if path == "csr" else patch:
+        yield
 
 
 def random_observations(n, m, count, dtype=torch.float64, weighted=True, repeats=False):
@@ -83,7 +83,10 @@ def test_small_patterns(path, shape, rank, dtype, weighted, repeats):
         S, H = check_against_indexing(data, rank, tol)
         outer = pack(H[:, :, None] * H[:, None, :])
         assert relative_error(data._entries().grams(H), S @ outer.double()) < tol
-        assert relative_error(data._entries().grams(H, outer), 2 * S @ outer.double()) < tol
+        scaled = data._entries().multiply(data._entries().weights, outer, H[:, 0] ** 2)
+        assert (
+            relative_error(data._entries().grams(H, scaled), S @ (outer * (1 + H[:, :1] ** 2)).double()) < tol
+        )
 
 
 @every_path

@@ -29,6 +29,10 @@ class Objective(ABC):
         """The step that minimizes the loss along `direction`, or a good model of it."""
         return None
 
+    def rounding(self, x: Tensor) -> float:
+        """The absolute error in the loss, where cancellation makes it more than the loss's last digits."""
+        return 0.0
+
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
         """A tangent vector that approximates the inverse Hessian applied to a Euclidean gradient.
 
@@ -74,10 +78,10 @@ class Iterate:
         preconditioned = self.objective.precondition(self.x, self.differential)
         return self.gradient if preconditioned is None else preconditioned
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """How far apart two losses must be for the difference to mean something."""
-        return 100 * torch.finfo(self.x.dtype).eps * abs(self.loss)
+        return max(100 * torch.finfo(self.x.dtype).eps * abs(self.loss), self.objective.rounding(self.x))
 
     def slope(self, u: Tensor) -> float:
         return float(dot(self.differential, u))

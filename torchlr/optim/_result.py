@@ -12,6 +12,7 @@ class Status(enum.Enum):
     NOISE_LEVEL = "noise_level"
     EARLY_STOPPED = "early_stopped"
     MAX_ITERATIONS = "max_iterations"
+    RANK_LIMIT = "rank_limit"
     NO_DESCENT = "no_descent"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
@@ -27,6 +28,7 @@ _ADVICE = {
     Status.NOISE_LEVEL: "The residual stalled above the tolerance: the data is noisy, or its rank is higher.",
     Status.EARLY_STOPPED: "The validation error stopped improving; the best point was kept.",
     Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter, or try another method or start.",
+    Status.RANK_LIMIT: "The solution needs a higher rank than max_rank allows.",
     Status.NO_DESCENT: "No step lowered the loss. Check that it is smooth and finite, and its gradient right.",
     Status.STOPPED: "A callback ended the run.",
     Status.INTERRUPTED: "The run was interrupted; the best point so far was kept.",

@@ -1,6 +1,9 @@
 """Observed entries in the form that solvers compute with. Nothing here is differentiable."""
 
 import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -71,6 +74,22 @@ class Entries:
             pattern, self.values[keep], None if self.weights is None else self.weights[keep], self.shared
         )
 
+    def without_weightless(self) -> "Entries":
+        """The entries that count. The values of the others must reach nothing, not even a start."""
+        return self if self.weights is None or bool(self.weights.all()) else self.select(self.weights > 0)
+
+    def joined(self, other: "Entries") -> "Entries":
+        """These entries and the `other` ones, in the other's shape, which may be larger."""
+        both = self, other
+        rows, cols = (
+            torch.cat([part.pattern.rows() for part in both]),
+            torch.cat([part.pattern.columns for part in both]),
+        )
+        weights = None
+        if self.weights is not None or other.weights is not None:
+            weights = torch.cat([part.weighted(torch.ones_like(part.values)) for part in both])
+        return Entries.from_triples(rows, cols, torch.cat([self.values, other.values]), other.shape, weights)
+
     def total(self, partial: Tensor) -> Tensor:
         """A fresh, contiguous tensor summed in place over the processes that share the entries."""
         if self.shared:
@@ -88,11 +107,49 @@ class Entries:
     def total_weight(self) -> float:
         return self.count if self.weights is None else float(self.total(wide(self.weights.sum())))
 
+    def _weighted_sum(self, term: Callable[[Tensor], Tensor]) -> float:
+        """Σ w term(y) in wide precision, a piece at a time."""
+        values = self.values.split(1 << 17)
+        weights = [None] * len(values) if self.weights is None else self.weights.split(1 << 17)
+        pairs = zip(map(term, map(wide, values)), weights, strict=True)
+        return float(self.total(torch.stack([y.sum() if w is None else y @ wide(w) for y, w in pairs]).sum()))
+
     @cached_property
     def sum_of_squares(self) -> float:
         """Σ w y², the loss of the zero matrix."""
-        pieces = zip(self.values.split(1 << 18), self.weighted(self.values).split(1 << 18), strict=True)
-        return float(self.total(torch.stack([wide(y) @ wide(weighted) for y, weighted in pieces]).sum()))
+        return self._weighted_sum(torch.square)
+
+    @cached_property
+    def mean(self) -> float:
+        return self._weighted_sum(lambda y: y) / self.total_weight
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of the values, or zero if they differ only by rounding."""
+        variance = self._weighted_sum(lambda y: (y - self.mean).square_()) / self.total_weight
+        return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
+
+    def pieces(self, size: int = 1 << 22) -> Iterator["Entries"]:
+        """Runs of rows with about `size` local entries each, to bound what is made per entry."""
+        count, (n, _) = len(self.values), self.shape
+        inner = []
+        if count > size:
+            marks = torch.arange(size, count, size, device=self.values.device)
+            inner = torch.searchsorted(self.pattern.pointers, marks).tolist()
+        for start, stop in itertools.pairwise(sorted({0, *inner, n})):
+            yield dataclasses.replace(self.row_range(start, stop), shared=False)
+
+    def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
+        """Each row's Σ w y², with each term times its column's weight if those are given."""
+        table = (
+            self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
+        )
+        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for piece in self.pieces()]
+        return self.total(torch.cat(sums)).squeeze(1)
+
+    def column_squares(self) -> Tensor:
+        sums = (piece.column_sums(piece.weighted(piece.values.square())) for piece in self.pieces())
+        return self.total(functools.reduce(torch.add, sums))
 
     def row_sums(self, coefficients: Tensor | None) -> Tensor:
         """Each row's sum of `coefficients`, or its number of entries."""
@@ -110,9 +167,9 @@ class Entries:
     def residual(self, G: Tensor, H: Tensor) -> Tensor:
         return self.sample(G, H).sub_(self.values)
 
-    def multiply(self, coefficients: Tensor | None, H: Tensor) -> Tensor:
-        """S H, where S holds `coefficients` (ones if None) at the entries."""
-        return self.total(self._kernels.multiply(self.pattern, coefficients, H))
+    def multiply(self, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None) -> Tensor:
+        """S H, or S diag(`scales`) H, where S holds `coefficients` (ones if None) at the entries."""
+        return self.total(self._kernels.multiply(self.pattern, coefficients, H, scales))
 
     def multiply_transposed(self, coefficients: Tensor | None, G: Tensor) -> Tensor:
         return self.total(self._kernels.multiply_transposed(self.pattern, coefficients, G))
@@ -130,11 +187,10 @@ class Entries:
         values = self.values if quartic else None
         return self.total(self._kernels.line_sums(self.pattern, values, self.weights, G, H, A, B))
 
-    def grams(self, H: Tensor, covariances: Tensor | None = None) -> Tensor:
-        """Each row's packed block Σ w (h hᵀ + C), with C from the columns' packed `covariances` if given."""
-        if covariances is None:
-            blocks = H.new_zeros(self.shape[0], triangle(H.shape[1]))
-        else:
-            blocks = self._kernels.multiply(self.pattern, self.weights, covariances)
+    def grams(self, H: Tensor, blocks: Tensor | None = None) -> Tensor:
+        """Each row's packed block Σ w h hᵀ, added to `blocks` if given, which may be overwritten."""
+        if blocks is not None and self.shared:
+            return blocks.add_(self.grams(H))
+        blocks = H.new_zeros(self.shape[0], triangle(H.shape[1])) if blocks is None else blocks
         self._kernels.add_grams(self.pattern, self.weights, H, blocks)
         return self.total(blocks)

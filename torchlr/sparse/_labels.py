@@ -147,5 +147,16 @@ class Labels:
         ids = self.ids[positions.cpu().numpy()]
         return ids if ids.dtype == object else torch.from_numpy(ids).to(positions.device)
 
+    def extended(self, ids: np.ndarray, name: str) -> tuple["Labels", Tensor]:
+        """These labels followed by those of the distinct `ids` that are new, and the position of each id."""
+        if self.ids is None:
+            positions = as_positions(ids, 2**31 - 1, name).long()
+            return Labels(max(self.size, int(positions.max()) + 1 if len(ids) else 0)), positions
+        positions = self.encode(ids, name)
+        new = positions < 0
+        positions[new] = self.size + torch.arange(int(new.sum()))
+        merged = np.concatenate([self.ids, ids[new.numpy()]]) if new.any() else self.ids
+        return Labels(len(merged), merged), positions
+
     def all_ids(self) -> np.ndarray:
         return np.arange(self.size) if self.ids is None else self.ids

@@ -118,9 +118,12 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return out
 
 
-def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
-    out, H = H.new_empty(pattern.shape[0], H.shape[1]), _matrix(H, pattern.shape[1], H)
-    _call("multiply", H, pattern, *_per_entry(pattern, H, coefficients), H, out, row_width=H.shape[1])
+def multiply(
+    pattern: Pattern, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None
+) -> Tensor:
+    (n, m), width = pattern.shape, H.shape[1]
+    inputs = *_per_entry(pattern, H, coefficients), _vector(scales, m, H), _matrix(H, m, H)
+    _call("multiply", H, pattern, *inputs, out := H.new_empty(n, width), row_width=width)
     return out
 
 

@@ -20,6 +20,29 @@ class Pattern:
         """The row of every entry."""
         return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
 
+    def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For every entry of these rows, its row's place in `rows` and its column. Row −1 has none."""
+        first = self.pointers[rows]
+        counts = (self.pointers[rows + 1] - first) * (rows >= 0)
+        places = torch.repeat_interleave(counts)
+        offsets = (first - counts.cumsum(0) + counts)[places]
+        return places, self.columns[offsets + torch.arange(len(places), device=rows.device)].long()
+
+    def check(self) -> None:
+        """Refuse a pattern from outside, such as a file, unless native kernels can safely follow it."""
+        pointers, columns, (n, m) = self.pointers, self.columns, self.shape
+        sound = (pointers.dtype, pointers.shape, columns.dtype, columns.ndim) == (
+            torch.int64,
+            (n + 1,),
+            torch.int32,
+            1,
+        )
+        sound = sound and bool(
+            pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all()
+        )
+        if not sound or bool(((columns < 0) | (columns >= m)).any()):
+            raise ValueError("the pattern of entries is inconsistent")
+
     def row_range(self, start: int, stop: int) -> tuple["Pattern", slice]:
         """The pattern of some rows, and which of the entries it holds."""
         first, last = self.pointers[[start, stop]].tolist()

@@ -103,8 +103,11 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return torch.sparse.sampled_addmm(S, G.contiguous(), H.contiguous().mT, beta=0).values()
 
 
-def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
-    """S H."""
+def multiply(
+    pattern: Pattern, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None
+) -> Tensor:
+    """S H, or S diag(scales) H."""
+    H = H if scales is None else H * scales.unsqueeze(1)
     coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
     if (S := _csr(pattern, coefficients)) is not None:
         return S @ H.contiguous()

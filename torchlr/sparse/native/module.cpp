@@ -117,9 +117,9 @@ EXPORT int torchlr_sample(const Context* context, const Pattern* pattern, const 
     return DISPATCH(sample, *pattern, *G, *H, (T*)out);
 }
 
-EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, const void* coefficients, const Matrix* H,
-                            const Matrix* out) {
-    return DISPATCH(multiply, *pattern, (const T*)coefficients, *H, *out);
+EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, const void* coefficients, const void* scales,
+                            const Matrix* H, const Matrix* out) {
+    return DISPATCH(multiply, *pattern, (const T*)coefficients, (const T*)scales, *H, *out);
 }
 
 EXPORT int torchlr_multiply_transposed(const Context* context, const Pattern* pattern, const void* coefficients,

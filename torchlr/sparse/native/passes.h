@@ -186,15 +186,16 @@ void sample(const Pattern& pattern, const Matrix& G, const Matrix& H, T* out, in
     });
 }
 
-// S H, where S holds `coefficients` (ones if null). A wide H goes through in strips that fit in registers.
+// S diag(scales) H, where S holds `coefficients`; null stands for ones. A wide H goes through in strips.
 template <class T>
-void multiply(const Pattern& pattern, const T* coefficients, const Matrix& H, const Matrix& out, int threads) {
+void multiply(const Pattern& pattern, const T* coefficients, const T* scales, const Matrix& H, const Matrix& out,
+              int threads) {
     const int parts = useful_threads(threads, pattern.size() * H.width);
     constexpr Index strip = 4 * lanes<T>;
     for (Index offset = 0; offset < H.width; offset += strip) {
         const Index width = std::min(strip, H.width - offset);
         const Padded<T> right(H.rows, width), row_sums(pattern.rows, width);
-        right.load_all(H, parts, offset);
+        right.load_all(H, parts, offset, scales);
         specialized<4>(right.count, [&](auto constant) {
             parallel(parts, [&](int part) {
                 constexpr int Count = decltype(constant)::value;

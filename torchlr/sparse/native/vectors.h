@@ -96,7 +96,12 @@ struct Padded {
         }
     }
 
-    void load_all(const Matrix& source, int parts, Index offset = 0) const {
-        parallel(parts, [&](int part) { load(source, even_share(rows, part, parts), offset); });
+    void load_all(const Matrix& source, int parts, Index offset = 0, const T* scales = nullptr) const {
+        parallel(parts, [&](int part) {
+            const Range share = even_share(rows, part, parts);
+            load(source, share, offset);
+            for (Index i = share.begin; scales && i < share.end; ++i)
+                for (Index k = 0; k < count; ++k) row(i)[k] *= scales[i];
+        });
     }
 };

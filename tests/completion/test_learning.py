@@ -1,0 +1,167 @@
+"""`complete` with nothing to tune."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.catalogue import generator, normal, relative_error
+from torchlr import Observations, complete, sparse
+from torchlr.completion._posterior import Evidence, Prior, Side
+from torchlr.datasets import low_rank_matrix
+from torchlr.optim import Status
+from torchlr.sparse._packed import pack, unpack
+
+NOISY = low_rank_matrix(200, 150, 4, 5, noise=0.3)
+
+
+def test_evidence_is_the_expected_squared_error():
+    """Checked against sigma points, which average a quadratic exactly."""
+    Y, weights, z = normal(4, 5), normal(4, 5, seed=1).abs(), normal(4, 3, seed=2)
+    means, roots, noise = normal(5, 3, seed=3), normal(5, 3, 3, seed=4), normal(5, seed=5).abs()
+    rows, cols = torch.ones(4, 5).nonzero(as_tuple=True)
+    entries = Observations(rows, cols, Y.flatten(), (4, 5), weights.flatten())._entries()
+    other = Side(means, pack(roots @ roots.mT), noise, means[:, :0], Prior(*[None] * 4))
+    evidence = Evidence.gather(entries, other, biased=True)
+    quadratic = (z[:, None] @ unpack(evidence.blocks) @ z[..., None]).flatten()
+    points = [means + sign * 3**0.5 * roots[..., k] for k in range(3) for sign in (1, -1)]
+    errors = [
+        (weights / noise * (z[:, :2] @ v[:, :2].T + z[:, 2:] + v[:, 2] - Y) ** 2).sum(1) for v in points
+    ]
+    assert (
+        relative_error(quadratic - 2 * (evidence.linear * z).sum(1) + evidence.constant, sum(errors) / 6)
+        < 1e-12
+    )
+
+
+@pytest.mark.parametrize("rank", [1, 3, 10, 25])
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_exact_data_has_its_rank_found(rank, scale):
+    problem = low_rank_matrix(300, 280, rank, 4 if rank > 1 else 8)
+    data = problem.train
+    model = complete(Observations(data.rows, data.cols, data.values * scale, data.shape))
+    assert model.rank == rank and model.result.status is Status.CONVERGED
+    assert relative_error(model.dense(), scale * problem.G @ problem.H.T) < 1e-9
+
+
+@pytest.mark.parametrize("rank", [None, 5])
+@pytest.mark.parametrize(("oversampling", "condition_number"), [(1.5, None), (2, 100), (4, 1e5)])
+def test_hard_exact_data(rank, oversampling, condition_number):
+    problem = low_rank_matrix(300, 300, 5, oversampling, condition_number=condition_number, min_entries=5)
+    model = complete(problem.train, rank)
+    assert model.rank == 5 and problem.error(model) < 1e-8
+
+
+@pytest.mark.parametrize("rank", [None, 2, 6])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-8), (torch.float32, 1e-4)])
+def test_exact_data_with_offsets(rank, dtype, tol):
+    truth = (normal(60, 2) @ normal(2, 50, seed=1) + 10 + normal(60, 1, seed=2) + normal(50, seed=3)).to(
+        dtype
+    )
+    model = complete(truth.masked_fill(normal(60, 50, seed=4) > 0, torch.nan), rank)
+    assert model.rank == (rank or 4) and relative_error(model.dense(), truth) < tol
+
+
+def test_noisy_data_beats_every_ridge_and_has_its_rank_found():
+    model = complete(NOISY.train)
+    tuned = min(
+        NOISY.error(complete(NOISY.train, 4, regularization=ridge)) for ridge in (0.03, 0.1, 0.3, 1, 3)
+    )
+    assert model.rank == 4 and NOISY.error(model) < tuned
+    assert model.result.loss == pytest.approx(float(NOISY.train.squared_error(*model.factors())))
+    assert (
+        complete(NOISY.train, regularization=0).rank == complete(NOISY.train, rank_strategy="grow").rank == 4
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}]
+)
+def test_intervals_cover_new_measurements(options):
+    test, spread = NOISY.test, 0.3 * NOISY.train.values.square().mean().sqrt() / 1.09**0.5
+    mean, std = complete(NOISY.train, **options).predict(test.rows, test.cols, return_std=True)
+    covered = (test.values + spread * normal(len(test)) - mean).abs() < 1.645 * std
+    assert 0.87 < covered.double().mean() < 0.93
+
+
+def test_pure_noise_is_not_fitted():
+    data = normal(100, 80).masked_fill(normal(100, 80, seed=1) > 0, torch.nan)
+    assert complete(data).dense().std() < 0.15
+
+
+def test_columns_on_very_different_scales_do_not_drown_each_other():
+    base, hidden = (
+        normal(400, 2) @ normal(2, 10, seed=1) + 0.1 * normal(400, 10, seed=2),
+        normal(400, 10, seed=3) > 0.8,
+    )
+    scales, centres = torch.logspace(-4, 5, 10).double(), torch.linspace(-50, 1000, 10).double()
+    filled = complete((base * scales + centres).masked_fill(hidden, torch.nan)).dense()
+    errors = (((filled - centres) / scales - base) ** 2 * hidden).sum(0) / hidden.sum(0)
+    assert errors.sqrt().max() < 0.25
+
+
+def test_the_pattern_of_entries_informs_the_prior():
+    """Two groups each rate mostly their own columns, and one group rates higher."""
+    random, group = generator(), torch.arange(600) % 2
+    rows = torch.arange(600).repeat(4)
+    cols = 2 * torch.randint(50, rows.shape, generator=random) + group[rows]
+    cols[:600] = torch.randint(100, (600,), generator=random)
+    model = complete(Observations(rows, cols, group[rows] + normal(2400), (600, 100)))
+    assert (model.dense().mean(1) - group).square().mean().sqrt() < 0.25
+
+
+def test_units_seeds_and_back_ends():
+    data, before = NOISY.train, torch.get_rng_state()
+    expected = complete(data).dense()
+    assert torch.equal(complete(data).dense(), expected) and torch.equal(before, torch.get_rng_state())
+    moved = complete(Observations(data.rows, data.cols, 1e5 * data.values + 3e5, data.shape)).dense()
+    assert relative_error((moved - 3e5) / 1e5, expected) < 1e-6
+    with sparse.use_backend("torch"):
+        assert relative_error(complete(data).dense(), expected) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:the data cannot determine")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 1}, {"biases": False}, {"rank": 1, "regularization": 0}, {"regularization": 1}]
+)
+@pytest.mark.parametrize(
+    "matrix",
+    [[[2.0]], [[1, np.nan, 3]], [[1], [np.nan], [3]], np.zeros((5, 4)), np.full((5, 4), 7), np.diag([1, 2, 3.0]),
+     np.where(np.eye(6), 4, np.nan), [[1, 2, np.nan], [np.nan] * 3, [2, 4, np.nan]]],
+)  # fmt: skip
+def test_degenerate_matrices_give_finite_results(matrix, options, dtype):
+    matrix = np.array(matrix, dtype)
+    mean, std = complete(matrix, **options).predict(*np.indices(matrix.shape), return_std=True)
+    assert mean.isfinite().all() and std.isfinite().all()
+    if np.nanstd(matrix) == 0 and not np.isnan(matrix).any() and not options.get("regularization"):
+        assert mean.numpy() == pytest.approx(matrix, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 4, "regularization": 0.1}, {"regularization": 0, "rank_strategy": "grow"}]
+)
+def test_an_interrupt_keeps_the_best_model_so_far(options):
+    def interrupt(snapshot):
+        if snapshot.iteration == 4:
+            raise KeyboardInterrupt
+
+    model = complete(NOISY.train, callbacks=[interrupt], **options)
+    assert model.result.status is Status.INTERRUPTED and model.result.loss < model.result.history[0].loss
+    assert model.predict(0, 0, return_std=True)[1] > 0
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}]
+)
+def test_a_warm_start_begins_where_the_model_ended(options):
+    first = complete(NOISY.train, **options)
+    second = complete(NOISY.train, init=first, **options)
+    assert second.result.history[0].loss == pytest.approx(first.result.loss, rel=0.01)
+    assert second.result.iterations < first.result.iterations
+
+
+def test_validation_and_options_that_learning_cannot_use():
+    history = complete(NOISY.train, validation=0.1).result.history
+    assert history[-1].metrics["validation_error"] < history[0].metrics["validation_error"]
+    with pytest.warns(UserWarning, match="were not used"):
+        complete(NOISY.train, geometry="polar")

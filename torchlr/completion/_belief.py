@@ -1,0 +1,156 @@
+"""Everything that a fit knows about the matrix, by position: the numbers behind a model."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg import gram, wide
+from ..sparse._entries import Entries
+from ..sparse._packed import unpack
+from ._descent import degrees_of_freedom
+from ._estimate import Estimate
+from ._posterior import Evidence, Prior, Side, regressors
+
+
+@dataclass(frozen=True)
+class Units:
+    """A value is its column's `centre` plus its column's `scale` times a standardized value.
+
+    Each has one more entry than there are columns; the last serves unknown ones.
+    """
+
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Units":
+        return cls(like.new_full((columns + 1,), centre), like.new_full((columns + 1,), scale))
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Units":
+        return Units(self.centre.to(device, dtype), self.scale.to(device, dtype))
+
+    @cached_property
+    def uniform_across_columns(self) -> bool:
+        return bool((self.centre == self.centre[0]).all() & (self.scale == self.scale[0]).all())
+
+    def standardized(self, entries: Entries) -> Entries:
+        if self.uniform_across_columns:
+            return entries.with_values((entries.values - self.centre[0]).div_(self.scale[0]))
+        values = torch.empty_like(entries.values)
+        for raw, columns, out in zip(
+            *(v.split(1 << 20) for v in (entries.values, entries.pattern.columns, values)), strict=True
+        ):
+            torch.div(
+                raw - self.centre.index_select(0, columns), self.scale.index_select(0, columns), out=out
+            )
+        return entries.with_values(values)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """`learned` beliefs come from the variational fit. The others surround a least-squares estimate."""
+
+    rows: Side
+    cols: Side
+    units: Units
+    biased: bool
+    learned: bool
+
+    @property
+    def rank(self) -> int:
+        return self.rows.means.shape[1] - self.biased
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Belief":
+        parts = {name: getattr(self, name).to(device, dtype) for name in ("rows", "cols", "units")}
+        return dataclasses.replace(self, **parts)
+
+    def take(self, rows: Tensor, cols: Tensor) -> "Belief":
+        """The belief about these positions, with the prior standing in for −1."""
+        places = torch.nn.functional.pad(cols, (0, 1), value=-1)
+        units = Units(self.units.centre[places], self.units.scale[places])
+        return dataclasses.replace(self, rows=self.rows.take(rows), cols=self.cols.take(cols), units=units)
+
+    def estimate(self) -> Estimate:
+        """The posterior mean in the user's units. Columns with units of their own leave no separate biases."""
+        centre, scale = self.units.centre, self.units.scale
+        standard = Estimate.from_sides(self.rows.means, self.cols.means, self.biased)
+        if self.units.uniform_across_columns:
+            biases, root = None if standard.biases is None else standard.biases * scale[0], scale[0].sqrt()
+            return Estimate(standard.G * root, standard.H * root, biases, float(centre[0]))
+        rows, cols = (torch.arange(len(side.means), device=scale.device) for side in (self.rows, self.cols))
+        return Estimate(self.row_factor(rows), self.column_factor(cols))
+
+    def row_factor(self, positions: Tensor) -> Tensor:
+        """With `column_factor`, the predictions as a product."""
+        means = self.rows.means_at(positions)
+        return torch.nn.functional.pad(means, (0, 1), value=1.0) if self.biased else means
+
+    def column_factor(self, positions: Tensor) -> Tensor:
+        means, scale = self.cols.means_at(positions), self.units.scale[positions, None]
+        if not self.biased:
+            return means * scale
+        return torch.cat(
+            [regressors(means, True) * scale, means[:, -1:] * scale + self.units.centre[positions, None]], 1
+        )
+
+    def variance(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
+        """The predictive variance at these pairs, noise included."""
+        rows, cols = self.rows.take(row_positions), self.cols.take(col_positions)
+        assert rows.covariances is not None and cols.covariances is not None
+        A, B, rank = unpack(rows.covariances), unpack(cols.covariances), self.rank
+        total = rows.noise * cols.noise + (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0)
+        for spread, other in ((A, cols), (B, rows)):
+            features = regressors(other.means, self.biased)
+            total += ((spread * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
+        return total * self.units.scale[col_positions] ** 2
+
+    def with_covariances(self, entries: Entries) -> "Belief":
+        """Fill in covariances that a fit did not keep. They depend on where entries lie, not on their values."""
+        if self.rows.covariances is not None and self.cols.covariances is not None:
+            return self
+        dtype, sides = wide(self.rows.noise).dtype, []
+        for side, other, seen in ((self.rows, self.cols, entries), (self.cols, self.rows, entries.T)):
+            if side.covariances is None:
+                work = side.to(dtype=dtype)
+                evidence = Evidence.gather(seen.to(dtype), other.to(dtype=dtype), self.biased)
+                covariances = evidence.posterior(work.noise, work.means, work.prior.covariance)[1]
+                side = dataclasses.replace(side, covariances=covariances.to(side.means))
+            sides.append(side)
+        return dataclasses.replace(self, rows=sides[0], cols=sides[1])
+
+
+def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
+    """The belief that a least-squares estimate amounts to.
+
+    The noise is what the residual shows. The prior is the one that `ridge` expresses or, without one, the
+    spread of the fitted rows, which also stands in for rows that have no entries.
+    """
+    like, rank, (n, m) = estimate.G, estimate.rank, entries.shape
+    variance = entries.sum_of_squares / entries.total_weight if estimate.biases is None else entries.variance
+    scale = variance**0.5 or 1.0
+    biases = None if estimate.biases is None else estimate.biases / scale
+    sides = Estimate(estimate.G / scale**0.5, estimate.H / scale**0.5, biases).sides()
+    spare = max(entries.count - degrees_of_freedom((n, m), rank), entries.count / 10)
+    noise = max(float(entries.squared_error(*estimate.pair())[0]) / spare / scale**2, 1e-13)
+
+    def side(means: Tensor, weights: Tensor, own_noise: float) -> Side:
+        seen, identity = (
+            (weights > 0).unsqueeze(1),
+            torch.eye(means.shape[1], dtype=like.dtype, device=like.device),
+        )
+        if ridge:
+            mean, covariance = means.new_zeros(means.shape[1]), identity * (noise * scale / ridge)
+        else:
+            mean = (means * seen).sum(0) / seen.sum()
+            covariance = (gram(means * seen) / seen.sum()).to(like) + 1e-12 * identity
+        prior = Prior(mean, covariance, like.new_tensor(own_noise), like.new_zeros(1, len(mean)))
+        return Side(torch.where(seen, means, mean), None, prior.noise.repeat(len(means)), means[:, :0], prior)
+
+    rows = side(sides[0], entries.row_sums(entries.weights), 1.0)
+    cols = side(sides[1], entries.column_sums(entries.weights), noise)
+    return Belief(
+        rows, cols, Units.uniform(like, m, estimate.offset, scale), estimate.biases is not None, False
+    )

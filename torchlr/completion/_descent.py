@@ -1,0 +1,140 @@
+"""Least squares at one rank: an objective, a method, and when to stop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+
+from ..linalg import wide
+from ..optim import Status
+from ..optim._minimize import METHODS
+from ..optim._objective import Iterate
+from ..optim._run import Run
+from ..sparse._entries import Entries
+from ._estimate import Estimate
+from ._options import Options
+from ._problem import LeastSquares
+from ._sampled_metric import SampledLeastSquares
+from ._stochastic import Epochs
+
+_STALL_WINDOW = 5
+# After these, no further stage may begin.
+UNFINISHED = (Status.MAX_ITERATIONS, Status.STOPPED, Status.INTERRUPTED)
+
+
+def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
+    return (sum(shape) - rank) * rank
+
+
+def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
+    residual = wide(entries.residual(*estimate.pair()))
+    return math.sqrt(float(entries.total(residual @ entries.weighted(residual))) / entries.total_weight)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: Estimate
+    loss: float
+    status: Status
+    validation_error: float = math.nan
+
+
+@dataclass
+class Task:
+    """What all stages of one fit share. `on_progress` is handed a way to get each new estimate."""
+
+    entries: Entries
+    options: Options
+    run: Run
+    generator: torch.Generator
+    validation: Entries | None = None
+    on_progress: Callable[[Callable[[], Estimate]], None] = field(default=lambda estimate: None)
+
+    @property
+    def tol(self) -> float:
+        default = 1e-11 if self.entries.values.dtype == torch.float64 else 1e-6
+        return default if self.options.tol is None else self.options.tol
+
+    def oversampling(self, rank: int) -> float:
+        return self.entries.count / degrees_of_freedom(self.entries.shape, rank)
+
+    def problem(self, estimate: Estimate) -> LeastSquares:
+        entries, options = self.entries.to(estimate.G.dtype), self.options
+        ridge = options.ridge or 0.0
+        # The ridge has the values' units; dividing by their spread gives the biases' ridge none.
+        variance = self.entries.variance if ridge else 0.0
+        kind = SampledLeastSquares if options.metric == "sampled" else LeastSquares
+        return kind(
+            entries,
+            options.space(*entries.shape, estimate.rank),
+            ridge=ridge,
+            bias_ridge=ridge / math.sqrt(variance) if variance > 0 else 0.0,
+            offset=None if estimate.biases is None else estimate.offset,
+        )
+
+
+class _Stopping:
+    """Stop at the tolerance, at a stall, or when the validation error has stopped improving."""
+
+    def __init__(self, task: Task, stall: float, patience: int, hasty: bool) -> None:
+        self.target = task.tol**2 * task.entries.sum_of_squares
+        self.stalled = Status.CONVERGED if task.options.ridge else Status.NOISE_LEVEL
+        self.stall, self.patience, self.hasty = stall, patience, hasty
+        self.losses: list[float] = []
+        self.errors: list[float] = []
+
+    def __call__(self, current: Iterate) -> Status | None:
+        self.losses.append(current.loss)
+        if current.loss <= self.target:
+            return Status.CONVERGED
+        if "validation_error" in current.metrics:
+            self.errors.append(current.metrics["validation_error"])
+            if len(self.errors) - self.errors.index(min(self.errors)) > self.patience:
+                return Status.EARLY_STOPPED
+        if self._gain(_STALL_WINDOW) <= self.stall:
+            return self.stalled
+        crawling = self._gain(25) < 10 and self._gain(_STALL_WINDOW) > 1e-3
+        return Status.NO_DESCENT if self.hasty and crawling else None
+
+    def _gain(self, iterations: int) -> float:
+        return (
+            self.losses[-iterations - 1] / self.losses[-1] - 1 if len(self.losses) > iterations else math.inf
+        )
+
+
+def descend(
+    task: Task,
+    start: Estimate,
+    *,
+    stall: float | None = None,
+    hasty: bool = False,
+    patience: int = 10,
+) -> Outcome:
+    """Optimize at the rank of `start`, until a few iterations gain less than the fraction `stall`.
+
+    A `hasty` descent gives up, as `NO_DESCENT`, when it crawls: neither converging briskly nor stalling.
+    """
+    options, problem = task.options, task.problem(start)
+    if stall is None:
+        stall = 1e-5 if options.tol is None else min(1e-5, 100 * options.tol)
+
+    def observe(current: Iterate) -> None:
+        if task.validation is not None:
+            current.metrics["validation_error"] = root_mean_square_error(
+                task.validation, problem.estimate(current.x)
+            )
+        task.on_progress(lambda: problem.estimate(current.x))
+
+    method = Epochs(problem, task.generator) if options.optimizer == "rsgd" else METHODS[options.optimizer]
+    stopping = _Stopping(task, stall, patience, hasty)
+    final, status = task.run.solve(problem, problem.point(start), method, stopping, observe=observe)
+    # A minimum that is found to rounding, with a residual far above it, is a stall too.
+    if (
+        status is Status.PRECISION_LIMIT
+        and final.loss > torch.finfo(final.x.dtype).eps * task.entries.sum_of_squares
+    ):
+        status = stopping.stalled
+    return Outcome(
+        problem.estimate(final.x), final.loss, status, final.metrics.get("validation_error", math.nan)
+    )

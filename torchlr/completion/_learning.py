@@ -1,0 +1,176 @@
+"""`regularization="auto"`: variational sweeps, with the rank cut and grown on the way, and a hand-over to the
+Riemannian solver if the data turns out to be exact."""
+
+import dataclasses
+import math
+
+import torch
+
+from ..geometry import TwoFactor
+from ..linalg import pair_svd
+from ..optim import Status
+from . import _least_squares, _starts
+from ._belief import Belief, Units, around
+from ._descent import UNFINISHED, Outcome, Task, root_mean_square_error
+from ._estimate import Estimate
+from ._scaling import choose_units, is_rating_scale
+from ._variational import Variational
+
+FIRST_RANK, _MOST_RANK = 20, 128
+# Sweeps end when one moves the predictions by less than this fraction of the noise.
+_SETTLED = 0.01
+# A component is dead once its root mean square is this fraction of the noise.
+_DEAD = 3e-3
+# Noise with this fraction of the data's variance may be no noise at all.
+_SUSPICIOUSLY_SMALL = 1e-5
+_PATIENCE = 3
+
+
+def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
+    """An estimate in `units`, with its row and column means split off as biases if they are wanted."""
+    G, H = estimate.pair()
+    G = torch.nn.functional.pad(G, (0, 1), value=1.0)
+    H = torch.cat([H, -units.centre[:-1, None]], 1) / units.scale[:-1, None]
+    g, h = (G.mean(0), H.mean(0)) if biased else (0.0, 0.0)
+    biases = torch.cat([((G - g) * h).sum(1), (H * g).sum(1)]) if biased else None
+    return Estimate(G - g, H - h, biases).truncated(estimate.rank)
+
+
+class _Learning:
+    def __init__(self, task: Task, warm: Estimate | None) -> None:
+        self.task, options, entries = task, task.options, task.entries
+        self.adaptive = options.fixed_rank is None
+        self.limit = options.rank or max(1, min(_MOST_RANK, min(entries.shape) - 1))
+        self.units = choose_units(entries, options.biases)
+        standard = dataclasses.replace(task, entries=self.units.standardized(entries))
+        wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
+        rank = min(wanted, self.limit) if self.adaptive else self.limit
+        if warm is None:
+            start = _least_squares.start(standard, rank, options.init or "spectral")
+        else:
+            start = _least_squares.resized(standard, _standardized(warm, self.units, options.biases), rank)
+        if start.biases is not None:
+            start.biases[entries.shape[0] :] += start.offset
+        self.fit = Variational(standard.entries, dataclasses.replace(start, offset=0.0), task.generator)
+        self.best: Belief | None = None
+        self._errors: list[float] = []
+        self._grown_from = 0
+
+    def sweep_until(self, least_noise: float) -> Status | None:
+        """Sweep until there is a reason to stop, or return None once the noise is below `least_noise`."""
+        fit, movement = self.fit, math.inf
+        while True:
+            if status := self._record(0.0 if movement == math.inf else movement):
+                return status
+            if movement < math.inf and fit.noise < least_noise:
+                return None
+            relative = movement / fit.noise**0.5
+            changed = (
+                self.adaptive
+                and movement < math.inf
+                and self._adapt_rank(nearly_settled=relative < 5 * _SETTLED)
+            )
+            if relative < _SETTLED and not changed:
+                return Status.CONVERGED
+            if self.task.run.exhausted:
+                return Status.MAX_ITERATIONS
+            before = fit.estimate()
+            fit.sweep()
+            movement = fit.distance(before, fit.estimate())
+
+    def belief(self) -> Belief:
+        return self.best or self.fit.belief(self.units)
+
+    def _record(self, movement: float) -> Status | None:
+        task, belief = self.task, self.fit.belief(self.units)
+        estimate = belief.estimate()
+        loss, gradient = task.entries.squared_error(*estimate.pair())
+        metrics = {"noise": self.fit.noise**0.5 * float(self.units.scale.mean())}
+        if task.validation is not None:
+            metrics["validation_error"] = error = root_mean_square_error(task.validation, estimate)
+            self._errors.append(error)
+            self.best = belief if error <= min(self._errors) else self.best
+        space = TwoFactor(*task.entries.shape, belief.rank)
+        factors = estimate.G[:, : belief.rank], estimate.H[:, : belief.rank]
+        task.on_progress(lambda: estimate)
+        points = [(space, space.pack(*factors))] if task.run.callbacks else []
+        status = task.run.record(points, float(loss), float(gradient.norm()), movement, metrics)
+        waited = len(self._errors) - 1 - self._errors.index(min(self._errors)) if self._errors else 0
+        return status or (Status.EARLY_STOPPED if waited >= _PATIENCE else None)
+
+    def _live_rank(self) -> int:
+        return max(1, int((self.fit.strengths() > _DEAD * self.fit.noise**0.5).sum()))
+
+    def _adapt_rank(self, nearly_settled: bool) -> bool:
+        """Cut dead components and, once at each rank, look for new ones. Returns whether any were found."""
+        fit, live = self.fit, self._live_rank()
+        if live < fit.rank:
+            fit.cut(live)
+        if not (nearly_settled and self._grown_from < live < self.limit):
+            return False
+        self._grown_from, most = live, min(max(4, live // 2), self.limit - live)
+        found = _starts.beyond_chance(
+            _starts.misfit(fit.entries[0], fit.estimate()), most, self.task.generator
+        )
+        if found is not None:
+            fit.grow(found.G, found.H)
+        return found is not None
+
+    def _plain_task(self, biases: bool) -> Task:
+        return dataclasses.replace(
+            self.task, options=dataclasses.replace(self.task.options, ridge=0.0, biases=biases)
+        )
+
+    def finish_exactly(self) -> Outcome:
+        """Plain least squares from here, at the rank of what stands above the noise."""
+        estimate, (n, m) = self.fit.belief(self.units).estimate(), self.task.entries.shape
+        (G, H), scale = estimate.pair(), self.units.scale[:-1, None]
+        U, s, V = pair_svd(G, H / scale)
+        rank = max(1, int((s > 2 * math.sqrt(self.fit.noise * n * m)).sum()))
+        limit = self.task.options.rank
+        if limit is None or rank <= limit:
+            plain = Estimate(U[:, :rank] * s[:rank], V[:, :rank] * scale)
+            return _least_squares.growing_rank(self._plain_task(False), limit, plain, selecting=True)
+        return _least_squares.fixed_rank(self._plain_task(self.task.options.biases), limit, estimate)
+
+    def anneal_if_scarce(self) -> Outcome | None:
+        """Too few exact entries look like noise to the sweeps. Annealing can tell the difference."""
+        rank = self.task.options.rank
+        if rank is None or not 1.1 < self.task.oversampling(rank) < _least_squares.SCARCE:
+            return None
+        return (
+            None
+            if is_rating_scale(self.task.entries)
+            else _least_squares.fixed_rank(self._plain_task(False), rank)
+        )
+
+
+def detectable_rank(belief: Belief, weight: float) -> int:
+    """How many components entries of this total weight could tell from noise without the help of a prior."""
+    estimate = Estimate.from_sides(belief.rows.means, belief.cols.means, belief.biased)
+    (n, m), noise = (len(estimate.G), len(estimate.H)), belief.rows.prior.noise * belief.cols.prior.noise
+    return max(
+        1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum())
+    )
+
+
+def learn(task: Task, warm: Estimate | None) -> tuple[Belief, Status]:
+    """The belief about the matrix with everything learned. Ctrl-C ends the sweeps with the best so far."""
+    learning, entries = _Learning(task, warm), task.entries
+    try:
+        status = learning.sweep_until(_SUSPICIOUSLY_SMALL)
+        exact = None
+        if status is None:
+            exact = learning.finish_exactly()
+        elif status is Status.CONVERGED:
+            exact = learning.anneal_if_scarce()
+        if exact is not None:
+            # Below this residual, regularization has nothing to add in this precision.
+            negligible = max(1e-12, 100 * torch.finfo(entries.values.dtype).eps) * entries.sum_of_squares
+            if exact.loss <= negligible or (exact.status in UNFINISHED and status is None):
+                return around(exact.estimate.padded(task.options.fixed_rank), entries, 0.0), exact.status
+        status = status or learning.sweep_until(0.0)
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    assert status is not None
+    return learning.belief(), status

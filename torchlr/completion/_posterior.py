@@ -1,0 +1,131 @@
+"""A Gaussian belief about each row and each column, and its update from entries.
+
+A row's vector is (g, a) and a column's (h, b), and an entry is g·h + a + b plus noise. Without biases the
+last components are absent. Given the columns, a row's precision is the sampled metric's block with the
+columns' covariances added, so fitting, fold-in and uncertainty all run on that one kernel.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg import positive_inverse, wide
+from ..sparse._backend import kernels_for
+from ..sparse._entries import Entries
+from ..sparse._packed import pack
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is believed of a row before its values are seen.
+
+    Which columns it has entries in says something already: its mean is `mean` plus `slopes` applied to the
+    `pattern_features` of those entries.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    noise: Tensor
+    slopes: Tensor
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Prior":
+        return Prior(*(value.to(device, dtype) for value in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Side:
+    """All rows, or all columns: posterior `means` and packed `covariances`, if those have been found.
+
+    An entry's noise variance is the product of its row's and its column's `noise`, over its weight.
+    `signatures` are what each member adds to the pattern features of those that have an entry with it.
+    """
+
+    means: Tensor
+    covariances: Tensor | None
+    noise: Tensor
+    signatures: Tensor
+    prior: Prior
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Side":
+        held = {name: value for name, value in vars(self).items() if value is not None}
+        return dataclasses.replace(self, **{name: value.to(device, dtype) for name, value in held.items()})
+
+    def without_covariances(self) -> "Side":
+        return dataclasses.replace(self, covariances=None)
+
+    def means_at(self, positions: Tensor) -> Tensor:
+        return _pick(self.means, positions, self.prior.mean)
+
+    def take(self, positions: Tensor) -> "Side":
+        """The members at `positions`, with the prior standing in for −1."""
+        prior = self.prior
+        return Side(
+            self.means_at(positions),
+            None if self.covariances is None else _pick(self.covariances, positions, pack(prior.covariance)),
+            _pick(self.noise, positions, prior.noise),
+            _pick(self.signatures, positions, prior.noise.new_zeros(())),
+            prior,
+        )
+
+
+def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:
+    unknown = (positions < 0).view(-1, *[1] * (table.ndim - 1))
+    return torch.where(unknown, default, table.index_select(0, positions.clamp_min(0)))
+
+
+def pattern_features(entries: Entries, signatures: Tensor) -> Tensor:
+    """For each row, the log of its number of entries, and a normalized sum of its columns' signatures."""
+    counts = entries.row_sums(None).unsqueeze(1) + 1
+    if signatures.shape[1] == 0:
+        return counts.log()
+    return torch.cat([counts.log(), entries.multiply(None, signatures) * counts.rsqrt()], 1)
+
+
+def regressors(means: Tensor, biased: bool) -> Tensor:
+    """What the other side's vectors multiply: (h, 1) for (h, b)."""
+    return pad(means[:, :-1], (0, 1), value=1.0) if biased else means
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Each row's expected squared error, in units of its columns' noise, as a quadratic in its vector z:
+    zᵀ `blocks` z − 2 `linear`·z + `constant`."""
+
+    blocks: Tensor
+    linear: Tensor
+    constant: Tensor
+
+    @classmethod
+    def gather(cls, entries: Entries, other: Side, biased: bool) -> "Evidence":
+        size, trust = other.means.shape[1], other.noise.reciprocal().unsqueeze(1)
+        features, weighted = regressors(other.means, biased), entries.weighted(entries.values)
+        blocks = None
+        if other.covariances is not None:
+            blocks = entries.multiply(entries.weights, other.covariances, trust.squeeze(1))
+        constant = entries.row_squares(trust.squeeze(1))
+        if not biased:
+            linear = entries.multiply(weighted, features * trust)
+        else:
+            # The other side's bias is part of the target, y − b, and no regressor.
+            bias = other.means[:, -1:]
+            sums = entries.multiply(weighted, torch.cat([features, 2 * bias], 1) * trust)
+            sums -= entries.multiply(entries.weights, torch.cat([features, bias], 1) * (bias * trust))
+            linear, constant = sums[:, :-1], constant - sums[:, -1]
+            if blocks is not None:
+                with_bias = blocks[:, -size:]
+                linear[:, :-1] -= with_bias[:, :-1]
+                constant += with_bias[:, -1]
+                with_bias.zero_()
+        return cls(entries.grams(features * trust.sqrt(), blocks), linear, constant)
+
+    def posterior(
+        self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The means and packed covariances under a shared prior. The covariances overwrite `blocks`."""
+        precision, kernels = positive_inverse(wide(prior_covariance)).to(noise), kernels_for(self.blocks)
+        kernels.invert_blocks(self.blocks, len(precision), noise.reciprocal(), pack(precision))
+        pull = torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))
+        return kernels.apply_blocks(self.blocks, pull), self.blocks

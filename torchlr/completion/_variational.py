@@ -1,0 +1,144 @@
+"""Variational Bayes for the factors, with priors and noise fitted to the data. Lim and Teh 2007; Ilin and
+Raiko 2010.
+
+A sweep updates the posterior of every row and then of every column, which is a unit natural-gradient step
+for each side, and refits that side's prior and noise. Everything here is in standardized units.
+"""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg import gram, positive_inverse, spectral_function, wide
+from ..sparse._entries import Entries
+from ..sparse._packed import pack, triangle, unpack
+from ..sparse._torch import chunks
+from ._belief import Belief, Units
+from ._estimate import Estimate
+from ._pattern_prior import PriorFit, signatures
+from ._posterior import Evidence, Prior, Side
+
+# A row's or column's own noise level is pulled toward the common one as if by this many entries.
+_NOISE_PRIOR_ENTRIES = 20
+
+
+class Variational:
+    """The state of a fit: `sides` holds the rows and the columns."""
+
+    def __init__(self, entries: Entries, start: Estimate, generator: torch.Generator) -> None:
+        self.entries, self.biased = (entries, entries.T), start.biases is not None
+        self._signatures = signatures(entries, generator)
+        self._fits = [PriorFit(self.entries[this], self._signatures[1 - this]) for this in (0, 1)]
+        like = start.G
+        noise = max(
+            float(entries.squared_error(*start.pair())[0]) / entries.count, torch.finfo(like.dtype).eps
+        )
+        self.sides: list[Side] = []
+        for means, fit, signature, level in zip(
+            start.sides(), self._fits, self._signatures, (1.0, noise), strict=True
+        ):
+            # A generous first prior gives weak components the chance to prove themselves.
+            spread = (gram(means) / fit.members).to(like)
+            spread.diagonal().add_((noise * entries.count / entries.total_weight / (2 * len(spread))) ** 0.5)
+            slopes = like.new_zeros(signature.shape[1] + 1, len(spread))
+            prior = Prior(like.new_zeros(len(spread)), spread, like.new_tensor(level), slopes)
+            self.sides.append(Side(means, None, prior.noise.repeat(len(means)), signature, prior))
+
+    def belief(self, units: Units) -> Belief:
+        return Belief(self.sides[0], self.sides[1], units, self.biased, learned=True)
+
+    def estimate(self) -> Estimate:
+        return Estimate.from_sides(self.sides[0].means, self.sides[1].means, self.biased)
+
+    @property
+    def rank(self) -> int:
+        return self.sides[0].means.shape[1] - self.biased
+
+    @property
+    def noise(self) -> float:
+        """The variance of a typical entry's noise."""
+        mean_weight = self.entries[0].total_weight / self.entries[0].count
+        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / mean_weight
+
+    def sweep(self) -> None:
+        for this in (0, 1):
+            # The old covariances are the largest thing held, and the update has no use for them.
+            self.sides[this] = self.sides[this].without_covariances()
+            self.sides[this] = self._updated(this)
+
+    def _updated(self, this: int) -> Side:
+        side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
+        evidence, expected = Evidence.gather(self.entries[this], other, self.biased), fit.means(side.prior)
+        means, covariances = evidence.posterior(side.noise, expected, side.prior.covariance)
+
+        # The expected squared errors follow from the equations just solved, with no pass over the entries.
+        precision = positive_inverse(wide(side.prior.covariance)).to(means)
+        informed = len(precision) - covariances @ pack(2 * precision - precision.diag().diag())
+        pull = ((expected - means) @ precision * means).sum(1)
+        errors = evidence.constant - (means * evidence.linear).sum(1) + side.noise * (pull + informed)
+        errors = errors.maximum(
+            10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
+        )
+
+        common = (errors / side.noise).sum() / (fit.counts / side.noise).sum()
+        noise = (errors + _NOISE_PRIOR_ENTRIES * common) / (fit.counts + _NOISE_PRIOR_ENTRIES)
+        covariance_sum = unpack((fit.seen.mT @ covariances).squeeze(0))
+        typical = (noise * fit.counts).sum() / fit.counts.sum()
+        return Side(means, covariances, noise, side.signatures, fit.fit(means, covariance_sum, typical))
+
+    def distance(self, old: Estimate, new: Estimate) -> float:
+        """The root mean square change of a prediction, with rows and columns weighted by their entries."""
+        (G, H), (old_G, old_H) = new.pair(), old.pair()
+        differences = zip((torch.cat([G, -old_G], 1), torch.cat([H, old_H], 1)), self._fits, strict=True)
+        left, right = (gram(Z.mul_(fit.counts.sqrt().unsqueeze(1))) for Z, fit in differences)
+        return float((left * right).sum().clamp_min(0).sqrt()) / self.entries[0].count
+
+    def strengths(self) -> Tensor:
+        """The root mean square of each component of the posterior mean, largest first."""
+        return self._canonical_bases()[0]
+
+    def _canonical_bases(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Strengths, and the M and M⁻ᵀ that make the components uncorrelated and put the strongest first."""
+        rank, roots, seconds = self.rank, [], []
+        for side, fit in zip(self.sides, self._fits, strict=True):
+            second = gram(side.means[:, :rank] * fit.seen) / fit.members
+            seconds.append(second)
+            roots.append(second + wide(side.prior.covariance[:rank, :rank]))
+        # Whitening by a matrix that includes the prior stays well conditioned as components die.
+        root, inverse_root = spectral_function(roots[0], torch.sqrt), spectral_function(roots[0], torch.rsqrt)
+        rotation = torch.linalg.eigh(root @ seconds[1] @ root)[1].flip(1)
+        left, right = inverse_root @ rotation, root @ rotation
+        squares = ((seconds[0] @ left) * left).sum(0) * ((seconds[1] @ right) * right).sum(0)
+        strengths, order = squares.clamp_min(0).sqrt().sort(descending=True)
+        return strengths, left[:, order], right[:, order]
+
+    def cut(self, rank: int) -> None:
+        """Keep the `rank` strongest components."""
+        self.sides[0] = self.sides[0].without_covariances()  # The next sweep begins by finding them anew.
+        bases = [basis[:, :rank].to(self.sides[0].means) for basis in self._canonical_bases()[1:]]
+        bases = [torch.block_diag(basis, basis.new_ones(1, 1)) if self.biased else basis for basis in bases]
+        self.sides = [_transformed(side, basis) for side, basis in zip(self.sides, bases, strict=True)]
+
+    def grow(self, G: Tensor, H: Tensor) -> None:
+        """Add these components, with priors as wide as they are."""
+        rank, new = self.rank, slice(self.rank, self.rank + G.shape[1])
+        identity = torch.eye(rank + self.biased, dtype=G.dtype, device=G.device)
+        widening = torch.cat([pad(identity[:, :rank], (0, G.shape[1])), identity[:, rank:]], 1)
+        sides = [_transformed(side, widening) for side in self.sides]
+        for side, extra, fit in zip(sides, (G, H), self._fits, strict=True):
+            side.means[:, new] = extra
+            side.prior.covariance[new, new] = (2 * extra.square().sum(0) / fit.members).diag()
+        self.sides = sides
+
+
+def _transformed(side: Side, M: Tensor) -> Side:
+    """The belief about z M, from that about z."""
+    prior, covariances = side.prior, None
+    if side.covariances is not None:
+        covariances = M.new_empty(len(side.means), triangle(M.shape[1]))
+        for piece in chunks(len(side.means), max(M.shape) ** 2):
+            covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
+    prior = Prior(prior.mean @ M, M.mT @ prior.covariance @ M, prior.noise, prior.slopes @ M)
+    return dataclasses.replace(side, means=side.means @ M, covariances=covariances, prior=prior)
