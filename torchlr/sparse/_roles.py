@@ -207,3 +207,20 @@ def long_roles(columns: Sequence[Column], *, known_long: bool, labelled: bool) -
 
 def _lists_pairs(first: Column, second: Column) -> bool:
     return _could_be_ids(first) and _could_be_ids(second) and _keyed(first, second)
+
+
+def lists_tensor(columns: Sequence[Column]) -> bool:
+    """Whether a table has three or more columns of indices, and then one of values."""
+    *indices, values = columns
+    if len(indices) < 3 or not values.is_numeric or values.is_timestamp:
+        return False
+    if [_word(column.name) for column in indices[:3]] == ["i", "j", "k"]:
+        return True
+    if values.kind != "real" or not all(
+        column.kind == "whole" and column.repeats and not (column.is_timestamp or column.gaps.any())
+        for column in indices
+    ):
+        return False
+    if _keyed(*indices[:2]) or any(named_ids(columns)) or values.gaps.any():
+        return False
+    return not pd.DataFrame({column.position: column.codes for column in indices}).duplicated().any()

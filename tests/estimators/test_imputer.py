@@ -1,0 +1,93 @@
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_wine
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from torchlr.estimators._imputer import LowRankImputer
+
+RANDOM = np.random.default_rng(0)
+SCALES = np.logspace(-3, 4, 16)
+TRUTH = (RANDOM.normal(size=(300, 2)) @ RANDOM.normal(size=(2, 16)) + 5) * SCALES
+GAPS = RANDOM.random(TRUTH.shape) < 0.2
+
+
+def gappy(noise=0.05):
+    return np.where(GAPS, np.nan, TRUTH + noise * SCALES * np.random.default_rng(1).normal(size=TRUTH.shape))
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return LowRankImputer().fit(gappy()[:200])
+
+
+@parametrize_with_checks([LowRankImputer()])
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(("noise", "bound"), [(0.05, 0.06), (0, 1e-4)])
+def test_new_rows_are_filled_in_every_column_whatever_its_scale(noise, bound):
+    train, new = np.split(gappy(noise), [200])
+    filled = LowRankImputer().fit(train).transform(new)
+    errors = np.where(GAPS[200:], (filled - TRUTH[200:]) / SCALES, np.nan)
+    assert np.sqrt(np.nanmean(errors**2, 0)).max() < bound
+    assert (filled == new)[~GAPS[200:]].all() and np.isnan(new[GAPS[200:]]).all()
+
+
+def test_a_row_is_filled_alike_alone_in_a_batch_and_after_pickling(fitted):
+    new = gappy()[200:210]
+    alone = np.concatenate([fitted.transform(row[None]) for row in new])
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fitted)).transform(new), alone, rtol=1e-9)
+
+
+def test_a_row_with_nothing_gets_the_columns_means(fitted):
+    filled = fitted.transform(np.full((1, 16), np.nan))
+    np.testing.assert_allclose(filled[0] / SCALES, TRUTH[:200].mean(0) / SCALES, atol=0.3)
+
+
+def test_a_frame_comes_back_with_its_labels():
+    frame = pd.DataFrame(gappy(), [f"r{i // 2}" for i in range(300)]).add_prefix("c").astype("Float64")
+    filled = LowRankImputer().fit_transform(frame)
+    assert filled.index.equals(frame.index) and filled.columns.equals(frame.columns)
+    np.testing.assert_allclose(filled, LowRankImputer().fit_transform(gappy()))
+
+
+def test_a_marker_and_bounds_are_honoured():
+    marked = np.nan_to_num(gappy(), nan=-200)
+    filled = LowRankImputer(2, missing_values=-200, min_value=4 * SCALES).fit_transform(marked)
+    np.testing.assert_allclose((filled / SCALES)[GAPS], (TRUTH / SCALES).clip(4)[GAPS], atol=0.2)
+    with pytest.raises(ValueError, match="must not exceed"):
+        LowRankImputer(min_value=1, max_value=0).fit(marked)
+
+
+def test_an_empty_column_is_kept_and_named():
+    frame = pd.DataFrame(gappy()).add_prefix("c").assign(c3=np.nan)
+    with pytest.warns(UserWarning, match="'c3'.*no observed value"):
+        filled = LowRankImputer().fit_transform(frame)
+    assert filled.shape == frame.shape and filled.notna().all(axis=None)
+
+
+def test_it_beats_the_mean_on_real_data_and_fits_in_a_pipeline():
+    wine, target = load_wine(return_X_y=True)
+    masked = np.where(np.random.default_rng(0).random(wine.shape) < 0.2, np.nan, wine)
+    ours, mean = (
+        np.linalg.norm((kind().fit_transform(masked) - wine) / wine.std(0))
+        for kind in (LowRankImputer, SimpleImputer)
+    )
+    assert ours < 0.8 * mean
+    assert make_pipeline(LowRankImputer(), LinearRegression()).fit(masked, target).score(masked, target) > 0.8
+
+
+def test_the_inpainting_example_restores_the_photograph(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    decibels = runpy.run_path(str(Path(__file__).parents[2] / "examples/inpainting.py"))["main"]()
+    assert decibels["patches"] > 25 and decibels["patches"] > decibels["one matrix"] > 20
+    assert (tmp_path / "inpainting.png").stat().st_size > 10_000

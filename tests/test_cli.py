@@ -1,0 +1,205 @@
+import gzip
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchlr
+from torchlr.cli import main
+
+RANDOM = np.random.default_rng(0)
+TRUTH = RANDOM.normal(size=(30, 2)) @ RANDOM.normal(size=(2, 20))
+SEEN = RANDOM.random(TRUTH.shape) < 0.6
+CUBE = np.einsum("ir,jr,kr->ijk", *(RANDOM.normal(size=(side, 2)) for side in (9, 8, 7)))
+CUBE_SEEN = RANDOM.random(CUBE.shape) < 0.6
+ITEMS = ["=1+1", "@x", "007", *map(str, range(17))]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder, and return its standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        try:
+            found = main(command.split())
+        except SystemExit as exit:
+            found = exit.code
+        out, err = capsys.readouterr()
+        assert found == status, err
+        return out, err
+
+    return run
+
+
+def ratings(mask):
+    rows, cols = np.nonzero(mask)
+    return pd.DataFrame({"user": rows + 1, "item": np.array(ITEMS)[cols], "rating": TRUTH[mask]})
+
+
+@pytest.fixture
+def fitted(run):
+    ratings(SEEN).to_csv("train.csv", index=False)
+    run("complete train.csv -o model -q --rank 2 --regularization 0")
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text), dtype={"item": str, "column": str})
+
+
+def reported(out):
+    return dict(line.split(": ") for line in out.splitlines())
+
+
+def test_complete_saves_a_model_and_reports_the_test_error(run):
+    ratings(SEEN).to_csv("train.csv", index=False)
+    # These ids are all integers, while the training file's are text.
+    held = ratings(~SEEN).query("item in ['1', '2']")
+    held.assign(rating=held.rating + 0.5).to_csv("test.tsv", sep="\t", index=False, header=False)
+    out, err = run("complete train.csv -o model --test test.tsv --log-dir logs")
+    assert reported(out)["rank"] == "2" and float(reported(out)["test RMSE"]) == pytest.approx(0.5, abs=1e-4)
+    assert f"read {SEEN.sum()} entries of a 30 x 20 matrix" in err and "loss" in err
+    assert torchlr.load("model").shape == (30, 20) and list(Path("logs").rglob("events*"))
+
+
+def test_validation_is_a_file_or_a_fraction(run):
+    ratings(SEEN).to_csv("train.csv", index=False)
+    ratings(~SEEN).to_csv("held.csv", index=False)
+    for validation in ("held.csv", "0.1"):
+        assert run(f"complete train.csv -o model -q --validation {validation}")[1] == ""
+        assert "validation_error" in torchlr.load("model").result.history[0].metrics
+
+
+@pytest.mark.parametrize("pairs", ["3,0\n5,16\n", "item;when;user\n0;x;3\n16;y;5\n", "3 0 9.5\n5 16 9.5\n"])
+def test_predict_matches_ids_to_the_model(run, fitted, pairs):
+    Path("pairs").write_text(pairs)
+    out, err = run("predict model pairs --std")
+    found = table(out)
+    assert err == "" and found.iloc[:, 0].tolist() == [3, 5] and (found["std"] < 1e-3).all()
+    np.testing.assert_allclose(found.prediction, TRUTH[[2, 4], [3, 19]], atol=1e-7)
+
+
+def test_an_unknown_id_gets_one_warning_and_a_prediction(run, fitted):
+    Path("pairs").write_text("99,007\n98,new\n")
+    out, err = run("predict model pairs")
+    assert np.isfinite(table(out).prediction).all() and table(out).column.tolist() == ["007", "new"]
+    assert err.startswith("torchlr: warning: unknown ids") and err.count("\n") == 1
+
+
+def test_recommend_lists_unseen_columns_best_first_and_disarms_formulas(run, fitted):
+    found = table(run("recommend model --all -k 20")[0])
+    assert len(found) == (~SEEN).sum() and {"'=1+1", "'@x", "007"} <= set(found.column)
+    best = np.argsort(np.where(SEEN[3], np.inf, -TRUTH[3]))[:3]
+    assert table(run("recommend model 4 -k 3")[0]).column.str.lstrip("'").tolist() == [ITEMS[j] for j in best]
+
+
+def test_output_goes_to_a_file_of_the_kind_named(run, fitted):
+    expected = table(run("recommend model 4 5")[0])
+    assert run("recommend model 4 5 -o out.csv.gz") == run("recommend model 4 5 -o out.parquet") == ("", "")
+    pd.testing.assert_frame_equal(table(gzip.decompress(Path("out.csv.gz").read_bytes()).decode()), expected)
+    np.testing.assert_allclose(pd.read_parquet("out.parquet").score, expected.score)
+
+
+def test_impute_keeps_the_labels_the_observed_cells_and_the_style(run):
+    cells = np.where(SEEN, np.char.replace(np.char.mod("%.9f", TRUTH), ".", ","), "-200")
+    lines = ["Messwerte", "Tag;" + ";".join(f"ö{j}" for j in range(20)) + ";Notiz"]
+    lines += [f"{i:03};{';'.join(row)};=A1" for i, row in enumerate(cells)]
+    Path("in.csv").write_text("\n".join(lines), "utf-16")
+    assert f"filled {(~SEEN).sum()} of 600 cells" in run("impute in.csv -o out.csv --missing -200")[1]
+    written = Path("out.csv").read_text("utf-16").splitlines()
+    found = np.array([line.split(";") for line in written[2:]])
+    assert written[:2] == lines[:2] and found[7, 0] == "007" and found[7, -1] == "'=A1"
+    assert (found[:, 1:-1][SEEN] == cells[SEEN]).all()
+    np.testing.assert_allclose(np.char.replace(found[:, 1:-1], ",", ".").astype(float), TRUTH, atol=1e-4)
+
+
+@pytest.mark.parametrize("target", ["out.csv", "out.parquet", "out.npy"])
+@pytest.mark.parametrize("source", ["in.csv", "in.parquet", "in.npy"])
+def test_impute_goes_from_any_format_to_any_other(run, source, target):
+    frame = pd.DataFrame(np.where(SEEN, TRUTH, np.nan), [f"r{i}" for i in range(30)]).add_prefix("c")
+    frame.to_csv("in.csv"), frame.to_parquet("in.parquet"), np.save("in.npy", frame.to_numpy())
+    run(f"impute {source} -o {target} --rank 2 --regularization 0")
+    found = torchlr.read_observations(target)
+    np.testing.assert_allclose(found.values.view(30, 20), TRUTH, atol=1e-7)
+    if ".npy" not in source + target:
+        assert list(found.row_ids) == list(frame.index) and list(found.col_ids) == list(frame.columns)
+
+
+def test_impute_fills_the_values_of_a_long_table(run):
+    frame = ratings(SEEN | True)
+    frame.assign(rating=frame.rating.where(SEEN.ravel())).to_csv("in.csv", index=False)
+    np.testing.assert_allclose(table(run("impute in.csv")[0]).rating, TRUTH.ravel(), atol=1e-6)
+
+
+def listed(mask, first=0):
+    return pd.DataFrame(np.argwhere(mask) + first, columns=list("abc")).assign(v=CUBE[mask])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(".npy", ""), (".npz", ""), (".tns", ""), (".csv", ""), (".csv", "--columns a,b,c,v --shape 9,8,7")],
+)
+def test_a_tensor_is_completed_and_predicted(run, name, options):
+    first = int(name == ".tns")
+    for part, mask in (("train", CUBE_SEEN), ("test", ~CUBE_SEEN)):
+        np.save(part, np.where(mask, CUBE, np.nan))
+        np.savez(part, indices=np.argwhere(mask), values=CUBE[mask], shape=CUBE.shape)
+        listed(mask).to_csv(f"{part}.csv", index=False)
+        listed(mask, 1).to_csv(f"{part}.tns", sep=" ", index=False, header=False)
+    out, _ = run(f"complete train{name} -o model --rank 2 --test test{name} {options}")
+    assert reported(out)["ranks"] == "2 x 2 x 2" and float(reported(out)["test RMSE"]) < 1e-7
+    found = table(run(f"predict model test{'.tns' if first else '.csv'}")[0])
+    np.testing.assert_allclose(found.prediction, CUBE[~CUBE_SEEN], atol=1e-7)
+    assert "only a matrix model" in run("recommend model 1", 1)[1]
+
+
+def test_a_tensor_is_imputed(run):
+    np.save("in.npy", np.where(CUBE_SEEN, CUBE, -1))
+    run("impute in.npy -o out.npy --rank 2,2,2 --missing -1")
+    np.testing.assert_allclose(np.load("out.npy"), CUBE, atol=1e-7)
+    assert ".npy" in run("impute in.npy -o out.csv", 1)[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("", 2, "required"),
+        ("complete train.csv -o m --rank 0", 2, "positive integer"),
+        ("complete train.csv", 1, "-o MODEL"),
+        ("complete absent.csv -o m", 1, "absent.csv: No such file"),
+        (
+            "complete bad.csv -o m",
+            1,
+            "bad.csv: line 3: column 2 holds 'x', which is not a number; if it marks",
+        ),
+        ("complete bad.csv -o m", 1, "set --missing to it"),
+        ("complete train.csv -o m --test bad.csv", 1, "bad.csv: line 3"),
+        ("complete train.csv -o train.csv", 1, "also an input"),
+        ("complete train.csv -o nowhere/m", 1, "does not exist"),
+        ("complete train.csv -o m -q --rank 21", 1, "rank 21 is impossible"),
+        ("complete train.csv -o m -q --rank 2,2", 1, "one rank"),
+        ("complete train.csv -o m -q --device abacus", 1, "not available"),
+        ("complete train.csv -o m -q --optimizer luck", 1, "unknown optimizer"),
+        ("predict train.csv train.csv", 1, "not a torchlr model"),
+        ("predict model words.csv", 1, "line 2: column 0 holds 'ann', but these ids must be integers"),
+        ("recommend model ann", 1, "'ann' is not a row id"),
+        ("recommend model", 1, "--all"),
+        ("impute train.csv -o out.xlsx", 1, "choose .csv"),
+    ],
+)
+def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, status, message):
+    Path("bad.csv").write_text("1,1,2\n1,2,3\n2,1,x\n")
+    Path("words.csv").write_text("1,1\nann,2\n")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    out, err = run(command, status)
+    assert out == "" and err.startswith("torchlr: error: ") and message in err and err.count("\n") == 1
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_the_module_runs_as_a_program():
+    done = subprocess.run([sys.executable, "-m", "torchlr", "--version"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, f"torchlr {torchlr.__version__}\n")
