@@ -138,7 +138,7 @@ class Tucker(Geometry):
         return self.pack(u_core, *map(torch.matmul, u_frames, _overlaps(core, core)))
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(u)
+        (_, *frames), (u_core, *u_frames) = self.factors(x), self.factors(u)
         if self.metric == "tuned":
             return self.pack(u_core, *map(WeightedFrame.tangent, self._weighted(x), u_frames))
         # Turning a frame within its span is the same as changing the core: the tensor's velocity is kept.

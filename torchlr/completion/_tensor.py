@@ -1,0 +1,174 @@
+"""`complete_tensor`: fill in a tensor of low multilinear rank. Kressner, Steinlechner and Vandereycken 2014."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_integer, check_number
+from .._memory import require_memory
+from ..geometry import Tucker
+from ..linalg import wide
+from ..optim import Snapshot
+from ..optim._minimize import METHODS
+from ..optim._run import Run
+from ..sparse._observations import _check_finite
+from ._tensor_data import as_triple
+from ._tensor_fit import Stage, TensorFit
+from ._tensor_model import TensorModel
+from ._tensor_ranks import Growth, feasible, padded
+from ._tensor_samples import TensorSamples
+
+_HELD_OUT = 0.1
+_PRUNINGS = 8
+# With fewer iterations than this in all, growing the ranks would use them up.
+_ITERATIONS_TO_GROW = 100
+
+
+@torch.no_grad()
+def complete_tensor(
+    data: Any,
+    ranks: Sequence[int] | int | None = None,
+    *,
+    regularization: float | str = "auto",
+    metric: str = "embedded",
+    optimizer: str = "rcg",
+    rank_strategy: str = "auto",
+    init: str | TensorModel = "spectral",
+    tol: float | None = None,
+    max_iter: int = 1000,
+    validation: Any = None,
+    seed: int = 0,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> TensorModel:
+    """Fit a Tucker tensor to the known entries of `data`.
+
+    Args:
+        data: (indices, values, shape) with one entry in each row of `indices`, a sparse tensor (stored zeros
+            are observations), or an array with NaN. A repeated index is a repeated measurement.
+        ranks: one for each mode, or one for all. Left out, they are chosen on validation data.
+        regularization: "auto" learns it, and leaves exact data exact. 0 is plain least squares. A number λ adds
+            2λ times the mean trace norm of the unfoldings to the sum of squares.
+        metric: "embedded" or "tuned"; see `geometry.Tucker`.
+        optimizer: "rcg", "rgd", "rlbfgs" or "rtr".
+        rank_strategy: "grow" rises from rank one, and "fixed" starts at `ranks`. "auto" grows from a spectral
+            start, if `max_iter` is at least 100.
+        init: "spectral", "random", or a model to go on from.
+        tol: the relative residual to stop at: by default 1e-11, or 1e-6 in float32.
+        validation: entries in any form of `data`, or the fraction to hold out. With `ranks` it stops the fit
+            early. Without, it chooses them; a fraction, 0.1 by default, then rejoins the data for a last stage.
+        callbacks, log_dir, progress: see `optim.minimize`.
+    """
+    indices, values, sizes = as_triple(data)
+    target = Tucker(sizes, 1 if ranks is None else ranks, metric)
+    if isinstance(regularization, str) and regularization != "auto":
+        raise ValueError(f"regularization must be 'auto' or a number, got {regularization!r}")
+    weight = None if isinstance(regularization, str) else check_number("regularization", regularization)
+    method = METHODS[check_choice("optimizer", optimizer, METHODS)]
+    check_choice("rank_strategy", rank_strategy, ("auto", "fixed", "grow"))
+    if not isinstance(init, TensorModel):
+        check_choice("init", init, ("spectral", "random"))
+    elif init.shape != sizes:
+        raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
+    if rank_strategy == "fixed" and ranks is None:
+        raise ValueError("rank_strategy='fixed' needs ranks")
+    if (dtype := dtype or values.dtype) not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    tol = (1e-11 if dtype == torch.float64 else 1e-6) if tol is None else check_number("tol", tol)
+    generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+    require_memory(240.0 * target.shape[0], f"a fit at ranks {target.ranks}")
+    if ranks is not None and len(values) < target.dim:
+        warnings.warn(
+            f"{len(values)} entries cannot determine the {target.dim} degrees of freedom of ranks {target.ranks}",
+            stacklevel=3,
+        )
+
+    values = _in_range(values.to(device=device, dtype=dtype))
+    everything = TensorSamples.sorted(indices.to(values.device), values, sizes)
+    del indices
+    training, held = _split(
+        everything, _HELD_OUT if validation is None and ranks is None else validation, generator
+    )
+    growth = Growth(training, generator)
+    with (
+        Run(max_iter, callbacks, log_dir, progress) as run,
+        torch.autocast(values.device.type, enabled=False),
+    ):
+        if rank_strategy == "auto":
+            grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
+            rank_strategy = "grow" if grows else "fixed"
+        prunings = _PRUNINGS if rank_strategy == "grow" and not weight else 0
+        fit = TensorFit(training, held, weight, tol, method, run, growth, prunings)
+        start = _start(growth, init, None if ranks is None else target, metric, rank_strategy == "grow")
+        if ranks is None:
+            stage = fit.search(start)
+            if training is not everything:
+                stage, training = fit.refit(stage, everything), everything
+            target = stage.space
+        elif start.space == target and weight is not None:
+            stage = fit.descend(start, rough=False)
+        else:
+            stage = fit.polish(fit.grow(start, target.ranks))
+        assert stage.status is not None
+        core, *factors = target.factors(_finished(stage, target, training, growth).to(dtype))
+        return TensorModel(core, tuple(factors), run.result(stage.status, stage.loss))
+
+
+def _in_range(values: Tensor) -> Tensor:
+    """The values, in wide precision if the squares of small residuals or of large cores would leave float32."""
+    _check_finite(values, f"values as {values.dtype}")
+    return values if 1e-6 < values.abs().max() < 1e9 else wide(values)
+
+
+def _split(
+    samples: TensorSamples, validation: Any, generator: torch.Generator
+) -> tuple[TensorSamples, TensorSamples | None]:
+    """The entries to train on, and those to validate on."""
+    if validation is None:
+        return samples, None
+    like = samples.values
+    if not isinstance(validation, numbers.Real):
+        indices, values, sizes = as_triple(validation, "validation", samples.sizes)
+        return samples, TensorSamples.sorted(indices.to(like.device), values.to(like), sizes)
+    if not 0 < (fraction := check_number("validation", validation)) < 1:
+        raise ValueError(f"a validation fraction must lie between 0 and 1, got {validation}")
+    if (count := math.ceil(fraction * len(samples))) >= len(samples):
+        raise ValueError(
+            f"{len(samples)} entries are too few to hold some out for validation; give the ranks"
+        )
+    held = torch.randperm(len(samples), generator=generator).to(like.device) < count
+    return samples.select(~held), samples.select(held)
+
+
+def _start(growth: Growth, init: str | TensorModel, target: Tucker | None, metric: str, grows: bool) -> Stage:
+    if isinstance(init, TensorModel):
+        space = Tucker(
+            init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric
+        )
+        x = space.from_factors(*(tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)))
+        if grows or target is None or target == space:
+            return Stage(space, x)
+        return Stage(target, growth.grown(space, x, target))
+    space = Tucker(growth.samples.sizes, 1, metric) if grows or target is None else target
+    return Stage(space, growth.random(space) if init == "random" else growth.spectral(space))
+
+
+def _finished(stage: Stage, target: Tucker, samples: TensorSamples, growth: Growth) -> Tensor:
+    """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
+    added = zip(target.sizes, target.ranks, stage.space.ranks, strict=True)
+    core, *frames = padded(
+        stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added]
+    )
+    for U, index in zip(frames, samples.indices, strict=True):
+        seen = torch.bincount(index, minlength=len(U)) > 0
+        U[~seen] = U[seen].mean(0)
+    return target.from_factors(core, *frames)

@@ -1,0 +1,144 @@
+"""A symmetric A with a positive definite B: their Ritz bases, and solves with A + σ B."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg import factorize_positive, positive_eigh, sym
+from ..linalg._conjugate_gradients import conjugate_gradients
+from ._operator import Operator, Product, as_operator
+
+# A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.
+_CHECKING_WORK = 3e10
+
+
+def ritz(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending λ and T with Tᵀ a T = diag(λ) and Tᵀ b T = I, however unequal the scales of b's rows."""
+    scale = b.diagonal().clamp_min(torch.finfo(b.dtype).tiny).rsqrt().unsqueeze(1)
+    values, vectors = positive_eigh(scale * b * scale.mT)
+    whitening = scale * vectors * values.rsqrt()
+    values, vectors = torch.linalg.eigh(sym(whitening.mT @ a @ whitening))
+    return values, whitening @ vectors
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The diagonal of a dense or coalesced matrix, as a column."""
+    if not matrix.is_sparse:
+        return matrix.diagonal().unsqueeze(1)
+    (rows, cols), values = matrix.indices(), matrix.values()
+    return values.new_zeros(len(matrix)).index_add_(0, rows, values * (rows == cols)).unsqueeze(1)
+
+
+def gershgorin(matrix: Tensor) -> Tensor:
+    """The left ends of the Gershgorin discs. No eigenvalue lies below them all."""
+    middle = diagonal(matrix)
+    return middle + middle.abs() - matrix.abs() @ torch.ones_like(middle)
+
+
+def factorization_work(matrix: Tensor) -> float:
+    """A rough count of operations, from the envelope of a sparse matrix in its Cuthill–McKee order."""
+    n = len(matrix)
+    if not matrix.is_sparse or n <= 2000:
+        return n**3 / 3 if not matrix.is_sparse else float(matrix.values().numel())
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    rows, cols = matrix.indices().cpu().numpy()
+    pattern = csr_matrix((np.ones(len(rows), bool), (rows, cols)), (n, n))
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    first = np.arange(n)
+    np.minimum.at(first, place[rows], place[cols])
+    heights = np.cumsum(np.bincount(first, minlength=n) - 1)
+    return float(np.square(heights, dtype=float).sum())
+
+
+def try_factorize(matrix: Tensor) -> Product | None:
+    """Y ↦ matrix⁻¹ Y, or None if the matrix is not positive definite."""
+    try:
+        return factorize_positive(matrix)
+    except ValueError:
+        return None
+
+
+def check_definite(operator: Operator, advice: str = "") -> Product | None:
+    """Refuse an operator that is not positive definite. Returns its inverse, if the check gave one."""
+    matrix, inverse = operator.matrix, None
+    problem = ValueError(f"{operator.name} is not positive definite{advice}")
+    scale = operator.row_norms.mean() if matrix is None else diagonal(matrix)
+    if not (scale > 0).all():
+        raise problem
+    block: Tensor | None = operator.normal(1, torch.Generator().manual_seed(0)) * scale.sqrt()
+    assert block is not None
+    if matrix is not None and (gershgorin(matrix) > 0.01 * scale).all():
+        return None
+    if matrix is not None and factorization_work(matrix) <= _CHECKING_WORK:
+        inverse = try_factorize(matrix)
+        block = None if inverse is None else inverse(scale * inverse(block))
+    else:
+        block = conjugate_gradients(operator.multiply, block, lambda r: r / scale, tol=1e-8, max_iter=300)
+    # Rounding can leave a singular matrix with positive pivots. Its inverse then points along the null space.
+    if (
+        block is None
+        or not (block * operator.multiply(block)).sum() > 4 * operator.eps * (scale * block**2).sum()
+    ):
+        raise problem
+    return inverse
+
+
+class Pencil:
+    """The operators `A` and `B`; a missing B is the identity."""
+
+    def __init__(self, A: Operator, B: Any = None, name: str = "B") -> None:
+        self.A, self.n = A, A.shape[0]
+        self.B = None if B is None else as_operator(B, name, A.shape, A.device).symmetric()
+        self.inverse_mass = None if self.B is None else check_definite(self.B)
+        operators = [A] if self.B is None else [A, self.B]
+        self.explicit = all(operator.matrix is not None for operator in operators)
+        self.eps = max(operator.eps for operator in operators)
+        self.dtype = torch.promote_types(A.dtype, operators[-1].dtype)
+
+    def mass(self, X: Tensor) -> Tensor:
+        return X if self.B is None else self.B.multiply(X)
+
+    def shifted(self, shift: float) -> Tensor:
+        """The matrix A + shift · B, which is sparse if both are."""
+        A, B = self.A.matrix, self._identity if self.B is None else self.B.matrix
+        assert A is not None and B is not None
+        total = shift * B + A if A.is_sparse else A + shift * B
+        return total.coalesce() if total.is_sparse else total
+
+    @cached_property
+    def _identity(self) -> Tensor:
+        places = torch.arange(self.n, device=self.A.device).expand(2, -1)
+        ones = torch.ones_like(self.A.row_norms[:, 0])
+        return torch.sparse_coo_tensor(places, ones, (self.n, self.n), check_invariants=False)
+
+    def rounding(self, X: Tensor) -> Tensor:
+        """For each column x, about the most rounding that xᵀ A x holds."""
+        return self.eps * (self.A.row_norms * X**2).sum(0)
+
+    def orthonormal(self, W: Tensor, against: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """A B-orthonormal basis of what W adds to the B-orthonormal `against`, given as (V, B V).
+
+        Two passes of Gram matrices (Stathopoulos and Wu 2002). Directions lost in rounding are dropped.
+        """
+        eps = torch.finfo(W.dtype).eps
+        for last in (False, True):
+            if against is not None:
+                W = torch.addmm(W, against[0], against[1].mT @ W, alpha=-1)
+            overlap = W.mT @ self.mass(W)
+            # After one pass columns have unit length, so that a short one is rounding alone.
+            lengths = torch.ones_like(overlap.diagonal()) if last else overlap.diagonal().abs().sqrt()
+            scale = torch.where(lengths > 0, 1 / lengths, 0.0).unsqueeze(1)
+            values, vectors = torch.linalg.eigh(sym(scale * overlap * scale.mT))
+            if self.B is not None and (values < -math.sqrt(self.eps) * 100).any() and not last:
+                raise ValueError(f"{self.B.name} is not positive definite")
+            keep = values > (1e-4 if last else 10 * eps * len(values))
+            W = W @ (scale * vectors[:, keep] * values[keep].rsqrt())
+            if not W.shape[1]:
+                break
+        return W
