@@ -18,38 +18,25 @@ def measure(side: int, rank: int, oversampling: int) -> list[str]:
     problem = torchlr.datasets.low_rank_matrix(side, side, rank, oversampling)
     data, G, H = problem.train, (problem.G + 1).requires_grad_(), problem.H.clone().requires_grad_()
     S = torch.sparse_coo_tensor(torch.stack([data.rows, data.cols]), data.values, data.shape).to_sparse_csr()
-    # 32-bit indices are the form that torch's CPU product takes without converting.
-    S = torch.sparse_csr_tensor(S.crow_indices().int(), S.col_indices().int(), S.values(), S.shape)
+    # torch makes 64-bit indices, and its CPU product converts them at each call. S32 spares it that.
+    S32 = torch.sparse_csr_tensor(S.crow_indices().int(), S.col_indices().int(), S.values(), S.shape)
 
     def loss_and_gradients(backend: str) -> None:
         G.grad = H.grad = None
         with torchlr.sparse.use_backend(backend):
             data.squared_error(G, H).backward()
 
-    contenders = [
-        lambda: loss_and_gradients("native"),
-        lambda: loss_and_gradients("torch"),
-        lambda: S @ problem.H,
-    ]
+    contenders = [lambda: loss_and_gradients("native"), lambda: loss_and_gradients("torch")]
+    contenders += [lambda: S @ problem.H, lambda: S32 @ problem.H]
     rounds = [[timed(contender, 5)[0] for contender in contenders] for _ in range(5)]
-    native, portable, product = 1e3 * np.median(rounds, axis=0)
-    times = [f"{time:.1f}" for time in (native, portable, product)]
-    return [
-        f"{side}², rank {rank}, {len(data) / 1e6:.1f}M",
-        *times,
-        f"{portable / native:.1f}",
-        f"{native / product:.2f}",
-    ]
+    native, portable, product, product32 = times = 1e3 * np.median(rounds, axis=0)
+    ratios = portable / native, native / product, native / product32
+    name = f"{side}², rank {rank}, {len(data) / 1e6:.1f}M"
+    return [name, *(f"{time:.1f}" for time in times), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Sparse")
-    header = [
-        "problem",
-        "native ms",
-        "torch.sparse ms",
-        "CSR product ms",
-        "torch.sparse / native",
-        "native / product",
-    ]
+    header = ["problem", "native ms", "torch.sparse ms", "product ms", "int32 product ms"]
+    header += ["torch.sparse / native", "native / product", "native / int32 product"]
     print(table(header, [measure(*problem) for problem in PROBLEMS]))

@@ -103,7 +103,7 @@ def test_bad_options_are_named(options, error, message):
 
 
 def test_a_rank_beyond_the_memory_or_the_data_is_reported():
-    with pytest.raises(ValueError, match="rank 50000 needs about .* GB"):
+    with pytest.raises(ValueError, match=r"rank 50000 needs about .* GB"):
         complete(Observations([0], [0], [1.0], (10**6, 10**6)), 50_000)
     with pytest.warns(UserWarning, match="cannot determine a matrix of rank 15"):
         assert complete(DATA, 15, regularization=0).dense().isfinite().all()

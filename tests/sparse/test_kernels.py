@@ -83,10 +83,8 @@ def test_small_patterns(path, shape, rank, dtype, weighted, repeats):
         S, H = check_against_indexing(data, rank, tol)
         outer = pack(H[:, :, None] * H[:, None, :])
         assert relative_error(data._entries().grams(H), S @ outer.double()) < tol
-        scaled = data._entries().multiply(data._entries().weights, outer, H[:, 0] ** 2)
-        assert (
-            relative_error(data._entries().grams(H, scaled), S @ (outer * (1 + H[:, :1] ** 2)).double()) < tol
-        )
+        scaled = data._entries().grams(H, outer.square(), H[:, 0] ** 2)
+        assert relative_error(scaled, S @ ((outer + outer.square()) * H[:, :1] ** 2).double()) < tol
 
 
 @every_path

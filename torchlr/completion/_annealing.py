@@ -55,7 +55,7 @@ def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
         surprise = float(side.total((weights * side.residual(G, H) ** 2 / unexplained).sum())) / entries.count
         surprised = surprised + 1 if surprise > 1 else 0
         weakest = float(pair_svd(*factors)[1][-1]) ** 2 / (len(G) * len(H))
-        if surprised >= 10 or noise < max(1e-4 * weakest * entries.total_weight / entries.count, eps * size):
+        if surprised >= 10 or noise < max(1e-4 * weakest * entries.mean_weight, eps * size):
             break
         noise *= 1.0 if surprised else 0.9 if surprise > 0.05 else 0.75
     return balanced(*pair_svd(*factors)).to(dtype)

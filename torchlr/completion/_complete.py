@@ -65,7 +65,8 @@ def complete(
         tol: the relative residual at which to stop: by default 1e-11 in float64 and 1e-6 in float32.
         max_iter: the most iterations, over all ranks.
         validation: data in any form, or a fraction to hold out. The fit stops when its error stops improving.
-        dtype, device: where to compute; by default, as the data is.
+        dtype, device: where to compute; by default, as the data is. Unless `dtype` is given, a large float64
+            problem does the work that needs few digits in float32.
         callbacks: called with a `Snapshot` after each iteration; returning True ends the fit.
         log_dir: a folder for TensorBoard curves.
         distributed: `data` is this process's share of the entries, and every process gets the model.
@@ -98,7 +99,8 @@ def complete(
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, held_out = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)
-        task = Task(entries, options, run, torch.Generator().manual_seed(seed), held_out)
+        mixed = dtype is None and _inputs.gains_from_float32(entries)
+        task = Task(entries, options, run, torch.Generator().manual_seed(seed), held_out, mixed)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds, entries, options)
         if saver is not None:

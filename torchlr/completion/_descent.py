@@ -28,7 +28,7 @@ def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
 
 
 def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
-    residual = wide(entries.residual(*estimate.pair()))
+    residual = wide(entries.residual(*estimate.to(entries.values.dtype).pair()))
     return math.sqrt(float(entries.total(residual @ entries.weighted(residual))) / entries.total_weight)
 
 
@@ -42,13 +42,17 @@ class Outcome:
 
 @dataclass
 class Task:
-    """What all stages of one fit share. `on_progress` is handed a way to get each new estimate."""
+    """What all stages of one fit share. `on_progress` is handed a way to get each new estimate.
+
+    With `mixed_precision`, work that needs few digits is done in float32.
+    """
 
     entries: Entries
     options: Options
     run: Run
     generator: torch.Generator
     validation: Entries | None = None
+    mixed_precision: bool = False
     on_progress: Callable[[Callable[[], Estimate]], None] = field(default=lambda estimate: None)
 
     @property
@@ -56,22 +60,26 @@ class Task:
         default = 1e-11 if self.entries.values.dtype == torch.float64 else 1e-6
         return default if self.options.tol is None else self.options.tol
 
+    @property
+    def coarse(self) -> Entries:
+        return self.entries.to(torch.float32) if self.mixed_precision else self.entries
+
     def oversampling(self, rank: int) -> float:
         return self.entries.count / degrees_of_freedom(self.entries.shape, rank)
 
     def problem(self, estimate: Estimate) -> LeastSquares:
-        entries, options = self.entries.to(estimate.G.dtype), self.options
-        ridge = options.ridge or 0.0
+        entries, options, ridge = self.entries, self.options, self.options.ridge or 0.0
         # The ridge has the values' units; dividing by their spread gives the biases' ridge none.
-        variance = self.entries.variance if ridge else 0.0
-        kind = SampledLeastSquares if options.metric == "sampled" else LeastSquares
-        return kind(
-            entries,
+        bias_ridge = ridge / math.sqrt(entries.variance) if ridge and entries.variance else 0.0
+        space, offset = (
             options.space(*entries.shape, estimate.rank),
-            ridge=ridge,
-            bias_ridge=ridge / math.sqrt(variance) if variance > 0 else 0.0,
-            offset=None if estimate.biases is None else estimate.offset,
+            None if estimate.biases is None else estimate.offset,
         )
+        if options.metric == "sampled":
+            return SampledLeastSquares(
+                entries, self.coarse, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset
+            )
+        return LeastSquares(entries, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset)
 
 
 class _Stopping:

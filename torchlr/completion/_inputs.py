@@ -43,6 +43,16 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
     raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")
 
 
+def gains_from_float32(entries: Entries) -> bool:
+    """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
+    large = entries.values.dtype == torch.float64 and entries.count >= 1 << 19
+    return (
+        large
+        and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8
+        and 1e-3 < entries.mean_weight < 1e3
+    )
+
+
 def split_validation(
     validation: Any, data: Observations, entries: Entries, seed: int
 ) -> tuple[Entries, Entries | None]:

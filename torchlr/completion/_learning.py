@@ -38,17 +38,23 @@ def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
 
 class _Learning:
     def __init__(self, task: Task, warm: Estimate | None) -> None:
-        self.task, options, entries = task, task.options, task.entries
+        self.task, options = task, task.options
+        # Ratings have two digits, so nothing is lost by sweeping in float32.
+        self.entries = entries = (
+            task.coarse if task.mixed_precision and is_rating_scale(task.entries) else task.entries
+        )
         self.adaptive = options.fixed_rank is None
         self.limit = options.rank or max(1, min(_MOST_RANK, min(entries.shape) - 1))
         self.units = choose_units(entries, options.biases)
-        standard = dataclasses.replace(task, entries=self.units.standardized(entries))
+        standard = dataclasses.replace(task, entries=self.units.standardized(entries), mixed_precision=False)
         wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
         rank = min(wanted, self.limit) if self.adaptive else self.limit
         if warm is None:
             start = _least_squares.start(standard, rank, options.init or "spectral")
         else:
-            start = _least_squares.resized(standard, _standardized(warm, self.units, options.biases), rank)
+            start = _least_squares.resized(
+                standard, _standardized(warm.to(entries.values.dtype), self.units, options.biases), rank
+            )
         if start.biases is not None:
             start.biases[entries.shape[0] :] += start.offset
         self.fit = Variational(standard.entries, dataclasses.replace(start, offset=0.0), task.generator)
@@ -79,12 +85,12 @@ class _Learning:
             movement = fit.distance(before, fit.estimate())
 
     def belief(self) -> Belief:
-        return self.best or self.fit.belief(self.units)
+        return (self.best or self.fit.belief(self.units)).to(dtype=self.task.entries.values.dtype)
 
     def _record(self, movement: float) -> Status | None:
         task, belief = self.task, self.fit.belief(self.units)
         estimate = belief.estimate()
-        loss, gradient = task.entries.squared_error(*estimate.pair())
+        loss, gradient = self.entries.squared_error(*estimate.pair())
         metrics = {"noise": self.fit.noise**0.5 * float(self.units.scale.mean())}
         if task.validation is not None:
             metrics["validation_error"] = error = root_mean_square_error(task.validation, estimate)
@@ -123,7 +129,8 @@ class _Learning:
 
     def finish_exactly(self) -> Outcome:
         """Plain least squares from here, at the rank of what stands above the noise."""
-        estimate, (n, m) = self.fit.belief(self.units).estimate(), self.task.entries.shape
+        dtype, (n, m) = self.task.entries.values.dtype, self.entries.shape
+        estimate = self.fit.belief(self.units).estimate().to(dtype)
         (G, H), scale = estimate.pair(), self.units.scale[:-1, None]
         U, s, V = pair_svd(G, H / scale)
         rank = max(1, int((s > 2 * math.sqrt(self.fit.noise * n * m)).sum()))

@@ -22,7 +22,7 @@ SCARCE = 2.4
 def _offsets(task: Task) -> Estimate:
     """A start for the biases, at rank 0: damped column means, then row means."""
     entries, mean = task.entries, task.entries.mean
-    centred, damping = entries.weighted(entries.values - mean), 2 * entries.total_weight / entries.count
+    centred, damping = entries.weighted(entries.values - mean), 2 * entries.mean_weight
     b = entries.column_sums(centred) / (entries.column_sums(entries.weights) + damping)
     a = entries.row_sums(centred) - entries.multiply(entries.weights, b.unsqueeze(1)).squeeze(1)
     a /= entries.row_sums(entries.weights) + damping
@@ -57,15 +57,17 @@ def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
 
 def start(task: Task, rank: int, name: str) -> Estimate:
     """The start of this name, for the values less any biases."""
-    entries, offsets = task.entries, _offsets(task) if task.options.biases else None
+    entries = task.coarse if name == "spectral" else task.entries
+    offsets = _offsets(task) if task.options.biases else None
     if offsets is not None:
-        entries = _starts.misfit(entries, offsets)
+        entries = _starts.misfit(entries, offsets.to(entries.values.dtype))
     if name == "submatrix":
         found = _submatrix(task, entries, rank)
     elif name == "annealed":
         found = annealed(entries, rank, task.generator)
     else:
         found = getattr(_starts, name)(entries, rank, task.generator)
+    found = found.to(task.entries.values.dtype)
     return found if offsets is None else offsets.with_factors(found.G, found.H)
 
 

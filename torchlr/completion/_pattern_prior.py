@@ -17,7 +17,7 @@ def signatures(entries: Entries, generator: torch.Generator) -> list[Tensor]:
     if count == 0:
         return [like.new_zeros(side, 0) for side in entries.shape]
     left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.T))
-    U, _, V = scaled_svd(entries, None, (left, right), count, generator, oversampling=0, tol=0.0, max_iter=3)
+    U, _, V = scaled_svd(entries, None, (left, right), count, generator, oversampling=0, tol=0.01, max_iter=3)
     return [left.unsqueeze(1) * U, right.unsqueeze(1) * V]
 
 

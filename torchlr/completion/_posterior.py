@@ -100,26 +100,21 @@ class Evidence:
 
     @classmethod
     def gather(cls, entries: Entries, other: Side, biased: bool) -> "Evidence":
-        size, trust = other.means.shape[1], other.noise.reciprocal().unsqueeze(1)
-        features, weighted = regressors(other.means, biased), entries.weighted(entries.values)
-        blocks = None
-        if other.covariances is not None:
-            blocks = entries.multiply(entries.weights, other.covariances, trust.squeeze(1))
-        constant = entries.row_squares(trust.squeeze(1))
+        size, trust = other.means.shape[1], other.noise.reciprocal()
+        blocks, constant = entries.grams(other.means, other.covariances, trust), entries.row_squares(trust)
+        weighted, trust = entries.weighted(entries.values), trust.unsqueeze(1)
         if not biased:
-            linear = entries.multiply(weighted, features * trust)
-        else:
-            # The other side's bias is part of the target, y − b, and no regressor.
-            bias = other.means[:, -1:]
-            sums = entries.multiply(weighted, torch.cat([features, 2 * bias], 1) * trust)
-            sums -= entries.multiply(entries.weights, torch.cat([features, bias], 1) * (bias * trust))
-            linear, constant = sums[:, :-1], constant - sums[:, -1]
-            if blocks is not None:
-                with_bias = blocks[:, -size:]
-                linear[:, :-1] -= with_bias[:, :-1]
-                constant += with_bias[:, -1]
-                with_bias.zero_()
-        return cls(entries.grams(features * trust.sqrt(), blocks), linear, constant)
+            return cls(blocks, entries.multiply(weighted, other.means * trust), constant)
+        # The blocks are moments of (h, b). But b belongs to the target, y − b, and the regressor in its place is 1.
+        table, with_bias = (
+            torch.cat([regressors(other.means, biased), other.means[:, -1:]], 1),
+            blocks[:, -size:],
+        )
+        sums, plain = entries.multiply(weighted, table.mul_(trust)), entries.multiply(entries.weights, table)
+        linear = sums[:, :-1] - torch.cat([with_bias[:, :-1], plain[:, -1:]], 1)
+        constant += with_bias[:, -1] - 2 * sums[:, -1]
+        with_bias.copy_(plain[:, :-1])
+        return cls(blocks, linear, constant)
 
     def posterior(
         self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor

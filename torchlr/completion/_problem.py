@@ -133,8 +133,11 @@ class LeastSquares(Objective):
         biases = None if self.offset is None else torch.cat([stacked[:n, rank], stacked[n:, rank + 1]])
         return self.join(pull_back(self.space, self.split(x)[0], stacked[:, :rank]), biases)
 
+    def _squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        return self.entries.squared_error(G, H)
+
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        loss, stacked = self.entries.squared_error(*self.estimate(x).pair())
+        loss, stacked = self._squared_error(*self.estimate(x).pair())
         gradient = self._pull_back(x, stacked)
         if self.ridge:
             matrix, biases = self.split(x)
@@ -175,12 +178,15 @@ class LeastSquares(Objective):
 
         return product
 
+    def _line_sums(self, x: Tensor, *pairs: Tensor) -> Tensor:
+        return self.entries.line_sums(*pairs, quartic=isinstance(self.space, TwoFactor))
+
     def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
         """Exact on two factors, where the loss is a quartic (R2MC); elsewhere the step of the linearized
         problem (R3MC, LRGeomCG)."""
-        quartic = isinstance(self.space, TwoFactor)
-        pairs = *self.estimate(x).pair(), *self._velocity(x, direction)
-        _, aa, rb, ab, bb = self.entries.line_sums(*pairs, quartic=quartic).tolist()
+        _, aa, rb, ab, bb = self._line_sums(
+            x, *self.estimate(x).pair(), *self._velocity(x, direction)
+        ).tolist()
         if self.ridge:
             aa += float(dot(self._penalty_hessian(x, direction), direction)) / 2
         slope = float(dot(self._evaluated(x)[1], direction))

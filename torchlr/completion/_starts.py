@@ -22,7 +22,7 @@ def scaled_svd(
     """A rough, truncated SVD of the sparse matrix of `coefficients`, with its rows and columns scaled."""
     left, right = scales
     return partial_svd(
-        lambda H: left.unsqueeze(1) * entries.multiply(coefficients, H, right),
+        lambda H: left.unsqueeze(1) * entries.multiply(coefficients, right.unsqueeze(1) * H),
         lambda G: right.unsqueeze(1) * entries.multiply_transposed(coefficients, left.unsqueeze(1) * G),
         entries.shape,
         rank,
@@ -109,7 +109,7 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
     G = H.new_zeros(entries.shape[0], rank)
     residual, loss = -entries.weighted(entries.values), entries.sum_of_squares
     # The relaxation starts where it is safe for equal weights, and rises while sweeps go on helping.
-    relaxation = increase = safe = entries.count / entries.total_weight
+    relaxation = increase = safe = 1 / entries.mean_weight
     for _ in range(sweeps):
         new_G = G - relaxation * entries.multiply(residual, H) @ positive_inverse(gram(H)).to(H)
         filled = H @ gram(G, new_G).to(H) - relaxation * entries.multiply_transposed(residual, new_G)

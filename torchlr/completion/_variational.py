@@ -41,7 +41,7 @@ class Variational:
         ):
             # A generous first prior gives weak components the chance to prove themselves.
             spread = (gram(means) / fit.members).to(like)
-            spread.diagonal().add_((noise * entries.count / entries.total_weight / (2 * len(spread))) ** 0.5)
+            spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
             slopes = like.new_zeros(signature.shape[1] + 1, len(spread))
             prior = Prior(like.new_zeros(len(spread)), spread, like.new_tensor(level), slopes)
             self.sides.append(Side(means, None, prior.noise.repeat(len(means)), signature, prior))
@@ -59,8 +59,7 @@ class Variational:
     @property
     def noise(self) -> float:
         """The variance of a typical entry's noise."""
-        mean_weight = self.entries[0].total_weight / self.entries[0].count
-        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / mean_weight
+        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries[0].mean_weight
 
     def sweep(self) -> None:
         for this in (0, 1):

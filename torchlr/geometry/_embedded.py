@@ -71,8 +71,10 @@ class Embedded(FixedRank):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        left = torch.cat([U @ (S + u_S) + u_U @ S, U], 1)
-        return self._truncate(*pair_svd(left, torch.cat([V, u_V @ S.mT], 1)))
+        identity = torch.eye(self.rank, dtype=x.dtype, device=x.device)
+        middle = torch.cat([torch.cat([S + u_S, identity], 1), torch.cat([identity, 0 * identity], 1)])
+        # Each frame is factorized together with its step, which alone may be nearly rank deficient.
+        return self._truncate(*pair_svd(torch.cat([U, u_U @ S], 1), torch.cat([V, u_V @ S.mT], 1), middle))
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (P, _, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))

@@ -15,6 +15,7 @@ from ._dense import (
     solve_sylvester,
     spectral_function,
     sym,
+    thin_svd,
     wide,
     working_dtype,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "solve_sylvester",
     "spectral_function",
     "sym",
+    "thin_svd",
     "wide",
     "working_dtype",
 ]

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_TALL = 2000
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which to compute with values stored as `dtype`: float32 or better."""
@@ -77,25 +79,52 @@ def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
     return solve_sylvester(A, A, C)
 
 
-def orthonormal(A: Tensor) -> Tensor:
-    """The Q of A = QR with R's diagonal non-negative, which makes it a continuous function of A."""
+def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
+    """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
+    R = identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
+    for _ in range(2):
+        square = A.mT @ A
+        factor, failed = torch.linalg.cholesky_ex(square, upper=True)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
+        condition = (square.diagonal() * inverse.square().sum(1)).max()
+        if failed or not condition < 1e-3 / torch.finfo(A.dtype).eps:
+            return None
+        A, R = A @ inverse, factor @ R
+    return A, R
+
+
+def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
+    """A = Q R with R's diagonal non-negative, which makes Q a continuous function of A."""
+    # Householder reflections are several times slower than matrix products on a tall, thin matrix.
+    if A.is_cpu and A.ndim == 2 and A.shape[0] >= _TALL > 4 * A.shape[1] > 0 and (fast := _cholesky_qr(A)):
+        return fast
     Q, R = torch.linalg.qr(A)
-    return (
-        Q * torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).to(Q.dtype).unsqueeze(-2)
-    ).contiguous()
+    signs = torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).to(Q.dtype)
+    return (Q * signs.unsqueeze(-2)).contiguous(), R * signs.unsqueeze(-1)
+
+
+def orthonormal(A: Tensor) -> Tensor:
+    return thin_qr(A)[0]
+
+
+def thin_svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(U, s, V) with A = U diag(s) Vᵀ."""
+    Q, R = thin_qr(A) if A.shape[-2] >= _TALL else (None, A)
+    U, s, Vh = torch.linalg.svd(R, full_matrices=False)
+    return (U if Q is None else Q @ U), s, Vh.mT
 
 
 def polar(A: Tensor) -> Tensor:
     """The matrix with orthonormal columns that is nearest to A."""
-    U, _, Vh = torch.linalg.svd(A, full_matrices=False)
-    return U @ Vh
+    U, _, V = thin_svd(A)
+    return U @ V.mT
 
 
-def pair_svd(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD (U, s, V) of G Hᵀ, without forming it."""
-    (P, A), (Q, B) = torch.linalg.qr(G), torch.linalg.qr(H)
-    U, s, Vh = torch.linalg.svd(wide(A) @ wide(B).mT, full_matrices=False)
-    return P @ U.to(G.dtype), s.to(G.dtype), Q @ Vh.mT.to(G.dtype)
+def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
+    (P, A), (Q, B) = thin_qr(G), thin_qr(H)
+    U, s, V = thin_svd((wide(A) if middle is None else wide(A) @ wide(middle)) @ wide(B).mT)
+    return P @ U.to(G.dtype), s.to(G.dtype), Q @ V.to(G.dtype)
 
 
 def balancing(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._dense import floored, orthonormal, thin_svd, wide
+
 
 def partial_svd(
     multiply: Callable[[Tensor], Tensor],
@@ -29,21 +31,31 @@ def partial_svd(
     block = torch.randn(shape[1], width, generator=generator, dtype=dtype, device=generator.device).to(device)
     if start is not None:
         block[:, : start.shape[1]] = start[:, :width]
-    right = torch.linalg.qr(block).Q
+    right = orthonormal(block)
     image = multiply(right)
     capacity = min(max(4 * width, 24), shape[1])
-    for iteration in range(max_iter + 1):
-        U, s, Wh = torch.linalg.svd(image, full_matrices=False)
-        V = right @ Wh[:width].mT
-        if iteration == max_iter or right.shape[1] == shape[1]:
+    for _ in range(max_iter):
+        if right.shape[1] == shape[1]:
             break
-        residual = multiply_transposed(U[:, :width]) - V * s[:width]
-        if residual[:, :rank].norm(dim=0).max() <= tol * s[0]:
+        W = _ritz_vectors(image, tol)
+        V, AV = right @ W[:, :width], image @ W[:, :width]
+        squares = (AV.mT @ AV).diagonal()
+        s = floored(squares, torch.finfo(dtype).eps ** 2).sqrt()
+        residual = multiply_transposed(AV / s) - V * (squares / s)
+        if (residual.mT @ residual).diagonal()[:rank].max().sqrt() <= tol * s.max():
             break
         if right.shape[1] + width > capacity and capacity < shape[1]:
-            keep = 2 * width
-            right, image = right @ Wh[:keep].mT, U[:, :keep] * s[:keep]
+            right, image = right @ W[:, : 2 * width], image @ W[:, : 2 * width]
         # One QR of old and new together keeps the basis orthonormal when residuals vanish.
-        fresh = torch.linalg.qr(torch.cat([right, residual], 1)).Q[:, right.shape[1] :]
+        fresh = orthonormal(torch.cat([right, residual], 1))[:, right.shape[1] :]
         right, image = torch.cat([right, fresh], 1), torch.cat([image, multiply(fresh)], 1)
-    return U[:, :rank].contiguous(), s[:rank], V[:, :rank].contiguous()
+    W = _ritz_vectors(image, tol)[:, :rank]
+    U, s, rotation = thin_svd(image @ W)
+    return U.contiguous(), s, right @ (W @ rotation)
+
+
+def _ritz_vectors(image: Tensor, tol: float) -> Tensor:
+    """Right singular vectors, largest first: from the Gram matrix, if `tol` can spare half the digits."""
+    if tol**2 < 100 * torch.finfo(image.dtype).eps:
+        return thin_svd(image)[2]
+    return torch.linalg.eigh(wide(image.mT @ image))[1].flip(1).to(image.dtype)

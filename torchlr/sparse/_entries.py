@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..linalg import wide
 from ._backend import kernels_for
-from ._packed import triangle
 from ._pattern import Pattern
 
 
@@ -55,8 +54,14 @@ class Entries:
         weights = None if self.weights is None else self.weights.to(values.dtype)
         return dataclasses.replace(self, values=values, weights=weights)
 
+    @cached_property
+    def _single(self) -> "Entries":
+        return self.with_values(self.values.float())
+
     def to(self, dtype: torch.dtype) -> "Entries":
-        return self if dtype == self.values.dtype else self.with_values(self.values.to(dtype))
+        if dtype == self.values.dtype:
+            return self
+        return self._single if dtype == torch.float32 else self.with_values(self.values.to(dtype))
 
     def row_range(self, start: int, stop: int) -> "Entries":
         if (start, stop) == (0, self.shape[0]):
@@ -106,6 +111,10 @@ class Entries:
     @cached_property
     def total_weight(self) -> float:
         return self.count if self.weights is None else float(self.total(wide(self.weights.sum())))
+
+    @property
+    def mean_weight(self) -> float:
+        return self.total_weight / self.count
 
     def _weighted_sum(self, term: Callable[[Tensor], Tensor]) -> float:
         """Σ w term(y) in wide precision, a piece at a time."""
@@ -167,9 +176,9 @@ class Entries:
     def residual(self, G: Tensor, H: Tensor) -> Tensor:
         return self.sample(G, H).sub_(self.values)
 
-    def multiply(self, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None) -> Tensor:
-        """S H, or S diag(`scales`) H, where S holds `coefficients` (ones if None) at the entries."""
-        return self.total(self._kernels.multiply(self.pattern, coefficients, H, scales))
+    def multiply(self, coefficients: Tensor | None, H: Tensor) -> Tensor:
+        """S H, where S holds `coefficients` (ones if None) at the entries."""
+        return self.total(self._kernels.multiply(self.pattern, coefficients, H))
 
     def multiply_transposed(self, coefficients: Tensor | None, G: Tensor) -> Tensor:
         return self.total(self._kernels.multiply_transposed(self.pattern, coefficients, G))
@@ -187,10 +196,6 @@ class Entries:
         values = self.values if quartic else None
         return self.total(self._kernels.line_sums(self.pattern, values, self.weights, G, H, A, B))
 
-    def grams(self, H: Tensor, blocks: Tensor | None = None) -> Tensor:
-        """Each row's packed block Σ w h hᵀ, added to `blocks` if given, which may be overwritten."""
-        if blocks is not None and self.shared:
-            return blocks.add_(self.grams(H))
-        blocks = H.new_zeros(self.shape[0], triangle(H.shape[1])) if blocks is None else blocks
-        self._kernels.add_grams(self.pattern, self.weights, H, blocks)
-        return self.total(blocks)
+    def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
+        """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
+        return self.total(self._kernels.grams(self.pattern, self.weights, H, covariances, scales))

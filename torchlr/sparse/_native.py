@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._packed import triangle
 from ._pattern import Pattern
 
 available: bool
@@ -53,7 +54,7 @@ def _call(name: str, like: Tensor, *arguments: Any, row_width: int | None = None
 
 def _matrix(A: Tensor, rows: int, like: Tensor, width: int | None = None) -> Tensor:
     """`A` with contiguous rows. This is the last check before raw pointers."""
-    if A.shape != (rows, width or A.shape[-1]) or A.dtype != like.dtype or not A.is_cpu:
+    if A.shape != (rows, width or A.shape[-1] or 1) or A.dtype != like.dtype or not A.is_cpu:
         raise ValueError(f"expected a CPU {like.dtype} matrix of {rows} rows, got {A.dtype} {tuple(A.shape)}")
     return (
         A
@@ -118,12 +119,9 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return out
 
 
-def multiply(
-    pattern: Pattern, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None
-) -> Tensor:
-    (n, m), width = pattern.shape, H.shape[1]
-    inputs = *_per_entry(pattern, H, coefficients), _vector(scales, m, H), _matrix(H, m, H)
-    _call("multiply", H, pattern, *inputs, out := H.new_empty(n, width), row_width=width)
+def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    out, H = H.new_empty(pattern.shape[0], H.shape[1]), _matrix(H, pattern.shape[1], H)
+    _call("multiply", H, pattern, *_per_entry(pattern, H, coefficients), H, out, row_width=H.shape[1])
     return out
 
 
@@ -167,25 +165,25 @@ def line_sums(
     return sums
 
 
-def _blocks(blocks: Tensor, rows: int, size: int, like: Tensor) -> Tensor:
-    if _matrix(blocks, rows, like, size * (size + 1) // 2) is not blocks:
-        raise ValueError("blocks that are changed in place need contiguous rows")
+def grams(
+    pattern: Pattern, weights: Tensor | None, H: Tensor, covariances: Tensor | None, scales: Tensor | None
+) -> Tensor:
+    (n, m), width = pattern.shape, triangle(H.shape[1])
+    covariances = None if covariances is None else _matrix(covariances, m, H, width)
+    inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), covariances, _vector(scales, m, H)
+    _call("grams", H, pattern, *inputs, blocks := H.new_empty(n, width), row_width=width)
     return blocks
 
 
-def add_grams(pattern: Pattern, weights: Tensor | None, H: Tensor, blocks: Tensor) -> None:
-    (n, m), size = pattern.shape, H.shape[1]
-    inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), _blocks(blocks, n, size, H)
-    _call("add_grams", H, pattern, *inputs, row_width=size)
-
-
 def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
+    if _matrix(blocks, len(blocks), blocks, triangle(size)) is not blocks:
+        raise ValueError("blocks that are changed in place need contiguous rows")
     inputs = _vector(scales, len(blocks), blocks), _vector(shift, blocks.shape[1], blocks)
-    _call("invert_blocks", blocks, _blocks(blocks, len(blocks), size, blocks), size, *inputs)
+    _call("invert_blocks", blocks, blocks, size, *inputs)
 
 
 def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
     (rows, size), out = vectors.shape, vectors.new_empty(vectors.shape)
-    blocks = _matrix(blocks, rows, vectors, size * (size + 1) // 2)
+    blocks = _matrix(blocks, rows, vectors, triangle(size))
     _call("apply_blocks", vectors, blocks, _matrix(vectors, rows, vectors), out)
     return out

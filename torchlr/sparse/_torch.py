@@ -103,11 +103,8 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return torch.sparse.sampled_addmm(S, G.contiguous(), H.contiguous().mT, beta=0).values()
 
 
-def multiply(
-    pattern: Pattern, coefficients: Tensor | None, H: Tensor, scales: Tensor | None = None
-) -> Tensor:
-    """S H, or S diag(scales) H."""
-    H = H if scales is None else H * scales.unsqueeze(1)
+def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    """S H."""
     coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
     if (S := _csr(pattern, coefficients)) is not None:
         return S @ H.contiguous()
@@ -156,11 +153,20 @@ def line_sums(
     return torch.stack([weighted_a @ r, weighted_a @ a, weighted_b @ r, weighted_b @ a, weighted_b @ b])
 
 
-def add_grams(pattern: Pattern, weights: Tensor | None, H: Tensor, blocks: Tensor) -> None:
-    """Add Σ w h hᵀ over each row's entries to that row's packed block."""
+def grams(
+    pattern: Pattern, weights: Tensor | None, H: Tensor, covariances: Tensor | None, scales: Tensor | None
+) -> Tensor:
+    """Each row's packed block Σ w s (h hᵀ + C), where a column has h, and perhaps a packed C and a scale s."""
     first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
+    blocks = H.new_empty(pattern.shape[0], len(first))
     for strip in chunks(len(first), max(pattern.shape)):
-        blocks[:, strip] += multiply(pattern, weights, H[:, first[strip]] * H[:, second[strip]])
+        moments = H[:, first[strip]] * H[:, second[strip]]
+        if covariances is not None:
+            moments += covariances[:, strip]
+        blocks[:, strip] = multiply(
+            pattern, weights, moments if scales is None else moments * scales.unsqueeze(1)
+        )
+    return blocks
 
 
 def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:

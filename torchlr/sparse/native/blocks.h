@@ -2,55 +2,6 @@
 
 inline Index triangle(Index size) { return size * (size + 1) / 2; }
 
-// Adds Σ w h hᵀ over a run of entries to one tile of a block: `Height` rows from `top`, by one vector of columns.
-template <class T, int Height>
-inline void add_tile(const std::int32_t* columns, const T* weights, Range run, const Padded<T>& table, Index top,
-                     Index k, Vector<T>* square) {
-    Vector<T> tile[Height] = {};
-    const Vector<T>* rows = table.row(0);
-    const Index count = table.count;
-    for (Index entry = run.begin; entry < run.end; ++entry) {
-        const Vector<T>* h = rows + columns[entry] * count;
-        const Vector<T> weighted = weights ? weights[entry] * h[k] : h[k];
-        const T* scalars = reinterpret_cast<const T*>(h) + top;
-#pragma GCC unroll 16
-        for (int a = 0; a < Height; ++a) tile[a] += scalars[a] * weighted;
-    }
-    for (int a = 0; a < Height; ++a) square[(top + a) * count + k] += tile[a];
-}
-
-// Adds Σ w h hᵀ over each row's entries to that row's block.
-template <class T>
-void add_grams(const Pattern& pattern, const T* weights, const Matrix& H, const Matrix& blocks, int threads) {
-    const Index size = H.width;
-    const int parts = useful_threads(threads, pattern.size() * size * size / 4);
-    const Padded<T> table(H.rows, size);
-    table.load_all(H, parts);
-    // Long rows go in runs whose columns stay in the first cache for all the tiles.
-    const Index longest_run = std::max<Index>(32, (16 << 10) / (table.count * vector_bytes));
-    parallel(parts, [&](int part) {
-        const Padded<T> square(size, size);
-        const Range rows = row_share(pattern, part, parts);
-        for (Index i = rows.begin; i < rows.end; ++i) {
-            square.clear({0, size});
-            for (Index begin = pattern.pointers[i]; begin < pattern.pointers[i + 1]; begin += longest_run) {
-                const Range run{begin, std::min(begin + longest_run, pattern.pointers[i + 1])};
-                for (Index k = 0; k < table.count; ++k)
-                    for (Index top = k * lanes<T>; top < size; top += 12)
-                        specialized<12>(std::min<Index>(12, size - top), [&](auto height) {
-                            if constexpr (decltype(height)::value > 0)
-                                add_tile<T, decltype(height)::value>(pattern.columns, weights, run, table, top, k, square.row(0));
-                        });
-            }
-            T* __restrict block = blocks.row<T>(i);
-            for (Index a = 0; a < size; block += ++a) {
-                const T* __restrict sums = reinterpret_cast<const T*>(square.row(a));
-                for (Index b = 0; b <= a; ++b) block[b] += sums[b];
-            }
-        }
-    });
-}
-
 // Replaces A by A⁻¹, for as many blocks at once as a vector has lanes: A = L Lᵀ, then L⁻¹, then L⁻ᵀ L⁻¹.
 // A variable whose pivot is lost to rounding is dropped, so a singular block gives a generalized inverse.
 template <class T>

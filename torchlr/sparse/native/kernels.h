@@ -2,5 +2,7 @@
 
 #include "vectors.h"
 
+#include "walk.h"
+
 #include "blocks.h"
 #include "passes.h"

@@ -117,9 +117,9 @@ EXPORT int torchlr_sample(const Context* context, const Pattern* pattern, const 
     return DISPATCH(sample, *pattern, *G, *H, (T*)out);
 }
 
-EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, const void* coefficients, const void* scales,
-                            const Matrix* H, const Matrix* out) {
-    return DISPATCH(multiply, *pattern, (const T*)coefficients, (const T*)scales, *H, *out);
+EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, const void* coefficients, const Matrix* H,
+                            const Matrix* out) {
+    return DISPATCH(multiply, *pattern, (const T*)coefficients, *H, *out);
 }
 
 EXPORT int torchlr_multiply_transposed(const Context* context, const Pattern* pattern, const void* coefficients,
@@ -127,9 +127,9 @@ EXPORT int torchlr_multiply_transposed(const Context* context, const Pattern* pa
     return DISPATCH(multiply_transposed, *pattern, (const T*)coefficients, *G, *out);
 }
 
-EXPORT int torchlr_add_grams(const Context* context, const Pattern* pattern, const void* weights, const Matrix* H,
-                             const Matrix* blocks) {
-    return DISPATCH(add_grams, *pattern, (const T*)weights, *H, *blocks);
+EXPORT int torchlr_grams(const Context* context, const Pattern* pattern, const void* weights, const Matrix* H,
+                         const Matrix* covariances, const void* scales, const Matrix* blocks) {
+    return DISPATCH(grams, *pattern, (const T*)weights, *H, covariances, (const T*)scales, *blocks);
 }
 
 EXPORT int torchlr_invert_blocks(const Context* context, const Matrix* blocks, Index size, const void* scales,

@@ -1,110 +1,50 @@
-// Passes over the observed entries. Included once per instruction set.
+// Passes over the observed entries. Included once per instruction set. Results must be contiguous.
 
-// Calls `body(row, entries)` for each row's entries within one panel of columns after another. Panels are
-// narrow enough for the data touched per column to stay in cache, unless the runs of entries would get short.
-template <class Body>
-inline void for_each_run(const Pattern& pattern, Range rows, Index bytes_per_column, Body body) {
-    constexpr Index cache_bytes = 1 << 20, shortest_run = 16;
-    const Index* pointers = pattern.pointers;
-    const Index count = rows.end - rows.begin, size = pointers[rows.end] - pointers[rows.begin];
-    const Index panels = std::min(pattern.cols * bytes_per_column / cache_bytes + 1, size / (count * shortest_run + 1));
-    if (panels <= 1) {
-        for (Index i = rows.begin; i < rows.end; ++i) body(i, Range{pointers[i], pointers[i + 1]});
-        return;
-    }
-    std::vector<Index> cursors(pointers + rows.begin, pointers + rows.end);
-    for (Index panel = 1; panel <= panels; ++panel) {
-        const Index limit = pattern.cols * panel / panels;
-        for (Index i = rows.begin; i < rows.end; ++i) {
-            Index& cursor = cursors[i - rows.begin];
-            Index end = panel == panels ? pointers[i + 1] : cursor;
-            for (Index left = pointers[i + 1] - end; left > 0;) {
-                const Index half = left / 2;
-                const bool before = pattern.columns[end + half] < limit;
-                end += before ? left - half : 0;
-                left = half;
-            }
-            body(i, Range{cursor, end});
-            cursor = end;
-        }
-    }
-}
-
-// Each thread sums its own copy of a column-wise result. Threads beyond the mean entries per column would
-// spend longer on their copies than on their entries.
 template <class T>
-struct ColumnSums {
-    Index cols;
-    int parts;
-    Padded<T> copies;
-
-    ColumnSums(const Pattern& pattern, Index width, int threads)
-        : cols(pattern.cols),
-          parts(int(std::clamp<Index>(pattern.size() / (cols + 1), 1, useful_threads(threads, pattern.size() * width)))),
-          copies(cols * parts, width) {}
-
-    Vector<T>* cleared(int part) const {
-        copies.clear({part * cols, (part + 1) * cols});
-        return copies.row(part * cols);
-    }
-
-    void save(const Matrix& target, T scale) const {
-        parallel(parts, [&](int part) {
-            const Range share = even_share(cols, part, parts);
-            Vector<T>* total = copies.row(0);
-            for (int other = 1; other < parts; ++other) {
-                const Vector<T>* copy = copies.row(other * cols);
-                for (Index k = share.begin * copies.count; k < share.end * copies.count; ++k) total[k] += copy[k];
-            }
-            copies.save(target, share, scale);
-        });
-    }
-};
+inline Vector<T> products(const Vector<T>* a, const Vector<T>* b, Index count) {
+    Vector<T> total = a[0] * b[0];
+    for (Index k = 1; k < count; ++k) total += a[k] * b[k];
+    return total;
+}
 
 // Σ w (g·h − y)² and its gradients in G and H.
 template <class T>
 void squared_error(const Pattern& pattern, const T* values, const T* weights, const Matrix& G, const Matrix& H,
                    const Matrix& G_gradient, const Matrix& H_gradient, double* total, int threads) {
-    const ColumnSums<T> column_sums(pattern, G.width, threads);
-    const int parts = column_sums.parts;
-    const Padded<T> left(G.rows, G.width), right(H.rows, H.width), row_sums(G.rows, G.width);
-    right.load_all(H, parts);
+    const int parts = walking_threads(pattern, G.width, threads);
+    const ColumnSums<T> column_sums(H_gradient, parts);
     std::vector<double> losses(parts);
-    specialized(left.count, [&](auto constant) {
-        parallel(parts, [&](int part) {
-            constexpr int Count = decltype(constant)::value;
-            const Index count = Count ? Count : left.count;
-            const Range rows = row_share(pattern, part, parts);
-            const std::int32_t* columns = pattern.columns;
-            const Vector<T>* table = right.row(0);
-            Vector<T>* sums = column_sums.cleared(part);
-            left.load(G, rows);
-            row_sums.clear(rows);
-            double loss = 0;
-            for_each_run(pattern, rows, 2 * count * vector_bytes, [&, values, weights](Index i, Range run) {
-                Held<T, Count> g(left.row(i)), g_sum(row_sums.row(i));
-                double run_loss = 0;
-                for (Index entry = run.begin; entry < run.end; ++entry) {
-                    const Vector<T>* h = table + columns[entry] * count;
-                    Vector<T>* h_sum = sums + columns[entry] * count;
-                    Vector<T> product = g[0] * h[0];
-                    for (Index k = 1; k < count; ++k) product += g[k] * h[k];
-                    const T residual = sum<T>(product) - values[entry];
-                    const T weighted = weights ? weights[entry] * residual : residual;
-                    run_loss += weighted * residual;
-                    for (Index k = 0; k < count; ++k) {
-                        g_sum[k] += weighted * h[k];
-                        h_sum[k] += weighted * g[k];
-                    }
+    walk_in_parallel<T, 2>(pattern, G.width, parts, [&](const auto& walk, int part) {
+        const auto layout = walk.layout;
+        double loss = 0;
+        clear_rows<T>(G_gradient, walk.rows);
+        auto enter = [&](Index j, Vector<T>* slots) {
+            walk.copy(H, j, slots);
+            walk.clear(slots + layout.count());
+        };
+        auto visit = [&, values, weights](Index i, Run run, auto slots_at) {
+            auto g = walk.row(0, G, i), g_sum = walk.zeros(1);
+            double run_loss = 0;
+            Index entry = run.begin;
+            for (; run.holds(entry); ++entry) {
+                Vector<T>*h = slots_at(entry), *h_sum = h + layout.count();
+                const T residual = sum<T>(products<T>(g.data(), h, layout.count())) - values[entry];
+                const T weighted = weights ? weights[entry] * residual : residual;
+                run_loss += weighted * residual;
+                for (Index k = 0; k < layout.count(); ++k) {
+                    g_sum[k] += weighted * h[k];
+                    h_sum[k] += weighted * g[k];
                 }
-                g_sum.store();
-                loss += run_loss;
-            });
-            row_sums.save(G_gradient, rows, 2);
-            losses[part] = loss;
-        });
+            }
+            layout.add(g_sum.data(), 2, G_gradient.row<T>(i), G_gradient.bound<T>(walk.rows.end));
+            loss += run_loss;
+            return entry;
+        };
+        auto leave = [&](Index j, Vector<T>* slots) { column_sums.put(part, layout, j, slots + layout.count(), 2); };
+        walk.go(values, enter, visit, leave);
+        losses[part] = loss;
     });
-    column_sums.save(H_gradient, 2);
+    column_sums.finish();
     *total = 0;
     for (double loss : losses) *total += loss;
 }
@@ -114,46 +54,38 @@ void squared_error(const Pattern& pattern, const T* values, const T* weights, co
 template <class T>
 void line_sums(const Pattern& pattern, const T* values, const T* weights, const Matrix& G, const Matrix& H,
                const Matrix& A, const Matrix& B, double* totals, int threads) {
-    const int parts = useful_threads(threads, pattern.size() * G.width);
-    const Padded<T> left(G.rows, G.width), left_step(G.rows, G.width), right(H.rows, H.width), right_step(H.rows, H.width);
-    right.load_all(H, parts);
-    right_step.load_all(B, parts);
+    const int parts = walking_threads(pattern, G.width, threads);
     std::vector<double> shares(5 * parts);
-    specialized(left.count, [&](auto constant) {
-        parallel(parts, [&](int part) {
-            constexpr int Count = decltype(constant)::value;
-            const Index count = Count ? Count : left.count;
-            const Range rows = row_share(pattern, part, parts);
-            const std::int32_t* columns = pattern.columns;
-            const Vector<T>*table = right.row(0), *steps = right_step.row(0);
-            left.load(G, rows);
-            left_step.load(A, rows);
-            double ra = 0, aa = 0, rb = 0, ab = 0, bb = 0;
-            for_each_run(pattern, rows, 2 * count * vector_bytes, [&, values, weights](Index i, Range run) {
-                Held<T, Count> g(left.row(i)), g_step(left_step.row(i));
-                for (Index entry = run.begin; entry < run.end; ++entry) {
-                    const Vector<T>*h = table + columns[entry] * count, *h_step = steps + columns[entry] * count;
-                    const double w = weights ? weights[entry] : 1;
-                    Vector<T> first = g_step[0] * h[0] + g[0] * h_step[0];
-                    for (Index k = 1; k < count; ++k) first += g_step[k] * h[k] + g[k] * h_step[k];
-                    const double a = sum<T>(first);
-                    aa += w * a * a;
-                    if (!values) continue;
-                    Vector<T> zeroth = {}, second = {};
-                    for (Index k = 0; k < count; ++k) {
-                        zeroth += g[k] * h[k];
-                        second += g_step[k] * h_step[k];
-                    }
-                    const double r = sum<T>(zeroth) - values[entry], b = sum<T>(second);
-                    ra += w * a * r;
-                    rb += w * b * r;
-                    ab += w * b * a;
-                    bb += w * b * b;
-                }
-            });
-            const double sums[] = {ra, aa, rb, ab, bb};
-            std::copy(sums, sums + 5, shares.begin() + 5 * part);
+    walk_in_parallel<T, 2>(pattern, G.width, parts, [&](const auto& walk, int part) {
+        const auto layout = walk.layout;
+        double sums[5] = {};
+        auto enter = [&](Index j, Vector<T>* slots) {
+            walk.copy(H, j, slots);
+            walk.copy(B, j, slots + layout.count());
+        };
+        walk.go(values, enter, [&, values, weights](Index i, Run run, auto slots_at) {
+            auto g = walk.row(0, G, i), g_step = walk.row(1, A, i);
+            const Index count = layout.count();
+            T ra = 0, aa = 0, rb = 0, ab = 0, bb = 0;
+            Index entry = run.begin;
+            for (; run.holds(entry); ++entry) {
+                const Vector<T>*h = slots_at(entry), *h_step = h + count;
+                const T a = sum<T>(products<T>(g_step.data(), h, count) + products<T>(g.data(), h_step, count));
+                const T weighted_a = weights ? weights[entry] * a : a;
+                aa += weighted_a * a;
+                if (!values) continue;
+                const T r = sum<T>(products<T>(g.data(), h, count)) - values[entry];
+                const T b = sum<T>(products<T>(g_step.data(), h_step, count)), weighted_b = weights ? weights[entry] * b : b;
+                ra += weighted_a * r;
+                rb += weighted_b * r;
+                ab += weighted_b * a;
+                bb += weighted_b * b;
+            }
+            const T of_run[] = {ra, aa, rb, ab, bb};
+            for (int k = 0; k < 5; ++k) sums[k] += of_run[k];
+            return entry;
         });
+        std::copy(sums, sums + 5, shares.begin() + 5 * part);
     });
     std::fill(totals, totals + 5, 0.0);
     for (int k = 0; k < 5 * parts; ++k) totals[k % 5] += shares[k];
@@ -162,84 +94,95 @@ void line_sums(const Pattern& pattern, const T* values, const T* weights, const 
 // g·h at every entry.
 template <class T>
 void sample(const Pattern& pattern, const Matrix& G, const Matrix& H, T* out, int threads) {
-    const int parts = useful_threads(threads, pattern.size() * G.width);
-    const Padded<T> left(G.rows, G.width), right(H.rows, H.width);
-    right.load_all(H, parts);
-    specialized(left.count, [&](auto constant) {
-        parallel(parts, [&](int part) {
-            constexpr int Count = decltype(constant)::value;
-            const Index count = Count ? Count : left.count;
-            const Range rows = row_share(pattern, part, parts);
-            const std::int32_t* columns = pattern.columns;
-            const Vector<T>* table = right.row(0);
-            left.load(G, rows);
-            for_each_run(pattern, rows, count * vector_bytes, [&, out](Index i, Range run) {
-                Held<T, Count> g(left.row(i));
-                for (Index entry = run.begin; entry < run.end; ++entry) {
-                    const Vector<T>* h = table + columns[entry] * count;
-                    Vector<T> product = g[0] * h[0];
-                    for (Index k = 1; k < count; ++k) product += g[k] * h[k];
-                    out[entry] = sum<T>(product);
-                }
-            });
+    walk_in_parallel<T, 1>(pattern, G.width, walking_threads(pattern, G.width, threads), [&](const auto& walk, int) {
+        auto enter = [&](Index j, Vector<T>* slot) { walk.copy(H, j, slot); };
+        walk.go(out, enter, [&, out](Index i, Run run, auto slots_at) {
+            auto g = walk.row(0, G, i);
+            Index entry = run.begin;
+            for (; run.holds(entry); ++entry) out[entry] = sum<T>(products<T>(g.data(), slots_at(entry), walk.layout.count()));
+            return entry;
         });
     });
 }
 
-// S diag(scales) H, where S holds `coefficients`; null stands for ones. A wide H goes through in strips.
-template <class T>
-void multiply(const Pattern& pattern, const T* coefficients, const T* scales, const Matrix& H, const Matrix& out,
-              int threads) {
-    const int parts = useful_threads(threads, pattern.size() * H.width);
-    constexpr Index strip = 4 * lanes<T>;
-    for (Index offset = 0; offset < H.width; offset += strip) {
-        const Index width = std::min(strip, H.width - offset);
-        const Padded<T> right(H.rows, width), row_sums(pattern.rows, width);
-        right.load_all(H, parts, offset, scales);
-        specialized<4>(right.count, [&](auto constant) {
-            parallel(parts, [&](int part) {
-                constexpr int Count = decltype(constant)::value;
-                const Range rows = row_share(pattern, part, parts);
-                const std::int32_t* columns = pattern.columns;
-                const Vector<T>* table = right.row(0);
-                row_sums.clear(rows);
-                for_each_run(pattern, rows, Count * vector_bytes, [&, coefficients](Index i, Range run) {
-                    Held<T, Count> total(row_sums.row(i));
-                    for (Index entry = run.begin; entry < run.end; ++entry) {
-                        const Vector<T>* h = table + Index(columns[entry]) * Count;
-                        const T coefficient = coefficients ? coefficients[entry] : 1;
-                        for (int k = 0; k < Count; ++k) total[k] += coefficient * h[k];
-                    }
-                    total.store();
-                });
-                row_sums.save(out, rows, 1, offset);
+// S times a table with one row per column, where S holds `coefficients` (ones if null). The table need not exist:
+// `fill(layout, j, offset, slot)` makes the piece of row j from `offset` on, one strip of columns at a time.
+template <class T, class Fill>
+void multiply_table(const Pattern& pattern, const T* coefficients, const Matrix& out, int threads, Fill fill) {
+    constexpr int strip_vectors = 4;
+    const int parts = walking_threads(pattern, out.width, threads);
+    for (Index offset = 0; offset < out.width; offset += strip_vectors * lanes<T>) {
+        const Index width = std::min(strip_vectors * lanes<T>, out.width - offset);
+        walk_in_parallel<T, 1, strip_vectors>(pattern, width, parts, [&](const auto& walk, int) {
+            const auto layout = walk.layout;
+            if (offset == 0) clear_rows<T>(out, walk.rows);
+            auto enter = [&](Index j, Vector<T>* slot) { fill(layout, j, offset, slot); };
+            walk.go(coefficients, enter, [&, coefficients](Index i, Run run, auto slots_at) {
+                auto total = walk.zeros(0);
+                Index entry = run.begin;
+                for (; run.holds(entry); ++entry) {
+                    const Vector<T>* h = slots_at(entry);
+                    const T coefficient = coefficients ? coefficients[entry] : 1;
+                    for (Index k = 0; k < layout.count(); ++k) total[k] += coefficient * h[k];
+                }
+                layout.add(total.data(), 1, out.row<T>(i) + offset, out.bound<T>(walk.rows.end));
+                return entry;
             });
         });
     }
 }
 
+// S H.
+template <class T>
+void multiply(const Pattern& pattern, const T* coefficients, const Matrix& H, const Matrix& out, int threads) {
+    multiply_table(pattern, coefficients, out, threads, [&](const auto& layout, Index j, Index offset, Vector<T>* slot) {
+        layout.read(H.row<T>(j) + offset, H.bound<T>(H.rows), slot);
+    });
+}
+
+// Each row's packed block Σ w s (h hᵀ + C), where a column has h, and perhaps a packed C and a scale s.
+template <class T>
+void grams(const Pattern& pattern, const T* weights, const Matrix& H, const Matrix* covariances, const T* scales,
+           const Matrix& blocks, int threads) {
+    std::vector<std::int32_t> first, second;
+    for (std::int32_t a = 0; a < H.width; ++a)
+        for (std::int32_t b = 0; b <= a; ++b) first.push_back(a), second.push_back(b);
+    multiply_table(pattern, weights, blocks, threads, [&](const auto& layout, Index j, Index offset, Vector<T>* slot) {
+        // A stretch of a packed triangle is a few pieces of h, each times one of its own numbers.
+        T outer[5 * lanes<T>] = {};
+        const T *h = H.row<T>(j), *bound = H.bound<T>(H.rows);
+        for (Index place = 0; place < layout.width;) {
+            const Index a = first[offset + place], b = second[offset + place];
+            const Vector<T> piece = h[a] * load<T>(h + b, bound);
+            std::memcpy(outer + place, &piece, vector_bytes);
+            place += std::min(lanes<T>, a + 1 - b);
+        }
+        if (covariances) layout.read(covariances->row<T>(j) + offset, covariances->bound<T>(H.rows), slot);
+        for (Index k = 0; k < layout.count(); ++k) {
+            const Vector<T> moment = load<T>(outer + k * lanes<T>, std::end(outer));
+            slot[k] = (covariances ? slot[k] + moment : moment) * (scales ? scales[j] : 1);
+        }
+    });
+}
+
 // Sᵀ G, without a transposed copy of S.
 template <class T>
 void multiply_transposed(const Pattern& pattern, const T* coefficients, const Matrix& G, const Matrix& out, int threads) {
-    const ColumnSums<T> column_sums(pattern, G.width, threads);
-    const Padded<T> left(G.rows, G.width);
-    specialized(left.count, [&](auto constant) {
-        parallel(column_sums.parts, [&](int part) {
-            constexpr int Count = decltype(constant)::value;
-            const Index count = Count ? Count : left.count;
-            const Range rows = row_share(pattern, part, column_sums.parts);
-            const std::int32_t* columns = pattern.columns;
-            Vector<T>* sums = column_sums.cleared(part);
-            left.load(G, rows);
-            for_each_run(pattern, rows, count * vector_bytes, [&, coefficients](Index i, Range run) {
-                Held<T, Count> g(left.row(i));
-                for (Index entry = run.begin; entry < run.end; ++entry) {
-                    Vector<T>* total = sums + columns[entry] * count;
-                    const T coefficient = coefficients ? coefficients[entry] : 1;
-                    for (Index k = 0; k < count; ++k) total[k] += coefficient * g[k];
-                }
-            });
-        });
+    const int parts = walking_threads(pattern, G.width, threads);
+    const ColumnSums<T> column_sums(out, parts);
+    walk_in_parallel<T, 1>(pattern, G.width, parts, [&](const auto& walk, int part) {
+        auto visit = [&, coefficients](Index i, Run run, auto slots_at) {
+            auto g = walk.row(0, G, i);
+            Index entry = run.begin;
+            for (; run.holds(entry); ++entry) {
+                Vector<T>* total = slots_at(entry);
+                const T coefficient = coefficients ? coefficients[entry] : 1;
+                for (Index k = 0; k < walk.layout.count(); ++k) total[k] += coefficient * g[k];
+            }
+            return entry;
+        };
+        walk.go(coefficients, [&](Index, Vector<T>* slot) { walk.clear(slot); }, visit,
+                [&](Index j, Vector<T>* slot) { column_sums.put(part, walk.layout, j, slot, 1); });
     });
-    column_sums.save(out, 1);
+    column_sums.finish();
 }

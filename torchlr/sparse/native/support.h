@@ -31,13 +31,17 @@ struct Matrix {
 
     template <class T>
     T* row(Index i) const { return static_cast<T*>(data) + i * stride; }
+
+    // Just past the last number of the rows before `row_end`.
+    template <class T>
+    T* bound(Index row_end) const { return row<T>(row_end - 1) + width; }
 };
 
 struct Range {
     Index begin, end;
 };
 
-inline Range even_share(Index count, int part, int parts) {
+inline Range even_share(Index count, Index part, Index parts) {
     return {count * part / parts, count * (part + 1) / parts};
 }
 

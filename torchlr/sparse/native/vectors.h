@@ -37,71 +37,66 @@ void specialized(Index count, Body body) {
         specialized<Count - 1>(count, body);
 }
 
-// A row held in registers if its length is a constant, and left in memory otherwise.
-template <class T, int Count>
-struct Held {
-    Vector<T>* home;
-    Vector<T> copy[Count ? Count : 1];
-
-    explicit Held(Vector<T>* row) : home(row) {
-        for (int k = 0; k < Count; ++k) copy[k] = row[k];
+// The vector at `from`, with zeros for any part of it beyond `bound`.
+template <class T>
+inline Vector<T> load(const T* from, const T* bound) {
+    if (from + lanes<T> <= bound) {
+        Vector<T> whole;
+        std::memcpy(&whole, from, vector_bytes);
+        return whole;
     }
-    Vector<T>& operator[](Index k) { return Count ? copy[k] : home[k]; }
-    void store() {
-        for (int k = 0; k < Count; ++k) home[k] = copy[k];
+    Vector<T> part = {};
+    std::memcpy(&part, from, (bound - from) * sizeof(T));
+    return part;
+}
+
+template <class T>
+inline void store(Vector<T> v, T* to, const T* bound) {
+    if (to + lanes<T> <= bound) return void(std::memcpy(to, &v, vector_bytes));
+    const Vector<T> in_memory = v;  // Only this rare path should keep the vector out of its register.
+    std::memcpy(to, &in_memory, (bound - to) * sizeof(T));
+}
+
+// Moves rows of `width` numbers between a matrix and whole vectors. Reading or adding a whole vector and masking
+// it is much faster than a short copy, so that is done wherever the vector lies within bounds.
+template <class T, int Count>
+struct Layout {
+    Index width, runtime_count;
+    decltype(Vector<T>() < T()) in_last;
+
+    explicit Layout(Index width) : width(width), runtime_count(vectors_for<T>(width)) {
+        Vector<T> place;
+        for (Index lane = 0; lane < lanes<T>; ++lane) place[lane] = T(lane);
+        in_last = place < T(width - (runtime_count - 1) * lanes<T>);
+    }
+
+    Index count() const { return Count ? Count : runtime_count; }
+    Vector<T> masked(Vector<T> last) const { return Vector<T>(decltype(in_last)(last) & in_last); }
+
+    void read(const T* from, const T* bound, Vector<T>* to) const {
+        const Index last = count() - 1;
+        for (Index k = 0; k < last; ++k) std::memcpy(to + k, from + k * lanes<T>, vector_bytes);
+        to[last] = masked(load<T>(from + last * lanes<T>, bound));
+    }
+
+    void add(const Vector<T>* from, T scale, T* to, const T* bound) const {
+        const Index last = count() - 1;
+        for (Index k = 0; k < last; ++k, to += lanes<T>) {
+            Vector<T> total;
+            std::memcpy(&total, to, vector_bytes);
+            total += scale * from[k];
+            std::memcpy(to, &total, vector_bytes);
+        }
+        store<T>(load<T>(to, bound) + masked(scale * from[last]), to, bound);
     }
 };
 
-// Rows padded with zeros to whole, aligned vectors.
-template <class T>
-struct Padded {
-    Index rows, count;
-    Scratch memory;
+// One row's vectors: in registers if their count is a constant, and otherwise in `spare` memory.
+template <class T, int Count>
+struct Row {
+    Vector<T> own[Count ? Count : 1];
+    Vector<T>* spare;
 
-    Padded(Index rows, Index width)
-        : rows(rows), count(vectors_for<T>(width)), memory((rows * count + 1) * vector_bytes) {}
-
-    Vector<T>* row(Index i) const { return memory.as<Vector<T>>() + i * count; }
-    void clear(Range range) const { std::memset(row(range.begin), 0, (range.end - range.begin) * count * vector_bytes); }
-
-    // Take this range's rows from `source`, starting at its column `offset`.
-    void load(const Matrix& source, Range range, Index offset = 0) const {
-        const Index width = std::min(source.width - offset, count * lanes<T>), whole = width / lanes<T>;
-        Vector<T> place;
-        for (Index lane = 0; lane < lanes<T>; ++lane) place[lane] = T(whole * lanes<T> + lane);
-        const auto wanted = place < T(width);
-        const T* last = source.row<T>(source.rows - 1) + source.width - lanes<T>;
-        for (Index i = range.begin; i < range.end; ++i) {
-            const T* from = source.row<T>(i) + offset;
-            Vector<T>* to = row(i);
-            for (Index k = 0; k < whole; ++k) std::memcpy(to + k, from + k * lanes<T>, vector_bytes);
-            if (whole == count) continue;
-            // Reading a whole vector and masking it is much faster than a short copy, where that is in bounds.
-            Vector<T> tail = {};
-            if (from + whole * lanes<T> <= last)
-                std::memcpy(&tail, from + whole * lanes<T>, vector_bytes);
-            else
-                std::memcpy(&tail, from + whole * lanes<T>, (width - whole * lanes<T>) * sizeof(T));
-            to[whole] = Vector<T>(decltype(wanted)(tail) & wanted);
-        }
-    }
-
-    // Write this range's rows, times `scale`, to `target` from its column `offset` on.
-    void save(const Matrix& target, Range range, T scale = 1, Index offset = 0) const {
-        const Index width = std::min(target.width - offset, count * lanes<T>);
-        for (Index i = range.begin; i < range.end; ++i) {
-            const T* __restrict from = reinterpret_cast<const T*>(row(i));
-            T* __restrict to = target.row<T>(i) + offset;
-            for (Index k = 0; k < width; ++k) to[k] = scale * from[k];
-        }
-    }
-
-    void load_all(const Matrix& source, int parts, Index offset = 0, const T* scales = nullptr) const {
-        parallel(parts, [&](int part) {
-            const Range share = even_share(rows, part, parts);
-            load(source, share, offset);
-            for (Index i = share.begin; scales && i < share.end; ++i)
-                for (Index k = 0; k < count; ++k) row(i)[k] *= scales[i];
-        });
-    }
+    Vector<T>* data() { return Count ? own : spare; }
+    Vector<T>& operator[](Index k) { return data()[k]; }
 };

@@ -1,0 +1,143 @@
+// The order in which a thread visits its entries. Included once per instruction set.
+//
+// A pass costs what its reads at random columns cost. So columns are taken in panels, and a thread copies what it
+// needs of one panel, padded to whole vectors, to where it stays in cache while all of the thread's rows go by.
+
+// A row's entries from `begin` up to the end of the row or of the panel, whichever comes first.
+struct Run {
+    Index begin, row_end;
+    const std::int32_t* columns;
+    std::int32_t panel_end;
+
+    bool holds(Index entry) const { return entry < row_end && columns[entry] < panel_end; }
+};
+
+// Every thread copies every column, so more threads than entries per column would not help.
+inline int walking_threads(const Pattern& pattern, Index width, int threads) {
+    return int(std::clamp<Index>(pattern.size() / (pattern.cols + 1), 1, useful_threads(threads, pattern.size() * width)));
+}
+
+// One thread's rows, with `Slots` padded rows of working memory for each column of a panel.
+template <class T, int Count, int Slots>
+class Walk {
+public:
+    const Layout<T, Count> layout;
+    const Range rows;
+
+    Walk(const Pattern& pattern, Index width, int part, int parts)
+        : layout(width), rows(row_share(pattern, part, parts)), pattern_(pattern), panels_(count_panels()),
+          memory_(((pattern.cols / panels_ + 1) * Slots + 2) * layout.count() * vector_bytes) {}
+
+    // Row i of a matrix, or zeros. A kernel may hold two such rows, numbered 0 and 1.
+    Row<T, Count> row(int number, const Matrix& from, Index i) const {
+        Row<T, Count> held = spare_row(number);
+        layout.read(from.row<T>(i), from.bound<T>(from.rows), held.data());
+        return held;
+    }
+    Row<T, Count> zeros(int number) const {
+        Row<T, Count> held = spare_row(number);
+        clear(held.data());
+        return held;
+    }
+
+    void clear(Vector<T>* slot) const {
+        for (Index k = 0; k < layout.count(); ++k) slot[k] = Vector<T>{};
+    }
+    void copy(const Matrix& from, Index j, Vector<T>* slot) const {
+        layout.read(from.row<T>(j), from.bound<T>(from.rows), slot);
+    }
+
+    // For each panel: `enter(column, slots)`, then `visit(row, run, slots_at)`, which returns where the run ended,
+    // then `leave(column, slots)`. `stream`, if not null, is an array that `visit` reads at each entry.
+    template <class Enter, class Visit, class Leave>
+    void go(const T* stream, Enter enter, Visit visit, Leave leave) const {
+        const Index count = rows.end - rows.begin, *pointers = pattern_.pointers + rows.begin;
+        const std::int32_t* columns = pattern_.columns;
+        std::vector<Index> cursors(pointers, pointers + count);
+        for (Index panel = 0; panel < panels_; ++panel) {
+            const Range span = even_share(pattern_.cols, panel, panels_);
+            const Index stride = Slots * layout.count();
+            Vector<T>* const origin = memory_.as<Vector<T>>() + 2 * layout.count() - span.begin * stride;
+            auto slots_at = [=](Index entry) { return origin + columns[entry] * (Count ? Slots * Count : stride); };
+            for (Index j = span.begin; j < span.end; ++j) enter(j, origin + j * stride);
+            for (Index k = 0; k < count; ++k) {
+                // Skipping from row to row defeats the processor's own prefetching.
+                const Index ahead = cursors[std::min(k + 3, count - 1)];
+                for (int step = 0; step < 32; step += 16) __builtin_prefetch(columns + ahead + step);
+                for (int step = 0; stream && step < 32; step += 64 / sizeof(T)) __builtin_prefetch(stream + ahead + step);
+                cursors[k] = visit(rows.begin + k, Run{cursors[k], pointers[k + 1], columns, std::int32_t(span.end)}, slots_at);
+            }
+            for (Index j = span.begin; j < span.end; ++j) leave(j, origin + j * stride);
+        }
+    }
+
+    template <class Enter, class Visit>
+    void go(const T* stream, Enter enter, Visit visit) const {
+        go(stream, enter, visit, [](Index, Vector<T>*) {});
+    }
+
+private:
+    // As many as make a panel fit in cache, unless that makes the runs too short to be worth starting.
+    Index count_panels() const {
+        constexpr Index cache_bytes = 5 << 18, shortest_run = 16;
+        const Index size = pattern_.pointers[rows.end] - pattern_.pointers[rows.begin];
+        const Index most = std::max<Index>(1, size / ((rows.end - rows.begin) * shortest_run + 1));
+        return std::min(pattern_.cols * Slots * layout.count() * vector_bytes / cache_bytes + 1, most);
+    }
+
+    Row<T, Count> spare_row(int number) const {
+        Row<T, Count> held;
+        held.spare = memory_.as<Vector<T>>() + number * layout.count();
+        return held;
+    }
+
+    const Pattern pattern_;
+    const Index panels_;
+    const Scratch memory_;
+};
+
+// Runs `body(walk, part)` on each thread, specialized for the width.
+template <class T, int Slots, int MostVectors = 8, class Body>
+void walk_in_parallel(const Pattern& pattern, Index width, int parts, Body body) {
+    specialized<MostVectors>(vectors_for<T>(width), [&](auto count) {
+        parallel(parts, [&](int part) { body(Walk<T, decltype(count)::value, Slots>(pattern, width, part, parts), part); });
+    });
+}
+
+template <class T>
+void clear_rows(const Matrix& matrix, Range rows) {
+    std::memset(matrix.row<T>(rows.begin), 0, (rows.end - rows.begin) * matrix.stride * sizeof(T));
+}
+
+// A contiguous result with one row per column. Each thread sums into a copy of its own, the first into the result.
+template <class T>
+class ColumnSums {
+public:
+    ColumnSums(const Matrix& result, int parts)
+        : result_(result), size_(result.rows * result.width), parts_(parts), memory_(size_ * (parts - 1) * sizeof(T)) {}
+
+    template <class Layout>
+    void put(int part, const Layout& layout, Index j, const Vector<T>* sums, T scale) const {
+        // Columns come in order, so the padding that a whole vector spills is overwritten by the next one.
+        T* to = copy(part) + j * result_.width;
+        for (Index k = 0; k < layout.count(); ++k) store<T>(scale * sums[k], to + k * lanes<T>, copy(part) + size_);
+    }
+
+    void finish() const {
+        parallel(parts_, [&](int part) {
+            const Range share = even_share(size_, part, parts_);
+            for (int other = 1; other < parts_; ++other) {
+                T *__restrict total = copy(0), *__restrict more = copy(other);
+                for (Index k = share.begin; k < share.end; ++k) total[k] += more[k];
+            }
+        });
+    }
+
+private:
+    T* copy(int part) const { return part ? memory_.as<T>() + (part - 1) * size_ : result_.row<T>(0); }
+
+    const Matrix result_;
+    const Index size_;
+    const int parts_;
+    const Scratch memory_;
+};
