@@ -4,3 +4,19 @@ try:
     import sklearn  # noqa: F401
 except ImportError as error:
     raise ImportError("torchlr.estimators needs scikit-learn: pip install 'torchlr[sklearn]'") from error
+
+from ._bilinear import BilinearRegressor
+from ._imputer import LowRankImputer
+from ._kernel_learner import KernelLearner
+from ._metric_learner import MetricLearner
+from ._reduced_rank import ReducedRankRegressor
+from ._subspace_tracker import SubspaceTracker
+
+__all__ = [
+    "BilinearRegressor",
+    "KernelLearner",
+    "LowRankImputer",
+    "MetricLearner",
+    "ReducedRankRegressor",
+    "SubspaceTracker",
+]

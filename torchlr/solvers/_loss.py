@@ -105,6 +105,7 @@ class SumOfSquares(Loss):
 
     _targets: Tensor
     _constant = 0.0
+    _one_sided = False  # Then the targets are lower bounds, and exceeding them costs nothing.
 
     @abstractmethod
     def _apply(self, G: Tensor, H: Tensor) -> Tensor:
@@ -114,9 +115,13 @@ class SumOfSquares(Loss):
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         """Products with the matrix 𝒜*(residual), and with its transpose."""
 
+    def _least_squares(self, rank: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Factors near the unpenalized minimizer of at most this rank, where a loss is fitted that way."""
+        raise NotImplementedError
+
     def _active(self, residual: Tensor, errors: Tensor) -> Tensor:
-        """The `errors` that count. A one-sided loss zeroes those whose `residual` has the harmless sign."""
-        return errors
+        """The `errors` that count at this `residual`."""
+        return errors * (residual < 0) if self._one_sided else errors
 
     def _expand(self, G: Tensor, H: Tensor) -> Expansion:
         residual = self._apply(G, H).sub_(self._targets)

@@ -62,8 +62,8 @@ class RegressionLoss(SumOfSquares):
         right = kronecker_inverse(None, 2 * self._shares, gram(d * (Q.mT @ G)), lam)
         return lambda A, B: (left(A), right(B))
 
-    def _least_squares(self, rank: int) -> tuple[Tensor, Tensor]:
-        """Factors of the minimizer of at most this rank (Izenman 1975); with gaps, of an estimate of it."""
+    def _least_squares(self, rank: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        # Without gaps this is the minimizer itself (Izenman 1975).
         Q, d = self._basis, self._scales.unsqueeze(1)
         whitened = Q.mT @ (self._design.mT @ self._targets) / d / self._shares
         U, s, Vh = torch.linalg.svd(whitened, full_matrices=False)

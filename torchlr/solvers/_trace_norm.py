@@ -222,21 +222,22 @@ class Solver:
     def _descend(self, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
         """One stage of trust regions. Components that die on the way are removed."""
         lam, working = plan.lam, plan.working
+        pruned: Gradient | None = None
+
+        def observe(current: Iterate) -> None:
+            nonlocal at
+            at = _gradient(objective, current.x)
+            current.metrics.update(rank=at.point.rank, lam=working)
+
+        def criterion(current: Iterate) -> Status | None:
+            nonlocal pruned
+            if working == lam and at.certificate(lam, plan.outside).gap <= self.tol:
+                return Status.CONVERGED
+            pruned = prune(self.loss, working, at)
+            return Status.CONVERGED if pruned or at.defect(working) <= plan.target else None
+
         while at.point.rank:
             objective, pruned = PolarPenalized(self.loss, working, at.point.rank), None
-
-            def observe(current: Iterate, objective: PolarPenalized = objective) -> None:
-                nonlocal at
-                at = _gradient(objective, current.x)
-                current.metrics.update(rank=at.point.rank, lam=working)
-
-            def criterion(current: Iterate) -> Status | None:
-                nonlocal pruned
-                if working == lam and at.certificate(lam, plan.outside).gap <= self.tol:
-                    return Status.CONVERGED
-                pruned = prune(self.loss, working, at)
-                return Status.CONVERGED if pruned or at.defect(working) <= plan.target else None
-
             x = objective.geometry.from_svd(*at.point)
             _, status = self.run.solve(objective, x, TRUST_REGIONS, criterion, observe=observe)
             if pruned is None:

@@ -1,0 +1,146 @@
+"""The error of the scores xᵀ W z on pairs of feature vectors. Meyer 2011, sections 2.5.5 and 5.5.1."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..linalg import dot, gram, partial_svd
+from ..solvers._loss import (
+    PairMap,
+    Score,
+    SumOfSquares,
+    compact_svd,
+    kronecker_inverse,
+    padded,
+    reciprocal,
+    root_mean_square,
+)
+from ..sparse._entries import Entries
+from ._fitting import as_double
+
+_MOST_TO_DECOMPOSE = 1000
+
+
+class Features:
+    """One side's feature vectors, dense or sparse, as the rows of a matrix.
+
+    Given the features' `mean_squares`, those stand in for the matrix's own second moments.
+    """
+
+    def __init__(self, matrix: Any, mean_squares: Tensor | None = None) -> None:
+        self.matrix, self.shape, self._mean_squares = matrix, matrix.shape, mean_squares
+        self._stored: Tensor | Entries
+        if scipy.sparse.issparse(matrix):
+            stored = matrix.tocoo()
+            rows, cols = (torch.from_numpy(index.astype(np.int64)) for index in (stored.row, stored.col))
+            self._stored = Entries.from_triples(rows, cols, as_double(stored.data), self.shape)
+        else:
+            self._stored = as_double(matrix)
+
+    def take(self, rows: Tensor, mean_squares: Tensor | None = None) -> "Features":
+        return Features(self.matrix[rows.numpy()], mean_squares)
+
+    def multiply(self, A: Tensor) -> Tensor:
+        X = self._stored
+        return X @ A if isinstance(X, Tensor) else X.multiply(X.values, A)
+
+    def multiply_transposed(self, A: Tensor) -> Tensor:
+        X = self._stored
+        return X.mT @ A if isinstance(X, Tensor) else X.multiply_transposed(X.values, A)
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """Each feature's sum of squares."""
+        X = self._stored
+        return X.square().sum(0) if isinstance(X, Tensor) else X.column_sums(X.values.square())
+
+    @cached_property
+    def moments(self) -> tuple[Tensor | None, Tensor]:
+        """Eigenvectors and eigenvalues of XᵀX, or None and its diagonal where that is too dear."""
+        if self._mean_squares is not None:
+            return None, self.shape[0] * self._mean_squares
+        if isinstance(self._stored, Tensor) and self.shape[1] <= _MOST_TO_DECOMPOSE:
+            _, d, Q = compact_svd(self._stored)
+            return Q, d.square()
+        return None, self.squares
+
+    def whiten(self, A: Tensor) -> Tensor:
+        """(XᵀX)^−½ A, as far as `moments` knows it."""
+        Q, values = self.moments
+        weights = reciprocal(values.sqrt()).unsqueeze(1)
+        return weights * A if Q is None else Q @ (weights * (Q.mT @ A))
+
+
+class BilinearLoss(SumOfSquares):
+    """Σ (xᵀ W z + b − y)², with the best b if `intercept`. Without `y`, Σ max(0, 1 − xᵀ W z)²."""
+
+    def __init__(self, left: Features, right: Features, y: Tensor | None, intercept: bool) -> None:
+        self.left, self.right, self.shape = left, right, (left.shape[1], right.shape[1])
+        self._like, self._one_sided = torch.empty(0, dtype=torch.float64, device="cpu"), y is None
+        self._y, self._centred = (
+            self._like.new_ones(left.shape[0]) if y is None else y,
+            intercept and y is not None,
+        )
+        self._targets = self._y - self._y.mean() if self._centred else self._y
+
+    def _apply(self, G: Tensor, H: Tensor) -> Tensor:
+        scores = pair_scores(self.left, self.right, G, H)
+        return scores - scores.mean() if self._centred else scores
+
+    def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        left, right, column = self.left, self.right, residual.unsqueeze(1)
+        return (
+            lambda Z: left.multiply_transposed(column * right.multiply(Z)),
+            lambda Z: right.multiply_transposed(column * left.multiply(Z)),
+        )
+
+    def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
+        # The blocks would be these Kronecker products if x and z were independent.
+        weight = 2 / len(self._y)
+        left = kronecker_inverse(*self.left.moments, weight * _projected_moments(self.right, H), lam)
+        right = kronecker_inverse(*self.right.moments, weight * _projected_moments(self.left, G), lam)
+        return lambda A, B: (left(A), right(B))
+
+    def _least_squares(self, rank: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        # The leading singular vectors of the whitened Σ y x zᵀ, at the scale that fits best.
+        left, right, (multiply, transposed) = self.left, self.right, self._adjoint(self._targets)
+        U, s, V = partial_svd(
+            lambda Z: left.whiten(multiply(right.whiten(Z))),
+            lambda Z: right.whiten(transposed(left.whiten(Z))),
+            self.shape,
+            rank,
+            generator=generator,
+            dtype=torch.float64,
+        )
+        G, H = left.whiten(U * s), right.whiten(V)
+        scores = self._apply(G, H)
+        return G * (dot(scores, self._targets) * reciprocal(dot(scores, scores))), H
+
+    def intercept(self, G: Tensor, H: Tensor) -> float:
+        return float((self._y - pair_scores(self.left, self.right, G, H)).mean()) if self._centred else 0.0
+
+    def _score(self, validation: "BilinearLoss") -> Score:
+        def error(G: Tensor, H: Tensor) -> float:
+            residual = (
+                pair_scores(validation.left, validation.right, G, H) + self.intercept(G, H) - validation._y
+            )
+            return root_mean_square(self._active(residual, residual))
+
+        return error
+
+
+def pair_scores(left: Features, right: Features, G: Tensor, H: Tensor) -> Tensor:
+    G, H = padded(G, H)
+    return (left.multiply(G) * right.multiply(H)).sum(1)
+
+
+def _projected_moments(features: Features, A: Tensor) -> Tensor:
+    """Aᵀ XᵀX A. A minibatch's own could be singular, so there it comes from the running mean squares."""
+    if features._mean_squares is None:
+        return gram(features.multiply(A))
+    return gram(A, features.moments[1].unsqueeze(1) * A)

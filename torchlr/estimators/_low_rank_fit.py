@@ -1,0 +1,100 @@
+"""Fitting a low-rank coefficient matrix: at one rank, under a trace norm, or with its weight validated."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_integer, check_number
+from ..linalg import pair_svd
+from ..optim import Result, Status
+from ..optim._objective import Iterate
+from ..optim._run import Run
+from ..solvers import TraceNormSolution, trace_norm, trace_norm_path
+from ..solvers._certificate import Triples
+from ..solvers._loss import Loss, SumOfSquares
+from ..solvers._penalized import PairPenalized
+from ..solvers._trace_norm import TRUST_REGIONS
+from ._fitting import make_generator
+
+_HELD_OUT = 0.2
+_SELECTION_TOL = 1e-2
+
+Split = Callable[[Tensor, Tensor], tuple[Loss, Any]]
+
+
+class Fit(NamedTuple):
+    G: Tensor
+    H: Tensor
+    alpha: float
+    result: Result
+
+
+def checked_alpha(alpha: Any, rank: Any) -> float | None:
+    """The weight of the trace norm, or None if it is to be validated."""
+    if rank is not None:
+        check_integer("rank", rank)
+    if alpha is None:
+        return None if rank is None else 0.0
+    if isinstance(alpha, str):
+        check_choice("alpha", alpha, ["auto"])
+        return None
+    return check_number("alpha", alpha)
+
+
+def fit_low_rank(settings: Any, loss: SumOfSquares, split: Split, n: int) -> Fit:
+    """The minimum of `loss` + alpha ‖W‖_* over ranks up to that in the estimator's `settings`.
+
+    `split` maps two sets of the `n` samples to a loss and its validation data.
+    """
+    alpha, tol = checked_alpha(settings.alpha, settings.rank), check_number("tol", settings.tol)
+    rank = min(*loss.shape, settings.rank or min(loss.shape))
+    generator, init = make_generator(settings.random_state), None
+    if alpha is None:
+        alpha, init = _validated(split, n, rank, generator)
+    if not alpha:
+        return _unpenalized(loss, rank, tol, settings.max_iter, generator)
+    solution = trace_norm(loss, alpha, tol=tol, max_rank=rank, init=init, max_iter=settings.max_iter)
+    result = solution.result
+    if result.status is Status.RANK_LIMIT:  # Here the limit is part of the problem.
+        result = dataclasses.replace(result, status=Status.CONVERGED)
+    return Fit(*solution.factors(), alpha, result)
+
+
+def _validated(
+    split: Split, n: int, rank: int, generator: torch.Generator
+) -> tuple[float, TraceNormSolution]:
+    """The weight that is best on held-out samples, and the solution that it gave without them."""
+    if n < 3:
+        raise ValueError(f"choosing alpha needs at least 3 samples, got n_samples = {n}; give it a value")
+    order, held = torch.randperm(n, generator=generator), math.ceil(_HELD_OUT * n)
+    loss, validation = split(order[held:], order[:held])
+    path = trace_norm_path(loss, validation=validation, tol=_SELECTION_TOL, max_rank=rank)
+    if path[-1].result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    # The noise in the gradient, which the penalty has to match, grows as the root of the sample size.
+    return path.best.lam * math.sqrt(n / (n - held)), path.best
+
+
+def _unpenalized(loss: SumOfSquares, rank: int, tol: float, max_iter: int, generator: torch.Generator) -> Fit:
+    zero, start = Triples.zero(loss).pair(), loss._least_squares(rank, generator)
+    at_zero = loss._at(*zero).value
+
+    def criterion(current: Iterate) -> Status | None:
+        if loss._one_sided and current.loss <= math.sqrt(tol) * at_zero:
+            return Status.CONVERGED  # The margins are all but met, and their last digits rank nothing.
+        # The preconditioned slope is about what one more step could gain.
+        small = tol**2 * (current.loss + tol * at_zero)
+        return Status.CONVERGED if current.slope(current.ascent) <= small else None
+
+    with Run(max_iter) as run:
+        if not start[0].any():
+            return Fit(*zero, 0.0, run.result(Status.CONVERGED, at_zero))
+        objective = PairPenalized(loss, 0.0, start[0].shape[1])
+        final, status = run.solve(objective, objective.geometry.from_pair(*start), TRUST_REGIONS, criterion)
+        U, s, V = pair_svd(*objective.geometry.pair(final.x))
+        kept = s > 1e-13 * s[0]
+        return Fit((U * s.sqrt())[:, kept], (V * s.sqrt())[:, kept], 0.0, run.result(status, final.loss))
