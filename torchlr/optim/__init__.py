@@ -2,8 +2,10 @@
 
 from ._balance import balance
 from ._callbacks import Callback, EarlyStopping, ProgressBar, Snapshot, TensorBoard
+from ._lora import lora_groups
 from ._minimize import minimize
 from ._objective import Objective
+from ._radamw import RAdamW
 from ._rcg import RCG
 from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
@@ -21,11 +23,13 @@ __all__ = [
     "EarlyStopping",
     "Objective",
     "ProgressBar",
+    "RAdamW",
     "Record",
     "Result",
     "Snapshot",
     "Status",
     "TensorBoard",
     "balance",
+    "lora_groups",
     "minimize",
 ]

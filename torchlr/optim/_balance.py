@@ -1,13 +1,12 @@
 """Balancing: the change of representative that gives G and H equal Gram matrices. Meyer 2011, section 5.4."""
 
 import torch
-from torch import Tensor
 
 from .._checks import check_integer
 from ..geometry import TwoFactor
-from ..linalg import balancing, gram, wide
-from ..parameter import geometry_of
-from ._state import RiemannianOptimizer
+from ..linalg import balancing, gram
+from ._point import Point
+from ._state import Recombination, RiemannianOptimizer
 
 
 def balance(
@@ -22,9 +21,9 @@ def balance(
             f"balance needs a torchlr optimizer to carry its state, got {type(optimizer).__name__}"
         )
     if every is None:
-        for parameter in optimizer._parameters():
-            if parameter.requires_grad and isinstance(geometry := geometry_of(parameter), TwoFactor):
-                _balance_point(optimizer, parameter, geometry)
+        for point in optimizer._points():
+            if point.key.requires_grad:
+                balance_point(optimizer, point)
         return None
     period, steps = check_integer("every", every), 0
 
@@ -38,18 +37,15 @@ def balance(
 
 
 @torch.no_grad()
-def _balance_point(optimizer: RiemannianOptimizer, parameter: Tensor, geometry: TwoFactor) -> None:
-    G, H = geometry.factors(parameter)
+def balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
+    if not isinstance(geometry := point.geometry, TwoFactor) or not (x := point.read()).isfinite().all():
+        return
+    G, H = geometry.factors(x)
     if any(torch.linalg.matrix_rank(gram(factor), hermitian=True) < geometry.rank for factor in (G, H)):
         return  # Below full rank, as a new adapter is, no invertible change balances the factors.
     left, right = balancing(G, H)
-
-    def change(u: Tensor) -> Tensor:
-        u_G, u_H = geometry.factors(wide(u))
-        return geometry.pack(u_G @ left, u_H @ right).to(u.dtype)
-
-    optimizer._change_representative(parameter, change)
-    if parameter.grad is not None:
-        e_G, e_H = geometry.factors(wide(parameter.grad.to_dense()))
-        parameter.grad = geometry.pack(e_G @ right, e_H @ left).to(parameter.dtype)
-    parameter.copy_(change(parameter))
+    change = Recombination(geometry.n, left, right)
+    optimizer._change_representative(point.key, change)
+    if point.has_gradient:
+        point.write_gradient(Recombination(geometry.n, right, left)(point.gradient()))
+    point.write(change(x))

@@ -1,26 +1,30 @@
 """Stochastic gradient descent with momentum. Bonnabel 2013; Meyer 2011, chapters 4 and 5."""
 
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checks import check_number
-from ..geometry import Euclidean, Geometry
-from ..linalg import working_dtype
-from ..parameter import geometry_of
-from ._state import RiemannianOptimizer
+from ..geometry import Euclidean, Geometry, TwoFactor
+from ._point import Point
+from ._spans import tuned_gradient, without_autocast
+from ._state import StochasticOptimizer
 
 
 def descend(
     geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]
 ) -> Tensor:
     """The point after one step with the settings in `group`; the momentum in `state` moves there too."""
+    if isinstance(geometry, Euclidean) and group["weight_decay"]:
+        egrad = egrad.add(x, alpha=group["weight_decay"])
+    return _follow(geometry, x, geometry.gradient(x, egrad), state, group)
+
+
+def _follow(
+    geometry: Geometry, x: Tensor, direction: Tensor, state: dict[str, Any], group: dict[str, Any]
+) -> Tensor:
     lr, momentum, decay = float(group["lr"]), group["momentum"], group["weight_decay"]
     plain = isinstance(geometry, Euclidean)
-    direction = geometry.gradient(x, egrad.add(x, alpha=decay) if plain and decay else egrad)
     if momentum:
         previous = state.get("momentum_buffer")
         buffer = direction.clone() if previous is None else previous * momentum + direction
@@ -34,11 +38,13 @@ def descend(
     return y
 
 
-class RSGD(RiemannianOptimizer):
+class RSGD(StochasticOptimizer):
     """Riemannian SGD. On plain parameters it is `torch.optim.SGD`.
 
     On a manifold, `weight_decay` divides the represented matrix by 1 + lr · weight_decay at each step.
     """
+
+    _momentum_key = "momentum_buffer"
 
     def __init__(
         self,
@@ -54,26 +60,20 @@ class RSGD(RiemannianOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = {**self.defaults, **param_group}
-        for name in ("lr", "momentum", "weight_decay"):
-            value = settings[name]
-            check_number(name, value.item() if isinstance(value, Tensor) else value)
+        self._check_numbers(settings, "lr", "momentum", "weight_decay")
         if settings["nesterov"] and not settings["momentum"]:
             raise ValueError("nesterov needs a positive momentum")
         super().add_param_group(param_group)
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is None:
-                    continue
-                dtype = (
-                    working_dtype(parameter.dtype) if self._keeps_own_dtype(parameter) else parameter.dtype
-                )
-                x, egrad = parameter.detach().to(dtype), parameter.grad.to_dense().to(dtype)
-                parameter.copy_(descend(geometry_of(parameter), x, egrad, self.state[parameter], group))
-        return loss
+    def _move(self, points: list[Point], group: dict[str, Any]) -> None:
+        # How far one gradient moves a point in all, through the momentum of later steps.
+        reach = float(group["lr"]) / max(1 - group["momentum"], 0.01)
+        for point in points:
+            geometry, x, state = point.geometry, point.read(), self.state[point.key]
+            if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
+                # The same step, with care for factors at or near a lower rank: every adapter starts there.
+                with without_autocast(x):
+                    gradient = tuned_gradient(geometry, x, point.gradient(), reach, point.key.dtype)
+                point.write(_follow(geometry, x, gradient, state, group))
+            else:
+                point.write(descend(geometry, x, point.gradient(), state, group))

@@ -1,0 +1,83 @@
+"""Steps of G Hᵀ that stay small when the matrix is near a lower rank, as a new adapter is.
+
+A step (u_G, u_H) changes the matrix by u_G Hᵀ + G u_Hᵀ + u_G u_Hᵀ. Where a singular value σ is smaller than
+the step's length δ, the last term is of size δ² / σ, and swamps the two that were meant. So in such a
+direction the steps are held back, by σ² / δ² between them. No choice of factors changes σ or δ.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import TwoFactor
+from ..linalg import gram, wide
+
+
+def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dtype) -> tuple[Tensor, Tensor]:
+    """For each X and its XᵀX, a B such that the columns of X B span X and are orthonormal or zero; and (X B)ᵀ X.
+
+    Directions that are mere rounding in the dtype `stored` are left out, so B Bᵀ is a generalized inverse of
+    XᵀX. The results are stacked, and in wide precision if some X is ill conditioned.
+    """
+    eps = torch.finfo(factors[0].dtype).eps
+    noise = max(30 * eps, 2 * torch.finfo(stored).eps) ** 2
+    R, failed = torch.linalg.cholesky_ex(grams, upper=True)
+    bases = torch.linalg.solve_triangular(R, identity_like(R), upper=True)
+    # With columns of equal length this is the trace of (XᵀX)⁻¹, which bounds the growth of rounding errors.
+    condition = (grams.diagonal(dim1=1, dim2=2).unsqueeze(2) * bases * bases).sum((1, 2))
+    if not any(failed.tolist()) and float(condition.max()) < min(2e-4 / eps, 1 / noise):
+        return bases, R
+
+    grams = torch.stack([gram(X) for X in factors]).nan_to_num(0.0, 0.0, 0.0)
+    lengths = grams.diagonal(dim1=1, dim2=2).unsqueeze(2)
+    scale = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
+    values, vectors = torch.linalg.eigh(grams * scale * scale.mT)
+    kept = values > max(noise, 30 * torch.finfo(grams.dtype).eps) * values[:, -1:]
+    bases = scale * vectors * torch.where(kept, values.rsqrt(), 0.0).unsqueeze(1)
+    return bases, bases.mT @ grams
+
+
+def identity_like(A: Tensor) -> Tensor:
+    return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+
+
+def coordinates(X: Tensor, Y: Tensor) -> Tensor:
+    """The C for which X C is nearest to Y, in wide precision."""
+    B = wide(orthonormalizers([X], (X.mT @ X).unsqueeze(0), X.dtype)[0][0])
+    return B @ (B.mT @ gram(X, Y))
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    kind = x.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()
+
+
+def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """min(1, σ / δ) for steps of `length` δ, as matrices in the orthonormal bases of G and of H.
+
+    `bases` holds the orthonormalizers of G and H along its third axis from the end. In a direction that one
+    factor lacks altogether only that factor can move, and it is free to.
+    """
+    basis_G, basis_H = wide(bases).unbind(-3)
+    ratios = (basis_G.mT @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
+    if torch.linalg.matrix_norm(ratios).max() <= 1:
+        return identity_like(ratios), identity_like(ratios)
+    U, values, Vh = torch.linalg.svd(ratios)
+    excess = values.clamp_min(1).unsqueeze(-2)
+    return (U / excess) @ U.mT, (Vh.mT / excess) @ Vh
+
+
+def tuned_gradient(
+    geometry: TwoFactor, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype
+) -> Tensor:
+    """The gradient in the tuned metric, with no part along mere rounding, restrained for `reach` times itself."""
+    factors, (e_G, e_H) = geometry.factors(x), geometry.factors(egrad)
+    bases, _ = orthonormalizers(factors, torch.stack([X.mT @ X for X in factors]), stored)
+    basis_G, basis_H = bases.to(x.dtype)
+    along_V, along_U = e_G @ basis_H, e_H @ basis_G
+    in_U, in_V = restraints(bases, reach * (along_V.norm() * along_U.norm() / geometry.rank).sqrt())
+    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mT), along_U @ (in_U.to(x) @ basis_G.mT)])
