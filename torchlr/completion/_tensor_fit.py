@@ -107,7 +107,6 @@ class TensorFit:
                 leaner = without_unseen(self.samples, space, current.x, objective.misfit(current.x))
             return Status.RANK_LIMIT if leaner else status
 
-        limit = max(self.run.max_iter // 10, 1) if rough else limit
         final, status = self.run.solve(
             objective, start.x, self.method, criterion, max_iter=limit, observe=observe
         )
@@ -126,18 +125,21 @@ class TensorFit:
         exact = stage.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight
         return not (exact or stage.status in _HALTED or self.run.exhausted)
 
-    def _grown(self, stage: Stage, ranks: Sequence[int]) -> Stage:
+    def _grown(self, stage: Stage, ranks: Sequence[int], limit: int | None = None) -> Stage:
         larger = stage.space.with_ranks(ranks)
         try:
-            return self.descend(Stage(larger, self.growth.grown(stage.space, stage.x, larger)), rough=True)
+            start = Stage(larger, self.growth.grown(stage.space, stage.x, larger))
         except KeyboardInterrupt:
             return dataclasses.replace(stage, status=Status.INTERRUPTED)
+        return self.descend(start, rough=True, limit=limit)
 
     def grow(self, start: Stage, ranks: tuple[int, ...]) -> Stage:
         """Raise the ranks in steps to `ranks`. It ends below them if the fit is already exact, or is stopped."""
-        stage = self.descend(start, rough=True)
+        limit = max(self.run.max_iter // 10, 1)  # No stage may use up the iterations of those after it.
+        stage = self.descend(start, rough=True, limit=limit)
         while stage.space.ranks != ranks and self._can_grow(stage):
-            stage = self._grown(stage, feasible([math.ceil(_GROWTH * r) for r in stage.space.ranks], ranks))
+            larger = feasible([math.ceil(_GROWTH * rank) for rank in stage.space.ranks], ranks)
+            stage = self._grown(stage, larger, limit)
         return stage
 
     def polish(self, stage: Stage) -> Stage:

@@ -48,7 +48,8 @@ class ShiftedMetric:
         self.cheap = {positive: _cheap_inverse(pencil, positive) for positive in (False, True)}
         self.waited, self.wait = 0, math.inf
         if pencil.explicit:
-            matrix = pencil.shifted(1.0)
+            matrix = pencil.A.matrix if pencil.B is None else pencil.shifted(1.0)
+            assert matrix is not None
             iteration = _WORK_PER_NUMBER * pencil.n + (0 if matrix.is_sparse else 4 * pencil.n**2)
             self.wait = factorization_work(matrix) / (width * iteration)
 

@@ -29,7 +29,7 @@ class Operator:
     shape: tuple[int, int]
     dtype: torch.dtype
     device: torch.device
-    multiply: Product
+    product: Product
     multiply_transposed: Product | None = None
     matrix: Tensor | None = None
 
@@ -50,6 +50,9 @@ class Operator:
             lambda X: entries.multiply_transposed(entries.values, X),
             matrix,
         )
+
+    def multiply(self, X: Tensor) -> Tensor:
+        return self.product(X) if X.shape[1] else X.new_zeros(self.shape[0], 0)
 
     @property
     def eps(self) -> float:
@@ -126,6 +129,7 @@ def as_matrix(A: Any, name: str) -> tuple[Tensor, torch.dtype]:
     matrix = as_real(A, name)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {tuple(matrix.shape)}")
+    matrix = matrix.coalesce() if matrix.is_sparse else matrix
     if not _stored(matrix).isfinite().all():
         raise ValueError(f"{name} must be finite, with no NaN or infinity")
     return wide(matrix), matrix.dtype
@@ -155,14 +159,22 @@ def _checked(function: Callable[[Any], Any], name: str, rows: int, dtype: torch.
     return multiply
 
 
-def _precision(function: Callable[[Any], Any], name: str, columns: int, device: torch.device) -> torch.dtype:
-    """The dtype that a function computes in: float64, unless it refuses that or answers in float32."""
+def _on_arrays(function: Callable[[Any], Any]) -> Product:
+    return lambda X: function(X.cpu().numpy())
+
+
+def _adapted(function: Any, name: str, columns: int, device: torch.device) -> tuple[Product, torch.dtype]:
+    """A user's function as one of tensors, and its dtype: float64, unless it refuses that or answers in float32."""
     block = wide(torch.ones(columns, 2, device=device))
     try:
         with torch.enable_grad():
-            return as_real(function(block), f"the product of {name}").dtype
-    except RuntimeError:
-        return torch.float32
+            image = function(block)
+    except RuntimeError:  # How torch refuses mixed dtypes. Any other cause raises again at the first product.
+        return function, torch.float32
+    except TypeError:  # How SciPy's solvers refuse a tensor.
+        function = _on_arrays(function)
+        image = function(block)
+    return function, as_real(image, f"the product of {name}").dtype
 
 
 def as_operator(
@@ -177,8 +189,8 @@ def as_operator(
         operator = Operator.of_matrix(name, matrix.to(device), dtype)
     elif hasattr(A, "matmat") and hasattr(A, "shape"):
         (n, m), dtype = map(int, A.shape), torch.float32 if A.dtype == np.float32 else torch.float64
-        forward = _checked(lambda X: A.matmat(X.cpu().numpy()), name, n, dtype)
-        backward = _checked(lambda X: A.rmatmat(X.cpu().numpy()), name, m, dtype)
+        forward = _checked(_on_arrays(A.matmat), name, n, dtype)
+        backward = _checked(_on_arrays(A.rmatmat), name, m, dtype)
         operator = Operator(name, (n, m), dtype, torch.device(device or "cpu"), forward, backward)
     else:
         function, transposed = A if isinstance(A, tuple) and len(A) == 2 else (A, None)
@@ -187,11 +199,17 @@ def as_operator(
                 f"{name} must be a matrix, a LinearOperator or a function, got {type(A).__name__}"
             )
         if shape is None:
-            raise ValueError(f"{name} is a function, so its size must be given")
+            raise ValueError(
+                f"{name} is a function, so its size must be given: n, or shape for singular subspaces"
+            )
         n, m = (check_integer(f"the size of {name}", side) for side in shape)
         device = torch.device(device or "cpu")
-        dtype = _precision(function, name, m, device)
-        back = None if transposed is None else _checked(transposed, f"{name}ᵀ", m, dtype)
+        function, dtype = _adapted(function, name, m, device)
+        back = (
+            None
+            if transposed is None
+            else _checked(_adapted(transposed, name, n, device)[0], f"{name}ᵀ", m, dtype)
+        )
         operator = Operator(name, (n, m), dtype, device, _checked(function, name, n, dtype), back)
     if shape is not None and operator.shape != tuple(shape):
         raise ValueError(f"{name} must have shape {tuple(shape)}, got {operator.shape}")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import factorize_positive, positive_eigh, sym
+from ..linalg import dot, factorize_positive, positive_eigh, sym
 from ..linalg._conjugate_gradients import conjugate_gradients
 from ._operator import Operator, Product, as_operator
 
@@ -66,26 +66,29 @@ def try_factorize(matrix: Tensor) -> Product | None:
 
 def check_definite(operator: Operator, advice: str = "") -> Product | None:
     """Refuse an operator that is not positive definite. Returns its inverse, if the check gave one."""
-    matrix, inverse = operator.matrix, None
+    matrix = operator.matrix
     problem = ValueError(f"{operator.name} is not positive definite{advice}")
     scale = operator.row_norms.mean() if matrix is None else diagonal(matrix)
     if not (scale > 0).all():
         raise problem
-    block: Tensor | None = operator.normal(1, torch.Generator().manual_seed(0)) * scale.sqrt()
-    assert block is not None
     if matrix is not None and (gershgorin(matrix) > 0.01 * scale).all():
         return None
-    if matrix is not None and factorization_work(matrix) <= _CHECKING_WORK:
-        inverse = try_factorize(matrix)
-        block = None if inverse is None else inverse(scale * inverse(block))
-    else:
-        block = conjugate_gradients(operator.multiply, block, lambda r: r / scale, tol=1e-8, max_iter=300)
-    # Rounding can leave a singular matrix with positive pivots. Its inverse then points along the null space.
-    if (
-        block is None
-        or not (block * operator.multiply(block)).sum() > 4 * operator.eps * (scale * block**2).sum()
-    ):
+
+    def checked_product(x: Tensor) -> Tensor:
+        image = operator.multiply(x)
+        if not dot(x, image) > 4 * operator.eps * dot(x, scale * x):
+            raise problem
+        return image
+
+    probe = operator.normal(1, torch.Generator().manual_seed(0)) * scale.sqrt()
+    if matrix is None or factorization_work(matrix) > _CHECKING_WORK:
+        # The directions of conjugate gradients turn toward any negative or null space.
+        conjugate_gradients(checked_product, probe, lambda r: r / scale, tol=1e-8, max_iter=300)
+        return None
+    if (inverse := try_factorize(matrix)) is None:
         raise problem
+    # Rounding can leave a singular matrix with positive pivots. Its inverse then points along the null space.
+    checked_product(inverse(scale * inverse(probe)))
     return inverse
 
 

@@ -127,9 +127,7 @@ class LocallyOptimal(Method):
         if not fresh.shape[1] + previous.shape[1]:
             return None
         basis = torch.cat([known, fresh], 1)
-        image = torch.cat(
-            [pairs.AX, previous_image, pencil.A.multiply(fresh) if fresh.shape[1] else fresh], 1
-        )
+        image = torch.cat([pairs.AX, previous_image, pencil.A.multiply(fresh)], 1)
         turn = ritz(basis.mT @ image, basis.mT @ pencil.mass(basis))[1]
         # What the active vectors held of the discarded Ritz vectors is, with the new point, the step just taken.
         left_behind = turn[:, width:] @ torch.linalg.qr(turn[:width, width:][active].mT).Q
