@@ -171,6 +171,15 @@ def test_a_number_thresholds_the_singular_values_of_a_full_matrix():
     assert relative_error(model.dense(), U[:, :4] * (s[:4] - 0.5) @ Vh[:4]) < 2e-3
 
 
+def test_an_overwhelming_penalty_leaves_nothing():
+    assert complete_tensor(DATA, 2, regularization=1e6).dense().norm() < 1e-6 * SMALL.norm()
+
+
+def test_whole_fibres_may_be_missing():
+    data = SMALL.masked_fill(torch.rand(20, 18, 1, generator=generator()) < 0.4, math.nan)
+    assert relative_error(complete_tensor(data, (2, 3, 3)).dense(), SMALL) < 1e-8
+
+
 def test_every_form_of_the_data_gives_one_answer_and_is_left_alone():
     indices, values, shape = triple(DATA)
     order, before, state = torch.randperm(len(values)), DATA.clone(), torch.get_rng_state()

@@ -77,13 +77,14 @@ class TraceNormPenalty(TuckerLeastSquares):
 
     def __init__(self, samples: TensorSamples, space: Tucker, weight: float) -> None:
         super().__init__(samples, space)
-        self.weight = weight
+        self.share = weight / len(space.sizes)
+        # The kink at zero is rounded off over a hundredth of the shrinkage, or of the tensor if that is less.
+        size = math.sqrt(sum_of_squares(samples.values) / samples.fraction) or math.inf
+        self.corner = 0.01 * min(weight / samples.fraction, size)
 
     def _penalty(self, mode: int, squares: Tensor) -> tuple[Tensor, Tensor]:
-        # The kink at zero is rounded off over a hundredth of the amount by which the penalty shrinks.
-        corner, share = 0.01 * self.weight / self.samples.fraction, self.weight / len(self.geometry.sizes)
-        root = (squares + corner**2).sqrt()
-        return 2 * share * squares / (root + corner), share / root
+        root = (squares + self.corner**2).sqrt()
+        return 2 * self.share * squares / (root + self.corner), self.share / root
 
     def _loss(self, misfit: float, core: Tensor) -> tuple[float, float, list[Tensor]]:
         penalty, slopes = _spectral_sum(core, self._penalty)
