@@ -51,6 +51,19 @@ RATINGS: dict[str, Callable[[Path], tuple[Ratings, Ratings]]] = {
 }
 
 
+def as_positions(train: Ratings, test: Ratings) -> tuple[Ratings, Ratings, tuple[int, int]]:
+    """Both sets with their ids numbered from zero, and the shape."""
+    (rows, users), (cols, items) = (
+        pd.factorize(np.concatenate(ids)) for ids in list(zip(train, test, strict=True))[:2]
+    )
+    size, shape = len(train.values), (len(users), len(items))
+    return (
+        Ratings(rows[:size], cols[:size], train.values),
+        Ratings(rows[size:], cols[size:], test.values),
+        shape,
+    )
+
+
 def rmse(predicted: Any, test: Ratings, train: Ratings) -> float:
     """The error of predictions clipped to the range of the training ratings."""
     clipped = np.clip(np.asarray(predicted, dtype=np.float64), train.values.min(), train.values.max())

@@ -12,6 +12,7 @@ from tests.catalogue import generator, normal, relative_error
 from torchlr import Observations, sparse
 from torchlr.sparse import _native, _torch
 from torchlr.sparse._backend import kernels_for
+from torchlr.sparse._entries import ColumnView
 from torchlr.sparse._packed import pack, unpack
 
 PATHS = ["csr", "indexing", *(width for width in (16, 32, 64) if width <= _native.vector_bytes)]
@@ -84,6 +85,9 @@ def test_small_patterns(path, shape, rank, dtype, weighted, repeats):
         outer = pack(H[:, :, None] * H[:, None, :])
         assert relative_error(data._entries().grams(H), S @ outer.double()) < tol
         scaled = data._entries().grams(H, outer.square(), H[:, 0] ** 2)
+        G, entries = normal(shape[0], rank).to(dtype), data._entries()
+        moments = pack(G[:, :, None] * G[:, None, :]).square(), G[:, 0] ** 2
+        assert relative_error(ColumnView(entries).grams(G, *moments), entries.T.grams(G, *moments)) < tol
         assert relative_error(scaled, S @ ((outer + outer.square()) * H[:, :1] ** 2).double()) < tol
 
 

@@ -111,11 +111,15 @@ class Belief:
         """Fill in covariances that a fit did not keep. They depend on where entries lie, not on their values."""
         if self.rows.covariances is not None and self.cols.covariances is not None:
             return self
-        dtype, sides = wide(self.rows.noise).dtype, []
-        for side, other, seen in ((self.rows, self.cols, entries), (self.cols, self.rows, entries.T)):
+        dtype = wide(self.rows.noise).dtype
+        precise, sides = entries.to(dtype), []
+        for side, other, seen in (
+            (self.rows, self.cols, precise),
+            (self.cols, self.rows, precise.by_columns),
+        ):
             if side.covariances is None:
                 work = side.to(dtype=dtype)
-                evidence = Evidence.gather(seen.to(dtype), other.to(dtype=dtype), self.biased)
+                evidence = Evidence.gather(seen, other.to(dtype=dtype), self.biased)
                 covariances = evidence.posterior(work.noise, work.means, work.prior.covariance)[1]
                 side = dataclasses.replace(side, covariances=covariances.to(side.means))
             sides.append(side)

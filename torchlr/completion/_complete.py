@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .._checks import check_integer, check_number
+from ..linalg import autocast_off
 from ..optim import Snapshot, Status
 from ..optim._run import Run
 from ..sparse import Observations
@@ -95,7 +96,7 @@ def complete(
         observations = as_observations(data).to(device, dtype)
     _inputs.check_feasible(observations, options)
 
-    with run, torch.no_grad(), torch.autocast(observations.values.device.type, enabled=False):
+    with run, torch.no_grad(), autocast_off(observations.values.device):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, held_out = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)

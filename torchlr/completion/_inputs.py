@@ -19,6 +19,8 @@ from ._descent import degrees_of_freedom
 from ._learning import FIRST_RANK
 from ._options import Options
 
+_LARGE = 1 << 19
+
 
 def check_feasible(data: Observations, options: Options) -> None:
     """Refuse a rank that the shape or the memory rules out, before any work is done."""
@@ -45,7 +47,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
 
 def gains_from_float32(entries: Entries) -> bool:
     """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
-    large = entries.values.dtype == torch.float64 and entries.count >= 1 << 19
+    large = entries.values.dtype == torch.float64 and entries.count >= _LARGE
     return (
         large
         and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8

@@ -7,7 +7,7 @@ import math
 import torch
 
 from ..geometry import TwoFactor
-from ..linalg import pair_svd
+from ..linalg import dot, pair_svd, wide
 from ..optim import Status
 from . import _least_squares, _starts
 from ._belief import Belief, Units, around
@@ -68,7 +68,7 @@ class _Learning:
         while True:
             if status := self._record(0.0 if movement == math.inf else movement):
                 return status
-            if movement < math.inf and fit.noise < least_noise:
+            if movement < math.inf and min(fit.noise, self._residual_variance()) < least_noise:
                 return None
             relative = movement / fit.noise**0.5
             changed = (
@@ -85,7 +85,19 @@ class _Learning:
             movement = fit.distance(before, fit.estimate())
 
     def belief(self) -> Belief:
-        return (self.best or self.fit.belief(self.units)).to(dtype=self.task.entries.values.dtype)
+        belief, entries = self.best or self.fit.belief(self.units), self.fit.entries
+        if belief.biased:
+            # Quiet rows weigh more in the fit, and on a bounded scale they lie near its ends. So the level of all
+            # predictions is set again, with every entry counting alike.
+            G, H = Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair()
+            level = (
+                entries.mean
+                - float(dot(wide(G), wide(entries.multiply(entries.weights, H)))) / entries.total_weight
+            )
+            belief = dataclasses.replace(
+                belief, units=Units(self.units.centre + level * self.units.scale, self.units.scale)
+            )
+        return belief.to(dtype=self.task.entries.values.dtype)
 
     def _record(self, movement: float) -> Status | None:
         task, belief = self.task, self.fit.belief(self.units)
@@ -104,23 +116,28 @@ class _Learning:
         waited = len(self._errors) - 1 - self._errors.index(min(self._errors)) if self._errors else 0
         return status or (Status.EARLY_STOPPED if waited >= _PATIENCE else None)
 
+    def _residual_variance(self) -> float:
+        """A second estimate of the noise, which long float32 sums cannot blur, if there are entries to spare."""
+        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.entries.count
+        total = self.entries.total_weight * float(self.units.scale.min()) ** 2
+        return self.task.run.history[-1].loss / total / spare if spare > 0.2 else math.inf
+
     def _live_rank(self) -> int:
         return max(1, int((self.fit.strengths() > _DEAD * self.fit.noise**0.5).sum()))
 
     def _adapt_rank(self, nearly_settled: bool) -> bool:
-        """Cut dead components and, once at each rank, look for new ones. Returns whether any were found."""
+        """Cut dead components and, once at each rank, look for new ones. Returns whether it did either."""
         fit, live = self.fit, self._live_rank()
-        if live < fit.rank:
+        if cutting := live < fit.rank:
             fit.cut(live)
         if not (nearly_settled and self._grown_from < live < self.limit):
-            return False
+            return cutting
+        fit.release(0)
         self._grown_from, most = live, min(max(4, live // 2), self.limit - live)
-        found = _starts.beyond_chance(
-            _starts.misfit(fit.entries[0], fit.estimate()), most, self.task.generator
-        )
+        found = _starts.beyond_chance(fit.entries, fit.estimate(), most, self.task.generator)
         if found is not None:
             fit.grow(found.G, found.H)
-        return found is not None
+        return True
 
     def _plain_task(self, biases: bool) -> Task:
         return dataclasses.replace(

@@ -130,7 +130,10 @@ def growing_rank(
     best: Outcome | None = None
     while True:
         last = estimate.rank == top
-        outcome = descend(task, estimate, stall=None if last else 0.03, patience=2)
+        # Without validation data to say when a rank has given its best, move on as soon as progress slows.
+        outcome = descend(
+            task, estimate, stall=None if last or task.validation is not None else 0.03, patience=3
+        )
         if best is None or not selecting or _score(task, outcome) < _score(task, best):
             best = outcome
         if outcome.loss <= task.tol**2 * task.entries.sum_of_squares:

@@ -159,7 +159,7 @@ class CompletionModel:
                     f"axis={axis!r} needs a matrix that fits beside the model's shape {self.shape}"
                 )
         else:
-            beyond = observations.rows.min() >= self.shape[0] or observations.cols.min() >= self.shape[1]
+            beyond = (observations.rows >= self.shape[0]).all() or (observations.cols >= self.shape[1]).all()
             if not positional or isinstance(data, Observations) or beyond:
                 return None
             fitting = [place for place in (0, 1) if observations.shape[1 - place] == self.shape[1 - place]]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import floored, gram, positive_eigh, positive_inverse, wide
-from ..sparse._entries import Entries
+from ..sparse._entries import Entries, Lines
 from ._posterior import Prior, pattern_features
 from ._starts import scaled_svd
 
@@ -16,7 +16,7 @@ def signatures(entries: Entries, generator: torch.Generator) -> list[Tensor]:
     like, count = entries.values, min(_PATTERN_FEATURES, min(entries.shape) // 25)
     if count == 0:
         return [like.new_zeros(side, 0) for side in entries.shape]
-    left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.T))
+    left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.by_columns))
     U, _, V = scaled_svd(entries, None, (left, right), count, generator, oversampling=0, tol=0.01, max_iter=3)
     return [left.unsqueeze(1) * U, right.unsqueeze(1) * V]
 
@@ -25,7 +25,7 @@ class PriorFit:
     """Fits one side's prior to its posteriors. The mean is a regression on the pattern features, with a
     learned ridge for each direction of them, so that a pattern that tells nothing is ignored."""
 
-    def __init__(self, entries: Entries, other_signatures: Tensor) -> None:
+    def __init__(self, entries: Lines, other_signatures: Tensor) -> None:
         self.counts = entries.row_sums(None)
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
         self.members = float(self.seen.sum())

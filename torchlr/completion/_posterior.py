@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..linalg import positive_inverse, wide
 from ..sparse._backend import kernels_for
-from ..sparse._entries import Entries
+from ..sparse._entries import Lines
 from ..sparse._packed import pack
 
 
@@ -76,7 +76,7 @@ def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:
     return torch.where(unknown, default, table.index_select(0, positions.clamp_min(0)))
 
 
-def pattern_features(entries: Entries, signatures: Tensor) -> Tensor:
+def pattern_features(entries: Lines, signatures: Tensor) -> Tensor:
     """For each row, the log of its number of entries, and a normalized sum of its columns' signatures."""
     counts = entries.row_sums(None).unsqueeze(1) + 1
     if signatures.shape[1] == 0:
@@ -99,7 +99,7 @@ class Evidence:
     constant: Tensor
 
     @classmethod
-    def gather(cls, entries: Entries, other: Side, biased: bool) -> "Evidence":
+    def gather(cls, entries: Lines, other: Side, biased: bool) -> "Evidence":
         size, trust = other.means.shape[1], other.noise.reciprocal()
         blocks, constant = entries.grams(other.means, other.covariances, trust), entries.row_squares(trust)
         weighted, trust = entries.weighted(entries.values), trust.unsqueeze(1)

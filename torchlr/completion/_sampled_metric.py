@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..geometry import FixedRank
 from ..sparse._backend import kernels_for
-from ..sparse._entries import Entries
+from ..sparse._entries import Entries, Lines
 from ..sparse._packed import pack, triangle
 from ._problem import LeastSquares
 
@@ -34,7 +34,7 @@ def _column_squares(A: Tensor) -> Tensor:
 class InverseBlocks:
     """(Σ w h hᵀ + diag(ridge))⁻¹ for every row. At high rank they are rebuilt in slices at each use."""
 
-    def __init__(self, entries: Entries, H: Tensor, ridge: Tensor) -> None:
+    def __init__(self, entries: Lines, H: Tensor, ridge: Tensor) -> None:
         self.entries, self.H, self.shift = entries, H, pack(ridge.diag())
         row_bytes = triangle(H.shape[1]) * H.element_size()
         self.step = max(1, max(_KEPT_BYTES, 8 * entries.count) // row_bytes)
@@ -97,7 +97,7 @@ class SampledLeastSquares(LeastSquares):
         if self.offset is not None:
             G, H = (pad(factor, (0, 1), value=1.0) for factor in (G, H))
             ridge = pad(ridge, (0, 1), value=self.bias_ridge + _DAMPING * self.entries.mean_weight)
-        self._blocks = InverseBlocks(entries, H, ridge), InverseBlocks(entries.T, G, ridge)
+        self._blocks = InverseBlocks(entries, H, ridge), InverseBlocks(entries.by_columns, G, ridge)
         self._built_from = matrix, squares, damping
 
     def _refreshed(self, x: Tensor) -> tuple[InverseBlocks, InverseBlocks]:

@@ -77,14 +77,29 @@ def spectral(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
     )
 
 
-def beyond_chance(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
-    """Up to `most` spectral components that stand out from those of the same values with scrambled signs."""
+def beyond_chance(
+    entries: Entries, estimate: Estimate, most: int, generator: torch.Generator
+) -> Estimate | None:
+    """Up to `most` components of the residual that stand out from those it has with its signs scrambled."""
+    entries = misfit(entries, estimate)
     scales, weighted = _equalizers(entries), entries.weighted(entries.values)
     U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
-    signs = torch.randint(2, weighted.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8)
-    scrambled = torch.where(signs.to(weighted.device) > 0, weighted, -weighted)
-    count = int((s > 1.1 * scaled_svd(entries, scrambled, scales, most, generator, max_iter=5)[1][0]).sum())
+    scrambler = torch.Generator().manual_seed(0)
+    signs = (
+        torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8)
+        .mul_(2)
+        .sub_(1)
+        .to(weighted.device)
+    )
+    # Flipping twice restores the values exactly, and spares a copy of them.
+    pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
+    for values, flips in pieces:
+        values *= flips
+    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)[1][0]
+    for values, flips in pieces:
+        values *= flips
+    count = int((s > 1.1 * chance).sum())
     return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
 
 

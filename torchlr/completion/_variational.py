@@ -21,16 +21,17 @@ from ._pattern_prior import PriorFit, signatures
 from ._posterior import Evidence, Prior, Side
 
 # A row's or column's own noise level is pulled toward the common one as if by this many entries.
-_NOISE_PRIOR_ENTRIES = 20
+_NOISE_PRIOR_ENTRIES = 50
 
 
 class Variational:
     """The state of a fit: `sides` holds the rows and the columns."""
 
     def __init__(self, entries: Entries, start: Estimate, generator: torch.Generator) -> None:
-        self.entries, self.biased = (entries, entries.T), start.biases is not None
+        self.entries, self.biased = entries, start.biases is not None
+        self._lines = entries, entries.by_columns
         self._signatures = signatures(entries, generator)
-        self._fits = [PriorFit(self.entries[this], self._signatures[1 - this]) for this in (0, 1)]
+        self._fits = [PriorFit(self._lines[this], self._signatures[1 - this]) for this in (0, 1)]
         like = start.G
         noise = max(
             float(entries.squared_error(*start.pair())[0]) / entries.count, torch.finfo(like.dtype).eps
@@ -59,17 +60,20 @@ class Variational:
     @property
     def noise(self) -> float:
         """The variance of a typical entry's noise."""
-        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries[0].mean_weight
+        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries.mean_weight
+
+    def release(self, this: int) -> None:
+        """Free one side's covariances, the largest thing held. Its next update has no use for them."""
+        self.sides[this] = self.sides[this].without_covariances()
 
     def sweep(self) -> None:
         for this in (0, 1):
-            # The old covariances are the largest thing held, and the update has no use for them.
-            self.sides[this] = self.sides[this].without_covariances()
+            self.release(this)
             self.sides[this] = self._updated(this)
 
     def _updated(self, this: int) -> Side:
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
-        evidence, expected = Evidence.gather(self.entries[this], other, self.biased), fit.means(side.prior)
+        evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side.prior)
         means, covariances = evidence.posterior(side.noise, expected, side.prior.covariance)
 
         # The expected squared errors follow from the equations just solved, with no pass over the entries.
@@ -92,7 +96,7 @@ class Variational:
         (G, H), (old_G, old_H) = new.pair(), old.pair()
         differences = zip((torch.cat([G, -old_G], 1), torch.cat([H, old_H], 1)), self._fits, strict=True)
         left, right = (gram(Z.mul_(fit.counts.sqrt().unsqueeze(1))) for Z, fit in differences)
-        return float((left * right).sum().clamp_min(0).sqrt()) / self.entries[0].count
+        return float((left * right).sum().clamp_min(0).sqrt()) / self.entries.count
 
     def strengths(self) -> Tensor:
         """The root mean square of each component of the posterior mean, largest first."""
@@ -115,7 +119,7 @@ class Variational:
 
     def cut(self, rank: int) -> None:
         """Keep the `rank` strongest components."""
-        self.sides[0] = self.sides[0].without_covariances()  # The next sweep begins by finding them anew.
+        self.release(0)
         bases = [basis[:, :rank].to(self.sides[0].means) for basis in self._canonical_bases()[1:]]
         bases = [torch.block_diag(basis, basis.new_ones(1, 1)) if self.biased else basis for basis in bases]
         self.sides = [_transformed(side, basis) for side, basis in zip(self.sides, bases, strict=True)]

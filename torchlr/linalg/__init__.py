@@ -1,6 +1,7 @@
 """Numerical building blocks for the rest of the library. Nothing here is public API."""
 
 from ._dense import (
+    autocast_off,
     balancing,
     dot,
     floored,
@@ -23,6 +24,7 @@ from ._factorize import factorize_positive
 from ._partial_svd import partial_svd
 
 __all__ = [
+    "autocast_off",
     "balancing",
     "dot",
     "factorize_positive",

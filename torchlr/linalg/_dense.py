@@ -1,16 +1,26 @@
 """Dense algebra on tall factors and on the small r x r matrices that they give rise to."""
 
+import contextlib
+import functools
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 _TALL = 2000
+# A large matrix is widened a piece at a time, so that the copy stays small.
+_WIDENED_NUMBERS = 1 << 20
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which to compute with values stored as `dtype`: float32 or better."""
     return torch.promote_types(dtype, torch.float32)
+
+
+def autocast_off(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    available = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type, enabled=False) if available else contextlib.nullcontext()
 
 
 def wide(A: Tensor) -> Tensor:
@@ -33,6 +43,12 @@ def dot(A: Tensor, B: Tensor) -> Tensor:
 
 def gram(A: Tensor, B: Tensor | None = None) -> Tensor:
     """AᵀB (AᵀA without B), in wide precision."""
+    rows = _WIDENED_NUMBERS // max(A.shape[-1], 1)
+    if A.dtype != torch.float64 and A.shape[-2] > rows > 0:
+        pieces = A.split(rows, -2)
+        return functools.reduce(
+            torch.add, map(gram, pieces, itertools.repeat(None) if B is None else B.split(rows, -2))
+        )
     A = wide(A)
     return A.mT @ (A if B is None else wide(B))
 

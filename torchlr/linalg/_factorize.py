@@ -45,4 +45,7 @@ def _sparse_solver(B: Any) -> Callable[[Tensor], Tensor] | None:
     # With diagonal pivots the LU factors are an LDLᵀ, whose signs are those of the eigenvalues.
     if (lu.perm_r != lu.perm_c).any() or not (lu.U.diagonal() > 0).all():
         return None
+    # Looking at U made SuperLU keep a second copy of both factors, which solves never read.
+    for copy in (lu.L, lu.U):
+        copy.data = copy.indices = None
     return lambda Y: torch.from_numpy(lu.solve(Y.detach().cpu().double().numpy())).to(Y)

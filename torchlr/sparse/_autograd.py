@@ -45,15 +45,21 @@ class SquaredError(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
-        loss, gradient = entries.squared_error(G, H)
+        loss, ctx.gradient = entries.squared_error(G, H)
         ctx.entries = entries
-        ctx.save_for_backward(G, H, gradient)
+        ctx.save_for_backward(G, H)
         return loss.to(G.dtype)
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        entries, (G, H, gradient) = ctx.entries, ctx.saved_tensors
+        entries, (G, H) = ctx.entries, ctx.saved_tensors
         if not torch.is_grad_enabled():
-            return None, *(scale * gradient).split_with_sizes(entries.shape)
+            # The gradient is handed over, not copied. A second backward pass finds it anew.
+            gradient, ctx.gradient = (
+                entries.squared_error(G, H)[1] if ctx.gradient is None else ctx.gradient,
+                None,
+            )
+            unscaled = scale.is_cpu and type(scale) is Tensor and scale == 1
+            return None, *(gradient if unscaled else gradient.mul_(scale)).split_with_sizes(entries.shape)
         residual = Sample.apply(entries, G, H) - entries.values
         return None, *Products.apply(entries, 2 * scale * entries.weighted(residual), G, H)

@@ -79,7 +79,7 @@ class Column:
 
     @property
     def is_code(self) -> bool:
-        """Whether its numbers are written as only ids are, with leading zeros."""
+        """Whether its numbers look like ids, not measurements. A DataFrame would have those in its index."""
         return False
 
     @property

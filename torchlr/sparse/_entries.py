@@ -16,6 +16,8 @@ from ..linalg import wide
 from ._backend import kernels_for
 from ._pattern import Pattern
 
+_MOST_COPIED = 1 << 24
+
 
 @dataclass(frozen=True, eq=False)
 class Entries:
@@ -48,6 +50,11 @@ class Entries:
     def T(self) -> "Entries":
         pattern, values, weights = self._kernels.transpose(self.pattern, self.values, self.weights)
         return Entries(pattern, values, weights, self.shared)
+
+    @property
+    def by_columns(self) -> "Lines":
+        """The columns as lines. Very many entries are not copied for this, though a copy would be faster."""
+        return self.T if self.count < _MOST_COPIED else ColumnView(self)
 
     def with_values(self, values: Tensor) -> "Entries":
         """Other values, of any float dtype, at the same entries."""
@@ -138,7 +145,7 @@ class Entries:
         variance = self._weighted_sum(lambda y: (y - self.mean).square_()) / self.total_weight
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
-    def pieces(self, size: int = 1 << 22) -> Iterator["Entries"]:
+    def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
         """Runs of rows with about `size` local entries each, to bound what is made per entry."""
         count, (n, _) = len(self.values), self.shape
         inner = []
@@ -146,19 +153,23 @@ class Entries:
             marks = torch.arange(size, count, size, device=self.values.device)
             inner = torch.searchsorted(self.pattern.pointers, marks).tolist()
         for start, stop in itertools.pairwise(sorted({0, *inner, n})):
-            yield dataclasses.replace(self.row_range(start, stop), shared=False)
+            yield slice(start, stop), dataclasses.replace(self.row_range(start, stop), shared=False)
 
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
         table = (
             self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
         )
-        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for piece in self.pieces()]
+        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for _, piece in self._pieces()]
         return self.total(torch.cat(sums)).squeeze(1)
 
-    def column_squares(self) -> Tensor:
-        sums = (piece.column_sums(piece.weighted(piece.values.square())) for piece in self.pieces())
-        return self.total(functools.reduce(torch.add, sums))
+    def column_squares(self, row_weights: Tensor | None = None) -> Tensor:
+        table = self.values.new_ones(self.shape[0], 1) if row_weights is None else row_weights.unsqueeze(1)
+        sums = (
+            piece.multiply_transposed(piece.weighted(piece.values.square()), table[rows])
+            for rows, piece in self._pieces()
+        )
+        return self.total(functools.reduce(torch.add, sums)).squeeze(1)
 
     def row_sums(self, coefficients: Tensor | None) -> Tensor:
         """Each row's sum of `coefficients`, or its number of entries."""
@@ -178,10 +189,10 @@ class Entries:
 
     def multiply(self, coefficients: Tensor | None, H: Tensor) -> Tensor:
         """S H, where S holds `coefficients` (ones if None) at the entries."""
-        return self.total(self._kernels.multiply(self.pattern, coefficients, H))
+        return self.total(self._kernels.multiply(self.pattern, False, coefficients, H))
 
     def multiply_transposed(self, coefficients: Tensor | None, G: Tensor) -> Tensor:
-        return self.total(self._kernels.multiply_transposed(self.pattern, coefficients, G))
+        return self.total(self._kernels.multiply(self.pattern, True, coefficients, G))
 
     def squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         """Σ w (g·h − y)², and its gradients in G and H, stacked."""
@@ -198,4 +209,26 @@ class Entries:
 
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
-        return self.total(self._kernels.grams(self.pattern, self.weights, H, covariances, scales))
+        return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
+
+
+class ColumnView:
+    """The part of `Entries.T` that per-line solves use, computed from the rows' order of entries."""
+
+    def __init__(self, entries: Entries) -> None:
+        self._entries, self.shape, self.count = entries, entries.shape[::-1], entries.count
+        self.values, self.weights, self.weighted = entries.values, entries.weights, entries.weighted
+        self.multiply, self.row_sums = entries.multiply_transposed, entries.column_sums
+        self.row_squares = entries.column_squares
+
+    def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
+        entries = self._entries
+        return entries.total(
+            entries._kernels.grams(entries.pattern, True, entries.weights, H, covariances, scales)
+        )
+
+    def row_range(self, start: int, stop: int) -> "Lines":
+        return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)
+
+
+Lines = Entries | ColumnView

@@ -119,17 +119,10 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return out
 
 
-def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
-    out, H = H.new_empty(pattern.shape[0], H.shape[1]), _matrix(H, pattern.shape[1], H)
-    _call("multiply", H, pattern, *_per_entry(pattern, H, coefficients), H, out, row_width=H.shape[1])
-    return out
-
-
-def multiply_transposed(pattern: Pattern, coefficients: Tensor | None, G: Tensor) -> Tensor:
-    out, G = G.new_empty(pattern.shape[1], G.shape[1]), _matrix(G, pattern.shape[0], G)
-    _call(
-        "multiply_transposed", G, pattern, *_per_entry(pattern, G, coefficients), G, out, row_width=G.shape[1]
-    )
+def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    (n, m), width = pattern.shape[:: -1 if transposed else 1], H.shape[1]
+    inputs = *_per_entry(pattern, H, coefficients), _matrix(H, m, H)
+    _call("multiply", H, pattern, transposed, *inputs, out := H.new_empty(n, width), row_width=width)
     return out
 
 
@@ -166,12 +159,17 @@ def line_sums(
 
 
 def grams(
-    pattern: Pattern, weights: Tensor | None, H: Tensor, covariances: Tensor | None, scales: Tensor | None
+    pattern: Pattern,
+    transposed: bool,
+    weights: Tensor | None,
+    H: Tensor,
+    covariances: Tensor | None,
+    scales: Tensor | None,
 ) -> Tensor:
-    (n, m), width = pattern.shape, triangle(H.shape[1])
+    (n, m), width = pattern.shape[:: -1 if transposed else 1], triangle(H.shape[1])
     covariances = None if covariances is None else _matrix(covariances, m, H, width)
     inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), covariances, _vector(scales, m, H)
-    _call("grams", H, pattern, *inputs, blocks := H.new_empty(n, width), row_width=width)
+    _call("grams", H, pattern, transposed, *inputs, blocks := H.new_empty(n, width), row_width=width)
     return blocks
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._memory import require_memory
-from ..linalg import working_dtype
+from ..linalg import autocast_off, working_dtype
 from ._autograd import Sample, SquaredError
 from ._entries import Entries
 from ._labels import Labels, as_positions, to_tensor
@@ -180,7 +180,7 @@ class Observations:
                 f"G is on {G.device}, H on {H.device} and the observations on {self.values.device}"
             )
         dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
-        with torch.autocast("cpu" if G.is_meta else G.device.type, enabled=False):
+        with autocast_off(G.device):
             return function.apply(self._entries(dtype), G.to(dtype), H.to(dtype))
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:

@@ -45,6 +45,6 @@ class Pattern:
 
     def row_range(self, start: int, stop: int) -> tuple["Pattern", slice]:
         """The pattern of some rows, and which of the entries it holds."""
-        first, last = self.pointers[[start, stop]].tolist()
+        first, last = self.pointers[start : stop + 1 : stop - start].tolist()
         pointers = self.pointers[start : stop + 1] - first
         return Pattern((stop - start, self.shape[1]), pointers, self.columns[first:last]), slice(first, last)

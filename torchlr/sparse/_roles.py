@@ -75,6 +75,12 @@ def labels_rows(column: Column) -> bool:
     return (named or column.is_code) and column.kind == "whole" and not (column.repeats or column.gaps.any())
 
 
+def is_pivot(columns: Sequence[Column]) -> bool:
+    """Whether the header holds a corner and then integer ids."""
+    first, *rest = columns
+    return isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
+
+
 def _is_key(name: str) -> bool:
     """`patient_id` is, and so is a corner cell such as `user/item`, but not a unit such as `mg/l`."""
     return not re.search(r"[/\\]", name) or names_ids(re.split(r"[/\\]", name))
@@ -143,8 +149,8 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
 
 def _by_content(columns: Sequence[Column]) -> list[Column] | None:
     first, second, *rest = columns
-    if isinstance(first.name, str) and all(isinstance(column.name, int) for column in columns[1:]):
-        return None  # A pivot table, whose header holds ids.
+    if is_pivot(columns):
+        return None
     if len(rest) > 1 and labels_rows(first) and len(_measures(rest[1:])) == 1 and _keyed(second, rest[0]):
         return _by_content(columns[1:])  # A long table, saved with its line numbers.
     measures = _measures(rest)

@@ -103,8 +103,11 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     return torch.sparse.sampled_addmm(S, G.contiguous(), H.contiguous().mT, beta=0).values()
 
 
-def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor:
-    """S H."""
+def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H: Tensor) -> Tensor:
+    """S H, or Sᵀ H through a transposed copy: torch's own transposed product is many times slower."""
+    if transposed:
+        pattern, order = _transposed(pattern)
+        coefficients = None if coefficients is None else coefficients.index_select(0, order)
     coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
     if (S := _csr(pattern, coefficients)) is not None:
         return S @ H.contiguous()
@@ -115,19 +118,13 @@ def multiply(pattern: Pattern, coefficients: Tensor | None, H: Tensor) -> Tensor
     return out
 
 
-def multiply_transposed(pattern: Pattern, coefficients: Tensor | None, G: Tensor) -> Tensor:
-    """Sᵀ G, through a transposed copy: torch's own transposed product is many times slower."""
-    flipped, order = _transposed(pattern)
-    return multiply(flipped, None if coefficients is None else coefficients.index_select(0, order), G)
-
-
 def squared_error(
     pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Σ w (g·h − y)² in wide precision, and its gradients in G and H, stacked."""
     residual = sample(pattern, G, H).sub_(values)
     weighted = residual if weights is None else weights * residual
-    gradient = torch.cat([multiply(pattern, weighted, H), multiply_transposed(pattern, weighted, G)])
+    gradient = torch.cat([multiply(pattern, False, weighted, H), multiply(pattern, True, weighted, G)])
     return wide(weighted) @ wide(residual), gradient.mul_(2)
 
 
@@ -154,17 +151,22 @@ def line_sums(
 
 
 def grams(
-    pattern: Pattern, weights: Tensor | None, H: Tensor, covariances: Tensor | None, scales: Tensor | None
+    pattern: Pattern,
+    transposed: bool,
+    weights: Tensor | None,
+    H: Tensor,
+    covariances: Tensor | None,
+    scales: Tensor | None,
 ) -> Tensor:
-    """Each row's packed block Σ w s (h hᵀ + C), where a column has h, and perhaps a packed C and a scale s."""
+    """Each row's (or column's) packed block Σ w s (h hᵀ + C), over its partners' h, packed C and scales s."""
     first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
-    blocks = H.new_empty(pattern.shape[0], len(first))
+    blocks = H.new_empty(pattern.shape[transposed], len(first))
     for strip in chunks(len(first), max(pattern.shape)):
         moments = H[:, first[strip]] * H[:, second[strip]]
         if covariances is not None:
             moments += covariances[:, strip]
         blocks[:, strip] = multiply(
-            pattern, weights, moments if scales is None else moments * scales.unsqueeze(1)
+            pattern, transposed, weights, moments if scales is None else moments * scales[:, None]
         )
     return blocks
 

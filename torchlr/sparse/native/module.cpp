@@ -117,19 +117,14 @@ EXPORT int torchlr_sample(const Context* context, const Pattern* pattern, const 
     return DISPATCH(sample, *pattern, *G, *H, (T*)out);
 }
 
-EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, const void* coefficients, const Matrix* H,
-                            const Matrix* out) {
-    return DISPATCH(multiply, *pattern, (const T*)coefficients, *H, *out);
+EXPORT int torchlr_multiply(const Context* context, const Pattern* pattern, Index transposed, const void* coefficients,
+                            const Matrix* H, const Matrix* out) {
+    return DISPATCH(multiply, *pattern, transposed, (const T*)coefficients, *H, *out);
 }
 
-EXPORT int torchlr_multiply_transposed(const Context* context, const Pattern* pattern, const void* coefficients,
-                                       const Matrix* G, const Matrix* out) {
-    return DISPATCH(multiply_transposed, *pattern, (const T*)coefficients, *G, *out);
-}
-
-EXPORT int torchlr_grams(const Context* context, const Pattern* pattern, const void* weights, const Matrix* H,
-                         const Matrix* covariances, const void* scales, const Matrix* blocks) {
-    return DISPATCH(grams, *pattern, (const T*)weights, *H, covariances, (const T*)scales, *blocks);
+EXPORT int torchlr_grams(const Context* context, const Pattern* pattern, Index transposed, const void* weights,
+                         const Matrix* H, const Matrix* covariances, const void* scales, const Matrix* blocks) {
+    return DISPATCH(grams, *pattern, transposed, (const T*)weights, *H, covariances, (const T*)scales, *blocks);
 }
 
 EXPORT int torchlr_invert_blocks(const Context* context, const Matrix* blocks, Index size, const void* scales,

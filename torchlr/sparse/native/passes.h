@@ -1,5 +1,8 @@
 // Passes over the observed entries. Included once per instruction set. Results must be contiguous.
 
+// A wide table is multiplied in strips of this many vectors, which fit in registers.
+constexpr int strip_vectors = 4;
+
 template <class T>
 inline Vector<T> products(const Vector<T>* a, const Vector<T>* b, Index count) {
     Vector<T> total = a[0] * b[0];
@@ -105,11 +108,10 @@ void sample(const Pattern& pattern, const Matrix& G, const Matrix& H, T* out, in
     });
 }
 
-// S times a table with one row per column, where S holds `coefficients` (ones if null). The table need not exist:
-// `fill(layout, j, offset, slot)` makes the piece of row j from `offset` on, one strip of columns at a time.
+// S times a table with one row per column of S, where S holds `coefficients` (ones if null). The table need not
+// exist: `fill(layout, j, offset, slot)` makes the piece of its row j from `offset` on, one strip at a time.
 template <class T, class Fill>
-void multiply_table(const Pattern& pattern, const T* coefficients, const Matrix& out, int threads, Fill fill) {
-    constexpr int strip_vectors = 4;
+void gather_table(const Pattern& pattern, const T* coefficients, const Matrix& out, int threads, Fill fill) {
     const int parts = walking_threads(pattern, out.width, threads);
     for (Index offset = 0; offset < out.width; offset += strip_vectors * lanes<T>) {
         const Index width = std::min(strip_vectors * lanes<T>, out.width - offset);
@@ -119,6 +121,7 @@ void multiply_table(const Pattern& pattern, const T* coefficients, const Matrix&
             auto enter = [&](Index j, Vector<T>* slot) { fill(layout, j, offset, slot); };
             walk.go(coefficients, enter, [&, coefficients](Index i, Run run, auto slots_at) {
                 auto total = walk.zeros(0);
+                for (Index k = 0; k <= layout.count(); ++k) __builtin_prefetch(out.row<T>(i + 1) + offset + k * lanes<T>, 1);
                 Index entry = run.begin;
                 for (; run.holds(entry); ++entry) {
                     const Vector<T>* h = slots_at(entry);
@@ -132,57 +135,76 @@ void multiply_table(const Pattern& pattern, const T* coefficients, const Matrix&
     }
 }
 
-// S H.
-template <class T>
-void multiply(const Pattern& pattern, const T* coefficients, const Matrix& H, const Matrix& out, int threads) {
-    multiply_table(pattern, coefficients, out, threads, [&](const auto& layout, Index j, Index offset, Vector<T>* slot) {
-        layout.read(H.row<T>(j) + offset, H.bound<T>(H.rows), slot);
-    });
+// Sᵀ times a table with one row per row of S, without a transposed copy of S.
+template <class T, class Fill>
+void scatter_table(const Pattern& pattern, const T* coefficients, const Matrix& out, int threads, Fill fill) {
+    const int parts = walking_threads(pattern, out.width, threads);
+    for (Index offset = 0; offset < out.width; offset += strip_vectors * lanes<T>) {
+        const Index width = std::min(strip_vectors * lanes<T>, out.width - offset);
+        const ColumnSums<T> column_sums({out.row<T>(0) + offset, out.rows, width, out.stride}, parts);
+        walk_in_parallel<T, 1, strip_vectors>(pattern, width, parts, [&](const auto& walk, int part) {
+            const auto layout = walk.layout;
+            auto visit = [&, coefficients](Index i, Run run, auto slots_at) {
+                auto g = walk.zeros(0);
+                fill(layout, i, offset, g.data());
+                Index entry = run.begin;
+                for (; run.holds(entry); ++entry) {
+                    Vector<T>* total = slots_at(entry);
+                    const T coefficient = coefficients ? coefficients[entry] : 1;
+                    for (Index k = 0; k < layout.count(); ++k) total[k] += coefficient * g[k];
+                }
+                return entry;
+            };
+            walk.go(coefficients, [&](Index, Vector<T>* slot) { walk.clear(slot); }, visit,
+                    [&](Index j, Vector<T>* slot) { column_sums.put(part, layout, j, slot, 1); });
+        });
+        column_sums.finish();
+    }
 }
 
-// Each row's packed block Σ w s (h hᵀ + C), where a column has h, and perhaps a packed C and a scale s.
+template <class T, class Fill>
+void multiply_table(const Pattern& pattern, bool transposed, const T* coefficients, const Matrix& out, int threads,
+                    Fill fill) {
+    transposed ? scatter_table(pattern, coefficients, out, threads, fill)
+               : gather_table(pattern, coefficients, out, threads, fill);
+}
+
+// S H, or Sᵀ H.
 template <class T>
-void grams(const Pattern& pattern, const T* weights, const Matrix& H, const Matrix* covariances, const T* scales,
-           const Matrix& blocks, int threads) {
+void multiply(const Pattern& pattern, bool transposed, const T* coefficients, const Matrix& H, const Matrix& out,
+              int threads) {
+    auto fill = [H](const auto& layout, Index j, Index offset, Vector<T>* slot) {
+        layout.read(H.row<T>(j) + offset, H.bound<T>(H.rows), slot);
+    };
+    multiply_table(pattern, transposed, coefficients, out, threads, fill);
+}
+
+// Each row's (or column's) packed block Σ w s (h hᵀ + C), where each of its partners has h, and perhaps a packed
+// C and a scale s.
+template <class T>
+void grams(const Pattern& pattern, bool transposed, const T* weights, const Matrix& H, const Matrix* covariances,
+           const T* scales, const Matrix& blocks, int threads) {
     std::vector<std::int32_t> first, second;
     for (std::int32_t a = 0; a < H.width; ++a)
         for (std::int32_t b = 0; b <= a; ++b) first.push_back(a), second.push_back(b);
-    multiply_table(pattern, weights, blocks, threads, [&](const auto& layout, Index j, Index offset, Vector<T>* slot) {
+    auto fill = [&](const auto& layout, Index j, Index offset, Vector<T>* slot) {
         // A stretch of a packed triangle is a few pieces of h, each times one of its own numbers.
-        T outer[5 * lanes<T>] = {};
+        T outer[(strip_vectors + 1) * lanes<T>] = {};
         const T *h = H.row<T>(j), *bound = H.bound<T>(H.rows);
         for (Index place = 0; place < layout.width;) {
             const Index a = first[offset + place], b = second[offset + place];
-            const Vector<T> piece = h[a] * load<T>(h + b, bound);
-            std::memcpy(outer + place, &piece, vector_bytes);
+            store<T>(h[a] * load<T>(h + b, bound), outer + place, std::end(outer));
             place += std::min(lanes<T>, a + 1 - b);
         }
-        if (covariances) layout.read(covariances->row<T>(j) + offset, covariances->bound<T>(H.rows), slot);
+        if (covariances) {
+            const T* own = covariances->row<T>(j) + offset;
+            layout.read(own, covariances->bound<T>(H.rows), slot);
+            for (Index k = 0; k <= layout.count(); ++k) __builtin_prefetch(own + 2 * covariances->stride + k * lanes<T>);
+        }
         for (Index k = 0; k < layout.count(); ++k) {
             const Vector<T> moment = load<T>(outer + k * lanes<T>, std::end(outer));
             slot[k] = (covariances ? slot[k] + moment : moment) * (scales ? scales[j] : 1);
         }
-    });
-}
-
-// Sᵀ G, without a transposed copy of S.
-template <class T>
-void multiply_transposed(const Pattern& pattern, const T* coefficients, const Matrix& G, const Matrix& out, int threads) {
-    const int parts = walking_threads(pattern, G.width, threads);
-    const ColumnSums<T> column_sums(out, parts);
-    walk_in_parallel<T, 1>(pattern, G.width, parts, [&](const auto& walk, int part) {
-        auto visit = [&, coefficients](Index i, Run run, auto slots_at) {
-            auto g = walk.row(0, G, i);
-            Index entry = run.begin;
-            for (; run.holds(entry); ++entry) {
-                Vector<T>* total = slots_at(entry);
-                const T coefficient = coefficients ? coefficients[entry] : 1;
-                for (Index k = 0; k < walk.layout.count(); ++k) total[k] += coefficient * g[k];
-            }
-            return entry;
-        };
-        walk.go(coefficients, [&](Index, Vector<T>* slot) { walk.clear(slot); }, visit,
-                [&](Index j, Vector<T>* slot) { column_sums.put(part, walk.layout, j, slot, 1); });
-    });
-    column_sums.finish();
+    };
+    multiply_table(pattern, transposed, weights, blocks, threads, fill);
 }

@@ -109,35 +109,39 @@ void clear_rows(const Matrix& matrix, Range rows) {
     std::memset(matrix.row<T>(rows.begin), 0, (rows.end - rows.begin) * matrix.stride * sizeof(T));
 }
 
-// A contiguous result with one row per column. Each thread sums into a copy of its own, the first into the result.
+// A result with one row per column. Each thread sums into a copy of its own, and `finish` adds them up.
 template <class T>
 class ColumnSums {
 public:
     ColumnSums(const Matrix& result, int parts)
-        : result_(result), size_(result.rows * result.width), parts_(parts), memory_(size_ * (parts - 1) * sizeof(T)) {}
+        : result_(result), size_(result.rows * result.width), parts_(parts), direct_(result.stride == result.width),
+          memory_(size_ * (parts - direct_) * sizeof(T)) {}
 
+    // Columns come in order, so the padding that a whole vector spills is overwritten by the next one.
     template <class Layout>
     void put(int part, const Layout& layout, Index j, const Vector<T>* sums, T scale) const {
-        // Columns come in order, so the padding that a whole vector spills is overwritten by the next one.
         T* to = copy(part) + j * result_.width;
         for (Index k = 0; k < layout.count(); ++k) store<T>(scale * sums[k], to + k * lanes<T>, copy(part) + size_);
     }
 
     void finish() const {
         parallel(parts_, [&](int part) {
-            const Range share = even_share(size_, part, parts_);
+            const Range share = even_share(result_.rows, part, parts_);
+            const Index width = result_.width;
             for (int other = 1; other < parts_; ++other) {
                 T *__restrict total = copy(0), *__restrict more = copy(other);
-                for (Index k = share.begin; k < share.end; ++k) total[k] += more[k];
+                for (Index k = share.begin * width; k < share.end * width; ++k) total[k] += more[k];
             }
+            for (Index j = share.begin; !direct_ && j < share.end; ++j) std::copy_n(copy(0) + j * width, width, result_.row<T>(j));
         });
     }
 
 private:
-    T* copy(int part) const { return part ? memory_.as<T>() + (part - 1) * size_ : result_.row<T>(0); }
+    // A contiguous result serves as the first thread's copy.
+    T* copy(int part) const { return part < direct_ ? result_.row<T>(0) : memory_.as<T>() + (part - direct_) * size_; }
 
     const Matrix result_;
     const Index size_;
-    const int parts_;
+    const int parts_, direct_;
     const Scratch memory_;
 };

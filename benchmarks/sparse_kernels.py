@@ -1,6 +1,6 @@
 """`squared_error` with its backward on both back ends, beside one of torch's CSR x dense products.
 
-python benchmarks/kernels.py
+python benchmarks/sparse_kernels.py
 """
 
 import warnings

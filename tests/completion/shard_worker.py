@@ -1,0 +1,74 @@
+"""One process of the distributed tests: it fits every case on its own share, and saves what it predicts."""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+
+import torchlr
+from torchlr.datasets import low_rank_matrix
+
+NOISY, EXACT = low_rank_matrix(90, 70, 3, 6, noise=0.2), low_rank_matrix(90, 70, 3, 5)
+CASES = {
+    "learned": (NOISY, {}),
+    "validated": (NOISY, {"validation": NOISY.test}),
+    "labels": (NOISY, {}),
+    "weights": (NOISY, {"rank": 3, "regularization": 0.5}),
+    "found rank": (EXACT, {}),
+    "annealed": (EXACT, {"rank": 3, "regularization": 0, "init": "annealed"}),
+    "trust regions": (NOISY, {"rank": 3, "regularization": 0, "geometry": "polar", "optimizer": "rtr"}),
+    "growth": (
+        EXACT,
+        {"regularization": 0, "rank_strategy": "grow", "geometry": "embedded", "init": "lmafit"},
+    ),
+    "stochastic": (EXACT, {"rank": 3, "regularization": 0, "optimizer": "rsgd", "init": "submatrix"}),
+}
+
+
+def fit(name, begin=0.0, end=1.0, **extra):
+    """The predictions and their deviations, from the entries between two fractions of the list."""
+    problem, options = CASES[name]
+
+    def share(data):
+        part = slice(round(begin * len(data)), round(end * len(data)))
+        rows, cols, values = data.rows[part], data.cols[part], data.values[part]
+        if name == "labels":
+            return [f"user {row}" for row in rows.tolist()], 5 * cols, values
+        return torchlr.Observations.shard(
+            rows, cols, values, data.shape, 1 + rows % 3 if name == "weights" else None
+        )
+
+    options = {**options, **({"validation": share(options["validation"])} if "validation" in options else {})}
+    model = torchlr.complete(share(problem.train), **options, **extra)
+    return torch.stack(model.predict(model.row_ids[:, None], model.col_ids, return_std=True))
+
+
+def main(folder, *cuts):
+    process = int(os.environ["RANK"])
+    bounds = [float(cut) for cut in cuts[process : process + 2]]
+    results = {name: fit(name, *bounds, distributed=True) for name in CASES}
+
+    def die(snapshot):
+        if snapshot.iteration == 4:
+            raise RuntimeError("power cut")
+
+    saving = {
+        "distributed": True,
+        "checkpoint": Path(folder) / f"checkpoint {process}",
+        "checkpoint_seconds": 0,
+    }
+    try:
+        fit("found rank", *bounds, callbacks=[die], **saving)
+    except RuntimeError:
+        results["resumed"] = fit("found rank", *bounds, **saving)
+    try:
+        torchlr.complete(([0], [0], [torch.nan if process == 1 else 1.0]), distributed=True)
+    except ValueError as error:
+        results["error"] = str(error)
+    torch.save(results, Path(folder) / f"{process}.pt")
+    torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,53 @@
+"""Several processes match one, and a killed run resumes."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchlr
+from tests.completion import shard_worker
+from torchlr.datasets import low_rank_matrix
+
+ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(torchlr.__file__).parents[1])}
+
+
+@pytest.mark.parametrize("cuts", [(0, 0.15, 1), (0, 0, 0.7, 1)], ids=["uneven", "with an empty share"])
+def test_processes_match_one_process(tmp_path, cuts):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", f"--nproc-per-node={len(cuts) - 1}"]
+    launch += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    command = [sys.executable, *launch, shard_worker.__file__, tmp_path, *map(str, cuts)]
+    subprocess.run(command, check=True, timeout=400, env=ENVIRONMENT | loopback)
+    first, *others = (torch.load(tmp_path / f"{process}.pt") for process in range(len(cuts) - 1))
+    for name in shard_worker.CASES:
+        assert (first[name] - shard_worker.fit(name)).abs().max() < 1e-6, name
+        assert all(torch.equal(first[name], other[name]) for other in others), name
+    assert (first["resumed"] - first["found rank"])[0].abs().max() < 1e-6
+    assert "process 1 failed" in first["error"] and "entry 0 is nan" in others[0]["error"]
+
+
+KILLED = """
+import os, sys, torchlr
+data = torchlr.datasets.low_rank_matrix(90, 70, 3, 6, noise=0.2).train
+die = lambda snapshot: snapshot.iteration == 4 and os._exit(9)
+torchlr.complete(data, checkpoint=sys.argv[1], checkpoint_seconds=0, callbacks=[die])
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
+    problem, path = low_rank_matrix(90, 70, 3, 6, noise=0.2), tmp_path / "checkpoint"
+    assert subprocess.run([sys.executable, "-c", KILLED, path], env=ENVIRONMENT).returncode == 9
+    with pytest.raises(ValueError, match="not a checkpoint of this data"):
+        torchlr.complete(problem.test, checkpoint=path)
+    whole, resumed = torchlr.complete(problem.train), torchlr.complete(problem.train, checkpoint=path)
+    assert resumed.result.history[0].loss == pytest.approx(whole.result.history[4].loss, rel=0.01)
+    assert problem.error(resumed) == pytest.approx(problem.error(whole), rel=0.01)
+    assert not path.exists()
