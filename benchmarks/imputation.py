@@ -16,7 +16,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 
 import torchlr
-from torchlr.estimators._imputer import LowRankImputer
+from torchlr.estimators import LowRankImputer
 
 PEERS = {
     "KNNImputer, 5 neighbours (default)": KNNImputer(),

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torchlr.estimators._imputer import LowRankImputer
+from torchlr.estimators import LowRankImputer
 
 RANDOM = np.random.default_rng(0)
 SCALES = np.logspace(-3, 4, 16)

@@ -51,6 +51,10 @@ WAYS_TO_SAVE = {
     "a title with commas": lambda text: "Survey, spring, 2021\n" + european(text),
     "a padded title": lambda text: "Survey,,\n,,\n" + text,
     "comments": lambda text: "# made by a script\n# version: 2\n" + text,
+    "comments inside": lambda text: text.replace("\n", "\n# checked, twice\n"),
+    "a title as wide": lambda text: (
+        "Spring survey" + ", part 2" * text.split("\n")[0].count(",") + "\n" + text
+    ),
     "metadata": lambda text: "exported,2021-03-04\nrows,4\n\n" + text,
     "units": lambda text: text.replace("\n", "\n" + ",m/s" * text.split("\n")[0].count(",") + "\n", 1),
     "excel's hint": lambda text: "sep=;\n" + european(text),
@@ -136,6 +140,20 @@ def test_a_matrix_saved_by_pandas_comes_back(read, layout, width):
     matrix[np.arange(0, 30, 2), np.arange(15) % width] = np.nan
     expected = [(i, j, matrix[i, j]) for i, j in np.argwhere(~np.isnan(matrix)).tolist()]
     assert read(pd.DataFrame(matrix).to_csv(**layout)) == expected
+
+
+@pytest.mark.parametrize("corner", [None, "", "kunde"])
+@pytest.mark.parametrize("prefix", ["", "f"])
+def test_whole_numbers_saved_by_pandas_come_back(read, corner, prefix):
+    random = np.random.default_rng(0)
+    matrix = np.where(random.random((20, 6)) < 0.4, np.nan, random.integers(1, 6, (20, 6)))
+    names = [f"{prefix}{j}" if prefix else j for j in range(6)]
+    text = (
+        pd.DataFrame(matrix, columns=names)
+        .astype("Int64")
+        .to_csv(index=corner is not None, index_label=corner)
+    )
+    assert read(text) == [(i, names[j], matrix[i, j]) for i, j in np.argwhere(~np.isnan(matrix)).tolist()]
 
 
 def test_years_can_name_columns_of_counts(read):

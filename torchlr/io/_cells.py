@@ -126,6 +126,9 @@ class TextColumn(Column):
 
     @property
     def is_code(self) -> bool:
+        counts_up = len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
+        if self.name is not None and (counts_up or self.is_timestamp):
+            return True
         return any(re.fullmatch(r"0\d+", cell) for cell in self._some)
 
     def where(self, cell: str) -> str:

@@ -17,6 +17,7 @@ _SEPARATORS = "::", "\t", ";", ",", "|", " "
 # A character that no table holds, to stand for a separator that is longer than one.
 _UNIT = "\x1f"
 _COMMENT = re.compile(r"\s*(#|%|//)")
+_BRACKETED = r"\(.*\)|\[.*\]"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 200_000
 
 
@@ -120,6 +121,8 @@ def _is_title(cells: Sequence[str], below: Sequence[str], width: int) -> bool:
     if len(used) == 1 and cells[0] and width > 1:
         # A row's label with nothing beside it is a row of gaps, unless it reads like a title.
         return len(cells) == 1 or words_below or " " in cells[0] or is_number(below[0])
+    if words_below and below[0] and " " in cells[0] and not (names_ids(cells) or is_number(used[-1])):
+        return not re.fullmatch(_BRACKETED, below[0])
     if len(cells) != width and not any(map(is_number, used)):
         return words_below or not (len(cells) == width - 1 or cells[-1] == "" or below[-1] == "")
     return words_below and (len(cells) != width or len(used) < sum(map(bool, below)) - 1)
@@ -139,7 +142,7 @@ def is_units(rows: Sequence[Sequence[str]]) -> bool:
     if len(rows) < 3 or any(map(is_number, rows[1])) or not any(map(is_number, rows[2])):
         return False
     corner = rows[1][0]
-    return bool(re.fullmatch(r"\(.*\)|\[.*\]", corner)) or (corner == "" and all(row[0] for row in rows[2:]))
+    return bool(re.fullmatch(_BRACKETED, corner)) or (corner == "" and all(row[0] for row in rows[2:]))
 
 
 def has_header(rows: Sequence[Sequence[str]], gaps: frozenset[str]) -> bool:
@@ -178,7 +181,9 @@ def _numbers_columns(first: Sequence[str], columns: Sequence[Sequence[str]], gap
     fractions = 2 * sum(not cell.lstrip("-").isdigit() for cell in below) > len(below)
     if plain and fractions and (corner or rising):
         return True
-    if plain and not corner and len(names) == 3 and names.tolist() == [0, 1, 2]:
+    if plain and not corner and names.tolist() == list(range(len(names))):  # As pandas names columns.
+        if len(names) > 3:
+            return len(set(map(len, columns))) > 1
         return not any(cell.lstrip("-").isdigit() for cell in columns[-1])
     if not (corner and plain):
         return False

@@ -151,6 +151,10 @@ def read_text(text: str, encoding: str, options: Options) -> TextTable:
     separator = separator or find_separator(text)
     simple, delimiter = simplify(text, separator)
     start, rows = find_start(simple, delimiter)
+    *above, table_text = text.split("\n", start - 1)
+    if "\n# " in table_text:  # Comments inside the table are blanked, so that lines keep their numbers.
+        simple = "\n" * len(above) + simplify(re.sub(r"\n# .*", "\n", table_text), separator)[0]
+        start, rows = find_start(simple, delimiter)
     markers = GAPS | options.text_markers
 
     cornerless = options.header is not False and lacks_corner(rows, markers)
@@ -158,7 +162,7 @@ def read_text(text: str, encoding: str, options: Options) -> TextTable:
     body = _Body(f'""{delimiter}' * cornerless + simple.split("\n", start - 1)[-1], delimiter, start - 1)
     cells = body.cells(len(rows[0]) + cornerless if header else usual_width(rows))
     names = _column_names([column[0].strip() for column in cells]) if header else [None] * len(cells)
-    title = "".join(line + "\n" for line in text.split("\n", start - 1)[:-1]).lstrip("\n")
+    title = "".join(line + "\n" for line in above).lstrip("\n")
 
     def table(kept: np.ndarray) -> TextTable:
         columns: list[Column] = [

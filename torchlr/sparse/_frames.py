@@ -14,7 +14,7 @@ from ._columns import Column
 from ._convert import from_dense
 from ._labels import Labels, as_ids
 from ._observations import Observations
-from ._roles import AmbiguousTable, labels_rows, long_roles
+from ._roles import AmbiguousTable, is_pivot, labels_rows, long_roles
 
 Make = Callable[..., Observations]
 
@@ -106,8 +106,9 @@ class Table:
         """A wide table's leading columns that label its rows, and its columns of numbers."""
         chosen = None if keys is None else [self.find(key) for key in keys]
         first = self.columns[0]
-        numbered = [first] if labels_rows(first) and len(self.columns) > 1 and self.index is None else []
-        labels = numbered or list(itertools.takewhile(_is_words, self.columns))
+        numbered = labels_rows(first) or (first.kind == "whole" and is_pivot(self.columns))
+        numbered = numbered and len(self.columns) > 1 and self.index is None
+        labels = [first] if numbered else list(itertools.takewhile(_is_words, self.columns))
         if chosen is None:
             chosen = [column for column in self.columns[len(labels) :] if not _is_words(column)]
         if not chosen:

@@ -78,7 +78,9 @@ def labels_rows(column: Column) -> bool:
 def is_pivot(columns: Sequence[Column]) -> bool:
     """Whether the header holds a corner and then integer ids."""
     first, *rest = columns
-    return isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
+    return (
+        isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
+    )
 
 
 def _is_key(name: str) -> bool:

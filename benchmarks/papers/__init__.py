@@ -1,0 +1,1 @@
+"""The completion experiments of the papers that torchlr follows."""
