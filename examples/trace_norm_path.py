@@ -25,6 +25,8 @@ def main():
     for axes, label in [(spectrum, "singular values"), (errors, "validation error")]:
         axes.axvline(path.best.lam, color="gray", linestyle=":")
         axes.set(xlabel="λ", ylabel=label)
+        axes.set_xticks([5, 10, 20, 50], labels=[5, 10, 20, 50])
+        axes.minorticks_off()
     figure.savefig("trace_norm_path.png")
     return path
 

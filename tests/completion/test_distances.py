@@ -36,6 +36,7 @@ def test_3000_points_come_back_from_two_percent_of_their_distances():
     assert sum(record.metrics.get("hessian_products", 0) for record in model.result.history) < 100
 
 
+@pytest.mark.filterwarnings("error:the squared distance")
 @pytest.mark.parametrize("optimizer", ["rtr", "rcg", "rlbfgs", "rgd"])
 @pytest.mark.parametrize("geometry", ["flat", "polar"])
 def test_every_method_reaches_the_least_squares_fit(geometry, optimizer):
@@ -104,6 +105,12 @@ def test_whole_tables_in_any_units_with_duplicate_points(n, exponent, duplicate,
     table = ((points[:, None] - points) ** 2).sum(2)
     model = complete_distances(*np.indices((n, n)).reshape(2, -1), table.ravel(), dim=2, geometry=geometry)
     np.testing.assert_allclose(model.dense(), table, atol=1e-6 * table.max())
+
+
+def test_a_negative_marker_does_not_pass_as_noise():
+    rows, cols, squared = sample(30, 2, 1.0)[1]
+    with pytest.warns(UserWarning, match="too negative"):
+        complete_distances(rows, cols, np.r_[-1, squared[1:]], dim=2)
 
 
 def test_labels_and_predictions():

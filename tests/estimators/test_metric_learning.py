@@ -117,6 +117,7 @@ def test_distances_alone_give_back_a_kernel_and_bounds_are_kept():
         (MetricLearner(), {"pairs": [[0, 10]], "similar": [1]}, "out of range"),
         (MetricLearner(), {"pairs": [[0, 1]], "similar": [2]}, "True and False"),
         (MetricLearner(loss="neighbors"), {"pairs": [[0, 1]], "similar": [1]}, "needs labels"),
+        (MetricLearner(), {"pairs": [[0, 1]], "similar": [1]}, "add dissimilar"),
         (KernelLearner(), {"y": [-1] * 10}, "at least two"),
         (KernelLearner(), {"similar": [1]}, "no pairs"),
         (KernelLearner(kernel="linear", gamma=1.0), {}, "gamma"),

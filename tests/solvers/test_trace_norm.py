@@ -141,7 +141,7 @@ def test_the_answer_is_zero_from_the_largest_useful_lam_upwards():
     zero = trace_norm(CompletionLoss(Y), largest * 1.0001)
     assert (zero.rank, zero.duality_gap, zero.converged) == (0, 0, True)
     assert torch.equal(zero.dense(), torch.zeros(12, 9).double()) and zero.predict([0], [1]) == 0
-    below = trace_norm(CompletionLoss(Y), largest * 0.99)
+    below = trace_norm(CompletionLoss(Y), torch.tensor(largest * 0.99))
     assert below.rank == 1
     assert trace_norm(CompletionLoss(Y), largest * 1.01, init=below).rank == 0
     assert trace_norm(CompletionLoss(np.zeros((3, 4))), 1e-3).rank == 0
@@ -219,6 +219,11 @@ def test_limits_callbacks_and_interrupts_are_reported():
         (lambda: trace_norm(SmoothLoss(lambda X: X.log().sum(), (2, 2)), 1.0), ValueError, "not finite"),
         (lambda: trace_norm(SmoothLoss(lambda X: X.detach().sum(), (2, 2)), 1.0), ValueError, "graph"),
         (lambda: trace_norm(SmoothLoss(lambda X: X, (2, 2)), 1.0), TypeError, "one number"),
+        (
+            lambda: trace_norm(SmoothLoss(lambda X: (torch.eye(2) @ X).sum(), (2, 2)), 1.0),
+            TypeError,
+            "float64",
+        ),
         (lambda: RegressionLoss(noisy(0), noisy(0)), ValueError, "X must be finite"),
         (lambda: RegressionLoss(np.eye(3), np.eye(4)), ValueError, "same number of rows"),
         (lambda: RegressionLoss(scipy.sparse.eye(3), np.eye(3)), TypeError, "dense"),

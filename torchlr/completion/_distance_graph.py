@@ -124,7 +124,7 @@ def _positions(rows: np.ndarray, cols: np.ndarray) -> tuple[Labels, Any, Any]:
 def _checked_anchors(anchors: Any, labels: Labels, like: Tensor) -> Anchors:
     if isinstance(anchors, Mapping):
         anchors = list(anchors), [as_real(place, "anchors").tolist() for place in anchors.values()]
-    if not isinstance(anchors, tuple) or len(anchors) != 2:
+    if not isinstance(anchors, tuple | list) or len(anchors) != 2:
         raise TypeError("anchors must be a tuple (ids, coordinates), or a dict from id to coordinates")
     positions, coordinates = labels.encode(anchors[0], "anchors"), as_real(anchors[1], "anchors").to(like)
     if coordinates.ndim != 2 or positions.shape != coordinates.shape[:1] or not coordinates.numel():

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -96,12 +97,12 @@ def complete_distances(
     method, tol = METHODS[check_choice("optimizer", optimizer, METHODS)], check_number("tol", tol)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
     graph = DistanceGraph.read(rows, cols, squared_distances, weights, anchors)
-    if dim is not None and check_integer("dim", dim) > graph.labels.size:
-        raise ValueError(f"dim {dim} is impossible for {graph.labels.size} points")
     if graph.anchors is not None:
         if dim not in (None, given := graph.anchors.coordinates.shape[1]):
             raise ValueError(f"dim is {dim}, but the anchors have {given} coordinates")
         dim = given
+    if dim is not None and check_integer("dim", dim) > graph.labels.size:
+        raise ValueError(f"dim {dim} is impossible for {graph.labels.size} points")
     loss, measured = DistanceLoss(graph.edges), DistanceLoss(graph.measured)
     with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         search = _Search(run, method, geometry, tol, generator, graph.geodesic_map())
@@ -113,6 +114,7 @@ def complete_distances(
         else:
             fit = search.pin(measured, fit.points, graph.anchors)
         value = measured.value(fit.points)
+        _warn_of_negatives(measured, fit.points)
         residual = math.sqrt(value / (graph.measured.sum_of_squares or 1.0))
         return DistanceModel(
             fit.points, fit.points.shape[1], residual, run.result(fit.status, value), graph.labels
@@ -232,6 +234,16 @@ class _Search:
             )
         return fit._replace(
             points=(fit.points + origin).index_copy(0, anchors.positions, anchors.coordinates)
+        )
+
+
+def _warn_of_negatives(loss: DistanceLoss, Y: Tensor) -> None:
+    """Noise can make a squared distance negative, but a marker such as −1 for "unknown" must not pass as that."""
+    least = float(loss.edges.values.min())
+    if least < -1e-6 * _typical_length(loss) ** 2 and -least > 15 * float(loss.residual(Y).abs().median()):
+        warnings.warn(
+            f"the squared distance {least:g} is too negative to be noise; leave unknown distances out",
+            stacklevel=3,
         )
 
 

@@ -102,7 +102,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         return as_double(self.left_), as_double(self.right_)
 
     def _pairs(self, X: Any, reset: bool) -> tuple[Features, Features]:
-        if isinstance(X, tuple):
+        if isinstance(X, tuple) or (isinstance(X, list) and X and np.ndim(X[0]) == 2):
             if len(X) != 2:
                 raise ValueError(f"a tuple X must be (left, right), got {len(X)} items")
             left, right = (check_array(side, **_ARRAY) for side in X)

@@ -96,6 +96,8 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             classes = _class_numbers(y)
         constraints = given_constraints(len(X), y, pairs, similar, squared_distances)
         rank = self._check_options(X.shape[1], classes is not None)
+        if constraints is not None and constraints.bounds is None and (constraints.sides > 0).all():
+            raise ValueError("every pair is similar, which the zero metric satisfies; add dissimilar pairs")
         if constraints is None:
             assert classes is not None
             constraints = Constraints.sample(classes, _PAIRS_PER_SAMPLE * len(X), generator)
@@ -170,8 +172,8 @@ def _whitened(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     ranges = X.amax(0) - X.amin(0)
     units = reciprocal(torch.where(ranges > 1e-13 * X.abs().amax(0), ranges, 0.0))
-    if not units.any():
-        raise ValueError("every feature is constant, so there is no distance to learn")
+    if not units.any():  # One feature of zeros stands in, and the metric comes out as zero.
+        return X.new_zeros(len(X), 1), X.new_zeros(X.shape[1], 1), X.new_ones(1)
     P, d, Q = compact_svd((X - X.mean(0)) * units)
     spread = d / math.sqrt(len(X))
     total = spread.norm()

@@ -48,7 +48,14 @@ class SmoothLoss(Loss):
         return f"SmoothLoss({self._function!r}, {self.shape})"
 
     def _value(self, *arguments: Tensor) -> Tensor:
-        value = self._function(*arguments)
+        try:
+            value = self._function(*arguments)
+        except RuntimeError as error:
+            if "double" not in str(error).lower():
+                raise
+            raise TypeError(
+                f"the loss is given float64 tensors; convert its data with .double() ({error})"
+            ) from error
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise TypeError(f"the loss must return one number as a tensor, got {type(value).__name__}")
         if arguments[0].requires_grad and not value.requires_grad:

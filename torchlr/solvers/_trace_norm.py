@@ -78,7 +78,7 @@ class TraceNormSolution:
 
 def trace_norm(
     loss: Loss,
-    lam: float,
+    lam: float | Tensor,
     *,
     tol: float = 1e-6,
     max_rank: int | None = None,
@@ -99,7 +99,9 @@ def trace_norm(
         callbacks, log_dir, progress: see `optim.minimize`. Records have the metrics `rank` and `lam`, which
             starts high and falls to the one asked for.
     """
-    lam = check_number("lam", lam, positive=True)
+    lam = check_number(
+        "lam", lam.item() if isinstance(lam, Tensor) and lam.numel() == 1 else lam, positive=True
+    )
     with Run(max_iter, callbacks, log_dir, progress) as run:
         solver = Solver(loss, run, tol, max_rank, seed)
         if init is not None and not isinstance(init, TraceNormSolution):
