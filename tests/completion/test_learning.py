@@ -1,5 +1,7 @@
 """`complete` with nothing to tune."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -184,3 +186,26 @@ def test_mixed_precision_still_ends_in_full_precision(monkeypatch):
     stars = torch.randint(3, (80, 2)).double() @ torch.randint(3, (2, 70)).double()
     model = complete(stars.masked_fill(normal(80, 70) > 0, torch.nan))
     assert model.rank == 2 and relative_error(model.dense(), stars) < 1e-9
+
+
+def test_constant_columns_do_not_upset_the_noise_of_the_others():
+    truth = torch.cat([normal(500, 3) @ normal(3, 20, seed=1), torch.zeros(500, 4)], 1)
+    noisy = truth + 0.3 * normal(500, 24, seed=2) * (truth != 0)
+    for dtype in (torch.float32, torch.float64):
+        model = complete(noisy.masked_fill(normal(500, 24, seed=3) > 0.5, torch.nan).to(dtype))
+        assert relative_error(model.dense(), truth) < 0.12
+
+
+@pytest.mark.parametrize("size", [1e2, 1e3, 1e4])
+def test_one_huge_row_gets_no_component_of_its_own(size):
+    truth = normal(150, 3) @ normal(3, 100, seed=1)
+    truth[0] *= size
+    model = complete(truth.masked_fill(normal(150, 100, seed=2) > -0.3, torch.nan))
+    assert model.rank == 3 and relative_error(model.dense(), truth) < 1e-6
+
+
+def test_an_interrupt_between_two_ranks_keeps_the_lower(monkeypatch):
+    monkeypatch.setattr("torchlr.completion._starts.grown", mock.Mock(side_effect=KeyboardInterrupt))
+    model = complete(NOISY.train, regularization=0, rank_strategy="grow")
+    assert model.result.status is Status.INTERRUPTED and model.rank == 1
+    assert model.result.loss == pytest.approx(float(NOISY.train.squared_error(*model.factors())))

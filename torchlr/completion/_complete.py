@@ -17,7 +17,7 @@ from ..sparse._convert import as_observations
 from . import _distributed, _inputs
 from ._belief import Belief, around
 from ._checkpoint import Checkpoint
-from ._descent import UNFINISHED, Task
+from ._descent import UNFINISHED, Outcome, Task
 from ._estimate import Estimate
 from ._learning import detectable_rank, learn
 from ._least_squares import fixed_rank, growing_rank
@@ -105,7 +105,7 @@ def complete(
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds, entries, options)
         if saver is not None:
-            task.on_progress, warm = saver, saver.resume() or warm
+            task.progress.checkpoint, warm = saver, saver.resume() or warm
 
         belief, status, loss = _fit(task, warm)
         if belief.learned and options.solver_was_named:
@@ -134,6 +134,12 @@ def _fit(task: Task, warm: Estimate | None) -> tuple[Belief, Status, float]:
         found = belief.rank if options.ridge else detectable_rank(belief, entries.total_weight)
         task = dataclasses.replace(task, options=dataclasses.replace(options, rank=found))
         warm = belief.estimate()
-    rank = task.options.fixed_rank
-    outcome = growing_rank(task, options.rank, warm) if rank is None else fixed_rank(task, rank, warm)
+    try:
+        rank = task.options.fixed_rank
+        outcome = growing_rank(task, options.rank, warm) if rank is None else fixed_rank(task, rank, warm)
+    except KeyboardInterrupt:  # Between two stages; within one, the run itself ends cleanly.
+        if task.progress.latest is None:
+            raise
+        estimate = task.progress.latest().to(entries.values.dtype)
+        outcome = Outcome(estimate, task.run.history[-1].loss, Status.INTERRUPTED)
     return around(outcome.estimate, entries, options.ridge or 0.0), outcome.status, outcome.loss

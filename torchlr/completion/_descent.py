@@ -1,5 +1,6 @@
 """Least squares at one rank: an objective, a method, and when to stop."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -41,8 +42,21 @@ class Outcome:
 
 
 @dataclass
+class Progress:
+    """A way to get the latest estimate, which is formed only if a checkpoint or an interrupt asks for it."""
+
+    checkpoint: Callable[[Callable[[], Estimate]], None] | None = None
+    latest: Callable[[], Estimate] | None = None
+
+    def __call__(self, latest: Callable[[], Estimate]) -> None:
+        self.latest = latest
+        if self.checkpoint is not None:
+            self.checkpoint(latest)
+
+
+@dataclass(frozen=True)
 class Task:
-    """What all stages of one fit share. `on_progress` is handed a way to get each new estimate.
+    """What all stages of one fit share.
 
     With `mixed_precision`, work that needs few digits is done in float32.
     """
@@ -53,7 +67,7 @@ class Task:
     generator: torch.Generator
     validation: Entries | None = None
     mixed_precision: bool = False
-    on_progress: Callable[[Callable[[], Estimate]], None] = field(default=lambda estimate: None)
+    progress: Progress = field(default_factory=Progress)
 
     @property
     def tol(self) -> float:
@@ -132,7 +146,7 @@ def descend(
             current.metrics["validation_error"] = root_mean_square_error(
                 task.validation, problem.estimate(current.x)
             )
-        task.on_progress(lambda: problem.estimate(current.x))
+        task.progress(functools.partial(problem.estimate, current.x))
 
     method = Epochs(problem, task.generator) if options.optimizer == "rsgd" else METHODS[options.optimizer]
     stopping = _Stopping(task, stall, patience, hasty)

@@ -37,10 +37,10 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
     ).without_weightless()
     if entries.count == 0:
         raise ValueError("there are no observations: all weights are zero")
-    # Line searches multiply four values together, which must neither overflow nor vanish.
+    # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
     size = math.sqrt(entries.sum_of_squares / entries.total_weight)
     for dtype in (entries.values.dtype, torch.float64)[: 1 + dtype_is_free]:
-        if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 8:
+        if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 4:
             return entries.to(dtype)
     raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")
 

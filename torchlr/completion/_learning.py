@@ -19,8 +19,8 @@ from ._variational import Variational
 FIRST_RANK, _MOST_RANK = 20, 128
 # Sweeps end when one moves the predictions by less than this fraction of the noise.
 _SETTLED = 0.01
-# A component is dead once its root mean square is this fraction of the noise.
-_DEAD = 3e-3
+# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
+_DEAD = 0.05
 # Noise with this fraction of the data's variance may be no noise at all.
 _SUSPICIOUSLY_SMALL = 1e-5
 _PATIENCE = 3
@@ -110,7 +110,7 @@ class _Learning:
             self.best = belief if error <= min(self._errors) else self.best
         space = TwoFactor(*task.entries.shape, belief.rank)
         factors = estimate.G[:, : belief.rank], estimate.H[:, : belief.rank]
-        task.on_progress(lambda: estimate)
+        task.progress(lambda: estimate)
         points = [(space, space.pack(*factors))] if task.run.callbacks else []
         status = task.run.record(points, float(loss), float(gradient.norm()), movement, metrics)
         waited = len(self._errors) - 1 - self._errors.index(min(self._errors)) if self._errors else 0
@@ -122,12 +122,15 @@ class _Learning:
         total = self.entries.total_weight * float(self.units.scale.min()) ** 2
         return self.task.run.history[-1].loss / total / spare if spare > 0.2 else math.inf
 
-    def _live_rank(self) -> int:
-        return max(1, int((self.fit.strengths() > _DEAD * self.fit.noise**0.5).sum()))
+    def _live_rank(self, nearly_settled: bool) -> int:
+        detectable = math.sqrt(self.fit.noise * min(sum(self.entries.shape) / self.entries.count, 0.1))
+        # Early on, a component that will matter can still be very weak.
+        least = _DEAD * detectable * (1.0 if nearly_settled else 0.05)
+        return max(1, int((self.fit.strengths() > least).sum()))
 
     def _adapt_rank(self, nearly_settled: bool) -> bool:
         """Cut dead components and, once at each rank, look for new ones. Returns whether it did either."""
-        fit, live = self.fit, self._live_rank()
+        fit, live = self.fit, self._live_rank(nearly_settled)
         if cutting := live < fit.rank:
             fit.cut(live)
         if not (nearly_settled and self._grown_from < live < self.limit):
@@ -154,7 +157,10 @@ class _Learning:
         limit = self.task.options.rank
         if limit is None or rank <= limit:
             plain = Estimate(U[:, :rank] * s[:rank], V[:, :rank] * scale)
-            return _least_squares.growing_rank(self._plain_task(False), limit, plain, selecting=True)
+            task = self._plain_task(False)
+            return _least_squares.simplified(
+                task, _least_squares.growing_rank(task, limit, plain, selecting=True)
+            )
         return _least_squares.fixed_rank(self._plain_task(self.task.options.biases), limit, estimate)
 
     def anneal_if_scarce(self) -> Outcome | None:

@@ -144,3 +144,19 @@ def growing_rank(
             polished = (last and best is outcome) or task.validation is not None
             return best if polished else descend(task, best.estimate)
         estimate = _starts.grown(task.entries, outcome.estimate, 1, task.generator)
+
+
+def simplified(task: Task, outcome: Outcome) -> Outcome:
+    """An exact fit without components that merely copy one row or column, if one of lower rank exists.
+
+    Such a component matches any entries of its line, and so predicts nothing for the rest of it.
+    """
+    while outcome.status is Status.CONVERGED and (rank := outcome.estimate.rank) > 1:
+        U, _, V = pair_svd(*outcome.estimate.pair())
+        if max(float(frame.square().sum(1).max()) for frame in (U, V)) < 0.999:
+            break
+        lower = descend(task, start(task, rank - 1, "spectral"), stall=0.03)
+        if lower.status is not Status.CONVERGED:
+            break
+        outcome = lower
+    return outcome

@@ -39,7 +39,9 @@ def quartic_minimizer(c1: float, c2: float, c3: float, c4: float) -> float | Non
         return None
     # In units of the quadratic model's step, the roots keep their accuracy as the cubic terms fade.
     unit = -c1 / abs(c2) if c2 else 1.0
-    quartic = np.array([c4 * unit**2 * unit, c3 * unit**2, c2 * unit, c1, 0.0]) / -c1
+    quartic = np.array([c4 * unit * unit * unit, c3 * unit * unit, c2 * unit, c1, 0.0]) / -c1
+    if not np.isfinite(quartic).all():
+        return None
     if c2 > 0 and abs(quartic[:2]).max() < 1e-8:
         return unit / 2
     roots = np.roots(np.polyder(quartic)).real

@@ -85,7 +85,10 @@ class Variational:
             10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
         )
 
-        common = (errors / side.noise).sum() / (fit.counts / side.noise).sum()
+        # Noisy lines count for less in the common level. Quiet ones must not count for more: constant lines are
+        # fitted exactly, and would draw it down to zero.
+        trust = side.noise.maximum(side.prior.noise).reciprocal()
+        common = (errors @ trust) / (fit.counts @ trust)
         noise = (errors + _NOISE_PRIOR_ENTRIES * common) / (fit.counts + _NOISE_PRIOR_ENTRIES)
         covariance_sum = unpack((fit.seen.mT @ covariances).squeeze(0))
         typical = (noise * fit.counts).sum() / fit.counts.sum()
@@ -102,15 +105,21 @@ class Variational:
         """The root mean square of each component of the posterior mean, largest first."""
         return self._canonical_bases()[0]
 
+    def _centres(self) -> list[Tensor]:
+        """The part of each side's factors that the other side's biases can stand for."""
+        means = [side.means[:, : self.rank] for side in self.sides]
+        return [
+            self.biased * (fit.seen.mT @ Z)[0] / fit.members for Z, fit in zip(means, self._fits, strict=True)
+        ]
+
     def _canonical_bases(self) -> tuple[Tensor, Tensor, Tensor]:
         """Strengths, and the M and M⁻ᵀ that make the components uncorrelated and put the strongest first."""
-        rank, roots, seconds = self.rank, [], []
-        for side, fit in zip(self.sides, self._fits, strict=True):
-            second = gram(side.means[:, :rank] * fit.seen) / fit.members
-            seconds.append(second)
-            roots.append(second + wide(side.prior.covariance[:rank, :rank]))
+        rank, seconds = self.rank, []
+        for side, fit, centre in zip(self.sides, self._fits, self._centres(), strict=True):
+            seconds.append(gram((side.means[:, :rank] - centre) * fit.seen) / fit.members)
         # Whitening by a matrix that includes the prior stays well conditioned as components die.
-        root, inverse_root = spectral_function(roots[0], torch.sqrt), spectral_function(roots[0], torch.rsqrt)
+        spread = seconds[0] + wide(self.sides[0].prior.covariance[:rank, :rank])
+        root, inverse_root = spectral_function(spread, torch.sqrt), spectral_function(spread, torch.rsqrt)
         rotation = torch.linalg.eigh(root @ seconds[1] @ root)[1].flip(1)
         left, right = inverse_root @ rotation, root @ rotation
         squares = ((seconds[0] @ left) * left).sum(0) * ((seconds[1] @ right) * right).sum(0)
@@ -121,8 +130,15 @@ class Variational:
         """Keep the `rank` strongest components."""
         self.release(0)
         bases = [basis[:, :rank].to(self.sides[0].means) for basis in self._canonical_bases()[1:]]
-        bases = [torch.block_diag(basis, basis.new_ones(1, 1)) if self.biased else basis for basis in bases]
-        self.sides = [_transformed(side, basis) for side, basis in zip(self.sides, bases, strict=True)]
+        origins: list[Tensor] = self._centres()
+        if self.biased:
+            g, h = origins
+            into_bias = [pad(centre, (0, 1), value=1.0).unsqueeze(1) for centre in (h, g)]
+            bases = [
+                torch.cat([pad(B, (0, 0, 0, 1)), last], 1) for B, last in zip(bases, into_bias, strict=True)
+            ]
+            origins = [pad(g, (0, 1)), torch.cat([h, -(g @ h).unsqueeze(0)])]
+        self.sides = list(map(_transformed, self.sides, bases, origins))
 
     def grow(self, G: Tensor, H: Tensor) -> None:
         """Add these components, with priors as wide as they are."""
@@ -136,12 +152,12 @@ class Variational:
         self.sides = sides
 
 
-def _transformed(side: Side, M: Tensor) -> Side:
-    """The belief about z M, from that about z."""
+def _transformed(side: Side, M: Tensor, origin: Tensor | float = 0.0) -> Side:
+    """The belief about (z − origin) M, from that about z."""
     prior, covariances = side.prior, None
     if side.covariances is not None:
         covariances = M.new_empty(len(side.means), triangle(M.shape[1]))
         for piece in chunks(len(side.means), max(M.shape) ** 2):
             covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
-    prior = Prior(prior.mean @ M, M.mT @ prior.covariance @ M, prior.noise, prior.slopes @ M)
-    return dataclasses.replace(side, means=side.means @ M, covariances=covariances, prior=prior)
+    prior = Prior((prior.mean - origin) @ M, M.mT @ prior.covariance @ M, prior.noise, prior.slopes @ M)
+    return dataclasses.replace(side, means=(side.means - origin) @ M, covariances=covariances, prior=prior)

@@ -55,7 +55,8 @@ class Run:
         if log_dir is not None:
             self.callbacks.append(TensorBoard(log_dir))
         if progress:
-            self.callbacks.append(ProgressBar(max_iter))
+            # Most runs end far short of their limit, so a time estimate from it would mislead.
+            self.callbacks.append(ProgressBar())
         self.history: list[Record] = []
         self._started = time.perf_counter()
         self._result: Result | None = None
