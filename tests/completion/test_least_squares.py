@@ -128,6 +128,12 @@ def test_growth_does_not_fit_noise(held_out):
     assert complete(problem.train, regularization=0, rank_strategy="grow", validation=validation).rank == 3
 
 
+def test_lrgeomcg_from_a_random_start_matches_its_published_count():
+    """Vandereycken's Table 1: 54.5 iterations to 1e-12 at n = 1000, rank 40, OS 3."""
+    result = plain(low_rank_matrix(1000, 1000, 40, 3), geometry="embedded", init="random", tol=1e-12).result
+    assert result.status is Status.CONVERGED and result.iterations == pytest.approx(54.5, rel=0.15)
+
+
 def test_validation_keeps_the_best_iterate():
     problem = low_rank_matrix(80, 60, 2, 8, noise=0.5)
     model = plain(problem, 6, validation=problem.test)

@@ -9,7 +9,8 @@ import torch
 
 from ..linalg import wide
 from ..optim import Status
-from ..optim._minimize import METHODS
+from ..optim._method import Method
+from ..optim._minimize import make_method
 from ..optim._objective import Iterate
 from ..optim._run import Run
 from ..sparse._entries import Entries
@@ -81,6 +82,14 @@ class Task:
     def oversampling(self, rank: int) -> float:
         return self.entries.count / degrees_of_freedom(self.entries.shape, rank)
 
+    def method(self, problem: LeastSquares) -> Method:
+        if self.options.optimizer == "rsgd":
+            return Epochs(problem, self.generator)
+        if (self.options.optimizer, self.options.geometry) == ("rcg", "embedded"):
+            # From a random start, conjugacy in the first, far from quadratic phase drives this geometry astray.
+            return make_method("rcg", restart=0.2)
+        return make_method(self.options.optimizer)
+
     def problem(self, estimate: Estimate) -> LeastSquares:
         entries, options, ridge = self.entries, self.options, self.options.ridge or 0.0
         # The ridge has the values' units; dividing by their spread gives the biases' ridge none.
@@ -148,9 +157,10 @@ def descend(
             )
         task.progress(functools.partial(problem.estimate, current.x))
 
-    method = Epochs(problem, task.generator) if options.optimizer == "rsgd" else METHODS[options.optimizer]
     stopping = _Stopping(task, stall, patience, hasty)
-    final, status = task.run.solve(problem, problem.point(start), method, stopping, observe=observe)
+    final, status = task.run.solve(
+        problem, problem.point(start), task.method(problem), stopping, observe=observe
+    )
     # A minimum that is found to rounding, with a residual far above it, is a stall too.
     if (
         status is Status.PRECISION_LIMIT

@@ -196,7 +196,9 @@ def learn(task: Task, warm: Estimate | None) -> tuple[Belief, Status]:
             exact = learning.anneal_if_scarce()
         if exact is not None:
             # Below this residual, regularization has nothing to add in this precision.
-            negligible = max(1e-12, 100 * torch.finfo(entries.values.dtype).eps) * entries.sum_of_squares
+            eps = torch.finfo(entries.values.dtype).eps
+            negligible = max(1e-12, 100 * eps) * entries.variance * entries.total_weight
+            negligible += max(1e-11, 10 * eps) ** 2 * entries.sum_of_squares
             if exact.loss <= negligible or (exact.status in UNFINISHED and status is None):
                 return around(exact.estimate.padded(task.options.fixed_rank), entries, 0.0), exact.status
         status = status or learning.sweep_until(0.0)

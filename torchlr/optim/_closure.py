@@ -81,7 +81,8 @@ class ClosureOptimizer(RiemannianOptimizer):
             raise TypeError(
                 f"{type(self).__name__}.step needs a closure that computes the loss and its gradients"
             )
-        method = type(self)._method(**{name: self.param_groups[0][name] for name in self._setting_names})
+        settings = {**self.defaults, **self.param_groups[0]}
+        method = type(self)._method(**{name: settings[name] for name in self._setting_names})
         objective = ParameterObjective(
             closure,
             self._parameters(),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checks import check_choice
+from .._checks import check_choice, check_number
 from ._closure import ClosureOptimizer, Preconditioner
 from ._line_search import LINE_SEARCHES, armijo, exact_step, first_step
 from ._method import Memory, Method
@@ -18,10 +18,13 @@ _BETA_RULES = ("polak_ribiere", "fletcher_reeves", "hestenes_stiefel", "dai_yuan
 class ConjugateGradient(Method):
     beta: str = "polak_ribiere"
     line_search: str = "wolfe"
+    restart: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("beta", self.beta, _BETA_RULES)
         check_choice("line_search", self.line_search, LINE_SEARCHES)
+        if self.restart is not None:
+            check_number("restart", self.restart)
 
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
         square = current.slope(current.ascent)
@@ -42,11 +45,13 @@ class ConjugateGradient(Method):
     def _beta(self, current: Iterate, memory: Memory, square: float, previous_slope: float) -> float:
         """Each rule in terms of slopes, so that it serves any metric and any preconditioner."""
         curvature = previous_slope - memory["slope"]
+        overlap = current.slope(current.carried(memory["x"], memory["ascent"]))
+        if self.restart is not None and abs(overlap) > self.restart * square:
+            return 0.0
         if self.beta == "fletcher_reeves":
             return square / memory["square"]
         if self.beta == "dai_yuan":
             return square / curvature if curvature > 0 else 0.0
-        overlap = current.slope(current.carried(memory["x"], memory["ascent"]))
         if self.beta == "polak_ribiere":
             return (square - overlap) / memory["square"]
         if curvature <= 0:
@@ -78,6 +83,8 @@ class RCG(ClosureOptimizer):
         beta: "polak_ribiere" (PR+), "fletcher_reeves", "hestenes_stiefel", "dai_yuan", "hager_zhang", or
             "none" for steepest descent.
         line_search: "wolfe", or "armijo" for backtracking from twice the previous step.
+        restart: also restart when the last two gradients overlap by more than this fraction, as they do where
+            the loss is far from quadratic (Powell 1977 uses 0.2).
         preconditioner, distributed: see `minimize`.
     """
 
@@ -89,7 +96,9 @@ class RCG(ClosureOptimizer):
         beta: str = "polak_ribiere",
         line_search: str = "wolfe",
         *,
+        restart: float | None = None,
         preconditioner: Preconditioner | None = None,
         distributed: bool | None = None,
     ) -> None:
-        super().__init__(params, {"beta": beta, "line_search": line_search}, preconditioner, distributed)
+        settings = {"beta": beta, "line_search": line_search, "restart": restart}
+        super().__init__(params, settings, preconditioner, distributed)
