@@ -44,12 +44,12 @@ class RankScheduler:
         self.until = (
             math.inf if until is None else check_integer("until", until, max(-(-ramp // every), 1) * every)
         )
-        self._hosts: dict[Any, Any] = {m.adapter: m for m in model.modules() if hook_of(m) is not None}
         named: dict[str, Any] = select(
             model, targets, self._is_eligible, "trainable low-rank layer or adapter"
         )
         layers = (layer.adapter if hook_of(layer) is not None else layer for layer in named.values())
         self._layers: list[LowRankLayer] = list({layer.weight: layer for layer in layers}.values())
+        self._hosts: dict[Any, Any] = {m.adapter: m for m in model.modules() if hook_of(m) is not None}
         for layer in self._layers:
             owner_of(layer.weight, optimizer)
         if budget < (least := sum(_cost(layer, self._least(layer)) for layer in self._layers)):
@@ -57,6 +57,8 @@ class RankScheduler:
                 f"a budget of {budget} is too small: at rank {min_rank} the factors hold {least} numbers"
             )
         self._steps, self._initial_size = 0, self.size
+        # For each layer, the most that a new direction can be worth, going by the last one that it gave up.
+        self._ceilings = [1.0] * len(self._layers)
 
     @staticmethod
     def _is_eligible(layer: Any) -> bool:
@@ -74,26 +76,32 @@ class RankScheduler:
         if self._steps % self.every or self._steps > self.until:
             return False
         excess = max(self._initial_size - self.budget, 0) * max(1 - self._steps / max(self.ramp, 1), 0)
-        ranks, changed = self._allocate(self.budget + int(excess)), False
-        for layer, rank in zip(self._layers, ranks, strict=True):
-            changed |= rank != layer.rank
-            set_rank(layer, rank, self.optimizer)
+        worths = list(map(self._worths, self._layers, self._ceilings))
+        ranks, changed = self._allocate(worths, self.budget + int(excess)), False
+        for place, (layer, rank) in enumerate(zip(self._layers, ranks, strict=True)):
+            if rank != layer.rank:
+                self._ceilings[place], changed = worths[place][rank] if rank < layer.rank else 1.0, True
+                set_rank(layer, rank, self.optimizer)
         if self.writer is not None:
             log_spectra(self.model, self.writer, self._steps)
         return changed
 
-    def state_dict(self) -> dict[str, int]:
-        return {"steps": self._steps, "initial_size": self._initial_size}
+    def state_dict(self) -> dict[str, Any]:
+        return {"steps": self._steps, "initial_size": self._initial_size, "ceilings": list(self._ceilings)}
 
-    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if len(state_dict["ceilings"]) != len(self._layers):
+            raise ValueError(
+                f"the saved scheduler had {len(state_dict['ceilings'])} layers, not {len(self._layers)}"
+            )
         self._steps, self._initial_size = state_dict["steps"], state_dict["initial_size"]
+        self._ceilings = list(state_dict["ceilings"])
 
     def _least(self, layer: LowRankLayer) -> int:
         return min(self.min_rank, layer.geometry.n, layer.geometry.m)
 
-    def _allocate(self, budget: int) -> list[int]:
+    def _allocate(self, worths: list[list[float]], budget: int) -> list[int]:
         """Greedily: the next unit of rank goes to the layer where it is worth most for its cost."""
-        worths = [self._worths(layer) for layer in self._layers]
         if any(math.isnan(worth[0]) for worth in worths):
             return [layer.rank for layer in self._layers]
         ranks = [self._least(layer) for layer in self._layers]
@@ -116,7 +124,7 @@ class RankScheduler:
                 offer(place)
         return ranks
 
-    def _worths(self, layer: LowRankLayer) -> list[float]:
+    def _worths(self, layer: LowRankLayer, ceiling: float) -> list[float]:
         """The share of the weight's squared norm in each direction, then guesses for directions to come."""
         energies = wide(layer.singular_values()).square()
         total = float(energies.sum())
@@ -128,7 +136,7 @@ class RankScheduler:
         # spectrum's mean decay suggests. A layer at most doubles in a round.
         decay = (shares[-1] / shares[0]) ** (1 / (layer.rank - 1)) if layer.rank > 1 and shares[0] else 0.5
         room = min(layer.rank, min(layer.geometry.n, layer.geometry.m) - layer.rank)
-        return shares + [shares[-1] * decay**place / 2 for place in range(1, room + 1)]
+        return shares + [min(shares[-1] * decay**place, ceiling) / 2 for place in range(1, room + 1)]
 
 
 def _cost(layer: LowRankLayer, rank: int) -> int:

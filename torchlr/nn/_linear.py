@@ -36,11 +36,11 @@ class LowRankLinear(LowRankLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         left, middle, right = self._factors()
-        # In `nn.Linear`'s layout the two large products of training run faster than the copy takes.
+        # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
         hidden = functional.linear(input, right.mT.contiguous() if self.training else right.mT)
-        return functional.linear(
-            hidden if middle is None else functional.linear(hidden, middle), left, self.bias
-        )
+        if middle is not None:
+            hidden = functional.linear(hidden, middle)
+        return functional.linear(hidden, left, self.bias)
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"

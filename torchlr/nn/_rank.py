@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..geometry import FixedRank, TwoFactor
 from ..linalg import orthonormal, working_dtype
+from ..optim._moments import measures_the_matrix
 from ..optim._spans import coordinates
 from ..optim._state import Recombination, RiemannianOptimizer
 from ..parameter import ManifoldParameter
@@ -21,8 +22,9 @@ def set_rank(
 ) -> None:
     """Change, in place, the rank of a low-rank layer, of a layer's adapter, or of a fixed-rank parameter.
 
-    Truncation keeps the largest singular values, and growth keeps the function. Give the `optimizer` if it
-    has made a step: `RAdamW` and `RSGD` carry their state over, and any other starts afresh on this weight.
+    Truncation keeps the largest singular values, and growth keeps the function, except that under "polar" and
+    "subspace" new values start at a hundredth of the smallest. Give the `optimizer` if it has made a step:
+    `RAdamW` and `RSGD` carry their state over, and any other starts afresh on this weight.
     """
     parameter, old = _point_of(layer)
     new = old.with_rank(rank)
@@ -82,4 +84,6 @@ def _grown(old: FixedRank, new: FixedRank, x: Tensor) -> Tensor:
         return new.pack(torch.cat([G, G.new_zeros(new.n, extra)], 1), torch.cat([H, beside(H) * length], 1))
     U, s, V = old.svd(x)
     U, V = (torch.cat([frame, beside(frame)], 1) for frame in (U, V))
-    return point_from_svd(new, U, torch.cat([s, s.new_zeros(extra)]), V)
+    # Under the other metrics a step multiplies a singular value, which would never leave a start near zero.
+    start = 0.0 if measures_the_matrix(new) else 0.01
+    return point_from_svd(new, U, torch.cat([s, (start * s[-1]).expand(extra)]), V)

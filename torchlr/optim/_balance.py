@@ -38,7 +38,10 @@ def balance(
 
 @torch.no_grad()
 def balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
-    if not isinstance(geometry := point.geometry, TwoFactor) or not (x := point.read()).isfinite().all():
+    if (
+        not isinstance(geometry := point.geometry, TwoFactor)
+        or not (x := optimizer._read(point)).isfinite().all()
+    ):
         return
     G, H = geometry.factors(x)
     if any(torch.linalg.matrix_rank(gram(factor), hermitian=True) < geometry.rank for factor in (G, H)):
@@ -48,4 +51,4 @@ def balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
     optimizer._change_representative(point.key, change)
     if point.has_gradient:
         point.write_gradient(Recombination(geometry.n, right, left)(point.gradient()))
-    point.write(change(x))
+    optimizer._write(point, change(x))

@@ -20,6 +20,13 @@ def root_mean_square(squares: Tensor, state: dict[str, Any], group: dict[str, An
     return root.clamp_min_(torch.finfo(root.dtype).tiny ** 0.5)
 
 
+def measures_the_matrix(geometry: Geometry) -> bool:
+    """Whether points are U R Vᵀ, with a metric under which a step is about as long as the matrix's change."""
+    return isinstance(geometry, Embedded) or (
+        isinstance(geometry, ThreeFactor) and geometry.metric == "tuned"
+    )
+
+
 def stride(core: Tensor) -> Tensor:
     """How far the matrix U `core` Vᵀ moves for a unit step, so that `lr` means what it does to AdamW.
 
@@ -34,6 +41,25 @@ def shrinkage(group: dict[str, Any]) -> float:
     return max(1 - float(group["lr"]) * group["weight_decay"], 0.0)
 
 
+def mean_squares(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
+    """Each factor's squared length in a tangent vector, per entry. The metric makes it the same for every
+    representative."""
+    return torch.stack([part.mean() for part in geometry.factors(geometry.lower(x, u) * u)]).clamp_min(0)
+
+
+def _scaled(geometry: Geometry, u: Tensor, scales: Tensor) -> Tensor:
+    return geometry.pack(*(part * scale for part, scale in zip(geometry.factors(u), scales, strict=True)))
+
+
+def no_longer_than(geometry: Geometry, y: Tensor, u: Tensor, limits: Tensor) -> Tensor:
+    """A vector carried to `y`, with each factor shortened to the `mean_squares` that it had before.
+
+    Where the metric changes fast, carrying lengthens momentum, and the longer step changes the metric more.
+    """
+    now = mean_squares(geometry, y, u)
+    return _scaled(geometry, u, torch.where(now > limits, (limits / now).sqrt(), 1.0))
+
+
 def adaptive_step(
     geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]
 ) -> Tensor:
@@ -42,15 +68,14 @@ def adaptive_step(
         return torch.full_like(x, torch.nan)  # As under AdamW; a retraction's SVD would raise instead.
     lr, decay = float(group["lr"]), float(group["betas"][0])
     gradient = geometry.gradient(x, egrad)
-    # Lengths are taken in the metric, so that they are the same for every representative.
-    energies = geometry.factors(geometry.lower(x, gradient) * gradient)
-    roots = root_mean_square(torch.stack([part.mean() for part in energies]).clamp_min(0), state, group)
+    roots = root_mean_square(mean_squares(geometry, x, gradient), state, group)
     momentum = state.get("momentum", torch.zeros_like(x)).lerp(gradient, 1 - decay)
-    step = geometry.pack(*(part / root for part, root in zip(geometry.factors(momentum), roots, strict=True)))
-    if isinstance(geometry, Embedded) or (isinstance(geometry, ThreeFactor) and geometry.metric == "tuned"):
-        step = step * stride(geometry.factors(x)[1])  # These metrics measure the change of the matrix itself.
+    step = _scaled(geometry, momentum, roots.reciprocal())
+    if measures_the_matrix(geometry):
+        step = step * stride(geometry.factors(x)[1])
     y = geometry.retract(x, step * (-lr / (1 - decay ** state["step"]))) if lr else x
     if shrinkage(group) != 1:
         y = geometry.rescale(y, shrinkage(group))
-    state["momentum"] = geometry.carry(x, y, momentum)
+    carried = geometry.carry(x, y, momentum)
+    state["momentum"] = no_longer_than(geometry, y, carried, mean_squares(geometry, x, momentum))
     return y

@@ -78,8 +78,6 @@ class RAdamW(StochasticOptimizer):
         state = self.state.get(parameter, {})
         if "bases" in state:
             recombine_moments(state, change)
-        if "remainder" in state:
-            state["remainder"] = change(state["remainder"])
 
     def _change_rank(self, parameter: Tensor, change: Recombination | None) -> None:
         self.state.get(parameter, {}).pop("remainder", None)
@@ -143,7 +141,7 @@ class RAdamW(StochasticOptimizer):
                 balance_point(self, point)
 
     def _read(self, point: Point) -> Tensor:
-        remainder = self.state[point.key].get("remainder")
+        remainder = self.state.get(point.key, {}).get("remainder")
         return point.read() if remainder is None else point.read() + remainder
 
     def _write(self, point: Point, x: Tensor) -> None:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..geometry import Euclidean, Geometry, TwoFactor
+from ._moments import mean_squares, no_longer_than
 from ._point import Point
 from ._spans import tuned_gradient, without_autocast
 from ._state import StochasticOptimizer
@@ -35,6 +36,9 @@ def _follow(
         y = geometry.rescale(y, 1 / (1 + lr * decay))
     if momentum:
         state["momentum_buffer"] = geometry.carry(x, y, buffer)
+        if not geometry.is_open:
+            limits = mean_squares(geometry, x, buffer)
+            state["momentum_buffer"] = no_longer_than(geometry, y, state["momentum_buffer"], limits)
     return y
 
 

@@ -55,6 +55,13 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _points(self) -> list[Point]:
         return [point for group in self.param_groups for point in points_of(group)]
 
+    def _read(self, point: Point) -> Tensor:
+        """The point, as exactly as this optimizer knows it."""
+        return point.read()
+
+    def _write(self, point: Point, x: Tensor) -> None:
+        point.write(x)
+
     def _keeps_own_dtype(self, parameter: Tensor) -> bool:
         """Whether even a plain parameter's state keeps its dtype, as the state of every other point does."""
         return False

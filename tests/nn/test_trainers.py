@@ -1,0 +1,104 @@
+"""Training that stops and resumes inside Lightning and Transformers ends where unbroken training does."""
+
+import lightning
+import peft
+import pytest
+import torch
+import transformers
+
+from tests.nn.zoo import (
+    TOKENS,
+    Everything,
+    assert_same_weights,
+    batch,
+    language_loss,
+    loss_of,
+    tiny_transformer,
+)
+from torchlr import nn as lr
+from torchlr import optim
+
+
+class Task(lightning.LightningModule):
+    def __init__(self, make_optimizer):
+        super().__init__()
+        torch.manual_seed(0)
+        self.model, self.make_optimizer = Everything(), make_optimizer
+
+    def training_step(self, data, index):
+        return (self.model(data[0]) - data[1]).square().mean()
+
+    def on_train_epoch_start(self):
+        if self.current_epoch == 1:
+            lr.set_rank(self.model.linear, 4, self.optimizers())
+
+    def configure_optimizers(self):
+        return self.make_optimizer(self.parameters())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (lambda params: optim.RAdamW(params, 0.01), {"gradient_clip_val": 1.0, "accumulate_grad_batches": 2}),
+        (lambda params: optim.RSGD(params, 0.01, 0.9), {"precision": "bf16-mixed"}),
+        (optim.RCG, {}),
+    ],
+)
+def test_lightning(make, options, tmp_path):
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+
+    def fit(epochs, checkpoint=None):
+        task, trainer = (
+            Task(make),
+            lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet, **options),
+        )
+        trainer.fit(task, torch.utils.data.DataLoader([batch()] * 2, batch_size=None), ckpt_path=checkpoint)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return task.model
+
+    whole, _ = fit(4), fit(2)
+    assert_same_weights(fit(4, tmp_path / "2.ckpt"), whole, rtol=0, atol=0)
+    assert whole.linear.rank == 4 and loss_of(whole) < 0.9 * loss_of(Task(make).model)
+
+
+def adapted():
+    model = lr.add_adapters(tiny_transformer(), ["q_proj", "up_proj"], 2)
+    return model, {"optimizer_cls_and_kwargs": (optim.RAdamW, {"lr": 0.02})}
+
+
+def compressed():
+    lr.compress(model := tiny_transformer(), rank=3)
+    return model, {"optimizers": (optim.RAdamW(model.parameters(), 0.02), None)}
+
+
+def with_peft():
+    model = peft.get_peft_model(
+        tiny_transformer(), peft.LoraConfig(r=2, target_modules=["q_proj", "up_proj"])
+    )
+    return model, {"optimizers": (optim.RAdamW(optim.lora_groups(model), 0.02), None)}
+
+
+@pytest.mark.parametrize("make", [adapted, compressed, with_peft])
+def test_transformers(make, tmp_path):
+    sizes = {
+        "max_steps": 6,
+        "save_steps": 3,
+        "per_device_train_batch_size": 2,
+        "gradient_accumulation_steps": 2,
+    }
+
+    def fit(checkpoint=None):
+        model, options = make()
+        arguments = transformers.TrainingArguments(
+            tmp_path, use_cpu=True, report_to=[], disable_tqdm=True, **sizes
+        )
+        data = [{"input_ids": row, "labels": row} for row in TOKENS]
+        transformers.Trainer(model, arguments, train_dataset=data, **options).train(checkpoint)
+        return model
+
+    whole = fit()
+    assert_same_weights(fit(str(tmp_path / "checkpoint-3")), whole, rtol=0, atol=0)
+    assert language_loss(whole) < language_loss(make()[0])

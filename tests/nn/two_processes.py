@@ -1,0 +1,139 @@
+"""Run as two processes by test_distributed.py: `python -m tests.nn.two_processes RANK FOLDER`.
+
+Each case trains on its half of a batch, and compares the outcome with one process that trains on all of it.
+"""
+
+import copy
+import datetime
+import json
+import sys
+import traceback
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.nn.zoo import Everything, batch, geometries
+from torchlr import nn as lr
+from torchlr import optim
+
+IDS, TARGET = batch()
+OPTIMIZERS = {
+    "RAdamW": partial(optim.RAdamW, lr=0.01),
+    "RSGD": partial(optim.RSGD, lr=0.01, momentum=0.9),
+    "RCG": optim.RCG,
+    "RLBFGS": optim.RLBFGS,
+    "RTR": optim.RTR,
+}
+
+
+def new_model(seed=0):
+    torch.manual_seed(seed)
+    return Everything().double()
+
+
+def fit(model, optimizer, shared):
+    part = slice(dist.get_rank(), None, 2) if shared else slice(None)
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := (model(IDS[part]) - TARGET[part]).square().mean()).backward()
+        return loss
+
+    for _ in range(3):
+        optimizer.step(closure)
+
+
+def assert_agreement(model, alone):
+    output = model(IDS).detach()
+    dist.all_gather(outputs := [torch.empty_like(output) for _ in range(2)], output)
+    assert torch.equal(*outputs)
+    torch.testing.assert_close(output, alone(IDS), rtol=1e-5, atol=1e-6)
+    assert not torch.allclose(output, new_model()(IDS), rtol=1e-2)
+
+
+def ddp(name, rank=None):
+    model, alone = new_model(dist.get_rank()), new_model()
+    options = {} if name in ("RAdamW", "RSGD") else {"distributed": False}
+    optimizers = OPTIMIZERS[name](model.parameters()), OPTIMIZERS[name](alone.parameters(), **options)
+    for new_rank in (2, rank) if rank else (2,):
+        for each, optimizer in zip((model, alone), optimizers, strict=True):
+            lr.set_rank(each.linear, new_rank, optimizer)
+        fit(DistributedDataParallel(model), optimizers[0], shared=True)
+        fit(alone, optimizers[1], shared=False)
+    assert_agreement(model, alone)
+
+
+def shard(model, **options):
+    from torch.distributed.fsdp import fully_shard
+
+    return fully_shard(model, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)), **options)
+
+
+def fsdp(name, ignored):
+    alone = new_model()
+    shard(model := copy.deepcopy(alone), ignored_params=ignored(model))
+    fit(model, OPTIMIZERS[name](model.parameters()), shared=True)
+    fit(alone, OPTIMIZERS[name](alone.parameters()), shared=False)
+    assert type(model.linear.bias).__name__ == "DTensor"
+    assert_agreement(model, alone)
+
+
+def fsdp_with_adapters():
+    torch.manual_seed(0)
+    alone = nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), nn.Linear(18, 1), nn.Flatten(0)).double()
+    model = copy.deepcopy(alone)
+    for each, seed in [(alone, 0), (model, dist.get_rank())]:
+        torch.manual_seed(seed)
+        lr.add_adapters(each, None, 2)
+    shard(model, ignored_params=(factors := lr.replicate_factors(model)))
+    fit(model, optim.RAdamW([p for p in model.parameters() if p in factors], 0.01), shared=True)
+    fit(alone, optim.RAdamW(alone.parameters(), 0.01), shared=False)
+    assert_agreement(model, alone)
+
+
+def sharded_factors():
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    with pytest.raises(ValueError, match="cannot be flattened or sharded"):
+        shard(new_model())
+    for original in (False, True):
+        with pytest.raises(ValueError, match="cannot be flattened or sharded"):
+            flat = FullyShardedDataParallel(
+                new_model(), device_id=torch.device("cpu"), use_orig_params=original
+            )
+            optim.RAdamW(flat.parameters())
+    pair = shard(nn.Sequential(nn.Linear(2, 4, bias=False), nn.Linear(4, 2, bias=False)))
+    with pytest.raises(ValueError, match="cannot be flattened or sharded"):
+        optim.RAdamW([{"params": pair.parameters(), "pairs": True}])
+
+
+CASES = {
+    **{f"DDP with {name}": partial(ddp, name) for name in OPTIMIZERS},
+    "DDP wrapped again after a change of rank": partial(ddp, "RAdamW", rank=4),
+    "FSDP2 with replicate_factors": partial(fsdp, "RAdamW", lr.replicate_factors),
+    "FSDP2 with factors merely ignored": partial(
+        fsdp, "RSGD", lambda m: set(map(m.get_parameter, geometries(m)))
+    ),
+    "FSDP2 with adapters": fsdp_with_adapters,
+    "sharded factors are refused": sharded_factors,
+}
+
+if __name__ == "__main__":
+    rank, folder, outcomes = int(sys.argv[1]), Path(sys.argv[2]), {}
+    torch.set_num_threads(1)
+    store = (folder / "store").as_uri()
+    dist.init_process_group("gloo", store, datetime.timedelta(seconds=120), world_size=2, rank=rank)
+    for name, case in CASES.items():
+        try:
+            case()
+            outcomes[name] = "passed"
+        except (Exception, pytest.fail.Exception):
+            outcomes[name] = traceback.format_exc()
+    (folder / f"{rank}.json").write_text(json.dumps(outcomes))
+    dist.barrier()
+    dist.destroy_process_group()
