@@ -13,13 +13,22 @@ from .sparse._convert import as_observations as _as_observations
 if TYPE_CHECKING:
     from . import estimators as estimators
     from . import nn, solvers
-    from .completion import CompletionModel, TensorModel, complete, complete_distances, complete_tensor, load
+    from .completion import (
+        CompletionModel,
+        DistanceModel,
+        TensorModel,
+        complete,
+        complete_distances,
+        complete_tensor,
+        load,
+    )
     from .io import read_observations
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CompletionModel",
+    "DistanceModel",
     "ManifoldParameter",
     "Observations",
     "TensorModel",
@@ -40,6 +49,7 @@ __all__ = [
 _LAZY_ROOMS = ("completion", "estimators", "io", "nn", "solvers")
 _LAZY_NAMES = {
     "CompletionModel": "completion",
+    "DistanceModel": "completion",
     "TensorModel": "completion",
     "complete": "completion",
     "complete_distances": "completion",

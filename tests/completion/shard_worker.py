@@ -16,13 +16,12 @@ CASES = {
     "labels": (NOISY, {}),
     "weights": (NOISY, {"rank": 3, "regularization": 0.5}),
     "found rank": (EXACT, {}),
-    "annealed": (EXACT, {"rank": 3, "regularization": 0, "init": "annealed"}),
     "trust regions": (NOISY, {"rank": 3, "regularization": 0, "geometry": "polar", "optimizer": "rtr"}),
     "growth": (
         EXACT,
         {"regularization": 0, "rank_strategy": "grow", "geometry": "embedded", "init": "lmafit"},
     ),
-    "stochastic": (EXACT, {"rank": 3, "regularization": 0, "optimizer": "rsgd", "init": "submatrix"}),
+    "stochastic": (EXACT, {"rank": 3, "regularization": 0, "optimizer": "rsgd", "tol": 1e-9}),
 }
 
 

@@ -51,3 +51,14 @@ def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
     assert resumed.result.history[0].loss == pytest.approx(whole.result.history[4].loss, rel=0.01)
     assert problem.error(resumed) == pytest.approx(problem.error(whole), rel=0.01)
     assert not path.exists()
+
+
+@pytest.mark.parametrize(("regularization", "numbers"), [(0, 3), ("auto", 4 * 5 // 2 + 3 * 3 + 7)])
+def test_an_iteration_exchanges_what_the_manual_says(monkeypatch, regularization, numbers):
+    sent, marks = [], []
+    monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor: sent.append(tensor.numel()))
+    monkeypatch.setattr("torchlr.completion._distributed.join", lambda device: None)
+    monkeypatch.setattr("torchlr.completion._distributed.agree", lambda read, settings: read())
+    data, callbacks = shard_worker.NOISY.train, [lambda _: marks.append(sum(sent))]
+    torchlr.complete(data, 3, regularization=regularization, distributed=True, callbacks=callbacks)
+    assert (marks[-1] - marks[-2]) // sum(data.shape) == numbers

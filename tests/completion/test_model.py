@@ -1,7 +1,9 @@
 """What a fitted model does with ids, new data and files."""
 
 import datetime
+import shutil
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -146,3 +148,28 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         model.save(tmp_path / "model")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "std", "folded"),
+    [
+        ("matrix-1-learned", -0.15129848, 0.07636269, 2.36548975),
+        ("matrix-1-ridge", -0.15176607, 0.07404626, 0.89684423),
+    ],
+)
+def test_models_of_every_format_version_open_whole(name, mean, std, folded):
+    model = torchlr.load(STORED / f"{name}.safetensors")
+    assert [float(value) for value in model.predict("u3", 4, return_std=True)] == pytest.approx([mean, std])
+    assert float(model.fold_in((["new"], [2], [1.0])).predict("new", 6)) == pytest.approx(folded)
+    assert model.recommend("u3", 1)[0].tolist() == [10] and model.result.converged
+
+
+def test_checkpoints_of_every_format_version_resume(tmp_path):
+    data = low_rank_matrix(12, 10, 1, 4, noise=0.1).train
+    triples = [f"u{row}" for row in data.rows.tolist()], 2 * data.cols, data.values
+    resumed = complete(triples, checkpoint=shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path))
+    assert resumed.result.history[0].loss < 0.1 * float(data.values.square().sum())
+    assert relative_error(resumed.dense(), complete(triples).dense()) < 0.02
