@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from torchlr import complete
+from torchlr.datasets import low_rank_matrix
+
 
 @pytest.fixture
 def experiment(tmp_path, monkeypatch):
@@ -39,3 +42,10 @@ def test_trust_regions_converge_superlinearly_on_every_geometry(experiment):
 def test_the_error_under_noise_is_the_published_share_of_it(experiment):
     rows = experiment("noise")
     assert all(float(rows[level][3]) == pytest.approx(0.72, abs=0.03) for level in ("0.01", "1e-06", "1e-10"))
+
+
+def test_lrgeomcg_survives_the_transient_from_a_random_start():
+    # Without restarts, conjugate directions drive this instance away from the solution.
+    problem = low_rank_matrix(8000, 8000, 10, 3)
+    options = {"geometry": "embedded", "init": "random", "rank_strategy": "fixed", "regularization": 0}
+    assert problem.error(complete(problem.train, 10, tol=1e-3, max_iter=100, **options)) < 1e-2

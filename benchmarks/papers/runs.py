@@ -69,12 +69,18 @@ def solve(
 
 
 def solve_from(
-    problem: CompletionProblem, space: FixedRank, x: torch.Tensor, method: str, tol: float, max_iter: int
+    problem: CompletionProblem,
+    space: FixedRank,
+    x: torch.Tensor,
+    method: str,
+    tol: float,
+    max_iter: int,
+    **options: Any,
 ) -> Trace:
     """The same objective and method as `solve`, from a point that `complete` cannot be given."""
     trace, objective = Trace(problem, tol), LeastSquares(problem.train._entries(), space)
     start = torchlr.ManifoldParameter(x, geometry=space)
-    torchlr.optim.minimize(objective, [start], method, tol=0, max_iter=max_iter, callbacks=[trace])
+    torchlr.optim.minimize(objective, [start], method, tol=0, max_iter=max_iter, callbacks=[trace], **options)
     return trace
 
 

@@ -48,7 +48,9 @@ def hybrid(setting: Setting) -> Report:
             traces[sweeps] = solve(problem, 40, tol=1e-12, init="lmafit", **LRGEOM)
         else:
             start = lmafit(problem.train._entries(), 40, torch.Generator().manual_seed(0), sweeps)
-            traces[sweeps] = solve_from(problem, space, space.from_pair(start.G, start.H), "rcg", 1e-12, 500)
+            traces[sweeps] = solve_from(
+                problem, space, space.from_pair(start.G, start.H), "rcg", 1e-12, 500, restart=0.2
+            )
     rows = [[sweeps, f"{trace.residuals[0]:.0e}", trace] for sweeps, trace in traces.items()]
     panel = Panel(
         "LRGeomCG after LMaFit", {f"{sweeps} sweeps": trace.residuals for sweeps, trace in traces.items()}
