@@ -45,7 +45,10 @@ def ratings(data: Path) -> Contest:
     entrants: dict[str, list[Fit]] = {
         "torchlr, defaults": [ours],
         "torchlr, max_iter": [partial(ours, max_iter=sweeps) for sweeps in (1, 2, 3, 6)],
-        "libmf": [partial(peer.libmf, rank=50, ridge=0.06, epochs=epochs) for epochs in (10, 20, 30)],
+        "libmf, 30 epochs": [partial(peer.libmf, rank=50, ridge=0.06, epochs=30)],
+        "libmf, fewer epochs": [
+            partial(peer.libmf, rank=50, ridge=0.06, epochs=epochs) for epochs in (10, 15, 20)
+        ],
         "cmfrec": [partial(peer.cmfrec, k=10, lambda_=10, niter=sweeps) for sweeps in (3, 10)],
         "Surprise": [partial(peer.surprise, n_factors=50, n_epochs=40, lr_all=0.01, reg_all=0.06)],
         "Adam on embeddings": [partial(peer.adam, rank=32, ridge=0.05, epochs=epochs) for epochs in (5, 15)],
@@ -83,11 +86,11 @@ def _exact(side: int, rank: int, oversampling: int, sweeps: tuple[int, ...]) -> 
 
 
 def large(data: Path | None) -> Contest:
-    return _exact(32_000, 5, 8, sweeps=(10, 21, 23))
+    return _exact(32_000, 5, 8, sweeps=(10, 23, 26))
 
 
 def scarce(data: Path | None) -> Contest:
-    contest = _exact(10_000, 10, 3, sweeps=(30, 100))
+    contest = _exact(10_000, 10, 3, sweeps=(30, 100, 200))
     contest.entrants["Pymanopt"] = [partial(peer.pymanopt, rank=10, tol=1e-9)]
     contest.entrants["geoopt"] = [partial(peer.geoopt, rank=10, steps=300)]
     return contest

@@ -70,7 +70,7 @@ def test_geometries_match_the_cpu(device, space):
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({}, 25),
+        ({}, 24),
         (PLAIN, 12),
         ({**PLAIN, "geometry": "two_factor"}, 9),
         ({**PLAIN, "geometry": "three_factor"}, 13),

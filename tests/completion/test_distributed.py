@@ -53,7 +53,7 @@ def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
     assert not path.exists()
 
 
-@pytest.mark.parametrize(("regularization", "numbers"), [(0, 3), ("auto", 4 * 5 // 2 + 3 * 3 + 7)])
+@pytest.mark.parametrize(("regularization", "numbers"), [(0, 3), ("auto", 4 * 5 // 2 + 2 * 3 + 5)])
 def test_an_iteration_exchanges_what_the_manual_says(monkeypatch, regularization, numbers):
     sent, marks = [], []
     monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor: sent.append(tensor.numel()))

@@ -138,7 +138,7 @@ def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
     biases = None if estimate.biases is None else estimate.biases / scale
     sides = Estimate(estimate.G / scale**0.5, estimate.H / scale**0.5, biases).sides()
     spare = max(entries.count - degrees_of_freedom((n, m), rank), entries.count / 10)
-    noise = max(float(entries.squared_error(*estimate.pair())[0]) / spare / scale**2, 1e-13)
+    noise = max(entries.loss(*estimate.pair()) / spare / scale**2, 1e-13)
 
     def side(means: Tensor, weights: Tensor, own_noise: float) -> Side:
         seen, identity = (

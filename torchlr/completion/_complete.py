@@ -130,7 +130,7 @@ def _fit(task: Task, warm: Estimate | None) -> tuple[Belief, Status, float]:
         # The rank is found by learning too; a numeric regularization then takes over at that rank.
         belief, status = learn(task, warm)
         if options.ridge is None or status in UNFINISHED:
-            return belief, status, float(entries.squared_error(*belief.estimate().pair())[0])
+            return belief, status, entries.loss(*belief.estimate().pair())
         found = belief.rank if options.ridge else detectable_rank(belief, entries.total_weight)
         task = dataclasses.replace(task, options=dataclasses.replace(options, rank=found))
         warm = belief.estimate()

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import torch
 
-from ..linalg import wide
 from ..optim import Status
 from ..optim._method import Method
 from ..optim._minimize import make_method
@@ -30,8 +29,7 @@ def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
 
 
 def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
-    residual = wide(entries.residual(*estimate.to(entries.values.dtype).pair()))
-    return math.sqrt(float(entries.total(residual @ entries.weighted(residual))) / entries.total_weight)
+    return math.sqrt(entries.loss(*estimate.to(entries.values.dtype).pair()) / entries.total_weight)
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,6 @@ class _Learning:
     def _record(self, movement: float) -> Status | None:
         task, belief = self.task, self.fit.belief(self.units)
         estimate = belief.estimate()
-        loss, gradient = self.entries.squared_error(*estimate.pair())
         metrics = {"noise": self.fit.noise**0.5 * float(self.units.scale.mean())}
         if task.validation is not None:
             metrics["validation_error"] = error = root_mean_square_error(task.validation, estimate)
@@ -112,7 +111,8 @@ class _Learning:
         factors = estimate.G[:, : belief.rank], estimate.H[:, : belief.rank]
         task.progress(lambda: estimate)
         points = [(space, space.pack(*factors))] if task.run.callbacks else []
-        status = task.run.record(points, float(loss), float(gradient.norm()), movement, metrics)
+        # A sweep is a unit natural-gradient step, so its length stands for the gradient's norm.
+        status = task.run.record(points, self.entries.loss(*estimate.pair()), movement, 1.0, metrics)
         waited = len(self._errors) - 1 - self._errors.index(min(self._errors)) if self._errors else 0
         return status or (Status.EARLY_STOPPED if waited >= _PATIENCE else None)
 
@@ -122,18 +122,19 @@ class _Learning:
         total = self.entries.total_weight * float(self.units.scale.min()) ** 2
         return self.task.run.history[-1].loss / total / spare if spare > 0.2 else math.inf
 
-    def _live_rank(self, nearly_settled: bool) -> int:
-        detectable = math.sqrt(self.fit.noise * min(sum(self.entries.shape) / self.entries.count, 0.1))
-        # Early on, a component that will matter can still be very weak.
-        least = _DEAD * detectable * (1.0 if nearly_settled else 0.05)
-        return max(1, int((self.fit.strengths() > least).sum()))
-
     def _adapt_rank(self, nearly_settled: bool) -> bool:
         """Cut dead components and, once at each rank, look for new ones. Returns whether it did either."""
-        fit, live = self.fit, self._live_rank(nearly_settled)
+        fit, strengths = self.fit, self.fit.strengths().tolist()
+        detectable = math.sqrt(fit.noise * min(sum(self.entries.shape) / self.entries.count, 0.1))
+        # Early on, a component that will matter can still be very weak.
+        least = _DEAD * detectable * (1.0 if nearly_settled else 0.05)
+        live = max(1, sum(strength > least for strength in strengths))
         if cutting := live < fit.rank:
             fit.cut(live)
-        if not (nearly_settled and self._grown_from < live < self.limit):
+        # While the weakest component is barely used, it would take up anything that the others had missed.
+        if not (
+            nearly_settled and self._grown_from < live < self.limit and strengths[live - 1] > detectable / 2
+        ):
             return cutting
         fit.release(0)
         self._grown_from, most = live, min(max(4, live // 2), self.limit - live)

@@ -33,9 +33,7 @@ class Variational:
         self._signatures = signatures(entries, generator)
         self._fits = [PriorFit(self._lines[this], self._signatures[1 - this]) for this in (0, 1)]
         like = start.G
-        noise = max(
-            float(entries.squared_error(*start.pair())[0]) / entries.count, torch.finfo(like.dtype).eps
-        )
+        noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
         self.sides: list[Side] = []
         for means, fit, signature, level in zip(
             start.sides(), self._fits, self._signatures, (1.0, noise), strict=True

@@ -19,8 +19,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def autocast_off(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    available = torch.amp.is_autocast_available(device.type)
-    return torch.autocast(device.type, enabled=False) if available else contextlib.nullcontext()
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else contextlib.nullcontext()
 
 
 def wide(A: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..geometry import Euclidean, Geometry, TwoFactor
+from ..linalg import autocast_off
 from ._moments import mean_squares, no_longer_than
 from ._point import Point
-from ._spans import tuned_gradient, without_autocast
+from ._spans import tuned_gradient
 from ._state import StochasticOptimizer
 
 
@@ -76,7 +77,7 @@ class RSGD(StochasticOptimizer):
             geometry, x, state = point.geometry, point.read(), self.state[point.key]
             if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
                 # The same step, with care for factors at or near a lower rank: every adapter starts there.
-                with without_autocast(x):
+                with autocast_off(x.device):
                     gradient = tuned_gradient(geometry, x, point.gradient(), reach, point.key.dtype)
                 point.write(_follow(geometry, x, gradient, state, group))
             else:

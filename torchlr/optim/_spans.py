@@ -6,8 +6,6 @@ direction the steps are held back, by σ² / δ² between them. No choice of fac
 """
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,12 +46,6 @@ def coordinates(X: Tensor, Y: Tensor) -> Tensor:
     """The C for which X C is nearest to Y, in wide precision."""
     B = wide(orthonormalizers([X], (X.mT @ X).unsqueeze(0), X.dtype)[0][0])
     return B @ (B.mT @ gram(X, Y))
-
-
-def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
-    kind = x.device.type
-    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
 def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:

@@ -199,6 +199,13 @@ class Entries:
         loss, gradient = self._kernels.squared_error(self.pattern, self.values, self.weights, G, H)
         return self.total(loss), self.total(gradient)
 
+    def loss(self, G: Tensor, H: Tensor) -> float:
+        """Σ w (g·h − y)² alone."""
+        squares = (
+            piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces()
+        )
+        return float(self.total(functools.reduce(torch.add, map(wide, squares))))
+
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
         """Σ w (r a, a², r b, a b, b²) for the residuals r + t a + t² b along (G + t A, H + t B).
 
