@@ -173,3 +173,12 @@ def test_checkpoints_of_every_format_version_resume(tmp_path):
     resumed = complete(triples, checkpoint=shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path))
     assert resumed.result.history[0].loss < 0.1 * float(data.values.square().sum())
     assert relative_error(resumed.dense(), complete(triples).dense()) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:unknown ids")
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_with_far_fewer_entries_than_any_in_training_get_modest_predictions(seed):
+    data = low_rank_matrix(60, 50, 3, 5, noise=0.05, seed=seed).train
+    model, cols = complete((data.rows, data.cols, data.values)), torch.arange(50)
+    assert model.predict(99, cols).std() < 0.5 * data.values.std()
+    assert model.fold_in(([99], [1], [0.0])).predict(99, cols).std() < 0.5 * data.values.std()

@@ -150,7 +150,7 @@ def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
         else:
             mean = (means * seen).sum(0) / seen.sum()
             covariance = (gram(means * seen) / seen.sum()).to(like) + 1e-12 * identity
-        prior = Prior(mean, covariance, like.new_tensor(own_noise), like.new_zeros(1, len(mean)))
+        prior = Prior.plain(mean, covariance, own_noise)
         return Side(torch.where(seen, means, mean), None, prior.noise.repeat(len(means)), means[:, :0], prior)
 
     rows = side(sides[0], entries.row_sums(entries.weights), 1.0)

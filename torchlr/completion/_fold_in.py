@@ -11,7 +11,7 @@ from ..sparse._backend import kernels_for
 from ..sparse._entries import Entries
 from ..sparse._packed import triangle
 from ._belief import Belief, Units
-from ._posterior import Evidence, Side, pattern_features
+from ._posterior import Evidence, Side, pattern_coordinates, pattern_features
 from ._scaling import column_units
 
 
@@ -24,7 +24,8 @@ def _informed(
     other = (other if belief.learned else other.without_covariances()).to(dtype=entries.values.dtype)
     means, size = before.means, before.means.shape[1]
     if is_new:
-        means = means + pattern_features(entries, other.signatures) @ before.prior.slopes
+        features, prior = pattern_features(entries, other.signatures), before.prior
+        means = means + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes
     evidence, noise = Evidence.gather(entries, other, belief.biased), before.noise.unsqueeze(1)
     blocks, nothing = before.covariances.clone(), means.new_zeros(triangle(size))
     kernels.invert_blocks(blocks, size, None, nothing)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..linalg import floored, gram, positive_eigh, positive_inverse, wide
+from ..linalg import floored, gram, positive_eigh, positive_inverse
 from ..sparse._entries import Entries, Lines
-from ._posterior import Prior, pattern_features
+from ._posterior import Prior, pattern_coordinates, pattern_features
 from ._starts import scaled_svd
 
 _PATTERN_FEATURES = 16
@@ -29,33 +29,34 @@ class PriorFit:
         self.counts = entries.row_sums(None)
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
         self.members = float(self.seen.sum())
-        self.features = pattern_features(entries, other_signatures)
-        self.centre = (self.features * self.seen).sum(0) / self.members
-        centred = (self.features - self.centre) * self.seen
+        features = pattern_features(entries, other_signatures)
+        centre = (self.seen.mT @ features).squeeze(0) / self.members
+        centred = (features - centre) * self.seen
         # A count that is the same for all rows varies only by rounding, which must not be blown up.
-        varies = centred.abs().amax(0) > 1e-4 * self.centre.abs()
-        scale = floored(wide(centred).square().sum(0)).rsqrt() * varies
+        varies = centred.abs().amax(0) > 1e-4 * centre.abs()
+        scale = floored(gram(centred).diagonal()).rsqrt() * varies
         values, vectors = positive_eigh(gram(centred) * scale * scale.unsqueeze(1))
         self.whitening = (scale.unsqueeze(1) * vectors * torch.where(values > 1e-4, values.rsqrt(), 0.0)).to(
             centred
         )
-        self.ridges = torch.full_like(self.centre, 0.1 if self.members >= 50 else 1e6)
+        self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
+        self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
+        self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members
+        self.ridges = torch.full_like(centre, 0.1 if self.members >= 50 else 1e6)
 
     def means(self, prior: Prior) -> Tensor:
         """Each member's prior mean."""
-        return torch.addmm(prior.mean, self.features, prior.slopes)
+        return torch.addmm(prior.mean, self.coordinates, prior.slopes)
 
     def fit(self, means: Tensor, covariance_sum: Tensor, noise: Tensor) -> Prior:
         """The prior that best explains these posterior means and the sum of their covariances."""
         size, kept = means.shape[1], 1 / (1 + self.ridges)
         average = (self.seen.mT @ means).squeeze(0) / self.members
-        centred = (means - average) * self.seen
-        overlap = self.whitening.mT @ (self.features.mT @ centred)
-        weights = kept.unsqueeze(1) * overlap
-        slopes = self.whitening @ weights
-        centred -= (self.features - self.centre) @ slopes * self.seen
-        scatter = gram(centred) + gram(weights * self.ridges.sqrt().unsqueeze(1))
+        slopes = kept.unsqueeze(1) * (self.coordinates.mT @ (means - average).mul_(self.seen))
+        mean = average - self.centre @ slopes
+        unexplained = torch.addmm(mean, self.coordinates, slopes).sub_(means).mul_(self.seen)
+        scatter = gram(unexplained) + gram(slopes * self.ridges.sqrt().unsqueeze(1))
         covariance = (scatter + covariance_sum) / self.members
-        strength = ((weights @ positive_inverse(covariance).to(means)) * weights).sum(1)
+        strength = ((slopes @ positive_inverse(covariance).to(means)) * slopes).sum(1)
         self.ridges = size / (strength + size * kept)
-        return Prior(average - self.centre @ slopes, covariance.to(means), noise, slopes)
+        return Prior(mean, covariance.to(means), noise, slopes, self.whitening, self.limits)

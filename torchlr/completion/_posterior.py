@@ -23,13 +23,23 @@ class Prior:
     """What is believed of a row before its values are seen.
 
     Which columns it has entries in says something already: its mean is `mean` plus `slopes` applied to the
-    `pattern_features` of those entries.
+    `pattern_coordinates` of those entries.
     """
 
     mean: Tensor
     covariance: Tensor
     noise: Tensor
     slopes: Tensor
+    whitening: Tensor
+    limits: Tensor
+
+    @classmethod
+    def plain(cls, mean: Tensor, covariance: Tensor, noise: float, features: int = 1) -> "Prior":
+        """A prior that is the same for every pattern."""
+        unused = (
+            mean.new_zeros(shape) for shape in ((features, len(mean)), (features, features), (2, features))
+        )
+        return cls(mean, covariance, mean.new_tensor(noise), *unused)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Prior":
         return Prior(*(value.to(device, dtype) for value in vars(self).values()))
@@ -82,6 +92,13 @@ def pattern_features(entries: Lines, signatures: Tensor) -> Tensor:
     if signatures.shape[1] == 0:
         return counts.log()
     return torch.cat([counts.log(), entries.multiply(None, signatures) * counts.rsqrt()], 1)
+
+
+def pattern_coordinates(features: Tensor, whitening: Tensor, limits: Tensor) -> Tensor:
+    """Whitened features, zero for a row without entries. They are held within the `limits` seen in training,
+    since a regression says nothing of a row with far fewer entries than any there."""
+    low, high = limits
+    return (features @ whitening).clamp(low, high) - torch.zeros_like(low).clamp(low, high)
 
 
 def regressors(means: Tensor, biased: bool) -> Tensor:

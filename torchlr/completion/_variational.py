@@ -41,8 +41,7 @@ class Variational:
             # A generous first prior gives weak components the chance to prove themselves.
             spread = (gram(means) / fit.members).to(like)
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
-            slopes = like.new_zeros(signature.shape[1] + 1, len(spread))
-            prior = Prior(like.new_zeros(len(spread)), spread, like.new_tensor(level), slopes)
+            prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
             self.sides.append(Side(means, None, prior.noise.repeat(len(means)), signature, prior))
 
     def belief(self, units: Units) -> Belief:
@@ -157,5 +156,6 @@ def _transformed(side: Side, M: Tensor, origin: Tensor | float = 0.0) -> Side:
         covariances = M.new_empty(len(side.means), triangle(M.shape[1]))
         for piece in chunks(len(side.means), max(M.shape) ** 2):
             covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
-    prior = Prior((prior.mean - origin) @ M, M.mT @ prior.covariance @ M, prior.noise, prior.slopes @ M)
+    mean, covariance = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
+    prior = dataclasses.replace(prior, mean=mean, covariance=covariance, slopes=prior.slopes @ M)
     return dataclasses.replace(side, means=(side.means - origin) @ M, covariances=covariances, prior=prior)

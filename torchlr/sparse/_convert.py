@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -59,7 +60,18 @@ def from_dense(data: Any, make: Callable[..., Observations] = Observations) -> O
         raise ValueError(
             f"data holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN"
         )
+    if bool(known.all()) and any(_could_be_triples(form) for form in (matrix, matrix.mT)):
+        warnings.warn(
+            f"data is read as a matrix of shape {tuple(matrix.shape)} with no gaps; if it lists triples, pass the "
+            "tuple (rows, cols, values)",
+            stacklevel=2,
+        )
     return make(*known.nonzero(as_tuple=True), matrix[known], tuple(matrix.shape))
+
+
+def _could_be_triples(matrix: Tensor) -> bool:
+    ids = matrix[:2]
+    return len(matrix) == 3 < matrix.shape[1] and bool(((ids == ids.round()) & (ids >= 0)).all())
 
 
 def _check_matrix(shape: tuple[int, ...]) -> None:
