@@ -1,26 +1,25 @@
 """Mishra, Meyer, Bonnabel and Sepulchre, Fixed-rank matrix factorizations and Riemannian low-rank
 optimization, 2014, section 6. The paper caps descent at 200 iterations and trust regions at 100."""
 
+import math
+from dataclasses import dataclass
+
 import torch
 
-from torchlr.datasets import low_rank_matrix
-from torchlr.geometry import TwoFactor
+from torchlr.completion._problem import LeastSquares
+from torchlr.completion._starts import random
+from torchlr.datasets import CompletionProblem, low_rank_matrix
+from torchlr.geometry import Embedded, FixedRank, Polar, SubspaceProjection, TwoFactor
+from torchlr.optim._rtr import TrustRegions
+from torchlr.optim._run import Run
 
 from .report import Panel, Report, Setting
-from .runs import solve, solve_from, summary
-
-# With the paper's metrics.
-GEOMETRIES = {
-    "G Hᵀ": {"geometry": "two_factor", "metric": "natural"},
-    "U B Vᵀ": {"geometry": "polar"},
-    "U Yᵀ": {"geometry": "subspace", "metric": "natural"},
-    "embedded": {"geometry": "embedded"},
-}
+from .runs import Trace, solve, solve_from, summary
 
 
-def _instances(setting: Setting, size: int, oversampling: float = 8, count: int = 5):
+def _instances(setting: Setting, size: int, oversampling: float = 8):
     n = setting.size(size)
-    return ((seed, low_rank_matrix(n, n, 5, oversampling, seed=seed)) for seed in setting.seeds(count))
+    return ((seed, low_rank_matrix(n, n, 5, oversampling, seed=seed)) for seed in setting.seeds(5))
 
 
 def balance(setting: Setting) -> Report:
@@ -61,19 +60,55 @@ def subspace_metric(setting: Setting) -> Report:
     )
 
 
+@dataclass(frozen=True)
+class _CappedTrustRegions(TrustRegions):
+    largest: float = math.inf
+
+    def step(self, current, memory):
+        memory["radius"] = min(memory.get("radius", self.radius), self.largest)
+        return super().step(current, memory)
+
+
+def _cautious_trust_regions(problem: CompletionProblem, space: FixedRank) -> Trace:
+    """From a random start, with the paper's radii: first 1/64 of an exact descent step, and at most 16 steps."""
+    entries, trace = problem.train._entries(), Trace(problem, 1e-10)
+    objective, start = (
+        LeastSquares(entries, space),
+        random(entries, space.rank, torch.Generator().manual_seed(0)),
+    )
+    x = space.from_pair(start.G, start.H)
+    gradient = space.gradient(x, objective.evaluate(x)[1])
+    length = objective.exact_step(x, -gradient) * float(space.inner(x, gradient, gradient).sqrt())
+    method = _CappedTrustRegions(max_inner=100, radius=length / 64, largest=16 * length)
+    # A run that has lost its way takes long inner solves, so those are rationed too.
+    with Run(100, [trace, lambda _: trace.hessian_products > 400]) as run:
+        run.solve(objective, x, method, lambda _: None)
+    return trace
+
+
 def large(setting: Setting) -> Report:
-    """Figures 4, 6, 8 and 9: descent and trust regions; 32000², rank 5, OS 8, two instances."""
-    methods = {"steepest descent": ("rgd", 200), "trust regions": ("rtr", 100)}
-    traces = {(name, method): [] for name in GEOMETRIES for method in methods}
-    for seed, problem in _instances(setting, 32_000, count=2):
-        for (name, method), runs in traces.items():
-            optimizer, limit = methods[method]
-            runs.append(solve(problem, 5, optimizer=optimizer, max_iter=limit, seed=seed, **GEOMETRIES[name]))
-    rows = [[name, *(summary(traces[name, method]) for method in methods)] for name in GEOMETRIES]
-    panels = [
-        Panel(method, {name: traces[name, method][0].residuals for name in GEOMETRIES}) for method in methods
-    ]
-    return Report(["iterations", *methods], rows, panels)
+    """Figures 4, 6, 8 and 9: descent and trust regions; 32000², rank 5, OS 8."""
+    n, titles = setting.size(32_000), ("steepest descent", "trust regions", "trust regions, spectral start")
+    problem, report = (
+        low_rank_matrix(n, n, 5, 8),
+        Report(["iterations", *titles], panels=[*map(Panel, titles)]),
+    )
+    geometries = {
+        "G Hᵀ": (TwoFactor(n, n, 5, metric="natural"), {"geometry": "two_factor", "metric": "natural"}),
+        "U B Vᵀ": (Polar(n, n, 5), {"geometry": "polar"}),
+        "U Yᵀ": (SubspaceProjection(n, n, 5), {"geometry": "subspace"}),
+        "embedded": (Embedded(n, n, 5), {"geometry": "embedded"}),
+    }
+    for name, (space, options) in geometries.items():
+        traces = (
+            solve(problem, 5, optimizer="rgd", max_iter=200, **options),
+            _cautious_trust_regions(problem, space),
+            solve(problem, 5, optimizer="rtr", max_iter=100, init="spectral", **options),
+        )
+        report.rows.append([name, *traces])
+        for panel, trace in zip(report.panels, traces, strict=True):
+            panel.curves[name] = trace.residuals
+    return report
 
 
 def trust_regions(setting: Setting) -> Report:

@@ -30,6 +30,7 @@ class Trace:
         self.residuals: list[float] = []
         self.errors: list[float] = []
         self.ranks: list[int] = []
+        self.hessian_products = 0
         self._norm = float(self.problem.train.values.norm())
 
     def __call__(self, snapshot: Snapshot) -> bool:
@@ -37,6 +38,7 @@ class Trace:
         self.residuals.append(math.sqrt(snapshot.loss) / self._norm)
         self.errors.append(float(test.squared_error(*space.pair(x)).sqrt() / test.values.norm()))
         self.ranks.append(space.rank)
+        self.hessian_products += snapshot.metrics.get("hessian_products", 0)
         return self.converged
 
     @property
@@ -79,7 +81,7 @@ def solve_from(
 ) -> Trace:
     """The same objective and method as `solve`, from a point that `complete` cannot be given."""
     trace, objective = Trace(problem, tol), LeastSquares(problem.train._entries(), space)
-    start = torchlr.ManifoldParameter(x, geometry=space)
+    start = torchlr.ManifoldParameter(x.clone(), geometry=space)
     torchlr.optim.minimize(objective, [start], method, tol=0, max_iter=max_iter, callbacks=[trace], **options)
     return trace
 
