@@ -42,7 +42,7 @@ def main() -> dict[str, float]:
 
     figure, axes = plt.subplots(1, len(panels), figsize=(8, 2.2), layout="constrained")
     for axis, (title, panel) in zip(axes, panels.items(), strict=True):
-        axis.imshow(panel.permute(1, 2, 0))
+        axis.imshow(panel.permute(1, 2, 0).numpy())
         axis.set_title(title, fontsize=10)
         axis.set_axis_off()
     figure.savefig("inpainting.png")
