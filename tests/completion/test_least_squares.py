@@ -62,6 +62,13 @@ def test_trust_regions_are_superlinear(name):
     assert sum(record.metrics.get("hessian_products", 0) for record in history) < 250
 
 
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_trust_regions_from_a_random_start(name):
+    problem = low_rank_matrix(1000, 1000, 5, 5, seed=8)
+    result = plain(problem, geometry=name, optimizer="rtr", init="random", tol=1e-10, max_iter=40).result
+    assert result.status is Status.CONVERGED
+
+
 @pytest.mark.parametrize("init", ["spectral", "random", "lmafit", "submatrix", "annealed"])
 @pytest.mark.parametrize("shape", [(40, 600), (600, 40)])
 def test_every_start_recovers(init, shape):

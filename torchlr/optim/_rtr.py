@@ -82,7 +82,7 @@ class TrustRegions(Method):
         forcing = max(forcing, math.sqrt(torch.finfo(current.x.dtype).eps))
         radius = memory.pop("radius", None) or self.radius or self._first_radius(model)
         for _ in range(_MAX_REJECTIONS):
-            step, length, predicted = self._truncated_cg(model, radius, forcing)
+            step, length, predicted = self._truncated_cg(model, radius, forcing, memory)
             if not predicted > 0:
                 break
             trial = current.moved(step, 1.0)
@@ -109,18 +109,27 @@ class TrustRegions(Method):
         step = min(4 * square / curvature, 10 * cautious) if curvature > 0 else cautious
         return step * math.sqrt(square)
 
-    def _truncated_cg(self, model: _Model, radius: float, forcing: float) -> tuple[Tensor, float, float]:
-        """Steihaug–Toint: the step, its length in the preconditioner's norm, and the model's decrease."""
+    def _truncated_cg(self, model: _Model, radius: float, forcing: float, memory: Memory) -> tuple[Tensor, float, float]:
+        """Steihaug–Toint: the step, its length in the preconditioner's norm, and the model's decrease.
+
+        Where the loss is not convex, long inner runs chase narrow directions of negative curvature into poor
+        regions. So meeting one cuts the next run to a gradient step, from which runs lengthen again.
+        """
+        limit = self.max_inner or min(max(2 * model.geometry.dim, 10), 500)
+        allowed = min(memory.get("inner_iterations", limit), limit)
+        memory["inner_iterations"] = 1.6 * allowed
         residual = model.project(model.at.gradient)
         z = model.precondition(residual)
         step, direction = torch.zeros_like(z), -z
         square = first_square = model.inner(residual, z)
         step_step, step_direction, direction_direction, decrease = 0.0, 0.0, square, 0.0
-        for _ in range(self.max_inner or min(max(2 * model.geometry.dim, 10), 500)):
+        for _ in range(int(allowed)):
             if not square > forcing**2 * abs(first_square):
                 break
             product = model.hessian(direction)
             curvature = model.inner(product, direction)
+            if curvature <= 0:
+                memory["inner_iterations"] = 1.0
             room = math.sqrt(max(step_direction**2 + direction_direction * (radius**2 - step_step), 0.0))
             to_boundary = (room - step_direction) / direction_direction
             inside = curvature * to_boundary > square
