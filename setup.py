@@ -12,7 +12,15 @@ SOURCES = Path("torchlr/sparse/native")
 
 class BuildKernels(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        flags = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-Wno-psabi"]
+        flags = [
+            "-std=c++17",
+            "-O3",
+            "-g0",
+            "-ffp-contract=fast",
+            "-fno-math-errno",
+            "-fvisibility=hidden",
+            "-Wno-psabi",
+        ]
         # On Linux OpenMP shares torch's own pool of threads. Elsewhere a second runtime would clash with it.
         attempts = ["-fopenmp", "-pthread"] if sys.platform == "linux" else ["-pthread"]
         for threading in attempts:

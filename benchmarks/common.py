@@ -42,9 +42,7 @@ RATINGS: dict[str, Callable[[Path], tuple[Ratings, Ratings]]] = {
         _ratings(data / "ml-100k/u1.test", sep="\t"),
     ),
     "ml-latest-small": lambda data: split(_ratings(data / "ml-latest-small/ratings.csv", header=0)),
-    "instruments": lambda data: split(
-        _ratings(data / "tables/Musical_Instruments_5.csv", dtype={0: str, 1: str})
-    ),
+    "instruments": lambda data: split(_ratings(data / "tables/Musical_Instruments_5.csv", dtype={0: str, 1: str})),
     "book-crossing": lambda data: split(
         _ratings(data / "tables/BX-Book-Ratings-slice.csv", sep=";", encoding="latin-1", dtype={1: str})
     ),

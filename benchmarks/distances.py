@@ -35,9 +35,7 @@ def scipy_fit(start, rows, cols, squared):
     def jacobian(flat):
         return coo_array((2 * np.kron([1, -1], differences(flat)).ravel(), places)).tocsr()
 
-    fit = least_squares(
-        lambda flat: (differences(flat) ** 2).sum(1) - squared, start.ravel(), jacobian, max_nfev=50
-    )
+    fit = least_squares(lambda flat: (differences(flat) ** 2).sum(1) - squared, start.ravel(), jacobian, max_nfev=50)
     return fit.x.reshape(-1, 2)
 
 

@@ -32,9 +32,7 @@ def cmfrec(train: Ratings, shape: Shape, **settings: Any) -> Predictor:
     from cmfrec import CMF
 
     single = train.values.dtype == np.float32
-    model = CMF(
-        nthreads=torch.get_num_threads(), use_float=single, precompute_for_predictions=False, **settings
-    )
+    model = CMF(nthreads=torch.get_num_threads(), use_float=single, precompute_for_predictions=False, **settings)
     return model.fit(scipy.sparse.coo_matrix((train.values, (train.users, train.items)), shape)).predict
 
 
@@ -56,18 +54,14 @@ def surprise(train: Ratings, shape: Shape, **settings: Any) -> Predictor:
     triples = [(*triple, None) for triple in zip(*(column.tolist() for column in train), strict=True)]
     scale = Reader(rating_scale=(train.values.min(), train.values.max()))
     model = SVD(random_state=0, **settings).fit(Dataset(scale).construct_trainset(triples))
-    return lambda rows, cols: [
-        model.predict(*pair).est for pair in zip(rows.tolist(), cols.tolist(), strict=True)
-    ]
+    return lambda rows, cols: [model.predict(*pair).est for pair in zip(rows.tolist(), cols.tolist(), strict=True)]
 
 
 def adam(train: Ratings, shape: Shape, rank: int, ridge: float, epochs: int, lr: float = 0.01) -> Predictor:
     """Plain embeddings with biases, in minibatches, with a learning rate that falls to zero."""
     torch.manual_seed(0)
     rows, cols, values = (torch.tensor(column) for column in train)
-    left, right = (
-        torch.nn.Parameter(0.05 * torch.randn(side, rank + 1, dtype=values.dtype)) for side in shape
-    )
+    left, right = (torch.nn.Parameter(0.05 * torch.randn(side, rank + 1, dtype=values.dtype)) for side in shape)
     mean, batch_size = values.mean(), 8192
     optimizer = torch.optim.Adam([left, right], lr, fused=True)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, epochs * -(-len(values) // batch_size))
@@ -102,9 +96,7 @@ def pymanopt(train: Ratings, shape: Shape, rank: int, tol: float, max_iterations
 
     def residual(U: np.ndarray, s: np.ndarray, Vh: np.ndarray) -> np.ndarray:
         if latest.get("U") is not U:
-            sampled = _product(np.ascontiguousarray(U * s), np.ascontiguousarray(Vh.T))(
-                stored.row, stored.col
-            )
+            sampled = _product(np.ascontiguousarray(U * s), np.ascontiguousarray(Vh.T))(stored.row, stored.col)
             latest.update(U=U, residual=sampled - S.data)
         return latest["residual"]
 
@@ -123,9 +115,7 @@ def pymanopt(train: Ratings, shape: Shape, rank: int, tol: float, max_iterations
     optimizer = pymanopt.optimizers.ConjugateGradient(
         min_gradient_norm=threshold, min_step_size=0, max_iterations=max_iterations, verbosity=0
     )
-    U, s, Vh = optimizer.run(
-        pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start
-    ).point
+    U, s, Vh = optimizer.run(pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start).point
     return _product(U * s, np.ascontiguousarray(Vh.T))
 
 

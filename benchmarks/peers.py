@@ -46,9 +46,7 @@ def ratings(data: Path) -> Contest:
         "torchlr, defaults": [ours],
         "torchlr, max_iter": [partial(ours, max_iter=sweeps) for sweeps in (1, 2, 3, 6)],
         "libmf, 30 epochs": [partial(peer.libmf, rank=50, ridge=0.06, epochs=30)],
-        "libmf, fewer epochs": [
-            partial(peer.libmf, rank=50, ridge=0.06, epochs=epochs) for epochs in (10, 15, 20)
-        ],
+        "libmf, fewer epochs": [partial(peer.libmf, rank=50, ridge=0.06, epochs=epochs) for epochs in (10, 15, 20)],
         "cmfrec": [partial(peer.cmfrec, k=10, lambda_=10, niter=sweeps) for sweeps in (3, 10)],
         "Surprise": [partial(peer.surprise, n_factors=50, n_epochs=40, lr_all=0.01, reg_all=0.06)],
         "Adam on embeddings": [partial(peer.adam, rank=32, ridge=0.05, epochs=epochs) for epochs in (5, 15)],
@@ -62,9 +60,7 @@ def ratings(data: Path) -> Contest:
 
 def _exact(side: int, rank: int, oversampling: int, sweeps: tuple[int, ...]) -> Contest:
     problem = torchlr.datasets.low_rank_matrix(side, side, rank, oversampling)
-    train, test = (
-        Ratings(d.rows.numpy(), d.cols.numpy(), d.values.numpy()) for d in (problem.train, problem.test)
-    )
+    train, test = (Ratings(d.rows.numpy(), d.cols.numpy(), d.values.numpy()) for d in (problem.train, problem.test))
     plain = partial(ours, rank=rank, regularization=0)
     als = partial(peer.cmfrec, k=rank, lambda_=1e-9, user_bias=False, item_bias=False, center=False)
     entrants: dict[str, list[Fit]] = {
@@ -76,8 +72,7 @@ def _exact(side: int, rank: int, oversampling: int, sweeps: tuple[int, ...]) -> 
 
     def error(predict: peer.Predictor) -> float:
         return float(
-            np.linalg.norm(np.asarray(predict(test.users, test.items)) - test.values)
-            / np.linalg.norm(test.values)
+            np.linalg.norm(np.asarray(predict(test.users, test.items)) - test.values) / np.linalg.norm(test.values)
         )
 
     return Contest(
@@ -116,9 +111,7 @@ def summary(contest: Contest, results: dict[str, list[tuple[float, float]]]) -> 
         seconds, error = min(reached) if reached else min(runs, key=lambda run: run[1])
         reference = reference or seconds
         shown = f"{error:.4f}" if contest.target > 1e-3 else f"{error:.0e}"
-        rows.append(
-            ["" if rows else contest.title, name, shown, f"{seconds:.2f}", f"{seconds / reference:.1f}"]
-        )
+        rows.append(["" if rows else contest.title, name, shown, f"{seconds:.2f}", f"{seconds / reference:.1f}"])
     return rows
 
 

@@ -35,9 +35,7 @@ def best_cmfrec(train: Ratings, test: Ratings) -> str:
     train, test, shape = as_positions(train, test)
 
     def error(rank: int, ridge: float) -> float:
-        return rmse(
-            peer_solvers.cmfrec(train, shape, k=rank, lambda_=ridge)(test.users, test.items), test, train
-        )
+        return rmse(peer_solvers.cmfrec(train, shape, k=rank, lambda_=ridge)(test.users, test.items), test, train)
 
     least, rank, ridge = min(
         (error(*setting), *setting) for setting in itertools.product((3, 10, 40), (2, 5, 10, 15, 25))

@@ -34,11 +34,7 @@ def air_quality(path):
 
 def matrix_market(path):
     matrix = scipy.io.mmread(path)
-    return (
-        wide(pd.DataFrame(matrix))
-        if isinstance(matrix, np.ndarray)
-        else (matrix.row, matrix.col, matrix.data)
-    )
+    return wide(pd.DataFrame(matrix)) if isinstance(matrix, np.ndarray) else (matrix.row, matrix.col, matrix.data)
 
 
 # For each pattern of names: the reference reader, and the options that no file can reveal.

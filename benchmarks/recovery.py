@@ -21,9 +21,7 @@ def finding_the_rank() -> str:
         problem = low_rank_matrix(2000, 2000, rank, 4)
         train, test = problem.train, problem.test
         for scale in (1e-6, 1e6):
-            model = torchlr.complete(
-                torchlr.Observations(train.rows, train.cols, scale * train.values, train.shape)
-            )
+            model = torchlr.complete(torchlr.Observations(train.rows, train.cols, scale * train.values, train.shape))
             error = (model.predict(test.rows, test.cols) / scale - test.values).norm() / test.values.norm()
             rows.append([rank, f"{scale:.0e}", model.rank, f"{error:.0e}", model.result.iterations])
     return table(["true rank", "scale", "rank found", "held-out error", "iterations"], rows)
@@ -34,25 +32,18 @@ def hard_instances() -> str:
     for oversampling, condition_number in ((1.5, None), (3, 1e4)):
         problem = low_rank_matrix(5000, 5000, 10, oversampling, condition_number=condition_number)
         model = torchlr.complete(problem.train, 10, regularization=0)
-        rows.append(
-            [oversampling, condition_number or 1, f"{problem.error(model):.0e}", model.result.iterations]
-        )
+        rows.append([oversampling, condition_number or 1, f"{problem.error(model):.0e}", model.result.iterations])
     return table(["OS", "κ", "held-out error", "iterations"], rows)
 
 
 def _recovered(oversampling: float, condition_number: float, seed: int) -> bool:
-    problem = low_rank_matrix(
-        1000, 1000, 5, oversampling, condition_number=condition_number, min_entries=5, seed=seed
-    )
+    problem = low_rank_matrix(1000, 1000, 5, oversampling, condition_number=condition_number, min_entries=5, seed=seed)
     return problem.error(torchlr.complete(problem.train, 5, regularization=0)) < 1e-6
 
 
 def phase_diagram(instances: int, picture: Path | None) -> str:
     counts = [
-        [
-            sum(_recovered(oversampling, kappa, seed) for seed in range(instances))
-            for oversampling in OVERSAMPLINGS
-        ]
+        [sum(_recovered(oversampling, kappa, seed) for seed in range(instances)) for oversampling in OVERSAMPLINGS]
         for kappa in CONDITION_NUMBERS
     ]
     if picture is not None:
@@ -61,9 +52,7 @@ def phase_diagram(instances: int, picture: Path | None) -> str:
         figure, axes = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
         for kappa, row, marker in zip(CONDITION_NUMBERS, counts, "os", strict=True):
             axes.plot(OVERSAMPLINGS, row, marker=marker, label=f"κ = {kappa:g}")
-        axes.set(
-            xlabel="entries per degree of freedom", ylabel=f"recovered, of {instances}", title="1000², rank 5"
-        )
+        axes.set(xlabel="entries per degree of freedom", ylabel=f"recovered, of {instances}", title="1000², rank 5")
         axes.legend()
         figure.savefig(picture, dpi=100)
     rows = [[f"{kappa:g}", *row] for kappa, row in zip(CONDITION_NUMBERS, counts, strict=True)]

@@ -31,9 +31,7 @@ def power_law_problem(millions: float) -> torchlr.Observations:
     for start in range(0, count, 1 << 15):
         part = slice(start, min(start + (1 << 15), count))
         for own, name in zip(ids, names, strict=True):
-            own[part] = name[
-                (torch.rand(part.stop - start, generator=generator).double() ** 2 * len(name)).long()
-            ]
+            own[part] = name[(torch.rand(part.stop - start, generator=generator).double() ** 2 * len(name)).long()]
         G, H = (factor.index_select(0, own[part]) for factor, own in zip(factors, ids, strict=True))
         values[part] = (G * H).sum(1) + 0.5 * torch.randn(len(G), generator=generator)
     return torchlr.Observations(*ids, values, shape)
@@ -57,8 +55,7 @@ def measure(millions: float, regularization: float | str) -> dict[str, float]:
         "start": history[0].seconds,
         "two": float(np.median(steps[1:-1])),
         "one": float(steps[-1]),
-        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024),
+        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
         "rmse": (model.result.loss / len(data)) ** 0.5,
     }
 

@@ -18,16 +18,12 @@ from common import table, timed
 import torchlr
 
 
-def synthetic(
-    shape: tuple[int, ...], ranks: tuple[int, ...], count: int, kind: str, noise: float = 0
-) -> list[Any]:
+def synthetic(shape: tuple[int, ...], ranks: tuple[int, ...], count: int, kind: str, noise: float = 0) -> list[Any]:
     """One row of a table: a random Tucker tensor, fitted on `count` entries and tested on 10,000 others."""
     random = np.random.default_rng(0)
     draw = random.standard_normal if kind == "Gaussian" else random.random
     core, factors = draw(ranks), [draw(sides) for sides in zip(shape, ranks, strict=True)]
-    indices = np.stack(
-        np.unravel_index(random.choice(np.prod(shape), count + 10_000, replace=False), shape), 1
-    )
+    indices = np.stack(np.unravel_index(random.choice(np.prod(shape), count + 10_000, replace=False), shape), 1)
     pieces = []
     for block in np.array_split(indices, len(indices) // 10_000):
         piece = np.broadcast_to(core, (len(block), *ranks))
@@ -92,11 +88,7 @@ def main() -> None:
         print(table(header, [synthetic((10_000,) * 3, (5, 5, 5), 1_500_000, "uniform")]))
         print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     elif arguments.part == "pines":
-        print(
-            table(
-                ["", "held-out error", "seconds"], beside_tensorly(indian_pines(arguments.data), (30, 30, 8))
-            )
-        )
+        print(table(["", "held-out error", "seconds"], beside_tensorly(indian_pines(arguments.data), (30, 30, 8))))
     else:
         metro = scipy.io.loadmat(arguments.data / "tensors/hangzhou.mat")["tensor"].astype(float)
         rows = [chosen_ranks("Hangzhou metro", metro, fraction) for fraction in (0.1, 0.5)]

@@ -50,9 +50,7 @@ def completion_path():
     """Example 2."""
     loss, lams = CompletionLoss(example_problem(0).train), 1e3 * 0.95 ** np.arange(270)
     starts = {"predictor": True, "warm restarts": False}
-    return table(
-        PATH_HEADER, [path_row(name, loss, lams, tol=1e-5, predictor=on)[1] for name, on in starts.items()]
-    )
+    return table(PATH_HEADER, [path_row(name, loss, lams, tol=1e-5, predictor=on)[1] for name, on in starts.items()])
 
 
 def regression_path():
@@ -105,9 +103,7 @@ def soft_impute(entries, lam, largest, goal, *, ratio, momentum, patience):
             A, B = torch.cat([(1 + push) * G, -push * before[0]], 1), torch.cat([H, before[1]], 1)
             errors = (1 + push) * residual - push * before[2]
         Q = torch.linalg.qr(A @ (B.T @ V) - entries.multiply(errors, V)).Q
-        V, s, Wh = torch.linalg.svd(
-            B @ (A.T @ Q) - entries.multiply_transposed(errors, Q), full_matrices=False
-        )
+        V, s, Wh = torch.linalg.svd(B @ (A.T @ Q) - entries.multiply_transposed(errors, Q), full_matrices=False)
         s = (s - working / 2).clamp_min(0)
         rank, before = max(int((s > 0).sum()), 1), (G, H, residual)
         G, H = Q @ Wh.T[:, :rank] * s[:rank], V[:, :rank]

@@ -38,9 +38,7 @@ def adamw(model: nn.Module, lr: float, beta: float = 0.9) -> Optimizer:
 
 def lora_plus(model: nn.Module, lr: float, ratio: float) -> Optimizer:
     # Here `lr` is the rate of B, so that all sweeps can start from the same value.
-    return create_loraplus_optimizer(
-        model, AdamW, lr=lr / ratio, loraplus_lr_ratio=ratio, loraplus_weight_decay=0.01
-    )
+    return create_loraplus_optimizer(model, AdamW, lr=lr / ratio, loraplus_lr_ratio=ratio, loraplus_weight_decay=0.01)
 
 
 def radamw(model: nn.Module, lr: float) -> Optimizer:
@@ -80,15 +78,12 @@ def usps(data: Path) -> Task:
     """A 256-128-128-10 network whose hidden layers have rank 16, on the digits of Hull 1994."""
     file = np.load(data / "uci/usps.npz")
     train, test = (
-        torch.from_numpy(np.column_stack([file[f"X_{part}"], file[f"y_{part}"]])).float()
-        for part in ("train", "test")
+        torch.from_numpy(np.column_stack([file[f"X_{part}"], file[f"y_{part}"]])).float() for part in ("train", "test")
     )
     train = train[np.random.default_rng(0).permutation(len(train))]
 
     def new_model() -> nn.Module:
-        dense = nn.Sequential(
-            nn.Linear(256, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 10)
-        )
+        dense = nn.Sequential(nn.Linear(256, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 10))
         model = peft.get_peft_model(dense, peft.LoraConfig(r=16, lora_alpha=16, target_modules=["0", "2"]))
         for layer in (dense[0], dense[2]):
             # On a base weight of zero the adapter is the whole layer.
@@ -127,9 +122,7 @@ def text() -> Task:
     train(base, AdamW(base.parameters(), 5e-3), loss, windows(topics.values(), 1), batch=16, steps=1000)
 
     def new_model() -> nn.Module:
-        return peft.get_peft_model(
-            copy.deepcopy(base), peft.LoraConfig(r=8, lora_alpha=8, target_modules="all-linear")
-        )
+        return peft.get_peft_model(copy.deepcopy(base), peft.LoraConfig(r=8, lora_alpha=8, target_modules="all-linear"))
 
     return Task(
         new_model,
@@ -172,9 +165,7 @@ def compare(task: Task, name: str) -> list[str]:
 
     @cache
     def validation(lr: float) -> float:
-        return statistics.mean(
-            held_out(task, trained(lr, seed), task.validation) for seed in task.tuning_seeds
-        )
+        return statistics.mean(held_out(task, trained(lr, seed), task.validation) for seed in task.tuning_seeds)
 
     # Halve or double the rate until both neighbours are worse.
     lr = 0.02
@@ -188,9 +179,7 @@ def compare(task: Task, name: str) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("task", choices=["usps", "text"])
     parser.add_argument("--data", type=Path, help="the folder that holds uci/usps.npz")
     parser.add_argument("--only", default="", help="run the optimizers whose names start with this")

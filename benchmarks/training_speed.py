@@ -71,9 +71,7 @@ def main() -> None:
             step()
             whole, own = zip(*(step() for _ in range(1 if "dense" in name else 16)), strict=True)
             seconds[name].append((statistics.mean(whole), statistics.mean(own)))
-    medians = {
-        name: [statistics.median(part) for part in zip(*runs, strict=True)] for name, runs in seconds.items()
-    }
+    medians = {name: [statistics.median(part) for part in zip(*runs, strict=True)] for name, runs in seconds.items()}
     (plain, _), *_, (dense, _) = medians.values()
     rows = [
         [name, f"{1e3 * whole:.1f}", f"{1e3 * own:.1f}", f"{whole / plain:.2f}", f"{whole / dense:.3f}"]

@@ -110,23 +110,15 @@ def figures() -> None:
         for seed in range(10):
             options = {"metric": metric, "optimizer": "rgd", "max_iter": 500, "seed": seed}
             bases: list[torch.Tensor] = []
-            solvers.eigenspace(
-                manton, 5, tol=1e-10, callbacks=[lambda s, b=bases: b.append(s.points[0][1])], **options
-            )
-            curves[left].append(
-                [np.linalg.norm(scipy.linalg.subspace_angles(X, np.eye(500, 5))) for X in bases]
-            )
-            history = solvers.lyapunov(
-                rod(500), np.eye(500)[-1], rank=5, init="random", **options
-            ).result.history
+            solvers.eigenspace(manton, 5, tol=1e-10, callbacks=[lambda s, b=bases: b.append(s.points[0][1])], **options)
+            curves[left].append([np.linalg.norm(scipy.linalg.subspace_angles(X, np.eye(500, 5))) for X in bases])
+            history = solvers.lyapunov(rod(500), np.eye(500)[-1], rank=5, init="random", **options).result.history
             curves[right].append([record.metrics["residual"] for record in history])
         for name, axis in (("3.5", left), ("3.6", right)):
             for seed, curve in enumerate(curves[axis]):
                 axis.semilogy(curve, colour, linewidth=0.8, label=None if seed else metric)
             steps, ends = [len(curve) - 1 for curve in curves[axis]], [curve[-1] for curve in curves[axis]]
-            rows.append(
-                [name, metric, f"{min(steps)} to {max(steps)}", f"{min(ends):.1e} to {max(ends):.1e}"]
-            )
+            rows.append([name, metric, f"{min(steps)} to {max(steps)}", f"{min(ends):.1e} to {max(ends):.1e}"])
     left.set(title="Five smallest eigenvalues", xlabel="iteration", ylabel="distance to the solution")
     right.set(title="Lyapunov equation at rank 5", xlabel="iteration", ylabel="relative residual")
     left.legend()

@@ -35,9 +35,7 @@ def main() -> dict[str, float]:
     optimizer = torchlr.optim.RAdamW(model.parameters(), lr=0.05)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 12)
     for _ in range(12):
-        for users, items, values in DataLoader(
-            train, sampler=torch.randperm(len(train)).split(1000), batch_size=None
-        ):
+        for users, items, values in DataLoader(train, sampler=torch.randperm(len(train)).split(1000), batch_size=None):
             optimizer.zero_grad()
             nn.functional.mse_loss(model(users, items), values).backward()
             optimizer.step()

@@ -15,9 +15,7 @@ def main() -> float:
     test = ratings.sample(frac=0.1, random_state=0)
     train = ratings.drop(test.index)
 
-    model = torchlr.complete(
-        (train.userId, train.movieId, train.rating), log_dir="runs/movielens", progress=True
-    )
+    model = torchlr.complete((train.userId, train.movieId, train.rating), log_dir="runs/movielens", progress=True)
 
     # A few films are rated only in the test set. They get the prior's prediction.
     warnings.filterwarnings("ignore", "unknown ids")

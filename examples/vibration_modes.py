@@ -25,9 +25,7 @@ def membrane(cells: int) -> tuple[sparse.spmatrix, sparse.spmatrix, np.ndarray]:
 def main() -> list[float]:
     K, M, free = membrane(cells=40)
     modes = solvers.eigenspace(K, 6, B=M)
-    print(
-        f"{K.shape[0]} unknowns, {modes.result.iterations} iterations; eigenvalues {modes.values.numpy().round(3)}"
-    )
+    print(f"{K.shape[0]} unknowns, {modes.result.iterations} iterations; eigenvalues {modes.values.numpy().round(3)}")
 
     figure, axes = plt.subplots(1, 6, figsize=(9, 1.8), layout="constrained")
     for axis, value, vector in zip(axes, modes.values, modes.vectors.T.numpy(), strict=True):

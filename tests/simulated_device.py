@@ -53,11 +53,7 @@ class _Operations(TorchDispatchMode):
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
         if not (from_device or to_device):
             return function(*args, **kwargs)
-        if (
-            from_device
-            and name not in TAKE_CPU_TENSORS
-            and any(t.ndim and not isinstance(t, Remote) for t in tensors)
-        ):
+        if from_device and name not in TAKE_CPU_TENSORS and any(t.ndim and not isinstance(t, Remote) for t in tensors):
             raise RuntimeError(f"{function} mixes devices")
         if name.startswith("index") and not isinstance(args[0], Remote):
             raise RuntimeError(f"{function} indexes a CPU tensor from the device")
@@ -83,11 +79,7 @@ class _Literals(TorchFunctionMode):
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
             return function(*args, **{**kwargs, "device": None}).to(DEVICE)
-        if (
-            function is torch.Tensor.__setitem__
-            and isinstance(args[0], Remote)
-            and not torch.is_tensor(args[2])
-        ):
+        if function is torch.Tensor.__setitem__ and isinstance(args[0], Remote) and not torch.is_tensor(args[2]):
             return function(args[0], args[1], torch.tensor(args[2], dtype=args[0].dtype).to(DEVICE))
         return function(*args, **kwargs)
 

@@ -14,9 +14,7 @@ from torchlr.datasets import low_rank_matrix
 NOISY, EXACT = low_rank_matrix(60, 55, 2, 6, noise=0.2), low_rank_matrix(40, 30, 2, 6)
 PLAIN = {"rank": 2, "regularization": 0}
 no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-every_device = pytest.mark.parametrize(
-    "device", [DEVICE, pytest.param(torch.device("cuda"), marks=no_gpu)], ids=str
-)
+every_device = pytest.mark.parametrize("device", [DEVICE, pytest.param(torch.device("cuda"), marks=no_gpu)], ids=str)
 
 
 def running_on(device):

@@ -73,8 +73,6 @@ def __dir__() -> list[str]:
 
 @_as_observations.register(str)
 @_as_observations.register(os.PathLike)
-def _read_path(
-    path: str | os.PathLike[str], make: Callable[..., Observations] = Observations
-) -> Observations:
+def _read_path(path: str | os.PathLike[str], make: Callable[..., Observations] = Observations) -> Observations:
     """Lets every solver take a path, although none of them may import the readers."""
     return __getattr__("read_observations")(path)

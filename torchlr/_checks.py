@@ -20,9 +20,7 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        raise ValueError(
-            f"{name} must be finite and {'positive' if positive else 'non-negative'}, got {value}"
-        )
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'non-negative'}, got {value}")
     return number
 
 

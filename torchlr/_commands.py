@@ -27,9 +27,7 @@ _SETTINGS = "regularization", "geometry", "optimizer", "tol", "max_iter", "seed"
 
 
 def _options(arguments: Namespace) -> Options:
-    return Options(
-        **{field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)}
-    )
+    return Options(**{field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)})
 
 
 def _note(arguments: Namespace, message: str) -> None:
@@ -66,9 +64,7 @@ def _size(shape: tuple[int, ...] | None) -> str:
 def complete(arguments: Namespace) -> int:
     if arguments.output is None and arguments.test is None:
         raise ValueError("give -o MODEL to save the model, or --test FILE to measure its error")
-    paths = {
-        name: path for name in ("test", "validation") if isinstance(path := getattr(arguments, name), str)
-    }
+    paths = {name: path for name in ("test", "validation") if isinstance(path := getattr(arguments, name), str)}
     check_output(arguments.output, arguments.file, *paths.values(), table=False)
     options, held = _options(arguments), {}
     data: Any
@@ -88,19 +84,13 @@ def complete(arguments: Namespace) -> int:
         with about(path):
             content = load(path, options)
             known = () if tensor else (data.row_ids, data.col_ids)
-            held[name] = (
-                tensor_entries(content, options) if tensor else known_entries(content, options, known)
-            )
+            held[name] = tensor_entries(content, options) if tensor else known_entries(content, options, known)
 
     validation = held.get("validation", arguments.validation)
     if tensor:
         if len({len(part.ids) for part in (entries, *held.values())}) > 1:
-            raise ValueError(
-                f"{arguments.file} has {len(entries.ids)} modes, and the held-out entries do not"
-            )
-        shape = (
-            arguments.shape or np.max([part.shape or () for part in (entries, *held.values())], 0).tolist()
-        )
+            raise ValueError(f"{arguments.file} has {len(entries.ids)} modes, and the held-out entries do not")
+        shape = arguments.shape or np.max([part.shape or () for part in (entries, *held.values())], 0).tolist()
         data, count = (entries.ids, entries.values, tuple(shape)), len(entries.values)
         validation = (validation.ids, validation.values) if "validation" in held else validation
     else:
@@ -134,10 +124,7 @@ def predict(arguments: Namespace) -> int:
         columns = id_columns(table, len(known), options)
         ids = [column_ids(column, own) for column, own in zip(columns, known, strict=True)]
     plain = [f"index_{mode}" for mode in range(len(ids))] if tensor else ["row", "column"]
-    names = [
-        column.name if isinstance(column.name, str) else name
-        for column, name in zip(columns, plain, strict=True)
-    ]
+    names = [column.name if isinstance(column.name, str) else name for column, name in zip(columns, plain, strict=True)]
     results = model.predict(*ids, return_std=True) if arguments.std else [model.predict(*ids)]
     frame = pd.DataFrame(dict(enumerate([*ids, *(result.numpy() for result in results)])))
     write_frame(frame.set_axis([*names, *["prediction", "std"][: len(results)]], axis=1), arguments.output)
@@ -221,12 +208,8 @@ def _dense(content: Content) -> np.ndarray:
         return content
     assert isinstance(content, Coordinates)
     if content.shape is None:
-        raise ValueError(
-            "it lists entries with no shape, so it has no gaps to fill; use complete and predict"
-        )
+        raise ValueError("it lists entries with no shape, so it has no gaps to fill; use complete and predict")
     require_memory(32.0 * np.prod(content.shape, dtype=float), f"a dense {_size(content.shape)} array")
     positions = np.ravel_multi_index(content.ids, content.shape)
-    sums, counts = (
-        np.bincount(positions, weights, np.prod(content.shape)) for weights in (content.values, None)
-    )
+    sums, counts = (np.bincount(positions, weights, np.prod(content.shape)) for weights in (content.values, None))
     return (sums / np.where(counts, counts, np.nan)).reshape(content.shape)

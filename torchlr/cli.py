@@ -39,9 +39,7 @@ def _number_or_text(text: str) -> float | str:
 
 
 def _add_reading(parser: argparse.ArgumentParser, *, values: bool = True) -> None:
-    add = parser.add_argument_group(
-        "reading files", "Whatever is not stated is found from the file."
-    ).add_argument
+    add = parser.add_argument_group("reading files", "Whatever is not stated is found from the file.").add_argument
     if values:
         add("--layout", choices=("long", "wide"), help="one entry to a line, or the matrix itself")
         add("--missing", action="append", metavar="MARK", help="what marks a gap; may be repeated")
@@ -55,9 +53,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, values: bool = True) -> Non
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "fitting", "By default the rank and regularization are learned."
-    ).add_argument
+    add = parser.add_argument_group("fitting", "By default the rank and regularization are learned.").add_argument
     add("--rank", "--ranks", type=_list_of(_positive), metavar="R", help="for a tensor also R1,R2,R3")
     add("--regularization", type=_number_or_text, metavar="X", help="auto, or a number; 0 is least squares")
     add("--geometry", metavar="NAME", help="two_factor, three_factor, polar, subspace or embedded")
@@ -88,15 +84,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="entries, or a fraction, for early stopping",
     )
-    complete.add_argument(
-        "--shape", type=_list_of(_positive), metavar="N1,N2,N3", help="of a tensor in a table"
-    )
+    complete.add_argument("--shape", type=_list_of(_positive), metavar="N1,N2,N3", help="of a tensor in a table")
 
     predict = command("predict", "predict the entries that a file lists")
     predict.add_argument("model", metavar="MODEL")
-    predict.add_argument(
-        "file", metavar="PAIRS", help="a row id and a column id on each line, or a tensor's indices"
-    )
+    predict.add_argument("file", metavar="PAIRS", help="a row id and a column id on each line, or a tensor's indices")
     predict.add_argument("--std", action="store_true", help="add the predictive standard deviation")
 
     recommend = command("recommend", "list the best columns that a row has not seen")
@@ -109,9 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     impute.add_argument("file", metavar="TABLE")
 
     for writer in (predict, recommend, impute):
-        writer.add_argument(
-            "-o", "--output", metavar="OUT", help="a file to write, in place of standard output"
-        )
+        writer.add_argument("-o", "--output", metavar="OUT", help="a file to write, in place of standard output")
     for fitter in (complete, impute):
         _add_fitting(fitter)
         _add_reading(fitter)

@@ -58,9 +58,7 @@ def low_rank_matrix(
     rank = check_rank(rank, check_integer("n", n), check_integer("m", m))
     count = round(check_number("oversampling", oversampling, positive=True) * (n + m - rank) * rank)
     if not 0 < count < n * m:
-        raise ValueError(
-            f"oversampling {oversampling} asks for {count} of the {n * m} entries; some must be left"
-        )
+        raise ValueError(f"oversampling {oversampling} asks for {count} of the {n * m} entries; some must be left")
     if check_integer("min_entries", min_entries, 0) * max(n, m) > count:
         raise ValueError(f"{count} entries cannot give min_entries={min_entries} to every row and column")
     require_memory(64.0 * count, f"a problem with {count} entries")

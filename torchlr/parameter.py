@@ -26,9 +26,7 @@ class ManifoldParameter(nn.Parameter):
         if not isinstance(geometry, Geometry):
             raise TypeError(f"geometry must be a torchlr geometry, got {geometry!r}")
         if not isinstance(data, Tensor) or not data.is_floating_point():
-            raise TypeError(
-                f"a point is a real floating-point tensor, got {getattr(data, 'dtype', type(data))}"
-            )
+            raise TypeError(f"a point is a real floating-point tensor, got {getattr(data, 'dtype', type(data))}")
         if tuple(data.shape) != geometry.shape:
             raise ValueError(
                 f"a point of {geometry} has shape {geometry.shape}, got {tuple(data.shape)}; "

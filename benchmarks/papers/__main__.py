@@ -31,9 +31,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="the experiments to run (default: all)")
     parser.add_argument("--data", type=Path, help="the folder that holds ml-1m/ratings.dat.xz")
     parser.add_argument("--out", type=Path, default=Path("build/papers"), help="where tables and plots go")
-    parser.add_argument(
-        "--shrink", type=int, default=1, help="divide sizes and repeats by this, for a quick look"
-    )
+    parser.add_argument("--shrink", type=int, default=1, help="divide sizes and repeats by this, for a quick look")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in EXPERIMENTS]:
         parser.error(f"unknown experiment {unknown[0]!r}; choose from {', '.join(EXPERIMENTS)}")

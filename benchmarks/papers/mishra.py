@@ -66,9 +66,7 @@ def rank_updates(setting: Setting) -> Report:
     grown = solve(problem, 20, tol=1e-12, max_iter=3000, rank_strategy="grow", **R3MC)
     by_rank = dict(zip(grown.ranks, grown.errors, strict=True))
     rows = [[f"{name} at rank 10", f"{trace.errors[-1]:.1e}"] for name, trace in fixed.items()]
-    rows += [
-        [f"R3MC with updates, at rank {rank}", f"{by_rank[rank]:.1e}"] for rank in (10, 17) if rank in by_rank
-    ]
+    rows += [[f"R3MC with updates, at rank {rank}", f"{by_rank[rank]:.1e}"] for rank in (10, 17) if rank in by_rank]
     best = min(by_rank, key=by_rank.get)
     rows.append([f"R3MC with updates, at its best rank, {best}", f"{by_rank[best]:.1e}"])
     panels = [
@@ -87,9 +85,7 @@ def rectangular(setting: Setting) -> Report:
     return Report(["start", "iterations on the full matrix", "test error"], rows, [panel])
 
 
-def _on_splits(
-    setting: Setting, ratings: Ratings, rank: int, options: dict
-) -> tuple[float, float, list[float]]:
+def _on_splits(setting: Setting, ratings: Ratings, rank: int, options: dict) -> tuple[float, float, list[float]]:
     """The mean test MSE and the median rank over the splits, and the last split's validation curve."""
     errors, ranks, tenth = [], [], len(ratings.values) // 10
     for seed in setting.seeds(10):
@@ -109,18 +105,14 @@ def movielens(setting: Setting) -> Report:
     at_fixed_rank = {("R3MC", 3): 0.7713, ("R3MC", 4): 0.7677, ("R3MC", 5): 0.7666, ("R3MC", 6): 0.7634}
     at_fixed_rank |= {("R3MC", 7): 0.7684, ("R2MC", 6): 0.7893, ("Polar", 6): 0.7651, ("LRGeom", 6): 0.7698}
     with_updates = {"R3MC": "0.7370 (rank 9)", "R2MC": "0.7434 (rank 8)", "LRGeom": "0.7381 (rank 9)"}
-    panels = [
-        Panel(title, ylabel="validation MSE", scale="linear", top=1.2) for title in ("rank 6", "rank updates")
-    ]
+    panels = [Panel(title, ylabel="validation MSE", scale="linear", top=1.2) for title in ("rank 6", "rank updates")]
     report = Report(["method", "rank", "published", "ours", "ours, spectral start"], panels=panels)
     for (name, rank), figure in at_fixed_rank.items():
         error, _, curve = _on_splits(setting, ratings, rank, METHODS[name])
         report.rows.append([name, rank, figure, f"{error:.4f}", ""])
         if rank == 6:
             panels[0].curves[name] = curve
-            report.rows[-1][-1] = (
-                f"{_on_splits(setting, ratings, 6, METHODS[name] | {'init': 'spectral'})[0]:.4f}"
-            )
+            report.rows[-1][-1] = f"{_on_splits(setting, ratings, 6, METHODS[name] | {'init': 'spectral'})[0]:.4f}"
     for name, figure in with_updates.items():
         error, rank, panels[1].curves[name] = _on_splits(
             setting, ratings, 20, METHODS[name] | {"rank_strategy": "grow"}

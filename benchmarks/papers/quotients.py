@@ -38,9 +38,7 @@ def balance(setting: Setting) -> Report:
                 start = space.pack(G / ratio**0.5, H * ratio**0.5)
                 traces[metric].append(solve_from(problem, space, start, "rgd", 1e-10, 200))
         report.rows.append([ratio, *map(summary, traces.values())])
-        report.panels.append(
-            Panel(f"‖H‖ = {ratio} ‖G‖", {name: runs[0].residuals for name, runs in traces.items()})
-        )
+        report.panels.append(Panel(f"‖H‖ = {ratio} ‖G‖", {name: runs[0].residuals for name, runs in traces.items()}))
     return report
 
 
@@ -49,15 +47,9 @@ def subspace_metric(setting: Setting) -> Report:
     traces = {"natural": [], "euclidean": []}
     for seed, problem in _instances(setting, 4000):
         for metric, runs in traces.items():
-            runs.append(
-                solve(
-                    problem, 5, geometry="subspace", metric=metric, optimizer="rgd", max_iter=200, seed=seed
-                )
-            )
+            runs.append(solve(problem, 5, geometry="subspace", metric=metric, optimizer="rgd", max_iter=200, seed=seed))
     panel = Panel("U Yᵀ", {metric: runs[0].residuals for metric, runs in traces.items()})
-    return Report(
-        ["metric", "iterations"], [[metric, summary(runs)] for metric, runs in traces.items()], [panel]
-    )
+    return Report(["metric", "iterations"], [[metric, summary(runs)] for metric, runs in traces.items()], [panel])
 
 
 @dataclass(frozen=True)
@@ -113,9 +105,7 @@ def large(setting: Setting) -> Report:
 
 def trust_regions(setting: Setting) -> Report:
     """Trust regions on all five geometries, with their default metrics; 1000², rank 5, OS 5, five instances."""
-    report = Report(
-        ["geometry", "most iterations, spectral start", "random start", "last residuals, first instance"]
-    )
+    report = Report(["geometry", "most iterations, spectral start", "random start", "last residuals, first instance"])
     problems, curves = list(_instances(setting, 1000, 5)), {"spectral": {}, "random": {}}
     for geometry in ("two_factor", "three_factor", "polar", "subspace", "embedded"):
         row = [geometry]

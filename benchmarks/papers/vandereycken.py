@@ -23,9 +23,7 @@ def size_and_rank(setting: Setting) -> Report:
         **{(1000, 40): 54.5, (2000, 40): 61.3, (4000, 40): 66.7, (8000, 40): 71.7},
         **{(8000, 10): 121, (8000, 20): 86.5, (8000, 30): 76.1},
     }
-    report = Report(
-        ["n", "rank", "published", "ours", "instances"], panels=[Panel("rank 40"), Panel("n = 8000")]
-    )
+    report = Report(["n", "rank", "published", "ours", "instances"], panels=[Panel("rank 40"), Panel("n = 8000")])
     for (size, rank), figure in published.items():
         n, seeds = setting.size(size, 8 * rank), setting.seeds(10 if size * rank <= 80_000 else 1)
         problems = ((seed, low_rank_matrix(n, n, rank, 3, seed=seed)) for seed in seeds)
@@ -52,9 +50,7 @@ def hybrid(setting: Setting) -> Report:
                 problem, space, space.from_pair(start.G, start.H), "rcg", 1e-12, 500, restart=0.2
             )
     rows = [[sweeps, f"{trace.residuals[0]:.0e}", trace] for sweeps, trace in traces.items()]
-    panel = Panel(
-        "LRGeomCG after LMaFit", {f"{sweeps} sweeps": trace.residuals for sweeps, trace in traces.items()}
-    )
+    panel = Panel("LRGeomCG after LMaFit", {f"{sweeps} sweeps": trace.residuals for sweeps, trace in traces.items()})
     return Report(["sweeps of LMaFit", "residual after them", "iterations of LRGeomCG"], rows, [panel])
 
 
@@ -77,9 +73,7 @@ def noise(setting: Setting) -> Report:
         problem = low_rank_matrix(n, n, 20, 3, noise=level, test_size=100_000)
         trace = solve(problem, 20, tol=1e-12, until=_stagnant, **LRGEOM)
         ours = (f"{value / level:.2f}" for value in (trace.errors[-1], trace.residuals[-1]))
-        report.rows.append(
-            [f"{level:g}", iterations, trace.iterations, error, next(ours), residual, next(ours)]
-        )
+        report.rows.append([f"{level:g}", iterations, trace.iterations, error, next(ours), residual, next(ours)])
         report.panels[0].curves[f"ε = {level:g}"] = trace.residuals
     return report
 
@@ -104,9 +98,7 @@ def homotopy(setting: Setting) -> Report:
     trace = solve(problem, 16, tol=1e-15, max_iter=1000, rank_strategy="grow", **LRGEOM)
     grown = dict(zip(trace.ranks, trace.errors, strict=True))
     rows = [[rank, f"{afresh[rank]:.1e}", f"{grown.get(rank, np.nan):.1e}"] for rank in ranks]
-    panel = Panel(
-        "LRGeomCG", {"random start at each rank": afresh, "growing the rank": grown}, "test error", "rank"
-    )
+    panel = Panel("LRGeomCG", {"random start at each rank": afresh, "growing the rank": grown}, "test error", "rank")
     return Report(["rank", "test error: random start", "growing the rank"], rows, [panel])
 
 
@@ -116,9 +108,7 @@ def spectral_start(setting: Setting) -> Report:
     for seed in setting.seeds(5):
         problem = low_rank_matrix(n, n, 10, 3, seed=seed)
         for runs, method in zip(traces.values(), (R2MC, R3MC, LRGEOM), strict=True):
-            runs.append(
-                solve(problem, 10, init="spectral", until=lambda trace: trace.errors[-1] < 1e-8, **method)
-            )
+            runs.append(solve(problem, 10, init="spectral", until=lambda trace: trace.errors[-1] < 1e-8, **method))
     rows = [
         [name, ", ".join(str(trace.iterations if trace.errors[-1] < 1e-8 else "never") for trace in runs)]
         for name, runs in traces.items()

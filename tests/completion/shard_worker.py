@@ -34,9 +34,7 @@ def fit(name, begin=0.0, end=1.0, **extra):
         rows, cols, values = data.rows[part], data.cols[part], data.values[part]
         if name == "labels":
             return [f"user {row}" for row in rows.tolist()], 5 * cols, values
-        return torchlr.Observations.shard(
-            rows, cols, values, data.shape, 1 + rows % 3 if name == "weights" else None
-        )
+        return torchlr.Observations.shard(rows, cols, values, data.shape, 1 + rows % 3 if name == "weights" else None)
 
     options = {**options, **({"validation": share(options["validation"])} if "validation" in options else {})}
     model = torchlr.complete(share(problem.train), **options, **extra)

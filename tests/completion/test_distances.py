@@ -47,9 +47,7 @@ def test_every_method_reaches_the_least_squares_fit(geometry, optimizer):
         Y = flat.reshape(-1, 2)
         return np.sqrt(weights) * (((Y[rows] - Y[cols]) ** 2).sum(1) - squared)
 
-    model = complete_distances(
-        rows, cols, squared, 2, weights=weights, geometry=geometry, optimizer=optimizer
-    )
+    model = complete_distances(rows, cols, squared, 2, weights=weights, geometry=geometry, optimizer=optimizer)
     assert model.result.converged and squared.min() < 0
     assert model.result.loss == pytest.approx(2 * least_squares(residuals, points.ravel()).cost, rel=1e-6)
 

@@ -16,9 +16,7 @@ def run(tmp_path, monkeypatch):
 def test_the_demo_completes_real_ratings_and_logs_its_curves(run):
     assert run("movielens.py") < 0.89
     events = EventAccumulator("runs/movielens").Reload()
-    assert {"loss", "gradient_norm", "step", "rank", "singular_values/1", "noise"} <= set(
-        events.Tags()["scalars"]
-    )
+    assert {"loss", "gradient_norm", "step", "rank", "singular_values/1", "noise"} <= set(events.Tags()["scalars"])
     assert len(events.Scalars("loss")) > 3
 
 

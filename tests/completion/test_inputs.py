@@ -132,9 +132,7 @@ def test_random_problems_are_as_described():
     assert float(values[0] / values[2]) == pytest.approx(100)
 
 
-@pytest.mark.parametrize(
-    "data", [[ROWS, COLS, VALUES], np.stack([ROWS, COLS, VALUES], 1)], ids=["list", "array"]
-)
+@pytest.mark.parametrize("data", [[ROWS, COLS, VALUES], np.stack([ROWS, COLS, VALUES], 1)], ids=["list", "array"])
 def test_triples_in_a_list_or_an_array_are_not_silently_taken_for_a_matrix(data):
     with pytest.warns(UserWarning, match="if it lists triples"):
         complete(data)

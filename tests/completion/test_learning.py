@@ -26,13 +26,8 @@ def test_evidence_is_the_expected_squared_error():
     evidence = Evidence.gather(entries, other, biased=True)
     quadratic = (z[:, None] @ unpack(evidence.blocks) @ z[..., None]).flatten()
     points = [means + sign * 3**0.5 * roots[..., k] for k in range(3) for sign in (1, -1)]
-    errors = [
-        (weights / noise * (z[:, :2] @ v[:, :2].T + z[:, 2:] + v[:, 2] - Y) ** 2).sum(1) for v in points
-    ]
-    assert (
-        relative_error(quadratic - 2 * (evidence.linear * z).sum(1) + evidence.constant, sum(errors) / 6)
-        < 1e-12
-    )
+    errors = [(weights / noise * (z[:, :2] @ v[:, :2].T + z[:, 2:] + v[:, 2] - Y) ** 2).sum(1) for v in points]
+    assert relative_error(quadratic - 2 * (evidence.linear * z).sum(1) + evidence.constant, sum(errors) / 6) < 1e-12
 
 
 @pytest.mark.parametrize("rank", [1, 3, 10, 25])
@@ -56,28 +51,20 @@ def test_hard_exact_data(rank, oversampling, condition_number):
 @pytest.mark.parametrize("rank", [None, 2, 6])
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-8), (torch.float32, 1e-4)])
 def test_exact_data_with_offsets(rank, dtype, tol):
-    truth = (normal(60, 2) @ normal(2, 50, seed=1) + 10 + normal(60, 1, seed=2) + normal(50, seed=3)).to(
-        dtype
-    )
+    truth = (normal(60, 2) @ normal(2, 50, seed=1) + 10 + normal(60, 1, seed=2) + normal(50, seed=3)).to(dtype)
     model = complete(truth.masked_fill(normal(60, 50, seed=4) > 0, torch.nan), rank)
     assert model.rank == (rank or 4) and relative_error(model.dense(), truth) < tol
 
 
 def test_noisy_data_beats_every_ridge_and_has_its_rank_found():
     model = complete(NOISY.train)
-    tuned = min(
-        NOISY.error(complete(NOISY.train, 4, regularization=ridge)) for ridge in (0.03, 0.1, 0.3, 1, 3)
-    )
+    tuned = min(NOISY.error(complete(NOISY.train, 4, regularization=ridge)) for ridge in (0.03, 0.1, 0.3, 1, 3))
     assert model.rank == 4 and NOISY.error(model) < tuned
     assert model.result.loss == pytest.approx(float(NOISY.train.squared_error(*model.factors())))
-    assert (
-        complete(NOISY.train, regularization=0).rank == complete(NOISY.train, rank_strategy="grow").rank == 4
-    )
+    assert complete(NOISY.train, regularization=0).rank == complete(NOISY.train, rank_strategy="grow").rank == 4
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}]
-)
+@pytest.mark.parametrize("options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}])
 def test_intervals_cover_new_measurements(options):
     test, spread = NOISY.test, 0.3 * NOISY.train.values.square().mean().sqrt() / 1.09**0.5
     mean, std = complete(NOISY.train, **options).predict(test.rows, test.cols, return_std=True)
@@ -152,9 +139,7 @@ def test_an_interrupt_keeps_the_best_model_so_far(options):
     assert model.predict(0, 0, return_std=True)[1] > 0
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}]
-)
+@pytest.mark.parametrize("options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}])
 def test_a_warm_start_begins_where_the_model_ended(options):
     first = complete(NOISY.train, **options)
     second = complete(NOISY.train, init=first, **options)
@@ -169,9 +154,7 @@ def test_validation_and_options_that_learning_cannot_use():
         complete(NOISY.train, geometry="polar")
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}]
-)
+@pytest.mark.parametrize("options", [{}, {"rank": 4, "regularization": 0.3}, {"rank": 4, "regularization": 0}])
 def test_the_paths_for_large_problems_give_the_same_model(options, monkeypatch):
     expected = complete(NOISY.train, **options).dense()
     monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)

@@ -88,21 +88,15 @@ def test_a_full_matrix_is_soft_thresholded(name):
 def test_biases_are_recovered(name):
     truth = EASY.G @ EASY.H.T + 3 + normal(120, 1) + normal(90, seed=1)
     data = truth.masked_fill(normal(120, 90, seed=2) > 0, torch.nan)
-    assert (
-        relative_error(complete(data, 3, regularization=0, biases=True, geometry=name).dense(), truth) < 1e-8
-    )
+    assert relative_error(complete(data, 3, regularization=0, biases=True, geometry=name).dense(), truth) < 1e-8
 
 
 def test_a_weight_is_a_repeat_and_zero_weight_is_absence():
     data = low_rank_matrix(30, 20, 2, 4, noise=0.1).train
     times = torch.arange(len(data)) % 3
     weighted = Observations(data.rows, data.cols, data.values.where(times > 0, 1e9), data.shape, times)
-    repeated = Observations(
-        *(v.repeat_interleave(times) for v in (data.rows, data.cols, data.values)), data.shape
-    )
-    first, second = (
-        complete(form, 2, regularization=0.5, tol=1e-14).dense() for form in (weighted, repeated)
-    )
+    repeated = Observations(*(v.repeat_interleave(times) for v in (data.rows, data.cols, data.values)), data.shape)
+    first, second = (complete(form, 2, regularization=0.5, tol=1e-14).dense() for form in (weighted, repeated))
     assert relative_error(first, second) < 1e-4
 
 
@@ -185,7 +179,5 @@ def test_the_closure_interface_completes_too():
 
     losses = [optimizer.step(closure).item() for _ in range(5)]
     assert losses == sorted(losses, reverse=True)
-    result = optim.minimize(
-        lambda: EASY.train.squared_error(*W.factors()), [W], method="rtr", tol=1e-9, max_iter=100
-    )
+    result = optim.minimize(lambda: EASY.train.squared_error(*W.factors()), [W], method="rtr", tol=1e-9, max_iter=100)
     assert result.converged and relative_error(W.dense(), EASY.G @ EASY.H.T) < 1e-7

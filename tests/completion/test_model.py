@@ -40,9 +40,7 @@ def test_predictions_broadcast_and_match_dense(model):
 def test_unknown_ids_get_the_prior_and_one_warning(model):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        mean, std = model.predict(
-            ["new", "other", "u001", "u001"], ["i001", "i001", "new", "i001"], return_std=True
-        )
+        mean, std = model.predict(["new", "other", "u001", "u001"], ["i001", "i001", "new", "i001"], return_std=True)
     assert len(caught) == 1 and "2 in rows and 1 in cols" in str(caught[0].message)
     assert mean[0] == mean[1] and std[0] > 2 * std[3]
     with pytest.warns(UserWarning, match="unknown ids"):

@@ -38,9 +38,7 @@ def triple(data):
 
 
 def random_samples(shape, count):
-    indices = torch.stack(
-        [torch.randint(size, (count,), generator=generator(k)) for k, size in enumerate(shape)]
-    )
+    indices = torch.stack([torch.randint(size, (count,), generator=generator(k)) for k, size in enumerate(shape)])
     return TensorSamples.sorted(indices, normal(count), tuple(shape))
 
 
@@ -103,9 +101,7 @@ def test_noisy_tensor_comes_back_below_the_noise(noise):
     model = complete_tensor(masked(X, 0.02, noise), (4, 5, 6))
     assert model.result.status is Status.NOISE_LEVEL
     # Least squares keeps the share of the noise that lies in the tangent space.
-    assert relative_error(model.dense(), X) < 1.3 * noise * math.sqrt(
-        Tucker(X.shape, model.ranks).dim / 20_000
-    )
+    assert relative_error(model.dense(), X) < 1.3 * noise * math.sqrt(Tucker(X.shape, model.ranks).dim / 20_000)
 
 
 @pytest.mark.parametrize(
@@ -202,9 +198,7 @@ def test_repeats_are_measurements_and_stored_zeros_count():
     assert complete_tensor(stored, 1, regularization=0).dense()[0].tolist() == pytest.approx([2, 0], abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("scale", "dtype"), [(1e-30, torch.float64), (1, torch.float32), (1e20, torch.float32)]
-)
+@pytest.mark.parametrize(("scale", "dtype"), [(1e-30, torch.float64), (1, torch.float32), (1e20, torch.float32)])
 def test_units_and_dtype_do_not_matter(scale, dtype):
     model = complete_tensor((DATA * scale).to(dtype), (2, 3, 3))
     assert model.core.dtype == dtype and model.result.converged

@@ -54,9 +54,7 @@ def test_degenerate_data_gives_finite_results_and_is_left_alone(estimator):
     output = model.fit(X, y).predict(X) if hasattr(model, "predict") else model.fit_transform(X, y)
     assert np.isfinite(output).all() and output.std() > 0
     constant = model.fit(np.ones((20, 5)), y)
-    assert np.isfinite(
-        constant.predict(X) if hasattr(model, "predict") else model.fit_transform(X * 0, y)
-    ).all()
+    assert np.isfinite(constant.predict(X) if hasattr(model, "predict") else model.fit_transform(X * 0, y)).all()
     assert (before == X).all() and torch.equal(state, torch.get_rng_state())
     np.testing.assert_equal(np.random.get_state()[1:3], numpy_state)
 

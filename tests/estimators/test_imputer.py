@@ -79,8 +79,7 @@ def test_it_beats_the_mean_on_real_data_and_fits_in_a_pipeline():
     wine, target = load_wine(return_X_y=True)
     masked = np.where(np.random.default_rng(0).random(wine.shape) < 0.2, np.nan, wine)
     ours, mean = (
-        np.linalg.norm((kind().fit_transform(masked) - wine) / wine.std(0))
-        for kind in (LowRankImputer, SimpleImputer)
+        np.linalg.norm((kind().fit_transform(masked) - wine) / wine.std(0)) for kind in (LowRankImputer, SimpleImputer)
     )
     assert ours < 0.8 * mean
     assert make_pipeline(LowRankImputer(), LinearRegression()).fit(masked, target).score(masked, target) > 0.8

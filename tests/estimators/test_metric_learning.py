@@ -50,9 +50,7 @@ def test_similar_and_dissimilar_pairs_teach_a_metric(batch_size):
     X, y = load_wine(return_X_y=True)
     train = np.arange(len(y)) % 2 == 0
     pairs = np.random.default_rng(0).choice(np.flatnonzero(train), (400, 2))
-    model = MetricLearner(2, batch_size=batch_size).fit(
-        X, pairs=pairs, similar=y[pairs[:, 0]] == y[pairs[:, 1]]
-    )
+    model = MetricLearner(2, batch_size=batch_size).fit(X, pairs=pairs, similar=y[pairs[:, 0]] == y[pairs[:, 1]])
     assert accuracy(model.transform(X), y, train) > 0.93 > 0.8 > accuracy(X, y, train)
     assert model.result_.loss < model.result_.history[0].loss
 

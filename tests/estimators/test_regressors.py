@@ -46,9 +46,7 @@ def test_a_validated_trace_norm_beats_least_squares():
     X, Y, W = tasks(30, noise=2.0)
     model = ReducedRankRegressor().fit(X, Y)
     assert relative(model.coef_.T, W) < 0.9 * relative(LinearRegression().fit(X, Y).coef_.T, W)
-    np.testing.assert_allclose(
-        ReducedRankRegressor(alpha=model.alpha_).fit(X, Y).coef_, model.coef_, atol=1e-3
-    )
+    np.testing.assert_allclose(ReducedRankRegressor(alpha=model.alpha_).fit(X, Y).coef_, model.coef_, atol=1e-3)
     assert ReducedRankRegressor(1, alpha=1.0).fit(X, Y).result_.converged
     flat = ReducedRankRegressor(alpha=1e9).fit(X, Y)
     assert flat.rank_ == 0 and flat.predict(X[:1])[0] == pytest.approx(Y.mean(0))

@@ -50,9 +50,7 @@ def test_gaps_are_filled():
     np.testing.assert_allclose(tracker.inverse_transform(tracker.transform(gapped))[1:], X[1:], atol=1e-3)
 
 
-@given(
-    st.lists(st.integers(1, 4), min_size=1, max_size=5), st.integers(-9, 9), st.booleans(), st.floats(0, 1)
-)
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=5), st.integers(-9, 9), st.booleans(), st.floats(0, 1))
 def test_the_basis_stays_orthonormal(sizes, exponent, center, missing):
     tracker, random = SubspaceTracker(3, center=center), np.random.default_rng(0)
     for size in sizes:

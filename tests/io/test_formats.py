@@ -53,10 +53,7 @@ FORMS = {
     "mat": saved(scipy.io.savemat, {"X": DENSE, "rank": 2}),
     "mtx": saved(scipy.io.mmwrite, SPARSE, symmetry="general"),
     "mtx, gz": gzip.compress(saved(scipy.io.mmwrite, SPARSE, symmetry="general")),
-    "mtx, utf-16": saved(scipy.io.mmwrite, SPARSE, symmetry="general")
-    .decode()
-    .replace("\n", "\r\n")
-    .encode("utf-16"),
+    "mtx, utf-16": saved(scipy.io.mmwrite, SPARSE, symmetry="general").decode().replace("\n", "\r\n").encode("utf-16"),
     "mtx, array": BANNER + "array real general\n2 2\n1.5\nnan\n0\n-2\n",
     "parquet, long": FRAME.to_parquet(),
     "parquet, wide": pd.DataFrame(DENSE).to_parquet(),
@@ -95,9 +92,7 @@ def test_an_array_of_triples_is_long_and_one_of_measurements_is_wide(read):
 
 
 def vast_npy(stream):
-    np.lib.format.write_array_header_1_0(
-        stream, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2}
-    )
+    np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2})
 
 
 @pytest.mark.parametrize(

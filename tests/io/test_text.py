@@ -52,9 +52,7 @@ WAYS_TO_SAVE = {
     "a padded title": lambda text: "Survey,,\n,,\n" + text,
     "comments": lambda text: "# made by a script\n# version: 2\n" + text,
     "comments inside": lambda text: text.replace("\n", "\n# checked, twice\n"),
-    "a title as wide": lambda text: (
-        "Spring survey" + ", part 2" * text.split("\n")[0].count(",") + "\n" + text
-    ),
+    "a title as wide": lambda text: "Spring survey" + ", part 2" * text.split("\n")[0].count(",") + "\n" + text,
     "metadata": lambda text: "exported,2021-03-04\nrows,4\n\n" + text,
     "units": lambda text: text.replace("\n", "\n" + ",m/s" * text.split("\n")[0].count(",") + "\n", 1),
     "excel's hint": lambda text: "sep=;\n" + european(text),
@@ -66,9 +64,7 @@ WAYS_TO_SAVE = {
 
 
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
-@pytest.mark.parametrize(
-    ("text", "expected"), [(LONG, LONG_ENTRIES), (WIDE, WIDE_ENTRIES)], ids=["long", "wide"]
-)
+@pytest.mark.parametrize(("text", "expected"), [(LONG, LONG_ENTRIES), (WIDE, WIDE_ENTRIES)], ids=["long", "wide"])
 def test_an_ordinary_file_gives_the_clean_result(read, text, expected, way):
     assert read(WAYS_TO_SAVE[way](text)) == expected
 
@@ -148,11 +144,7 @@ def test_whole_numbers_saved_by_pandas_come_back(read, corner, prefix):
     random = np.random.default_rng(0)
     matrix = np.where(random.random((20, 6)) < 0.4, np.nan, random.integers(1, 6, (20, 6)))
     names = [f"{prefix}{j}" if prefix else j for j in range(6)]
-    text = (
-        pd.DataFrame(matrix, columns=names)
-        .astype("Int64")
-        .to_csv(index=corner is not None, index_label=corner)
-    )
+    text = pd.DataFrame(matrix, columns=names).astype("Int64").to_csv(index=corner is not None, index_label=corner)
     assert read(text) == [(i, names[j], matrix[i, j]) for i, j in np.argwhere(~np.isnan(matrix)).tolist()]
 
 

@@ -95,9 +95,7 @@ def test_peft_loads_what_is_saved(make, targets, output, tmp_path):
 
 
 def saved_by_peft(base, folder, **options):
-    config = peft.LoraConfig(
-        r=3, target_modules=["table", "conv", "head"], init_lora_weights=False, **options
-    )
+    config = peft.LoraConfig(r=3, target_modules=["table", "conv", "head"], init_lora_weights=False, **options)
     model = peft.get_peft_model(copy.deepcopy(base), config)
     model.save_pretrained(folder)
     return model

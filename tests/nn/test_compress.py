@@ -57,9 +57,7 @@ def test_the_report_gives_the_eckart_young_error(options, rank):
     assert (row.rank, row.parameters_before, row.parameters_after) == (rank, 240, 32 * rank)
     assert row.error == pytest.approx((sum([16, 9, 4, 1][rank:]) / 30) ** 0.5, abs=1e-12)
     assert row.error == pytest.approx(relative_error(model[0].weight.dense(), before), abs=1e-12)
-    assert (report.parameters_before, report.parameters_after) == (260, 32 * rank + 20) and "20 x 12" in str(
-        report
-    )
+    assert (report.parameters_before, report.parameters_after) == (260, 32 * rank + 20) and "20 x 12" in str(report)
 
 
 @pytest.mark.parametrize("values", [(0, 0), (2, 0)])
@@ -114,9 +112,7 @@ def test_a_compressed_checkpoint_loads_into_a_skeleton():
     assert len(report) == 4 and torch.equal(skeleton(TOKENS).logits, model(TOKENS).logits)
 
 
-@pytest.mark.parametrize(
-    "convert", [lambda m, t: lr.compress(m, 2, targets=t), lambda m, t: lr.add_adapters(m, t, 2)]
-)
+@pytest.mark.parametrize("convert", [lambda m, t: lr.compress(m, 2, targets=t), lambda m, t: lr.add_adapters(m, t, 2)])
 def test_torch_transformers_never_bypass_a_converted_layer(convert):
     model = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, dropout=0, batch_first=True), 2)
     x, mask = torch.randn(2, 5, 8), torch.arange(5) >= torch.tensor([[5], [3]])

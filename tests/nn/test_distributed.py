@@ -12,9 +12,7 @@ from tests.nn.two_processes import CASES
 def test_two_processes_train_as_one(tmp_path):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     command, root = [sys.executable, "-m", "tests.nn.two_processes"], Path(__file__).parents[2]
-    workers = [
-        subprocess.Popen([*command, rank, tmp_path], cwd=root, env=os.environ | loopback) for rank in "01"
-    ]
+    workers = [subprocess.Popen([*command, rank, tmp_path], cwd=root, env=os.environ | loopback) for rank in "01"]
     try:
         assert [worker.wait(400) for worker in workers] == [0, 0]
     finally:

@@ -17,17 +17,12 @@ def test_low_rank_network(run):
 
 def test_compress_and_fine_tune(run):
     outcome = run("compress_and_fine_tune")
-    assert (
-        outcome["fine-tuned"] > max(outcome["compressed"], outcome["dense"] - 0.03) and outcome["size"] < 0.2
-    )
+    assert outcome["fine-tuned"] > max(outcome["compressed"], outcome["dense"] - 0.03) and outcome["size"] < 0.2
 
 
 def test_transformer_adapters(run):
     losses = run("transformer_adapters")
-    assert (
-        losses["merged"] == pytest.approx(losses["adapted"], rel=1e-4)
-        and losses["adapted"] < 0.95 * losses["base"]
-    )
+    assert losses["merged"] == pytest.approx(losses["adapted"], rel=1e-4) and losses["adapted"] < 0.95 * losses["base"]
 
 
 def test_minibatch_recommender(run):

@@ -32,9 +32,7 @@ def test_growth_keeps_the_function_and_truncation_is_the_svd(make, geometry):
     graph_of_the_old_shape, before, state = loss(layer), layer.weight.dense().detach(), torch.get_rng_state()
     lr.set_rank(layer, 5, optimizer)
     assert layer.rank == 5 and on_their_manifolds(layer)
-    assert relative_error(layer.weight.dense(), before) < (
-        0.02 if geometry in ("polar", "subspace") else 1e-10
-    )
+    assert relative_error(layer.weight.dense(), before) < (0.02 if geometry in ("polar", "subspace") else 1e-10)
     assert loss(train(layer, optimizer, 5, loss)) < graph_of_the_old_shape
     U, s, Vh = torch.linalg.svd(layer.weight.dense().detach())
     lr.set_rank(layer.weight, 1, optimizer)
@@ -127,9 +125,7 @@ def test_the_scheduler_finds_the_ranks_that_the_layers_need(start, adapters):
 
 
 def test_spectra_reach_tensorboard_whatever_they_hold(tmp_path):
-    model = nn.Sequential(
-        linear(3), linear(2).bfloat16(), linear(2), lr.add_adapters(nn.Linear(4, 4), None, 2)
-    )
+    model = nn.Sequential(linear(3), linear(2).bfloat16(), linear(2), lr.add_adapters(nn.Linear(4, 4), None, 2))
     model[2].weight.data[0] = torch.nan
     scheduler = lr.RankScheduler(model, optim.RAdamW(model.parameters()), 100, every=1, writer=tmp_path)
     assert not scheduler.step()

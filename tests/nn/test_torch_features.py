@@ -171,10 +171,6 @@ def test_export(make):
 def test_functional_calls_give_gradients_by_sample():
     layer, x = lr.LowRankLinear(5, 4, 2), torch.randn(3, 5)
     weights = {name: p.detach() for name, p in layer.named_parameters()}
-    gradient = torch.func.grad(
-        lambda weights, row: torch.func.functional_call(layer, weights, row).square().sum()
-    )
+    gradient = torch.func.grad(lambda weights, row: torch.func.functional_call(layer, weights, row).square().sum())
     layer(x).square().sum().backward()
-    torch.testing.assert_close(
-        torch.vmap(gradient, (None, 0))(weights, x)["weight"].sum(0), layer.weight.grad
-    )
+    torch.testing.assert_close(torch.vmap(gradient, (None, 0))(weights, x)["weight"].sum(0), layer.weight.grad)

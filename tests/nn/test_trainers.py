@@ -46,9 +46,7 @@ class Task(lightning.LightningModule):
     ],
 )
 def test_lightning(make, options, tmp_path):
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 
     def fit(epochs, checkpoint=None):
         task, trainer = (
@@ -75,9 +73,7 @@ def compressed():
 
 
 def with_peft():
-    model = peft.get_peft_model(
-        tiny_transformer(), peft.LoraConfig(r=2, target_modules=["q_proj", "up_proj"])
-    )
+    model = peft.get_peft_model(tiny_transformer(), peft.LoraConfig(r=2, target_modules=["q_proj", "up_proj"]))
     return model, {"optimizers": (optim.RAdamW(optim.lora_groups(model), 0.02), None)}
 
 
@@ -92,9 +88,7 @@ def test_transformers(make, tmp_path):
 
     def fit(checkpoint=None):
         model, options = make()
-        arguments = transformers.TrainingArguments(
-            tmp_path, use_cpu=True, report_to=[], disable_tqdm=True, **sizes
-        )
+        arguments = transformers.TrainingArguments(tmp_path, use_cpu=True, report_to=[], disable_tqdm=True, **sizes)
         data = [{"input_ids": row, "labels": row} for row in TOKENS]
         transformers.Trainer(model, arguments, train_dataset=data, **options).train(checkpoint)
         return model

@@ -103,9 +103,7 @@ def sharded_factors():
         shard(new_model())
     for original in (False, True):
         with pytest.raises(ValueError, match="cannot be flattened or sharded"):
-            flat = FullyShardedDataParallel(
-                new_model(), device_id=torch.device("cpu"), use_orig_params=original
-            )
+            flat = FullyShardedDataParallel(new_model(), device_id=torch.device("cpu"), use_orig_params=original)
             optim.RAdamW(flat.parameters())
     pair = shard(nn.Sequential(nn.Linear(2, 4, bias=False), nn.Linear(4, 2, bias=False)))
     with pytest.raises(ValueError, match="cannot be flattened or sharded"):
@@ -116,9 +114,7 @@ CASES = {
     **{f"DDP with {name}": partial(ddp, name) for name in OPTIMIZERS},
     "DDP wrapped again after a change of rank": partial(ddp, "RAdamW", rank=4),
     "FSDP2 with replicate_factors": partial(fsdp, "RAdamW", lr.replicate_factors),
-    "FSDP2 with factors merely ignored": partial(
-        fsdp, "RSGD", lambda m: set(map(m.get_parameter, geometries(m)))
-    ),
+    "FSDP2 with factors merely ignored": partial(fsdp, "RSGD", lambda m: set(map(m.get_parameter, geometries(m)))),
     "FSDP2 with adapters": fsdp_with_adapters,
     "sharded factors are refused": sharded_factors,
 }

@@ -19,12 +19,8 @@ def test_tensorboard_reads_back_the_history(problem, tmp_path, capsys):
     first = loss().item()
     result = optim.minimize(loss, [W], max_iter=5, log_dir=tmp_path, progress=True)
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert [event.value for event in events.Scalars("loss")] == pytest.approx(
-        [r.loss for r in result.history]
-    )
-    assert events.Scalars("singular_values/2")[-1].value == pytest.approx(
-        torch.linalg.svdvals(W.dense())[1].item()
-    )
+    assert [event.value for event in events.Scalars("loss")] == pytest.approx([r.loss for r in result.history])
+    assert events.Scalars("singular_values/2")[-1].value == pytest.approx(torch.linalg.svdvals(W.dense())[1].item())
     assert {"gradient_norm", "step", "rank"} <= set(events.Tags()["scalars"])
     assert (result.history[0].loss, result.loss) == (first, loss().item())
     assert result.status is optim.Status.MAX_ITERATIONS and result.iterations == 5

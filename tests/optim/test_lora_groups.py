@@ -61,9 +61,7 @@ def test_resuming_and_balancing_in_bfloat16(make):
 
 
 def test_every_trainable_parameter_is_in_one_group():
-    config = peft.LoraConfig(
-        r=3, target_modules=["conv", "linear", "head"], use_dora=True, modules_to_save=["table"]
-    )
+    config = peft.LoraConfig(r=3, target_modules=["conv", "linear", "head"], use_dora=True, modules_to_save=["table"])
     model = peft.get_peft_model(Net(), config)
     model.conv.lora_A.requires_grad_(False)
     pairs, rest = optim.lora_groups(model)

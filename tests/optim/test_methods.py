@@ -33,9 +33,7 @@ def test_minimize_on_every_geometry_beside_a_plain_parameter(space, method):
 
 
 @over(GEOMETRIES)
-@pytest.mark.parametrize(
-    "make", [optim.RCG, optim.RLBFGS, optim.RTR, lambda p: optim.RSGD(p, 1e-3, momentum=0.9)]
-)
+@pytest.mark.parametrize("make", [optim.RCG, optim.RLBFGS, optim.RTR, lambda p: optim.RSGD(p, 1e-3, momentum=0.9)])
 def test_step_on_every_geometry(space, make):
     W, distance = nearby_target(space)
     optimizer, first = make([W]), distance().item()
@@ -90,9 +88,7 @@ def test_a_penalty_on_the_factors_gives_soft_thresholding(method, metric):
 def test_an_exact_preconditioner_solves_a_stiff_quadratic_at_once(method):
     stiffness = torch.logspace(0, 6, 50, dtype=torch.float64)
     x = nn.Parameter(normal(50))
-    result = optim.minimize(
-        lambda: (stiffness * x**2).sum(), [x], method, preconditioner=lambda u: u / stiffness
-    )
+    result = optim.minimize(lambda: (stiffness * x**2).sum(), [x], method, preconditioner=lambda u: u / stiffness)
     assert result.converged and result.iterations <= 6
 
 

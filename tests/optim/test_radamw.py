@@ -34,9 +34,7 @@ def run(optimizer, loss, steps, first=0):
 def regression(W, batch=8):
     """A new minibatch at every step."""
     space = W.geometry
-    truth = (normal(space.n, space.rank, seed=1) @ normal(space.rank, space.m, seed=2)).to(
-        W
-    ) / space.rank**0.5
+    truth = (normal(space.n, space.rank, seed=1) @ normal(space.rank, space.m, seed=2)).to(W) / space.rank**0.5
     return lambda step: ((W.dense() - truth) @ normal(space.m, batch, seed=100 + step).to(W)).square().mean()
 
 

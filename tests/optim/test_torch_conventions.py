@@ -68,9 +68,7 @@ def test_rsgd_is_sgd_on_plain_parameters(options):
     assert torch.equal(*results)
 
 
-@pytest.mark.parametrize(
-    "space", [g.TwoFactor(5, 4, 2), g.Embedded(5, 4, 2), g.PSDFlat(4, 2), g.SPD(3)], ids=repr
-)
+@pytest.mark.parametrize("space", [g.TwoFactor(5, 4, 2), g.Embedded(5, 4, 2), g.PSDFlat(4, 2), g.SPD(3)], ids=repr)
 def test_weight_decay_shrinks_the_matrix(space):
     W = ManifoldParameter(space.random(generator(), torch.float64), space)
     before, W.grad = W.dense().detach().clone(), torch.zeros_like(W)

@@ -49,9 +49,7 @@ def test_every_form_at_either_end(form, mass_form, largest):
     assert_matches(found, dense(A), mass_form and dense(B), largest)
 
 
-@given(
-    n=st.integers(1, 30), rank=st.integers(0, 30), data=st.data(), largest=st.booleans(), mass=st.booleans()
-)
+@given(n=st.integers(1, 30), rank=st.integers(0, 30), data=st.data(), largest=st.booleans(), mass=st.booleans())
 def test_any_size_inertia_and_multiplicity(n, rank, data, largest, mass):
     G, H = normal(n, rank, seed=1), normal(n, n, seed=2)
     A, B = G * normal(rank, seed=3).sign() @ G.T, H @ H.T + torch.eye(n) if mass else None
@@ -156,9 +154,7 @@ def test_not_converging_is_reported():
     with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge"):
         found = eigenspace(aslinearoperator(grid(20)), 3, max_iter=2)
     assert not found.converged and found.result.status is Status.MAX_ITERATIONS
-    assert torch.allclose(
-        found.residuals, (dense(grid(20)) @ found.vectors - found.vectors * found.values).norm(dim=0)
-    )
+    assert torch.allclose(found.residuals, (dense(grid(20)) @ found.vectors - found.vectors * found.values).norm(dim=0))
 
 
 @pytest.mark.parametrize("form", FORMS)

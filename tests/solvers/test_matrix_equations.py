@@ -62,13 +62,8 @@ def test_penzls_problem_at_a_low_rank_with_few_factorizations(monkeypatch):
     found = lyapunov(PENZL, LAST, tol=1e-6)
     A, C, X = PENZL.toarray(), np.outer(LAST, LAST), found.dense().numpy()
     assert found.converged and found.rank <= 16 and len(factorized) <= 10
-    assert (
-        found.residual == pytest.approx(np.linalg.norm(A @ X + X @ A - C), rel=1e-6)
-        and found.residual <= 1e-6
-    )
-    assert (
-        relative_error(found.dense(), torch.from_numpy(scipy.linalg.solve_continuous_lyapunov(A, C))) < 1e-4
-    )
+    assert found.residual == pytest.approx(np.linalg.norm(A @ X + X @ A - C), rel=1e-6) and found.residual <= 1e-6
+    assert relative_error(found.dense(), torch.from_numpy(scipy.linalg.solve_continuous_lyapunov(A, C))) < 1e-4
 
 
 def test_figure_3_6_the_tuned_metric_ends_where_the_standard_one_crawls():
@@ -106,8 +101,7 @@ def test_a_fixed_rank_has_less_energy_than_the_truncated_solution(optimizer):
     found = lyapunov(A, F, rank=4, optimizer=optimizer)
     values, vectors = torch.linalg.eigh(dense_lyapunov(A, F, None))
     energies = [
-        (X * (A @ X - F @ F.T)).sum()
-        for X in (found.dense(), vectors[:, -4:] * values[-4:] @ vectors[:, -4:].T)
+        (X * (A @ X - F @ F.T)).sum() for X in (found.dense(), vectors[:, -4:] * values[-4:] @ vectors[:, -4:].T)
     ]
     assert found.converged and found.rank == 4
     assert found.result.loss == pytest.approx(float(energies[0])) and energies[0] < energies[1]

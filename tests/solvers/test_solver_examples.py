@@ -22,9 +22,7 @@ def test_hyperspectral(run):
 def test_vibration_modes(run):
     values = run("vibration_modes.py")
     # The first is the classical 9.6397; the third mode is that of each unit square.
-    assert values[0] == pytest.approx(9.6397, rel=3e-3) and values[2] == pytest.approx(
-        2 * math.pi**2, rel=1e-3
-    )
+    assert values[0] == pytest.approx(9.6397, rel=3e-3) and values[2] == pytest.approx(2 * math.pi**2, rel=1e-3)
     assert Path("vibration_modes.png").stat().st_size > 0
 
 

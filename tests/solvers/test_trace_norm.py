@@ -17,9 +17,7 @@ from torchlr.sparse import use_backend
 
 def noisy(seed, n=12, m=9, rank=2, missing=0.4):
     random = np.random.default_rng(seed)
-    Y = random.standard_normal((n, rank)) @ random.standard_normal((rank, m)) + 0.3 * random.standard_normal(
-        (n, m)
-    )
+    Y = random.standard_normal((n, rank)) @ random.standard_normal((rank, m)) + 0.3 * random.standard_normal((n, m))
     return np.where(random.random((n, m)) < missing, np.nan, Y)
 
 
@@ -47,9 +45,7 @@ def make_case(name):
         fitted = lambda W: X @ W + np.ones((12, 1)) @ cp.Variable((1, 9))  # noqa: E731
         return RegressionLoss(X, Y, intercept=True), lambda W: masked_squares(fitted(W), Y)
     if name == "huber":
-        loss = SmoothLoss(
-            lambda W: 2 * torch.nn.functional.huber_loss(W, 3 * signs, reduction="sum"), Y.shape
-        )
+        loss = SmoothLoss(lambda W: 2 * torch.nn.functional.huber_loss(W, 3 * signs, reduction="sum"), Y.shape)
         return loss, lambda W: cp.sum(cp.huber(W - 3 * signs.numpy()))
     logistic = lambda W: cp.sum(cp.multiply(known.numpy(), cp.logistic(-cp.multiply(signs.numpy(), W))))  # noqa: E731
     if name == "logistic":
@@ -102,9 +98,7 @@ def test_a_full_matrix_gets_its_singular_values_thresholded(n, m, fraction, expo
     U, s, Vh = np.linalg.svd(Y, full_matrices=False)
     solution = trace_norm(CompletionLoss(Y), 2 * fraction * s[0], tol=1e-11)
     assert solution.converged
-    np.testing.assert_allclose(
-        solution.dense(), U * np.maximum(s - fraction * s[0], 0) @ Vh, atol=1e-5 * s[0]
-    )
+    np.testing.assert_allclose(solution.dense(), U * np.maximum(s - fraction * s[0], 0) @ Vh, atol=1e-5 * s[0])
 
 
 @given(st.integers(0, 999), st.floats(0.02, 0.9), st.sampled_from([2, 5, 1000]))
@@ -113,15 +107,11 @@ def test_the_certificate_holds_against_a_dense_svd(seed, fraction, max_iter):
     lam = 2 * fraction * np.linalg.norm(np.nan_to_num(Y), 2)
     solution = trace_norm(CompletionLoss(Y), lam, max_iter=max_iter, tol=1e-4)
     S = 2 * np.nan_to_num(solution.dense().numpy() - Y)
-    assert solution.objective == pytest.approx(
-        (S**2).sum() / 4 + lam * np.linalg.norm(solution.dense(), "nuc")
-    )
+    assert solution.objective == pytest.approx((S**2).sum() / 4 + lam * np.linalg.norm(solution.dense(), "nuc"))
     assert np.linalg.norm(S, 2) / lam - 1 <= solution.spectral_excess + 1e-9
 
 
-@pytest.mark.parametrize(
-    ("lam", "published"), [(10, 6.33e-2), (1e-2, 7.42e-5), (1e-5, 7.11e-8), (1e-8, 6.89e-11)]
-)
+@pytest.mark.parametrize(("lam", "published"), [(10, 6.33e-2), (1e-2, 7.42e-5), (1e-5, 7.11e-8), (1e-8, 6.89e-11)])
 def test_table_5_4_of_mishra(lam, published):
     problem = low_rank_matrix(100, 100, 10, 8000 / 1900)
     solution, truth = trace_norm(CompletionLoss(problem.train), lam, tol=1e-5), problem.G @ problem.H.T
@@ -166,14 +156,10 @@ def test_forms_of_data_and_back_ends_agree_and_nothing_global_changes():
     rows, cols = np.nonzero(~np.isnan(Y))
     expected = trace_norm(CompletionLoss(Y), 1.0, tol=1e-9).dense()
     with use_backend("torch"):
-        sparse = trace_norm(
-            CompletionLoss(scipy.sparse.coo_array((Y[rows, cols], (rows, cols)))), 1.0, tol=1e-9
-        )
+        sparse = trace_norm(CompletionLoss(scipy.sparse.coo_array((Y[rows, cols], (rows, cols)))), 1.0, tol=1e-9)
     named = trace_norm(CompletionLoss(([f"u{i}" for i in rows], cols + 100, Y[rows, cols].astype("f"))), 1.0)
     torch.testing.assert_close(sparse.dense(), expected, atol=1e-6, rtol=0)
-    assert named.predict(["u10", "new"], [103, 103]).tolist() == pytest.approx(
-        [float(expected[10, 3]), 0], abs=1e-3
-    )
+    assert named.predict(["u10", "new"], [103, 103]).tolist() == pytest.approx([float(expected[10, 3]), 0], abs=1e-3)
     assert torch.equal(state, torch.get_rng_state())
 
 

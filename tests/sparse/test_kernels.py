@@ -32,11 +32,7 @@ def running_on(path):
 
 def random_observations(n, m, count, dtype=torch.float64, weighted=True, repeats=False):
     random = generator(count)
-    cells = (
-        torch.randint(n * m, (count,), generator=random)
-        if repeats
-        else torch.randperm(n * m, generator=random)
-    )
+    cells = torch.randint(n * m, (count,), generator=random) if repeats else torch.randperm(n * m, generator=random)
     cells = cells[:count]
     weights = normal(len(cells), seed=2).abs() if weighted else None
     return Observations(cells // m, cells % m, normal(len(cells), seed=1).to(dtype), (n, m), weights)
@@ -96,9 +92,7 @@ def test_small_patterns(path, shape, rank, dtype, weighted, repeats):
 def test_threads_and_panels_on_skewed_rows_are_right_and_repeatable(path, threads):
     torch.set_num_threads(threads)
     rows = (torch.rand(60_000, generator=generator()) ** 4 * 300).long()
-    data = Observations(
-        rows, torch.randint(5000, rows.shape, generator=generator(1)), normal(60_000), (300, 5000)
-    )
+    data = Observations(rows, torch.randint(5000, rows.shape, generator=generator(1)), normal(60_000), (300, 5000))
     with running_on(path):
         _, H = check_against_indexing(data, 30, 1e-12)
         first, second = (data._entries().squared_error(normal(300, 30), H) for _ in range(2))

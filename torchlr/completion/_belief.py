@@ -43,9 +43,7 @@ class Units:
         for raw, columns, out in zip(
             *(v.split(1 << 20) for v in (entries.values, entries.pattern.columns, values)), strict=True
         ):
-            torch.div(
-                raw - self.centre.index_select(0, columns), self.scale.index_select(0, columns), out=out
-            )
+            torch.div(raw - self.centre.index_select(0, columns), self.scale.index_select(0, columns), out=out)
         return entries.with_values(values)
 
 
@@ -155,6 +153,4 @@ def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
 
     rows = side(sides[0], entries.row_sums(entries.weights), 1.0)
     cols = side(sides[1], entries.column_sums(entries.weights), noise)
-    return Belief(
-        rows, cols, Units.uniform(like, m, estimate.offset, scale), estimate.biases is not None, False
-    )
+    return Belief(rows, cols, Units.uniform(like, m, estimate.offset, scale), estimate.biases is not None, False)

@@ -16,9 +16,7 @@ from ._options import Options
 class Checkpoint:
     """The file at `path`. With several processes, only the first needs to see it."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], seconds: float, entries: Entries, options: Options
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], seconds: float, entries: Entries, options: Options) -> None:
         self.path, self.seconds, self.entries = Path(path), seconds, entries
         self.problem = {"shape": list(entries.shape), "entries": entries.count, **dataclasses.asdict(options)}
         self.size = entries.sum_of_squares
@@ -41,11 +39,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         kind, tensors, metadata = _storage.read(self.path)
-        if (
-            kind != "checkpoint"
-            or metadata["problem"] != self.problem
-            or not math.isclose(metadata["size"], self.size)
-        ):
+        if kind != "checkpoint" or metadata["problem"] != self.problem or not math.isclose(metadata["size"], self.size):
             raise ValueError(
                 f"{self.path} is not a checkpoint of this data with these options; remove it or name another"
             )

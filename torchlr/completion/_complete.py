@@ -89,9 +89,7 @@ def complete(
     if distributed:
         _distributed.join(torch.device(device or getattr(getattr(data, "values", data), "device", "cpu")))
         settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
-        observations = _distributed.agree(
-            lambda: as_observations(data, Observations.shard).to(device, dtype), settings
-        )
+        observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
     else:
         observations = as_observations(data).to(device, dtype)
     _inputs.check_feasible(observations, options)

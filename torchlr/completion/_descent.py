@@ -97,9 +97,7 @@ class Task:
             None if estimate.biases is None else estimate.offset,
         )
         if options.metric == "sampled":
-            return SampledLeastSquares(
-                entries, self.coarse, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset
-            )
+            return SampledLeastSquares(entries, self.coarse, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset)
         return LeastSquares(entries, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset)
 
 
@@ -127,9 +125,7 @@ class _Stopping:
         return Status.NO_DESCENT if self.hasty and crawling else None
 
     def _gain(self, iterations: int) -> float:
-        return (
-            self.losses[-iterations - 1] / self.losses[-1] - 1 if len(self.losses) > iterations else math.inf
-        )
+        return self.losses[-iterations - 1] / self.losses[-1] - 1 if len(self.losses) > iterations else math.inf
 
 
 def descend(
@@ -150,21 +146,12 @@ def descend(
 
     def observe(current: Iterate) -> None:
         if task.validation is not None:
-            current.metrics["validation_error"] = root_mean_square_error(
-                task.validation, problem.estimate(current.x)
-            )
+            current.metrics["validation_error"] = root_mean_square_error(task.validation, problem.estimate(current.x))
         task.progress(functools.partial(problem.estimate, current.x))
 
     stopping = _Stopping(task, stall, patience, hasty)
-    final, status = task.run.solve(
-        problem, problem.point(start), task.method(problem), stopping, observe=observe
-    )
+    final, status = task.run.solve(problem, problem.point(start), task.method(problem), stopping, observe=observe)
     # A minimum that is found to rounding, with a residual far above it, is a stall too.
-    if (
-        status is Status.PRECISION_LIMIT
-        and final.loss > torch.finfo(final.x.dtype).eps * task.entries.sum_of_squares
-    ):
+    if status is Status.PRECISION_LIMIT and final.loss > torch.finfo(final.x.dtype).eps * task.entries.sum_of_squares:
         status = stopping.stalled
-    return Outcome(
-        problem.estimate(final.x), final.loss, status, final.metrics.get("validation_error", math.nan)
-    )
+    return Outcome(problem.estimate(final.x), final.loss, status, final.metrics.get("validation_error", math.nan))

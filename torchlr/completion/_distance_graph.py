@@ -65,9 +65,7 @@ class DistanceGraph:
         from scipy.sparse import csr_matrix
 
         pattern = self.edges.pattern
-        return csr_matrix(
-            (values, pattern.columns.cpu().numpy(), pattern.pointers.cpu().numpy()), pattern.shape
-        )
+        return csr_matrix((values, pattern.columns.cpu().numpy(), pattern.pointers.cpu().numpy()), pattern.shape)
 
     def _check_connected(self) -> None:
         from scipy.sparse.csgraph import connected_components

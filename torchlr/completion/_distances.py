@@ -57,9 +57,7 @@ class DistanceModel:
 
     def dense(self) -> Tensor:
         """All squared distances."""
-        require_memory(
-            16.0 * len(self.points) ** 2, f"a matrix of the distances between {len(self.points)} points"
-        )
+        require_memory(16.0 * len(self.points) ** 2, f"a matrix of the distances between {len(self.points)} points")
         return torch.cdist(self.points, self.points, compute_mode="donot_use_mm_for_euclid_dist").square_()
 
 
@@ -116,9 +114,7 @@ def complete_distances(
         value = measured.value(fit.points)
         _warn_of_negatives(measured, fit.points)
         residual = math.sqrt(value / (graph.measured.sum_of_squares or 1.0))
-        return DistanceModel(
-            fit.points, fit.points.shape[1], residual, run.result(fit.status, value), graph.labels
-        )
+        return DistanceModel(fit.points, fit.points.shape[1], residual, run.result(fit.status, value), graph.labels)
 
 
 class _Fit(NamedTuple):
@@ -210,9 +206,7 @@ class _Search:
         best, least = None, math.inf
         for dim in range(1, n + 1):
             fit, redundancy = self.embed(training, dim), edges.count - n * dim + dim * (dim + 1) // 2
-            error = (
-                judge.value(fit.points) if judge else fit.loss / redundancy**2 if redundancy > 0 else math.inf
-            )
+            error = judge.value(fit.points) if judge else fit.loss / redundancy**2 if redundancy > 0 else math.inf
             # Distances rounded to single precision are exact for this purpose.
             exact = fit.loss <= max(self.tol, 1e-6) ** 2 * edges.sum_of_squares
             if best is None or error < needed * least or (exact and dim == best.points.shape[1] + 1):
@@ -229,12 +223,8 @@ class _Search:
         Y = (Y @ polar(Y[anchors.positions].mT @ known)).index_copy(0, anchors.positions, known)
         fit = _Fit(Y, 0.0, Status.CONVERGED)
         if loss.edges.sum_of_squares:
-            fit = self._solve(
-                FlatObjective(Pinned(loss, anchors.positions), Euclidean(*Y.shape)), loss, Y, _FINE, None
-            )
-        return fit._replace(
-            points=(fit.points + origin).index_copy(0, anchors.positions, anchors.coordinates)
-        )
+            fit = self._solve(FlatObjective(Pinned(loss, anchors.positions), Euclidean(*Y.shape)), loss, Y, _FINE, None)
+        return fit._replace(points=(fit.points + origin).index_copy(0, anchors.positions, anchors.coordinates))
 
 
 def _warn_of_negatives(loss: DistanceLoss, Y: Tensor) -> None:

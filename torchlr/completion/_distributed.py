@@ -23,9 +23,7 @@ def join(device: torch.device) -> None:
         raise ValueError("distributed=True needs a build of torch with torch.distributed")
     if not torch.distributed.is_initialized():
         if "WORLD_SIZE" not in os.environ:
-            raise ValueError(
-                "distributed=True needs a process group: start with torchrun, or init_process_group"
-            )
+            raise ValueError("distributed=True needs a process group: start with torchrun, or init_process_group")
         if device.type == "cuda" and device.index is not None:
             torch.cuda.set_device(device)
         torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
@@ -75,14 +73,10 @@ def agree(read: Callable[[], Observations], settings: Any) -> Observations:
     for axis, (index, name) in enumerate(((share.rows, "rows"), (share.cols, "cols"))):
         labels.append(common := _common_labels([entry[1][axis] for entry in shares], name))
         moved = len(share) and common.ids is not None
-        indices.append(
-            common.encode(share._labels[axis].ids, name).int().to(index.device)[index] if moved else index
-        )
+        indices.append(common.encode(share._labels[axis].ids, name).int().to(index.device)[index] if moved else index)
     dtype = torch.float64 if any(entry[2] == torch.float64 for entry in shares) else torch.float32
     weights = share.weights if len(share) else None
     if weights is None and any(entry[3] for entry in shares):
         weights = torch.ones_like(share.values)
     shape = labels[0].size, labels[1].size
-    return Observations.shard(indices[0], indices[1], share.values.to(dtype), shape, weights)._labelled(
-        *labels
-    )
+    return Observations.shard(indices[0], indices[1], share.values.to(dtype), shape, weights)._labelled(*labels)

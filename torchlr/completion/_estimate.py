@@ -26,11 +26,7 @@ class Estimate:
     @classmethod
     def from_sides(cls, rows: Tensor, cols: Tensor, biased: bool) -> "Estimate":
         """The inverse of `sides`."""
-        return (
-            cls(rows[:, :-1], cols[:, :-1], torch.cat([rows[:, -1], cols[:, -1]]))
-            if biased
-            else cls(rows, cols)
-        )
+        return cls(rows[:, :-1], cols[:, :-1], torch.cat([rows[:, -1], cols[:, -1]])) if biased else cls(rows, cols)
 
     def sides(self) -> tuple[Tensor, Tensor]:
         """Each row's and each column's own numbers: [G, a] and [H, b]."""

@@ -15,9 +15,7 @@ from ._posterior import Evidence, Side, pattern_coordinates, pattern_features
 from ._scaling import column_units
 
 
-def _informed(
-    side: Side, members: Tensor, is_new: bool, entries: Entries, other: Side, belief: Belief
-) -> Side:
+def _informed(side: Side, members: Tensor, is_new: bool, entries: Entries, other: Side, belief: Belief) -> Side:
     """`side` with `members` updated by `entries`, whose rows they are. What was believed before is the prior."""
     before, kernels = side.take(members).to(dtype=entries.values.dtype), kernels_for(entries.values)
     assert before.covariances is not None and side.covariances is not None
@@ -77,12 +75,8 @@ def fold_in(belief: Belief, entries: Entries) -> Belief:
         if not chosen.any():
             continue
         own, theirs = (rows, cols) if this == 0 else (cols, rows)
-        (members, own), (partners, theirs) = (
-            index[chosen].unique(return_inverse=True) for index in (own, theirs)
-        )
+        (members, own), (partners, theirs) = (index[chosen].unique(return_inverse=True) for index in (own, theirs))
         weights = None if entries.weights is None else entries.weights[chosen]
-        part = Entries.from_triples(
-            own, theirs, entries.values[chosen], (len(members), len(partners)), weights
-        )
+        part = Entries.from_triples(own, theirs, entries.values[chosen], (len(members), len(partners)), weights)
         sides[this] = _informed(sides[this], members, is_new, part, sides[1 - this].take(partners), belief)
     return dataclasses.replace(belief, rows=sides[0], cols=sides[1])

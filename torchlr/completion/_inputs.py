@@ -32,9 +32,7 @@ def check_feasible(data: Observations, options: Options) -> None:
 
 
 def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> Entries:
-    entries = (
-        dataclasses.replace(data._entries(), shared=True) if shared else data._entries()
-    ).without_weightless()
+    entries = (dataclasses.replace(data._entries(), shared=True) if shared else data._entries()).without_weightless()
     if entries.count == 0:
         raise ValueError("there are no observations: all weights are zero")
     # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
@@ -48,11 +46,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
 def gains_from_float32(entries: Entries) -> bool:
     """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
     large = entries.values.dtype == torch.float64 and entries.count >= _LARGE
-    return (
-        large
-        and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8
-        and 1e-3 < entries.mean_weight < 1e3
-    )
+    return large and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8 and 1e-3 < entries.mean_weight < 1e3
 
 
 def split_validation(
@@ -84,14 +78,10 @@ def _located(validation: Observations, data: Observations, like: Entries) -> Ent
     """Validation entries at the training data's positions. Those with unknown ids say nothing about the fit."""
     validation = validation.to(like.values.device, like.values.dtype)
     pairs = zip(data._labels, validation._labels, (validation.rows, validation.cols), strict=True)
-    rows, cols = (
-        own.encode(theirs.all_ids(), "validation").to(index.device)[index] for own, theirs, index in pairs
-    )
+    rows, cols = (own.encode(theirs.all_ids(), "validation").to(index.device)[index] for own, theirs, index in pairs)
     known = (rows >= 0) & (cols >= 0)
     weights = torch.ones_like(validation.values) if validation.weights is None else validation.weights
-    return Entries.from_triples(
-        rows[known], cols[known], validation.values[known], data.shape, weights[known]
-    )
+    return Entries.from_triples(rows[known], cols[known], validation.values[known], data.shape, weights[known])
 
 
 def warn_if_undetermined(entries: Entries, options: Options) -> None:

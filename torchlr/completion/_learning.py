@@ -40,9 +40,7 @@ class _Learning:
     def __init__(self, task: Task, warm: Estimate | None) -> None:
         self.task, options = task, task.options
         # Ratings have two digits, so nothing is lost by sweeping in float32.
-        self.entries = entries = (
-            task.coarse if task.mixed_precision and is_rating_scale(task.entries) else task.entries
-        )
+        self.entries = entries = task.coarse if task.mixed_precision and is_rating_scale(task.entries) else task.entries
         self.adaptive = options.fixed_rank is None
         self.limit = options.rank or max(1, min(_MOST_RANK, min(entries.shape) - 1))
         self.units = choose_units(entries, options.biases)
@@ -71,11 +69,7 @@ class _Learning:
             if movement < math.inf and min(fit.noise, self._residual_variance()) < least_noise:
                 return None
             relative = movement / fit.noise**0.5
-            changed = (
-                self.adaptive
-                and movement < math.inf
-                and self._adapt_rank(nearly_settled=relative < 5 * _SETTLED)
-            )
+            changed = self.adaptive and movement < math.inf and self._adapt_rank(nearly_settled=relative < 5 * _SETTLED)
             if relative < _SETTLED and not changed:
                 return Status.CONVERGED
             if self.task.run.exhausted:
@@ -91,8 +85,7 @@ class _Learning:
             # predictions is set again, with every entry counting alike.
             G, H = Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair()
             level = (
-                entries.mean
-                - float(dot(wide(G), wide(entries.multiply(entries.weights, H)))) / entries.total_weight
+                entries.mean - float(dot(wide(G), wide(entries.multiply(entries.weights, H)))) / entries.total_weight
             )
             belief = dataclasses.replace(
                 belief, units=Units(self.units.centre + level * self.units.scale, self.units.scale)
@@ -132,9 +125,7 @@ class _Learning:
         if cutting := live < fit.rank:
             fit.cut(live)
         # While the weakest component is barely used, it would take up anything that the others had missed.
-        if not (
-            nearly_settled and self._grown_from < live < self.limit and strengths[live - 1] > detectable / 2
-        ):
+        if not (nearly_settled and self._grown_from < live < self.limit and strengths[live - 1] > detectable / 2):
             return cutting
         fit.release(0)
         self._grown_from, most = live, min(max(4, live // 2), self.limit - live)
@@ -144,9 +135,7 @@ class _Learning:
         return True
 
     def _plain_task(self, biases: bool) -> Task:
-        return dataclasses.replace(
-            self.task, options=dataclasses.replace(self.task.options, ridge=0.0, biases=biases)
-        )
+        return dataclasses.replace(self.task, options=dataclasses.replace(self.task.options, ridge=0.0, biases=biases))
 
     def finish_exactly(self) -> Outcome:
         """Plain least squares from here, at the rank of what stands above the noise."""
@@ -159,9 +148,7 @@ class _Learning:
         if limit is None or rank <= limit:
             plain = Estimate(U[:, :rank] * s[:rank], V[:, :rank] * scale)
             task = self._plain_task(False)
-            return _least_squares.simplified(
-                task, _least_squares.growing_rank(task, limit, plain, selecting=True)
-            )
+            return _least_squares.simplified(task, _least_squares.growing_rank(task, limit, plain, selecting=True))
         return _least_squares.fixed_rank(self._plain_task(self.task.options.biases), limit, estimate)
 
     def anneal_if_scarce(self) -> Outcome | None:
@@ -169,20 +156,14 @@ class _Learning:
         rank = self.task.options.rank
         if rank is None or not 1.1 < self.task.oversampling(rank) < _least_squares.SCARCE:
             return None
-        return (
-            None
-            if is_rating_scale(self.task.entries)
-            else _least_squares.fixed_rank(self._plain_task(False), rank)
-        )
+        return None if is_rating_scale(self.task.entries) else _least_squares.fixed_rank(self._plain_task(False), rank)
 
 
 def detectable_rank(belief: Belief, weight: float) -> int:
     """How many components entries of this total weight could tell from noise without the help of a prior."""
     estimate = Estimate.from_sides(belief.rows.means, belief.cols.means, belief.biased)
     (n, m), noise = (len(estimate.G), len(estimate.H)), belief.rows.prior.noise * belief.cols.prior.noise
-    return max(
-        1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum())
-    )
+    return max(1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum()))
 
 
 def learn(task: Task, warm: Estimate | None) -> tuple[Belief, Status]:

@@ -41,13 +41,9 @@ def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
     chosen = torch.randperm(m, generator=task.generator)[:count].to(entries.values.device)
     place = chosen.new_full((m,), -1).index_copy_(0, chosen, torch.arange(count, device=chosen.device))
     part = entries.select(place[entries.pattern.columns] >= 0)
-    part = Entries.from_triples(
-        part.pattern.rows(), place[part.pattern.columns], part.values, (n, count), part.weights
-    )
+    part = Entries.from_triples(part.pattern.rows(), place[part.pattern.columns], part.values, (n, count), part.weights)
     part = dataclasses.replace(part, shared=entries.shared)
-    options = dataclasses.replace(
-        task.options, ridge=0.0, biases=False, metric="sampled", geometry="two_factor"
-    )
+    options = dataclasses.replace(task.options, ridge=0.0, biases=False, metric="sampled", geometry="two_factor")
     options = dataclasses.replace(options, optimizer="rcg", init=None, tol=1e-4)
     U = pair_svd(*fixed_rank(Task(part, options, Run(200), task.generator), rank).estimate.pair())[0]
     ridge = U.new_full((rank,), 1e-4 * entries.total_weight / (n * m))
@@ -111,9 +107,7 @@ def _score(task: Task, outcome: Outcome) -> float:
     return outcome.loss / spare**3 if spare > 0 else math.inf
 
 
-def growing_rank(
-    task: Task, limit: int | None, warm: Estimate | None = None, *, selecting: bool = False
-) -> Outcome:
+def growing_rank(task: Task, limit: int | None, warm: Estimate | None = None, *, selecting: bool = False) -> Outcome:
     """Alternate descent with rank-one updates (Mishra 2014, Table 4.4; Vandereycken 2012, section 5.5).
 
     It ends at the tolerance or at `limit`. If `selecting`, or with validation data or no limit, it ends once
@@ -131,9 +125,7 @@ def growing_rank(
     while True:
         last = estimate.rank == top
         # Without validation data to say when a rank has given its best, move on as soon as progress slows.
-        outcome = descend(
-            task, estimate, stall=None if last or task.validation is not None else 0.03, patience=3
-        )
+        outcome = descend(task, estimate, stall=None if last or task.validation is not None else 0.03, patience=3)
         if best is None or not selecting or _score(task, outcome) < _score(task, best):
             best = outcome
         if outcome.loss <= task.tol**2 * task.entries.sum_of_squares:

@@ -17,9 +17,7 @@ def load(path: str | os.PathLike[str], device: torch.device | str | None = None)
     if model is None:
         raise ValueError(f"{path} holds a {kind}, not a model")
     try:
-        placed = {
-            name: tensor if name.endswith(".ids") else tensor.to(device) for name, tensor in tensors.items()
-        }
+        placed = {name: tensor if name.endswith(".ids") else tensor.to(device) for name, tensor in tensors.items()}
         return model._restore(placed, metadata)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None

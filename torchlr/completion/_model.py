@@ -28,9 +28,7 @@ class CompletionModel:
     def __init__(self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result) -> None:
         self._belief, self._labels, self.result = belief, labels, result
         # Only where the entries lie is kept, not their values.
-        self._seen = Entries(
-            seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights
-        )
+        self._seen = Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)
 
     @property
     def rank(self) -> int:
@@ -64,12 +62,8 @@ class CompletionModel:
 
     def _positions(self, **ids: Any) -> list[Tensor]:
         """The positions of `rows` and perhaps `cols`, with one warning for all that are unknown."""
-        found = {
-            name: labels.encode(ids[name], name) for name, labels in zip(ids, self._labels, strict=False)
-        }
-        unknown = [
-            f"{count} in {name}" for name, places in found.items() if (count := int((places < 0).sum()))
-        ]
+        found = {name: labels.encode(ids[name], name) for name, labels in zip(ids, self._labels, strict=False)}
+        unknown = [f"{count} in {name}" for name, places in found.items() if (count := int((places < 0).sum()))]
         if unknown:
             warnings.warn(f"unknown ids get the prior's prediction: {' and '.join(unknown)}", stacklevel=3)
         return [places.to(self._like.device) for places in found.values()]
@@ -155,9 +149,7 @@ class CompletionModel:
         if axis is not None:
             place = ("rows", "columns").index(check_choice("axis", axis, ("rows", "columns")))
             if not positional or observations.shape[1 - place] != self.shape[1 - place]:
-                raise ValueError(
-                    f"axis={axis!r} needs a matrix that fits beside the model's shape {self.shape}"
-                )
+                raise ValueError(f"axis={axis!r} needs a matrix that fits beside the model's shape {self.shape}")
         else:
             beyond = (observations.rows >= self.shape[0]).all() or (observations.cols >= self.shape[1]).all()
             if not positional or isinstance(data, Observations) or beyond:
@@ -170,9 +162,7 @@ class CompletionModel:
                 )
             place = fitting[0]
         if self._labels[place].ids is not None:
-            raise ValueError(
-                "this model's ids are labels, so new data needs ids too: pass triples or a DataFrame"
-            )
+            raise ValueError("this model's ids are labels, so new data needs ids too: pass triples or a DataFrame")
         return place
 
     def _estimate_for(self, labels: tuple[Labels, Labels], like: Tensor) -> Estimate:
@@ -187,9 +177,7 @@ class CompletionModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `torchlr.load` reads it."""
-        _storage.write(
-            path, "matrix", *_model_format.encode(self._belief, self._labels, self._seen, self.result)
-        )
+        _storage.write(path, "matrix", *_model_format.encode(self._belief, self._labels, self._seen, self.result))
 
     @classmethod
     def _restore(cls, tensors: dict[str, Tensor], metadata: dict[str, Any]) -> "CompletionModel":

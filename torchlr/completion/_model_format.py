@@ -52,9 +52,7 @@ def _encode_id(item: Any) -> Any:
     for tag, (kind, to_json, _) in _TAGGED.items():
         if isinstance(item, kind):
             return {tag: to_json(item)}
-    raise TypeError(
-        f"ids of type {type(item).__name__} cannot be saved; use text, numbers, dates or tuples of them"
-    )
+    raise TypeError(f"ids of type {type(item).__name__} cannot be saved; use text, numbers, dates or tuples of them")
 
 
 def _decode_id(item: Any) -> Any:
@@ -68,9 +66,7 @@ def _encode_ids(ids: np.ndarray) -> Tensor:
     """Integers as they are, and others as the bytes of a JSON list, since a header's size is limited."""
     if ids.dtype != object:
         return torch.tensor(ids, dtype=torch.int64)
-    return torch.frombuffer(
-        bytearray(json.dumps([_encode_id(item) for item in ids]).encode()), dtype=torch.uint8
-    )
+    return torch.frombuffer(bytearray(json.dumps([_encode_id(item) for item in ids]).encode()), dtype=torch.uint8)
 
 
 def _decode_ids(stored: Tensor) -> np.ndarray:
@@ -113,9 +109,7 @@ def decode(
         prior = Prior(*(tensors[f"{axis}.prior.{field.name}"] for field in dataclasses.fields(Prior)))
         means, covariances = tensors[f"{axis}.means"], tensors.get(f"{axis}.covariances")
         sides.append(Side(means, covariances, tensors[f"{axis}.noise"], tensors[f"{axis}.signatures"], prior))
-        labels.append(
-            Labels(len(means), _decode_ids(tensors[f"{axis}.ids"]) if f"{axis}.ids" in tensors else None)
-        )
+        labels.append(Labels(len(means), _decode_ids(tensors[f"{axis}.ids"]) if f"{axis}.ids" in tensors else None))
         if covariances is not None and covariances.shape != (len(means), triangle(means.shape[1])):
             raise ValueError(f"the covariances of the {axis} have the wrong shape")
     pattern = Pattern((labels[0].size, labels[1].size), tensors["seen.pointers"], tensors["seen.columns"])

@@ -60,19 +60,14 @@ class Options:
             check_choice("init", init, STARTS)
         elif geometry is not None or metric not in (None, "sampled"):
             init = "spectral"
-        if (
-            check_choice("rank_strategy", rank_strategy, ("auto", "fixed", "grow")) == "fixed"
-            and rank is None
-        ):
+        if check_choice("rank_strategy", rank_strategy, ("auto", "fixed", "grow")) == "fixed" and rank is None:
             raise ValueError("rank_strategy='fixed' needs a rank")
         if metric is None and geometry is None:
             metric = "sampled"
         geometry = check_choice("geometry", "two_factor" if geometry is None else geometry, _GEOMETRIES)
         metrics = _GEOMETRIES[geometry][1]
         if metric == "sampled" and geometry != "two_factor":
-            raise ValueError(
-                f"metric='sampled' scales the rows of two factors; it has no form for {geometry!r}"
-            )
+            raise ValueError(f"metric='sampled' scales the rows of two factors; it has no form for {geometry!r}")
         metric = check_choice(f"metric for {geometry!r}:", metrics[0] if metric is None else metric, metrics)
         optimizer = check_choice("optimizer", "rcg" if optimizer is None else optimizer, [*METHODS, "rsgd"])
         biases = ridge != 0 if biases is None else biases
@@ -85,7 +80,5 @@ class Options:
 
     def space(self, n: int, m: int, rank: int) -> FixedRank:
         kind, metrics = _GEOMETRIES[self.geometry]
-        choice: dict[str, Any] = (
-            {"metric": self.metric} if len(metrics) > 1 and self.metric != "sampled" else {}
-        )
+        choice: dict[str, Any] = {"metric": self.metric} if len(metrics) > 1 and self.metric != "sampled" else {}
         return kind(n, m, rank, **choice)

@@ -36,9 +36,7 @@ class PriorFit:
         varies = centred.abs().amax(0) > 1e-4 * centre.abs()
         scale = floored(gram(centred).diagonal()).rsqrt() * varies
         values, vectors = positive_eigh(gram(centred) * scale * scale.unsqueeze(1))
-        self.whitening = (scale.unsqueeze(1) * vectors * torch.where(values > 1e-4, values.rsqrt(), 0.0)).to(
-            centred
-        )
+        self.whitening = (scale.unsqueeze(1) * vectors * torch.where(values > 1e-4, values.rsqrt(), 0.0)).to(centred)
         self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
         self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
         self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members

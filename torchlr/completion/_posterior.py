@@ -36,9 +36,7 @@ class Prior:
     @classmethod
     def plain(cls, mean: Tensor, covariance: Tensor, noise: float, features: int = 1) -> "Prior":
         """A prior that is the same for every pattern."""
-        unused = (
-            mean.new_zeros(shape) for shape in ((features, len(mean)), (features, features), (2, features))
-        )
+        unused = (mean.new_zeros(shape) for shape in ((features, len(mean)), (features, features), (2, features)))
         return cls(mean, covariance, mean.new_tensor(noise), *unused)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Prior":
@@ -133,9 +131,7 @@ class Evidence:
         with_bias.copy_(plain[:, :-1])
         return cls(blocks, linear, constant)
 
-    def posterior(
-        self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def posterior(self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The means and packed covariances under a shared prior. The covariances overwrite `blocks`."""
         precision, kernels = positive_inverse(wide(prior_covariance)).to(noise), kernels_for(self.blocks)
         kernels.invert_blocks(self.blocks, len(precision), noise.reciprocal(), pack(precision))

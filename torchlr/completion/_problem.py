@@ -144,9 +144,7 @@ class LeastSquares(Objective):
         if self.ridge:
             matrix, biases = self.split(x)
             penalty, pull = self._penalty.evaluate(matrix)
-            loss = (
-                loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
-            )
+            loss = loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
             gradient += self.join(self.ridge * pull, None if biases is None else 2 * self.bias_ridge * biases)
         self._latest = x, float(loss), gradient
         return self._latest[1:]
@@ -186,9 +184,7 @@ class LeastSquares(Objective):
     def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
         """Exact on two factors, where the loss is a quartic (R2MC); elsewhere the step of the linearized
         problem (R3MC, LRGeomCG)."""
-        _, aa, rb, ab, bb = self._line_sums(
-            x, *self.estimate(x).pair(), *self._velocity(x, direction)
-        ).tolist()
+        _, aa, rb, ab, bb = self._line_sums(x, *self.estimate(x).pair(), *self._velocity(x, direction)).tolist()
         if self.ridge:
             aa += float(dot(self._penalty_hessian(x, direction), direction)) / 2
         slope = float(dot(self._evaluated(x)[1], direction))

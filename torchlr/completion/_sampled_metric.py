@@ -84,9 +84,7 @@ class SampledLeastSquares(LeastSquares):
         """Whether any component has moved, or its blocks' damping has changed, enough to matter."""
         built_at, squares, old_damping = self._built_from
         moved = _column_squares(matrix - built_at) > _MOVEMENT**2 * squares
-        redamped = abs(old_damping - damping) > _REDAMPING * (
-            self._typical_block(squares) + self.ridge + damping
-        )
+        redamped = abs(old_damping - damping) > _REDAMPING * (self._typical_block(squares) + self.ridge + damping)
         return bool((moved | redamped).any())
 
     def _rebuild(self, matrix: Tensor, damping: float) -> None:
@@ -103,11 +101,7 @@ class SampledLeastSquares(LeastSquares):
     def _refreshed(self, x: Tensor) -> tuple[InverseBlocks, InverseBlocks]:
         if x is not self._checked_at:
             loss, entries = self._latest[1] if self._latest else self.evaluate(x)[0], self.entries
-            damping = (
-                0.0
-                if self.ridge
-                else _DAMPING * math.sqrt(2 * entries.mean_weight * loss / sum(entries.shape))
-            )
+            damping = 0.0 if self.ridge else _DAMPING * math.sqrt(2 * entries.mean_weight * loss / sum(entries.shape))
             matrix = self.split(x)[0].to(self.coarse.values.dtype)
             if self._blocks is None or self._is_stale(matrix, damping):
                 self._rebuild(matrix, damping)
@@ -119,14 +113,10 @@ class SampledLeastSquares(LeastSquares):
         in_matrix, in_biases = self.split(covector)
         stacked = in_matrix if in_biases is None else torch.cat([in_matrix, in_biases.unsqueeze(1)], 1)
         sides = stacked.to(self.coarse.values.dtype).split_with_sizes(self.entries.shape)
-        scaled = torch.cat(
-            [blocks @ side for blocks, side in zip(self._refreshed(x), sides, strict=True)]
-        ).to(x.dtype)
+        scaled = torch.cat([blocks @ side for blocks, side in zip(self._refreshed(x), sides, strict=True)]).to(x.dtype)
         return scaled if in_biases is None else self.join(scaled[:, :-1], scaled[:, -1])
 
     def _line_sums(self, x: Tensor, *pairs: Tensor) -> Tensor:
         # Once the residual is small, so are the steps, and the loss along them is all but quadratic.
         quartic = self.ridge > 0 or self._evaluated(x)[0] > 1e-3 * self.entries.sum_of_squares
-        return self.coarse.line_sums(
-            *(factor.to(self.coarse.values.dtype) for factor in pairs), quartic=quartic
-        )
+        return self.coarse.line_sums(*(factor.to(self.coarse.values.dtype) for factor in pairs), quartic=quartic)

@@ -20,13 +20,9 @@ def is_rating_scale(entries: Entries) -> bool:
 def column_units(entries: Entries, centred: bool, fallback: Units) -> tuple[Units, Tensor]:
     """Each column's own centre and scale, and the variances of the columns that have a reliable one."""
     like, weights, counts = entries.values, entries.column_sums(entries.weights), entries.column_sums(None)
-    means = torch.where(
-        weights > 0, entries.column_sums(entries.weighted(like)) / weights, fallback.centre[-1]
-    )
+    means = torch.where(weights > 0, entries.column_sums(entries.weighted(like)) / weights, fallback.centre[-1])
     centres = means if centred else torch.zeros_like(means)
-    variances = (
-        wide(Units(centres, torch.ones_like(centres)).standardized(entries).column_squares()) / weights
-    )
+    variances = wide(Units(centres, torch.ones_like(centres)).standardized(entries).column_squares()) / weights
     # A constant column has no scale of its own, and a few entries give a poor one.
     varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2
     guess = torch.where(centres != 0, centres.abs(), fallback.scale[-1])

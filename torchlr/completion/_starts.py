@@ -39,17 +39,14 @@ def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
     Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
     """
     left, right = (
-        floored(energy + 0.1 * energy.mean()).rsqrt()
-        for energy in (entries.row_squares(), entries.column_squares())
+        floored(energy + 0.1 * energy.mean()).rsqrt() for energy in (entries.row_squares(), entries.column_squares())
     )
     return left, right
 
 
 def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
     """The multiple of G Hᵀ that fits the values best."""
-    overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[
-        :2
-    ].tolist()
+    overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
     return -overlap / square if square > 0 else 0.0
 
 
@@ -62,9 +59,7 @@ def balanced(U: Tensor, s: Tensor, V: Tensor) -> Estimate:
 def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Tensor, V: Tensor) -> Estimate:
     """The estimate that an SVD of the equalized samples stands for."""
     weights = entries.row_sums(entries.weights), entries.column_sums(entries.weights)
-    left, right = (
-        scale * floored(weight + 0.1 * weight.mean()) for scale, weight in zip(scales, weights, strict=True)
-    )
+    left, right = (scale * floored(weight + 0.1 * weight.mean()) for scale, weight in zip(scales, weights, strict=True))
     G, H = U * s / left.unsqueeze(1), V / right.unsqueeze(1)
     return balanced(*pair_svd(G * _fitted_scale(entries, G, H), H))
 
@@ -72,26 +67,17 @@ def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Ten
 def spectral(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     """The truncated SVD of the samples, with rows and columns equalized first."""
     scales = _equalizers(entries)
-    return _restored(
-        entries, scales, *scaled_svd(entries, entries.weighted(entries.values), scales, rank, generator)
-    )
+    return _restored(entries, scales, *scaled_svd(entries, entries.weighted(entries.values), scales, rank, generator))
 
 
-def beyond_chance(
-    entries: Entries, estimate: Estimate, most: int, generator: torch.Generator
-) -> Estimate | None:
+def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
     """Up to `most` components of the residual that stand out from those it has with its signs scrambled."""
     entries = misfit(entries, estimate)
     scales, weighted = _equalizers(entries), entries.weighted(entries.values)
     U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
     scrambler = torch.Generator().manual_seed(0)
-    signs = (
-        torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8)
-        .mul_(2)
-        .sub_(1)
-        .to(weighted.device)
-    )
+    signs = torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8).mul_(2).sub_(1).to(weighted.device)
     # Flipping twice restores the values exactly, and spares a copy of them.
     pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
     for values, flips in pieces:
@@ -111,10 +97,7 @@ def misfit(entries: Entries, estimate: Estimate) -> Entries:
 def random(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     """Gaussian factors whose product has the size of the values."""
     like, size = entries.values, math.sqrt(entries.sum_of_squares / entries.total_weight / rank)
-    G, H = (
-        torch.randn(side, rank, generator=generator, dtype=like.dtype).to(like.device)
-        for side in entries.shape
-    )
+    G, H = (torch.randn(side, rank, generator=generator, dtype=like.dtype).to(like.device) for side in entries.shape)
     return Estimate(G * math.sqrt(size), H * math.sqrt(size))
 
 

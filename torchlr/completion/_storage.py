@@ -20,9 +20,7 @@ def _checksum(tensors: dict[str, Tensor], description: str) -> str:
     return str(checksum)
 
 
-def write(
-    path: str | os.PathLike[str], kind: str, tensors: dict[str, Tensor], metadata: dict[str, Any]
-) -> None:
+def write(path: str | os.PathLike[str], kind: str, tensors: dict[str, Tensor], metadata: dict[str, Any]) -> None:
     """Write atomically: whatever happens, `path` holds either its old contents or the whole new file."""
     from safetensors.torch import save_file
 

@@ -95,9 +95,7 @@ def complete_tensor(
     values = _in_range(values.to(device=device, dtype=dtype))
     everything = TensorSamples.sorted(indices.to(values.device), values, sizes)
     del indices
-    training, held = _split(
-        everything, _HELD_OUT if validation is None and ranks is None else validation, generator
-    )
+    training, held = _split(everything, _HELD_OUT if validation is None and ranks is None else validation, generator)
     growth = Growth(training, generator)
     with (
         Run(max_iter, callbacks, log_dir, progress) as run,
@@ -142,18 +140,14 @@ def _split(
     if not 0 < (fraction := check_number("validation", validation)) < 1:
         raise ValueError(f"a validation fraction must lie between 0 and 1, got {validation}")
     if (count := math.ceil(fraction * len(samples))) >= len(samples):
-        raise ValueError(
-            f"{len(samples)} entries are too few to hold some out for validation; give the ranks"
-        )
+        raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
     held = torch.randperm(len(samples), generator=generator).to(like.device) < count
     return samples.select(~held), samples.select(held)
 
 
 def _start(growth: Growth, init: str | TensorModel, target: Tucker | None, metric: str, grows: bool) -> Stage:
     if isinstance(init, TensorModel):
-        space = Tucker(
-            init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric
-        )
+        space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
         x = space.from_factors(*(tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)))
         if grows or target is None or target == space:
             return Stage(space, x)
@@ -165,9 +159,7 @@ def _start(growth: Growth, init: str | TensorModel, target: Tucker | None, metri
 def _finished(stage: Stage, target: Tucker, samples: TensorSamples, growth: Growth) -> Tensor:
     """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
     added = zip(target.sizes, target.ranks, stage.space.ranks, strict=True)
-    core, *frames = padded(
-        stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added]
-    )
+    core, *frames = padded(stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added])
     for U, index in zip(frames, samples.indices, strict=True):
         seen = torch.bincount(index, minlength=len(U)) > 0
         U[~seen] = U[seen].mean(0)

@@ -41,9 +41,7 @@ def as_indices(indices: Any, sizes: tuple[int, ...]) -> Tensor:
         return torch.stack(torch.broadcast_tensors(*columns))
     except RuntimeError:
         shapes = [tuple(column.shape) for column in columns]
-        raise ValueError(
-            f"the index arrays must have one length and one device, got shapes {shapes}"
-        ) from None
+        raise ValueError(f"the index arrays must have one length and one device, got shapes {shapes}") from None
 
 
 def as_triple(data: Any, name: str = "data", shape: tuple[int, ...] | None = None) -> Triple:

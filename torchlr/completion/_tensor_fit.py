@@ -95,9 +95,7 @@ class TensorFit:
                 return Status.CONVERGED
             if errors and len(errors) - errors.index(min(errors)) > (window if rough else _PATIENCE):
                 return Status.EARLY_STOPPED
-            return (
-                stalled if len(losses) > window and losses[-window - 1] <= (1 + gain) * losses[-1] else None
-            )
+            return stalled if len(losses) > window and losses[-window - 1] <= (1 + gain) * losses[-1] else None
 
         def criterion(current: Iterate) -> Status | None:
             nonlocal leaner
@@ -107,17 +105,12 @@ class TensorFit:
                 leaner = without_unseen(self.samples, space, current.x, objective.misfit(current.x))
             return Status.RANK_LIMIT if leaner else status
 
-        final, status = self.run.solve(
-            objective, start.x, self.method, criterion, max_iter=limit, observe=observe
-        )
+        final, status = self.run.solve(objective, start.x, self.method, criterion, max_iter=limit, observe=observe)
         if leaner:
             self.prunings -= 1
             return self.descend(start.with_factors(leaner), rough=rough, limit=limit)
         # A minimum that is found to rounding, with a residual far above it, is a stall too.
-        if (
-            status is Status.PRECISION_LIMIT
-            and objective.misfit(final.x) > torch.finfo(final.x.dtype).eps * total
-        ):
+        if status is Status.PRECISION_LIMIT and objective.misfit(final.x) > torch.finfo(final.x.dtype).eps * total:
             status = stalled
         return Stage(space, final.x, status, final.loss)
 
@@ -143,11 +136,7 @@ class TensorFit:
         return stage
 
     def polish(self, stage: Stage) -> Stage:
-        return (
-            stage
-            if stage.status is Status.CONVERGED and not self.weight
-            else self.descend(stage, rough=False)
-        )
+        return stage if stage.status is Status.CONVERGED and not self.weight else self.descend(stage, rough=False)
 
     def _pruned(self, stage: Stage) -> Stage:
         if stage.status in _HALTED:

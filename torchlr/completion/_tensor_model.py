@@ -43,23 +43,17 @@ class TensorModel:
     def predict(self, indices: Any, *more: Any) -> Tensor:
         """The entries at `indices`: an array with one entry in each row, or one array for each mode."""
         if more and len(more) + 1 != len(self.shape):
-            raise ValueError(
-                f"a tensor with {len(self.shape)} modes needs as many index arrays, got {len(more) + 1}"
-            )
+            raise ValueError(f"a tensor with {len(self.shape)} modes needs as many index arrays, got {len(more) + 1}")
         positions = as_indices((indices, *more) if more else indices, self.shape).to(self.core.device)
         flat = positions.reshape(len(positions), -1)
         order, entries = sort_keys(flat, self.shape).argsort(), self.core.new_empty(flat.shape[1])
         with torch.autocast(self.core.device.type, enabled=False):
-            entries[order] = TensorSamples(flat[:, order], entries, self.shape).sample(
-                [self.core, *self.factors]
-            )
+            entries[order] = TensorSamples(flat[:, order], entries, self.shape).sample([self.core, *self.factors])
         return entries.view(positions.shape[1:])
 
     def dense(self) -> Tensor:
         """The whole tensor. It is refused if it cannot fit in memory."""
-        require_memory(
-            math.prod(self.shape) * self.core.element_size(), f"a dense tensor of shape {self.shape}"
-        )
+        require_memory(math.prod(self.shape) * self.core.element_size(), f"a dense tensor of shape {self.shape}")
         return multilinear(self.core, self.factors).contiguous()
 
     def to(self, *args: Any, **kwargs: Any) -> "TensorModel":

@@ -49,16 +49,12 @@ class TuckerLeastSquares(Objective):
         if self._slopes:
             core, (u_core, *u_frames) = factors[0], velocities
             curvature += float(dot(u_core, mode_sum(u_core, self._slopes)))
-            curvature += float(
-                dot(mode_sum(core, [u.mT @ u for u in u_frames]), mode_sum(core, self._slopes))
-            )
+            curvature += float(dot(mode_sum(core, [u.mT @ u for u in u_frames]), mode_sum(core, self._slopes)))
         slope = float(dot(self._gradient, direction))
         return -slope / (2 * self._rate * curvature) if curvature > 0 else None
 
 
-def _spectral_sum(
-    core: Tensor, function: Callable[[int, Tensor], tuple[Tensor, Tensor]]
-) -> tuple[float, list[Tensor]]:
+def _spectral_sum(core: Tensor, function: Callable[[int, Tensor], tuple[Tensor, Tensor]]) -> tuple[float, list[Tensor]]:
     """Σ φ(s²) over the singular values of all unfoldings, and φ′ of each unfolding's Gram matrix.
 
     `function` gives φ and φ′ for a mode.

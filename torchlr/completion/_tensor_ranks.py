@@ -143,9 +143,7 @@ class _Components:
 
     def __init__(self, space: Tucker, x: Tensor) -> None:
         core, *frames = space.factors(x)
-        bases, self.spectra = zip(
-            *(left_singular(unfold(core, mode)) for mode in range(core.ndim)), strict=True
-        )
+        bases, self.spectra = zip(*(left_singular(unfold(core, mode)) for mode in range(core.ndim)), strict=True)
         self.core, self.frames = (
             multilinear(core, [Q.mT for Q in bases]),
             list(map(torch.matmul, frames, bases)),
@@ -156,9 +154,7 @@ class _Components:
         return [self.core[tuple(map(slice, ranks))], *frames]
 
 
-def pruned(
-    space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float
-) -> list[Tensor]:
+def pruned(space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float) -> list[Tensor]:
     """The factors without each mode's weakest components, while `error` hardly rises or stays `negligible`."""
     components, ranks = _Components(space, x), space.ranks
     least, shrinking = error(components.cut(ranks)), list(range(len(ranks)))

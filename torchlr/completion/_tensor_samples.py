@@ -172,9 +172,7 @@ class TensorSamples:
         """The derivative of `sample` as the factors move."""
         return torch.cat([tree.velocity(factors, velocities) for tree in self._blocks(factors[0].shape)])
 
-    def pull_back(
-        self, factors: Sequence[Tensor], weights: Tensor | None = None
-    ) -> tuple[Tensor, list[Tensor]]:
+    def pull_back(self, factors: Sequence[Tensor], weights: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
         """The adjoint of `velocity` applied to `weights`, which by default are the residuals. Returns both."""
         totals = [factor.new_zeros(factor.shape) for factor in factors]
         used = torch.empty_like(self.values) if weights is None else weights

@@ -35,9 +35,7 @@ class Variational:
         like = start.G
         noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
         self.sides: list[Side] = []
-        for means, fit, signature, level in zip(
-            start.sides(), self._fits, self._signatures, (1.0, noise), strict=True
-        ):
+        for means, fit, signature, level in zip(start.sides(), self._fits, self._signatures, (1.0, noise), strict=True):
             # A generous first prior gives weak components the chance to prove themselves.
             spread = (gram(means) / fit.members).to(like)
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
@@ -105,9 +103,7 @@ class Variational:
     def _centres(self) -> list[Tensor]:
         """The part of each side's factors that the other side's biases can stand for."""
         means = [side.means[:, : self.rank] for side in self.sides]
-        return [
-            self.biased * (fit.seen.mT @ Z)[0] / fit.members for Z, fit in zip(means, self._fits, strict=True)
-        ]
+        return [self.biased * (fit.seen.mT @ Z)[0] / fit.members for Z, fit in zip(means, self._fits, strict=True)]
 
     def _canonical_bases(self) -> tuple[Tensor, Tensor, Tensor]:
         """Strengths, and the M and M⁻ᵀ that make the components uncorrelated and put the strongest first."""
@@ -131,9 +127,7 @@ class Variational:
         if self.biased:
             g, h = origins
             into_bias = [pad(centre, (0, 1), value=1.0).unsqueeze(1) for centre in (h, g)]
-            bases = [
-                torch.cat([pad(B, (0, 0, 0, 1)), last], 1) for B, last in zip(bases, into_bias, strict=True)
-            ]
+            bases = [torch.cat([pad(B, (0, 0, 0, 1)), last], 1) for B, last in zip(bases, into_bias, strict=True)]
             origins = [pad(g, (0, 1)), torch.cat([h, -(g @ h).unsqueeze(0)])]
         self.sides = list(map(_transformed, self.sides, bases, origins))
 

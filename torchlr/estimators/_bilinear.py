@@ -116,9 +116,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
             left = right = validate_data(self, X, reset=reset, **_ARRAY)
             if self.split is not None:
                 if check_integer("split", self.split) >= left.shape[1]:
-                    raise ValueError(
-                        f"split {self.split} leaves nothing of n_features = {left.shape[1]} for z"
-                    )
+                    raise ValueError(f"split {self.split} leaves nothing of n_features = {left.shape[1]} for z")
                 left, right = left[:, : self.split], left[:, self.split :]
         if not reset and (left.shape[1], right.shape[1]) != (len(self.left_), len(self.right_)):
             raise ValueError(
@@ -135,9 +133,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
 
     def _fit(self, left: Features, right: Features, y: Tensor | None) -> "BilinearRegressor":
         def part(rows: Tensor) -> BilinearLoss:
-            return BilinearLoss(
-                left.take(rows), right.take(rows), None if y is None else y[rows], self.fit_intercept
-            )
+            return BilinearLoss(left.take(rows), right.take(rows), None if y is None else y[rows], self.fit_intercept)
 
         loss = BilinearLoss(left, right, y, self.fit_intercept)
         G, H, alpha, self.result_ = fit_low_rank(
@@ -190,9 +186,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         if x.shape[1] == rank:
             return x
         scales = torch.cat([reciprocal((means * len(means)).sqrt()) for means in mean_squares]).unsqueeze(1)
-        noise = torch.randn(
-            len(x), rank - x.shape[1], generator=make_generator(self.random_state), dtype=x.dtype
-        )
+        noise = torch.randn(len(x), rank - x.shape[1], generator=make_generator(self.random_state), dtype=x.dtype)
         return torch.cat([x, noise * scales * (0.3 * size / rank**0.5) ** 0.5], 1)
 
 

@@ -56,9 +56,7 @@ class Constraints:
         return cls(pairs, 2 * (classes[pairs[:, 0]] == classes[pairs[:, 1]]).double() - 1)
 
     def take(self, which: Tensor) -> "Constraints":
-        return Constraints(
-            self.pairs[which], self.sides[which], None if self.bounds is None else self.bounds[which]
-        )
+        return Constraints(self.pairs[which], self.sides[which], None if self.bounds is None else self.bounds[which])
 
     def loss(self, n: int) -> DistanceLoss:
         """The sum of the squared violations, among `n` samples."""

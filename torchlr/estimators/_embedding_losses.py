@@ -71,9 +71,7 @@ def _group_loss(Y: Tensor, classes: Tensor) -> tuple[float, Tensor]:
         logits.diagonal(start).fill_(-math.inf)
         # The floor keeps weights out of the subnormal range, where arithmetic is slow.
         weights = logits.sub_(logits.amax(1, keepdim=True)).clamp_min_(-50).exp_()
-        kin = slice(
-            int(torch.searchsorted(classes, own[0])), int(torch.searchsorted(classes, own[-1], right=True))
-        )
+        kin = slice(int(torch.searchsorted(classes, own[0])), int(torch.searchsorted(classes, own[-1], right=True)))
         right = weights[:, kin] * (own.unsqueeze(1) == classes[kin])
         total = weights.sum(1, keepdim=True)
         chance = right.sum(1, keepdim=True) / total

@@ -73,9 +73,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             limits = self.min_value, self.max_value
             bounds = np.array([np.broadcast_to(limit, self.n_features_in_) for limit in limits], np.float64)
         except ValueError:
-            raise ValueError(
-                f"min_value and max_value must each be 1 or {self.n_features_in_} numbers"
-            ) from None
+            raise ValueError(f"min_value and max_value must each be 1 or {self.n_features_in_} numbers") from None
         if not (bounds[0] <= bounds[1]).all():
             raise ValueError("min_value must not exceed max_value")
         return bounds

@@ -138,15 +138,11 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         options = {}
         if check_choice("kernel", self.kernel, ("rbf", "linear", "precomputed")) == "rbf":
             default = 1 / (X.var(0).sum() or 1.0)
-            options["gamma"] = (
-                default if self.gamma is None else check_number("gamma", self.gamma, positive=True)
-            )
+            options["gamma"] = default if self.gamma is None else check_number("gamma", self.gamma, positive=True)
         elif self.gamma is not None:
             raise ValueError(f'gamma belongs to the "rbf" kernel, but kernel is {self.kernel!r}')
         K = as_double(
-            pairwise_kernels(
-                X if self.kernel == "precomputed" else X - X.mean(0), metric=self.kernel, **options
-            )
+            pairwise_kernels(X if self.kernel == "precomputed" else X - X.mean(0), metric=self.kernel, **options)
         )
         if (K - K.mT).abs().max() > 1e-5 * K.abs().max():
             raise ValueError("a precomputed kernel must be symmetric")

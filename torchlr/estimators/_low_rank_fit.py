@@ -64,9 +64,7 @@ def fit_low_rank(settings: Any, loss: SumOfSquares, split: Split, n: int) -> Fit
     return Fit(*solution.factors(), alpha, result)
 
 
-def _validated(
-    split: Split, n: int, rank: int, generator: torch.Generator
-) -> tuple[float, TraceNormSolution]:
+def _validated(split: Split, n: int, rank: int, generator: torch.Generator) -> tuple[float, TraceNormSolution]:
     """The weight that is best on held-out samples, and the solution that it gave without them."""
     if n < 3:
         raise ValueError(f"choosing alpha needs at least 3 samples, got n_samples = {n}; give it a value")

@@ -196,9 +196,7 @@ def _discriminants(features: Tensor, constraints: Constraints, penalty: Tensor) 
     return root @ torch.linalg.eigh(root.mT @ total @ root).eigenvectors.flip(1)
 
 
-def _neighbour_batches(
-    features: Tensor, classes: Tensor, penalty: Tensor, generator: torch.Generator
-) -> Batches:
+def _neighbour_batches(features: Tensor, classes: Tensor, penalty: Tensor, generator: torch.Generator) -> Batches:
     def batches(batch: Tensor | None) -> Projected:
         X, labels = (features, classes) if batch is None else (features[batch], classes[batch])
         return Projected(NeighbourLoss(labels, generator), X, 1 / len(X), penalty / len(features))
@@ -230,9 +228,7 @@ def _hinge_problem(
     if constraints.bounds is None:
         # Davis, Kulis, Jain, Sra and Dhillon 2007 take these percentiles of the first distances.
         near, far = np.percentile(lengths.numpy(), [5, 95])
-        constraints = dataclasses.replace(
-            constraints, bounds=near + (far - near) * (constraints.sides < 0).double()
-        )
+        constraints = dataclasses.replace(constraints, bounds=near + (far - near) * (constraints.sides < 0).double())
     assert constraints.bounds is not None
     unit, size = float(constraints.bounds.mean()) or 1.0, len(lengths)
     if lengths.any():

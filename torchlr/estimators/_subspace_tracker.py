@@ -75,9 +75,7 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         if self.memory is not None:
             size = min(size, math.ceil(check_number("memory", self.memory, positive=True)))
         if not fresh and rank != len(self.components_):
-            raise ValueError(
-                f"rank has changed from {len(self.components_)} to {rank}; call fit to start afresh"
-            )
+            raise ValueError(f"rank has changed from {len(self.components_)} to {rank}; call fit to start afresh")
         seen, has_gaps = (0 if fresh else self.n_samples_seen_) + len(X), bool(X.isnan().any())
         if fresh:
             self._start(X, rank)
@@ -120,9 +118,7 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             share = max(share, -math.expm1(-len(X) / self.memory))
         known, (A, doubt) = ~X.isnan(), self._coordinates(X)
         X = torch.where(known, X - mean, A @ U.mT)
-        errors = float(
-            ((X - A @ U.mT).square().sum() + len(X) * doubt.trace() * known.double().mean()) / known.sum()
-        )
+        errors = float(((X - A @ U.mT).square().sum() + len(X) * doubt.trace() * known.double().mean()) / known.sum())
         self.noise_variance_ += share * (errors - self.noise_variance_)
         shift = share * X.mean(0) if self.center else torch.zeros_like(mean)
         if self.center:  # The old samples' mean is now off centre, which counts as one more sample.

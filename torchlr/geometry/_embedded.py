@@ -57,9 +57,7 @@ class Embedded(FixedRank):
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         (U, S, V), (e_U, e_S, e_V) = self.factors(x), self.factors(egrad)
         inverse = _inverse(S)
-        return self.pack(
-            _outside(U, e_U) @ inverse.mT @ inverse, e_S, _outside(V, e_V) @ inverse @ inverse.mT
-        )
+        return self.pack(_outside(U, e_U) @ inverse.mT @ inverse, e_S, _outside(V, e_V) @ inverse @ inverse.mT)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         # Straight lines of factors already bend as the manifold does, through u_U Σ u_Vᵀ. What must go

@@ -42,9 +42,7 @@ class Stacked(Geometry):
         return self.pack(*(part._random(normal) for part in self._parts))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return all(
-            part._satisfies(factor, tol) for part, factor in zip(self._parts, self.factors(x), strict=True)
-        )
+        return all(part._satisfies(factor, tol) for part, factor in zip(self._parts, self.factors(x), strict=True))
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return self._each("lower", x, u)

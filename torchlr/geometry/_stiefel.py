@@ -74,14 +74,10 @@ class Stiefel(Geometry):
         if self.retraction == "polar":
             rotation = polar(spectral_function(overlap, torch.sqrt) @ gram(Q, X))
             return Q @ (spectral_function(overlap, torch.rsqrt) @ rotation).to(X.dtype)
-        return torch.linalg.solve_triangular(
-            torch.linalg.cholesky(overlap).mT.to(X), Q, upper=True, left=False
-        )
+        return torch.linalg.solve_triangular(torch.linalg.cholesky(overlap).mT.to(X), Q, upper=True, left=False)
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (
-            x.mT @ self.lower(x, x) - torch.eye(self.p, dtype=x.dtype, device=x.device)
-        ).abs().max() <= tol
+        return (x.mT @ self.lower(x, x) - torch.eye(self.p, dtype=x.dtype, device=x.device)).abs().max() <= tol
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x

@@ -47,9 +47,7 @@ def check_ranks(ranks: Any, sizes: tuple[int, ...]) -> tuple[int, ...]:
     for mode, (rank, size) in enumerate(zip(ranks, sizes, strict=True)):
         if rank > (most := min(size, math.prod(ranks) // rank)):
             limit = "that mode's size" if most == size else "the product of the other ranks"
-            raise ValueError(
-                f"ranks {ranks} are impossible: the rank of mode {mode} is {rank}, above {limit}, {most}"
-            )
+            raise ValueError(f"ranks {ranks} are impossible: the rank of mode {mode} is {rank}, above {limit}, {most}")
     return ranks
 
 

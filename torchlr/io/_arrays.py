@@ -115,18 +115,14 @@ def read_npz(content: bytes, key: str | None) -> np.ndarray | Coordinates:
 def _coordinates(arrays: Mapping[str, np.ndarray]) -> Coordinates | None:
     """Arrays named `rows`, `cols` and `values`, or `indices` and `values`, with any `shape` and `weights`."""
     values = next((arrays[name] for name in _VALUE_NAMES if name in arrays), None)
-    ids = next(
-        (tuple(arrays[name] for name in pair) for pair in _INDEX_NAMES if set(pair) <= set(arrays)), ()
-    )
+    ids = next((tuple(arrays[name] for name in pair) for pair in _INDEX_NAMES if set(pair) <= set(arrays)), ())
     if values is None:
         return None
     if not ids and "indices" in arrays:
         indices = arrays["indices"]
         ids = tuple(indices.T if len(indices) == len(values) else indices)
     if any(axis.shape != values.shape for axis in ids):
-        raise ValueError(
-            f"its ids and values differ in shape: {[axis.shape for axis in ids]}, {values.shape}"
-        )
+        raise ValueError(f"its ids and values differ in shape: {[axis.shape for axis in ids]}, {values.shape}")
     shape = tuple(arrays["shape"].tolist()) if "shape" in arrays else None
     return Coordinates(ids, values, shape, arrays.get("weights")) if ids else None
 

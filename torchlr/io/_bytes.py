@@ -93,9 +93,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         if stated:
-            raise ValueError(
-                f"line {line} is not valid {encoding}; set `encoding` to the right one"
-            ) from None
+            raise ValueError(f"line {line} is not valid {encoding}; set `encoding` to the right one") from None
         accents = re.findall("[^\0-\x7f]", content.decode(encoding, "replace"))
         if 2 * accents.count("\ufffd") <= len(accents):
             raise ValueError(f"line {line} is not UTF-8, although other text in the file is") from None

@@ -131,9 +131,7 @@ def _is_title(cells: Sequence[str], below: Sequence[str], width: int) -> bool:
 def lacks_corner(rows: Sequence[Sequence[str]], gaps: frozenset[str]) -> bool:
     """Whether there is a header with no cell above the row labels, as R and aligned printouts write it."""
     first, *body = rows
-    longer = (
-        bool(body) and all(len(row) == len(first) + 1 for row in body[:2]) and any(row[-1] for row in body)
-    )
+    longer = bool(body) and all(len(row) == len(first) + 1 for row in body[:2]) and any(row[-1] for row in body)
     return longer and has_header([["", *first], *body], gaps)
 
 
@@ -150,9 +148,7 @@ def has_header(rows: Sequence[Sequence[str]], gaps: frozenset[str]) -> bool:
     first, *body = rows
     if names_ids(first) and not any(map(is_number, first)):
         return True
-    columns = [
-        [cell for cell in column if cell not in gaps] for column in itertools.zip_longest(*body, fillvalue="")
-    ]
+    columns = [[cell for cell in column if cell not in gaps] for column in itertools.zip_longest(*body, fillvalue="")]
     numeric = [
         (name, column)
         for name, column in zip(first, columns, strict=False)

@@ -59,9 +59,7 @@ def id_columns(table: Table, count: int, options: Options) -> list[Column]:
     else:
         chosen = [column for column in table.columns if column.name != "" and column.kind != "empty"]
     if len(chosen) < count or not len(chosen[0].cells):
-        raise ValueError(
-            f"the model needs {count} ids on each line, and the table has {len(chosen)} columns of ids"
-        )
+        raise ValueError(f"the model needs {count} ids on each line, and the table has {len(chosen)} columns of ids")
     return chosen[:count]
 
 
@@ -76,6 +74,4 @@ def known_entries(content: Content, options: Options, known: Sequence[np.ndarray
         rows, cols = matched(observations.row_ids, known[0]), matched(observations.col_ids, known[1])
     except LookupError as error:
         raise ValueError(f"it has the id {error.args[0]!r}, but the training data's are integers") from None
-    return Coordinates(
-        (rows[observations.rows.numpy()], cols[observations.cols.numpy()]), observations.values.numpy()
-    )
+    return Coordinates((rows[observations.rows.numpy()], cols[observations.cols.numpy()]), observations.values.numpy())

@@ -60,9 +60,7 @@ def observations_of(content: Content, options: Options) -> Observations:
         known = without_gaps(content, options)
         if (order := known.ndim if isinstance(known, np.ndarray) else len(known.ids)) != 2:
             advice = "; a tensor is for complete_tensor" * (order > 2)
-            raise ValueError(
-                f"its array has {order} dimension{'s' * (order != 1)}, and a matrix has 2{advice}"
-            )
+            raise ValueError(f"its array has {order} dimension{'s' * (order != 1)}, and a matrix has 2{advice}")
         if isinstance(known, np.ndarray):
             observations = from_dense(known)
         else:

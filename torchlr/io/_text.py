@@ -77,9 +77,7 @@ class _Body:
             columns = self._split(width)
         except pd.errors.ParserError as error:
             if unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-                raise ValueError(
-                    f"{self.line(int(unclosed[1]) - 1)} opens a quote that is never closed"
-                ) from None
+                raise ValueError(f"{self.line(int(unclosed[1]) - 1)} opens a quote that is never closed") from None
             return self._split(self._check_widths(width))[:width]
         # Short records come back padded, which a count of the separators reveals.
         if (columns[-1] == "").sum() > len(_blank_records(columns)) and (

@@ -147,9 +147,7 @@ def write_filled(
         ]
         _write_rows([*above, *zip(*columns, strict=True)], path, table.style)
     else:
-        arrays = [
-            filled[:, place[column]] if column in place else _labels(column) for column in table.columns
-        ]
+        arrays = [filled[:, place[column]] if column in place else _labels(column) for column in table.columns]
         frame = pd.DataFrame(dict(enumerate(arrays)), table.index)
         frame.columns = [column.name if named else column.position for column in table.columns]
         if _suffix(path) == ".parquet" and isinstance(table, TextTable):

@@ -91,9 +91,7 @@ def attach(model: nn.Module, ranks: dict[Any, int], hook: AddUpdate) -> None:
     """Give each layer an adapter, with its factors yet to be set, and freeze all but adapters."""
     earlier = {adapter.weight for adapter in map(adapter_of, model.modules()) if adapter is not None}
     for module in model.modules():
-        frozen = [
-            name for name, p in module.named_parameters(recurse=False) if p.requires_grad and p not in earlier
-        ]
+        frozen = [name for name, p in module.named_parameters(recurse=False) if p.requires_grad and p not in earlier]
         if frozen:
             vars(module).setdefault("_frozen_for_adapters", []).extend(frozen)
     for parameter in model.parameters():

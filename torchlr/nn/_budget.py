@@ -41,21 +41,15 @@ class RankScheduler:
         self.budget, self.every = check_integer("budget", budget), check_integer("every", every)
         self.ramp, self.min_rank = check_integer("ramp", ramp, 0), check_integer("min_rank", min_rank)
         # The first round that ends the ramp must still take place.
-        self.until = (
-            math.inf if until is None else check_integer("until", until, max(-(-ramp // every), 1) * every)
-        )
-        named: dict[str, Any] = select(
-            model, targets, self._is_eligible, "trainable low-rank layer or adapter"
-        )
+        self.until = math.inf if until is None else check_integer("until", until, max(-(-ramp // every), 1) * every)
+        named: dict[str, Any] = select(model, targets, self._is_eligible, "trainable low-rank layer or adapter")
         layers = (layer.adapter if hook_of(layer) is not None else layer for layer in named.values())
         self._layers: list[LowRankLayer] = list({layer.weight: layer for layer in layers}.values())
         self._hosts: dict[Any, Any] = {m.adapter: m for m in model.modules() if hook_of(m) is not None}
         for layer in self._layers:
             owner_of(layer.weight, optimizer)
         if budget < (least := sum(_cost(layer, self._least(layer)) for layer in self._layers)):
-            raise ValueError(
-                f"a budget of {budget} is too small: at rank {min_rank} the factors hold {least} numbers"
-            )
+            raise ValueError(f"a budget of {budget} is too small: at rank {min_rank} the factors hold {least} numbers")
         self._steps, self._initial_size = 0, self.size
         # For each layer, the most that a new direction can be worth, going by the last one that it gave up.
         self._ceilings = [1.0] * len(self._layers)
@@ -91,9 +85,7 @@ class RankScheduler:
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if len(state_dict["ceilings"]) != len(self._layers):
-            raise ValueError(
-                f"the saved scheduler had {len(state_dict['ceilings'])} layers, not {len(self._layers)}"
-            )
+            raise ValueError(f"the saved scheduler had {len(state_dict['ceilings'])} layers, not {len(self._layers)}")
         self._steps, self._initial_size = state_dict["steps"], state_dict["initial_size"]
         self._ceilings = list(state_dict["ceilings"])
 

@@ -123,9 +123,7 @@ def _convertible(model: nn.Module, targets: Targets) -> tuple[list[dict[str, Any
     ties, shared = {}, holders(model)
     for name, layer in free.items():
         tied = shared[layer.weight]
-        left_out = [
-            other for other in tied if other not in free or is_transposed(free[other]) != is_transposed(layer)
-        ]
+        left_out = [other for other in tied if other not in free or is_transposed(free[other]) != is_transposed(layer)]
         if left_out:
             skipped[name] = f"its weight is tied to that of {left_out[0]!r}, which is not converted with it"
         else:

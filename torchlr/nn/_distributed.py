@@ -9,9 +9,7 @@ from ..parameter import ManifoldParameter
 from ._targets import check_model
 
 
-def replicate_factors(
-    model: nn.Module, group: "torch.distributed.ProcessGroup | None" = None
-) -> set[nn.Parameter]:
+def replicate_factors(model: nn.Module, group: "torch.distributed.ProcessGroup | None" = None) -> set[nn.Parameter]:
     """The model's points, for `fully_shard(..., ignored_params=...)`. Call it once, on every process.
 
     FSDP neither synchronizes nor averages what it ignores. So this copies the points from the first process
@@ -29,9 +27,7 @@ def replicate_factors(
 
     points = [parameter for parameter in model.parameters() if isinstance(parameter, ManifoldParameter)]
     if any(point.is_meta for point in points):
-        raise ValueError(
-            "the factors are on the meta device: call to_empty and reset_parameters on their layers first"
-        )
+        raise ValueError("the factors are on the meta device: call to_empty and reset_parameters on their layers first")
     for point in points:
         torch.distributed.broadcast(point.detach(), first, group=group)
         if point.requires_grad:

@@ -30,9 +30,7 @@ class LowRankEmbedding(LowRankLayer):
     ) -> None:
         n, m = check_integer("num_embeddings", num_embeddings), check_integer("embedding_dim", embedding_dim)
         if sparse:
-            raise ValueError(
-                "sparse=True is impossible: every row shares one factor, whose gradient is dense"
-            )
+            raise ValueError("sparse=True is impossible: every row shares one factor, whose gradient is dense")
         if padding_idx is not None and check_integer("padding_idx", padding_idx, -n) >= n:
             raise ValueError(f"padding_idx must be below num_embeddings = {n}, got {padding_idx}")
         super().__init__(fixed_rank(geometry, n, m, rank), 0, device, dtype)

@@ -78,9 +78,7 @@ class PointLayer(nn.Module):
     def _fan_in(self) -> int:
         raise NotImplementedError
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         saved = state_dict.get(prefix + "weight")
         if isinstance(saved, Tensor) and saved.ndim == 2 and saved.shape != self.weight.shape:
             self._take_rank_of(saved)
@@ -145,16 +143,12 @@ class LowRankLayer(PointLayer):
             H = random_frame(self._sides[1], self.rank, self.weight)
             return self.geometry.pack(H.new_zeros(self._sides[0], self.rank), H)
         U, V = (random_frame(side, self.rank, self.weight) for side in self._sides)
-        return self.geometry.from_svd(
-            U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V
-        )
+        return self.geometry.from_svd(U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V)
 
     def _fan_in(self) -> int:
         return self._sides[1]
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         x, geometry = self.weight.detach(), self.geometry
         if prefix + "weight" not in state_dict or geometry.is_open or x.is_meta:

@@ -70,9 +70,7 @@ class LowRankBilinear(LowRankLayer):
             check_integer("in2_features", in2_features),
         )
         outputs = check_integer("out_features", out_features)
-        super().__init__(
-            fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype
-        )
+        super().__init__(fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype)
         self.in1_features, self.in2_features, self.out_features = first, second, outputs
         self.reset_parameters()
 

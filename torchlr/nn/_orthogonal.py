@@ -42,6 +42,4 @@ class OrthogonalLinear(PointLayer):
         return functional.linear(input, matrix, self.bias)
 
     def extra_repr(self) -> str:
-        return (
-            f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"
-        )
+        return f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"

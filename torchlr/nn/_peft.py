@@ -92,9 +92,7 @@ def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Mod
         raise ValueError(f"{Path(directory) / _WEIGHTS} holds no LoRA factors")
     layers, refused = adaptable(model, None)
     if missing := sorted(names - layers.keys()):
-        raise ValueError(
-            f"cannot adapt {missing[0]!r}: {refused.get(missing[0], 'the model has no such layer')}"
-        )
+        raise ValueError(f"cannot adapt {missing[0]!r}: {refused.get(missing[0], 'the model has no such layer')}")
     factors = {layers[name]: _take_factors(name, layers[name], tensors, config) for name in sorted(names)}
     own = model.state_dict()
     for key, tensor in tensors.items():
@@ -115,16 +113,10 @@ def _check_config(config: dict[str, Any]) -> None:
     found = [name for name in _UNSUPPORTED if config.get(name)]
     if config.get("peft_type") != "LORA":
         found.append("peft_type")
-    if (
-        str(config.get("init_lora_weights"))
-        .lower()
-        .startswith(("pissa", "olora", "corda", "loftq", "lora_ga"))
-    ):
+    if str(config.get("init_lora_weights")).lower().startswith(("pissa", "olora", "corda", "loftq", "lora_ga")):
         found.append("init_lora_weights")  # These change the base weights too.
     if found:
-        raise ValueError(
-            f"only plain LoRA adapters can be loaded, but {found[0]} is {config.get(found[0])!r}"
-        )
+        raise ValueError(f"only plain LoRA adapters can be loaded, but {found[0]} is {config.get(found[0])!r}")
 
 
 def _take_factors(

@@ -17,9 +17,7 @@ from ._svd import point_from_svd
 
 
 @torch.no_grad()
-def set_rank(
-    layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.optim.Optimizer | None = None
-) -> None:
+def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.optim.Optimizer | None = None) -> None:
     """Change, in place, the rank of a low-rank layer, of a layer's adapter, or of a fixed-rank parameter.
 
     Truncation keeps the largest singular values, and growth keeps the function, except that under "polar" and

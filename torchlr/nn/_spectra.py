@@ -12,11 +12,7 @@ from ._targets import check_model
 def spectra(model: nn.Module) -> dict[str, Tensor]:
     """The singular values of every low-rank layer and adapter by name, largest first."""
     check_model(model)
-    return {
-        name: layer.singular_values()
-        for name, layer in model.named_modules()
-        if isinstance(layer, LowRankLayer)
-    }
+    return {name: layer.singular_values() for name, layer in model.named_modules() if isinstance(layer, LowRankLayer)}
 
 
 def log_spectra(model: nn.Module, writer: Any, step: int) -> None:

@@ -30,15 +30,11 @@ def select(
     chosen = set(layers.values()) if targets is None else set()
     for pattern in () if targets is None else _patterns(targets):
         found = {
-            layer
-            for name, layer in layers.items()
-            if fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
+            layer for name, layer in layers.items() if fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
         }
         if not found:
             endings = ", ".join(sorted({repr(name.rpartition(".")[2]) for name in layers})[:20])
-            raise ValueError(
-                f"the target {pattern!r} matches no {kind}; the model's have names that end in {endings}"
-            )
+            raise ValueError(f"the target {pattern!r} matches no {kind}; the model's have names that end in {endings}")
         chosen |= found
     return {name: layer for name, layer in model.named_modules() if layer in chosen}
 
@@ -57,9 +53,7 @@ def select_dense(model: nn.Module, targets: Targets) -> tuple[dict[str, nn.Modul
     layers = select(model, targets, has_counterpart, "Linear, Conv2d, Embedding or Bilinear layer")
     bypassed = {module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)}
     reasons = {
-        name: "MultiheadAttention reads its weight and never calls it"
-        if layer in bypassed
-        else peculiarity(layer)
+        name: "MultiheadAttention reads its weight and never calls it" if layer in bypassed else peculiarity(layer)
         for name, layer in layers.items()
     }
     return layers, {name: reason for name, reason in reasons.items() if reason}

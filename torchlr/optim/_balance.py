@@ -9,17 +9,13 @@ from ._point import Point
 from ._state import Recombination, RiemannianOptimizer
 
 
-def balance(
-    optimizer: torch.optim.Optimizer, every: int | None = None
-) -> torch.utils.hooks.RemovableHandle | None:
+def balance(optimizer: torch.optim.Optimizer, every: int | None = None) -> torch.utils.hooks.RemovableHandle | None:
     """Balance the optimizer's two-factor points, keeping their matrices and carrying its state along.
 
     With `every`, do so after each `every` steps from now on, and return a handle whose `remove()` ends that.
     """
     if not isinstance(optimizer, RiemannianOptimizer):
-        raise TypeError(
-            f"balance needs a torchlr optimizer to carry its state, got {type(optimizer).__name__}"
-        )
+        raise TypeError(f"balance needs a torchlr optimizer to carry its state, got {type(optimizer).__name__}")
     if every is None:
         for point in optimizer._points():
             if point.key.requires_grad:
@@ -38,10 +34,7 @@ def balance(
 
 @torch.no_grad()
 def balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
-    if (
-        not isinstance(geometry := point.geometry, TwoFactor)
-        or not (x := optimizer._read(point)).isfinite().all()
-    ):
+    if not isinstance(geometry := point.geometry, TwoFactor) or not (x := optimizer._read(point)).isfinite().all():
         return
     G, H = geometry.factors(x)
     if any(torch.linalg.matrix_rank(gram(factor), hermitian=True) < geometry.rank for factor in (G, H)):

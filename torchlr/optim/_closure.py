@@ -38,15 +38,11 @@ class ClosureOptimizer(RiemannianOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if "lr" in param_group or "weight_decay" in param_group:
-            raise ValueError(
-                f"{type(self).__name__} finds its own steps on the loss: it has no lr or weight_decay"
-            )
+            raise ValueError(f"{type(self).__name__} finds its own steps on the loss: it has no lr or weight_decay")
         shared = self.param_groups[0] if self.param_groups else {**self.defaults, **param_group}
         for name in self._setting_names:
             if param_group.setdefault(name, shared[name]) != shared[name]:
-                raise ValueError(
-                    f"{type(self).__name__} moves all parameters together; {name} cannot vary by group"
-                )
+                raise ValueError(f"{type(self).__name__} moves all parameters together; {name} cannot vary by group")
         super().add_param_group(param_group)
 
     def _keeps_own_dtype(self, parameter: Tensor) -> bool:
@@ -78,9 +74,7 @@ class ClosureOptimizer(RiemannianOptimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one iteration and return the loss before it. If no step helps, nothing moves."""
         if closure is None:
-            raise TypeError(
-                f"{type(self).__name__}.step needs a closure that computes the loss and its gradients"
-            )
+            raise TypeError(f"{type(self).__name__}.step needs a closure that computes the loss and its gradients")
         settings = {**self.defaults, **self.param_groups[0]}
         method = type(self)._method(**{name: settings[name] for name in self._setting_names})
         objective = ParameterObjective(

@@ -32,9 +32,7 @@ def armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iter
     return None
 
 
-def wolfe(
-    start: Iterate, direction: Tensor, slope: float, step: float, flatness: float = 0.2
-) -> Iterate | None:
+def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness: float = 0.2) -> Iterate | None:
     """Find a step that descends and leaves at most `flatness` of the slope, by bracketing.
 
     Every trial comes with its gradient, so interpolation usually ends the search at the second.
@@ -57,9 +55,7 @@ def wolfe(
         if not lower:
             guess = low - low_slope * width**2 / (2 * (trial.loss - low_loss - low_slope * width))
         else:
-            guess = (
-                low + width * low_slope / (low_slope - trial_slope) if trial_slope > low_slope else math.inf
-            )
+            guess = low + width * low_slope / (low_slope - trial_slope) if trial_slope > low_slope else math.inf
         if lower and trial_slope < 0:
             low, low_loss, low_slope = step, trial.loss, trial_slope
         else:

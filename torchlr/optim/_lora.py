@@ -21,9 +21,7 @@ def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
         raise TypeError(f"lora_groups needs the model itself, got {type(peft_model).__name__}")
     found = [pair for module in peft_model.modules() for pair in _products(module)]
     uses = Counter(factor for pair in found for factor in pair)
-    paired = [
-        factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair
-    ]
+    paired = [factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair]
     if not paired:
         raise ValueError(
             "the model has no trainable pair of PEFT LoRA factors; for torchlr's own layers and adapters, "

@@ -22,9 +22,7 @@ def root_mean_square(squares: Tensor, state: dict[str, Any], group: dict[str, An
 
 def measures_the_matrix(geometry: Geometry) -> bool:
     """Whether points are U R Vᵀ, with a metric under which a step is about as long as the matrix's change."""
-    return isinstance(geometry, Embedded) or (
-        isinstance(geometry, ThreeFactor) and geometry.metric == "tuned"
-    )
+    return isinstance(geometry, Embedded) or (isinstance(geometry, ThreeFactor) and geometry.metric == "tuned")
 
 
 def stride(core: Tensor) -> Tensor:
@@ -60,9 +58,7 @@ def no_longer_than(geometry: Geometry, y: Tensor, u: Tensor, limits: Tensor) -> 
     return _scaled(geometry, u, torch.where(now > limits, (limits / now).sqrt(), 1.0))
 
 
-def adaptive_step(
-    geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]
-) -> Tensor:
+def adaptive_step(geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     """The point after one step. The moments in `state` move there too."""
     if not (x.isfinite().all() and egrad.isfinite().all()):
         return torch.full_like(x, torch.nan)  # As under AdamW; a retraction's SVD would raise instead.

@@ -46,9 +46,7 @@ class ParameterObjective(Objective):
         if any(parameter.is_complex() for parameter in self.parameters):
             raise TypeError("complex parameters are not supported")
         if distributed and not is_distributed():
-            raise ValueError(
-                "distributed=True needs torch.distributed.init_process_group to have been called"
-            )
+            raise ValueError("distributed=True needs torch.distributed.init_process_group to have been called")
         self.function, self.source = function, source
         self.preconditioner, self.distributed = preconditioner, distributed
         self.geometry = Product(tuple(map(geometry_of, self.parameters)))
@@ -114,9 +112,7 @@ class ParameterObjective(Objective):
             with torch.enable_grad():
                 if built_at != versions():  # A rejected trial point has overwritten what the graph saved.
                     loss = self._loss(x)
-                    graph = list(
-                        torch.autograd.grad(loss, self.parameters, create_graph=True, allow_unused=True)
-                    )
+                    graph = list(torch.autograd.grad(loss, self.parameters, create_graph=True, allow_unused=True))
                     built_at = versions()
                 pairs = zip(graph, self.geometry.factors(u), strict=True)
                 terms = [(g * piece).sum() for g, piece in pairs if g is not None and g.requires_grad]

@@ -48,9 +48,7 @@ class RAdamW(StochasticOptimizer):
     ) -> None:
         numbers = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         switches = {"amsgrad": amsgrad, "maximize": maximize, "foreach": foreach, "fused": fused}
-        super().__init__(
-            params, {**numbers, **switches, "capturable": capturable, "differentiable": differentiable}
-        )
+        super().__init__(params, {**numbers, **switches, "capturable": capturable, "differentiable": differentiable})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = {**self.defaults, **param_group}
@@ -70,9 +68,7 @@ class RAdamW(StochasticOptimizer):
     def _check_state(self, point: Point) -> None:
         super()._check_state(point)
         if "exp_avg" in self.state[point.key]:
-            raise ValueError(
-                f"the state of a point of {point.geometry} was saved by AdamW; RAdamW cannot use it"
-            )
+            raise ValueError(f"the state of a point of {point.geometry} was saved by AdamW; RAdamW cannot use it")
 
     def _change_representative(self, parameter: Tensor, change: Recombination) -> None:
         state = self.state.get(parameter, {})
@@ -123,10 +119,7 @@ class RAdamW(StochasticOptimizer):
             has_complex=any(parameter.is_complex() for parameter in parameters),
             beta1=group["betas"][0],
             beta2=group["betas"][1],
-            **{
-                name: group[name]
-                for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "foreach", "fused")
-            },
+            **{name: group[name] for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "foreach", "fused")},
         )
 
     def _move_two_factor(self, points: list[Point], group: dict[str, Any]) -> None:

@@ -13,18 +13,14 @@ from ._spans import tuned_gradient
 from ._state import StochasticOptimizer
 
 
-def descend(
-    geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]
-) -> Tensor:
+def descend(geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     """The point after one step with the settings in `group`; the momentum in `state` moves there too."""
     if isinstance(geometry, Euclidean) and group["weight_decay"]:
         egrad = egrad.add(x, alpha=group["weight_decay"])
     return _follow(geometry, x, geometry.gradient(x, egrad), state, group)
 
 
-def _follow(
-    geometry: Geometry, x: Tensor, direction: Tensor, state: dict[str, Any], group: dict[str, Any]
-) -> Tensor:
+def _follow(geometry: Geometry, x: Tensor, direction: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     lr, momentum, decay = float(group["lr"]), group["momentum"], group["weight_decay"]
     plain = isinstance(geometry, Euclidean)
     if momentum:
@@ -59,9 +55,7 @@ class RSGD(StochasticOptimizer):
         nesterov: bool = False,
         weight_decay: float = 0,
     ) -> None:
-        super().__init__(
-            params, {"lr": lr, "momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay}
-        )
+        super().__init__(params, {"lr": lr, "momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = {**self.defaults, **param_group}

@@ -51,9 +51,7 @@ class _Model:
                 return self.geometry.gradient(self.x, self._euclidean(u) + bending)
         step = at.relative_step(u, math.sqrt(torch.finfo(u.dtype).eps))
         near = at.moved(u, step)
-        return (
-            torch.zeros_like(u) if near is None else (at.carried(near.x, near.gradient) - at.gradient) / step
-        )
+        return torch.zeros_like(u) if near is None else (at.carried(near.x, near.gradient) - at.gradient) / step
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,9 @@ class TrustRegions(Method):
         step = min(4 * square / curvature, 10 * cautious) if curvature > 0 else cautious
         return step * math.sqrt(square)
 
-    def _truncated_cg(self, model: _Model, radius: float, forcing: float, memory: Memory) -> tuple[Tensor, float, float]:
+    def _truncated_cg(
+        self, model: _Model, radius: float, forcing: float, memory: Memory
+    ) -> tuple[Tensor, float, float]:
         """Steihaug–Toint: the step, its length in the preconditioner's norm, and the model's decrease.
 
         Where the loss is not convex, long inner runs chase narrow directions of negative curvature into poor

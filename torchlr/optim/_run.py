@@ -87,9 +87,7 @@ class Run:
     ) -> Status | None:
         """Add an iteration to the history and show it to the callbacks. A status means: stop."""
         iteration = self.iterations + 1 if self.history else 0
-        record = Record(
-            iteration, loss, gradient_norm, step, time.perf_counter() - self._started, metrics or {}
-        )
+        record = Record(iteration, loss, gradient_norm, step, time.perf_counter() - self._started, metrics or {})
         self.history.append(record)
         status = None
         for callback in self.callbacks:
@@ -171,7 +169,5 @@ def _diagnose(current: Iterate) -> Status:
     if near is None or (rise := near.slope(near.carried(current.x, direction)) - slope) <= 0:
         return Status.NO_DESCENT
     distance = probe * -slope / rise
-    unseen = (
-        distance <= current.relative_step(direction, 100 * eps) or -slope * distance <= 10 * current.rounding
-    )
+    unseen = distance <= current.relative_step(direction, 100 * eps) or -slope * distance <= 10 * current.rounding
     return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT

@@ -63,9 +63,7 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     return (U / excess) @ U.mT, (Vh.mT / excess) @ Vh
 
 
-def tuned_gradient(
-    geometry: TwoFactor, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype
-) -> Tensor:
+def tuned_gradient(geometry: TwoFactor, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
     """The gradient in the tuned metric, with no part along mere rounding, restrained for `reach` times itself."""
     factors, (e_G, e_H) = geometry.factors(x), geometry.factors(egrad)
     bases, _ = orthonormalizers(factors, torch.stack([X.mT @ X for X in factors]), stored)

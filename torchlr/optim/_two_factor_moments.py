@@ -117,9 +117,7 @@ def _renew_bases(heights: Sequence[int], states: Sequence[State], bases: Tensor,
         state["bases"].copy_(basis)
 
 
-def _renew_maps(
-    heights: Sequence[int], states: Sequence[State], bases: Tensor, spans: Tensor, lr: float
-) -> None:
+def _renew_maps(heights: Sequence[int], states: Sequence[State], bases: Tensor, spans: Tensor, lr: float) -> None:
     bases, identity = wide(bases), wide(identity_like(bases))
     values, vectors = torch.linalg.eigh(wide(_stacked(states, "anisotropy")) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.

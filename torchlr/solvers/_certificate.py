@@ -88,16 +88,12 @@ class Gradient:
         # A block matrix is no longer than the matrix of its blocks' norms. This spares Lanczos the cluster
         # of singular values at λ, which it would resolve slowly.
         core, (below, beside) = _norm(self.core), self._couplings
-        largest = (
-            math.hypot(core + outside, below - beside) + math.hypot(core - outside, below + beside)
-        ) / 2
+        largest = (math.hypot(core + outside, below - beside) + math.hypot(core - outside, below + beside)) / 2
         objective, excess = self.objective(lam), largest / lam - 1
         alignment = float(self.core.diagonal() @ self.point.s)
         if self.expansion.dual is None:
             penalty = lam * float(self.point.s.sum())
-            return Certificate(
-                objective, None, max(excess, abs(alignment + penalty) / (penalty or 1.0)), excess
-            )
+            return Certificate(objective, None, max(excess, abs(alignment + penalty) / (penalty or 1.0)), excess)
         bound = self.expansion.dual(lam / max(largest, lam), alignment)
         if math.isnan(bound) or bound - objective > 1e-6 * (abs(objective) + abs(alignment)) + 1e-12:
             raise ValueError(
@@ -107,9 +103,7 @@ class Gradient:
         gap = max(objective - bound, 0.0)
         return Certificate(objective, bound, _relative(gap, abs(bound)), excess)
 
-    def outside(
-        self, count: int, lam: float, tol: float | None, generator: torch.Generator
-    ) -> tuple[Triples, float]:
+    def outside(self, count: int, lam: float, tol: float | None, generator: torch.Generator) -> tuple[Triples, float]:
         """Up to `count` leading triples of S⊥, and its norm with the residual of the estimate added.
 
         The estimate is refined until it is clear on which side of λ the norm lies, or known to `tol`.

@@ -63,9 +63,7 @@ class CompletionLoss(SumOfSquares):
             raise ValueError("no validation entry lies in a row and a column of the training data")
         values = held.values.to(self._like)
         weights = torch.ones_like(values) if held.weights is None else held.weights.to(values)
-        return lambda G, H: float(
-            (weights @ (_entries_at(G, H, rows, cols) - values).square() / weights.sum()).sqrt()
-        )
+        return lambda G, H: float((weights @ (_entries_at(G, H, rows, cols) - values).square() / weights.sum()).sqrt())
 
 
 def _entries_at(G: Tensor, H: Tensor, rows: Tensor, cols: Tensor) -> Tensor:

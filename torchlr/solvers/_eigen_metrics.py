@@ -120,9 +120,7 @@ class WeightedMetric:
         factorizes = self.preconditioner is None and pencil.A.matrix is not None
         positive = bool(pairs.values[0] > 0) and not (factorizes and self._inverse is None)
         on_A, on_B = (1.0, -omega * values) if positive else (omega, values.abs())
-        inverse = (
-            self.preconditioner or (self._inverse if positive else None) or _cheap_inverse(pencil, positive)
-        )
+        inverse = self.preconditioner or (self._inverse if positive else None) or _cheap_inverse(pencil, positive)
         normal = inverse(BX)
         dual = normal @ torch.linalg.pinv(BX.mT @ normal)
 

@@ -82,9 +82,7 @@ def eigenspace(
     chosen = _metric(pencil, k, width, metric, omega, preconditioner)
     with Run(max_iter, callbacks, log_dir, progress) as run:
         found = lowest_pairs(pencil, k, width, chosen, optimizer, init, tol, seed, run)
-    values, vectors, residuals = (
-        part.to(pencil.dtype) for part in (found.values, found.vectors, found.residuals)
-    )
+    values, vectors, residuals = (part.to(pencil.dtype) for part in (found.values, found.vectors, found.residuals))
     return Eigenspace(-values if largest else values, vectors, residuals, found.result)
 
 
@@ -93,9 +91,7 @@ def block_width(k: int, n: int) -> int:
     return min(k + max(3, k // 4), n)
 
 
-def _metric(
-    pencil: Pencil, k: int, width: int, name: str, omega: float | str | None, preconditioner: Any
-) -> Metric:
+def _metric(pencil: Pencil, k: int, width: int, name: str, omega: float | str | None, preconditioner: Any) -> Metric:
     if check_choice("metric", name, ("auto", "tuned", "euclidean")) == "euclidean":
         if omega is not None or preconditioner is not None:
             raise ValueError("metric='euclidean' takes neither omega nor a preconditioner")
@@ -121,9 +117,7 @@ def _start(pencil: Pencil, width: int, init: Any, seed: int) -> Tensor:
         return torch.linalg.qr(start).Q
     given = as_columns(init, "init")[0]
     if len(given) != pencil.n or given.shape[1] > width:
-        raise ValueError(
-            f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}"
-        )
+        raise ValueError(f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}")
     start[:, : given.shape[1]] = given
     return torch.linalg.qr(start).Q
 
@@ -168,6 +162,4 @@ def lowest_pairs(
             RuntimeWarning,
             stacklevel=4,
         )
-    return Eigenspace(
-        pairs.values[:k], pairs.X[:, :k].contiguous(), pairs.errors[:k], run.result(status, final.loss)
-    )
+    return Eigenspace(pairs.values[:k], pairs.X[:, :k].contiguous(), pairs.errors[:k], run.result(status, final.loss))

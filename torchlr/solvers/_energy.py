@@ -56,9 +56,7 @@ class Side:
 
 
 def nearest_powers(shifts: Tensor) -> Tensor:
-    return (
-        (shifts.abs().clamp_min(torch.finfo(shifts.dtype).tiny).log() / math.log(SHIFT_RATIO)).round().long()
-    )
+    return (shifts.abs().clamp_min(torch.finfo(shifts.dtype).tiny).log() / math.log(SHIFT_RATIO)).round().long()
 
 
 class Factor:
@@ -120,9 +118,7 @@ class Energy(Objective):
         if x is not self._at:
             self._at, self._factors = x, self._split(x)
             pairs = zip(self._factors, self._factors[::-1], strict=True)
-            self._gradient = (
-                torch.cat([own.pulled(other.a, other.b, other.c) for own, other in pairs]) * self._uses
-            )
+            self._gradient = torch.cat([own.pulled(other.a, other.b, other.c) for own, other in pairs]) * self._uses
         return self._factors
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
@@ -167,9 +163,7 @@ class Energy(Objective):
         if not self.tuned:
             return None
         solutions = []
-        for side, other, part in zip(
-            self.sides, self.factors(x)[::-1], self.geometry.factors(covector), strict=True
-        ):
+        for side, other, part in zip(self.sides, self.factors(x)[::-1], self.geometry.factors(covector), strict=True):
             shifts, turn = other.ritz
             powers, columns = nearest_powers(shifts), part @ turn
             for power in powers.unique().tolist():

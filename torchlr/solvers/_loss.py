@@ -46,9 +46,7 @@ class Loss(ABC):
         """An approximate inverse of the two diagonal blocks of `Expansion.hessian` + λ."""
 
     def _predict(self, G: Tensor, H: Tensor, *inputs: Any) -> Tensor:
-        raise TypeError(
-            f"a {type(self).__name__} makes no predictions; use the solution's factors or dense()"
-        )
+        raise TypeError(f"a {type(self).__name__} makes no predictions; use the solution's factors or dense()")
 
     @abstractmethod
     def _score(self, validation: Any) -> Score:

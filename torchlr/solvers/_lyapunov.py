@@ -68,9 +68,7 @@ def lyapunov(
     source, dtype = as_columns(F, "F")
     if getattr(A, "shape", source.shape)[0] != len(source):
         raise ValueError(f"F must have as many rows as A, {A.shape[0]}, got shape {tuple(source.shape)}")
-    pencil = positive_pencil(
-        A, B, ("A", "B"), len(source), A.device if isinstance(A, Tensor) else source.device
-    )
+    pencil = positive_pencil(A, B, ("A", "B"), len(source), A.device if isinstance(A, Tensor) else source.device)
     sides = [Side(pencil, source.to(pencil.A.device))]
     settings = Settings.checked(sides, rank, max_rank, tol, metric, optimizer, init, seed)
     with Run(max_iter, callbacks, log_dir, progress) as run:

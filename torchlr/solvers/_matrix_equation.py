@@ -26,9 +26,7 @@ _ROUGH_ITERATIONS = 10
 _MAX_RANK = 500
 
 
-def positive_pencil(
-    A: Any, B: Any, names: tuple[str, str], n: int, device: torch.device | str | None
-) -> Pencil:
+def positive_pencil(A: Any, B: Any, names: tuple[str, str], n: int, device: torch.device | str | None) -> Pencil:
     operator = as_operator(A, names[0], (n, n), device).symmetric()
     check_definite(operator, f"; if it is the matrix of a stable system x' = {names[0]} x, pass its negative")
     return Pencil(operator, B, names[1])
@@ -78,9 +76,7 @@ def _residual_directions(factors: Sequence[Factor], count: int) -> list[Tensor]:
     left, values, right = torch.linalg.svd(small_residual(factors), full_matrices=False)
     count, rank = min(count, int((values >= 0.01 * values[0]).sum())), factors[0].V.shape[1]
     sides = zip(factors, factors[::-1], (right.mT, left), strict=False)
-    return [
-        own.terms @ (paired(other.triangle, rank).mT @ vectors[:, :count]) for own, other, vectors in sides
-    ]
+    return [own.terms @ (paired(other.triangle, rank).mT @ vectors[:, :count]) for own, other, vectors in sides]
 
 
 def _enlarged(factors: Sequence[Factor], directions: Sequence[Tensor]) -> list[Factor]:
@@ -116,9 +112,7 @@ def _next_rank(trail: list[tuple[int, float]], target: float) -> int:
     (earlier, then), (rank, now) = trail[-2:]
     if not (target > 0 and now < then and earlier < rank):
         return 2 * rank
-    return rank + min(
-        rank, max(1, math.ceil((rank - earlier) * math.log(now / target) / math.log(then / now)))
-    )
+    return rank + min(rank, max(1, math.ceil((rank - earlier) * math.log(now / target) / math.log(then / now))))
 
 
 class _Solver:
@@ -211,22 +205,14 @@ def solve_equation(
         zeros = [side.source.new_zeros(side.pencil.n, settings.rank or 0, dtype=dtype) for side in sides]
         return zeros, 0.0, True, run.result(Status.CONVERGED, 0.0)
     found, status, loss = solver.solve()
-    factors = [
-        torch.nn.functional.pad(V, (0, (settings.rank or V.shape[1]) - V.shape[1])).to(dtype) for V in found
-    ]
+    factors = [torch.nn.functional.pad(V, (0, (settings.rank or V.shape[1]) - V.shape[1])).to(dtype) for V in found]
     residual = solver.residual([V.to(found[0]) for V in factors])
     if settings.tol is None:
         status = Status.CONVERGED if status is Status.RANK_LIMIT else status
         converged = status in (Status.CONVERGED, Status.PRECISION_LIMIT)
     else:
         converged = residual <= settings.tol
-        status = (
-            Status.CONVERGED
-            if converged
-            else Status.PRECISION_LIMIT
-            if status is Status.CONVERGED
-            else status
-        )
+        status = Status.CONVERGED if converged else Status.PRECISION_LIMIT if status is Status.CONVERGED else status
     if not converged and status not in (Status.STOPPED, Status.INTERRUPTED):
         warnings.warn(
             f"the solver did not converge: the relative residual is {residual:.1e} at rank "

@@ -61,9 +61,7 @@ class Operator:
 
     def normal(self, columns: int, generator: torch.Generator) -> Tensor:
         """A random block that this operator can multiply."""
-        return wide(
-            torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32).to(self.device)
-        )
+        return wide(torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32).to(self.device))
 
     @cached_property
     def _probe(self) -> tuple[Tensor, Tensor]:
@@ -195,21 +193,13 @@ def as_operator(
     else:
         function, transposed = A if isinstance(A, tuple) and len(A) == 2 else (A, None)
         if not callable(function):
-            raise TypeError(
-                f"{name} must be a matrix, a LinearOperator or a function, got {type(A).__name__}"
-            )
+            raise TypeError(f"{name} must be a matrix, a LinearOperator or a function, got {type(A).__name__}")
         if shape is None:
-            raise ValueError(
-                f"{name} is a function, so its size must be given: n, or shape for singular subspaces"
-            )
+            raise ValueError(f"{name} is a function, so its size must be given: n, or shape for singular subspaces")
         n, m = (check_integer(f"the size of {name}", side) for side in shape)
         device = torch.device(device or "cpu")
         function, dtype = _adapted(function, name, m, device)
-        back = (
-            None
-            if transposed is None
-            else _checked(_adapted(transposed, name, n, device)[0], f"{name}ᵀ", m, dtype)
-        )
+        back = None if transposed is None else _checked(_adapted(transposed, name, n, device)[0], f"{name}ᵀ", m, dtype)
         operator = Operator(name, (n, m), dtype, device, _checked(function, name, n, dtype), back)
     if shape is not None and operator.shape != tuple(shape):
         raise ValueError(f"{name} must have shape {tuple(shape)}, got {operator.shape}")

@@ -76,9 +76,7 @@ class PolarPenalized(_Penalized):
             twist = (in_U - in_U.mT - in_V + in_V.mT) / 2
             stretch = sym(Q.mT @ c_B)
             core = stretch + twist / sums
-            A, C = blocks(
-                (c_U - U @ in_U) / root + U @ (core * root), (c_V - V @ in_V) / root + V @ (core.mT * root)
-            )
+            A, C = blocks((c_U - U @ in_U) / root + U @ (core * root), (c_V - V @ in_V) / root + V @ (core.mT * root))
             in_A, in_C = U.mT @ A, V.mT @ C
             change = in_A * root + (in_C * root).mT
             # U turns by Ω and V by −Ω, which moves the core by Ω B + B Ω: all of its skew part.

@@ -102,13 +102,9 @@ def _checked_matrix(array: Any, name: str, *, is_target: bool = False) -> Tensor
     if is_target and matrix.ndim == 1:
         matrix = matrix.unsqueeze(1)
     if matrix.ndim != 2 or not matrix.numel():
-        raise ValueError(
-            f"{name} must be a matrix with a row for each sample, got shape {tuple(matrix.shape)}"
-        )
+        raise ValueError(f"{name} must be a matrix with a row for each sample, got shape {tuple(matrix.shape)}")
     if matrix.isinf().any() or (not is_target and matrix.isnan().any()):
-        raise ValueError(
-            f"{name} must be finite" + (", or NaN where missing" if is_target else ", with no NaN")
-        )
+        raise ValueError(f"{name} must be finite" + (", or NaN where missing" if is_target else ", with no NaN"))
     return matrix
 
 

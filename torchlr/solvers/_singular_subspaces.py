@@ -65,9 +65,7 @@ def singular_subspaces(
     precision = operator.dtype if operator.matrix is None else operator.matrix.dtype
     negated_gram = Operator("A", (side, side), precision, operator.device, lambda X: -outer(inner(X)))
     with Run(max_iter, callbacks, log_dir, progress) as run:
-        found = lowest_pairs(
-            Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run
-        )
+        found = lowest_pairs(Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run)
     # An SVD of the image has the small values more accurately than roots of eigenvalues do.
     U, values, turn = torch.linalg.svd(inner(found.vectors), full_matrices=False)
     V = found.vectors @ turn.mT

@@ -39,9 +39,7 @@ class SmoothLoss(Loss):
             raise ValueError("a conjugate takes the whole gradient matrix, which a factored loss never forms")
         self.shape, self._like = _checked_shape(shape), wide(torch.empty(0, device=device))
         if not factored:
-            require_memory(
-                32.0 * math.prod(self.shape), f"a loss of dense {shape} matrices (see factored=True)"
-            )
+            require_memory(32.0 * math.prod(self.shape), f"a loss of dense {shape} matrices (see factored=True)")
         self._function, self._conjugate, self._factored = function, conjugate, factored
 
     def __repr__(self) -> str:
@@ -53,9 +51,7 @@ class SmoothLoss(Loss):
         except RuntimeError as error:
             if "double" not in str(error).lower():
                 raise
-            raise TypeError(
-                f"the loss is given float64 tensors; convert its data with .double() ({error})"
-            ) from error
+            raise TypeError(f"the loss is given float64 tensors; convert its data with .double() ({error})") from error
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise TypeError(f"the loss must return one number as a tensor, got {type(value).__name__}")
         if arguments[0].requires_grad and not value.requires_grad:
@@ -71,15 +67,11 @@ class SmoothLoss(Loss):
             # S Z is the derivative of F(G Hᵀ + A Zᵀ) in A, at A = 0.
             def multiply(Z: Tensor) -> Tensor:
                 right = torch.cat([H, Z], 1)
-                return _gradient(
-                    lambda A: self._value(torch.cat([G, A], 1), right), G.new_zeros(len(G), Z.shape[1])
-                )[1]
+                return _gradient(lambda A: self._value(torch.cat([G, A], 1), right), G.new_zeros(len(G), Z.shape[1]))[1]
 
             def multiply_transposed(Z: Tensor) -> Tensor:
                 left = torch.cat([G, Z], 1)
-                return _gradient(
-                    lambda B: self._value(left, torch.cat([H, B], 1)), H.new_zeros(len(H), Z.shape[1])
-                )[1]
+                return _gradient(lambda B: self._value(left, torch.cat([H, B], 1)), H.new_zeros(len(H), Z.shape[1]))[1]
 
             return Expansion(float(self._value(G, H)), multiply, multiply_transposed, hessian, None)
         value, S = _gradient(self._value, G @ H.mT)

@@ -46,9 +46,7 @@ def _factored(C: Any) -> tuple[Tensor, Tensor, torch.dtype]:
             raise ValueError(f"the factors of C need equally many columns, got {L.shape[1]} and {R.shape[1]}")
         return L, R, torch.promote_types(left_dtype, right_dtype)
     matrix, dtype = as_matrix(C, "C")
-    require_memory(
-        32.0 * matrix.shape[0] * matrix.shape[1], "factorizing C, which can be given as a pair (L, R),"
-    )
+    require_memory(32.0 * matrix.shape[0] * matrix.shape[1], "factorizing C, which can be given as a pair (L, R),")
     U, s, Vh = torch.linalg.svd(matrix.to_dense(), full_matrices=False)
     rank = max(int((s > 10 * torch.finfo(s.dtype).eps * s[0]).sum()), 1)
     return U[:, :rank] * s[:rank], Vh[:rank].mT, dtype

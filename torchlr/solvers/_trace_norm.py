@@ -99,9 +99,7 @@ def trace_norm(
         callbacks, log_dir, progress: see `optim.minimize`. Records have the metrics `rank` and `lam`, which
             starts high and falls to the one asked for.
     """
-    lam = check_number(
-        "lam", lam.item() if isinstance(lam, Tensor) and lam.numel() == 1 else lam, positive=True
-    )
+    lam = check_number("lam", lam.item() if isinstance(lam, Tensor) and lam.numel() == 1 else lam, positive=True)
     with Run(max_iter, callbacks, log_dir, progress) as run:
         solver = Solver(loss, run, tol, max_rank, seed)
         if init is not None and not isinstance(init, TraceNormSolution):
@@ -161,9 +159,7 @@ class Solver:
                 f"got {type(loss).__name__}"
             )
         self.loss, self.run, self.tol = loss, run, check_number("tol", tol)
-        self.max_rank = (
-            min(loss.shape) if max_rank is None else check_rank(max_rank, *loss.shape, name="max_rank")
-        )
+        self.max_rank = min(loss.shape) if max_rank is None else check_rank(max_rank, *loss.shape, name="max_rank")
         self.generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
         with torch.no_grad():
             self.origin = Gradient.at(loss, Triples.zero(loss))
@@ -247,16 +243,13 @@ class Solver:
             at = pruned
         if self.run.exhausted:
             return at, Status.MAX_ITERATIONS
-        return at, self.run.record(
-            [], at.expansion.value, 0.0, 0.0, {"rank": 0, "lam": lam}
-        ) or Status.CONVERGED
+        return at, self.run.record([], at.expansion.value, 0.0, 0.0, {"rank": 0, "lam": lam}) or Status.CONVERGED
 
     def _solution(
         self, lam: float, at: Gradient, certificate: Certificate, status: Status, first: int
     ) -> TraceNormSolution:
         history = [
-            dataclasses.replace(record, iteration=place)
-            for place, record in enumerate(self.run.history[first:])
+            dataclasses.replace(record, iteration=place) for place, record in enumerate(self.run.history[first:])
         ]
         objective, bound, gap, excess = certificate
         result = Result(status, max(len(history) - 1, 0), objective, history)

@@ -113,9 +113,7 @@ def trace_norm_path(
         run.result(solution.result.status, solution.objective)
     solved = {solution.lam: solution for solution in solutions}
     order = [lam for lam in given or solved if lam in solved]
-    return TraceNormPath(
-        [solved[lam] for lam in order], None if score is None else [errors[lam] for lam in order]
-    )
+    return TraceNormPath([solved[lam] for lam in order], None if score is None else [errors[lam] for lam in order])
 
 
 def _checked_lams(lams: Any) -> list[float]:
@@ -140,9 +138,7 @@ def _has_turned(errors: list[float]) -> bool:
     return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors) + 1e-3 * abs(min(errors))
 
 
-def _start(
-    solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool
-) -> tuple[Gradient, float]:
+def _start(solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool) -> tuple[Gradient, float]:
     """The best of the last solution and its extrapolations, and the λ that it suits."""
     if not solutions:
         return solver.origin, math.inf
@@ -169,6 +165,4 @@ def _extrapolate(solutions: list[TraceNormSolution], lam: float) -> Triples:
     left = torch.cat(
         [one.U * (weight * one.singular_values) for one, weight in zip(solutions, weights, strict=True)], 1
     )
-    return Triples(*pair_svd(left, torch.cat([one.V for one in solutions], 1))).take(
-        slice(solutions[-1].rank)
-    )
+    return Triples(*pair_svd(left, torch.cat([one.V for one in solutions], 1))).take(slice(solutions[-1].rank))

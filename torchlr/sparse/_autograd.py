@@ -26,9 +26,7 @@ class Products(torch.autograd.Function):
     """(S, G, H) ↦ (S H, Sᵀ G)."""
 
     @staticmethod
-    def forward(
-        ctx: Any, entries: Entries, coefficients: Tensor, G: Tensor, H: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, entries: Entries, coefficients: Tensor, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         ctx.entries = entries
         ctx.save_for_backward(coefficients, G, H)
         return entries.multiply(coefficients, H), entries.multiply_transposed(coefficients, G)

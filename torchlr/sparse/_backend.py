@@ -23,9 +23,7 @@ def use_backend(name: str) -> Iterator[None]:
     """Use the "native" or the "torch" back end inside a `with` block."""
     global _chosen
     if check_choice("back end", name, ("native", "torch")) == "native" and not _native.available:
-        raise RuntimeError(
-            "the native kernels were not compiled; install a C++17 compiler and reinstall torchlr"
-        )
+        raise RuntimeError("the native kernels were not compiled; install a C++17 compiler and reinstall torchlr")
     previous, _chosen = _chosen, name
     try:
         yield

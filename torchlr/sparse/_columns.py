@@ -102,9 +102,7 @@ class Column:
         stray = [isinstance(cell, str | complex) for cell in known] if known.dtype.kind in "Oc" else []
         if any(stray) or self.kind in ("text", "time"):
             row = int(np.flatnonzero(~self.gaps)[np.argmax(stray) if stray else 0])
-            raise TypeError(
-                f"{self.place(row)}: {self} holds {self.cells[row]!r}, which is not a real number"
-            )
+            raise TypeError(f"{self.place(row)}: {self} holds {self.cells[row]!r}, which is not a real number")
         numbers = np.full(len(self.cells), np.nan)
         numbers[~self.gaps] = known
         return numbers

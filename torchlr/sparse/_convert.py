@@ -57,9 +57,7 @@ def from_dense(data: Any, make: Callable[..., Observations] = Observations) -> O
     if np.ma.isMaskedArray(data):
         known &= torch.from_numpy(~np.ma.getmaskarray(data))
     if (infinite := matrix.isinf() & known).any():
-        raise ValueError(
-            f"data holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN"
-        )
+        raise ValueError(f"data holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN")
     if bool(known.all()) and any(_could_be_triples(form) for form in (matrix, matrix.mT)):
         warnings.warn(
             f"data is read as a matrix of shape {tuple(matrix.shape)} with no gaps; if it lists triples, pass the "

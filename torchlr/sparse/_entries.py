@@ -74,17 +74,13 @@ class Entries:
         if (start, stop) == (0, self.shape[0]):
             return self
         pattern, held = self.pattern.row_range(start, stop)
-        return Entries(
-            pattern, self.values[held], None if self.weights is None else self.weights[held], self.shared
-        )
+        return Entries(pattern, self.values[held], None if self.weights is None else self.weights[held], self.shared)
 
     def select(self, keep: Tensor) -> "Entries":
         """The entries where the mask `keep` is true."""
         pointers = torch.nn.functional.pad(keep.cumsum(0), (1, 0))[self.pattern.pointers]
         pattern = Pattern(self.shape, pointers, self.pattern.columns[keep])
-        return Entries(
-            pattern, self.values[keep], None if self.weights is None else self.weights[keep], self.shared
-        )
+        return Entries(pattern, self.values[keep], None if self.weights is None else self.weights[keep], self.shared)
 
     def without_weightless(self) -> "Entries":
         """The entries that count. The values of the others must reach nothing, not even a start."""
@@ -157,9 +153,7 @@ class Entries:
 
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
-        table = (
-            self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
-        )
+        table = self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
         sums = [piece.multiply(piece.weighted(piece.values.square()), table) for _, piece in self._pieces()]
         return self.total(torch.cat(sums)).squeeze(1)
 
@@ -201,9 +195,7 @@ class Entries:
 
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""
-        squares = (
-            piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces()
-        )
+        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
         return float(self.total(functools.reduce(torch.add, map(wide, squares))))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
@@ -230,9 +222,7 @@ class ColumnView:
 
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         entries = self._entries
-        return entries.total(
-            entries._kernels.grams(entries.pattern, True, entries.weights, H, covariances, scales)
-        )
+        return entries.total(entries._kernels.grams(entries.pattern, True, entries.weights, H, covariances, scales))
 
     def row_range(self, start: int, stop: int) -> "Lines":
         return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)

@@ -39,8 +39,7 @@ class Table:
             return f"row {index[row : row + 1].tolist()[0]!r}"
 
         columns = [
-            Column(name, position, _cells(series), place)
-            for position, (name, series) in enumerate(frame.items())
+            Column(name, position, _cells(series), place) for position, (name, series) in enumerate(frame.items())
         ]
         return cls(columns, None if index.name is None and _counts_up(index) else index, markers)
 
@@ -112,16 +111,12 @@ class Table:
         if chosen is None:
             chosen = [column for column in self.columns[len(labels) :] if not _is_words(column)]
         if not chosen:
-            raise ValueError(
-                f"no column holds real numbers: {first} begins with {first.cells[:1].tolist()[0]!r}"
-            )
+            raise ValueError(f"no column holds real numbers: {first} begins with {first.cells[:1].tolist()[0]!r}")
         elsewhere = (column for column in self.columns if _is_words(column) and not column.repeats)
         labels = [column for column in labels or itertools.islice(elsewhere, 1) if column not in chosen]
         return labels if self.index is None else [], chosen
 
-    def wide(
-        self, labels: Sequence[Column], chosen: Sequence[Column], make: Make = Observations
-    ) -> Observations:
+    def wide(self, labels: Sequence[Column], chosen: Sequence[Column], make: Make = Observations) -> Observations:
         names = pd.Index([column.name for column in chosen], tupleize_cols=False)
         if chosen[0].name is None:
             names = pd.RangeIndex(len(chosen))
@@ -175,8 +170,7 @@ def _labels(index: pd.Index | None, size: int, side: str) -> Labels:
     if not index.is_unique:
         advice = ", or number the rows with reset_index(drop=True)" if side == "row" else ""
         raise ValueError(
-            f"the {side} label {index[index.duplicated()].tolist()[0]!r} is repeated; "
-            f"give each {side} its own{advice}"
+            f"the {side} label {index[index.duplicated()].tolist()[0]!r} is repeated; give each {side} its own{advice}"
         )
     return Labels(size, as_ids(index, f"the {side} labels"))
 

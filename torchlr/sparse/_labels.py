@@ -20,9 +20,7 @@ def as_ids(ids: Any, name: str) -> np.ndarray:
         array = np.asarray(ids)
     elif isinstance(ids, list | tuple):
         # NumPy would turn a mix of numbers and text into text, and tuples into a second axis.
-        array = np.fromiter(
-            (item.item() if isinstance(item, Tensor) else item for item in ids), object, len(ids)
-        )
+        array = np.fromiter((item.item() if isinstance(item, Tensor) else item for item in ids), object, len(ids))
     else:
         array = np.array(ids, dtype=object)
     if array.dtype.kind in "iu" and array.dtype != np.uint64:
@@ -60,9 +58,7 @@ def as_positions(ids: Any, size: int, name: str) -> Tensor:
     if positions.numel():
         low, high = map(int, positions.aminmax())
         if low < 0 or high >= size:
-            raise ValueError(
-                f"{name} holds the index {low if low < 0 else high}, out of range for size {size}"
-            )
+            raise ValueError(f"{name} holds the index {low if low < 0 else high}, out of range for size {size}")
     return positions
 
 
@@ -73,13 +69,7 @@ def to_tensor(array: np.ndarray) -> Tensor:
 
 
 def _kind(item: Any) -> str:
-    return (
-        "numbers"
-        if isinstance(item, numbers.Number)
-        else "text"
-        if isinstance(item, str)
-        else type(item).__name__
-    )
+    return "numbers" if isinstance(item, numbers.Number) else "text" if isinstance(item, str) else type(item).__name__
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +101,7 @@ class Labels:
             codes, distinct = pd.factorize(array, sort=True)
         except TypeError:
             codes, distinct = pd.factorize(array)
-        return cls(
-            len(distinct), distinct if array.dtype == object else distinct.astype(np.int64)
-        ), to_tensor(codes)
+        return cls(len(distinct), distinct if array.dtype == object else distinct.astype(np.int64)), to_tensor(codes)
 
     @cached_property
     def _index(self) -> Any:

@@ -56,18 +56,12 @@ def _matrix(A: Tensor, rows: int, like: Tensor, width: int | None = None) -> Ten
     """`A` with contiguous rows. This is the last check before raw pointers."""
     if A.shape != (rows, width or A.shape[-1] or 1) or A.dtype != like.dtype or not A.is_cpu:
         raise ValueError(f"expected a CPU {like.dtype} matrix of {rows} rows, got {A.dtype} {tuple(A.shape)}")
-    return (
-        A
-        if A.stride(1) == 1 and A.stride(0) >= A.shape[1]
-        else A.clone(memory_format=torch.contiguous_format)
-    )
+    return A if A.stride(1) == 1 and A.stride(0) >= A.shape[1] else A.clone(memory_format=torch.contiguous_format)
 
 
 def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
     if v is not None and (v.shape != (size,) or v.dtype != like.dtype or not v.is_cpu):
-        raise ValueError(
-            f"expected a CPU {like.dtype} vector of {size} entries, got {v.dtype} {tuple(v.shape)}"
-        )
+        raise ValueError(f"expected a CPU {like.dtype} vector of {size} entries, got {v.dtype} {tuple(v.shape)}")
     return None if v is None else v.contiguous()
 
 
@@ -76,9 +70,7 @@ def _per_entry(pattern: Pattern, like: Tensor, *vectors: Tensor | None) -> list[
 
 
 def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    return _matrix(G, pattern.shape[0], like, like.shape[1]), _matrix(
-        H, pattern.shape[1], like, like.shape[1]
-    )
+    return _matrix(G, pattern.shape[0], like, like.shape[1]), _matrix(H, pattern.shape[1], like, like.shape[1])
 
 
 def _sort(
@@ -106,9 +98,7 @@ def compress(
     return transpose(*_sort("compress", (m, n), values, weights, cols, rows, *sizes, m, n))
 
 
-def transpose(
-    pattern: Pattern, values: Tensor, weights: Tensor | None
-) -> tuple[Pattern, Tensor, Tensor | None]:
+def transpose(pattern: Pattern, values: Tensor, weights: Tensor | None) -> tuple[Pattern, Tensor, Tensor | None]:
     _per_entry(pattern, values, values)
     return _sort("transpose", pattern.shape[::-1], values, weights, pattern)
 

@@ -25,12 +25,8 @@ def as_real(values: Any, name: str) -> Tensor:
 
             array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
         if array.dtype.kind not in "biuf":
-            raise TypeError(
-                f"{name} must be real numbers, got {'text' if array.dtype.kind in 'USO' else array.dtype}"
-            )
-        values = to_tensor(
-            array if array.dtype in (np.float16, np.float32) else array.astype(np.float64, copy=False)
-        )
+            raise TypeError(f"{name} must be real numbers, got {'text' if array.dtype.kind in 'USO' else array.dtype}")
+        values = to_tensor(array if array.dtype in (np.float16, np.float32) else array.astype(np.float64, copy=False))
     if values.is_complex():
         raise TypeError(f"{name} must be real numbers, got {values.dtype}")
     return values.detach().to(working_dtype(values.dtype) if values.is_floating_point() else torch.float64)
@@ -39,9 +35,7 @@ def as_real(values: Any, name: str) -> Tensor:
 def _check_finite(values: Tensor, name: str) -> None:
     if len(values) and not all(map(math.isfinite, values.aminmax())):
         place = int(values.isfinite().logical_not().nonzero()[0])
-        raise ValueError(
-            f"{name} must be finite, with no NaN or infinity, but entry {place} is {values[place]}"
-        )
+        raise ValueError(f"{name} must be finite, with no NaN or infinity, but entry {place} is {values[place]}")
 
 
 class Observations:
@@ -125,9 +119,7 @@ class Observations:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_places"} | {"_converted": {}}
 
-    def to(
-        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
-    ) -> "Observations":
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Observations":
         """The same observations on another device, or with values of another dtype."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
@@ -138,9 +130,7 @@ class Observations:
             return self
         _check_finite(values, f"values as {values.dtype}")
         moved = type(self).__new__(type(self))
-        vars(moved).update(
-            self.__getstate__(), rows=self.rows.to(values.device), cols=self.cols.to(values.device)
-        )
+        vars(moved).update(self.__getstate__(), rows=self.rows.to(values.device), cols=self.cols.to(values.device))
         moved.values, moved.weights = values, None if self.weights is None else self.weights.to(values)
         return moved
 
@@ -153,9 +143,7 @@ class Observations:
         """The form that kernels compute with, built at first use."""
         own, dtype = self.values.dtype, dtype or self.values.dtype
         if own not in self._converted:
-            self._converted[own] = Entries.from_triples(
-                self.rows, self.cols, self.values, self.shape, self.weights
-            )
+            self._converted[own] = Entries.from_triples(self.rows, self.cols, self.values, self.shape, self.weights)
         if dtype not in self._converted:
             self._converted[dtype] = self._converted[own].to(dtype)
         return self._converted[dtype]
@@ -176,9 +164,7 @@ class Observations:
                 f"G and H must have shapes ({n}, r) and ({m}, r), got {tuple(G.shape)} and {tuple(H.shape)}"
             )
         if not G.device == H.device == self.values.device:
-            raise ValueError(
-                f"G is on {G.device}, H on {H.device} and the observations on {self.values.device}"
-            )
+            raise ValueError(f"G is on {G.device}, H on {H.device} and the observations on {self.values.device}")
         dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
         with autocast_off(G.device):
             return function.apply(self._entries(dtype), G.to(dtype), H.to(dtype))

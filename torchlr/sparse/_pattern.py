@@ -37,9 +37,7 @@ class Pattern:
             torch.int32,
             1,
         )
-        sound = sound and bool(
-            pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all()
-        )
+        sound = sound and bool(pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all())
         if not sound or bool(((columns < 0) | (columns >= m)).any()):
             raise ValueError("the pattern of entries is inconsistent")
 

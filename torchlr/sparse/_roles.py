@@ -78,9 +78,7 @@ def labels_rows(column: Column) -> bool:
 def is_pivot(columns: Sequence[Column]) -> bool:
     """Whether the header holds a corner and then integer ids."""
     first, *rest = columns
-    return (
-        isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
-    )
+    return isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
 
 
 def _is_key(name: str) -> bool:
@@ -137,9 +135,7 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
         if candidates and rows.repeats and len(candidates) <= _MOST_EXTRAS:
             raise AmbiguousTable(f"the values could be in {candidates[0]} or in {candidates[1]}")
     elif values and len(_measures(others)) <= _MOST_EXTRAS + 2:
-        spare = (
-            column for column in others if column is not values and _word(column.name) not in _SERIAL_NAMES
-        )
+        spare = (column for column in others if column is not values and _word(column.name) not in _SERIAL_NAMES)
         unnamed = iter(sorted(spare, key=lambda column: column.is_timestamp and len(columns) > 3))
         first, second = rows or next(unnamed, None), cols or next(unnamed, None)
         if first and second and _could_be_ids(first) and _could_be_ids(second):
@@ -198,9 +194,7 @@ def long_roles(columns: Sequence[Column], *, known_long: bool, labelled: bool) -
     filled = [column for column in columns if column.kind != "empty" or _stem(column.name) in named]
     if len(filled) < 3:
         if known_long:
-            raise ValueError(
-                f"a long table needs row ids, column ids and values, but has {len(filled)} columns"
-            )
+            raise ValueError(f"a long table needs row ids, column ids and values, but has {len(filled)} columns")
         if len(filled) == 2 == len(columns) and (all(named_ids(filled)) or _lists_pairs(*filled)):
             raise AmbiguousTable("it looks like pairs of ids, with no third column of values")
         return None

@@ -51,9 +51,7 @@ def _csr(pattern: Pattern, coefficients: Tensor) -> Tensor | None:
         pattern.cache["csr"] = pattern.pointers.int() if usable else None
     if (pointers := pattern.cache["csr"]) is None:
         return None
-    return torch.sparse_csr_tensor(
-        pointers, columns, coefficients.contiguous(), pattern.shape, check_invariants=False
-    )
+    return torch.sparse_csr_tensor(pointers, columns, coefficients.contiguous(), pattern.shape, check_invariants=False)
 
 
 def _arrange(rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> tuple[Pattern, Tensor]:
@@ -67,9 +65,7 @@ def compress(
     rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None
 ) -> tuple[Pattern, Tensor, Tensor | None]:
     """Triples sorted into compressed rows. Repeated pairs keep their order."""
-    torch._assert_async(
-        ((rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])).all(), "index out of range"
-    )
+    torch._assert_async(((rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])).all(), "index out of range")
     pattern, order = _arrange(rows, cols, shape)
     return pattern, values[order], None if weights is None else weights[order]
 
@@ -80,9 +76,7 @@ def _transposed(pattern: Pattern) -> tuple[Pattern, Tensor]:
     return pattern.cache["transposed"]
 
 
-def transpose(
-    pattern: Pattern, values: Tensor, weights: Tensor | None
-) -> tuple[Pattern, Tensor, Tensor | None]:
+def transpose(pattern: Pattern, values: Tensor, weights: Tensor | None) -> tuple[Pattern, Tensor, Tensor | None]:
     """The same entries as compressed columns."""
     flipped, order = _transposed(pattern)
     return flipped, values[order], None if weights is None else weights[order]
