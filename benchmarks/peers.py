@@ -58,16 +58,17 @@ def ratings(data: Path) -> Contest:
     return Contest("MovieLens-1M, test RMSE", train, shape, error, 0.8437, entrants)
 
 
-def _exact(side: int, rank: int, oversampling: int, sweeps: tuple[int, ...]) -> Contest:
+def _exact(side: int, rank: int, oversampling: int, budgets: list[tuple[int, float]]) -> Contest:
+    """`budgets` are cmfrec's numbers of sweeps, each with its ridge."""
     problem = torchlr.datasets.low_rank_matrix(side, side, rank, oversampling)
     train, test = (Ratings(d.rows.numpy(), d.cols.numpy(), d.values.numpy()) for d in (problem.train, problem.test))
     plain = partial(ours, rank=rank, regularization=0)
-    als = partial(peer.cmfrec, k=rank, lambda_=1e-9, user_bias=False, item_bias=False, center=False)
+    als = partial(peer.cmfrec, k=rank, user_bias=False, item_bias=False, center=False)
     entrants: dict[str, list[Fit]] = {
         "torchlr": [partial(plain, tol=tol) for tol in (1e-2, 1e-5, 3e-9)],
         "torchlr on torch.sparse": [partial(plain, tol=tol, backend="torch") for tol in (1e-5, 3e-9)],
-        "cmfrec, Cholesky": [partial(als, use_cg=False, niter=count) for count in sweeps],
-        "cmfrec, CG": [partial(als, use_cg=True, niter=count) for count in sweeps],
+        "cmfrec, Cholesky": [partial(als, use_cg=False, niter=count, lambda_=ridge) for count, ridge in budgets],
+        "cmfrec, CG": [partial(als, use_cg=True, niter=count, lambda_=ridge) for count, ridge in budgets],
     }
 
     def error(predict: peer.Predictor) -> float:
@@ -81,11 +82,12 @@ def _exact(side: int, rank: int, oversampling: int, sweeps: tuple[int, ...]) -> 
 
 
 def large(data: Path | None) -> Contest:
-    return _exact(32_000, 5, 8, sweeps=(10, 23, 26))
+    return _exact(32_000, 5, 8, [(10, 1e-12), (21, 1e-12), (25, 1e-12)])
 
 
 def scarce(data: Path | None) -> Contest:
-    contest = _exact(10_000, 10, 3, sweeps=(30, 100, 200))
+    # With a ridge small enough for an exact answer, cmfrec diverges here. So it is given larger ones too.
+    contest = _exact(10_000, 10, 3, [(100, 1e-12), (100, 0.01), (100, 0.3)])
     contest.entrants["Pymanopt"] = [partial(peer.pymanopt, rank=10, tol=1e-9)]
     contest.entrants["geoopt"] = [partial(peer.geoopt, rank=10, steps=300)]
     return contest
@@ -120,6 +122,7 @@ def plot(axes: Any, contest: Contest, results: dict[str, list[tuple[float, float
         axes.plot(*zip(*sorted(runs), strict=True), marker="o", label=name)
     axes.axhline(contest.target, color="grey", linewidth=0.6)
     axes.set(xscale="log", yscale="linear" if contest.target > 1e-3 else "log", xlabel="seconds")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.set_title(contest.title, fontsize=10)
     axes.legend(fontsize=7)
 

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..geometry import FixedRank
 from ..sparse._backend import kernels_for
-from ..sparse._entries import Entries, Lines
+from ..sparse._entries import ColumnView, Entries, Lines
 from ..sparse._packed import pack, triangle
 from ._problem import LeastSquares
 
@@ -60,6 +60,8 @@ class SampledLeastSquares(LeastSquares):
     float32 copy. So are losses and gradients at first, while the residual is large and falling fast.
     """
 
+    _has_own_metric = True
+
     def __init__(self, entries: Entries, coarse: Entries, space: FixedRank, **terms: Any) -> None:
         super().__init__(entries, space, **terms)
         self.coarse = coarse
@@ -95,7 +97,8 @@ class SampledLeastSquares(LeastSquares):
         if self.offset is not None:
             G, H = (pad(factor, (0, 1), value=1.0) for factor in (G, H))
             ridge = pad(ridge, (0, 1), value=self.bias_ridge + _DAMPING * self.entries.mean_weight)
-        self._blocks = InverseBlocks(entries, H, ridge), InverseBlocks(entries.by_columns, G, ridge)
+        # Blocks are rebuilt too seldom to repay a transposed copy of the entries.
+        self._blocks = InverseBlocks(entries, H, ridge), InverseBlocks(ColumnView(entries), G, ridge)
         self._built_from = matrix, squares, damping
 
     def _refreshed(self, x: Tensor) -> tuple[InverseBlocks, InverseBlocks]:

@@ -16,6 +16,8 @@ class Objective(ABC):
     """A smooth loss on `geometry`. Only `evaluate` is required; each other method makes runs faster."""
 
     geometry: Geometry
+    # Whether `precondition` is a metric in its own right, in which the gradient's norm is then reported.
+    _has_own_metric = False
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
@@ -70,7 +72,7 @@ class Iterate:
 
     @cached_property
     def gradient_norm(self) -> float:
-        return math.sqrt(abs(self.slope(self.gradient)))
+        return math.sqrt(abs(self.slope(self.ascent if self.objective._has_own_metric else self.gradient)))
 
     @cached_property
     def ascent(self) -> Tensor:

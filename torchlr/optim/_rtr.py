@@ -26,7 +26,7 @@ class _Model:
         self._euclidean: Callable[[Tensor], Tensor] | None = at.objective.hessian(at.x)
         # A loss that tells representatives apart lives on the total space, not on the quotient.
         vertical = at.gradient - self.geometry.horizontal(at.x, at.gradient)
-        self._on_quotient = self.inner(vertical, vertical) <= 1e-6 * at.gradient_norm**2
+        self._on_quotient = self.inner(vertical, vertical) <= 1e-6 * abs(at.slope(at.gradient))
 
     def inner(self, u: Tensor, v: Tensor) -> float:
         return float(self.geometry.inner(self.x, u, v))
