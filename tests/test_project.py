@@ -1,0 +1,80 @@
+"""Rules of the project as a whole: the order of imports, a light import, and a manual that runs."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def _rooms():
+    """Each room's row in the table of docs/architecture.md."""
+    table = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Rooms")[1].split("\n## ")[0]
+    cells = [line.split("|")[1] for line in table.splitlines() if line.startswith("| `")]
+    return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
+
+
+def _imported_rooms(path):
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if getattr(node, "level", 0) else ()
+            for alias in node.names:
+                parts = [
+                    *base,
+                    *filter(None, f"{getattr(node, 'module', None) or ''}.{alias.name}".split(".")),
+                ]
+                if parts[0] == "torchlr" and parts[1:] != ["__version__"]:
+                    yield parts[1] if len(parts) > 1 else "torchlr"
+
+
+def test_a_room_imports_only_from_rooms_above_it():
+    rooms = _rooms()
+    for path in sorted((ROOT / "torchlr").rglob("*.py")):
+        own = path.relative_to(ROOT).with_suffix("").parts[1]
+        if own != "__init__":
+            below = {room for room in _imported_rooms(path) if rooms.get(room, len(rooms)) > rooms[own]}
+            assert not below, f"{path.relative_to(ROOT)} imports {below}"
+
+
+def test_heavy_libraries_load_only_when_used():
+    program = """
+import sys, torchlr, torchlr.nn, torchlr.solvers
+torchlr.complete(torchlr.datasets.low_rank_matrix(30, 20, 2).train)
+print(*(name for name in sys.argv[1:] if name in sys.modules))
+"""
+    heavy = "scipy", "pandas", "sklearn", "matplotlib", "tensorboard", "safetensors", "torch._dynamo"
+    loaded = subprocess.run(
+        [sys.executable, "-c", program, *heavy], cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    assert loaded.stdout.split() == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    prose = re.sub(r"```.*?```", "", text, flags=re.S)
+    for target in re.findall(r"\]\((?!https?:)([^)#\s]+)", prose):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, snippet in enumerate(re.findall(r"^```python\n(.*?)^```", text, flags=re.S | re.M), 1):
+        exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize("room", ["", ".geometry", ".optim", ".nn", ".sparse", ".solvers", ".estimators", ".datasets"])
+def test_the_reference_names_everything_public(room):
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = importlib.import_module(f"torchlr{room}").__all__
+    assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", reference)] == []
