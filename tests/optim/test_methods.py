@@ -103,9 +103,10 @@ def test_the_units_of_the_loss_do_not_matter(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_an_unreachable_tolerance_ends_at_the_precision_limit(method, dtype):
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unreachable_tolerance_ends_at_the_precision_limit(method, dtype, seed):
     A, space = normal(9, 7, seed=2).to(dtype), g.TwoFactor(9, 7, 2)
-    W = ManifoldParameter(space.random(generator(), dtype), space)
+    W = ManifoldParameter(space.random(generator(seed), dtype), space)
     result = optim.minimize(lambda: (W.dense() - A).square().sum(), [W], method, tol=0)
     assert result.status is optim.Status.PRECISION_LIMIT
     assert relative_error(W.dense(), space.dense(space.from_dense(A))) < 3e3 * torch.finfo(dtype).eps

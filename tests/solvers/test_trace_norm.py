@@ -117,7 +117,9 @@ def test_table_5_4_of_mishra(lam, published):
     solution, truth = trace_norm(CompletionLoss(problem.train), lam, tol=1e-5), problem.G @ problem.H.T
     assert solution.rank == 10 and solution.converged
     assert float((solution.dense() - truth).norm() / truth.norm()) == pytest.approx(published, rel=0.15)
-    assert sum(record.metrics.get("hessian_products", 0) for record in solution.result.history) < 200
+    # At the smallest λ the run ends only once it has idled at the rounding level, for as long as rounding dictates.
+    ceiling = 200 if lam > 1e-8 else 300
+    assert sum(record.metrics.get("hessian_products", 0) for record in solution.result.history) < ceiling
 
 
 def test_a_penalty_below_rounding_does_not_fit_the_rounding():

@@ -87,6 +87,9 @@ class TrustRegions(Method):
             # Adding the rounding level to both sides keeps the ratio meaningful near a minimum.
             achieved = -math.inf if trial is None else current.loss - trial.loss
             ratio = (achieved + current.rounding) / (predicted + current.rounding)
+            # Where the loss cannot judge a step, the gradient must: noise in it can send the step far afield.
+            if trial is not None and achieved <= current.rounding and trial.gradient_norm > 4 * current.gradient_norm:
+                ratio = 0.0
             if ratio < 0.25:
                 radius = length / 4
             elif ratio > 0.75 and length >= radius:

@@ -69,7 +69,7 @@ def from_dense(data: Any, make: Callable[..., Observations] = Observations) -> O
 
 def _could_be_triples(matrix: Tensor) -> bool:
     ids = matrix[:2]
-    return len(matrix) == 3 < matrix.shape[1] and bool(((ids == ids.round()) & (ids >= 0)).all())
+    return len(matrix) == 3 < matrix.shape[1] and bool(((ids == ids.round()) & (ids >= 0)).all() & ids.any(1).all())
 
 
 def _check_matrix(shape: tuple[int, ...]) -> None:
