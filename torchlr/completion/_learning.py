@@ -20,7 +20,7 @@ FIRST_RANK, _MOST_RANK = 20, 128
 # Sweeps end when one moves the predictions by less than this fraction of the noise.
 _SETTLED = 0.01
 # A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
-_DEAD = 0.05
+_DEAD = 0.02
 # Noise with this fraction of the data's variance may be no noise at all.
 _SUSPICIOUSLY_SMALL = 1e-5
 _PATIENCE = 3
