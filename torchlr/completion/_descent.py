@@ -28,6 +28,11 @@ def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
     return (sum(shape) - rank) * rank
 
 
+def waited(errors: list[float]) -> int:
+    """How many errors have come since the least."""
+    return len(errors) - 1 - errors.index(min(errors)) if errors else 0
+
+
 def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
     return math.sqrt(entries.loss(*estimate.to(entries.values.dtype).pair()) / entries.total_weight)
 
@@ -117,7 +122,7 @@ class _Stopping:
             return Status.CONVERGED
         if "validation_error" in current.metrics:
             self.errors.append(current.metrics["validation_error"])
-            if len(self.errors) - self.errors.index(min(self.errors)) > self.patience:
+            if waited(self.errors) >= self.patience:
                 return Status.EARLY_STOPPED
         if self._gain(_STALL_WINDOW) <= self.stall:
             return self.stalled

@@ -11,7 +11,7 @@ from ..linalg import dot, pair_svd, wide
 from ..optim import Status
 from . import _least_squares, _starts
 from ._belief import Belief, Units, around
-from ._descent import UNFINISHED, Outcome, Task, root_mean_square_error
+from ._descent import UNFINISHED, Outcome, Task, root_mean_square_error, waited
 from ._estimate import Estimate
 from ._scaling import choose_units, is_rating_scale
 from ._variational import Variational
@@ -106,8 +106,7 @@ class _Learning:
         points = [(space, space.pack(*factors))] if task.run.callbacks else []
         # A sweep is a unit natural-gradient step, so its length stands for the gradient's norm.
         status = task.run.record(points, self.entries.loss(*estimate.pair()), movement, 1.0, metrics)
-        waited = len(self._errors) - 1 - self._errors.index(min(self._errors)) if self._errors else 0
-        return status or (Status.EARLY_STOPPED if waited >= _PATIENCE else None)
+        return status or (Status.EARLY_STOPPED if waited(self._errors) >= _PATIENCE else None)
 
     def _residual_variance(self) -> float:
         """A second estimate of the noise, which long float32 sums cannot blur, if there are entries to spare."""

@@ -2,12 +2,13 @@
 
 import json
 import os
-import uuid
 import zlib
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
+
+from .._files import replacing
 
 FORMAT_VERSION = 1
 
@@ -37,17 +38,8 @@ def write(path: str | os.PathLike[str], kind: str, tensors: dict[str, Tensor], m
         seen.add(memory)
     description = json.dumps(metadata)
     header = {"format": "torchlr", "version": str(FORMAT_VERSION), "kind": kind, "description": description}
-    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex}.partial")
-    try:
-        partial.touch()
-        mode = (target if target.exists() else partial).stat().st_mode
+    with replacing(target) as partial:
         save_file(stored, partial, {**header, "checksum": _checksum(stored, description)})
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.chmod(mode)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Tensor], dict[str, Any]]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._checks import check_choice, check_integer, check_number
 from .._memory import require_memory
 from ..geometry import Tucker
-from ..linalg import wide
+from ..linalg import autocast_off, wide
 from ..optim import Snapshot
 from ..optim._minimize import METHODS
 from ..optim._run import Run
@@ -99,7 +99,7 @@ def complete_tensor(
     growth = Growth(training, generator)
     with (
         Run(max_iter, callbacks, log_dir, progress) as run,
-        torch.autocast(values.device.type, enabled=False),
+        autocast_off(values.device),
     ):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)

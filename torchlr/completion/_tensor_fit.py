@@ -13,6 +13,7 @@ from ..optim import Status
 from ..optim._method import Method
 from ..optim._objective import Iterate
 from ..optim._run import Run
+from ._descent import waited
 from ._tensor_problem import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
 from ._tensor_ranks import Growth, feasible, pruned, without_unseen
 from ._tensor_samples import TensorSamples, sum_of_squares
@@ -93,7 +94,7 @@ class TensorFit:
         def ending(current: Iterate) -> Status | None:
             if current.metrics["residual"] <= self.tol:
                 return Status.CONVERGED
-            if errors and len(errors) - errors.index(min(errors)) > (window if rough else _PATIENCE):
+            if errors and waited(errors) >= (window if rough else _PATIENCE):
                 return Status.EARLY_STOPPED
             return stalled if len(losses) > window and losses[-window - 1] <= (1 + gain) * losses[-1] else None
 

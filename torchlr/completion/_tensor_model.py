@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._memory import require_memory
+from ..linalg import autocast_off
 from ..linalg._multilinear import multilinear
 from ..optim import Result
 from ._model_format import decode_result, encode_result
@@ -47,7 +48,7 @@ class TensorModel:
         positions = as_indices((indices, *more) if more else indices, self.shape).to(self.core.device)
         flat = positions.reshape(len(positions), -1)
         order, entries = sort_keys(flat, self.shape).argsort(), self.core.new_empty(flat.shape[1])
-        with torch.autocast(self.core.device.type, enabled=False):
+        with autocast_off(self.core.device):
             entries[order] = TensorSamples(flat[:, order], entries, self.shape).sample([self.core, *self.factors])
         return entries.view(positions.shape[1:])
 

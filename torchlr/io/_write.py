@@ -8,7 +8,6 @@ import io
 import lzma
 import os
 import sys
-import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from .._files import replacing
 from ..sparse._columns import Column
 from ..sparse._frames import Table
 from ._cells import GAPS, TextColumn, is_number
@@ -69,23 +69,15 @@ def _output(path: str | None) -> Iterator[IO[bytes]]:
         return
     target = Path(path).resolve()
     is_device = os.path.exists(path) and not os.path.isfile(path)
-    partial = Path(path) if is_device else target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with contextlib.ExitStack() as stack:
-            stream: IO[bytes] = stack.enter_context(partial.open("wb"))
-            if _suffix(path) == ".zip":
-                archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
-                stream = stack.enter_context(archive.open(target.stem, "w", force_zip64=True))
-            elif _suffix(path) in _COMPRESSORS:
-                stream = stack.enter_context(_COMPRESSORS[_suffix(path)](stream, "wb"))
-            yield stream
-        if not is_device:
-            if target.exists():
-                partial.chmod(target.stat().st_mode)
-            partial.replace(target)
-    finally:
-        if not is_device:
-            partial.unlink(missing_ok=True)
+    with contextlib.ExitStack() as stack:
+        written = Path(path) if is_device else stack.enter_context(replacing(target))
+        stream: IO[bytes] = stack.enter_context(written.open("wb"))
+        if _suffix(path) == ".zip":
+            archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
+            stream = stack.enter_context(archive.open(target.stem, "w", force_zip64=True))
+        elif _suffix(path) in _COMPRESSORS:
+            stream = stack.enter_context(_COMPRESSORS[_suffix(path)](stream, "wb"))
+        yield stream
 
 
 def _write_rows(rows: Iterable[Sequence[str]], path: str | None, style: Style) -> None:

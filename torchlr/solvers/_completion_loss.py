@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..linalg import wide
 from ..sparse._convert import as_observations
+from ..sparse._torch import pair_products
 from ._loss import PairMap, Score, SumOfSquares, reciprocal
 
 
@@ -68,6 +69,5 @@ class CompletionLoss(SumOfSquares):
 
 def _entries_at(G: Tensor, H: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
     """Entries of G Hᵀ. An unknown id, at position −1, gets 0, as a row without observations does."""
-    pieces = zip(rows.reshape(-1).split(1 << 16), cols.reshape(-1).split(1 << 16), strict=True)
-    products = torch.cat([(G[i] * H[j]).sum(1) for i, j in pieces]).reshape(rows.shape)
+    products = pair_products(rows.reshape(-1).clamp_min(0), cols.reshape(-1).clamp_min(0), G, H).view(rows.shape)
     return torch.where((rows >= 0) & (cols >= 0), products, 0.0)
