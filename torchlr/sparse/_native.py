@@ -1,6 +1,7 @@
 """The native back end: ctypes calls into native/module.cpp. `_torch` documents each function."""
 
 import ctypes
+import math
 from typing import Any
 
 import torch
@@ -41,8 +42,8 @@ def _argument(value: Any) -> Any:
 
 
 def _call(name: str, like: Tensor, *arguments: Any, row_width: int | None = None) -> None:
-    """Run a kernel on `like`'s dtype. Narrow rows get narrow vectors, so that less of them is padding."""
-    narrow = row_width is not None and row_width * like.element_size() <= 32
+    """Run a kernel on `like`'s dtype. Short rows get narrow vectors where that spares them padding."""
+    narrow = row_width is not None and math.ceil(row_width * like.element_size() / 32) in (1, 3)
     widest = min(vector_bytes, 32) if narrow else vector_bytes
     context = (ctypes.c_int * 3)(torch.get_num_threads(), like.element_size(), widest)
     outcome = getattr(_library, f"torchlr_{name}")(context, *map(_argument, arguments))

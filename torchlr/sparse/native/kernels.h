@@ -2,6 +2,7 @@
 
 #include "vectors.h"
 
+#include "runs.h"
 #include "walk.h"
 
 #include "blocks.h"

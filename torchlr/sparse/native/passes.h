@@ -17,33 +17,30 @@ void squared_error(const Pattern& pattern, const T* values, const T* weights, co
     const int parts = walking_threads(pattern, G.width, threads);
     const ColumnSums<T> column_sums(H_gradient, parts);
     std::vector<double> losses(parts);
-    walk_in_parallel<T, 2>(pattern, G.width, parts, [&](const auto& walk, int part) {
+    walk_in_parallel<T, 2>(pattern, G.width, parts, [=, &column_sums, &losses](const auto& walk, int part) {
         const auto layout = walk.layout;
         double loss = 0;
         clear_rows<T>(G_gradient, walk.rows);
-        auto enter = [&](Index j, Vector<T>* slots) {
-            walk.copy(H, j, slots);
-            walk.clear(slots + layout.count());
+        auto enter = [&](Index j, Vector<T>* record) {
+            walk.clear(walk.second(record));
+            walk.copy(H, j, record);
         };
-        auto visit = [&, values, weights](Index i, Run run, auto slots_at) {
-            auto g = walk.row(0, G, i), g_sum = walk.zeros(1);
-            double run_loss = 0;
-            Index entry = run.begin;
-            for (; run.holds(entry); ++entry) {
-                Vector<T>*h = slots_at(entry), *h_sum = h + layout.count();
-                const T residual = sum<T>(products<T>(g.data(), h, layout.count())) - values[entry];
-                const T weighted = weights ? weights[entry] * residual : residual;
-                run_loss += weighted * residual;
-                for (Index k = 0; k < layout.count(); ++k) {
-                    g_sum[k] += weighted * h[k];
-                    h_sum[k] += weighted * g[k];
-                }
-            }
+        auto visit = [&](Index i, const auto& run) {
+            auto g = walk.row(0, G, i), g_second = walk.as_second(g, G, i), g_sum = walk.zeros(1);
+            Total<T, double> run_loss;
+            run.by_batches([&](auto batch) {
+                const auto fitted = batch.sums_of([&](auto h) { return products<T>(g.data(), h, layout.count()); });
+                const auto residuals = fitted - batch.read(values), weighted = batch.weighted(residuals, weights);
+                run_loss += weighted * residuals;
+                batch.each(weighted, [&](T coefficient, Vector<T>* h) {
+                    for (Index k = 0; k < layout.count(); ++k) g_sum[k] += coefficient * h[k];
+                    for (Index k = 0; k < layout.count(); ++k) walk.second(h)[k] += coefficient * g_second[k];
+                });
+            });
             layout.add(g_sum.data(), 2, G_gradient.row<T>(i), G_gradient.bound<T>(walk.rows.end));
-            loss += run_loss;
-            return entry;
+            loss += run_loss.value();
         };
-        auto leave = [&](Index j, Vector<T>* slots) { column_sums.put(part, layout, j, slots + layout.count(), 2); };
+        auto leave = [&](Index j, Vector<T>* record) { column_sums.put(part, layout, j, walk.second_numbers(record), 2); };
         walk.go(values, enter, visit, leave);
         losses[part] = loss;
     });
@@ -59,36 +56,38 @@ void line_sums(const Pattern& pattern, const T* values, const T* weights, const 
                const Matrix& A, const Matrix& B, double* totals, int threads) {
     const int parts = walking_threads(pattern, G.width, threads);
     std::vector<double> shares(5 * parts);
-    walk_in_parallel<T, 2>(pattern, G.width, parts, [&](const auto& walk, int part) {
-        const auto layout = walk.layout;
+    walk_in_parallel<T, 2>(pattern, G.width, parts, [=, &shares](const auto& walk, int part) {
+        const Index count = walk.layout.count();
         double sums[5] = {};
-        auto enter = [&](Index j, Vector<T>* slots) {
-            walk.copy(H, j, slots);
-            walk.copy(B, j, slots + layout.count());
+        auto enter = [&](Index j, Vector<T>* record) {
+            auto step = walk.as_second(walk.row(0, B, j), B, j);
+            walk.clear(walk.second(record));
+            walk.copy(H, j, record);
+            for (Index k = 0; k < count; ++k) walk.second(record)[k] += step[k];
         };
-        walk.go(values, enter, [&, values, weights](Index i, Run run, auto slots_at) {
-            auto g = walk.row(0, G, i), g_step = walk.row(1, A, i);
-            const Index count = layout.count();
-            T ra = 0, aa = 0, rb = 0, ab = 0, bb = 0;
-            Index entry = run.begin;
-            for (; run.holds(entry); ++entry) {
-                const Vector<T>*h = slots_at(entry), *h_step = h + count;
-                const T a = sum<T>(products<T>(g_step.data(), h, count) + products<T>(g.data(), h_step, count));
-                const T weighted_a = weights ? weights[entry] * a : a;
+        walk.go(values, enter, [&](Index i, const auto& run) {
+            auto g = walk.row(0, G, i), g_second = walk.as_second(g, G, i);
+            auto step = walk.row(1, A, i), step_second = walk.as_second(step, A, i);
+            Total<T> ra, aa, rb, ab, bb;
+            run.by_batches([&](auto batch) {
+                const auto a = batch.sums_of([&](auto h) {
+                    return products<T>(step.data(), h, count) + products<T>(g_second.data(), walk.second(h), count);
+                });
+                const auto weighted_a = batch.weighted(a, weights);
                 aa += weighted_a * a;
-                if (!values) continue;
-                const T r = sum<T>(products<T>(g.data(), h, count)) - values[entry];
-                const T b = sum<T>(products<T>(g_step.data(), h_step, count)), weighted_b = weights ? weights[entry] * b : b;
+                if (!values) return;
+                const auto r = batch.sums_of([&](auto h) { return products<T>(g.data(), h, count); }) - batch.read(values);
+                const auto b = batch.sums_of([&](auto h) { return products<T>(step_second.data(), walk.second(h), count); });
+                const auto weighted_b = batch.weighted(b, weights);
                 ra += weighted_a * r;
                 rb += weighted_b * r;
                 ab += weighted_b * a;
                 bb += weighted_b * b;
-            }
-            const T of_run[] = {ra, aa, rb, ab, bb};
+            });
+            const T of_run[] = {ra.value(), aa.value(), rb.value(), ab.value(), bb.value()};
             for (int k = 0; k < 5; ++k) sums[k] += of_run[k];
-            return entry;
         });
-        std::copy(sums, sums + 5, shares.begin() + 5 * part);
+        std::copy_n(sums, 5, shares.begin() + 5 * part);
     });
     std::fill(totals, totals + 5, 0.0);
     for (int k = 0; k < 5 * parts; ++k) totals[k % 5] += shares[k];
@@ -99,11 +98,10 @@ template <class T>
 void sample(const Pattern& pattern, const Matrix& G, const Matrix& H, T* out, int threads) {
     walk_in_parallel<T, 1>(pattern, G.width, walking_threads(pattern, G.width, threads), [&](const auto& walk, int) {
         auto enter = [&](Index j, Vector<T>* slot) { walk.copy(H, j, slot); };
-        walk.go(out, enter, [&, out](Index i, Run run, auto slots_at) {
+        walk.go(out, enter, [&, out](Index i, const auto& run) {
             auto g = walk.row(0, G, i);
-            Index entry = run.begin;
-            for (; run.holds(entry); ++entry) out[entry] = sum<T>(products<T>(g.data(), slots_at(entry), walk.layout.count()));
-            return entry;
+            auto product = [&](auto h) { return products<T>(g.data(), h, walk.layout.count()); };
+            run.template by_batches<false>([&](auto batch) { batch.write(batch.sums_of(product), out); });
         });
     });
 }
@@ -119,17 +117,14 @@ void gather_table(const Pattern& pattern, const T* coefficients, const Matrix& o
             const auto layout = walk.layout;
             if (offset == 0) clear_rows<T>(out, walk.rows);
             auto enter = [&](Index j, Vector<T>* slot) { fill(layout, j, offset, slot); };
-            walk.go(coefficients, enter, [&, coefficients](Index i, Run run, auto slots_at) {
+            walk.go(coefficients, enter, [&, coefficients](Index i, const auto& run) {
                 auto total = walk.zeros(0);
                 for (Index k = 0; k <= layout.count(); ++k) __builtin_prefetch(out.row<T>(i + 1) + offset + k * lanes<T>, 1);
-                Index entry = run.begin;
-                for (; run.holds(entry); ++entry) {
-                    const Vector<T>* h = slots_at(entry);
+                run.by_entries([&](Index entry, const Vector<T>* h) {
                     const T coefficient = coefficients ? coefficients[entry] : 1;
                     for (Index k = 0; k < layout.count(); ++k) total[k] += coefficient * h[k];
-                }
+                });
                 layout.add(total.data(), 1, out.row<T>(i) + offset, out.bound<T>(walk.rows.end));
-                return entry;
             });
         });
     }
@@ -144,19 +139,16 @@ void scatter_table(const Pattern& pattern, const T* coefficients, const Matrix& 
         const ColumnSums<T> column_sums({out.row<T>(0) + offset, out.rows, width, out.stride}, parts);
         walk_in_parallel<T, 1, strip_vectors>(pattern, width, parts, [&](const auto& walk, int part) {
             const auto layout = walk.layout;
-            auto visit = [&, coefficients](Index i, Run run, auto slots_at) {
+            auto visit = [&, coefficients](Index i, const auto& run) {
                 auto g = walk.zeros(0);
                 fill(layout, i, offset, g.data());
-                Index entry = run.begin;
-                for (; run.holds(entry); ++entry) {
-                    Vector<T>* total = slots_at(entry);
+                run.by_entries([&](Index entry, Vector<T>* total) {
                     const T coefficient = coefficients ? coefficients[entry] : 1;
                     for (Index k = 0; k < layout.count(); ++k) total[k] += coefficient * g[k];
-                }
-                return entry;
+                });
             };
             walk.go(coefficients, [&](Index, Vector<T>* slot) { walk.clear(slot); }, visit,
-                    [&](Index j, Vector<T>* slot) { column_sums.put(part, layout, j, slot, 1); });
+                    [&](Index j, Vector<T>* slot) { column_sums.put(part, layout, j, (T*)slot, 1); });
         });
         column_sums.finish();
     }

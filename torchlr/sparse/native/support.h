@@ -10,6 +10,7 @@
 #include <new>
 #include <thread>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
 using Index = std::int64_t;

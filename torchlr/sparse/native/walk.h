@@ -3,35 +3,39 @@
 // A pass costs what its reads at random columns cost. So columns are taken in panels, and a thread copies what it
 // needs of one panel, padded to whole vectors, to where it stays in cache while all of the thread's rows go by.
 
-// A row's entries from `begin` up to the end of the row or of the panel, whichever comes first.
-struct Run {
-    Index begin, row_end;
-    const std::int32_t* columns;
-    std::int32_t panel_end;
-
-    bool holds(Index entry) const { return entry < row_end && columns[entry] < panel_end; }
-};
-
 // Every thread copies every column, so more threads than entries per column would not help.
 inline int walking_threads(const Pattern& pattern, Index width, int threads) {
     return int(std::clamp<Index>(pattern.size() / (pattern.cols + 1), 1, useful_threads(threads, pattern.size() * width)));
 }
 
-// One thread's rows, with `Slots` padded rows of working memory for each column of a panel.
-template <class T, int Count, int Slots>
+// One thread's rows, with a record for each column of a panel. A record of `Stride` vectors (0 stands for any long one)
+// has room for `Slots` rows, one or two. Where two rows fit in an odd number of vectors they share the middle one:
+// the first lies flush left and the second flush right.
+template <class T, int Stride, int Slots>
 class Walk {
+    static constexpr int Count = (Stride + Slots - 1) / Slots;
+    static constexpr bool shares = Stride % Slots;
+
 public:
     const Layout<T, Count> layout;
     const Range rows;
 
     Walk(const Pattern& pattern, Index width, int part, int parts)
         : layout(width), rows(row_share(pattern, part, parts)), pattern_(pattern), panels_(count_panels()),
-          memory_(((pattern.cols / panels_ + 1) * Slots + 2) * layout.count() * vector_bytes) {}
+          memory_(((pattern.cols / panels_ + 1) * stride() + spare_vectors() + 1) * vector_bytes) {}
 
-    // Row i of a matrix, or zeros. A kernel may hold two such rows, numbered 0 and 1.
+    Index stride() const { return Stride ? Stride : Slots * layout.count(); }
+    Vector<T>* second(Vector<T>* record) const { return record + stride() - layout.count(); }
+    const T* second_numbers(Vector<T>* record) const { return (const T*)second(record) + shares * layout.padding(); }
+
+    // Row i of a matrix, in line with a record's first or second row, or zeros. A kernel may hold two, numbered 0 and 1.
     Row<T, Count> row(int number, const Matrix& from, Index i) const {
         Row<T, Count> held = spare_row(number);
         layout.read(from.row<T>(i), from.bound<T>(from.rows), held.data());
+        return held;
+    }
+    Row<T, Count> as_second(Row<T, Count> held, const Matrix& from, Index i) const {
+        if (shares) layout.read_right(from.row<T>(i), from.row<T>(0), held.data());
         return held;
     }
     Row<T, Count> zeros(int number) const {
@@ -47,27 +51,35 @@ public:
         layout.read(from.row<T>(j), from.bound<T>(from.rows), slot);
     }
 
-    // For each panel: `enter(column, slots)`, then `visit(row, run, slots_at)`, which returns where the run ended,
-    // then `leave(column, slots)`. `stream`, if not null, is an array that `visit` reads at each entry.
+    // For each panel: `enter(column, record)`, then `visit(row, run)`, then `leave(column, record)`.
+    // `stream`, if not null, is an array that `visit` reads at each entry.
     template <class Enter, class Visit, class Leave>
     void go(const T* stream, Enter enter, Visit visit, Leave leave) const {
+        constexpr Index runs_ahead = 5;
         const Index count = rows.end - rows.begin, *pointers = pattern_.pointers + rows.begin;
+        const Index last_batch = pointers[count] - batch_size<T>;
         const std::int32_t* columns = pattern_.columns;
-        std::vector<Index> cursors(pointers, pointers + count);
+        std::vector<Index> cursors(count + runs_ahead, pointers[count]);
+        std::copy_n(pointers, count, cursors.begin());
         for (Index panel = 0; panel < panels_; ++panel) {
             const Range span = even_share(pattern_.cols, panel, panels_);
-            const Index stride = Slots * layout.count();
-            Vector<T>* const origin = memory_.as<Vector<T>>() + 2 * layout.count() - span.begin * stride;
-            auto slots_at = [=](Index entry) { return origin + columns[entry] * (Count ? Slots * Count : stride); };
-            for (Index j = span.begin; j < span.end; ++j) enter(j, origin + j * stride);
-            for (Index k = 0; k < count; ++k) {
+            Vector<T>* const origin = memory_.as<Vector<T>>() + spare_vectors() - span.begin * stride();
+            auto end_of = [&](Index k) {
+                const Index row_end = pointers[std::min(k + 1, count)];
+                return panel + 1 == panels_ ? row_end : first_from(columns, cursors[k], row_end, span.end);
+            };
+            for (Index j = span.begin; j < span.end; ++j) enter(j, origin + j * stride());
+            for (Index k = 0, end = end_of(0); k < count; ++k) {
                 // Skipping from row to row defeats the processor's own prefetching.
-                const Index ahead = cursors[std::min(k + 3, count - 1)];
-                for (int step = 0; step < 32; step += 16) __builtin_prefetch(columns + ahead + step);
-                for (int step = 0; stream && step < 32; step += 64 / sizeof(T)) __builtin_prefetch(stream + ahead + step);
-                cursors[k] = visit(rows.begin + k, Run{cursors[k], pointers[k + 1], columns, std::int32_t(span.end)}, slots_at);
+                const Index ahead = cursors[k + runs_ahead];
+                for (int step = 0; step < 64; step += 16) __builtin_prefetch(columns + ahead + step);
+                for (int step = 0; stream && step < 32; step += 64 / sizeof(T)) __builtin_prefetch(stream + ahead + step, 0, 2);
+                const Run<T, Stride> run{cursors[k], end, cursors[k + 1], last_batch, columns, origin, stride()};
+                cursors[k] = end;
+                end = end_of(k + 1);  // Early, so that it is known by the time it is needed.
+                visit(rows.begin + k, run);
             }
-            for (Index j = span.begin; j < span.end; ++j) leave(j, origin + j * stride);
+            for (Index j = span.begin; j < span.end; ++j) leave(j, origin + j * stride());
         }
     }
 
@@ -79,11 +91,13 @@ public:
 private:
     // As many as make a panel fit in cache, unless that makes the runs too short to be worth starting.
     Index count_panels() const {
-        constexpr Index cache_bytes = 5 << 18, shortest_run = 16;
+        constexpr Index cache_bytes = 13 << 17, shortest_run = 16;
         const Index size = pattern_.pointers[rows.end] - pattern_.pointers[rows.begin];
         const Index most = std::max<Index>(1, size / ((rows.end - rows.begin) * shortest_run + 1));
-        return std::min(pattern_.cols * Slots * layout.count() * vector_bytes / cache_bytes + 1, most);
+        return std::min(pattern_.cols * stride() * vector_bytes / cache_bytes + 1, most);
     }
+
+    Index spare_vectors() const { return 2 * layout.count(); }
 
     Row<T, Count> spare_row(int number) const {
         Row<T, Count> held;
@@ -99,8 +113,11 @@ private:
 // Runs `body(walk, part)` on each thread, specialized for the width.
 template <class T, int Slots, int MostVectors = 8, class Body>
 void walk_in_parallel(const Pattern& pattern, Index width, int parts, Body body) {
-    specialized<MostVectors>(vectors_for<T>(width), [&](auto count) {
-        parallel(parts, [&](int part) { body(Walk<T, decltype(count)::value, Slots>(pattern, width, part, parts), part); });
+    specialized<Slots * MostVectors>(vectors_for<T>(Slots * width), [&](auto stride) {
+        parallel(parts, [&](int part) __attribute__((flatten)) {
+            Body own = body;  // A copy that no store can alias, so what it captured stays in registers.
+            own(Walk<T, decltype(stride)::value, Slots>(pattern, width, part, parts), part);
+        });
     });
 }
 
@@ -119,9 +136,9 @@ public:
 
     // Columns come in order, so the padding that a whole vector spills is overwritten by the next one.
     template <class Layout>
-    void put(int part, const Layout& layout, Index j, const Vector<T>* sums, T scale) const {
-        T* to = copy(part) + j * result_.width;
-        for (Index k = 0; k < layout.count(); ++k) store<T>(scale * sums[k], to + k * lanes<T>, copy(part) + size_);
+    void put(int part, const Layout& layout, Index j, const T* sums, T scale) const {
+        T *to = copy(part) + j * result_.width, *bound = copy(part) + size_;
+        for (Index k = 0; k < layout.count() * lanes<T>; k += lanes<T>) store<T>(scale * load(sums + k), to + k, bound);
     }
 
     void finish() const {
