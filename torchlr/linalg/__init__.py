@@ -3,6 +3,7 @@
 from ._dense import (
     autocast_off,
     balancing,
+    cast,
     dot,
     floored,
     gram,
@@ -26,6 +27,7 @@ from ._partial_svd import partial_svd
 __all__ = [
     "autocast_off",
     "balancing",
+    "cast",
     "dot",
     "factorize_positive",
     "floored",

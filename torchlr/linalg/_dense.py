@@ -18,9 +18,15 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def cast(A: Tensor, dtype: torch.dtype) -> Tensor:
+    """`A.to(dtype)`, without the microseconds that `to` takes to find that it has nothing to do."""
+    return A if A.dtype == dtype else A.to(dtype)
+
+
 def autocast_off(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if active else contextlib.nullcontext()
+    kind = device.type
+    active = (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
 
 
 def wide(A: Tensor) -> Tensor:

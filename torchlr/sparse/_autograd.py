@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg import cast
 from ._entries import Entries
 
 
@@ -46,18 +47,16 @@ class SquaredError(torch.autograd.Function):
         loss, ctx.gradient = entries.squared_error(G, H)
         ctx.entries = entries
         ctx.save_for_backward(G, H)
-        return loss.to(G.dtype)
+        return cast(loss, G.dtype)
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         entries, (G, H) = ctx.entries, ctx.saved_tensors
         if not torch.is_grad_enabled():
             # The gradient is handed over, not copied. A second backward pass finds it anew.
-            gradient, ctx.gradient = (
-                entries.squared_error(G, H)[1] if ctx.gradient is None else ctx.gradient,
-                None,
-            )
-            unscaled = scale.is_cpu and type(scale) is Tensor and scale == 1
+            gradient = entries.squared_error(G, H)[1] if ctx.gradient is None else ctx.gradient
+            ctx.gradient = None
+            unscaled = scale.is_cpu and type(scale) is Tensor and scale.item() == 1
             return None, *(gradient if unscaled else gradient.mul_(scale)).split_with_sizes(entries.shape)
         residual = Sample.apply(entries, G, H) - entries.values
         return None, *Products.apply(entries, 2 * scale * entries.weighted(residual), G, H)

@@ -1,7 +1,7 @@
 """The native back end: ctypes calls into native/module.cpp. `_torch` documents each function."""
 
 import ctypes
-import math
+import struct
 from typing import Any
 
 import torch
@@ -25,27 +25,26 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def _words(*words: int) -> Any:
+def _words(*words: int) -> bytes:
     """A C struct whose fields are all 64 bits wide."""
-    return (ctypes.c_int64 * len(words))(*words)
+    return struct.pack("q" * len(words), *words)
 
 
 def _argument(value: Any) -> Any:
-    """Patterns and matrices go as their structs, vectors as addresses."""
+    """Patterns and matrices go as their structs, vectors as addresses, and None as a null pointer."""
+    if isinstance(value, Tensor):
+        address, shape = value.data_ptr(), value.shape
+        return _words(address, *shape, value.stride(0)) if len(shape) == 2 else ctypes.c_void_p(address)
     if isinstance(value, Pattern):
-        return _words(*value.shape, _address(value.pointers), _address(value.columns))
-    if isinstance(value, Tensor) and value.ndim == 2:
-        return _words(_address(value), *value.shape, value.stride(0))
-    if isinstance(value, Tensor) or value is None:
-        return ctypes.c_void_p(_address(value))
+        return _words(*value.shape, value.pointers.data_ptr(), value.columns.data_ptr())
     return ctypes.c_int64(value) if isinstance(value, int) else value
 
 
-def _call(name: str, like: Tensor, *arguments: Any, row_width: int | None = None) -> None:
+def _call(name: str, like: Tensor, *arguments: Any, row_width: int = 0) -> None:
     """Run a kernel on `like`'s dtype. Short rows get narrow vectors where that spares them padding."""
-    narrow = row_width is not None and math.ceil(row_width * like.element_size() / 32) in (1, 3)
-    widest = min(vector_bytes, 32) if narrow else vector_bytes
-    context = (ctypes.c_int * 3)(torch.get_num_threads(), like.element_size(), widest)
+    item_bytes = like.element_size()
+    narrow = (row_width * item_bytes + 31) // 32 in (1, 3)
+    context = _words(torch.get_num_threads(), item_bytes, min(vector_bytes, 32) if narrow else vector_bytes)
     outcome = getattr(_library, f"torchlr_{name}")(context, *map(_argument, arguments))
     if outcome == 1:
         raise MemoryError(f"not enough memory for the native kernel {name}")
@@ -55,9 +54,11 @@ def _call(name: str, like: Tensor, *arguments: Any, row_width: int | None = None
 
 def _matrix(A: Tensor, rows: int, like: Tensor, width: int | None = None) -> Tensor:
     """`A` with contiguous rows. This is the last check before raw pointers."""
-    if A.shape != (rows, width or A.shape[-1] or 1) or A.dtype != like.dtype or not A.is_cpu:
-        raise ValueError(f"expected a CPU {like.dtype} matrix of {rows} rows, got {A.dtype} {tuple(A.shape)}")
-    return A if A.stride(1) == 1 and A.stride(0) >= A.shape[1] else A.clone(memory_format=torch.contiguous_format)
+    shape = A.shape
+    if shape != (rows, width or shape[-1] or 1) or A.dtype != like.dtype or not A.is_cpu:
+        raise ValueError(f"expected a CPU {like.dtype} matrix of {rows} rows, got {A.dtype} {tuple(shape)}")
+    between_rows, within_rows = A.stride()
+    return A if within_rows == 1 and between_rows >= shape[1] else A.clone(memory_format=torch.contiguous_format)
 
 
 def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
@@ -67,11 +68,12 @@ def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
 
 
 def _per_entry(pattern: Pattern, like: Tensor, *vectors: Tensor | None) -> list[Tensor | None]:
-    return [_vector(v, len(pattern.columns), like) for v in vectors]
+    return [_vector(v, pattern.columns.numel(), like) for v in vectors]
 
 
 def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    return _matrix(G, pattern.shape[0], like, like.shape[1]), _matrix(H, pattern.shape[1], like, like.shape[1])
+    (n, m), width = pattern.shape, like.shape[1]
+    return _matrix(G, n, like, width), _matrix(H, m, like, width)
 
 
 def _sort(
@@ -122,15 +124,7 @@ def squared_error(
 ) -> tuple[Tensor, Tensor]:
     loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(sum(pattern.shape), G.shape[1])
     inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G)
-    _call(
-        "squared_error",
-        G,
-        pattern,
-        *inputs,
-        *gradient.split_with_sizes(pattern.shape),
-        loss,
-        row_width=G.shape[1],
-    )
+    _call("squared_error", G, pattern, *inputs, gradient, loss, row_width=G.shape[1])
     return loss, gradient
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._memory import require_memory
-from ..linalg import autocast_off, working_dtype
+from ..linalg import autocast_off, cast, working_dtype
 from ._autograd import Sample, SquaredError
 from ._entries import Entries
 from ._labels import Labels, as_positions, to_tensor
@@ -156,18 +156,18 @@ class Observations:
         return torch.empty_like(numbers).scatter_(0, order, numbers)
 
     def _apply(self, function: type[torch.autograd.Function], G: Tensor, H: Tensor) -> Tensor:
-        if not all(isinstance(factor, Tensor) and factor.is_floating_point() for factor in (G, H)):
+        if not (isinstance(G, Tensor) and isinstance(H, Tensor) and G.is_floating_point() and H.is_floating_point()):
             raise TypeError("G and H must be real floating-point tensors")
-        (n, m), rank = self.shape, G.shape[-1] if G.ndim else 0
+        (n, m), rank, device = self.shape, G.shape[-1] if G.ndim else 0, G.device
         if G.shape != (n, rank) or H.shape != (m, rank) or rank == 0:
             raise ValueError(
                 f"G and H must have shapes ({n}, r) and ({m}, r), got {tuple(G.shape)} and {tuple(H.shape)}"
             )
-        if not G.device == H.device == self.values.device:
-            raise ValueError(f"G is on {G.device}, H on {H.device} and the observations on {self.values.device}")
-        dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
-        with autocast_off(G.device):
-            return function.apply(self._entries(dtype), G.to(dtype), H.to(dtype))
+        if not device == H.device == self.values.device:
+            raise ValueError(f"G is on {device}, H on {H.device} and the observations on {self.values.device}")
+        dtype = torch.float64 if torch.float64 in (G.dtype, H.dtype) else torch.float32
+        with autocast_off(device):
+            return function.apply(self._entries(dtype), cast(G, dtype), cast(H, dtype))
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:
         """The entries of G Hᵀ at (`rows`, `cols`). Differentiable to any order."""

@@ -42,7 +42,7 @@ namespace avx512 = baseline;
 #endif
 
 struct Context {
-    int threads, item_bytes, vector_bytes;
+    Index threads, item_bytes, vector_bytes;
 };
 
 enum Outcome { done, out_of_memory, index_out_of_range };
@@ -103,9 +103,8 @@ EXPORT int torchlr_transpose(const Context* context, const Pattern* pattern, con
 }
 
 EXPORT int torchlr_squared_error(const Context* context, const Pattern* pattern, const void* values, const void* weights,
-                                 const Matrix* G, const Matrix* H, const Matrix* G_gradient, const Matrix* H_gradient,
-                                 double* loss) {
-    return DISPATCH(squared_error, *pattern, (const T*)values, (const T*)weights, *G, *H, *G_gradient, *H_gradient, loss);
+                                 const Matrix* G, const Matrix* H, const Matrix* gradient, double* loss) {
+    return DISPATCH(squared_error, *pattern, (const T*)values, (const T*)weights, *G, *H, *gradient, loss);
 }
 
 EXPORT int torchlr_line_sums(const Context* context, const Pattern* pattern, const void* values, const void* weights,

@@ -10,17 +10,17 @@ inline Vector<T> products(const Vector<T>* a, const Vector<T>* b, Index count) {
     return total;
 }
 
-// Σ w (g·h − y)² and its gradients in G and H.
+// Σ w (g·h − y)² and its gradients in G and H, stacked.
 template <class T>
 void squared_error(const Pattern& pattern, const T* values, const T* weights, const Matrix& G, const Matrix& H,
-                   const Matrix& G_gradient, const Matrix& H_gradient, double* total, int threads) {
+                   const Matrix& gradient, double* total, int threads) {
     const int parts = walking_threads(pattern, G.width, threads);
-    const ColumnSums<T> column_sums(H_gradient, parts);
+    const ColumnSums<T> column_sums({gradient.row<T>(G.rows), H.rows, H.width, gradient.stride}, parts);
     std::vector<double> losses(parts);
     walk_in_parallel<T, 2>(pattern, G.width, parts, [=, &column_sums, &losses](const auto& walk, int part) {
         const auto layout = walk.layout;
         double loss = 0;
-        clear_rows<T>(G_gradient, walk.rows);
+        clear_rows<T>(gradient, walk.rows);
         auto enter = [&](Index j, Vector<T>* record) {
             walk.clear(walk.second(record));
             walk.copy(H, j, record);
@@ -37,7 +37,7 @@ void squared_error(const Pattern& pattern, const T* values, const T* weights, co
                     for (Index k = 0; k < layout.count(); ++k) walk.second(h)[k] += coefficient * g_second[k];
                 });
             });
-            layout.add(g_sum.data(), 2, G_gradient.row<T>(i), G_gradient.bound<T>(walk.rows.end));
+            layout.add(g_sum.data(), 2, gradient.row<T>(i), gradient.bound<T>(walk.rows.end));
             loss += run_loss.value();
         };
         auto leave = [&](Index j, Vector<T>* record) { column_sums.put(part, layout, j, walk.second_numbers(record), 2); };

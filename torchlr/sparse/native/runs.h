@@ -68,7 +68,7 @@ struct Run {
     void by_batches(Body body) const {
         constexpr int size = batch_size<T>;
         Index entry = begin;
-        if constexpr (Stride > 0 && Stride <= 10)
+        if constexpr (Stride > 0 && Stride <= 6)
             for (; entry + size <= end; entry += size) {
                 if (FetchAhead) fetch(entry + 12);
                 Batch<T, size> batch{entry, {}};
@@ -84,7 +84,7 @@ private:
     // The records of a later batch, counting on into the following run. Unless it is inlined first, GCC drops a
     // function that only prefetches.
     __attribute__((always_inline)) void fetch(Index entry) const {
-        entry = std::min(entry + (entry >= end ? next_begin - end : 0), last_batch);
+        entry = std::min(entry + ((next_begin - end) & -Index(entry >= end)), last_batch);
         for (int k = 0; k < batch_size<T>; ++k)
             for (int byte = 0; byte < Stride * vector_bytes; byte += 64)
                 __builtin_prefetch(reinterpret_cast<const char*>(record(entry + k)) + byte);

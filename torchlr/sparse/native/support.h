@@ -13,6 +13,10 @@
 #include <utility>
 #include <vector>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 using Index = std::int64_t;
 
 // Compressed rows. `pointers` may start anywhere in the other arrays, so a range of rows needs no copy.
@@ -99,11 +103,11 @@ public:
     T* as() const { return static_cast<T*>(block_.data); }
 
 private:
-    static constexpr std::size_t largest_kept = 16 << 20;
+    static constexpr std::size_t largest_kept = 16 << 20, huge_page = 2 << 20;
 
     struct Block {
         void* data = nullptr;
-        std::size_t bytes = 0;
+        std::size_t bytes = 0, alignment = 64;
     };
 
     struct Pool {
@@ -125,12 +129,23 @@ private:
         Block *best = nullptr, taken;
         for (Block& block : pool().blocks)
             if (block.data && block.bytes >= bytes && (!best || block.bytes < best->bytes)) best = &block;
-        if (!best) return {::operator new(bytes, std::align_val_t(64)), bytes};
+        if (!best) return allocate(bytes);
         std::swap(taken, *best);
         return taken;
     }
 
-    static void release(Block& block) { ::operator delete(block.data, std::align_val_t(64)); }
+    // Small pages land unevenly in a cache, so a table that nearly fills it asks for huge ones.
+    static Block allocate(std::size_t bytes) {
+        const std::size_t alignment = bytes > huge_page / 2 ? huge_page : 64;
+        bytes = (bytes / alignment + 1) * alignment;
+        void* data = ::operator new(bytes, std::align_val_t(alignment));
+#ifdef MADV_HUGEPAGE
+        if (alignment == huge_page) madvise(data, bytes, MADV_HUGEPAGE);
+#endif
+        return {data, bytes, alignment};
+    }
+
+    static void release(Block& block) { ::operator delete(block.data, std::align_val_t(block.alignment)); }
 
     Block block_;
 };

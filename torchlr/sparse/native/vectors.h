@@ -52,14 +52,17 @@ inline Numbers<T, Size> sums(Term term) {
         return sum<T, 4>(fold<2>(fold<1>(term(0), term(1), all), fold<1>(term(2), term(3), all), all));
 }
 
+template <int Value>
+using Constant = std::integral_constant<int, Value>;
+
 // Calls `body` with the number of vectors in a row as a constant, so that loops over a row unroll and the
 // row stays in registers. The constant 0 stands for any longer row.
 template <int Count = 8, class Body>
 void specialized(Index count, Body body) {
     if constexpr (Count == 0)
-        body(std::integral_constant<int, 0>());
+        body(Constant<0>());
     else if (count == Count)
-        body(std::integral_constant<int, Count>());
+        body(Constant<Count>());
     else
         specialized<Count - 1>(count, body);
 }

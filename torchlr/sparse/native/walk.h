@@ -59,6 +59,8 @@ public:
         const Index count = rows.end - rows.begin, *pointers = pattern_.pointers + rows.begin;
         const Index last_batch = pointers[count] - batch_size<T>;
         const std::int32_t* columns = pattern_.columns;
+        // Skipping from row to row, or missing the cache for records, defeats the processor's own prefetching.
+        const bool scattered = table_bytes() > cache_bytes;
         std::vector<Index> cursors(count + runs_ahead, pointers[count]);
         std::copy_n(pointers, count, cursors.begin());
         for (Index panel = 0; panel < panels_; ++panel) {
@@ -70,10 +72,12 @@ public:
             };
             for (Index j = span.begin; j < span.end; ++j) enter(j, origin + j * stride());
             for (Index k = 0, end = end_of(0); k < count; ++k) {
-                // Skipping from row to row defeats the processor's own prefetching.
-                const Index ahead = cursors[k + runs_ahead];
-                for (int step = 0; step < 64; step += 16) __builtin_prefetch(columns + ahead + step);
-                for (int step = 0; stream && step < 32; step += 64 / sizeof(T)) __builtin_prefetch(stream + ahead + step, 0, 2);
+                if (scattered) {
+                    const Index ahead = cursors[k + runs_ahead];
+                    for (int step = 0; step < 64; step += 16) __builtin_prefetch(columns + ahead + step);
+                    for (int step = 0; stream && step < 32; step += 64 / sizeof(T))
+                        __builtin_prefetch(stream + ahead + step, 0, 2);
+                }
                 const Run<T, Stride> run{cursors[k], end, cursors[k + 1], last_batch, columns, origin, stride()};
                 cursors[k] = end;
                 end = end_of(k + 1);  // Early, so that it is known by the time it is needed.
@@ -89,12 +93,16 @@ public:
     }
 
 private:
+    static constexpr Index cache_bytes = 13 << 17;  // Four fifths of a core's 2 MB.
+
+    Index table_bytes() const { return pattern_.cols * stride() * vector_bytes; }
+
     // As many as make a panel fit in cache, unless that makes the runs too short to be worth starting.
     Index count_panels() const {
-        constexpr Index cache_bytes = 13 << 17, shortest_run = 16;
+        constexpr Index shortest_run = 16;
         const Index size = pattern_.pointers[rows.end] - pattern_.pointers[rows.begin];
         const Index most = std::max<Index>(1, size / ((rows.end - rows.begin) * shortest_run + 1));
-        return std::min(pattern_.cols * stride() * vector_bytes / cache_bytes + 1, most);
+        return std::min(table_bytes() / cache_bytes + 1, most);
     }
 
     Index spare_vectors() const { return 2 * layout.count(); }
@@ -113,11 +121,18 @@ private:
 // Runs `body(walk, part)` on each thread, specialized for the width.
 template <class T, int Slots, int MostVectors = 8, class Body>
 void walk_in_parallel(const Pattern& pattern, Index width, int parts, Body body) {
-    specialized<Slots * MostVectors>(vectors_for<T>(Slots * width), [&](auto stride) {
+    auto with_stride = [&](auto stride) {
         parallel(parts, [&](int part) __attribute__((flatten)) {
             Body own = body;  // A copy that no store can alias, so what it captured stays in registers.
             own(Walk<T, decltype(stride)::value, Slots>(pattern, width, part, parts), part);
         });
+    };
+    specialized<MostVectors>(vectors_for<T>(width), [&](auto count) {
+        constexpr int apart = Slots * decltype(count)::value;
+        // In a longer record, sharing a vector saves too little to be worth compiling.
+        if constexpr (Slots == 2 && apart > 0 && apart <= 6)
+            if (vectors_for<T>(2 * width) < apart) return with_stride(Constant<apart - 1>());
+        with_stride(Constant<apart>());
     });
 }
 
