@@ -1,6 +1,7 @@
 """Every kernel, on every back end and instruction set, against dense algebra."""
 
 import contextlib
+import copy
 from unittest import mock
 
 import pytest
@@ -68,7 +69,7 @@ def check_against_indexing(data, rank, tol):
 @every_path
 @given(
     shape=st.tuples(st.integers(1, 12), st.integers(1, 12), st.integers(1, 150)),
-    rank=st.sampled_from([1, 2, 3, 5, 8, 13, 17, 33, 70, 131]),
+    rank=st.integers(1, 44) | st.sampled_from([70, 131]),
     dtype=st.sampled_from([torch.float32, torch.float64]),
     weighted=st.booleans(),
     repeats=st.booleans(),
@@ -97,6 +98,56 @@ def test_threads_and_panels_on_skewed_rows_are_right_and_repeatable(path, thread
         _, H = check_against_indexing(data, 30, 1e-12)
         first, second = (data._entries().squared_error(normal(300, 30), H) for _ in range(2))
     assert torch.equal(first[0], second[0]) and torch.equal(first[1], second[1])
+
+
+@pytest.mark.parametrize("path", PATHS[2:])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_record_length(path, dtype):
+    data = random_observations(9, 14, 70, dtype)
+    with running_on(path):
+        for rank in range(1, 9 * path // data.values.element_size()):
+            check_against_indexing(data, rank, 1e4 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("path", PATHS[2:])
+def test_runs_of_every_length_end_where_their_panel_does(path):
+    lengths = torch.arange(200)
+    rows = lengths.repeat_interleave(lengths + 70)
+    cols = torch.cat([torch.cat([torch.arange(length), 29_999 - torch.arange(70)]) for length in lengths])
+    with running_on(path):
+        check_against_indexing(Observations(rows, cols, normal(len(rows)), (200, 30_000)), 10, 1e-12)
+
+
+@pytest.mark.skipif(not _native.available, reason="bands are native")
+@given(
+    shape=st.tuples(st.integers(1, 12), st.integers(1, 12), st.integers(1, 150)),
+    rank=st.integers(1, 20),
+    count=st.integers(2, 15),
+    threads=st.integers(1, 4),
+    weighted=st.booleans(),
+)
+def test_bands_give_the_same_sums(shape, rank, count, threads, weighted):
+    torch.set_num_threads(threads)
+    entries = random_observations(*shape, weighted=weighted, repeats=True)._entries()
+    G, H = normal(shape[0], rank), normal(shape[1], rank, seed=1)
+    with running_on("indexing"):
+        expected = entries.squared_error(G, H)
+    torch.testing.assert_close(_native.banded_squared_error(entries._bands(count), G, H), expected)
+
+
+@pytest.mark.skipif(not _native.available, reason="bands are native")
+def test_a_large_loss_is_taken_in_bands_from_the_first_call_and_after_a_copy():
+    torch.set_num_threads(2)
+    data, point = random_observations(50, 8000, 9000), normal(8050, 10).requires_grad_()
+
+    def gradient(observations):
+        return torch.autograd.grad(observations.squared_error(*point.split([50, 8000])), point)[0]
+
+    first = gradient(data)
+    assert [len(bands) for bands in data._entries()._cuts.values()] == [2]
+    assert torch.equal(gradient(data), first) and torch.equal(gradient(copy.deepcopy(data)), first)
+    with running_on("csr"):
+        torch.testing.assert_close(gradient(data), first)
 
 
 @every_path

@@ -44,7 +44,7 @@ class SquaredError(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
-        loss, ctx.gradient = entries.squared_error(G, H)
+        loss, ctx.gradient = entries.squared_error(G, H, many_times=True)
         ctx.entries = entries
         ctx.save_for_backward(G, H)
         return cast(loss, G.dtype)
@@ -54,7 +54,7 @@ class SquaredError(torch.autograd.Function):
         entries, (G, H) = ctx.entries, ctx.saved_tensors
         if not torch.is_grad_enabled():
             # The gradient is handed over, not copied. A second backward pass finds it anew.
-            gradient = entries.squared_error(G, H)[1] if ctx.gradient is None else ctx.gradient
+            gradient = entries.squared_error(G, H, many_times=True)[1] if ctx.gradient is None else ctx.gradient
             ctx.gradient = None
             unscaled = scale.is_cpu and type(scale) is Tensor and scale.item() == 1
             return None, *(gradient if unscaled else gradient.mul_(scale)).split_with_sizes(entries.shape)

@@ -13,7 +13,9 @@ import torch.distributed
 from torch import Tensor
 
 from ..linalg import wide
+from . import _native
 from ._backend import kernels_for
+from ._bands import band_count, cut_into_bands
 from ._pattern import Pattern
 
 _MOST_COPIED = 1 << 24
@@ -188,10 +190,25 @@ class Entries:
     def multiply_transposed(self, coefficients: Tensor | None, G: Tensor) -> Tensor:
         return self.total(self._kernels.multiply(self.pattern, True, coefficients, G))
 
-    def squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ w (g·h − y)², and its gradients in G and H, stacked."""
-        loss, gradient = self._kernels.squared_error(self.pattern, self.values, self.weights, G, H)
+    def squared_error(self, G: Tensor, H: Tensor, *, many_times: bool = False) -> tuple[Tensor, Tensor]:
+        """Σ w (g·h − y)², and its gradients in G and H, stacked. If asked `many_times`, it may repay a copy."""
+        kernels = self._kernels
+        copied = many_times and kernels is _native and self.values.numel() < _MOST_COPIED
+        if copied and (count := band_count(self.pattern, H)) > 1:
+            loss, gradient = _native.banded_squared_error(self._bands(count), G, H)
+        else:
+            loss, gradient = kernels.squared_error(self.pattern, self.values, self.weights, G, H)
         return self.total(loss), self.total(gradient)
+
+    @cached_property
+    def _cuts(self) -> dict[int, list[_native.Sorted]]:
+        return {}
+
+    def _bands(self, count: int) -> list[_native.Sorted]:
+        if (bands := self._cuts.get(count)) is None:
+            self._cuts.clear()  # One copy is enough.
+            bands = self._cuts[count] = cut_into_bands(self.pattern, self.values, self.weights, count)
+        return bands
 
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""

@@ -10,6 +10,8 @@ from torch import Tensor
 from ._packed import triangle
 from ._pattern import Pattern
 
+Sorted = tuple[Pattern, Tensor, Tensor | None]  # With its values and weights, both contiguous.
+
 available: bool
 vector_bytes: int
 try:
@@ -76,9 +78,7 @@ def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor,
     return _matrix(G, n, like, width), _matrix(H, m, like, width)
 
 
-def _sort(
-    name: str, shape: tuple[int, int], values: Tensor, weights: Tensor | None, *source: Any
-) -> tuple[Pattern, Tensor, Tensor | None]:
+def _sort(name: str, shape: tuple[int, int], values: Tensor, weights: Tensor | None, *source: Any) -> Sorted:
     values, weights = values.contiguous(), _vector(weights, len(values), values)
     pointers = values.new_empty(shape[0] + 1, dtype=torch.int64)
     columns = values.new_empty(len(values), dtype=torch.int32)
@@ -87,9 +87,7 @@ def _sort(
     return Pattern(shape, pointers, columns), *moved
 
 
-def compress(
-    rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None
-) -> tuple[Pattern, Tensor, Tensor | None]:
+def compress(rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None) -> Sorted:
     dtype = torch.int32 if rows.dtype == cols.dtype == torch.int32 else torch.int64
     rows, cols, (n, m) = rows.to(dtype).contiguous(), cols.to(dtype).contiguous(), shape
     if not rows.shape == cols.shape == values.shape:
@@ -101,7 +99,7 @@ def compress(
     return transpose(*_sort("compress", (m, n), values, weights, cols, rows, *sizes, m, n))
 
 
-def transpose(pattern: Pattern, values: Tensor, weights: Tensor | None) -> tuple[Pattern, Tensor, Tensor | None]:
+def transpose(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Sorted:
     _per_entry(pattern, values, values)
     return _sort("transpose", pattern.shape[::-1], values, weights, pattern)
 
@@ -122,9 +120,20 @@ def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H:
 def squared_error(
     pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor
 ) -> tuple[Tensor, Tensor]:
-    loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(sum(pattern.shape), G.shape[1])
-    inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G)
-    _call("squared_error", G, pattern, *inputs, gradient, loss, row_width=G.shape[1])
+    values, weights = values.contiguous(), _per_entry(pattern, G, values, weights)[1]
+    return banded_squared_error([(pattern, values, weights)], G, H)
+
+
+def banded_squared_error(bands: list[Sorted], G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    """`squared_error` over consecutive ranges of columns, each as `transpose` returned it."""
+    structs, m = b"", 0
+    for pattern, values, weights in bands:
+        structs += _argument(pattern) + _words(values.data_ptr(), _address(weights), m)
+        m += pattern.shape[1]
+    n, width = pattern.shape[0], G.shape[1]
+    factors = _matrix(G, n, values), _matrix(H, m, values, width)
+    loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(n + m, width)
+    _call("squared_error", G, structs, len(bands), *factors, gradient, loss, row_width=width)
     return loss, gradient
 
 

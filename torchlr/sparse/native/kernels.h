@@ -2,6 +2,7 @@
 
 #include "vectors.h"
 
+#include "results.h"
 #include "runs.h"
 #include "walk.h"
 

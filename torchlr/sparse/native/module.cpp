@@ -102,9 +102,9 @@ EXPORT int torchlr_transpose(const Context* context, const Pattern* pattern, con
     });
 }
 
-EXPORT int torchlr_squared_error(const Context* context, const Pattern* pattern, const void* values, const void* weights,
-                                 const Matrix* G, const Matrix* H, const Matrix* gradient, double* loss) {
-    return DISPATCH(squared_error, *pattern, (const T*)values, (const T*)weights, *G, *H, *gradient, loss);
+EXPORT int torchlr_squared_error(const Context* context, const Band* bands, Index count, const Matrix* G, const Matrix* H,
+                                 const Matrix* gradient, double* loss) {
+    return DISPATCH(squared_error, bands, count, *G, *H, *gradient, loss);
 }
 
 EXPORT int torchlr_line_sums(const Context* context, const Pattern* pattern, const void* values, const void* weights,

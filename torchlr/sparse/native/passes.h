@@ -10,17 +10,18 @@ inline Vector<T> products(const Vector<T>* a, const Vector<T>* b, Index count) {
     return total;
 }
 
-// Σ w (g·h − y)² and its gradients in G and H, stacked.
+// Σ w (g·h − y)² over one band. Writes the gradient in H, and that in G unless `adding` to it.
 template <class T>
-void squared_error(const Pattern& pattern, const T* values, const T* weights, const Matrix& G, const Matrix& H,
-                   const Matrix& gradient, double* total, int threads) {
-    const int parts = walking_threads(pattern, G.width, threads);
-    const ColumnSums<T> column_sums({gradient.row<T>(G.rows), H.rows, H.width, gradient.stride}, parts);
+double band_squared_error(const Band& band, const Matrix& G, const Matrix& H, const Matrix& G_gradient,
+                          const Matrix& H_gradient, bool adding, int threads) {
+    const T *values = static_cast<const T*>(band.values), *weights = static_cast<const T*>(band.weights);
+    const int parts = walking_threads(band.pattern, G.width, threads);
+    const ThreadSums<T> column_sums(H_gradient, parts);
     std::vector<double> losses(parts);
-    walk_in_parallel<T, 2>(pattern, G.width, parts, [=, &column_sums, &losses](const auto& walk, int part) {
+    walk_in_parallel<T, 2>(band.pattern, G.width, parts, [=, &column_sums, &losses](const auto& walk, int part) {
         const auto layout = walk.layout;
         double loss = 0;
-        clear_rows<T>(gradient, walk.rows);
+        if (!adding) clear_rows<T>(G_gradient, walk.rows);
         auto enter = [&](Index j, Vector<T>* record) {
             walk.clear(walk.second(record));
             walk.copy(H, j, record);
@@ -37,7 +38,7 @@ void squared_error(const Pattern& pattern, const T* values, const T* weights, co
                     for (Index k = 0; k < layout.count(); ++k) walk.second(h)[k] += coefficient * g_second[k];
                 });
             });
-            layout.add(g_sum.data(), 2, gradient.row<T>(i), gradient.bound<T>(walk.rows.end));
+            layout.add(g_sum.data(), 2, G_gradient.row<T>(i), G_gradient.bound<T>(walk.rows.end));
             loss += run_loss.value();
         };
         auto leave = [&](Index j, Vector<T>* record) { column_sums.put(part, layout, j, walk.second_numbers(record), 2); };
@@ -45,8 +46,26 @@ void squared_error(const Pattern& pattern, const T* values, const T* weights, co
         losses[part] = loss;
     });
     column_sums.finish();
-    *total = 0;
-    for (double loss : losses) *total += loss;
+    return std::accumulate(losses.begin(), losses.end(), 0.0);
+}
+
+// Σ w (g·h − y)² and its gradients in G and H, stacked. Threads share out the bands, or the rows of a single one.
+template <class T>
+void squared_error(const Band* bands, Index count, const Matrix& G, const Matrix& H, const Matrix& gradient, double* total,
+                   int threads) {
+    const int parts = int(std::min<Index>(count, threads));
+    const ThreadSums<T> row_sums(gradient.part<T>(0, G.rows), parts);
+    std::vector<double> losses(count);
+    parallel(parts, [&](int part) {
+        const Range share = even_share(count, part, parts);
+        for (Index k = share.begin; k < share.end; ++k) {
+            const Index first = bands[k].first_column, size = bands[k].pattern.cols;
+            losses[k] = band_squared_error<T>(bands[k], G, H.part<T>(first, size), row_sums.own(part),
+                                              gradient.part<T>(G.rows + first, size), k > share.begin, parts > 1 ? 1 : threads);
+        }
+    });
+    row_sums.finish();
+    *total = std::accumulate(losses.begin(), losses.end(), 0.0);
 }
 
 // Along (G + t A, H + t B) a residual is r + t a + t² b. Gives Σ w (r a, a², r b, a b, b²), or with null
@@ -136,7 +155,7 @@ void scatter_table(const Pattern& pattern, const T* coefficients, const Matrix& 
     const int parts = walking_threads(pattern, out.width, threads);
     for (Index offset = 0; offset < out.width; offset += strip_vectors * lanes<T>) {
         const Index width = std::min(strip_vectors * lanes<T>, out.width - offset);
-        const ColumnSums<T> column_sums({out.row<T>(0) + offset, out.rows, width, out.stride}, parts);
+        const ThreadSums<T> column_sums({out.row<T>(0) + offset, out.rows, width, out.stride}, parts);
         walk_in_parallel<T, 1, strip_vectors>(pattern, width, parts, [&](const auto& walk, int part) {
             const auto layout = walk.layout;
             auto visit = [&, coefficients](Index i, const auto& run) {

@@ -8,6 +8,7 @@
 #include <cstring>
 #include <limits>
 #include <new>
+#include <numeric>
 #include <thread>
 #include <type_traits>
 #include <utility>
@@ -29,6 +30,13 @@ struct Pattern {
     Index size() const { return pointers[rows] - pointers[0]; }
 };
 
+// The entries in a range of columns, which they number from zero.
+struct Band {
+    Pattern pattern;
+    const void *values, *weights;
+    Index first_column;
+};
+
 // A row-major matrix whose rows may be spaced out.
 struct Matrix {
     void* data;
@@ -36,6 +44,9 @@ struct Matrix {
 
     template <class T>
     T* row(Index i) const { return static_cast<T*>(data) + i * stride; }
+
+    template <class T>
+    Matrix part(Index first_row, Index count) const { return {row<T>(first_row), count, width, stride}; }
 
     // Just past the last number of the rows before `row_end`.
     template <class T>
