@@ -26,10 +26,10 @@ double band_squared_error(const Band& band, const Matrix& G, const Matrix& H, co
             walk.clear(walk.second(record));
             walk.copy(H, j, record);
         };
-        auto visit = [&](Index i, const auto& run) {
+        auto visit = [&](Index i, const auto& run) INLINED {
             auto g = walk.row(0, G, i), g_second = walk.as_second(g, G, i), g_sum = walk.zeros(1);
             Total<T, double> run_loss;
-            run.by_batches([&](auto batch) {
+            run.by_batches([&](auto batch) INLINED {
                 const auto fitted = batch.sums_of([&](auto h) { return products<T>(g.data(), h, layout.count()); });
                 const auto residuals = fitted - batch.read(values), weighted = batch.weighted(residuals, weights);
                 run_loss += weighted * residuals;
@@ -84,11 +84,11 @@ void line_sums(const Pattern& pattern, const T* values, const T* weights, const 
             walk.copy(H, j, record);
             for (Index k = 0; k < count; ++k) walk.second(record)[k] += step[k];
         };
-        walk.go(values, enter, [&](Index i, const auto& run) {
+        walk.go(values, enter, [&](Index i, const auto& run) INLINED {
             auto g = walk.row(0, G, i), g_second = walk.as_second(g, G, i);
             auto step = walk.row(1, A, i), step_second = walk.as_second(step, A, i);
             Total<T> ra, aa, rb, ab, bb;
-            run.by_batches([&](auto batch) {
+            run.by_batches([&](auto batch) INLINED {
                 const auto a = batch.sums_of([&](auto h) {
                     return products<T>(step.data(), h, count) + products<T>(g_second.data(), walk.second(h), count);
                 });

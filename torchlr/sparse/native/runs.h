@@ -17,7 +17,7 @@ struct Batch {
 
     // For each entry, the sum of the lanes of `term(record)`.
     template <class Term>
-    Numbers<T, Size> sums_of(Term term) const {
+    INLINED Numbers<T, Size> sums_of(Term term) const {
         return sums<T, Size>([&](int k) { return term(records[k]); });
     }
 
@@ -65,7 +65,7 @@ struct Run {
     // Calls `body(batch)`, on single entries at the end, and throughout if a record is work enough on its own.
     // `FetchAhead` is for a body so long that the processor cannot see the next records coming.
     template <bool FetchAhead = true, class Body>
-    void by_batches(Body body) const {
+    INLINED void by_batches(Body body) const {
         constexpr int size = batch_size<T>;
         Index entry = begin;
         if constexpr (Stride > 0 && Stride <= 6)
@@ -83,7 +83,7 @@ private:
 
     // The records of a later batch, counting on into the following run. Unless it is inlined first, GCC drops a
     // function that only prefetches.
-    __attribute__((always_inline)) void fetch(Index entry) const {
+    INLINED void fetch(Index entry) const {
         entry = std::min(entry + ((next_begin - end) & -Index(entry >= end)), last_batch);
         for (int k = 0; k < batch_size<T>; ++k)
             for (int byte = 0; byte < Stride * vector_bytes; byte += 64)

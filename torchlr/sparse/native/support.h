@@ -18,6 +18,9 @@
 #include <sys/mman.h>
 #endif
 
+// For the pieces of an inner loop. GCC inlines all that a flattened function reaches, but Clang only its own calls.
+#define INLINED __attribute__((always_inline))
+
 using Index = std::int64_t;
 
 // Compressed rows. `pointers` may start anywhere in the other arrays, so a range of rows needs no copy.

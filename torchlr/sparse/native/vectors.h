@@ -42,7 +42,7 @@ inline Wide fold(Wide a, Wide b, std::index_sequence<Lane...>) {
 
 // Lane k is the sum of `term(k)`. Folding the vectors into each other takes far fewer shuffles than a sum for each.
 template <class T, int Size, class Term>
-inline Numbers<T, Size> sums(Term term) {
+INLINED inline Numbers<T, Size> sums(Term term) {
     constexpr auto all = std::make_index_sequence<lanes<T>>();
     if constexpr (Size == 1)
         return sum<T>(term(0));

@@ -54,7 +54,7 @@ public:
     // For each panel: `enter(column, record)`, then `visit(row, run)`, then `leave(column, record)`.
     // `stream`, if not null, is an array that `visit` reads at each entry.
     template <class Enter, class Visit, class Leave>
-    void go(const T* stream, Enter enter, Visit visit, Leave leave) const {
+    INLINED void go(const T* stream, Enter enter, Visit visit, Leave leave) const {
         constexpr Index runs_ahead = 5;
         const Index count = rows.end - rows.begin, *pointers = pattern_.pointers + rows.begin;
         const Index last_batch = pointers[count] - batch_size<T>;
@@ -88,7 +88,7 @@ public:
     }
 
     template <class Enter, class Visit>
-    void go(const T* stream, Enter enter, Visit visit) const {
+    INLINED void go(const T* stream, Enter enter, Visit visit) const {
         go(stream, enter, visit, [](Index, Vector<T>*) {});
     }
 
