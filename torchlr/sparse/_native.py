@@ -168,8 +168,8 @@ def grams(
 
 
 def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
-    if _matrix(blocks, len(blocks), blocks, triangle(size)) is not blocks:
-        raise ValueError("blocks that are changed in place need contiguous rows")
+    if _matrix(blocks, len(blocks), blocks, triangle(size)) is not blocks or not blocks.is_contiguous():
+        raise ValueError("blocks that are changed in place must be contiguous")
     inputs = _vector(scales, len(blocks), blocks), _vector(shift, blocks.shape[1], blocks)
     _call("invert_blocks", blocks, blocks, size, *inputs)
 

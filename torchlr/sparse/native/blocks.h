@@ -2,6 +2,48 @@
 
 inline Index triangle(Index size) { return size * (size + 1) / 2; }
 
+// Some rows of a matrix, one to a lane, so that a formula written for one block works on all of them at once.
+// The last row fills any spare lanes.
+template <class T>
+class Lanes {
+public:
+    Lanes(Index first, Index end) : first_(first), used_(std::min(lanes<T>, end - first)) {}
+
+    Index row(Index lane) const { return first_ + std::min(lane, used_ - 1); }
+
+    // How many vectors `read` fills and `write` looks at.
+    static Index room(Index width) { return vectors_for<T>(width) * lanes<T>; }
+
+    void read(const Matrix& from, Vector<T>* to) const {
+        const T* bound = from.bound<T>(first_ + used_);
+        for (Index k = 0; k < from.width; k += lanes<T>) {
+            Vector<T> square[lanes<T>];
+#pragma GCC unroll 16
+            for (Index lane = 0; lane < lanes<T>; ++lane) square[lane] = load<T>(from.row<T>(row(lane)) + k, bound);
+            transpose_square<T>(square);
+#pragma GCC unroll 16
+            for (Index lane = 0; lane < lanes<T>; ++lane) to[k + lane] = square[lane];
+        }
+    }
+
+    // To contiguous rows. Their ends come first, so that what those spill into the next row is overwritten.
+    void write(const Vector<T>* from, const Matrix& to) const {
+        T* bound = to.bound<T>(first_ + used_);
+        for (Index k = room(to.width) - lanes<T>; k >= 0; k -= lanes<T>) {
+            Vector<T> square[lanes<T>];
+#pragma GCC unroll 16
+            for (Index lane = 0; lane < lanes<T>; ++lane) square[lane] = from[k + lane];
+            transpose_square<T>(square);
+#pragma GCC unroll 16
+            for (Index lane = 0; lane < lanes<T>; ++lane)
+                if (lane < used_) store<T>(square[lane], to.row<T>(first_ + lane) + k, bound);
+        }
+    }
+
+private:
+    const Index first_, used_;
+};
+
 // Replaces A by A⁻¹, for as many blocks at once as a vector has lanes: A = L Lᵀ, then L⁻¹, then L⁻ᵀ L⁻¹.
 // A variable whose pivot is lost to rounding is dropped, so a singular block gives a generalized inverse.
 template <class T>
@@ -43,24 +85,17 @@ template <class T>
 void invert_blocks(const Matrix& blocks, Index size, const T* scales, const T* shift, int threads) {
     const int parts = useful_threads(threads, blocks.rows * blocks.width * 4);
     parallel(parts, [&](int part) {
-        const Scratch memory(blocks.width * vector_bytes);
+        const Scratch memory(Lanes<T>::room(blocks.width) * vector_bytes);
         Vector<T>* A = memory.as<Vector<T>>();
         const Range share = even_share(blocks.rows, part, parts);
         for (Index first = share.begin; first < share.end; first += lanes<T>) {
-            const Index used = std::min(lanes<T>, share.end - first);
+            const Lanes<T> rows(first, share.end);
             Vector<T> scale;
-            for (Index lane = 0; lane < lanes<T>; ++lane) {
-                const Index i = first + std::min(lane, used - 1);
-                const T* block = blocks.row<T>(i);
-                for (Index k = 0; k < blocks.width; ++k) A[k][lane] = block[k];
-                scale[lane] = scales ? scales[i] : 1;
-            }
+            for (Index lane = 0; lane < lanes<T>; ++lane) scale[lane] = scales ? scales[rows.row(lane)] : 1;
+            rows.read(blocks, A);
             for (Index k = 0; k < blocks.width; ++k) A[k] = A[k] * scale + shift[k];
             invert_lanes<T>(A, size);
-            for (Index lane = 0; lane < used; ++lane) {
-                T* block = blocks.row<T>(first + lane);
-                for (Index k = 0; k < blocks.width; ++k) block[k] = A[k][lane];
-            }
+            rows.write(A, blocks);
         }
     });
 }
@@ -71,17 +106,14 @@ void apply_blocks(const Matrix& blocks, const Matrix& vectors, const Matrix& out
     const Index size = vectors.width;
     const int parts = useful_threads(threads, blocks.rows * blocks.width * 2);
     parallel(parts, [&](int part) {
-        const Scratch memory((blocks.width + 2 * size) * vector_bytes);
-        Vector<T>*A = memory.as<Vector<T>>(), *x = A + blocks.width, *y = x + size;
+        const Index block_room = Lanes<T>::room(blocks.width), vector_room = Lanes<T>::room(size);
+        const Scratch memory((block_room + 2 * vector_room) * vector_bytes);
+        Vector<T>*A = memory.as<Vector<T>>(), *x = A + block_room, *y = x + vector_room;
         const Range share = even_share(blocks.rows, part, parts);
         for (Index first = share.begin; first < share.end; first += lanes<T>) {
-            const Index used = std::min(lanes<T>, share.end - first);
-            for (Index lane = 0; lane < lanes<T>; ++lane) {
-                const Index i = first + std::min(lane, used - 1);
-                const T *block = blocks.row<T>(i), *vector = vectors.row<T>(i);
-                for (Index k = 0; k < blocks.width; ++k) A[k][lane] = block[k];
-                for (Index k = 0; k < size; ++k) x[k][lane] = vector[k];
-            }
+            const Lanes<T> rows(first, share.end);
+            rows.read(blocks, A);
+            rows.read(vectors, x);
             for (Index a = 0; a < size; ++a) {
                 const Vector<T>* row = A + triangle(a);
                 Vector<T> value = row[a] * x[a];
@@ -91,10 +123,7 @@ void apply_blocks(const Matrix& blocks, const Matrix& vectors, const Matrix& out
                 }
                 y[a] = value;
             }
-            for (Index lane = 0; lane < used; ++lane) {
-                T* result = out.row<T>(first + lane);
-                for (Index k = 0; k < size; ++k) result[k] = y[k][lane];
-            }
+            rows.write(y, out);
         }
     });
 }

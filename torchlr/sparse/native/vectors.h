@@ -34,10 +34,32 @@ inline Numbers<T, Size> sum(Wide v) {
         return sum<T, Size>(add_halves<T>(v, std::make_index_sequence<sizeof v / sizeof(T) / 2>()));
 }
 
+// Of each pair of lanes that are `Gap` apart, the lower (or upper) lane of `a` and then the same lane of `b`.
+template <int Gap, bool Upper, class Wide, std::size_t... Lane>
+inline Wide interleave(Wide a, Wide b, std::index_sequence<Lane...>) {
+    return Wide{(Lane & Gap ? b : a)[Upper ? Lane | Gap : Lane & ~Gap]...};
+}
+
 // Adds lanes that are `Gap` apart. Those of `a` end up in the lower lane of each pair, and those of `b` in the upper.
 template <int Gap, class Wide, std::size_t... Lane>
 inline Wide fold(Wide a, Wide b, std::index_sequence<Lane...>) {
     return Wide{(Lane & Gap ? b : a)[Lane]...} + Wide{(Lane & Gap ? b : a)[Lane ^ Gap]...};
+}
+
+// Transposes a square of vectors in place, by swapping ever larger squares across its diagonal.
+template <class T, int Gap = 1>
+INLINED inline void transpose_square(Vector<T>* square) {
+    if constexpr (Gap < lanes<T>) {
+        constexpr auto all = std::make_index_sequence<lanes<T>>();
+#pragma GCC unroll 16
+        for (int k = 0; k < lanes<T>; ++k) {
+            if (k & Gap) continue;
+            const Vector<T> a = square[k], b = square[k + Gap];
+            square[k] = interleave<Gap, false>(a, b, all);
+            square[k + Gap] = interleave<Gap, true>(a, b, all);
+        }
+        transpose_square<T, 2 * Gap>(square);
+    }
 }
 
 // Lane k is the sum of `term(k)`. Folding the vectors into each other takes far fewer shuffles than a sum for each.
