@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.catalogue import generator, normal, relative_error
-from torchlr import Observations, complete, sparse
+from torchlr import Observations, complete, load, sparse
 from torchlr.completion._posterior import Evidence, Side
 from torchlr.datasets import low_rank_matrix
 from torchlr.optim import Status
@@ -77,15 +77,64 @@ def test_pure_noise_is_not_fitted():
     assert complete(data).dense().std() < 0.15
 
 
-def test_columns_on_very_different_scales_do_not_drown_each_other():
-    base, hidden = (
-        normal(400, 2) @ normal(2, 10, seed=1) + 0.1 * normal(400, 10, seed=2),
+def sensor_table():
+    """Standardized readings, where they are hidden, and each sensor's scale and centre."""
+    base = normal(400, 2) @ normal(2, 10, seed=1) + 0.1 * normal(400, 10, seed=2)
+    return (
+        base,
         normal(400, 10, seed=3) > 0.8,
+        torch.logspace(-4, 5, 10).double(),
+        torch.linspace(-50, 1000, 10).double(),
     )
-    scales, centres = torch.logspace(-4, 5, 10).double(), torch.linspace(-50, 1000, 10).double()
-    filled = complete((base * scales + centres).masked_fill(hidden, torch.nan)).dense()
-    errors = (((filled - centres) / scales - base) ** 2 * hidden).sum(0) / hidden.sum(0)
-    assert errors.sqrt().max() < 0.25
+
+
+@pytest.mark.parametrize("turned", [torch.clone, torch.t])
+def test_sensors_on_very_different_scales_do_not_drown_each_other(turned, tmp_path):
+    base, hidden, scales, centres = sensor_table()
+    table = turned((base * scales + centres).masked_fill(hidden, torch.nan))
+    model = complete(table)
+    errors = (turned(model.dense()) - centres) / scales - base
+    assert ((errors**2 * hidden).sum(0) / hidden.sum(0)).sqrt().max() < 0.25
+
+    model.save(tmp_path / "model")
+    places = torch.meshgrid(*map(torch.arange, table.shape), indexing="ij")
+    means, deviations = load(tmp_path / "model").predict(*places, return_std=True)
+    assert torch.allclose(means, model.dense())
+    assert 0.8 < (errors * scales / turned(deviations))[hidden].std() < 1.2
+    assert complete(table, init=model).result.history[0].loss == pytest.approx(model.result.loss, rel=0.1)
+
+
+@pytest.mark.parametrize("turned", [torch.clone, torch.t])
+def test_new_sensors_and_new_readings_fold_in_on_their_own_scales(turned):
+    base, hidden, scales, centres = sensor_table()
+    table = (base * scales + centres).masked_fill(hidden, torch.nan)
+    model = complete(turned(table[:300, 1:])).fold_in(turned(table[300:, 1:])).fold_in(turned(table[:, :1]))
+    errors = (turned(model.dense()).roll(1, 1) - centres) / scales - base
+    assert errors[hidden].square().mean().sqrt() < 0.2
+
+
+@pytest.mark.parametrize("turned", [torch.clone, torch.t])
+def test_exact_sensor_tables_are_recovered(turned):
+    truth = turned(normal(200, 2) @ normal(2, 20, seed=1) * torch.logspace(-2, 2, 20).double())
+    model = complete(truth.masked_fill(normal(*truth.shape, seed=2) > 0.5, torch.nan))
+    assert model.rank == 2 and relative_error(model.dense(), truth) < 1e-8
+
+
+def test_samples_of_very_different_sizes_keep_their_proportions():
+    sizes = (1.5 * normal(1000, 1)).exp()
+    shares = 5 + normal(1000, 2, seed=1) @ normal(2, 20, seed=2) + 0.1 * normal(1000, 20, seed=3)
+    hidden = normal(1000, 20, seed=4) > 0.3
+    filled = complete((sizes * shares).masked_fill(hidden, torch.nan)).dense()
+    assert (filled / sizes - shares)[hidden].square().mean().sqrt() < 0.2
+
+
+def test_a_few_quiet_moments_do_not_give_every_moment_its_own_scale():
+    """One busy station, seen or not, would decide each moment's scale."""
+    truth = (normal(40, 1).exp() * (2 + normal(1, 600, seed=1).tanh())).index_fill(1, torch.arange(20), 0.0)
+    truth[0] *= 30
+    hidden = normal(40, 600, seed=2) > 0
+    noisy = truth + 0.02 * (truth + 0.01) * normal(40, 600, seed=3)
+    assert relative_error(complete(noisy.masked_fill(hidden, torch.nan)).dense()[hidden], truth[hidden]) < 0.02
 
 
 def test_the_pattern_of_entries_informs_the_prior():

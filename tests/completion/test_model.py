@@ -155,6 +155,7 @@ STORED = Path(__file__).parents[1] / "stored"
     ("name", "mean", "std", "folded"),
     [
         ("matrix-1-learned", -0.15129848, 0.07636269, 2.36548975),
+        ("matrix-1-rows", -0.15864696, 0.064013161, 0.91735203),
         ("matrix-1-ridge", -0.15176607, 0.07404626, 0.89684423),
     ],
 )

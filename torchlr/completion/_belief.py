@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,38 +12,7 @@ from ..sparse._packed import unpack
 from ._descent import degrees_of_freedom
 from ._estimate import Estimate
 from ._posterior import Evidence, Prior, Side, regressors
-
-
-@dataclass(frozen=True)
-class Units:
-    """A value is its column's `centre` plus its column's `scale` times a standardized value.
-
-    Each has one more entry than there are columns; the last serves unknown ones.
-    """
-
-    centre: Tensor
-    scale: Tensor
-
-    @classmethod
-    def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Units":
-        return cls(like.new_full((columns + 1,), centre), like.new_full((columns + 1,), scale))
-
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Units":
-        return Units(self.centre.to(device, dtype), self.scale.to(device, dtype))
-
-    @cached_property
-    def uniform_across_columns(self) -> bool:
-        return bool((self.centre == self.centre[0]).all() & (self.scale == self.scale[0]).all())
-
-    def standardized(self, entries: Entries) -> Entries:
-        if self.uniform_across_columns:
-            return entries.with_values((entries.values - self.centre[0]).div_(self.scale[0]))
-        values = torch.empty_like(entries.values)
-        for raw, columns, out in zip(
-            *(v.split(1 << 20) for v in (entries.values, entries.pattern.columns, values)), strict=True
-        ):
-            torch.div(raw - self.centre.index_select(0, columns), self.scale.index_select(0, columns), out=out)
-        return entries.with_values(values)
+from ._scaling import Units
 
 
 @dataclass(frozen=True)
@@ -67,15 +35,14 @@ class Belief:
 
     def take(self, rows: Tensor, cols: Tensor) -> "Belief":
         """The belief about these positions, with the prior standing in for −1."""
-        places = torch.nn.functional.pad(cols, (0, 1), value=-1)
-        units = Units(self.units.centre[places], self.units.scale[places])
+        units = self.units.take(cols if self.units.axis else rows)
         return dataclasses.replace(self, rows=self.rows.take(rows), cols=self.cols.take(cols), units=units)
 
     def estimate(self) -> Estimate:
-        """The posterior mean in the user's units. Columns with units of their own leave no separate biases."""
+        """The posterior mean in the user's units. Lines with units of their own leave no separate biases."""
         centre, scale = self.units.centre, self.units.scale
         standard = Estimate.from_sides(self.rows.means, self.cols.means, self.biased)
-        if self.units.uniform_across_columns:
+        if self.units.is_uniform:
             biases, root = None if standard.biases is None else standard.biases * scale[0], scale[0].sqrt()
             return Estimate(standard.G * root, standard.H * root, biases, float(centre[0]))
         rows, cols = (torch.arange(len(side.means), device=scale.device) for side in (self.rows, self.cols))
@@ -84,15 +51,21 @@ class Belief:
     def row_factor(self, positions: Tensor) -> Tensor:
         """With `column_factor`, the predictions as a product."""
         means = self.rows.means_at(positions)
-        return torch.nn.functional.pad(means, (0, 1), value=1.0) if self.biased else means
+        return self._in_units(0, positions, torch.nn.functional.pad(means, (0, 1), value=1.0) if self.biased else means)
 
     def column_factor(self, positions: Tensor) -> Tensor:
-        means, scale = self.cols.means_at(positions), self.units.scale[positions, None]
-        if not self.biased:
-            return means * scale
-        return torch.cat(
-            [regressors(means, True) * scale, means[:, -1:] * scale + self.units.centre[positions, None]], 1
+        means = self.cols.means_at(positions)
+        return self._in_units(
+            1, positions, torch.cat([regressors(means, True), means[:, -1:]], 1) if self.biased else means
         )
+
+    def _in_units(self, axis: int, positions: Tensor, factor: Tensor) -> Tensor:
+        """One side's factor, with that side's scales and, in the column of its biases, its centres."""
+        if axis == self.units.axis:
+            factor = factor * self.units.scale[positions, None]
+            if self.biased:
+                factor[:, self.rank + axis] += self.units.centre[positions]
+        return factor
 
     def variance(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
         """The predictive variance at these pairs, noise included."""
@@ -103,7 +76,7 @@ class Belief:
         for spread, other in ((A, cols), (B, rows)):
             features = regressors(other.means, self.biased)
             total += ((spread * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
-        return total * self.units.scale[col_positions] ** 2
+        return total * self.units.scale[col_positions if self.units.axis else row_positions] ** 2
 
     def with_covariances(self, entries: Entries) -> "Belief":
         """Fill in covariances that a fit did not keep. They depend on where entries lie, not on their values."""

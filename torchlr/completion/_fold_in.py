@@ -10,9 +10,9 @@ from ..linalg import wide
 from ..sparse._backend import kernels_for
 from ..sparse._entries import Entries
 from ..sparse._packed import triangle
-from ._belief import Belief, Units
+from ._belief import Belief
 from ._posterior import Evidence, Side, pattern_coordinates, pattern_features
-from ._scaling import column_units
+from ._scaling import Units, line_units
 
 
 def _informed(side: Side, members: Tensor, is_new: bool, entries: Entries, other: Side, belief: Belief) -> Side:
@@ -44,16 +44,13 @@ def _extended(belief: Belief, entries: Entries) -> Belief:
     known = len(belief.rows.means), len(belief.cols.means)
     rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
     rows[known[0] :], cols[known[1] :] = -1, -1
-    wider = belief.take(rows, cols)
-    if belief.units.uniform_across_columns or known[1] == len(cols):
+    wider, axis = belief.take(rows, cols), belief.units.axis
+    if belief.units.is_uniform or known[axis] == entries.shape[axis]:
         return wider
-    own, units, is_new = (
-        column_units(entries, belief.biased, belief.units)[0],
-        wider.units,
-        pad(cols < 0, (0, 1)),
-    )
+    own, units = line_units(entries, axis, belief.biased, belief.units)[0], wider.units
+    is_new = pad((cols if axis else rows) < 0, (0, 1))
     return dataclasses.replace(
-        wider, units=Units(own.centre.where(is_new, units.centre), own.scale.where(is_new, units.scale))
+        wider, units=Units(own.centre.where(is_new, units.centre), own.scale.where(is_new, units.scale), axis)
     )
 
 

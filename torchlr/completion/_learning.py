@@ -10,10 +10,10 @@ from ..geometry import TwoFactor
 from ..linalg import dot, pair_svd, wide
 from ..optim import Status
 from . import _least_squares, _starts
-from ._belief import Belief, Units, around
+from ._belief import Belief, around
 from ._descent import UNFINISHED, Outcome, Task, root_mean_square_error, waited
 from ._estimate import Estimate
-from ._scaling import choose_units, is_rating_scale
+from ._scaling import Units, choose_units, is_rating_scale
 from ._variational import Variational
 
 FIRST_RANK, _MOST_RANK = 20, 128
@@ -28,9 +28,10 @@ _PATIENCE = 3
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
     """An estimate in `units`, with its row and column means split off as biases if they are wanted."""
-    G, H = estimate.pair()
-    G = torch.nn.functional.pad(G, (0, 1), value=1.0)
-    H = torch.cat([H, -units.centre[:-1, None]], 1) / units.scale[:-1, None]
+    factors, centres = list(estimate.pair()), units.centre[:-1, None]
+    factors[units.axis] = torch.cat([factors[units.axis], -centres], 1)
+    factors[1 - units.axis] = torch.nn.functional.pad(factors[1 - units.axis], (0, 1), value=1.0)
+    G, H = (factor / scale for factor, scale in zip(factors, units.scales(), strict=True))
     g, h = (G.mean(0), H.mean(0)) if biased else (0.0, 0.0)
     biases = torch.cat([((G - g) * h).sum(1), (H * g).sum(1)]) if biased else None
     return Estimate(G - g, H - h, biases).truncated(estimate.rank)
@@ -87,9 +88,7 @@ class _Learning:
             level = (
                 entries.mean - float(dot(wide(G), wide(entries.multiply(entries.weights, H)))) / entries.total_weight
             )
-            belief = dataclasses.replace(
-                belief, units=Units(self.units.centre + level * self.units.scale, self.units.scale)
-            )
+            belief = dataclasses.replace(belief, units=self.units.raised(level))
         return belief.to(dtype=self.task.entries.values.dtype)
 
     def _record(self, movement: float) -> Status | None:
@@ -140,12 +139,12 @@ class _Learning:
         """Plain least squares from here, at the rank of what stands above the noise."""
         dtype, (n, m) = self.task.entries.values.dtype, self.entries.shape
         estimate = self.fit.belief(self.units).estimate().to(dtype)
-        (G, H), scale = estimate.pair(), self.units.scale[:-1, None]
-        U, s, V = pair_svd(G, H / scale)
+        (G, H), (left, right) = estimate.pair(), self.units.scales()
+        U, s, V = pair_svd(G / left, H / right)
         rank = max(1, int((s > 2 * math.sqrt(self.fit.noise * n * m)).sum()))
         limit = self.task.options.rank
         if limit is None or rank <= limit:
-            plain = Estimate(U[:, :rank] * s[:rank], V[:, :rank] * scale)
+            plain = Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
             task = self._plain_task(False)
             return _least_squares.simplified(task, _least_squares.growing_rank(task, limit, plain, selecting=True))
         return _least_squares.fixed_rank(self._plain_task(self.task.options.biases), limit, estimate)

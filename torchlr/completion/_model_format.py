@@ -17,10 +17,12 @@ from ..sparse._entries import Entries
 from ..sparse._labels import Labels
 from ..sparse._packed import triangle
 from ..sparse._pattern import Pattern
-from ._belief import Belief, Units
+from ._belief import Belief
 from ._posterior import Prior, Side
+from ._scaling import Units
 
 _AXES = ("rows", "cols")
+_UNITS = ("row_units", "units")
 
 
 def _timestamp(text: str) -> Any:
@@ -87,7 +89,8 @@ def decode_result(stored: dict[str, Any]) -> Result:
 def encode(
     belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    tensors: dict[str, Any] = {"units.centre": belief.units.centre, "units.scale": belief.units.scale}
+    units = _UNITS[belief.units.axis]
+    tensors: dict[str, Any] = {f"{units}.centre": belief.units.centre, f"{units}.scale": belief.units.scale}
     tensors |= {
         "seen.pointers": seen.pattern.pointers,
         "seen.columns": seen.pattern.columns,
@@ -114,7 +117,8 @@ def decode(
             raise ValueError(f"the covariances of the {axis} have the wrong shape")
     pattern = Pattern((labels[0].size, labels[1].size), tensors["seen.pointers"], tensors["seen.columns"])
     pattern.check()
-    units = Units(tensors["units.centre"], tensors["units.scale"])
+    lines = int("units.centre" in tensors)
+    units = Units(tensors[f"{_UNITS[lines]}.centre"], tensors[f"{_UNITS[lines]}.scale"], lines)
     belief = Belief(sides[0], sides[1], units, metadata["biased"], metadata["learned"])
     seen = Entries(pattern, pattern.columns, tensors.get("seen.weights"))
     return belief, (labels[0], labels[1]), seen, decode_result(metadata["result"])

@@ -1,13 +1,65 @@
-"""The units in which regularization is learned: one scale for ratings, one per column for a sensor table."""
+"""The units in which regularization is learned: one scale for ratings, and one for each sensor in a table."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..linalg import wide
 from ..sparse._entries import Entries
-from ._belief import Units
 
 _MOST_LEVELS = 32
+# Lines get units of their own if the whole has this many times a typical line's variance. The shorter lines of an
+# oblong table are usually its samples, whose few entries give poor scales, so they need a clearer case.
+_UNEQUAL, _UNEQUAL_IF_SHORT = 5.0, 10.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """A value is its line's `centre` plus its line's `scale` times a standardized value.
+
+    The lines are the columns, or the rows if `axis` is 0. One more centre and scale, the last, serve unknown lines.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    axis: int = 1
+
+    @classmethod
+    def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Units":
+        return cls(like.new_full((columns + 1,), centre), like.new_full((columns + 1,), scale))
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Units":
+        return Units(self.centre.to(device, dtype), self.scale.to(device, dtype), self.axis)
+
+    def take(self, positions: Tensor) -> "Units":
+        places = torch.nn.functional.pad(positions, (0, 1), value=-1)
+        return Units(self.centre[places], self.scale[places], self.axis)
+
+    def raised(self, level: float) -> "Units":
+        """The units that add `level` to every standardized value."""
+        return dataclasses.replace(self, centre=self.centre + level * self.scale)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        return bool((self.centre == self.centre[0]).all() & (self.scale == self.scale[0]).all())
+
+    def scales(self) -> tuple[Tensor | float, Tensor | float]:
+        """What the rows of the left and of the right factor are multiplied by."""
+        own = self.scale[:-1, None]
+        return (1.0, own) if self.axis else (own, 1.0)
+
+    def standardized(self, entries: Entries) -> Entries:
+        if self.is_uniform:
+            return entries.with_values((entries.values - self.centre[0]).div_(self.scale[0]))
+        values, done = torch.empty_like(entries.values), 0
+        for rows, piece in entries.pieces(1 << 20):
+            lines = piece.pattern.columns if self.axis else piece.pattern.rows() + rows.start
+            out, done = values[done : done + len(lines)], done + len(lines)
+            torch.div(piece.values - self.centre.index_select(0, lines), self.scale.index_select(0, lines), out=out)
+        return entries.with_values(values)
 
 
 def is_rating_scale(entries: Entries) -> bool:
@@ -17,30 +69,51 @@ def is_rating_scale(entries: Entries) -> bool:
     return not varied and entries.count > 4 * _MOST_LEVELS
 
 
-def column_units(entries: Entries, centred: bool, fallback: Units) -> tuple[Units, Tensor]:
-    """Each column's own centre and scale, and the variances of the columns that have a reliable one."""
-    like, weights, counts = entries.values, entries.column_sums(entries.weights), entries.column_sums(None)
-    means = torch.where(weights > 0, entries.column_sums(entries.weighted(like)) / weights, fallback.centre[-1])
+def _are_short(entries: Entries, axis: int) -> bool:
+    return entries.shape[axis] > 2 * entries.shape[1 - axis]
+
+
+def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> tuple[Units, Tensor]:
+    """Each line's own centre and scale, and the variances of the lines that have a reliable one."""
+    like, sums = entries.values, entries.column_sums if axis else entries.row_sums
+    weights, counts = sums(entries.weights), sums(None)
+    means = torch.where(weights > 0, sums(entries.weighted(like)) / weights, fallback.centre[-1])
     centres = means if centred else torch.zeros_like(means)
-    variances = wide(Units(centres, torch.ones_like(centres)).standardized(entries).column_squares()) / weights
-    # A constant column has no scale of its own, and a few entries give a poor one.
+    deviations = Units(centres, torch.ones_like(centres), axis).standardized(entries)
+    variances = wide(deviations.column_squares() if axis else deviations.row_squares()) / weights
     varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2
-    guess = torch.where(centres != 0, centres.abs(), fallback.scale[-1])
-    scales = torch.where(varying & (counts >= 3), variances.sqrt().to(like), guess)
-    units = Units(torch.cat([centres, fallback.centre[-1:]]), torch.cat([scales, fallback.scale[-1:]]))
-    return units, variances[varying & (counts >= 8)]
+    reliable = varying & (counts >= (8 if _are_short(entries, axis) else min(8, max(3, entries.shape[1 - axis] // 2))))
+    spreads = torch.where(varying, variances.sqrt().to(like), 0.0)
+    # A constant line has no scale of its own, and a few entries give a poor one. Its size stands in, up to the largest
+    # scale of the others.
+    known = spreads[reliable] if fallback.is_uniform and reliable.any() else fallback.scale[:-1]
+    guess = torch.where(centres != 0, centres.abs().clamp_max(known.max()), fallback.scale[-1]).maximum(spreads)
+    scales = torch.where(varying & (counts >= 3), spreads, guess)
+    units = Units(torch.cat([centres, fallback.centre[-1:]]), torch.cat([scales, fallback.scale[-1:]]), axis)
+    return units, variances[reliable]
 
 
 def choose_units(entries: Entries, centred: bool) -> Units:
-    """Standardize the values as a whole, or each column apart if some would otherwise drown the others."""
+    """Standardize the values as a whole, or each column (or row) apart if some would otherwise drown the others."""
     mean, variance = (
         (entries.mean, entries.variance) if centred else (0.0, entries.sum_of_squares / entries.total_weight)
     )
-    whole = Units.uniform(entries.values, entries.shape[1], mean, variance**0.5 or abs(mean) or 1.0)
+    chosen = whole = Units.uniform(entries.values, entries.shape[1], mean, variance**0.5 or abs(mean) or 1.0)
     if is_rating_scale(entries):
         return whole
-    own, variances = column_units(entries, centred, whole)
-    if len(variances) < 2:
-        return whole
-    typical = variances.log().mean().exp()
-    return whole if variance < 5 * typical and variances.min() > typical / 1e3 else own
+    most_unequal = 0.0
+    for axis in (1, 0):
+        own, variances = line_units(entries, axis, centred, whole)
+        if len(variances) < 2:
+            continue
+        typical = float(variances.log().mean().exp())
+        # Biases take up unequal means too. Own centres do better only if most lines have the entries for them.
+        short = _are_short(entries, axis)
+        spread = float(variances.mean()) if short or len(variances) < 0.75 * entries.shape[axis] else variance
+        if short:
+            needed = spread >= _UNEQUAL_IF_SHORT * typical
+        else:
+            needed = spread >= _UNEQUAL * typical or float(variances.min()) <= typical / 1e3
+        if needed and variance / typical > most_unequal:
+            chosen, most_unequal = own, variance / typical
+    return chosen

@@ -15,10 +15,11 @@ from ..linalg import gram, positive_inverse, spectral_function, wide
 from ..sparse._entries import Entries
 from ..sparse._packed import pack, triangle, unpack
 from ..sparse._torch import chunks
-from ._belief import Belief, Units
+from ._belief import Belief
 from ._estimate import Estimate
 from ._pattern_prior import PriorFit, signatures
 from ._posterior import Evidence, Prior, Side
+from ._scaling import Units
 
 # A row's or column's own noise level is pulled toward the common one as if by this many entries.
 _NOISE_PRIOR_ENTRIES = 50

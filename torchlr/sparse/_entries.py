@@ -143,7 +143,7 @@ class Entries:
         variance = self._weighted_sum(lambda y: (y - self.mean).square_()) / self.total_weight
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
-    def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
+    def pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
         """Runs of rows with about `size` local entries each, to bound what is made per entry."""
         count, (n, _) = len(self.values), self.shape
         inner = []
@@ -156,14 +156,14 @@ class Entries:
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
         table = self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
-        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for _, piece in self._pieces()]
+        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for _, piece in self.pieces()]
         return self.total(torch.cat(sums)).squeeze(1)
 
     def column_squares(self, row_weights: Tensor | None = None) -> Tensor:
         table = self.values.new_ones(self.shape[0], 1) if row_weights is None else row_weights.unsqueeze(1)
         sums = (
             piece.multiply_transposed(piece.weighted(piece.values.square()), table[rows])
-            for rows, piece in self._pieces()
+            for rows, piece in self.pieces()
         )
         return self.total(functools.reduce(torch.add, sums)).squeeze(1)
 
@@ -212,7 +212,7 @@ class Entries:
 
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""
-        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
+        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self.pieces())
         return float(self.total(functools.reduce(torch.add, map(wide, squares))))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
