@@ -137,6 +137,33 @@ def test_a_few_quiet_moments_do_not_give_every_moment_its_own_scale():
     assert relative_error(complete(noisy.masked_fill(hidden, torch.nan)).dense()[hidden], truth[hidden]) < 0.02
 
 
+def clustered_pattern(name):
+    rows, cols = torch.arange(200)[:, None], torch.arange(200)
+    chance = {
+        "band": 0.7 * ((rows - cols).abs() < 25),
+        "first rows and columns": 1.0 * ((rows < 15) | (cols < 15)),
+        "outages": 1.0 * ((rows - torch.randint(200, (200,), generator=generator())) % 200 < 50),
+        "two blocks": torch.where((rows < 100) == (cols < 100), 0.4, 0.01),
+    }[name]
+    return torch.rand(200, 200, generator=generator(1)) < chance
+
+
+@pytest.mark.parametrize("pattern", ["band", "first rows and columns", "outages", "two blocks"])
+@pytest.mark.parametrize(("rank", "noise"), [(None, 0), (3, 0), (3, 0.05)])
+def test_loosely_linked_blocks_of_entries_share_their_components(pattern, rank, noise):
+    truth = normal(200, 3) @ normal(3, 200, seed=1)
+    model = complete((truth + noise * normal(200, 200, seed=2)).where(clustered_pattern(pattern), torch.nan), rank)
+    assert model.rank == 3 and relative_error(model.dense(), truth) < 1e-8 + 2 * noise
+
+
+@pytest.mark.parametrize("options", [{"max_iter": 2}, {"validation": 0.1}, {"callbacks": [lambda snapshot: True]}])
+def test_spare_components_never_reach_the_model(options):
+    model = complete(
+        (normal(200, 5) @ normal(5, 200, seed=1)).where(clustered_pattern("band"), torch.nan), 2, **options
+    )
+    assert model.rank == 2 and model.predict(0, 0, return_std=True)[1] > 0
+
+
 def test_the_pattern_of_entries_informs_the_prior():
     """Two groups each rate mostly their own columns, and one group rates higher."""
     random, group = generator(), torch.arange(600) % 2

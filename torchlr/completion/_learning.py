@@ -24,6 +24,8 @@ _DEAD = 0.02
 # Noise with this fraction of the data's variance may be no noise at all.
 _SUSPICIOUSLY_SMALL = 1e-5
 _PATIENCE = 3
+# While a clustered pattern is untangled, the noise is held at this fraction of the data's variance or more.
+_UNTANGLING_NOISE = 2e-3
 
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
@@ -60,6 +62,27 @@ class _Learning:
         self.best: Belief | None = None
         self._errors: list[float] = []
         self._grown_from = 0
+        if warm is None and self.fit.clustered and not is_rating_scale(task.entries):
+            self._begin_untangling()
+
+    def _begin_untangling(self) -> None:
+        """Loosely linked blocks of entries start out with components of their own. Only the prior makes them share,
+        and it needs spare components to move through, and noise to pull against."""
+        fit = self.fit
+        fit.noise_floor = _UNTANGLING_NOISE
+        if not self.adaptive and (spare := min(max(8, fit.rank), min(fit.entries.shape) - fit.rank)):
+            more = _starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator)
+            fit.grow(more.G, more.H)
+
+    def _end_untangling(self) -> bool:
+        """Drop the spare components and free the noise. Returns whether that changes anything."""
+        fit, rank = self.fit, min(self.fit.rank, self.limit)
+        held, fit.noise_floor = fit.noise < 2 * fit.noise_floor, 0.0
+        if held and self.adaptive:
+            rank, self._grown_from = max(1, int((fit.strengths() > fit.noise**0.5).sum())), 0
+        if cutting := rank < fit.rank:
+            fit.cut(rank)
+        return held or cutting
 
     def sweep_until(self, least_noise: float) -> Status | None:
         """Sweep until there is a reason to stop, or return None once the noise is below `least_noise`."""
@@ -67,11 +90,11 @@ class _Learning:
         while True:
             if status := self._record(0.0 if movement == math.inf else movement):
                 return status
-            if movement < math.inf and min(fit.noise, self._residual_variance()) < least_noise:
+            if movement < math.inf and not fit.noise_floor and min(fit.noise, self._residual_variance()) < least_noise:
                 return None
             relative = movement / fit.noise**0.5
             changed = self.adaptive and movement < math.inf and self._adapt_rank(nearly_settled=relative < 5 * _SETTLED)
-            if relative < _SETTLED and not changed:
+            if relative < _SETTLED and not changed and not self._end_untangling():
                 return Status.CONVERGED
             if self.task.run.exhausted:
                 return Status.MAX_ITERATIONS
@@ -80,6 +103,8 @@ class _Learning:
             movement = fit.distance(before, fit.estimate())
 
     def belief(self) -> Belief:
+        if self.fit.rank > self.limit:
+            self.fit.cut(self.limit)
         belief, entries = self.best or self.fit.belief(self.units), self.fit.entries
         if belief.biased:
             # Quiet rows weigh more in the fit, and on a bounded scale they lie near its ends. So the level of all
@@ -97,8 +122,9 @@ class _Learning:
         metrics = {"noise": self.fit.noise**0.5 * float(self.units.scale.mean())}
         if task.validation is not None:
             metrics["validation_error"] = error = root_mean_square_error(task.validation, estimate)
-            self._errors.append(error)
-            self.best = belief if error <= min(self._errors) else self.best
+            if belief.rank <= self.limit:
+                self._errors.append(error)
+                self.best = belief if error <= min(self._errors) else self.best
         space = TwoFactor(*task.entries.shape, belief.rank)
         factors = estimate.G[:, : belief.rank], estimate.H[:, : belief.rank]
         task.progress(lambda: estimate)

@@ -1,5 +1,7 @@
 """Priors that learn from where the entries lie: people rate the films that they chose to see."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,14 +13,17 @@ from ._starts import scaled_svd
 _PATTERN_FEATURES = 16
 
 
-def signatures(entries: Entries, generator: torch.Generator) -> list[Tensor]:
-    """Rows' and columns' places in the leading singular vectors of the normalized pattern."""
+def signatures(entries: Entries, generator: torch.Generator) -> tuple[list[Tensor], bool]:
+    """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
+    made of blocks or bands that are loosely linked, which bring its second singular value near 1."""
     like, count = entries.values, min(_PATTERN_FEATURES, min(entries.shape) // 25)
-    if count == 0:
-        return [like.new_zeros(side, 0) for side in entries.shape]
+    if min(entries.shape) < 2:
+        return [like.new_zeros(side, 0) for side in entries.shape], False
     left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.by_columns))
-    U, _, V = scaled_svd(entries, None, (left, right), count, generator, oversampling=0, tol=0.01, max_iter=3)
-    return [left.unsqueeze(1) * U, right.unsqueeze(1) * V]
+    U, s, V = scaled_svd(entries, None, (left, right), max(count, 2), generator, oversampling=0, tol=0.01, max_iter=3)
+    if_random = sum(math.sqrt(side / entries.count) for side in entries.shape)
+    clustered = float(s[1]) > min(0.85, max(0.4, 1.5 * if_random))
+    return [left.unsqueeze(1) * U[:, :count], right.unsqueeze(1) * V[:, :count]], clustered
 
 
 class PriorFit:

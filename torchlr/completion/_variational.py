@@ -26,12 +26,13 @@ _NOISE_PRIOR_ENTRIES = 50
 
 
 class Variational:
-    """The state of a fit: `sides` holds the rows and the columns."""
+    """The state of a fit: `sides` holds the rows and the columns. The noise is not let below `noise_floor`."""
 
     def __init__(self, entries: Entries, start: Estimate, generator: torch.Generator) -> None:
         self.entries, self.biased = entries, start.biases is not None
         self._lines = entries, entries.by_columns
-        self._signatures = signatures(entries, generator)
+        self._signatures, self.clustered = signatures(entries, generator)
+        self.noise_floor = 0.0
         self._fits = [PriorFit(self._lines[this], self._signatures[1 - this]) for this in (0, 1)]
         like = start.G
         noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
@@ -86,6 +87,7 @@ class Variational:
         trust = side.noise.maximum(side.prior.noise).reciprocal()
         common = (errors @ trust) / (fit.counts @ trust)
         noise = (errors + _NOISE_PRIOR_ENTRIES * common) / (fit.counts + _NOISE_PRIOR_ENTRIES)
+        noise = noise.maximum(self.noise_floor * self.entries.mean_weight / other.prior.noise)
         covariance_sum = unpack((fit.seen.mT @ covariances).squeeze(0))
         typical = (noise * fit.counts).sum() / fit.counts.sum()
         return Side(means, covariances, noise, side.signatures, fit.fit(means, covariance_sum, typical))
