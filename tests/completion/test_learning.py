@@ -156,6 +156,14 @@ def test_loosely_linked_blocks_of_entries_share_their_components(pattern, rank, 
     assert model.rank == 3 and relative_error(model.dense(), truth) < 1e-8 + 2 * noise
 
 
+@pytest.mark.parametrize("rank", [None, 3])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-4), (torch.float64, 1e-8)])
+def test_weak_components_are_shared_too(rank, dtype, tol):
+    truth = normal(200, 3) * torch.tensor([1, 0.1, 0.01]) @ normal(3, 200, seed=1)
+    model = complete(truth.where(clustered_pattern("outages"), torch.nan).to(dtype), rank)
+    assert model.result.converged and relative_error(model.dense(), truth) < tol
+
+
 @pytest.mark.parametrize("options", [{"max_iter": 2}, {"validation": 0.1}, {"callbacks": [lambda snapshot: True]}])
 def test_spare_components_never_reach_the_model(options):
     model = complete(

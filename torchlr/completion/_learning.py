@@ -24,8 +24,8 @@ _DEAD = 0.02
 # Noise with this fraction of the data's variance may be no noise at all.
 _SUSPICIOUSLY_SMALL = 1e-5
 _PATIENCE = 3
-# While a clustered pattern is untangled, the noise is held at this fraction of the data's variance or more.
-_UNTANGLING_NOISE = 2e-3
+# On a clustered pattern the noise is let down in steps between these fractions of the data's variance.
+_FIRST_FLOOR, _LAST_FLOOR = 2e-3, 1e-7
 
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
@@ -63,25 +63,29 @@ class _Learning:
         self._errors: list[float] = []
         self._grown_from = 0
         if warm is None and self.fit.clustered and not is_rating_scale(task.entries):
-            self._begin_untangling()
+            self._hold_noise(_FIRST_FLOOR)
 
-    def _begin_untangling(self) -> None:
+    def _hold_noise(self, floor: float) -> None:
         """Loosely linked blocks of entries start out with components of their own. Only the prior makes them share,
         and it needs spare components to move through, and noise to pull against."""
         fit = self.fit
-        fit.noise_floor = _UNTANGLING_NOISE
+        fit.noise_floor = floor
         if not self.adaptive and (spare := min(max(8, fit.rank), min(fit.entries.shape) - fit.rank)):
+            fit.release(0)
             more = _starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator)
             fit.grow(more.G, more.H)
 
-    def _end_untangling(self) -> bool:
-        """Drop the spare components and free the noise. Returns whether that changes anything."""
-        fit, rank = self.fit, min(self.fit.rank, self.limit)
-        held, fit.noise_floor = fit.noise < 2 * fit.noise_floor, 0.0
+    def _ease_noise(self) -> bool:
+        """Drop the spare components, and let held noise fall to where weaker ones come in. Returns whether that
+        changes anything."""
+        fit, rank, floor = self.fit, min(self.fit.rank, self.limit), self.fit.noise_floor
+        held, fit.noise_floor = fit.noise < 2 * floor, 0.0
         if held and self.adaptive:
             rank, self._grown_from = max(1, int((fit.strengths() > fit.noise**0.5).sum())), 0
         if cutting := rank < fit.rank:
             fit.cut(rank)
+        if held and floor / 10 > max(_LAST_FLOOR, 100 * torch.finfo(self.entries.values.dtype).eps):
+            self._hold_noise(floor / 10)
         return held or cutting
 
     def sweep_until(self, least_noise: float) -> Status | None:
@@ -94,7 +98,7 @@ class _Learning:
                 return None
             relative = movement / fit.noise**0.5
             changed = self.adaptive and movement < math.inf and self._adapt_rank(nearly_settled=relative < 5 * _SETTLED)
-            if relative < _SETTLED and not changed and not self._end_untangling():
+            if relative < _SETTLED and not changed and not self._ease_noise():
                 return Status.CONVERGED
             if self.task.run.exhausted:
                 return Status.MAX_ITERATIONS
