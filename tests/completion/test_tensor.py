@@ -303,3 +303,26 @@ def test_too_few_entries_warn():
 def test_bad_input_is_named(data, options, error, message):
     with pytest.raises(error, match=message):
         complete_tensor(data, **options)
+
+
+@pytest.mark.parametrize("mode", [0, 2])
+def test_loud_slices_do_not_drown_quiet_ones(mode):
+    space = Tucker((30, 30, 8), (3, 3, 2))
+    base = space.dense(space.random(generator(), torch.float64))
+    base /= base.std((0, 1))
+    scales, hidden = torch.logspace(-2, 3, 8).double(), normal(30, 30, 8) > -0.5
+    noisy = (base + 0.05 * normal(30, 30, 8, seed=1)) * scales
+    data, held = (noisy.masked_fill(mask, torch.nan).movedim(2, mode) for mask in (hidden, ~hidden))
+    first = complete_tensor(data)
+    for model in (first, complete_tensor(data, first.ranks, init=first, validation=held)):
+        assert (model.dense().movedim(mode, 2) / scales - base).square().mean((0, 1)).sqrt().max() < 0.03
+        assert model.result.history[-1].metrics["residual"] < 0.06
+    assert model.result.history[0].metrics["residual"] < 0.06
+
+
+def test_a_fit_that_fails_for_want_of_shared_fibres_warns():
+    factors, indices = normal(3, 300, 2), torch.randint(300, (6000, 3), generator=generator())
+    values = torch.stack([U[index] for U, index in zip(factors, indices.T, strict=True)]).prod(0).sum(1)
+    with pytest.warns(UserWarning, match="and may be wrong") as caught:
+        complete_tensor((indices, values, (300, 300, 300)))
+    assert caught[0].filename == __file__

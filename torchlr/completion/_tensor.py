@@ -14,7 +14,7 @@ from .._checks import check_choice, check_integer, check_number
 from .._memory import require_memory
 from ..geometry import Tucker
 from ..linalg import autocast_off, wide
-from ..optim import Snapshot
+from ..optim import Result, Snapshot
 from ..optim._minimize import METHODS
 from ..optim._run import Run
 from ..sparse._observations import _check_finite
@@ -23,6 +23,7 @@ from ._tensor_fit import Stage, TensorFit
 from ._tensor_model import TensorModel
 from ._tensor_ranks import Growth, feasible, padded
 from ._tensor_samples import TensorSamples
+from ._tensor_scaling import SliceScales
 
 _HELD_OUT = 0.1
 _PRUNINGS = 8
@@ -93,9 +94,12 @@ def complete_tensor(
         )
 
     values = _in_range(values.to(device=device, dtype=dtype))
-    everything = TensorSamples.sorted(indices.to(values.device), values, sizes)
+    indices = indices.to(values.device)
+    scales = SliceScales.chosen(indices, values, sizes) if weight is None else SliceScales()
+    everything = TensorSamples.sorted(indices, scales.divided(indices, values), sizes)
     del indices
-    training, held = _split(everything, _HELD_OUT if validation is None and ranks is None else validation, generator)
+    validation = _HELD_OUT if validation is None and ranks is None else validation
+    training, held = _split(everything, validation, scales, generator)
     growth = Growth(training, generator)
     with (
         Run(max_iter, callbacks, log_dir, progress) as run,
@@ -106,7 +110,7 @@ def complete_tensor(
             rank_strategy = "grow" if grows else "fixed"
         prunings = _PRUNINGS if rank_strategy == "grow" and not weight else 0
         fit = TensorFit(training, held, weight, tol, method, run, growth, prunings)
-        start = _start(growth, init, None if ranks is None else target, metric, rank_strategy == "grow")
+        start = _start(growth, init, scales, None if ranks is None else target, metric, rank_strategy == "grow")
         if ranks is None:
             stage = fit.search(start)
             if training is not everything:
@@ -117,8 +121,10 @@ def complete_tensor(
         else:
             stage = fit.polish(fit.grow(start, target.ranks))
         assert stage.status is not None
-        core, *factors = target.factors(_finished(stage, target, training, growth).to(dtype))
-        return TensorModel(core, tuple(factors), run.result(stage.status, stage.loss))
+        core, *factors = target.factors(_finished(stage, target, training, scales, growth).to(dtype))
+        result = run.result(stage.status, stage.loss)
+    _warn_if_too_scarce(everything, result)
+    return TensorModel(core, tuple(factors), result)
 
 
 def _in_range(values: Tensor) -> Tensor:
@@ -128,7 +134,7 @@ def _in_range(values: Tensor) -> Tensor:
 
 
 def _split(
-    samples: TensorSamples, validation: Any, generator: torch.Generator
+    samples: TensorSamples, validation: Any, scales: SliceScales, generator: torch.Generator
 ) -> tuple[TensorSamples, TensorSamples | None]:
     """The entries to train on, and those to validate on."""
     if validation is None:
@@ -136,7 +142,8 @@ def _split(
     like = samples.values
     if not isinstance(validation, numbers.Real):
         indices, values, sizes = as_triple(validation, "validation", samples.sizes)
-        return samples, TensorSamples.sorted(indices.to(like.device), values.to(like), sizes)
+        indices = indices.to(like.device)
+        return samples, TensorSamples.sorted(indices, scales.divided(indices, values.to(like)), sizes)
     if not 0 < (fraction := check_number("validation", validation)) < 1:
         raise ValueError(f"a validation fraction must lie between 0 and 1, got {validation}")
     if (count := math.ceil(fraction * len(samples))) >= len(samples):
@@ -145,10 +152,13 @@ def _split(
     return samples.select(~held), samples.select(held)
 
 
-def _start(growth: Growth, init: str | TensorModel, target: Tucker | None, metric: str, grows: bool) -> Stage:
+def _start(
+    growth: Growth, init: str | TensorModel, scales: SliceScales, target: Tucker | None, metric: str, grows: bool
+) -> Stage:
     if isinstance(init, TensorModel):
         space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
-        x = space.from_factors(*(tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)))
+        given = [tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)]
+        x = space.from_factors(*scales.applied(given, -1))
         if grows or target is None or target == space:
             return Stage(space, x)
         return Stage(target, growth.grown(space, x, target))
@@ -156,11 +166,24 @@ def _start(growth: Growth, init: str | TensorModel, target: Tucker | None, metri
     return Stage(space, growth.random(space) if init == "random" else growth.spectral(space))
 
 
-def _finished(stage: Stage, target: Tucker, samples: TensorSamples, growth: Growth) -> Tensor:
+def _finished(stage: Stage, target: Tucker, samples: TensorSamples, scales: SliceScales, growth: Growth) -> Tensor:
     """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
     added = zip(target.sizes, target.ranks, stage.space.ranks, strict=True)
-    core, *frames = padded(stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added])
+    factors = padded(stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added])
+    core, *frames = scales.applied(factors, 1)
     for U, index in zip(frames, samples.indices, strict=True):
         seen = torch.bincount(index, minlength=len(U)) > 0
         U[~seen] = U[seen].mean(0)
     return target.from_factors(core, *frames)
+
+
+def _warn_if_too_scarce(samples: TensorSamples, result: Result) -> None:
+    """Only the number of entries tells a failure to find the structure from heavy noise (Montanari and Sun 2018)."""
+    needed = 5 * math.sqrt(math.prod(samples.sizes))
+    scarce = len(samples) < needed and samples.fraction < 0.05
+    if result.converged and scarce and (residual := result.history[-1].metrics["residual"]) > 0.3:
+        warnings.warn(
+            f"the fit has a relative residual of {residual:.2f} and may be wrong: a tensor of this shape with a "
+            f"mean near zero needs some {needed:.2g} entries or more, and there are {len(samples)}",
+            stacklevel=4,
+        )
