@@ -19,6 +19,8 @@ from ._variational import Variational
 FIRST_RANK, _MOST_RANK = 20, 128
 # Sweeps end when one moves the predictions by less than this fraction of the noise.
 _SETTLED = 0.01
+# Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
+_OVERRELAXATION = 1.5
 # A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
 _DEAD = 0.02
 # Noise with this fraction of the data's variance may be no noise at all.
@@ -90,7 +92,7 @@ class _Learning:
 
     def sweep_until(self, least_noise: float) -> Status | None:
         """Sweep until there is a reason to stop, or return None once the noise is below `least_noise`."""
-        fit, movement = self.fit, math.inf
+        fit, movement, relaxation = self.fit, math.inf, 1.0
         while True:
             if status := self._record(0.0 if movement == math.inf else movement):
                 return status
@@ -102,9 +104,10 @@ class _Learning:
                 return Status.CONVERGED
             if self.task.run.exhausted:
                 return Status.MAX_ITERATIONS
-            before = fit.estimate()
-            fit.sweep()
-            movement = fit.distance(before, fit.estimate())
+            before, previous = fit.estimate(), movement
+            fit.sweep(relaxation)
+            movement = fit.distance(before, fit.estimate()) / relaxation
+            relaxation = _OVERRELAXATION if movement > previous / 2 else 1.0
 
     def belief(self) -> Belief:
         if self.fit.rank > self.limit:

@@ -63,10 +63,14 @@ class Variational:
         """Free one side's covariances, the largest thing held. Its next update has no use for them."""
         self.sides[this] = self.sides[this].without_covariances()
 
-    def sweep(self) -> None:
+    def sweep(self, relaxation: float = 1.0) -> None:
+        """Update both sides. The means go `relaxation` times as far as the update says."""
         for this in (0, 1):
             self.release(this)
-            self.sides[this] = self._updated(this)
+            before, side = self.sides[this].means, self._updated(this)
+            if relaxation != 1:
+                side.means.lerp_(before, 1 - relaxation)
+            self.sides[this] = side
 
     def _updated(self, this: int) -> Side:
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
