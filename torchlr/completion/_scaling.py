@@ -54,12 +54,20 @@ class Units:
     def standardized(self, entries: Entries) -> Entries:
         if self.is_uniform:
             return entries.with_values((entries.values - self.centre[0]).div_(self.scale[0]))
-        values, done = torch.empty_like(entries.values), 0
-        for rows, piece in entries.pieces(1 << 20):
-            lines = piece.pattern.columns if self.axis else piece.pattern.rows() + rows.start
-            out, done = values[done : done + len(lines)], done + len(lines)
-            torch.div(piece.values - self.centre.index_select(0, lines), self.scale.index_select(0, lines), out=out)
-        return entries.with_values(values)
+        centres, scales = self.centre[:-1], self.scale[:-1]
+        return entries.with_values(
+            _deviations(entries, self.axis, centres).div_(_at_entries(entries, self.axis, scales))
+        )
+
+
+def _at_entries(entries: Entries, axis: int, per_line: Tensor) -> Tensor:
+    """Each entry's line's number."""
+    ones, numbers = per_line.new_ones(entries.shape[1 - axis], 1), per_line.unsqueeze(1)
+    return entries.sample(ones, numbers) if axis else entries.sample(numbers, ones)
+
+
+def _deviations(entries: Entries, axis: int, centres: Tensor) -> Tensor:
+    return _at_entries(entries, axis, -centres).add_(entries.values)
 
 
 def is_rating_scale(entries: Entries) -> bool:
@@ -79,8 +87,7 @@ def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> t
     weights, counts = sums(entries.weights), sums(None)
     means = torch.where(weights > 0, sums(entries.weighted(like)) / weights, fallback.centre[-1])
     centres = means if centred else torch.zeros_like(means)
-    deviations = Units(centres, torch.ones_like(centres), axis).standardized(entries)
-    variances = wide(deviations.column_squares() if axis else deviations.row_squares()) / weights
+    variances = wide(sums(entries.weighted(_deviations(entries, axis, centres).square_()))) / weights
     varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2
     reliable = varying & (counts >= (8 if _are_short(entries, axis) else min(8, max(3, entries.shape[1 - axis] // 2))))
     spreads = torch.where(varying, variances.sqrt().to(like), 0.0)

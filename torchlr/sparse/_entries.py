@@ -143,7 +143,7 @@ class Entries:
         variance = self._weighted_sum(lambda y: (y - self.mean).square_()) / self.total_weight
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
-    def pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
+    def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
         """Runs of rows with about `size` local entries each, to bound what is made per entry."""
         count, (n, _) = len(self.values), self.shape
         inner = []
@@ -153,18 +153,25 @@ class Entries:
         for start, stop in itertools.pairwise(sorted({0, *inner, n})):
             yield slice(start, stop), dataclasses.replace(self.row_range(start, stop), shared=False)
 
+    def _squares(self) -> Iterator[tuple[slice, "Entries", Tensor]]:
+        """Each piece with its w y². They share one buffer, since a new one for each would fragment the heap."""
+        buffer = self.values.new_empty(0)
+        for rows, piece in self._pieces():
+            if (size := len(piece.values)) > len(buffer):
+                buffer = self.values.new_empty(min(size + size // 8, len(self.values)))
+            squares = torch.square(piece.values, out=buffer[:size])
+            yield rows, piece, squares if piece.weights is None else squares.mul_(piece.weights)
+
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
         table = self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
-        sums = [piece.multiply(piece.weighted(piece.values.square()), table) for _, piece in self.pieces()]
-        return self.total(torch.cat(sums)).squeeze(1)
+        return self.total(torch.cat([piece.multiply(squares, table) for _, piece, squares in self._squares()])).squeeze(
+            1
+        )
 
     def column_squares(self, row_weights: Tensor | None = None) -> Tensor:
         table = self.values.new_ones(self.shape[0], 1) if row_weights is None else row_weights.unsqueeze(1)
-        sums = (
-            piece.multiply_transposed(piece.weighted(piece.values.square()), table[rows])
-            for rows, piece in self.pieces()
-        )
+        sums = (piece.multiply_transposed(squares, table[rows]) for rows, piece, squares in self._squares())
         return self.total(functools.reduce(torch.add, sums)).squeeze(1)
 
     def row_sums(self, coefficients: Tensor | None) -> Tensor:
@@ -212,7 +219,7 @@ class Entries:
 
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""
-        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self.pieces())
+        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
         return float(self.total(functools.reduce(torch.add, map(wide, squares))))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
