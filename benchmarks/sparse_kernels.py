@@ -28,7 +28,7 @@ def measure(side: int, rank: int, oversampling: int) -> list[str]:
 
     contenders = [lambda: loss_and_gradients("native"), lambda: loss_and_gradients("torch")]
     contenders += [lambda: S @ problem.H, lambda: S32 @ problem.H]
-    rounds = [[timed(contender, 5)[0] for contender in contenders] for _ in range(5)]
+    rounds = [[timed(contender, 5)[0] for contender in contenders] for _ in range(20)]
     native, portable, product, product32 = times = 1e3 * np.median(rounds, axis=0)
     ratios = portable / native, native / product, native / product32
     name = f"{side}², rank {rank}, {len(data) / 1e6:.1f}M"
