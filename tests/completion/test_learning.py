@@ -164,6 +164,13 @@ def test_weak_components_are_shared_too(rank, dtype, tol):
     assert model.result.converged and relative_error(model.dense(), truth) < tol
 
 
+@pytest.mark.parametrize("rank", [None, 3])
+def test_validation_does_not_stop_a_fit_whose_noise_is_still_held(rank):
+    truth = normal(200, 3) @ normal(3, 200, seed=1)
+    model = complete(truth.where(clustered_pattern("outages"), torch.nan), rank, validation=0.1)
+    assert relative_error(model.dense(), truth) < 1e-8
+
+
 @pytest.mark.parametrize("options", [{"max_iter": 2}, {"validation": 0.1}, {"callbacks": [lambda snapshot: True]}])
 def test_spare_components_never_reach_the_model(options):
     model = complete(

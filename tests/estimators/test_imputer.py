@@ -90,3 +90,16 @@ def test_the_inpainting_example_restores_the_photograph(tmp_path, monkeypatch):
     decibels = runpy.run_path(str(Path(__file__).parents[2] / "examples/inpainting.py"))["main"]()
     assert decibels["patches"] > 25 and decibels["patches"] > decibels["one matrix"] > 20
     assert (tmp_path / "inpainting.png").stat().st_size > 10_000
+
+
+def test_samples_of_very_different_sizes_are_imputed_alone_as_in_a_batch():
+    random = np.random.default_rng(0)
+    sizes = np.exp(1.5 * random.normal(size=(600, 1)))
+    shares = 5 + random.normal(size=(600, 2)) @ random.normal(size=(2, 20)) + 0.1 * random.normal(size=(600, 20))
+    table = np.where(random.random(shares.shape) < 0.3, np.nan, sizes * shares)
+    table[-1], table[-2, 1:] = np.nan, np.nan
+    imputer = LowRankImputer().fit(table[:500])
+    filled = imputer.transform(table[500:])
+    assert np.isfinite(filled).all() and np.abs(filled / sizes[500:] - shares[500:])[:-2].mean() < 0.15
+    for row in (0, 98, 99):
+        assert imputer.transform(table[[500 + row]])[0] == pytest.approx(filled[row])

@@ -15,6 +15,7 @@ from torchlr.sparse import _native, _torch
 from torchlr.sparse._backend import kernels_for
 from torchlr.sparse._entries import ColumnView
 from torchlr.sparse._packed import pack, unpack
+from torchlr.sparse._pattern import Pattern
 
 PATHS = ["csr", "indexing", *(width for width in (16, 32, 64) if width <= _native.vector_bytes)]
 every_path = pytest.mark.parametrize("path", PATHS)
@@ -193,3 +194,13 @@ def test_index_products_beyond_32_bits(path):
         sampled.sum().backward()
     assert sampled.tolist() == [(side - 1) * (side - 2), 0, (side - 1) * (side - 2)]
     assert G.grad[-1] == 2 * (side - 2)
+
+
+@pytest.mark.parametrize("columns", [[2, 1, 0], [0, 3, 0], [-1, 2, 0]])
+def test_a_pattern_from_outside_must_have_ascending_columns_within_its_shape(columns):
+    def pattern(columns):
+        return Pattern((2, 3), torch.tensor([0, 2, 3]), torch.tensor(columns, dtype=torch.int32))
+
+    pattern([1, 2, 0]).check()
+    with pytest.raises(ValueError, match="inconsistent"):
+        pattern(columns).check()

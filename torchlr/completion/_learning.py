@@ -72,7 +72,7 @@ class _Learning:
         and it needs spare components to move through, and noise to pull against."""
         fit = self.fit
         fit.noise_floor = floor
-        if not self.adaptive and (spare := min(max(8, fit.rank), min(fit.entries.shape) - fit.rank)):
+        if not self.adaptive and (spare := min(max(8, fit.rank), 16, min(fit.entries.shape) - fit.rank)):
             fit.release(0)
             more = _starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator)
             fit.grow(more.G, more.H)
@@ -81,7 +81,7 @@ class _Learning:
         """Drop the spare components, and let held noise fall to where weaker ones come in. Returns whether that
         changes anything."""
         fit, rank, floor = self.fit, min(self.fit.rank, self.limit), self.fit.noise_floor
-        held, fit.noise_floor = fit.noise < 2 * floor, 0.0
+        held, fit.noise_floor = fit.noise_is_held, 0.0
         if held and self.adaptive:
             rank, self._grown_from = max(1, int((fit.strengths() > fit.noise**0.5).sum())), 0
         if cutting := rank < fit.rank:
@@ -129,7 +129,7 @@ class _Learning:
         metrics = {"noise": self.fit.noise**0.5 * float(self.units.scale.mean())}
         if task.validation is not None:
             metrics["validation_error"] = error = root_mean_square_error(task.validation, estimate)
-            if belief.rank <= self.limit:
+            if belief.rank <= self.limit and not self.fit.noise_is_held:
                 self._errors.append(error)
                 self.best = belief if error <= min(self._errors) else self.best
         space = TwoFactor(*task.entries.shape, belief.rank)

@@ -59,6 +59,10 @@ class Variational:
         """The variance of a typical entry's noise."""
         return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries.mean_weight
 
+    @property
+    def noise_is_held(self) -> bool:
+        return self.noise_floor > 0 and self.noise < 2 * self.noise_floor
+
     def release(self, this: int) -> None:
         """Free one side's covariances, the largest thing held. Its next update has no use for them."""
         self.sides[this] = self.sides[this].without_covariances()

@@ -1,7 +1,7 @@
 """A second copy of the entries, cut into bands of columns, for a native pass that will be repeated many times.
 
 A thread then has columns of its own and reads their entries in one stream, which is up to a third faster
-than picking one panel's entries out of every row. The copy costs about as much as ten passes.
+than picking one panel's entries out of every row. The copy costs as much as up to a dozen passes.
 """
 
 import itertools

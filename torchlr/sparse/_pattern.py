@@ -38,7 +38,8 @@ class Pattern:
             1,
         )
         sound = sound and bool(pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all())
-        if not sound or bool(((columns < 0) | (columns >= m)).any()):
+        sound = sound and not bool(((columns < 0) | (columns >= m)).any())
+        if not sound or bool(((columns.diff() < 0) & (self.rows().diff() == 0)).any()):
             raise ValueError("the pattern of entries is inconsistent")
 
     def row_range(self, start: int, stop: int) -> tuple["Pattern", slice]:
