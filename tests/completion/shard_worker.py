@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import torch
 
@@ -10,7 +11,19 @@ import torchlr
 from torchlr.datasets import low_rank_matrix
 
 NOISY, EXACT = low_rank_matrix(90, 70, 3, 6, noise=0.2), low_rank_matrix(90, 70, 3, 5)
+
+
+def sensors_in_rows():
+    """Rows on different scales, with entries in a band."""
+    problem = low_rank_matrix(60, 60, 2, 5)
+    rows, cols = ((torch.arange(60)[:, None] - torch.arange(60)).abs() < 14).nonzero().T
+    noise = 0.1 * torch.randn(len(rows), generator=torch.Generator().manual_seed(0))
+    values = ((problem.G @ problem.H.T)[rows, cols] + noise) * 3.0 ** (rows % 5)
+    return SimpleNamespace(train=torchlr.Observations(rows, cols, values, (60, 60)))
+
+
 CASES = {
+    "sensors in rows": (sensors_in_rows(), {"rank": 2}),
     "learned": (NOISY, {}),
     "validated": (NOISY, {"validation": NOISY.test}),
     "labels": (NOISY, {}),
