@@ -1,4 +1,6 @@
 import os
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -15,3 +17,9 @@ def _one_thread_and_one_seed():
     # Test problems are too small for threads to pay, and test workers already fill the cores.
     torch.set_num_threads(1)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda name: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))["main"]()

@@ -77,6 +77,16 @@ def is_rating_scale(entries: Entries) -> bool:
     return not varied and entries.count > 4 * _MOST_LEVELS
 
 
+def beyond_rounding(variances: Tensor, means: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which variances are more than values of this dtype get by being rounded near their mean."""
+    return variances > (10 * torch.finfo(dtype).eps * means) ** 2
+
+
+def typical_variance(variances: Tensor) -> Tensor:
+    """The geometric mean, which a few loud lines do not dominate."""
+    return variances.log().mean().exp()
+
+
 def _are_short(entries: Entries, axis: int) -> bool:
     return entries.shape[axis] > 2 * entries.shape[1 - axis]
 
@@ -88,7 +98,7 @@ def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> t
     means = torch.where(weights > 0, sums(entries.weighted(like)) / weights, fallback.centre[-1])
     centres = means if centred else torch.zeros_like(means)
     variances = wide(sums(entries.weighted(_deviations(entries, axis, centres).square_()))) / weights
-    varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2
+    varying = beyond_rounding(variances, centres, like.dtype)
     reliable = varying & (counts >= (8 if _are_short(entries, axis) else min(8, max(3, entries.shape[1 - axis] // 2))))
     spreads = torch.where(varying, variances.sqrt().to(like), 0.0)
     # A constant line has no scale of its own, and a few entries give a poor one. Its size stands in, up to the largest
@@ -113,7 +123,7 @@ def choose_units(entries: Entries, centred: bool) -> Units:
         own, variances = line_units(entries, axis, centred, whole)
         if len(variances) < 2:
             continue
-        typical = float(variances.log().mean().exp())
+        typical = float(typical_variance(variances))
         # Biases take up unequal means too. Own centres do better only if most lines have the entries for them.
         short = _are_short(entries, axis)
         spread = float(variances.mean()) if short or len(variances) < 0.75 * entries.shape[axis] else variance

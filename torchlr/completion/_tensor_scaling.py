@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import wide
+from ._scaling import beyond_rounding, typical_variance
 
 # Slices are scaled if their mean variance is this many times a typical one's.
 _UNEQUAL = 10.0
@@ -27,10 +28,10 @@ class SliceScales:
             counts = torch.bincount(index, minlength=size)
             means = precise.new_zeros(size).index_add_(0, index, precise) / counts
             variances = precise.new_zeros(size).index_add_(0, index, (precise - means[index]).square_()) / counts
-            reliable = (counts >= 8) & (variances > (10 * torch.finfo(values.dtype).eps * means) ** 2)
+            reliable = (counts >= 8) & beyond_rounding(variances, means, values.dtype)
             if 2 * reliable.sum() <= size:
                 continue
-            typical = variances[reliable].log().mean().exp()
+            typical = typical_variance(variances[reliable])
             if (unequal := float(variances[reliable].mean() / typical)) > most_unequal:
                 # The others go by their size.
                 squares = torch.where(reliable, variances, (variances + means**2).nan_to_num().maximum(typical))

@@ -165,9 +165,8 @@ class Entries:
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
         table = self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
-        return self.total(torch.cat([piece.multiply(squares, table) for _, piece, squares in self._squares()])).squeeze(
-            1
-        )
+        sums = [piece.multiply(squares, table) for _, piece, squares in self._squares()]
+        return self.total(torch.cat(sums)).squeeze(1)
 
     def column_squares(self, row_weights: Tensor | None = None) -> Tensor:
         table = self.values.new_ones(self.shape[0], 1) if row_weights is None else row_weights.unsqueeze(1)

@@ -165,7 +165,7 @@ class Observations:
             )
         if not device == H.device == self.values.device:
             raise ValueError(f"G is on {device}, H on {H.device} and the observations on {self.values.device}")
-        dtype = torch.float64 if torch.float64 in (G.dtype, H.dtype) else torch.float32
+        dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
         with autocast_off(device):
             return function.apply(self._entries(dtype), cast(G, dtype), cast(H, dtype))
 
