@@ -1,6 +1,7 @@
 """Rules of the project as a whole: the order of imports, a light import, and a manual that runs."""
 
 import ast
+import graphlib
 import importlib
 import re
 import subprocess
@@ -20,27 +21,43 @@ def _rooms():
     return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
 
 
-def _imported_rooms(path):
+MODULES = {
+    tuple(part for part in path.relative_to(ROOT / "torchlr").with_suffix("").parts if part != "__init__"): path
+    for path in sorted((ROOT / "torchlr").rglob("*.py"))
+}
+
+
+def _imports(path):
+    """The modules of the package that a file imports, anywhere in it, as paths below `torchlr`."""
     package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             base = package[: len(package) + 1 - node.level] if getattr(node, "level", 0) else ()
             for alias in node.names:
-                parts = [
-                    *base,
-                    *filter(None, f"{getattr(node, 'module', None) or ''}.{alias.name}".split(".")),
-                ]
-                if parts[0] == "torchlr" and parts[1:] != ["__version__"]:
-                    yield parts[1] if len(parts) > 1 else "torchlr"
+                top, *parts = *base, *filter(None, f"{getattr(node, 'module', None) or ''}.{alias.name}".split("."))
+                if top == "torchlr" and parts != ["__version__"]:
+                    yield tuple(parts) if tuple(parts) in MODULES else tuple(parts[:-1])
 
 
-def test_a_room_imports_only_from_rooms_above_it():
+def test_a_room_imports_only_what_the_rooms_above_it_offer():
     rooms = _rooms()
-    for path in sorted((ROOT / "torchlr").rglob("*.py")):
-        own = path.relative_to(ROOT).with_suffix("").parts[1]
-        if own != "__init__":
-            below = {room for room in _imported_rooms(path) if rooms.get(room, len(rooms)) > rooms[own]}
-            assert not below, f"{path.relative_to(ROOT)} imports {below}"
+    for own, path in MODULES.items():
+        for room, *inside in _imports(path):
+            if (room,) != own[:1]:
+                assert not own or rooms[room] <= rooms[own[0]], f"{path} imports {room}, which comes later"
+                assert not any(part.startswith("_") for part in inside), f"{path} reaches into {room}: {inside}"
+
+
+def test_no_modules_import_in_a_circle():
+    graph = {own: set(_imports(path)) for own, path in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_every_room_says_where_to_start_reading():
+    for own, path in MODULES.items():
+        if own and path.name == "__init__.py":
+            starts = re.findall(r"Start with.*?`([\w/]+(?:\.py|/))`", path.read_text(encoding="utf-8"))
+            assert starts and (path.parent / starts[0]).exists(), path
 
 
 def test_heavy_libraries_load_only_when_used():

@@ -1,14 +1,14 @@
-"""Riemannian low-rank optimization for PyTorch."""
+"""Riemannian low-rank optimization for PyTorch.
+
+docs/architecture.md maps the rooms. The names in a room's `__all__` are public; it offers the others to later rooms.
+"""
 
 import importlib
-import os
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, geometry, optim, sparse
+from .data import Observations
 from .parameter import ManifoldParameter
-from .sparse import Observations
-from .sparse._convert import as_observations as _as_observations
 
 if TYPE_CHECKING:
     from . import estimators as estimators
@@ -47,32 +47,15 @@ __all__ = [
 
 # Loaded at first use, so that `import torchlr` costs little more than `import torch`.
 _LAZY_ROOMS = ("completion", "estimators", "io", "nn", "solvers")
-_LAZY_NAMES = {
-    "CompletionModel": "completion",
-    "DistanceModel": "completion",
-    "TensorModel": "completion",
-    "complete": "completion",
-    "complete_distances": "completion",
-    "complete_tensor": "completion",
-    "load": "completion",
-    "read_observations": "io",
-}
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY_ROOMS:
         return importlib.import_module(f".{name}", __name__)
-    if name in _LAZY_NAMES:
-        return getattr(__getattr__(_LAZY_NAMES[name]), name)
+    if name in __all__:
+        return getattr(__getattr__("io" if name == "read_observations" else "completion"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return sorted({*__all__, *_LAZY_ROOMS})
-
-
-@_as_observations.register(str)
-@_as_observations.register(os.PathLike)
-def _read_path(path: str | os.PathLike[str], make: Callable[..., Observations] = Observations) -> Observations:
-    """Lets every solver take a path, although none of them may import the readers."""
-    return __getattr__("read_observations")(path)

@@ -36,3 +36,10 @@ def check_rank(rank: Any, *sides: int, name: str = "rank") -> int:
     if rank > min(sides):
         raise ValueError(f"{name} {rank} is impossible for shape {sides}: it is at most {min(sides)}")
     return rank
+
+
+def check_sizes(shape: Any) -> tuple[int, ...]:
+    sizes = shape.tolist() if hasattr(shape, "tolist") else shape
+    if not isinstance(sizes, tuple | list) or len(sizes) < 2:
+        raise ValueError(f"a tensor's shape must have at least two modes, got {shape!r}")
+    return tuple(check_integer(f"the size of mode {mode}", size) for mode, size in enumerate(sizes))

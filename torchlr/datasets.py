@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ._checks import check_integer, check_number, check_rank
 from ._memory import require_memory
+from .data import Observations
 from .linalg import orthonormal
-from .sparse import Observations
-from .sparse._torch import pair_products
+from .sparse import pair_products
 
 __all__ = ["CompletionProblem", "low_rank_matrix"]
 

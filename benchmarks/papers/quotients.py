@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import torch
 
-from torchlr.completion._problem import LeastSquares
-from torchlr.completion._starts import random
+from torchlr.completion.matrix._starts import random
 from torchlr.datasets import CompletionProblem, low_rank_matrix
 from torchlr.geometry import Embedded, FixedRank, Polar, SubspaceProjection, TwoFactor
+from torchlr.objectives import LeastSquares
 from torchlr.optim._rtr import TrustRegions
 from torchlr.optim._run import Run
 

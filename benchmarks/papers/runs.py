@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 import torchlr
-from torchlr.completion._problem import LeastSquares
 from torchlr.datasets import CompletionProblem
 from torchlr.geometry import FixedRank
+from torchlr.objectives import LeastSquares
 from torchlr.optim import Snapshot
 
 R2MC = {"geometry": "two_factor", "metric": "tuned"}

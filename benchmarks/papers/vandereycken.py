@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchlr import Observations
-from torchlr.completion._starts import lmafit
+from torchlr.completion.matrix._starts import lmafit
 from torchlr.datasets import CompletionProblem, low_rank_matrix
 from torchlr.geometry import Embedded
 

@@ -7,8 +7,7 @@ from scipy.optimize import least_squares
 from scipy.spatial import cKDTree, procrustes
 
 from torchlr import complete_distances
-from torchlr.completion._distance_loss import DistanceLoss
-from torchlr.completion._distance_objective import gram_objective
+from torchlr.objectives import DistanceLoss, gram_objective
 from torchlr.optim import Status
 from torchlr.sparse._entries import Entries
 

@@ -8,10 +8,10 @@ import torch
 
 from tests.catalogue import generator, normal, relative_error
 from torchlr import Observations, complete, load, sparse
-from torchlr.completion._posterior import Evidence, Side
+from torchlr.bayes._posterior import Evidence, Posterior
 from torchlr.datasets import low_rank_matrix
+from torchlr.linalg import pack, unpack
 from torchlr.optim import Status
-from torchlr.sparse._packed import pack, unpack
 
 NOISY = low_rank_matrix(200, 150, 4, 5, noise=0.3)
 
@@ -22,7 +22,7 @@ def test_evidence_is_the_expected_squared_error():
     means, roots, noise = normal(5, 3, seed=3), normal(5, 3, 3, seed=4), normal(5, seed=5).abs()
     rows, cols = torch.ones(4, 5).nonzero(as_tuple=True)
     entries = Observations(rows, cols, Y.flatten(), (4, 5), weights.flatten())._entries()
-    other = Side(means, pack(roots @ roots.mT), noise, means[:, :0], prior=None)
+    other = Posterior(means, pack(roots @ roots.mT), noise, means[:, :0], prior=None)
     evidence = Evidence.gather(entries, other, biased=True)
     quadratic = (z[:, None] @ unpack(evidence.blocks) @ z[..., None]).flatten()
     points = [means + sign * 3**0.5 * roots[..., k] for k in range(3) for sign in (1, -1)]
@@ -249,12 +249,12 @@ def test_validation_and_options_that_learning_cannot_use():
 def test_the_paths_for_large_problems_give_the_same_model(options, monkeypatch):
     expected = complete(NOISY.train, **options).dense()
     monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
-    monkeypatch.setattr("torchlr.completion._inputs._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
     assert relative_error(complete(NOISY.train, **options).dense(), expected) < 1e-4
 
 
 def test_mixed_precision_still_ends_in_full_precision(monkeypatch):
-    monkeypatch.setattr("torchlr.completion._inputs._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
     problem = low_rank_matrix(200, 150, 4, 3, condition_number=100, min_entries=4)
     assert problem.error(complete(problem.train, 4, regularization=0)) < 1e-9
     stars = torch.randint(3, (80, 2)).double() @ torch.randint(3, (2, 70)).double()
@@ -279,7 +279,7 @@ def test_one_huge_row_gets_no_component_of_its_own(size):
 
 
 def test_an_interrupt_between_two_ranks_keeps_the_lower(monkeypatch):
-    monkeypatch.setattr("torchlr.completion._starts.grown", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("torchlr.completion.matrix._starts.grown", mock.Mock(side_effect=KeyboardInterrupt))
     model = complete(NOISY.train, regularization=0, rank_strategy="grow")
     assert model.result.status is Status.INTERRUPTED and model.rank == 1
     assert model.result.loss == pytest.approx(float(NOISY.train.squared_error(*model.factors())))

@@ -8,9 +8,8 @@ from torch.autograd.functional import vhp, vjp
 
 from tests.catalogue import fixed_rank, generator, normal, over, relative_error
 from torchlr import ManifoldParameter, Observations, complete, geometry, optim, sparse
-from torchlr.completion import _sampled_metric
-from torchlr.completion._problem import LeastSquares
 from torchlr.datasets import low_rank_matrix
+from torchlr.objectives import LeastSquares, _sampled_metric
 from torchlr.optim import Status
 
 GEOMETRIES = ["two_factor", "three_factor", "polar", "subspace", "embedded"]

@@ -12,8 +12,8 @@ from safetensors.torch import save_file
 import torchlr
 from tests.catalogue import normal, relative_error
 from torchlr import complete
-from torchlr.completion import _storage
 from torchlr.datasets import low_rank_matrix
+from torchlr.io import _container
 
 PROBLEM = low_rank_matrix(60, 40, 2, 7, noise=0.1)
 ROWS, COLS, VALUES = PROBLEM.train.rows, PROBLEM.train.cols, PROBLEM.train.values
@@ -131,7 +131,7 @@ def test_damaged_foreign_and_newer_files_are_named(model, tmp_path, monkeypatch)
     with pytest.raises(ValueError, match="not a torchlr model"):
         torchlr.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(_storage, "FORMAT_VERSION", 99)
+        patch.setattr(_container, "FORMAT_VERSION", 99)
         model.save(path)
     with pytest.raises(ValueError, match="upgrade torchlr"):
         torchlr.load(path)

@@ -14,11 +14,10 @@ from torch.autograd.functional import jvp, vjp
 import torchlr
 from tests.catalogue import generator, normal, relative_error
 from torchlr import complete_tensor
-from torchlr.completion import _tensor_samples
-from torchlr.completion._tensor_problem import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
-from torchlr.completion._tensor_samples import TensorSamples
 from torchlr.geometry import Tucker
+from torchlr.objectives._tucker import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
 from torchlr.optim import Status
+from torchlr.sparse import TensorSamples, _tensor_samples
 
 
 def tucker(shape, ranks, seed=0, decay=1.0):

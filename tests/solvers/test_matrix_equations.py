@@ -12,9 +12,10 @@ from torch.autograd.functional import vhp, vjp
 from tests.catalogue import normal, relative_error
 from tests.solvers.operators import FORMS, dense, grid, rod, rod_mass
 from torchlr.optim import Status
-from torchlr.solvers import _energy, lyapunov, sylvester
-from torchlr.solvers._energy import Energy, Side
-from torchlr.solvers._matrix_equation import positive_pencil
+from torchlr.solvers import lyapunov, sylvester
+from torchlr.solvers.equations import _energy
+from torchlr.solvers.equations._energy import Energy, Side
+from torchlr.solvers.equations._solver import positive_pencil
 
 PENZL, LAST = rod(500), np.eye(500)[-1]
 

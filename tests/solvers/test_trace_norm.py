@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchlr import Observations
 from torchlr.datasets import low_rank_matrix
+from torchlr.objectives import PairPenalized, PolarPenalized
 from torchlr.optim import Status
 from torchlr.solvers import CompletionLoss, RegressionLoss, SmoothLoss, trace_norm
-from torchlr.solvers._penalized import PairPenalized, PolarPenalized
 from torchlr.sparse import use_backend
 
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.io.helpers import entries
 from torchlr import Observations
-from torchlr.sparse._convert import as_observations
+from torchlr.io import as_observations
 
 pytestmark = pytest.mark.filterwarnings("error")
 

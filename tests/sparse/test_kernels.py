@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from tests.catalogue import generator, normal, relative_error
 from torchlr import Observations, sparse
+from torchlr.linalg import pack, unpack
 from torchlr.sparse import _native, _torch
 from torchlr.sparse._backend import kernels_for
 from torchlr.sparse._entries import ColumnView
-from torchlr.sparse._packed import pack, unpack
 from torchlr.sparse._pattern import Pattern
 
 PATHS = ["csr", "indexing", *(width for width in (16, 32, 64) if width <= _native.vector_bytes)]

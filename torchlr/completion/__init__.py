@@ -1,11 +1,13 @@
-"""Completion of matrices, tensors and distances, and the models that it returns."""
+"""Completion of matrices, tensors and distances, and the models that it returns.
 
-from ._complete import complete
-from ._distances import DistanceModel, complete_distances
+Each kind has an entry point (`_complete.py`), a plan (`_plan.py`) and a model (`_model.py`). Start with `matrix/`.
+"""
+
+from .._old_paths import publish
 from ._load import load
-from ._model import CompletionModel
-from ._tensor import complete_tensor
-from ._tensor_model import TensorModel
+from .distances import DistanceModel, complete_distances
+from .matrix import CompletionModel, complete
+from .tensor import TensorModel, complete_tensor
 
 __all__ = [
     "CompletionModel",
@@ -16,3 +18,5 @@ __all__ = [
     "complete_tensor",
     "load",
 ]
+
+publish(__name__)

@@ -1,10 +1,14 @@
-"""Estimators that follow scikit-learn's conventions."""
+"""Estimators that follow scikit-learn's conventions.
+
+Start with `_imputer.py`, the simplest. `_fitting.py` holds what they share.
+"""
 
 try:
-    import sklearn  # noqa: F401
+    import sklearn
 except ImportError as error:
     raise ImportError("torchlr.estimators needs scikit-learn: pip install 'torchlr[sklearn]'") from error
 
+from .._old_paths import publish
 from ._bilinear import BilinearRegressor
 from ._imputer import LowRankImputer
 from ._kernel_learner import KernelLearner
@@ -20,3 +24,5 @@ __all__ = [
     "ReducedRankRegressor",
     "SubspaceTracker",
 ]
+
+publish(__name__)

@@ -6,18 +6,12 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import (
-    check_array,
-    check_consistent_length,
-    check_is_fitted,
-    column_or_1d,
-    validate_data,
-)
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
 from .._checks import check_integer
-from ..solvers._loss import reciprocal
-from ..solvers._penalized import PairPenalized
+from ..linalg import reciprocal
+from ..objectives import PairPenalized
 from ._bilinear_loss import BilinearLoss, Features, pair_scores
 from ._fitting import as_double, damped_step, make_generator, report
 from ._low_rank_fit import checked_alpha, fit_low_rank

@@ -9,18 +9,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..linalg import dot, gram, partial_svd
-from ..solvers._loss import (
-    PairMap,
-    Score,
-    SumOfSquares,
-    compact_svd,
-    kronecker_inverse,
-    padded,
-    reciprocal,
-    root_mean_square,
-)
-from ..sparse._entries import Entries
+from ..linalg import compact_svd, dot, gram, partial_svd, reciprocal
+from ..objectives import PairMap, Score, SumOfSquares, kronecker_inverse, padded, root_mean_square
+from ..sparse import Entries
 from ._fitting import as_double
 
 _MOST_TO_DECOMPOSE = 1000

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..completion._distance_loss import DistanceLoss
-from ..sparse._entries import Entries
-from ..sparse._labels import as_positions
-from ..sparse._observations import as_real
+from ..data import as_positions, as_real
+from ..objectives import DistanceLoss
+from ..sparse import Entries
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..completion._distance_objective import FactorLoss, Operator
 from ..linalg import dot
+from ..objectives import FactorLoss, Operator
 
 _GROUP_SIZE = 2048
 _CHUNK = 128

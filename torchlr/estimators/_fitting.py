@@ -13,12 +13,8 @@ from sklearn.utils import check_random_state
 from torch import Tensor
 
 from .._checks import check_integer
-from ..optim import Objective, Result, Status
-from ..optim._method import Memory, Method
-from ..optim._minimize import METHODS
-from ..optim._objective import Iterate
-from ..optim._run import Criterion
-from ..sparse._labels import to_tensor
+from ..data import to_tensor
+from ..optim import METHODS, Criterion, Iterate, Memory, Method, Objective, Result, Status
 
 
 def as_double(array: Any) -> Tensor:

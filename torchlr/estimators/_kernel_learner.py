@@ -14,11 +14,9 @@ from torch import Tensor
 
 from .._checks import check_choice, check_number
 from .._memory import require_memory
-from ..completion._distance_objective import gram_objective
 from ..linalg import sym
-from ..optim import Status
-from ..optim._minimize import METHODS
-from ..optim._run import Run
+from ..objectives import gram_objective
+from ..optim import METHODS, Run, Status
 from ._constraints import Constraints, given_constraints, squared_lengths
 from ._embedding_losses import Projected
 from ._fitting import as_double, check_rank_of, levelled_off, make_generator, report

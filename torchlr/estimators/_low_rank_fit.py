@@ -10,14 +10,9 @@ from torch import Tensor
 
 from .._checks import check_choice, check_integer, check_number
 from ..linalg import pair_svd
-from ..optim import Result, Status
-from ..optim._objective import Iterate
-from ..optim._run import Run
-from ..solvers import TraceNormSolution, trace_norm, trace_norm_path
-from ..solvers._certificate import Triples
-from ..solvers._loss import Loss, SumOfSquares
-from ..solvers._penalized import PairPenalized
-from ..solvers._trace_norm import TRUST_REGIONS
+from ..objectives import Loss, PairPenalized, SumOfSquares
+from ..optim import Iterate, Result, Run, Status
+from ..solvers import TRUST_REGIONS, TraceNormSolution, Triples, trace_norm, trace_norm_path
 from ._fitting import make_generator
 
 _HELD_OUT = 0.2

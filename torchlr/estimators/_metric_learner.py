@@ -13,11 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .._checks import check_choice, check_integer, check_number
-from ..completion._distance_objective import FlatObjective, gram_objective
-from ..optim import Status
-from ..optim._minimize import METHODS
-from ..optim._run import Run
-from ..solvers._loss import compact_svd, reciprocal
+from ..linalg import compact_svd, reciprocal
+from ..objectives import FlatObjective, gram_objective
+from ..optim import METHODS, Run, Status
 from ._constraints import Constraints, given_constraints, squared_lengths
 from ._embedding_losses import NeighbourLoss, Projected
 from ._fitting import Epochs, as_double, check_rank_of, levelled_off, make_generator, report

@@ -116,9 +116,11 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         share = 1 - (self._count / (self._count + len(X))) ** 2
         if self.memory is not None:
             share = max(share, -math.expm1(-len(X) / self.memory))
-        known, (A, doubt) = ~X.isnan(), self._coordinates(X)
+        known, (A, covariance) = ~X.isnan(), self._coordinates(X)
         X = torch.where(known, X - mean, A @ U.mT)
-        errors = float(((X - A @ U.mT).square().sum() + len(X) * doubt.trace() * known.double().mean()) / known.sum())
+        errors = float(
+            ((X - A @ U.mT).square().sum() + len(X) * covariance.trace() * known.double().mean()) / known.sum()
+        )
         self.noise_variance_ += share * (errors - self.noise_variance_)
         shift = share * X.mean(0) if self.center else torch.zeros_like(mean)
         if self.center:  # The old samples' mean is now off centre, which counts as one more sample.
@@ -130,7 +132,7 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         ascent = space.horizontal(U, weight * X.mT @ A)
         moved = space.retract(U, ascent @ torch.linalg.pinv(curvature, rtol=1e-12, hermitian=True))
         turn = moved.mT @ U
-        self._keep(moved, turn @ (past + share * doubt) @ turn.mT + weight * gram(X @ moved), mean + shift)
+        self._keep(moved, turn @ (past + share * covariance) @ turn.mT + weight * gram(X @ moved), mean + shift)
         self._count += len(known)
 
     def _keep(self, U: Tensor, covariance: Tensor, mean: Tensor) -> None:
@@ -148,13 +150,13 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         """
         U, gaps = as_double(self.components_.T), X.isnan()
         A = (X - as_double(self.mean_)).nan_to_num() @ U
-        variances, doubt = as_double(self.explained_variance_), U.new_zeros(U.shape[1], U.shape[1])
+        variances, covariance = as_double(self.explained_variance_), U.new_zeros(U.shape[1], U.shape[1])
         ridge = (self.noise_variance_ / floored(variances) + 1e-10).diag()
         for rows in gaps.any(1).nonzero().squeeze(1).split(max(1, (1 << 22) // U.numel())):
             inverses = torch.linalg.inv((U.mT * ~gaps[rows].unsqueeze(1)) @ U + ridge)
             A[rows] = (inverses * A[rows].unsqueeze(1)).sum(2)
-            doubt += self.noise_variance_ * inverses.sum(0) / len(X)
-        return A, doubt
+            covariance += self.noise_variance_ * inverses.sum(0) / len(X)
+        return A, covariance
 
     def transform(self, X: Any) -> np.ndarray:
         """Coordinates in the subspace."""

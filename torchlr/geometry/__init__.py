@@ -1,5 +1,9 @@
-"""Geometries: small immutable objects that say how to move on a manifold."""
+"""Geometries: small immutable objects that say how to move on a manifold.
 
+Start with the interface in `_base.py`, and then `_sphere.py`, its shortest example.
+"""
+
+from .._old_paths import publish
 from ._base import Geometry
 from ._embedded import Embedded
 from ._euclidean import Euclidean
@@ -7,6 +11,7 @@ from ._fixed_rank import FixedRank
 from ._grassmann import Grassmann
 from ._polar import Polar
 from ._positive import Positive
+from ._product import Product
 from ._psd_flat import PSDFlat
 from ._psd_polar import PSDPolar
 from ._spd import SPD
@@ -40,3 +45,5 @@ __all__ = [
     "check_hessian",
     "check_retraction",
 ]
+
+publish(__name__, plain_data=True)

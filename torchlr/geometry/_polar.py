@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg import floored, gram, positive_eigh, skew, wide
+from ..linalg import floored, gram, positive_eigh, skew, to_double
 from ._base import Geometry
 from ._fixed_rank import FixedRank
 from ._spd import SPD
@@ -22,7 +22,7 @@ def vertical_spin(B: Tensor, u_B: Tensor, turn: Tensor, frame_weight: float) -> 
     """
     b, Q = positive_eigh(B)
     gap, product = b.unsqueeze(1) - b, b.unsqueeze(1) * b
-    pull = frame_weight * (Q.mT @ skew(turn) @ Q) + gap / product * (Q.mT @ wide(u_B) @ Q)
+    pull = frame_weight * (Q.mT @ skew(turn) @ Q) + gap / product * (Q.mT @ to_double(u_B) @ Q)
     return (Q @ (pull / (frame_weight + gap**2 / product)) @ Q.mT).to(B.dtype)
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer
-from ..linalg import floored, positive_eigh, sym, wide
+from ..linalg import floored, positive_eigh, sym, to_double
 from ._base import Geometry
 
 
@@ -26,7 +26,7 @@ class _Eigenbasis:
         self.dtype = W.dtype
 
     def enter(self, A: Tensor) -> Tensor:
-        return self.Q.mT @ sym(wide(A)) @ self.Q
+        return self.Q.mT @ sym(to_double(A)) @ self.Q
 
     def leave(self, A: Tensor) -> Tensor:
         return sym(self.Q @ A @ self.Q.mT).to(self.dtype)
@@ -86,7 +86,7 @@ class SPD(Geometry):
         return sym(_exponential(sym(normal(self.n, self.n)) / self.n**0.5))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (x - x.mT).norm() <= tol * x.norm() and torch.linalg.eigvalsh(wide(x))[0] > 0
+        return (x - x.mT).norm() <= tol * x.norm() and torch.linalg.eigvalsh(to_double(x))[0] > 0
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x * factor

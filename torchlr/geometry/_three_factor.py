@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice
-from ..linalg import floored, gram, sym, wide
+from ..linalg import floored, gram, sym, to_double
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
@@ -20,8 +20,8 @@ from ._weighted_frame import WeightedFrame
 
 
 def middle_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R = P diag(s) Qᵀ in wide precision, with s raised to the rounding level of R's own dtype."""
-    P, s, Qh = torch.linalg.svd(wide(R))
+    """R = P diag(s) Qᵀ in double precision, with s raised to the rounding level of R's own dtype."""
+    P, s, Qh = torch.linalg.svd(to_double(R))
     return P, floored(s, torch.finfo(R.dtype).eps), Qh.mT
 
 
@@ -74,7 +74,7 @@ class ThreeFactor(FixedRank):
         ones = torch.ones_like(s)
         frame, middle = (s**2, ones) if self.metric == "tuned" else (ones, s**-2)
         s_i, s_j = s.unsqueeze(1), s
-        M = P.mT @ wide(u_R) @ Q * middle
+        M = P.mT @ to_double(u_R) @ Q * middle
         first = P.mT @ gram(U, u_U) @ P * frame - M * s_j
         second = Q.mT @ gram(V, u_V) @ Q * frame + M * s_i
         first, second = first - first.mT, second - second.mT

@@ -15,26 +15,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_integer
-from ..linalg import floored, gram, orthonormal, polar, skew, sym, wide
-from ..linalg._conjugate_gradients import conjugate_gradients
-from ..linalg._multilinear import (
+from .._checks import check_choice, check_integer, check_sizes
+from ..linalg import (
+    conjugate_gradients,
+    floored,
+    gram,
     left_singular,
     mode_product,
     mode_sum,
     multilinear,
     multilinear_velocity,
+    orthonormal,
+    polar,
+    skew,
+    sym,
+    to_double,
     unfold,
 )
 from ._base import Geometry
 from ._weighted_frame import WeightedFrame
-
-
-def check_sizes(shape: Any) -> tuple[int, ...]:
-    sizes = shape.tolist() if hasattr(shape, "tolist") else shape
-    if not isinstance(sizes, tuple | list) or len(sizes) < 2:
-        raise ValueError(f"a tensor's shape must have at least two modes, got {shape!r}")
-    return tuple(check_integer(f"the size of mode {mode}", size) for mode, size in enumerate(sizes))
 
 
 def check_ranks(ranks: Any, sizes: tuple[int, ...]) -> tuple[int, ...]:
@@ -127,7 +126,7 @@ class Tucker(Geometry):
 
     def _weighted(self, x: Tensor) -> list[WeightedFrame]:
         core, *frames = self.factors(x)
-        spectra = [left_singular(unfold(wide(core), mode)) for mode in range(core.ndim)]
+        spectra = [left_singular(unfold(to_double(core), mode)) for mode in range(core.ndim)]
         eps = torch.finfo(x.dtype).eps
         return [WeightedFrame(U, Q, floored(s, eps) ** 2) for U, (Q, s) in zip(frames, spectra, strict=True)]
 
@@ -159,7 +158,7 @@ class Tucker(Geometry):
         # The nearest vertical vector solves d coupled Lyapunov equations. In the singular bases of the core
         # their diagonal is known, and dividing by it leaves a condition number of at most d + 1.
         frames, (u_core, *u_frames) = self._weighted(x), self.factors(u)
-        core, u_core = (multilinear(wide(C), [f.Q.mT for f in frames]) for C in (self.factors(x)[0], u_core))
+        core, u_core = (multilinear(to_double(C), [f.Q.mT for f in frames]) for C in (self.factors(x)[0], u_core))
 
         def split(flat: Tensor) -> list[Tensor]:
             pieces = flat.split_with_sizes([rank**2 for rank in self.ranks])

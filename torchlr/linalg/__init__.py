@@ -1,9 +1,14 @@
-"""Numerical building blocks for the rest of the library. Nothing here is public API."""
+"""Dense algebra that knows nothing of manifolds or data: factorizations, small equations, packed triangles.
 
+Start with `_dense.py`. Nothing here is public.
+"""
+
+from ._conjugate_gradients import conjugate_gradients
 from ._dense import (
     autocast_off,
     balancing,
     cast,
+    compact_svd,
     dot,
     floored,
     gram,
@@ -12,38 +17,17 @@ from ._dense import (
     polar,
     positive_eigh,
     positive_inverse,
+    reciprocal,
     skew,
     solve_lyapunov,
     solve_sylvester,
     spectral_function,
     sym,
-    thin_svd,
-    wide,
+    to_double,
     working_dtype,
 )
 from ._factorize import factorize_positive
+from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
+from ._packed import pack, triangle, unpack
 from ._partial_svd import partial_svd
-
-__all__ = [
-    "autocast_off",
-    "balancing",
-    "cast",
-    "dot",
-    "factorize_positive",
-    "floored",
-    "gram",
-    "orthonormal",
-    "pair_svd",
-    "partial_svd",
-    "polar",
-    "positive_eigh",
-    "positive_inverse",
-    "skew",
-    "solve_lyapunov",
-    "solve_sylvester",
-    "spectral_function",
-    "sym",
-    "thin_svd",
-    "wide",
-    "working_dtype",
-]
+from ._quartic import quartic_minimizer

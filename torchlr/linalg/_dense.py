@@ -29,8 +29,8 @@ def autocast_off(device: torch.device) -> contextlib.AbstractContextManager[obje
     return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
 
 
-def wide(A: Tensor) -> Tensor:
-    """`A` in the widest precision of its device, for algebra that squares a condition number."""
+def to_double(A: Tensor) -> Tensor:
+    """`A` in float64, for algebra that squares a condition number. Apple GPUs have none, and get float32."""
     return A.to(torch.float32 if A.device.type == "mps" else torch.float64)
 
 
@@ -48,15 +48,15 @@ def dot(A: Tensor, B: Tensor) -> Tensor:
 
 
 def gram(A: Tensor, B: Tensor | None = None) -> Tensor:
-    """AᵀB (AᵀA without B), in wide precision."""
+    """AᵀB (AᵀA without B), in double precision."""
     rows = _WIDENED_NUMBERS // max(A.shape[-1], 1)
     if A.dtype != torch.float64 and A.shape[-2] > rows > 0:
         pieces = A.split(rows, -2)
         return functools.reduce(
             torch.add, map(gram, pieces, itertools.repeat(None) if B is None else B.split(rows, -2))
         )
-    A = wide(A)
-    return A.mT @ (A if B is None else wide(B))
+    A = to_double(A)
+    return A.mT @ (A if B is None else to_double(B))
 
 
 def floored(values: Tensor, relative: float | None = None, zero: float = 1.0) -> Tensor:
@@ -68,12 +68,12 @@ def floored(values: Tensor, relative: float | None = None, zero: float = 1.0) ->
 
 def positive_eigh(A: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, floored above zero, and eigenvectors of a positive semidefinite matrix."""
-    values, vectors = torch.linalg.eigh(wide(A))
+    values, vectors = torch.linalg.eigh(to_double(A))
     return floored(values), vectors
 
 
 def spectral_function(A: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """`function` applied to the spectrum of a positive semidefinite matrix, in wide precision."""
+    """`function` applied to the spectrum of a positive semidefinite matrix, in double precision."""
     values, vectors = positive_eigh(A)
     return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
 
@@ -90,14 +90,14 @@ def positive_inverse(A: Tensor) -> Tensor:
 
 
 def solve_sylvester(A: Tensor, B: Tensor, C: Tensor) -> Tensor:
-    """The X with A X + X B = C, for small positive definite A and B, in wide precision."""
+    """The X with A X + X B = C, for small positive definite A and B, in double precision."""
     a, P = positive_eigh(A)
     b, Q = (a, P) if B is A else positive_eigh(B)
-    return P @ ((P.mT @ wide(C) @ Q) / (a.unsqueeze(-1) + b.unsqueeze(-2))) @ Q.mT
+    return P @ ((P.mT @ to_double(C) @ Q) / (a.unsqueeze(-1) + b.unsqueeze(-2))) @ Q.mT
 
 
 def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
-    """The X with A X + X A = C, for a small positive definite A, in wide precision."""
+    """The X with A X + X A = C, for a small positive definite A, in double precision."""
     return solve_sylvester(A, A, C)
 
 
@@ -145,7 +145,7 @@ def polar(A: Tensor) -> Tensor:
 def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
     (P, A), (Q, B) = thin_qr(G), thin_qr(H)
-    U, s, V = thin_svd((wide(A) if middle is None else wide(A) @ wide(middle)) @ wide(B).mT)
+    U, s, V = thin_svd((to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mT)
     return P @ U.to(G.dtype), s.to(G.dtype), Q @ V.to(G.dtype)
 
 
@@ -156,3 +156,15 @@ def balancing(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
     # M² is the geometric mean of A⁻¹ and B: the positive solution P of P A P = B.
     mean = sym(inverse_root @ spectral_function(root @ B @ root, torch.sqrt) @ inverse_root)
     return spectral_function(mean, torch.sqrt), spectral_function(mean, torch.rsqrt)
+
+
+def reciprocal(curvatures: Tensor) -> Tensor:
+    """1 / x, and 0 where there is no curvature: the loss does not depend on those directions."""
+    return torch.where(curvatures > 0, curvatures.reciprocal(), 0.0)
+
+
+def compact_svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(P, d, Q) with X = P diag(d) Qᵀ, without the singular values that are rounding."""
+    P, d, Qh = torch.linalg.svd(X, full_matrices=False)
+    rank = int((d > d[0] * max(X.shape) * torch.finfo(d.dtype).eps).sum())
+    return P[:, :rank], d[:rank], Qh[:rank].mT

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._dense import wide
+from ._dense import to_double
 
 
 def factorize_positive(B: Tensor, name: str = "B") -> Callable[[Tensor], Tensor]:
@@ -14,7 +14,7 @@ def factorize_positive(B: Tensor, name: str = "B") -> Callable[[Tensor], Tensor]
     if B.ndim != 2 or B.shape[0] != B.shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {tuple(B.shape)}")
     tolerance = 100 * torch.finfo(B.dtype if B.is_floating_point() else torch.float64).eps
-    matrix: Any = wide(B.detach()) if B.layout == torch.strided else _to_scipy(B)
+    matrix: Any = to_double(B.detach()) if B.layout == torch.strided else _to_scipy(B)
     if not abs(matrix - matrix.T).max() <= tolerance * abs(matrix).max():
         raise ValueError(f"{name} must be symmetric and finite")
     solve = _dense_solver(matrix) if B.layout == torch.strided else _sparse_solver(matrix)

@@ -1,18 +1,23 @@
-"""Low-rank layers, compression of trained layers, and adapters."""
+"""Low-rank layers, compression of trained layers, and adapters.
 
-from ._adapters import add_adapters, merge_adapters
-from ._budget import RankScheduler
-from ._compress import CompressionReport, LayerReport, compress, decompress
-from ._conv import LowRankConv2d
+Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense one that it stands for.
+"""
+
+from .._old_paths import publish
 from ._distributed import replicate_factors
-from ._embedding import LowRankEmbedding
-from ._layer import LowRankLayer
-from ._linear import LowRankBilinear, LowRankLinear
-from ._mahalanobis import Mahalanobis
-from ._orthogonal import OrthogonalLinear
-from ._peft import load_adapters, save_adapters
-from ._rank import set_rank
 from ._spectra import log_spectra, spectra
+from .adapters import AddUpdate, add_adapters, load_adapters, merge_adapters, save_adapters
+from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, set_rank
+from .layers import (
+    LowRankBilinear,
+    LowRankConv2d,
+    LowRankEmbedding,
+    LowRankLayer,
+    LowRankLinear,
+    Mahalanobis,
+    OrthogonalLinear,
+    keep_off_fast_path,
+)
 
 __all__ = [
     "CompressionReport",
@@ -36,3 +41,5 @@ __all__ = [
     "set_rank",
     "spectra",
 ]
+
+publish(__name__)

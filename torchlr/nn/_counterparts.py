@@ -6,10 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ._conv import LowRankConv2d
-from ._embedding import LowRankEmbedding
-from ._layer import LowRankLayer
-from ._linear import LowRankBilinear, LowRankLinear
+from .layers import LowRankBilinear, LowRankConv2d, LowRankEmbedding, LowRankLayer, LowRankLinear
 
 _CONVOLUTION = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
 _LOOKUP = ("padding_idx", "max_norm", "norm_type", "scale_grad_by_freq")

@@ -4,7 +4,7 @@ import torch
 import torch.distributed
 from torch import Tensor, nn
 
-from ..optim._parameters import is_distributed
+from ..optim import is_distributed
 from ..parameter import ManifoldParameter
 from ._targets import check_model
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._layer import LowRankLayer
 from ._targets import check_model
+from .layers import LowRankLayer
 
 
 def spectra(model: nn.Module) -> dict[str, Tensor]:

@@ -1,17 +1,27 @@
-"""Optimizers for any mix of manifold and plain parameters."""
+"""Optimizers for any mix of manifold and plain parameters, and the loop that every solver runs in.
 
+Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_state.py`.
+"""
+
+from .._old_paths import publish
 from ._balance import balance
 from ._callbacks import Callback, EarlyStopping, ProgressBar, Snapshot, TensorBoard
 from ._lora import lora_groups
-from ._minimize import minimize
-from ._objective import Objective
+from ._method import Memory, Method
+from ._minimize import METHODS, make_method, minimize
+from ._moments import measures_the_matrix
+from ._objective import Iterate, Objective
+from ._parameters import is_distributed
 from ._radamw import RAdamW
 from ._rcg import RCG
 from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
-from ._rsgd import RSGD
+from ._rsgd import RSGD, sgd_step
 from ._rtr import RTR
+from ._run import Criterion, Run
 from ._schedule import AnnealedLR
+from ._spans import coordinates
+from ._state import Recombination, RiemannianOptimizer
 
 __all__ = [
     "RCG",
@@ -33,3 +43,5 @@ __all__ = [
     "lora_groups",
     "minimize",
 ]
+
+publish(__name__)

@@ -8,7 +8,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-from ..geometry._product import Product
+from ..geometry import Product
 from ..linalg import working_dtype
 from ..parameter import geometry_of
 from ._objective import Objective

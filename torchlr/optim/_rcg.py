@@ -6,10 +6,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_choice, check_number
-from ._closure import ClosureOptimizer, Preconditioner
+from ._closure import ClosureOptimizer
 from ._line_search import LINE_SEARCHES, armijo, exact_step, first_step
 from ._method import Memory, Method
 from ._objective import Iterate
+from ._parameters import Preconditioner
 
 _BETA_RULES = ("polak_ribiere", "fletcher_reeves", "hestenes_stiefel", "dai_yuan", "hager_zhang", "none")
 

@@ -37,7 +37,10 @@ _ADVICE = {
 
 @dataclass
 class Record:
-    """One iteration. Iteration 0 is the start; `metrics` holds extras such as `validation_error`."""
+    """One iteration. Iteration 0 is the start; `metrics` holds extras such as `validation_error`.
+
+    A solver that works in several phases names the `phase` that the iteration belongs to.
+    """
 
     iteration: int
     loss: float
@@ -45,6 +48,7 @@ class Record:
     step: float
     seconds: float
     metrics: dict[str, float] = field(default_factory=dict)
+    phase: str = ""
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer
 from ..linalg import dot
-from ._closure import ClosureOptimizer, Preconditioner
+from ._closure import ClosureOptimizer
 from ._line_search import armijo, exact_step, first_step, wolfe
 from ._method import Memory, Method
 from ._objective import Iterate
+from ._parameters import Preconditioner
 
 
 @dataclass(frozen=True)

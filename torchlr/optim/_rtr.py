@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer, check_number
-from ._closure import ClosureOptimizer, Preconditioner
+from ._closure import ClosureOptimizer
 from ._line_search import first_step
 from ._method import Memory, Method
 from ._objective import Iterate
+from ._parameters import Preconditioner
 
 _MAX_REJECTIONS = 25
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer
-from ..geometry import Geometry
-from ..geometry._product import Product
+from ..geometry import Geometry, Product
 from ._callbacks import Callback, ProgressBar, Snapshot, TensorBoard
 from ._method import Memory, Method
 from ._objective import Iterate, Objective

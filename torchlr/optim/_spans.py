@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from ..geometry import TwoFactor
-from ..linalg import gram, wide
+from ..linalg import gram, to_double
 
 
 def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dtype) -> tuple[Tensor, Tensor]:
     """For each X and its XᵀX, a B such that the columns of X B span X and are orthonormal or zero; and (X B)ᵀ X.
 
     Directions that are mere rounding in the dtype `stored` are left out, so B Bᵀ is a generalized inverse of
-    XᵀX. The results are stacked, and in wide precision if some X is ill conditioned.
+    XᵀX. The results are stacked, and in double precision if some X is ill conditioned.
     """
     eps = torch.finfo(factors[0].dtype).eps
     noise = max(30 * eps, 2 * torch.finfo(stored).eps) ** 2
@@ -43,8 +43,8 @@ def identity_like(A: Tensor) -> Tensor:
 
 
 def coordinates(X: Tensor, Y: Tensor) -> Tensor:
-    """The C for which X C is nearest to Y, in wide precision."""
-    B = wide(orthonormalizers([X], (X.mT @ X).unsqueeze(0), X.dtype)[0][0])
+    """The C for which X C is nearest to Y, in double precision."""
+    B = to_double(orthonormalizers([X], (X.mT @ X).unsqueeze(0), X.dtype)[0][0])
     return B @ (B.mT @ gram(X, Y))
 
 
@@ -54,7 +54,7 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     `bases` holds the orthonormalizers of G and H along its third axis from the end. In a direction that one
     factor lacks altogether only that factor can move, and it is free to.
     """
-    basis_G, basis_H = wide(bases).unbind(-3)
+    basis_G, basis_H = to_double(bases).unbind(-3)
     ratios = (basis_G.mT @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
     if torch.linalg.matrix_norm(ratios).max() <= 1:
         return identity_like(ratios), identity_like(ratios)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
-from ..linalg import wide, working_dtype
+from ..linalg import to_double, working_dtype
 from ..parameter import is_sharded
 from ._point import Point, points_of
 
@@ -33,7 +33,7 @@ class Recombination:
     right: Tensor
 
     def __call__(self, u: Tensor) -> Tensor:
-        return torch.cat([wide(u[: self.n]) @ self.left, wide(u[self.n :]) @ self.right]).to(u.dtype)
+        return torch.cat([to_double(u[: self.n]) @ self.left, to_double(u[self.n :]) @ self.right]).to(u.dtype)
 
 
 class RiemannianOptimizer(torch.optim.Optimizer):

@@ -25,7 +25,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg import polar, wide
+from ..linalg import polar, to_double
 from ._moments import root_mean_square, shrinkage, stride
 from ._spans import identity_like, orthonormalizers, restraints
 from ._state import Recombination
@@ -118,8 +118,8 @@ def _renew_bases(heights: Sequence[int], states: Sequence[State], bases: Tensor,
 
 
 def _renew_maps(heights: Sequence[int], states: Sequence[State], bases: Tensor, spans: Tensor, lr: float) -> None:
-    bases, identity = wide(bases), wide(identity_like(bases))
-    values, vectors = torch.linalg.eigh(wide(_stacked(states, "anisotropy")) + identity)
+    bases, identity = to_double(bases), to_double(identity_like(bases))
+    values, vectors = torch.linalg.eigh(to_double(_stacked(states, "anisotropy")) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
     roots = (values.clamp_min(0) + (1e-3 + 0.25 / states[0]["step"])).rsqrt()
     strides = stride(spans[:, :1] @ spans[:, 1:].mT)
@@ -139,12 +139,12 @@ def recombine_moments(state: State, change: Recombination) -> None:
     dtype, (old, new) = state["bases"].dtype, change.left.shape
     mixes = torch.stack([change.left, change.right])
     # What G's columns are multiplied by, H's are divided by, so the one undoes the other.
-    bases, maps = mixes.flip(0).mT @ wide(state["bases"]), wide(state["maps"]) @ mixes
+    bases, maps = mixes.flip(0).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
     if new != old:
         # The bases are cut down to what the factors still span, or padded with zeros.
         cuts = torch.linalg.qr(bases.mT).Q if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
         bases, cuts = bases @ cuts, cuts.flip(0)
         state["momentum"] = Recombination(change.n, *cuts)(state["momentum"])
-        state["anisotropy"] = (cuts.mT @ wide(state["anisotropy"]) @ cuts).to(dtype)
+        state["anisotropy"] = (cuts.mT @ to_double(state["anisotropy"]) @ cuts).to(dtype)
         maps, state["rate"] = cuts.mT @ maps, -1.0
     state["bases"], state["maps"] = bases.to(dtype), maps.to(dtype)

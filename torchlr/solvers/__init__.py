@@ -1,14 +1,22 @@
-"""Solvers for whole problems: trace-norm regularization, eigenspaces and matrix equations."""
+"""Solvers for whole problems: trace-norm regularization, eigenspaces and matrix equations.
 
-from ._completion_loss import CompletionLoss
-from ._eigenspace import Eigenspace, eigenspace
-from ._lyapunov import LyapunovSolution, lyapunov
-from ._regression_loss import RegressionLoss
-from ._singular_subspaces import SingularSubspaces, singular_subspaces
-from ._smooth_loss import SmoothLoss
-from ._sylvester import SylvesterSolution, sylvester
-from ._trace_norm import TraceNormSolution, trace_norm
-from ._trace_norm_path import TraceNormPath, trace_norm_path
+Start with `eigen/_eigenspace.py`, the shortest. `_operator.py` and `_pencil.py` hold the matrices that users give.
+"""
+
+from .._old_paths import publish
+from .eigen import Eigenspace, SingularSubspaces, eigenspace, singular_subspaces
+from .equations import LyapunovSolution, SylvesterSolution, lyapunov, sylvester
+from .trace_norm import (
+    TRUST_REGIONS,
+    CompletionLoss,
+    RegressionLoss,
+    SmoothLoss,
+    TraceNormPath,
+    TraceNormSolution,
+    Triples,
+    trace_norm,
+    trace_norm_path,
+)
 
 __all__ = [
     "CompletionLoss",
@@ -27,3 +35,5 @@ __all__ = [
     "trace_norm",
     "trace_norm_path",
 ]
+
+publish(__name__)

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer
-from ..linalg import dot, wide
-from ..sparse._entries import Entries
-from ..sparse._observations import as_real
+from ..data import as_real
+from ..linalg import dot, to_double
+from ..sparse import Entries
 
 Product = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A linear map of blocks of vectors, which are in wide precision whatever `dtype` the user's data has.
+    """A linear map of blocks of vectors, which are in double precision whatever `dtype` the user's data has.
 
     `matrix` is dense or coalesced COO, and None if only products are known.
     """
@@ -61,7 +61,7 @@ class Operator:
 
     def normal(self, columns: int, generator: torch.Generator) -> Tensor:
         """A random block that this operator can multiply."""
-        return wide(torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32).to(self.device))
+        return to_double(torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32).to(self.device))
 
     @cached_property
     def _probe(self) -> tuple[Tensor, Tensor]:
@@ -117,7 +117,7 @@ def is_matrix(A: Any) -> bool:
 
 
 def as_matrix(A: Any, name: str) -> tuple[Tensor, torch.dtype]:
-    """A finite matrix in wide precision, dense or COO, and the dtype that results should have."""
+    """A finite matrix in double precision, dense or COO, and the dtype that results should have."""
     if hasattr(A, "tocoo"):
         stored = A.tocoo()
         indices = torch.from_numpy(np.stack([stored.row, stored.col]).astype(np.int64))
@@ -130,7 +130,7 @@ def as_matrix(A: Any, name: str) -> tuple[Tensor, torch.dtype]:
     matrix = matrix.coalesce() if matrix.is_sparse else matrix
     if not _stored(matrix).isfinite().all():
         raise ValueError(f"{name} must be finite, with no NaN or infinity")
-    return wide(matrix), matrix.dtype
+    return to_double(matrix), matrix.dtype
 
 
 def as_columns(F: Any, name: str) -> tuple[Tensor, torch.dtype]:
@@ -163,7 +163,7 @@ def _on_arrays(function: Callable[[Any], Any]) -> Product:
 
 def _adapted(function: Any, name: str, columns: int, device: torch.device) -> tuple[Product, torch.dtype]:
     """A user's function as one of tensors, and its dtype: float64, unless it refuses that or answers in float32."""
-    block = wide(torch.ones(columns, 2, device=device))
+    block = to_double(torch.ones(columns, 2, device=device))
     try:
         with torch.enable_grad():
             image = function(block)

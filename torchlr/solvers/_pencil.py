@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import dot, factorize_positive, positive_eigh, sym
-from ..linalg._conjugate_gradients import conjugate_gradients
+from ..linalg import conjugate_gradients, dot, factorize_positive, positive_eigh, sym
 from ._operator import Operator, Product, as_operator
 
 # A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.

@@ -1,6 +1,26 @@
-"""Observed entries, and the sampling operator P_Ω on its two back ends."""
+"""Computing with observed entries: P_Ω for matrices and tensors on both back ends, and the per-row linear systems.
 
-from ._backend import backend, use_backend
-from ._observations import Observations
+Start with `Entries` in `_entries.py`, the only way to the data. `_torch.py` documents each kernel.
+"""
+
+import importlib
+from typing import Any
+
+from .._old_paths import publish
+from ._autograd import Sample, SquaredError
+from ._backend import backend, kernels_for, use_backend
+from ._entries import ColumnView, Entries, Lines
+from ._pattern import Pattern
+from ._svd import scaled_svd
+from ._tensor_samples import TensorSamples, sort_keys, sum_of_squares
+from ._torch import pair_products
 
 __all__ = ["Observations", "backend", "use_backend"]
+
+publish(__name__)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Observations":  # It belongs to `data`, but this path to it is public too.
+        return importlib.import_module("torchlr").Observations
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,7 +12,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-from ..linalg import wide
+from ..linalg import to_double
 from . import _native
 from ._backend import kernels_for
 from ._bands import band_count, cut_into_bands
@@ -115,18 +115,18 @@ class Entries:
 
     @cached_property
     def total_weight(self) -> float:
-        return self.count if self.weights is None else float(self.total(wide(self.weights.sum())))
+        return self.count if self.weights is None else float(self.total(to_double(self.weights.sum())))
 
     @property
     def mean_weight(self) -> float:
         return self.total_weight / self.count
 
     def _weighted_sum(self, term: Callable[[Tensor], Tensor]) -> float:
-        """Σ w term(y) in wide precision, a piece at a time."""
+        """Σ w term(y) in double precision, a piece at a time."""
         values = self.values.split(1 << 17)
         weights = [None] * len(values) if self.weights is None else self.weights.split(1 << 17)
-        pairs = zip(map(term, map(wide, values)), weights, strict=True)
-        return float(self.total(torch.stack([y.sum() if w is None else y @ wide(w) for y, w in pairs]).sum()))
+        pairs = zip(map(term, map(to_double, values)), weights, strict=True)
+        return float(self.total(torch.stack([y.sum() if w is None else y @ to_double(w) for y, w in pairs]).sum()))
 
     @cached_property
     def sum_of_squares(self) -> float:
@@ -219,7 +219,7 @@ class Entries:
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""
         squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
-        return float(self.total(functools.reduce(torch.add, map(wide, squares))))
+        return float(self.total(functools.reduce(torch.add, map(to_double, squares))))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
         """Σ w (r a, a², r b, a b, b²) for the residuals r + t a + t² b along (G + t A, H + t B).

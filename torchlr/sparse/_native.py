@@ -1,13 +1,14 @@
 """The native back end: ctypes calls into native/module.cpp. `_torch` documents each function."""
 
 import ctypes
+import importlib
 import struct
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._packed import triangle
+from ..linalg import triangle
 from ._pattern import Pattern
 
 Sorted = tuple[Pattern, Tensor, Tensor | None]  # With its values and weights, both contiguous.
@@ -15,9 +16,7 @@ Sorted = tuple[Pattern, Tensor, Tensor | None]  # With its values and weights, b
 available: bool
 vector_bytes: int
 try:
-    from . import _kernels  # type: ignore[attr-defined]
-
-    _library = ctypes.CDLL(_kernels.__file__)
+    _library = ctypes.CDLL(importlib.import_module("._kernels", __package__).__file__)
     available, vector_bytes = True, _library.torchlr_vector_bytes()
 except (ImportError, OSError):
     available, vector_bytes = False, 0

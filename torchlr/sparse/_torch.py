@@ -5,22 +5,13 @@ S stands for the sparse matrix that holds `coefficients`, or ones if they are No
 
 import functools
 import warnings
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..linalg import wide
-from ._packed import pack, unpack
+from .._memory import chunks
+from ..linalg import pack, to_double, unpack
 from ._pattern import Pattern
-
-_CHUNK_NUMBERS = 1 << 22
-
-
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` items, few enough at a time that `width` numbers for each take little memory."""
-    step = max(1, _CHUNK_NUMBERS // max(width, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 @functools.cache
@@ -115,11 +106,11 @@ def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H:
 def squared_error(
     pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Σ w (g·h − y)² in wide precision, and its gradients in G and H, stacked."""
+    """Σ w (g·h − y)² in double precision, and its gradients in G and H, stacked."""
     residual = sample(pattern, G, H).sub_(values)
     weighted = residual if weights is None else weights * residual
     gradient = torch.cat([multiply(pattern, False, weighted, H), multiply(pattern, True, weighted, G)])
-    return wide(weighted) @ wide(residual), gradient.mul_(2)
+    return to_double(weighted) @ to_double(residual), gradient.mul_(2)
 
 
 def line_sums(
@@ -135,11 +126,11 @@ def line_sums(
 
     Without `values` only Σ w a² is found.
     """
-    a = wide(sample(pattern, torch.cat([A, G], 1), torch.cat([H, B], 1)))
+    a = to_double(sample(pattern, torch.cat([A, G], 1), torch.cat([H, B], 1)))
     weighted_a = a if weights is None else weights * a
     if values is None:
         return torch.nn.functional.pad((weighted_a @ a).unsqueeze(0), (1, 3))
-    r, b = wide(sample(pattern, G, H) - values), wide(sample(pattern, A, B))
+    r, b = to_double(sample(pattern, G, H) - values), to_double(sample(pattern, A, B))
     weighted_b = b if weights is None else weights * b
     return torch.stack([weighted_a @ r, weighted_a @ a, weighted_b @ r, weighted_b @ a, weighted_b @ b])
 

@@ -1,0 +1,9 @@
+"""The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that fits them.
+
+Start with `_posterior.py`, then `_variational.py`. Nothing here is public.
+"""
+
+from ._belief import Belief, around
+from ._fold_in import fold_in
+from ._posterior import Posterior, Prior
+from ._variational import Variational

@@ -1,0 +1,98 @@
+"""From the user's data to the entries that a fit trains and validates on, with the checks that need them."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from typing import Any
+
+import torch
+
+from ..._checks import check_rank
+from ..._memory import require_memory
+from ...data import Observations
+from ...io import as_observations
+from ...linalg import triangle
+from ...objectives import degrees_of_freedom
+from ...sparse import Entries
+from . import _distributed
+from ._learning import FIRST_RANK
+from ._options import Options
+
+_LARGE = 1 << 19
+
+
+def check_feasible(data: Observations, options: Options) -> None:
+    """Refuse a rank that the shape or the memory rules out, before any work is done."""
+    rank = check_rank(options.rank, *data.shape) if options.rank else min(FIRST_RANK, *data.shape)
+    numbers_each = 12 * rank + (triangle(rank + 1) if options.ridge is None or options.rank is None else 0)
+    if data.values.is_cpu:
+        what = f"completing a {data.shape[0]} x {data.shape[1]} matrix at rank {rank}"
+        require_memory(float(sum(data.shape)) * numbers_each * data.values.element_size(), what)
+
+
+def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> Entries:
+    entries = (dataclasses.replace(data._entries(), shared=True) if shared else data._entries()).without_weightless()
+    if entries.count == 0:
+        raise ValueError("there are no observations: all weights are zero")
+    # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
+    size = math.sqrt(entries.sum_of_squares / entries.total_weight)
+    for dtype in (entries.values.dtype, torch.float64)[: 1 + dtype_is_free]:
+        if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 4:
+            return entries.to(dtype)
+    raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")
+
+
+def gains_from_float32(entries: Entries) -> bool:
+    """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
+    large = entries.values.dtype == torch.float64 and entries.count >= _LARGE
+    return large and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8 and 1e-3 < entries.mean_weight < 1e3
+
+
+def split_validation(
+    validation: Any, data: Observations, entries: Entries, seed: int
+) -> tuple[Entries, Entries | None]:
+    """(training, validation) entries. `validation` is data, or the fraction of `entries` to hold out."""
+    if validation is None:
+        return entries, None
+    if isinstance(validation, numbers.Real):
+        if not 0 < float(validation) < 1:
+            raise ValueError(f"validation must be data, or a fraction between 0 and 1, got {validation}")
+        draws = torch.rand(len(entries.values), generator=torch.Generator().manual_seed(seed))
+        held = (draws < float(validation)).to(entries.values.device)
+        entries, held_out = entries.select(~held), entries.select(held)
+    elif entries.shared:
+        parts: list[Entries] = []
+        _distributed.gather(
+            lambda: parts.append(_located(as_observations(validation, Observations.shard), data, entries))
+        )
+        held_out = dataclasses.replace(parts[0], shared=True)
+    else:
+        held_out = _located(as_observations(validation), data, entries)
+    if not (entries.count and held_out.total_weight):
+        raise ValueError("validation needs entries of its own, at ids that the training entries have too")
+    return entries, held_out
+
+
+def _located(validation: Observations, data: Observations, like: Entries) -> Entries:
+    """Validation entries at the training data's positions. Those with unknown ids say nothing about the fit."""
+    validation = validation.to(like.values.device, like.values.dtype)
+    rows, cols = validation._positions_in(data._labels, like.values.device)
+    known = (rows >= 0) & (cols >= 0)
+    weights = torch.ones_like(validation.values) if validation.weights is None else validation.weights
+    return Entries.from_triples(rows[known], cols[known], validation.values[known], data.shape, weights[known])
+
+
+def warn_if_undetermined(entries: Entries, options: Options) -> None:
+    if (rank := options.fixed_rank) is None:
+        return
+    counts = entries.row_sums(None), entries.column_sums(None)
+    n, m = (int((count > 0).sum()) for count in counts)
+    short = sum(int(((count > 0) & (count < rank)).sum()) for count in counts)
+    if entries.count < (freedom := degrees_of_freedom((n, m), min(rank, n, m))):
+        reason = f"it has {freedom} degrees of freedom, and there are only {entries.count} observations"
+    elif options.ridge == 0 and short > (n + m) / 20:
+        reason = f"{short} rows and columns have fewer observations than that, and there is no regularization"
+    else:
+        return
+    warnings.warn(f"the data cannot determine a matrix of rank {rank}: {reason}", stacklevel=3)

@@ -1,0 +1,186 @@
+"""`CompletionModel`: a completed matrix, addressed by the user's own ids."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import check_choice, check_integer
+from ..._memory import chunks, require_memory
+from ...bayes import Belief, fold_in
+from ...data import Labels, Observations, broadcast_pairs
+from ...io import FORMAT_VERSION, Stored, as_observations, migrated
+from ...objectives import Estimate
+from ...optim import Result
+from ...sparse import Entries
+from .._base import Model
+from ._stored import from_first_pickle, restore_model, store_model
+
+
+class CompletionModel(Model):
+    """What `complete` and `load` return. `result` tells how the fit went."""
+
+    def __init__(self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result) -> None:
+        self._belief, self._labels, self.result = belief, labels, result
+        # Only where the entries lie is kept, not their values.
+        self._seen = Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)
+
+    @property
+    def rank(self) -> int:
+        """The number of factors, not counting biases."""
+        return self._belief.rank
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._labels[0].size, self._labels[1].size
+
+    @property
+    def row_ids(self) -> np.ndarray:
+        """The id of each row of `dense()`."""
+        return self._labels[0].all_ids()
+
+    @property
+    def col_ids(self) -> np.ndarray:
+        """The id of each column of `dense()`."""
+        return self._labels[1].all_ids()
+
+    def __repr__(self) -> str:
+        return f"CompletionModel({self.shape[0]} x {self.shape[1]}, rank {self.rank}, {self.result.status.value})"
+
+    @property
+    def _like(self) -> Tensor:
+        return self._belief.rows.means
+
+    def _with_covariances(self) -> Belief:
+        self._belief = self._belief.with_covariances(self._seen)
+        return self._belief
+
+    def _positions(self, **ids: Any) -> list[Tensor]:
+        """The positions of `rows` and perhaps `cols`, with one warning for all that are unknown."""
+        found = {name: labels.encode(ids[name], name) for name, labels in zip(ids, self._labels, strict=False)}
+        unknown = [f"{count} in {name}" for name, places in found.items() if (count := int((places < 0).sum()))]
+        if unknown:
+            warnings.warn(f"unknown ids get the prior's prediction: {' and '.join(unknown)}", stacklevel=3)
+        return [places.to(self._like.device) for places in found.values()]
+
+    def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
+        """The values at these ids, which broadcast against each other, as a tensor.
+
+        With `return_std`, also the standard deviation of a new measurement there, noise included.
+        """
+        rows, cols = broadcast_pairs(*self._positions(rows=rows, cols=cols))
+        belief, shape = self._with_covariances() if return_std else self._belief, rows.shape
+        rows, cols = rows.reshape(-1), cols.reshape(-1)
+        means, variances = self._like.new_empty(len(rows)), self._like.new_empty(len(rows) * return_std)
+        for part in chunks(len(rows), 4 * (self.rank + 2) ** (2 if return_std else 1)):
+            means[part] = (belief.row_factor(rows[part]) * belief.column_factor(cols[part])).sum(1)
+            if return_std:
+                variances[part] = belief.variance(rows[part], cols[part])
+        return (means.view(shape), variances.sqrt().view(shape)) if return_std else means.view(shape)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """(G, H) with `dense()` = G Hᵀ. Biases, if any, take the last two columns."""
+        rows, cols = (torch.arange(size, device=self._like.device) for size in self.shape)
+        return self._belief.row_factor(rows), self._belief.column_factor(cols)
+
+    def dense(self) -> Tensor:
+        """The whole matrix, in the order of `row_ids` and `col_ids`."""
+        (n, m), (G, H) = self.shape, self.factors()
+        require_memory(float(n) * m * G.element_size(), f"a dense {n} x {m} matrix")
+        return G @ H.mT
+
+    def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
+        """(ids, scores) of the `k` best columns that each row has not seen, best first.
+
+        Integer ids come as a tensor and others as an array. A row that runs out of columns is padded with
+        the score −inf and the id −1, or None. There are never more results than columns.
+        """
+        (rows,), k = self._positions(rows=rows), min(check_integer("k", k), self.shape[1])
+        flat, pattern = rows.reshape(-1), self._seen.pattern
+        H = self._belief.column_factor(torch.arange(self.shape[1], device=flat.device))
+        scores, places = H.new_empty(len(flat), k), flat.new_empty(len(flat), k)
+        for part in chunks(len(flat), len(H)):
+            table = self._belief.row_factor(flat[part]) @ H.mT
+            table[pattern.entries_of(flat[part])] = -torch.inf
+            scores[part], places[part] = table.topk(k)
+        scores, ids = scores.view(*rows.shape, k), self._labels[1].decode(places.view(*rows.shape, k))
+        if isinstance(ids, Tensor):
+            return ids.masked_fill(scores == -torch.inf, -1), scores
+        ids[(scores == -torch.inf).cpu().numpy()] = None
+        return ids, scores
+
+    def fold_in(self, data: Any, axis: str | None = None) -> "CompletionModel":
+        """A new model that also knows `data`, without a new fit. This model is unchanged.
+
+        Ids that are new become rows or columns, and entries of known rows refine those rows. A bare matrix has
+        no ids, so it is appended: as "rows" if it is as wide as the model, as "columns" if it is as high.
+        `axis` says which, where both would fit.
+        """
+        observations = as_observations(data).to(self._like.device, self._like.dtype)
+        ids = [observations.row_ids, observations.col_ids]
+        if (appended := self._appended_axis(data, observations, axis)) is not None:
+            ids[appended] = ids[appended] + self.shape[appended]
+        labels, indices = [], []
+        for own, new, index, name in zip(
+            self._labels, ids, (observations.rows, observations.cols), ("rows", "cols"), strict=True
+        ):
+            extended, positions = own.extended(new, name)
+            labels.append(extended)
+            indices.append(positions.to(index.device)[index])
+        shape, values, weights = (labels[0].size, labels[1].size), observations.values, observations.weights
+        require_memory(8.0 * sum(shape) * (self.rank + 2) ** 2, f"a model of shape {shape[0]} x {shape[1]}")
+        entries = Entries.from_triples(indices[0], indices[1], values, shape, weights)
+        belief = fold_in(self._with_covariances(), entries.without_weightless())
+        return CompletionModel(belief, (labels[0], labels[1]), self._seen.joined(entries), self.result)
+
+    def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:
+        positional = all(labels.ids is None for labels in observations._labels)
+        if axis is not None:
+            place = ("rows", "columns").index(check_choice("axis", axis, ("rows", "columns")))
+            if not positional or observations.shape[1 - place] != self.shape[1 - place]:
+                raise ValueError(f"axis={axis!r} needs a matrix that fits beside the model's shape {self.shape}")
+        else:
+            beyond = (observations.rows >= self.shape[0]).all() or (observations.cols >= self.shape[1]).all()
+            if not positional or isinstance(data, Observations) or beyond:
+                return None
+            fitting = [place for place in (0, 1) if observations.shape[1 - place] == self.shape[1 - place]]
+            if len(fitting) != 1:
+                raise ValueError(
+                    f"cannot tell how a matrix of shape {observations.shape} joins a model of shape {self.shape}: "
+                    "give axis='rows' or axis='columns', or pass (rows, cols, values)"
+                )
+            place = fitting[0]
+        if self._labels[place].ids is not None:
+            raise ValueError("this model's ids are labels, so new data needs ids too: pass triples or a DataFrame")
+        return place
+
+    def _estimate_for(self, labels: tuple[Labels, Labels], like: Tensor) -> Estimate:
+        """This model's predictions for another set of ids, as a warm start."""
+        places = []
+        for own, theirs in zip(self._labels, labels, strict=True):
+            positions = own.extended(theirs.all_ids(), "the data for a warm start")[1].to(self._like.device)
+            places.append(positions.masked_fill(positions >= own.size, -1))
+        if any((positions < 0).all() for positions in places):
+            raise ValueError("the model given as init shares no ids with the data")
+        return self._belief.take(*places).to(like.device, like.dtype).estimate()
+
+    def _stored(self) -> Stored:
+        return store_model(self._belief, self._labels, self._seen, self.result)
+
+    @classmethod
+    def _restored(cls, stored: Stored) -> "CompletionModel":
+        return cls(*restore_model(stored))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the schema of a saved file, so that it names no private class, and any user's attributes."""
+        extras = {
+            name: value for name, value in vars(self).items() if name not in ("_belief", "_labels", "_seen", "result")
+        }
+        stored = self._stored()
+        return {**extras, "_format": (FORMAT_VERSION, stored.arrays, stored.description)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version, arrays, description = state.pop("_format", None) or from_first_pickle(state)
+        vars(self).update(state, **vars(self._restored(migrated(Stored("matrix", arrays, description), version))))

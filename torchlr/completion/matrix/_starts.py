@@ -1,0 +1,108 @@
+"""Starting points, and the rank updates that start the next stage."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
+from ...objectives import Estimate
+from ...sparse import Entries, scaled_svd
+
+
+def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
+    """Scales that bring rows and columns to about unit norm.
+
+    Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
+    """
+    left, right = (
+        floored(energy + 0.1 * energy.mean()).rsqrt() for energy in (entries.row_squares(), entries.column_squares())
+    )
+    return left, right
+
+
+def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
+    """The multiple of G Hᵀ that fits the values best."""
+    overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
+    return -overlap / square if square > 0 else 0.0
+
+
+def balanced(U: Tensor, s: Tensor, V: Tensor) -> Estimate:
+    # A component at exactly zero has no gradient, and could never come to life.
+    root = floored(s, torch.finfo(s.dtype).eps ** 0.5, zero=0.0).sqrt()
+    return Estimate(U * root, V * root)
+
+
+def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Tensor, V: Tensor) -> Estimate:
+    """The estimate that an SVD of the equalized samples stands for."""
+    weights = entries.row_sums(entries.weights), entries.column_sums(entries.weights)
+    left, right = (scale * floored(weight + 0.1 * weight.mean()) for scale, weight in zip(scales, weights, strict=True))
+    G, H = U * s / left.unsqueeze(1), V / right.unsqueeze(1)
+    return balanced(*pair_svd(G * _fitted_scale(entries, G, H), H))
+
+
+def spectral(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+    """The truncated SVD of the samples, with rows and columns equalized first."""
+    scales = _equalizers(entries)
+    return _restored(entries, scales, *scaled_svd(entries, entries.weighted(entries.values), scales, rank, generator))
+
+
+def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
+    """Up to `most` components of the residual that stand out from those it has with its signs scrambled."""
+    entries = misfit(entries, estimate)
+    scales, weighted = _equalizers(entries), entries.weighted(entries.values)
+    U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)
+    # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
+    scrambler = torch.Generator().manual_seed(0)
+    signs = torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8).mul_(2).sub_(1).to(weighted.device)
+    # Flipping twice restores the values exactly, and spares a copy of them.
+    pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
+    for values, flips in pieces:
+        values *= flips
+    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)[1][0]
+    for values, flips in pieces:
+        values *= flips
+    count = int((s > 1.1 * chance).sum())
+    return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
+
+
+def misfit(entries: Entries, estimate: Estimate) -> Entries:
+    """What the estimate leaves unexplained."""
+    return entries.with_values(entries.residual(*estimate.pair()).neg_())
+
+
+def random(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+    """Gaussian factors whose product has the size of the values."""
+    like, size = entries.values, math.sqrt(entries.sum_of_squares / entries.total_weight / rank)
+    G, H = (torch.randn(side, rank, generator=generator, dtype=like.dtype).to(like.device) for side in entries.shape)
+    return Estimate(G * math.sqrt(size), H * math.sqrt(size))
+
+
+def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int = 20) -> Estimate:
+    """Sweeps of LMaFit (Wen, Yin and Zhang 2012), which skip CG's slow first phase (Vandereycken 2012, 5.2)."""
+    H = random(entries, rank, generator).H
+    G = H.new_zeros(entries.shape[0], rank)
+    residual, loss = -entries.weighted(entries.values), entries.sum_of_squares
+    # The relaxation starts where it is safe for equal weights, and rises while sweeps go on helping.
+    relaxation = increase = safe = 1 / entries.mean_weight
+    for _ in range(sweeps):
+        new_G = G - relaxation * entries.multiply(residual, H) @ positive_inverse(gram(H)).to(H)
+        filled = H @ gram(G, new_G).to(H) - relaxation * entries.multiply_transposed(residual, new_G)
+        new_H = filled @ positive_inverse(gram(new_G)).to(H)
+        error = entries.residual(new_G, new_H)
+        new_loss = float(entries.total(to_double(error) @ to_double(entries.weighted(error))))
+        if not new_loss < loss:
+            safe /= 2 if relaxation == safe else 1
+            relaxation, increase = safe, max(0.1 * (relaxation - safe), 0.1 * increase)
+            continue
+        if new_loss > 0.49 * loss:
+            increase = max(increase, 0.25 * (relaxation - safe))
+            relaxation += increase
+        G, H, residual, loss = new_G, new_H, entries.weighted(error), new_loss
+    return balanced(*pair_svd(G, H))
+
+
+def grown(entries: Entries, estimate: Estimate, count: int, generator: torch.Generator) -> Estimate:
+    """`count` more columns, along the residual's dominant singular vectors (Mishra 2014, section 4.5)."""
+    update = spectral(misfit(entries, estimate), count, generator)
+    return estimate.with_factors(torch.cat([estimate.G, update.G], 1), torch.cat([estimate.H, update.H], 1))

@@ -1,0 +1,72 @@
+"""A matrix model in the schema of io/_formats.py, and back. docs/models.md describes the layout."""
+
+from typing import Any
+
+from ...bayes import Belief, Posterior, Prior
+from ...data import Labels, Units
+from ...io import Stored
+from ...linalg import triangle
+from ...optim import Result
+from ...sparse import Entries, Pattern
+from .._base import describe_result, restore_result
+
+AXES = "rows", "cols"
+_UNITS = "row_units", "units"
+_POSTERIOR_KEYS = "means", "covariances", "noise", "signatures"
+_PRIOR_KEYS = "mean", "covariance", "noise", "slopes", "whitening", "limits"
+
+
+def belief_arrays(belief: Belief) -> dict[str, Any]:
+    arrays = {f"{_UNITS[belief.units.axis]}.{key}": getattr(belief.units, key) for key in ("centre", "scale")}
+    for axis, posterior in zip(AXES, (belief.rows, belief.cols), strict=True):
+        arrays |= {f"{axis}.{key}": getattr(posterior, key) for key in _POSTERIOR_KEYS}
+        arrays |= {f"{axis}.prior.{key}": getattr(posterior.prior, key) for key in _PRIOR_KEYS}
+    return _present(arrays)
+
+
+def restore_belief(arrays: dict[str, Any], biased: bool, learned: bool) -> Belief:
+    def posterior(axis: str) -> Posterior:
+        means, covariances = arrays[f"{axis}.means"], arrays.get(f"{axis}.covariances")
+        if covariances is not None and covariances.shape != (len(means), triangle(means.shape[1])):
+            raise ValueError(f"the covariances of the {axis} have the wrong shape")
+        prior = Prior(**{key: arrays[f"{axis}.prior.{key}"] for key in _PRIOR_KEYS})
+        return Posterior(means, covariances, arrays[f"{axis}.noise"], arrays[f"{axis}.signatures"], prior)
+
+    axis = int("units.centre" in arrays)
+    units = Units(arrays[f"{_UNITS[axis]}.centre"], arrays[f"{_UNITS[axis]}.scale"], axis)
+    return Belief(posterior("rows"), posterior("cols"), units, biased, learned)
+
+
+def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result) -> Stored:
+    description = {"biased": belief.biased, "learned": belief.learned, "result": describe_result(result)}
+    return Stored("matrix", belief_arrays(belief) | _data_arrays(labels, seen), description)
+
+
+def restore_model(stored: Stored) -> tuple[Belief, tuple[Labels, Labels], Entries, Result]:
+    arrays = stored.arrays
+    belief = restore_belief(arrays, stored.description["biased"], stored.description["learned"])
+    rows, cols = (Labels(len(arrays[f"{axis}.means"]), arrays.get(f"{axis}.ids")) for axis in AXES)
+    pattern = Pattern((rows.size, cols.size), arrays["seen.pointers"], arrays["seen.columns"])
+    pattern.check()
+    return belief, (rows, cols), Entries(pattern, pattern.columns, arrays.get("seen.weights")), restore_result(stored)
+
+
+def from_first_pickle(state: dict[str, Any]) -> tuple[int, dict[str, Any], dict[str, Any]]:
+    """Take a model out of the state that 0.1 pickled, whose attributes bear the names of format 1."""
+    belief = state.pop("_belief")
+    arrays = {f"{_UNITS[belief.units.axis]}.{key}": vars(belief.units)[key] for key in ("centre", "scale")}
+    for axis in AXES:
+        fields = dict(vars(getattr(belief, axis)))
+        arrays |= {f"{axis}.prior.{key}": value for key, value in vars(fields.pop("prior")).items()}
+        arrays |= {f"{axis}.{key}": value for key, value in fields.items()}
+    description = {"biased": belief.biased, "learned": belief.learned, "result": describe_result(state.pop("result"))}
+    return 1, _present(arrays) | _data_arrays(state.pop("_labels"), state.pop("_seen")), description
+
+
+def _data_arrays(labels: tuple[Labels, Labels], seen: Entries) -> dict[str, Any]:
+    pattern = {"seen.pointers": seen.pattern.pointers, "seen.columns": seen.pattern.columns}
+    return _present({"rows.ids": labels[0].ids, "cols.ids": labels[1].ids, **pattern, "seen.weights": seen.weights})
+
+
+def _present(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: array for name, array in arrays.items() if array is not None}

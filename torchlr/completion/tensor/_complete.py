@@ -1,0 +1,185 @@
+"""`complete_tensor`: fill in a tensor of low multilinear rank. Kressner, Steinlechner and Vandereycken 2014."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_choice, check_integer, check_number
+from ..._memory import require_memory
+from ...data import as_triple, check_dtype, check_finite
+from ...geometry import Tucker
+from ...linalg import autocast_off, to_double
+from ...optim import METHODS, Result, Run, Snapshot
+from ...sparse import TensorSamples
+from ._model import TensorModel
+from ._plan import Stage, TensorFit
+from ._ranks import Growth, feasible, padded
+from ._scaling import SliceScales
+
+_HELD_OUT = 0.1
+_PRUNINGS = 8
+# With fewer iterations than this in all, growing the ranks would use them up.
+_ITERATIONS_TO_GROW = 100
+
+
+@torch.no_grad()
+def complete_tensor(
+    data: Any,
+    ranks: Sequence[int] | int | None = None,
+    *,
+    regularization: float | str = "auto",
+    metric: str = "embedded",
+    optimizer: str = "rcg",
+    rank_strategy: str = "auto",
+    init: str | TensorModel = "spectral",
+    tol: float | None = None,
+    max_iter: int = 1000,
+    validation: Any = None,
+    seed: int = 0,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> TensorModel:
+    """Fit a Tucker tensor to the known entries of `data`.
+
+    Args:
+        data: (indices, values, shape) with one entry in each row of `indices`, a sparse tensor (stored zeros
+            are observations), or an array with NaN. A repeated index is a repeated measurement.
+        ranks: one for each mode, or one for all. Left out, they are chosen on validation data.
+        regularization: "auto" learns it, and leaves exact data exact. 0 is plain least squares. A number λ adds
+            2λ times the mean trace norm of the unfoldings to the sum of squares.
+        metric: "embedded" or "tuned"; see `geometry.Tucker`.
+        optimizer: "rcg", "rgd", "rlbfgs" or "rtr".
+        rank_strategy: "grow" rises from rank one, and "fixed" starts at `ranks`. "auto" grows from a spectral
+            start, if `max_iter` is at least 100.
+        init: "spectral", "random", or a model to go on from.
+        tol: the relative residual to stop at: by default 1e-11, or 1e-6 in float32.
+        validation: entries in any form of `data`, or the fraction to hold out. With `ranks` it stops the fit
+            early. Without, it chooses them; a fraction, 0.1 by default, then rejoins the data for a last stage.
+        callbacks, log_dir, progress: see `optim.minimize`.
+    """
+    indices, values, sizes = as_triple(data)
+    target = Tucker(sizes, 1 if ranks is None else ranks, metric)
+    if isinstance(regularization, str) and regularization != "auto":
+        raise ValueError(f"regularization must be 'auto' or a number, got {regularization!r}")
+    weight = None if isinstance(regularization, str) else check_number("regularization", regularization)
+    method = METHODS[check_choice("optimizer", optimizer, METHODS)]
+    check_choice("rank_strategy", rank_strategy, ("auto", "fixed", "grow"))
+    if not isinstance(init, TensorModel):
+        check_choice("init", init, ("spectral", "random"))
+    elif init.shape != sizes:
+        raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
+    if rank_strategy == "fixed" and ranks is None:
+        raise ValueError("rank_strategy='fixed' needs ranks")
+    dtype = check_dtype(dtype or values.dtype)
+    tol = (1e-11 if dtype == torch.float64 else 1e-6) if tol is None else check_number("tol", tol)
+    generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+    require_memory(240.0 * target.shape[0], f"a fit at ranks {target.ranks}")
+    if ranks is not None and len(values) < target.dim:
+        warnings.warn(
+            f"{len(values)} entries cannot determine the {target.dim} degrees of freedom of ranks {target.ranks}",
+            stacklevel=3,
+        )
+
+    values = _in_range(values.to(device=device, dtype=dtype))
+    indices = indices.to(values.device)
+    scales = SliceScales.chosen(indices, values, sizes) if weight is None else SliceScales()
+    everything = TensorSamples.sorted(indices, scales.divided(indices, values), sizes)
+    del indices
+    validation = _HELD_OUT if validation is None and ranks is None else validation
+    training, held = _split(everything, validation, scales, generator)
+    growth = Growth(training, generator)
+    with (
+        Run(max_iter, callbacks, log_dir, progress) as run,
+        autocast_off(values.device),
+    ):
+        if rank_strategy == "auto":
+            grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
+            rank_strategy = "grow" if grows else "fixed"
+        prunings = _PRUNINGS if rank_strategy == "grow" and not weight else 0
+        fit = TensorFit(training, held, weight, tol, method, run, growth, prunings)
+        start = _start(growth, init, scales, None if ranks is None else target, metric, rank_strategy == "grow")
+        if ranks is None:
+            stage = fit.search(start)
+            if training is not everything:
+                stage, training = fit.refit(stage, everything), everything
+            target = stage.space
+        elif start.space == target and weight is not None:
+            stage = fit.descend(start, rough=False)
+        else:
+            stage = fit.polish(fit.grow(start, target.ranks))
+        assert stage.status is not None
+        core, *factors = target.factors(_finished(stage, target, training, scales, growth).to(dtype))
+        result = run.result(stage.status, stage.loss)
+    _warn_if_too_scarce(everything, result)
+    return TensorModel(core, tuple(factors), result)
+
+
+def _in_range(values: Tensor) -> Tensor:
+    """The values, in double precision if the squares of small residuals or of large cores would leave float32."""
+    check_finite(values, f"values as {values.dtype}")
+    return values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
+
+
+def _split(
+    samples: TensorSamples, validation: Any, scales: SliceScales, generator: torch.Generator
+) -> tuple[TensorSamples, TensorSamples | None]:
+    """The entries to train on, and those to validate on."""
+    if validation is None:
+        return samples, None
+    like = samples.values
+    if not isinstance(validation, numbers.Real):
+        indices, values, sizes = as_triple(validation, "validation", samples.sizes)
+        indices = indices.to(like.device)
+        return samples, TensorSamples.sorted(indices, scales.divided(indices, values.to(like)), sizes)
+    if not 0 < (fraction := check_number("validation", validation)) < 1:
+        raise ValueError(f"a validation fraction must lie between 0 and 1, got {validation}")
+    if (count := math.ceil(fraction * len(samples))) >= len(samples):
+        raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
+    held = torch.randperm(len(samples), generator=generator).to(like.device) < count
+    return samples.select(~held), samples.select(held)
+
+
+def _start(
+    growth: Growth, init: str | TensorModel, scales: SliceScales, target: Tucker | None, metric: str, grows: bool
+) -> Stage:
+    if isinstance(init, TensorModel):
+        space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
+        given = [tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)]
+        x = space.from_factors(*scales.applied(given, -1))
+        if grows or target is None or target == space:
+            return Stage(space, x)
+        return Stage(target, growth.grown(space, x, target))
+    space = Tucker(growth.samples.sizes, 1, metric) if grows or target is None else target
+    return Stage(space, growth.random(space) if init == "random" else growth.spectral(space))
+
+
+def _finished(stage: Stage, target: Tucker, samples: TensorSamples, scales: SliceScales, growth: Growth) -> Tensor:
+    """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
+    added = zip(target.sizes, target.ranks, stage.space.ranks, strict=True)
+    factors = padded(stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added])
+    core, *frames = scales.applied(factors, 1)
+    for U, index in zip(frames, samples.indices, strict=True):
+        seen = torch.bincount(index, minlength=len(U)) > 0
+        U[~seen] = U[seen].mean(0)
+    return target.from_factors(core, *frames)
+
+
+def _warn_if_too_scarce(samples: TensorSamples, result: Result) -> None:
+    """Only the number of entries tells a failure to find the structure from heavy noise (Montanari and Sun 2018)."""
+    needed = 5 * math.sqrt(math.prod(samples.sizes))
+    scarce = len(samples) < needed and samples.fraction < 0.05
+    if result.converged and scarce and (residual := result.history[-1].metrics["residual"]) > 0.3:
+        warnings.warn(
+            f"the fit has a relative residual of {residual:.2f} and may be wrong: a tensor of this shape with a "
+            f"mean near zero needs some {needed:.2g} entries or more, and there are {len(samples)}",
+            stacklevel=4,
+        )

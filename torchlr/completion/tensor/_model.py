@@ -1,0 +1,65 @@
+"""`TensorModel`: a completed tensor in Tucker form."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._memory import require_memory
+from ...data import as_indices
+from ...io import Stored
+from ...linalg import autocast_off, multilinear
+from ...optim import Result
+from ...sparse import TensorSamples, sort_keys
+from .._base import Model, describe_result, restore_result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TensorModel(Model):
+    """The tensor `core` ×₁ `factors[0]` ×₂ `factors[1]` ⋯, and the `result` of fitting it.
+
+    It is a higher-order SVD: factors have orthonormal columns, and each mode's components fall in size.
+    """
+
+    core: Tensor
+    factors: tuple[Tensor, ...]
+    result: Result
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
+
+    def __repr__(self) -> str:
+        return f"TensorModel(shape={self.shape}, ranks={self.ranks}, status={self.result.status.value})"
+
+    @torch.no_grad()
+    def predict(self, indices: Any, *more: Any) -> Tensor:
+        """The entries at `indices`: an array with one entry in each row, or one array for each mode."""
+        if more and len(more) + 1 != len(self.shape):
+            raise ValueError(f"a tensor with {len(self.shape)} modes needs as many index arrays, got {len(more) + 1}")
+        positions = as_indices((indices, *more) if more else indices, self.shape).to(self.core.device)
+        flat = positions.reshape(len(positions), -1)
+        order, entries = sort_keys(flat, self.shape).argsort(), self.core.new_empty(flat.shape[1])
+        with autocast_off(self.core.device):
+            entries[order] = TensorSamples(flat[:, order], entries, self.shape).sample([self.core, *self.factors])
+        return entries.view(positions.shape[1:])
+
+    def dense(self) -> Tensor:
+        """The whole tensor. It is refused if it cannot fit in memory."""
+        require_memory(math.prod(self.shape) * self.core.element_size(), f"a dense tensor of shape {self.shape}")
+        return multilinear(self.core, self.factors).contiguous()
+
+    def _stored(self) -> Stored:
+        arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}
+        return Stored("tucker", arrays, {"result": describe_result(self.result)})
+
+    @classmethod
+    def _restored(cls, stored: Stored) -> "TensorModel":
+        core = stored.arrays["core"]
+        return cls(core, tuple(stored.arrays[f"factor_{mode}"] for mode in range(core.ndim)), restore_result(stored))

@@ -1,0 +1,83 @@
+"""Numbers from any array, and the known cells of a dense or sparse one."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg import working_dtype
+
+
+def to_tensor(array: np.ndarray) -> Tensor:
+    """A tensor that shares the array's memory where torch can."""
+    shareable = array.flags.writeable and array.flags.c_contiguous and array.dtype.isnative
+    return torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))
+
+
+def as_real(values: Any, name: str) -> Tensor:
+    """Numbers as a float32 or float64 tensor. Integers become float64, which holds them exactly."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(item, str | bytes | complex) for item in array.flat):
+            import pandas as pd
+
+            array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must be real numbers, got {'text' if array.dtype.kind in 'USO' else array.dtype}")
+        values = to_tensor(array if array.dtype in (np.float16, np.float32) else array.astype(np.float64, copy=False))
+    if values.is_complex():
+        raise TypeError(f"{name} must be real numbers, got {values.dtype}")
+    return values.detach().to(working_dtype(values.dtype) if values.is_floating_point() else torch.float64)
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    if len(values) and not all(map(math.isfinite, values.aminmax())):
+        place = int(values.isfinite().logical_not().nonzero()[0])
+        raise ValueError(f"{name} must be finite, with no NaN or infinity, but entry {place} is {values[place]}")
+
+
+def is_sparse(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        return data.layout != torch.strided
+    # SciPy needs no importing: if the data is its own, it is loaded already.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
+
+
+def is_array(data: Any) -> bool:
+    return isinstance(data, Tensor | np.ndarray | list) or is_sparse(data)
+
+
+def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[tuple[Any, ...], Any, tuple[int, ...]]:
+    """(indices along each axis, values, shape) of an array whose shape passes `check`.
+
+    A sparse array's stored cells are known, zeros included. So are a dense one's that are neither NaN nor masked.
+    """
+    array = data if is_sparse(data) else as_real(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, name)
+    check(shape := tuple(array.shape))
+    if not isinstance(array, Tensor):
+        stored = array.tocoo()
+        return getattr(stored, "coords", None) or (stored.row, stored.col), stored.data, shape
+    if is_sparse(array):
+        stored = array.detach().to_sparse_coo()
+        if stored.dense_dim():
+            raise ValueError("a sparse tensor must be sparse in all its dimensions")
+        # The underscored forms also read an uncoalesced tensor, without adding up its repeats.
+        return tuple(stored._indices()), stored._values(), shape
+    known = ~array.isnan()
+    if np.ma.isMaskedArray(data):
+        known &= torch.from_numpy(~np.ma.getmaskarray(data))
+    if (infinite := array.isinf() & known).any():
+        raise ValueError(
+            f"{name} holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN"
+        )
+    return known.nonzero(as_tuple=True), array[known], shape
+
+
+def check_dtype(dtype: Any) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    return dtype

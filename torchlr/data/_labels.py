@@ -1,0 +1,160 @@
+"""Ids of rows or columns, and the positions that stand for them."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._arrays import to_tensor
+
+
+def as_ids(ids: Any, name: str) -> np.ndarray:
+    """Ids as an array: of integers if they all are whole numbers, and otherwise of Python objects."""
+    if isinstance(ids, Tensor):
+        array = (ids.double() if ids.is_floating_point() else ids).detach().cpu().numpy()
+    elif hasattr(ids, "to_numpy"):
+        array = ids.to_numpy()
+    elif isinstance(ids, np.ndarray | np.generic | range):
+        array = np.asarray(ids)
+    elif isinstance(ids, list | tuple):
+        # NumPy would turn a mix of numbers and text into text, and tuples into a second axis.
+        array = np.fromiter((item.item() if isinstance(item, Tensor) else item for item in ids), object, len(ids))
+    else:
+        array = np.array(ids, dtype=object)
+    if array.dtype.kind in "iu" and array.dtype != np.uint64:
+        return array if array.dtype in (np.int32, np.int64) else array.astype(np.int64)
+    return _normalized(array.reshape(-1), name).reshape(array.shape)
+
+
+def _normalized(ids: np.ndarray, name: str) -> np.ndarray:
+    if ids.dtype.kind == "f" and ((ids == np.rint(ids)) & (np.abs(ids) < 2**53)).all():
+        return ids.astype(np.int64)
+    import pandas as pd
+
+    if (missing := np.flatnonzero(pd.isna(ids))).size:
+        raise ValueError(f"{name} holds a missing id at position {missing[0]}")
+    objects = pd.Index(ids).to_numpy(object) if ids.dtype.kind in "mM" else ids.astype(object)
+    kind = pd.api.types.infer_dtype(objects)
+    if kind == "empty" or (kind == "integer" and objects.min() >= -(2**63) and objects.max() < 2**63):
+        return objects.astype(np.int64)
+    if kind in ("floating", "mixed-integer-float") and ids.dtype == object:
+        return _normalized(objects.astype(np.float64), name)
+    if isinstance(objects[0], list):
+        raise TypeError(f"{name} must be a flat list of ids, or an array")
+    return objects
+
+
+def as_positions(ids: Any, size: int, name: str) -> Tensor:
+    """Ids that are positions along an axis of this size, checked."""
+    if isinstance(ids, Tensor) and ids.dtype in (torch.int32, torch.int64):
+        positions = ids
+    else:
+        array = as_ids(ids, name)
+        if array.dtype == object:
+            raise TypeError(f"with a shape, {name} must be whole numbers, got ids such as {array.flat[0]!r}")
+        positions = to_tensor(array)
+    if positions.numel():
+        low, high = map(int, positions.aminmax())
+        if low < 0 or high >= size:
+            raise ValueError(f"{name} holds the index {low if low < 0 else high}, out of range for size {size}")
+    return positions
+
+
+def _kind(item: Any) -> str:
+    return "numbers" if isinstance(item, numbers.Number) else "text" if isinstance(item, str) else type(item).__name__
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The distinct `ids` of one axis, by position. Without them, positions are their own ids."""
+
+    size: int
+    ids: np.ndarray | None = None
+
+    @classmethod
+    def factorize(cls, ids: Any, name: str) -> tuple["Labels", Tensor]:
+        """The labels that occur, sorted where they can be, and each id's position among them."""
+        array = as_ids(ids, name)
+        if array.ndim != 1:
+            raise ValueError(f"{name} must be one-dimensional, got shape {array.shape}")
+        if array.dtype != object and len(array):
+            tensor = to_tensor(array)
+            low, high = map(int, tensor.aminmax())
+            if low >= 0 and high < min(4 * len(array) + 1024, 2**31 - 1):
+                # Compact integers need no hashing: a table with one cell for each will do.
+                present = torch.bincount(tensor) > 0
+                distinct = present.nonzero().squeeze(1).numpy()
+                if len(distinct) <= high:
+                    tensor = (present.cumsum(0) - 1).int().index_select(0, tensor)
+                return cls(len(distinct), distinct), tensor
+        import pandas as pd
+
+        try:
+            codes, distinct = pd.factorize(array, sort=True)
+        except TypeError:
+            codes, distinct = pd.factorize(array)
+        return cls(len(distinct), distinct if array.dtype == object else distinct.astype(np.int64)), to_tensor(codes)
+
+    @cached_property
+    def _index(self) -> Any:
+        import pandas as pd
+
+        assert self.ids is not None
+        return pd.Index(self.ids, dtype=self.ids.dtype, tupleize_cols=False)
+
+    def encode(self, ids: Any, name: str) -> Tensor:
+        """The positions of `ids`, with −1 for an unknown label. An id of the wrong kind is an error."""
+        if self.ids is None:
+            return as_positions(ids, self.size, name).long()
+        array = as_ids(ids, name)
+        flat = array.reshape(-1)
+        positions = self._index.get_indexer(type(self)(len(flat), flat)._index)
+        unknown = flat[positions < 0]
+        if len(unknown):
+            known = set(map(_kind, self.ids if self.ids.dtype == object else self.ids[:1]))
+            for item in unknown if unknown.dtype == object else unknown[:1].tolist():
+                if known and _kind(item) not in known:
+                    raise TypeError(
+                        f"{name} holds {item!r}, but the known ids are {' and '.join(sorted(known))}, "
+                        f"such as {self.ids[:1].tolist()[0]!r}"
+                    )
+        return torch.from_numpy(positions.astype(np.int64)).reshape(array.shape)
+
+    def decode(self, positions: Tensor) -> Tensor | np.ndarray:
+        """The ids at `positions`: a tensor if they are integers, and otherwise an array of objects."""
+        if self.ids is None:
+            return positions
+        ids = self.ids[positions.cpu().numpy()]
+        return ids if ids.dtype == object else torch.from_numpy(ids).to(positions.device)
+
+    def extended(self, ids: np.ndarray, name: str) -> tuple["Labels", Tensor]:
+        """These labels followed by those of the distinct `ids` that are new, and the position of each id."""
+        if self.ids is None:
+            positions = as_positions(ids, 2**31 - 1, name).long()
+            return Labels(max(self.size, int(positions.max()) + 1 if len(ids) else 0)), positions
+        positions = self.encode(ids, name)
+        new = positions < 0
+        positions[new] = self.size + torch.arange(int(new.sum()))
+        merged = np.concatenate([self.ids, ids[new.numpy()]]) if new.any() else self.ids
+        return Labels(len(merged), merged), positions
+
+    def all_ids(self) -> np.ndarray:
+        return np.arange(self.size) if self.ids is None else self.ids
+
+
+def pair_positions(labels: Sequence[Labels], rows: Any, cols: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The positions of (row, column) pairs, whose ids broadcast against each other."""
+    return broadcast_pairs(labels[0].encode(rows, "rows").to(device), labels[1].encode(cols, "cols").to(device))
+
+
+def broadcast_pairs(rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        return torch.broadcast_tensors(rows, cols)
+    except RuntimeError:
+        shapes = f"{tuple(rows.shape)} and {tuple(cols.shape)}"
+        raise ValueError(f"rows and cols must have the same length or matching shapes, got {shapes}") from None

@@ -1,0 +1,169 @@
+"""`Observations`: the known entries of a matrix, checked once, at the door."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_integer
+from .._memory import require_memory
+from ..linalg import autocast_off, cast, working_dtype
+from ..sparse import Entries, Sample, SquaredError
+from ._arrays import as_real, check_dtype, check_finite
+from ._labels import Labels, as_positions
+
+
+class Observations:
+    """Values at (row, column) pairs, with optional non-negative weights.
+
+    With a `shape`, ids are positions. Without one they are labels of any kind: `row_ids` and `col_ids` list
+    them, and `rows` and `cols` hold positions in those lists. Entries keep the order given. A repeated pair is
+    a repeated measurement, and each one counts in the loss. Arrays are shared, not copied, and never changed.
+    """
+
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+    weights: Tensor | None
+
+    def __init__(
+        self, rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None
+    ) -> None:
+        self._assign(rows, cols, values, shape, weights)
+        if not len(self):
+            raise ValueError("there are no observations")
+
+    @classmethod
+    def shard(
+        cls, rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None
+    ) -> "Observations":
+        """One process's share of the entries, for `complete(distributed=True)`. It may be empty."""
+        observations = cls.__new__(cls)
+        observations._assign(rows, cols, values, shape, weights)
+        return observations
+
+    def _assign(self, rows: Any, cols: Any, values: Any, shape: Any, weights: Any) -> None:
+        self.values = as_real(values, "values")
+        self.weights = None if weights is None else as_real(weights, "weights").to(self.values)
+        if shape is None:
+            (row_labels, rows), (col_labels, cols) = (
+                Labels.factorize(rows, "rows"),
+                Labels.factorize(cols, "cols"),
+            )
+        else:
+            row_labels, col_labels = map(Labels, check_shape(shape))
+            rows, cols = (
+                as_positions(rows, row_labels.size, "rows"),
+                as_positions(cols, col_labels.size, "cols"),
+            )
+        self._labels = row_labels, col_labels
+        self.rows, self.cols = rows.to(self.values.device), cols.to(self.values.device)
+        self._converted: dict[torch.dtype, Entries] = {}
+
+        arrays = {"rows": self.rows, "cols": self.cols, "values": self.values, "weights": self.weights}
+        shapes = {name: tuple(array.shape) for name, array in arrays.items() if array is not None}
+        if self.values.ndim != 1 or len(set(shapes.values())) > 1:
+            listed = ", ".join(f"{name} {size}" for name, size in shapes.items())
+            raise ValueError(f"observations need one-dimensional arrays of the same length, got {listed}")
+        check_finite(self.values, "values")
+        if self.weights is not None:
+            check_finite(self.weights, "weights")
+            if (self.weights < 0).any():
+                raise ValueError(f"weights must not be negative, got {self.weights.min()}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._labels[0].size, self._labels[1].size
+
+    @property
+    def row_ids(self) -> np.ndarray:
+        """The id of each row."""
+        return self._labels[0].all_ids()
+
+    @property
+    def col_ids(self) -> np.ndarray:
+        """The id of each column."""
+        return self._labels[1].all_ids()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Observations({len(self)} entries of {self.shape[0]} x {self.shape[1]}, {self.values.dtype})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_places"} | {"_converted": {}}
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Observations":
+        """The same observations on another device, or with values of another dtype."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        values = self.values.to(device=device, dtype=check_dtype(dtype or self.values.dtype))
+        if values is self.values:
+            return self
+        check_finite(values, f"values as {values.dtype}")
+        moved = type(self).__new__(type(self))
+        vars(moved).update(self.__getstate__(), rows=self.rows.to(values.device), cols=self.cols.to(values.device))
+        moved.values, moved.weights = values, None if self.weights is None else self.weights.to(values)
+        return moved
+
+    def _labelled(self, row_labels: Labels, col_labels: Labels) -> "Observations":
+        """Name the positions of observations that were made with a shape."""
+        self._labels = row_labels, col_labels
+        return self
+
+    def _positions_in(self, labels: Sequence[Labels], device: torch.device) -> tuple[Tensor, Tensor]:
+        """Each validation entry's row and column among the training data's `labels`, with −1 for an unknown id."""
+        rows = labels[0].encode(self.row_ids, "validation").to(device)[self.rows.to(device)]
+        return rows, labels[1].encode(self.col_ids, "validation").to(device)[self.cols.to(device)]
+
+    def _entries(self, dtype: torch.dtype | None = None) -> Entries:
+        """The form that kernels compute with, built at first use."""
+        own, dtype = self.values.dtype, dtype or self.values.dtype
+        if own not in self._converted:
+            self._converted[own] = Entries.from_triples(self.rows, self.cols, self.values, self.shape, self.weights)
+        if dtype not in self._converted:
+            self._converted[dtype] = self._converted[own].to(dtype)
+        return self._converted[dtype]
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """Where each entry, in the order given, lies among the sorted ones."""
+        numbers = torch.arange(len(self), device=self.values.device)
+        order = Entries.from_triples(self.rows, self.cols, numbers, self.shape).values
+        return torch.empty_like(numbers).scatter_(0, order, numbers)
+
+    def _apply(self, function: type[torch.autograd.Function], G: Tensor, H: Tensor) -> Tensor:
+        if not (isinstance(G, Tensor) and isinstance(H, Tensor) and G.is_floating_point() and H.is_floating_point()):
+            raise TypeError("G and H must be real floating-point tensors")
+        (n, m), rank, device = self.shape, G.shape[-1] if G.ndim else 0, G.device
+        if G.shape != (n, rank) or H.shape != (m, rank) or rank == 0:
+            raise ValueError(
+                f"G and H must have shapes ({n}, r) and ({m}, r), got {tuple(G.shape)} and {tuple(H.shape)}"
+            )
+        if not device == H.device == self.values.device:
+            raise ValueError(f"G is on {device}, H on {H.device} and the observations on {self.values.device}")
+        dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
+        with autocast_off(device):
+            return function.apply(self._entries(dtype), cast(G, dtype), cast(H, dtype))
+
+    def sample(self, G: Tensor, H: Tensor) -> Tensor:
+        """The entries of G Hᵀ at (`rows`, `cols`). Differentiable to any order."""
+        return self._apply(Sample, G, H).index_select(0, self._places)
+
+    def squared_error(self, G: Tensor, H: Tensor) -> Tensor:
+        """The weighted sum of squares of `sample(G, H) - values`. Differentiable to any order."""
+        return self._apply(SquaredError, G, H)
+
+
+def check_shape(shape: Any) -> tuple[int, int]:
+    if not isinstance(shape, tuple | list) or len(shape) != 2:
+        raise ValueError(f"shape must be (rows, columns), got {shape!r}")
+    n, m = (check_integer("each side of shape", side) for side in shape)
+    require_memory(16.0 * (n + m), f"a matrix of shape {n} x {m}")
+    if max(n, m) >= 2**31:
+        raise ValueError(f"shape {n} x {m} is too large: each side must be below 2³¹")
+    return n, m

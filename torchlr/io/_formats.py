@@ -1,0 +1,75 @@
+"""What each kind of stored object holds, and how older formats become the present one.
+
+To change a schema: raise `FORMAT_VERSION`, add a migration from the version before, and add samples to tests/stored.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An object as named `arrays` and a `description` that JSON can hold. Arrays named "ids" are NumPy's."""
+
+    kind: str
+    arrays: dict[str, Any]
+    description: dict[str, Any]
+
+
+_POSTERIORS = (
+    r"(rows|cols)\.(means|covariances|noise|signatures|prior\.(mean|covariance|noise|slopes|whitening|limits))"
+    r"|(row_)?units\.(centre|scale)"
+)
+# For each kind: a pattern for the names of its arrays, and the keys of its description.
+_SCHEMAS = {
+    "matrix": (_POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)", {"result", "biased", "learned"}),
+    "tucker": (r"core|factor_\d+", {"result"}),
+    "distances": (r"points|ids", {"result", "residual"}),
+    "checkpoint": (
+        _POSTERIORS + r"|(rows|cols)\.ridges|(current|best)\.(G|H|biases|offset)|generator",
+        {"problem", "digest", "phase", "sweeps"},
+    ),
+}
+
+
+def check_schema(stored: Stored) -> None:
+    names, keys = _SCHEMAS[stored.kind]
+    if odd := {name for name in stored.arrays if not re.fullmatch(names, name)} | (keys ^ set(stored.description)):
+        raise ValueError(f"{sorted(odd)} do not fit the schema of a {stored.kind}")
+
+
+def _from_format_1(old: Stored) -> Stored:
+    """Format 1 had no phases, and its checkpoints knew their data only by its number and sum of squares."""
+    if old.kind != "checkpoint":
+        result = old.description["result"]
+        history = [{"phase": "", **record} for record in result["history"]]
+        return Stored(old.kind, old.arrays, {**old.description, "result": {**result, "history": history}})
+    arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64)}
+    problem = dict(old.description["problem"])
+    digest = {"entries": problem.pop("entries"), "sum_of_squares": old.description["size"]}
+    description = {"problem": problem, "digest": digest, "phase": None, "sweeps": None}
+    return Stored(old.kind, {f"current.{name}": array for name, array in arrays.items()}, description)
+
+
+_MIGRATIONS = {1: _from_format_1}
+
+
+def check_version(version: int, what: object) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, newer than this library's {FORMAT_VERSION}: upgrade torchlr"
+        )
+
+
+def migrated(stored: Stored, version: int) -> Stored:
+    """What was stored in format `version`, in the present format."""
+    check_version(version, f"this {stored.kind}")
+    for old in range(version, FORMAT_VERSION):
+        stored = _MIGRATIONS[old](stored)
+    check_schema(stored)
+    return stored

@@ -1,0 +1,93 @@
+"""Linear and bilinear maps of low rank."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..._checks import check_integer
+from ._layer import Device, LowRankLayer, fixed_rank
+
+
+def keep_off_fast_path(module: nn.Module, args: tuple[Tensor, ...]) -> None:
+    """`TransformerEncoderLayer` takes the `weight` of its layers for a matrix, unless one has a hook."""
+
+
+class LowRankLinear(LowRankLayer):
+    """`torch.nn.Linear` with an `out_features` x `in_features` weight of rank `rank`.
+
+    `geometry` is "two_factor", "three_factor", "polar", "subspace" or "embedded".
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        rank: int,
+        bias: bool = True,
+        geometry: str = "two_factor",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        m, n = check_integer("in_features", in_features), check_integer("out_features", out_features)
+        super().__init__(fixed_rank(geometry, n, m, rank), n if bias else 0, device, dtype)
+        self.in_features, self.out_features = m, n
+        self.register_forward_pre_hook(keep_off_fast_path)
+        self.reset_parameters()
+
+    def forward(self, input: Tensor) -> Tensor:
+        left, middle, right = self._factors()
+        # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
+        hidden = functional.linear(input, right.mT.contiguous() if self.training else right.mT)
+        if middle is not None:
+            hidden = functional.linear(hidden, middle)
+        return functional.linear(hidden, left, self.bias)
+
+    def extra_repr(self) -> str:
+        sizes = f"in_features={self.in_features}, out_features={self.out_features}"
+        return f"{sizes}, {self._rank_repr()}, bias={self.bias is not None}"
+
+
+class LowRankBilinear(LowRankLayer):
+    """`torch.nn.Bilinear`, yₖ = x₁ᵀ Wₖ x₂ + bₖ, where the Wₖ stacked by rows form one matrix of rank `rank`.
+
+    So all outputs see x₂ through the same `rank` features. With one output this is the bilinear regression
+    of Meyer 2011, chapter 5.
+    """
+
+    def __init__(
+        self,
+        in1_features: int,
+        in2_features: int,
+        out_features: int,
+        rank: int,
+        bias: bool = True,
+        geometry: str = "two_factor",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        first, second = (
+            check_integer("in1_features", in1_features),
+            check_integer("in2_features", in2_features),
+        )
+        outputs = check_integer("out_features", out_features)
+        super().__init__(fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype)
+        self.in1_features, self.in2_features, self.out_features = first, second, outputs
+        self.reset_parameters()
+
+    def _initial_energy(self) -> float:
+        return self.out_features
+
+    def _fan_in(self) -> int:
+        return self.in1_features
+
+    def forward(self, input1: Tensor, input2: Tensor) -> Tensor:
+        left, middle, right = self._factors()
+        second = input2 @ right if middle is None else input2 @ right @ middle.mT
+        by_input = left.unflatten(0, (self.out_features, self.in1_features)).transpose(0, 1).flatten(1)
+        first = (input1 @ by_input).unflatten(-1, (self.out_features, self.rank))
+        output = (first * second.unsqueeze(-2)).sum(-1)
+        return output if self.bias is None else output + self.bias
+
+    def extra_repr(self) -> str:
+        sizes = f"in1_features={self.in1_features}, in2_features={self.in2_features}"
+        return f"{sizes}, out_features={self.out_features}, {self._rank_repr()}, bias={self.bias is not None}"

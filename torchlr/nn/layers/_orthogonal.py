@@ -1,0 +1,45 @@
+"""A linear map that keeps lengths."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._checks import check_integer
+from ...geometry import Stiefel
+from ._layer import Device, PointLayer, random_frame
+from ._linear import keep_off_fast_path
+
+
+class OrthogonalLinear(PointLayer):
+    """`torch.nn.Linear` whose matrix has orthonormal columns, or rows if it has fewer of those.
+
+    `weight` is a point of `Stiefel`, and so is tall: with fewer outputs than inputs it is the transpose.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        m, n = check_integer("in_features", in_features), check_integer("out_features", out_features)
+        super().__init__(Stiefel(max(n, m), min(n, m)), n if bias else 0, device, dtype)
+        self.in_features, self.out_features = m, n
+        self.register_forward_pre_hook(keep_off_fast_path)
+        self.reset_parameters()
+
+    def _initial_point(self) -> Tensor:
+        n, p = self.weight.shape
+        return random_frame(n, p, self.weight)
+
+    def _fan_in(self) -> int:
+        return self.in_features
+
+    def forward(self, input: Tensor) -> Tensor:
+        matrix = self.weight if self.out_features >= self.in_features else self.weight.mT
+        return functional.linear(input, matrix, self.bias)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"

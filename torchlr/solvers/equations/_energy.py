@@ -1,0 +1,178 @@
+"""The equation A X N + M X B = L Rᵀ as the minimum of an energy over X = G Hᵀ. Mishra 2014, section 3.4.
+
+Each factor belongs to a `Side`: G to the pencil (A, M) and L, H to (B, N) and R. A Lyapunov equation has one
+side that plays both parts, and X = Y Yᵀ. So "first and last" below may be the same thing.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...geometry import PSDFlat, TwoFactor
+from ...linalg import conjugate_gradients, dot, quartic_minimizer, sym
+from ...optim import Objective
+from .._operator import Product
+from .._pencil import Pencil, ritz, try_factorize
+
+# Shifts are rounded to powers of this, so that few factorizations serve all iterations and all ranks. The
+# metric then differs from the exact one by at most its square root.
+SHIFT_RATIO = 4.0
+
+
+@dataclass(eq=False)
+class Side:
+    """A positive definite pencil, and its factor `source` of the right-hand side."""
+
+    pencil: Pencil
+    source: Tensor
+    solvers: dict[int, Product] = field(default_factory=dict)
+
+    def solve(self, power: int, Y: Tensor) -> Tensor:
+        """(A + σ B)⁻¹ Y, with σ that `power` of the ratio."""
+        pencil, shift = self.pencil, SHIFT_RATIO**power
+        solution: Tensor | None
+        if pencil.explicit:
+            if power not in self.solvers and (solver := try_factorize(pencil.shifted(shift))):
+                self.solvers[power] = solver
+            solution = self.solvers[power](Y) if power in self.solvers else None
+        else:
+            solution = conjugate_gradients(
+                lambda Z: pencil.A.multiply(Z) + shift * pencil.mass(Z),
+                Y,
+                lambda R: R,
+                tol=1e-6,
+                max_iter=5000,
+            )
+        if solution is None:
+            raise ValueError(f"{pencil.A.name} is not positive definite")
+        return solution
+
+
+def nearest_powers(shifts: Tensor) -> Tensor:
+    return (shifts.abs().clamp_min(torch.finfo(shifts.dtype).tiny).log() / math.log(SHIFT_RATIO)).round().long()
+
+
+class Factor:
+    """V with its products A V and B V, and its projections a = Vᵀ A V, b = Vᵀ B V and c = Lᵀ V."""
+
+    def __init__(self, side: Side, V: Tensor) -> None:
+        self.side, self.V = side, V
+        self.AV, self.BV = side.pencil.A.multiply(V), side.pencil.mass(V)
+        self.a, self.b, self.c = sym(V.mT @ self.AV), sym(V.mT @ self.BV), side.source.mT @ V
+
+    @cached_property
+    def ritz(self) -> tuple[Tensor, Tensor]:
+        return ritz(self.a, self.b)
+
+    def pulled(self, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+        """The residual times the other factor, from that factor's projections."""
+        return (self.AV @ b).addmm_(self.BV, a).addmm_(self.side.source, c, alpha=-1)
+
+    def rates(self, moving: "Factor") -> tuple[Tensor, Tensor, Tensor]:
+        """The derivatives of the projections along `moving`."""
+        return 2 * sym(self.V.mT @ moving.AV), 2 * sym(self.V.mT @ moving.BV), moving.c
+
+    @cached_property
+    def terms(self) -> Tensor:
+        return torch.cat([self.AV, self.BV, self.side.source], 1)
+
+    @cached_property
+    def triangle(self) -> Tensor:
+        return torch.linalg.qr(self.terms, mode="r").R
+
+
+def paired(last: Tensor, rank: int) -> Tensor:
+    """[B H, N H, R] as [N H, B H, −R], whose transpose times [A G, M G, L] is the residual."""
+    return torch.cat([last[:, rank : 2 * rank], last[:, :rank], -last[:, 2 * rank :]], 1)
+
+
+def small_residual(factors: Sequence[Factor]) -> Tensor:
+    """The residual in orthonormal bases of both sides' terms. Gram matrices would lose half its digits."""
+    return factors[0].triangle @ paired(factors[-1].triangle, factors[-1].V.shape[1]).mT
+
+
+class Energy(Objective):
+    """½ ⟨X, A X N + M X B⟩ − ⟨X, L Rᵀ⟩, in the metric (3.31) or (3.33) with ω = 0 if `tuned`."""
+
+    geometry: PSDFlat | TwoFactor
+
+    def __init__(self, sides: Sequence[Side], rank: int, tuned: bool) -> None:
+        self.sides, self.tuned = sides, tuned
+        n, m = sides[0].pencil.n, sides[-1].pencil.n
+        self.geometry = PSDFlat(n, rank) if len(sides) == 1 else TwoFactor(n, m, rank, "euclidean")
+        self._uses = 2 / len(sides)
+        self._at: Tensor | None = None
+
+    def _split(self, x: Tensor) -> list[Factor]:
+        return list(map(Factor, self.sides, self.geometry.factors(x)))
+
+    def factors(self, x: Tensor) -> list[Factor]:
+        """The factors of `x` with their products, which are kept for the last point."""
+        if x is not self._at:
+            self._at, self._factors = x, self._split(x)
+            pairs = zip(self._factors, self._factors[::-1], strict=True)
+            self._gradient = torch.cat([own.pulled(other.a, other.b, other.c) for own, other in pairs]) * self._uses
+        return self._factors
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        G, H = self.factors(x)[0], self.factors(x)[-1]
+        return float((dot(G.a, H.b) + dot(G.b, H.a)) / 2 - dot(G.c, H.c)), self._gradient
+
+    def rounding(self, x: Tensor) -> float:
+        pairs = zip(self.factors(x), self.factors(x)[::-1], strict=True)
+        return sum(4 * float(own.side.pencil.rounding(own.V) @ other.b.abs().sum(0)) for own, other in pairs)
+
+    def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        factors = self.factors(x)
+
+        def product(u: Tensor) -> Tensor:
+            moving = self._split(u)
+            parts = zip(factors, moving, factors[::-1], moving[::-1], strict=True)
+            return self._uses * torch.cat(
+                [
+                    own.pulled(*other.rates(other_moving)) + own_moving.AV @ other.b + own_moving.BV @ other.a
+                    for own, own_moving, other, other_moving in parts
+                ]
+            )
+
+        return product
+
+    def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
+        """Along a line each projection is a polynomial, and the energy a quartic."""
+        polynomials = []
+        for factor, moving in zip(self.factors(x), self._split(direction), strict=True):
+            a, b, c = factor.rates(moving)
+            polynomials.append(([factor.a, a, moving.a], [factor.b, b, moving.b], [factor.c, c]))
+        (a_G, b_G, c_G), (a_H, b_H, c_H) = polynomials[0], polynomials[-1]
+        quartic = np.zeros(5)
+        for left, right, weight in ((a_G, b_H, 0.5), (b_G, a_H, 0.5), (c_G, c_H, -1.0)):
+            for i, j in np.ndindex(len(left), len(right)):
+                quartic[i + j] += weight * float(dot(left[i], right[j]))
+        # The slope comes from the gradient, as its terms here cancel near a minimum.
+        return quartic_minimizer(float(dot(self._gradient, direction)), *quartic[2:])
+
+    def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
+        """Solve A ξ b + B ξ a = covector. In the Ritz basis of (a, b) each column is one shifted system."""
+        if not self.tuned:
+            return None
+        solutions = []
+        for side, other, part in zip(self.sides, self.factors(x)[::-1], self.geometry.factors(covector), strict=True):
+            shifts, turn = other.ritz
+            powers, columns = nearest_powers(shifts), part @ turn
+            for power in powers.unique().tolist():
+                columns[:, powers == power] = side.solve(power, columns[:, powers == power])
+            solutions.append(columns @ turn.mT)
+        return torch.cat(solutions) / self._uses
+
+    def residual(self, x: Tensor) -> float:
+        return float(small_residual(self.factors(x)).norm())
+
+    def tangential_residual(self, x: Tensor) -> float:
+        """The part of the residual that a change of X at this rank could remove."""
+        pairs = zip(self.factors(x)[::-1], self.geometry.factors(self._gradient), strict=True)
+        return math.hypot(*((part @ ritz(other.a, other.V.mT @ other.V)[1]).norm() for other, part in pairs))

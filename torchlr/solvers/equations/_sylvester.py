@@ -1,0 +1,95 @@
+"""`sylvester`: low-rank solutions of A X + X B = C and of A X B = C. Mishra 2014, section 3.4.1."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_choice
+from ..._memory import require_memory
+from ...optim import Result, Run, Snapshot
+from .._operator import as_columns, as_matrix
+from ._energy import Side
+from ._solver import Settings, positive_pencil, solve_equation
+
+
+@dataclass(frozen=True, eq=False)
+class SylvesterSolution:
+    """X = `left` `right`ᵀ, and the Frobenius norm of its `residual` relative to that of C."""
+
+    left: Tensor = field(repr=False)
+    right: Tensor = field(repr=False)
+    residual: float
+    converged: bool
+    result: Result
+
+    @property
+    def rank(self) -> int:
+        return self.left.shape[1]
+
+    def dense(self) -> Tensor:
+        require_memory(len(self.left) * len(self.right) * self.left.element_size(), "the dense solution")
+        return self.left @ self.right.mT
+
+
+def _factored(C: Any) -> tuple[Tensor, Tensor, torch.dtype]:
+    """(L, R) with C = L Rᵀ, and C's own dtype."""
+    if isinstance(C, tuple):
+        if len(C) != 2:
+            raise ValueError(f"a factored C must be a pair (L, R), got {len(C)} items")
+        (L, left_dtype), (R, right_dtype) = as_columns(C[0], "L"), as_columns(C[1], "R")
+        if L.shape[1] != R.shape[1]:
+            raise ValueError(f"the factors of C need equally many columns, got {L.shape[1]} and {R.shape[1]}")
+        return L, R, torch.promote_types(left_dtype, right_dtype)
+    matrix, dtype = as_matrix(C, "C")
+    require_memory(32.0 * matrix.shape[0] * matrix.shape[1], "factorizing C, which can be given as a pair (L, R),")
+    U, s, Vh = torch.linalg.svd(matrix.to_dense(), full_matrices=False)
+    rank = max(int((s > 10 * torch.finfo(s.dtype).eps * s[0]).sum()), 1)
+    return U[:, :rank] * s[:rank], Vh[:rank].mT, dtype
+
+
+@torch.no_grad()
+def sylvester(
+    A: Any,
+    B: Any,
+    C: Any,
+    rank: int | None = None,
+    tol: float | None = None,
+    *,
+    form: str = "sum",
+    max_rank: int | None = None,
+    metric: str = "tuned",
+    optimizer: str = "rcg",
+    init: str = "grow",
+    max_iter: int = 1000,
+    seed: int = 0,
+    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> SylvesterSolution:
+    """Solve A X + X B = C for an n x m matrix X = G Hᵀ of low rank. It warns if it does not converge.
+
+    Args:
+        A, B: symmetric positive definite, n x n and m x m, in any form that `eigenspace` takes.
+        C: a matrix, or a pair (L, R) that stands for L Rᵀ.
+        form: "sum", or "product" for A X B = C. With a `rank`, that minimizes ½ tr(Xᵀ A X B) − tr(Xᵀ C).
+
+    The other arguments are those of `lyapunov`.
+    """
+    product = check_choice("form", form, ("sum", "product")) == "product"
+    L, R, dtype = _factored(C)
+    device = A.device if isinstance(A, Tensor) else L.device
+    sides = []
+    for name, matrix, source, extent in (("A", A, L, "rows"), ("B", B, R, "columns")):
+        if getattr(matrix, "shape", source.shape)[0] != len(source):
+            raise ValueError(f"C must have {matrix.shape[0]} {extent} to match {name}, got {len(source)}")
+        # A X B = C is the sum (A X N + M X B) / 2 with M = A and N = B.
+        pencil = positive_pencil(matrix, matrix if product else None, (name, name), len(source), device)
+        sides.append(Side(pencil, source.to(device) * (2**0.5 if product else 1.0)))
+    settings = Settings.checked(sides, rank, max_rank, tol, metric, optimizer, init, seed)
+    with Run(max_iter, callbacks, log_dir, progress) as run:
+        (left, right), residual, converged, result = solve_equation(sides, settings, dtype, run)
+    return SylvesterSolution(left, right, residual, converged, result)

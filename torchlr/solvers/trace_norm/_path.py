@@ -1,0 +1,167 @@
+"""Solutions for many values of λ, each predicted from those before it. Mishra 2014, section 5.5."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_integer, check_number
+from ...data import as_real
+from ...linalg import pair_svd
+from ...objectives import Loss
+from ...optim import Run, Snapshot, Status
+from ._certificate import Gradient, Triples
+from ._solver import Solver, TraceNormSolution
+
+_GRID_RATIO = 0.7
+_GRID_LENGTH = 20
+_VALIDATED_GRID_LENGTH = 60
+_PATIENCE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class TraceNormPath(Sequence[TraceNormSolution]):
+    """A sequence of `solutions`, with their `validation_errors` if there was validation data."""
+
+    solutions: list[TraceNormSolution]
+    validation_errors: list[float] | None
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.solutions[index]
+
+    def __iter__(self) -> Iterator[TraceNormSolution]:
+        return iter(self.solutions)
+
+    def __repr__(self) -> str:
+        lams, ranks = self.lams, self.ranks
+        return f"TraceNormPath({len(self)} values, lam {lams[0]:.3g} to {lams[-1]:.3g}, rank {ranks[0]} to {ranks[-1]})"
+
+    @property
+    def lams(self) -> list[float]:
+        return [solution.lam for solution in self]
+
+    @property
+    def ranks(self) -> list[int]:
+        return [solution.rank for solution in self]
+
+    @property
+    def iterations(self) -> int:
+        """Corrector iterations over the whole path, rank updates included."""
+        return sum(solution.result.iterations for solution in self)
+
+    @property
+    def best(self) -> TraceNormSolution:
+        """The solution with the least validation error."""
+        if self.validation_errors is None:
+            raise ValueError("choosing the best solution needs trace_norm_path(..., validation=...)")
+        return self[self.validation_errors.index(min(self.validation_errors))]
+
+
+def trace_norm_path(
+    loss: Loss,
+    lams: Iterable[float] | Tensor | None = None,
+    *,
+    validation: Any = None,
+    predictor: bool = True,
+    tol: float = 1e-6,
+    max_rank: int | None = None,
+    max_iter: int = 1000,
+    seed: int = 0,
+    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> TraceNormPath:
+    """`trace_norm` at each of `lams`, in their order. They are solved from the largest down.
+
+    Args:
+        lams: by default 20 values that fall by the factor 0.7 from the least λ whose solution is zero. With
+            `validation`, that grid goes on for as long as the error falls, and no longer.
+        validation: held-out entries for a completion, (X, Y) for a regression, or a function like the loss
+            for a `SmoothLoss`. It gives the path's `validation_errors` and its `best` solution.
+        predictor: start from an extrapolation of the last solutions. False gives warm restarts.
+        max_iter: the limit for each λ.
+        callbacks: one that stops the run ends the path, as does Ctrl-C; the solutions so far are returned.
+    """
+    given = None if lams is None else _checked_lams(lams)
+    budget = check_integer("max_iter", max_iter, 0)
+    with Run(budget, callbacks, log_dir, progress) as run, torch.no_grad():
+        solver = Solver(loss, run, tol, max_rank, seed)
+        score = None if validation is None else loss._score(validation)
+        length = _GRID_LENGTH if score is None else _VALIDATED_GRID_LENGTH
+        solutions: list[TraceNormSolution] = []
+        errors: dict[float, float] = {}
+        for lam in _default_grid(solver, length) if given is None else sorted(set(given), reverse=True):
+            run.max_iter = len(run.history) + budget
+            solution = solver.solve(lam, *_start(solver, solutions, lam, predictor))
+            solutions.append(solution)
+            if score is not None:
+                errors[lam] = score(*solution.factors())
+                if math.isnan(errors[lam]):
+                    raise ValueError(f"the validation error is NaN at lam={lam}")
+            if solution.result.status in (Status.STOPPED, Status.INTERRUPTED, Status.EARLY_STOPPED):
+                break
+            if given is None and _has_turned(list(errors.values())):
+                break
+        run.result(solution.result.status, solution.objective)
+    solved = {solution.lam: solution for solution in solutions}
+    order = [lam for lam in given or solved if lam in solved]
+    return TraceNormPath([solved[lam] for lam in order], None if score is None else [errors[lam] for lam in order])
+
+
+def _checked_lams(lams: Any) -> list[float]:
+    values = as_real(list(lams) if isinstance(lams, Iterator) else lams, "lams")
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"lams must be a list of at least one number, got shape {tuple(values.shape)}")
+    return [check_number("each of lams", lam, positive=True) for lam in values.tolist()]
+
+
+def _default_grid(solver: Solver, length: int) -> list[float]:
+    origin, generator = solver.origin, solver.generator
+    # Refining towards its own value makes the estimate of σ₁ sharp.
+    rough = origin.outside(1, 0.0, 0.0, generator)[1]
+    if not rough:
+        return [1.0]  # Zero is the solution at every λ.
+    largest = origin.outside(1, rough, 1e-6, generator)[1]
+    return [largest * _GRID_RATIO**place for place in range(length)]
+
+
+def _has_turned(errors: list[float]) -> bool:
+    """Whether the last validation errors are clearly above the least."""
+    return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors) + 1e-3 * abs(min(errors))
+
+
+def _start(solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool) -> tuple[Gradient, float]:
+    """The best of the last solution and its extrapolations, and the λ that it suits."""
+    if not solutions:
+        return solver.origin, math.inf
+    last = solutions[-1]
+    best, suited = Gradient.at(solver.loss, last._point), last.lam
+    # The path is smooth only between changes of rank.
+    for count in (3, 2) if predictor and last.rank else ():
+        if [solution.rank for solution in solutions[-count:]] == [last.rank] * count:
+            predicted = Gradient.at(solver.loss, _extrapolate(solutions[-count:], lam))
+            if predicted.objective(lam) < best.objective(lam):
+                return predicted, suited
+    return best, suited
+
+
+def _extrapolate(solutions: list[TraceNormSolution], lam: float) -> Triples:
+    """The polynomial in λ through the solutions' matrices, at `lam`, projected back to their rank.
+
+    Unlike a curve through their factors, this does not depend on the representatives.
+    """
+    weights = [
+        math.prod((lam - other.lam) / (one.lam - other.lam) for other in solutions if other is not one)
+        for one in solutions
+    ]
+    left = torch.cat(
+        [one.U * (weight * one.singular_values) for one, weight in zip(solutions, weights, strict=True)], 1
+    )
+    return Triples(*pair_svd(left, torch.cat([one.V for one in solutions], 1))).take(slice(solutions[-1].rank))

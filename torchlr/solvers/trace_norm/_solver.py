@@ -1,0 +1,262 @@
+"""Minimizing F(X) + λ‖X‖_* by trust regions at one rank, and updates between ranks. Mishra 2014, chapter 5."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_integer, check_number, check_rank
+from ..._memory import require_memory
+from ...linalg import positive_eigh
+from ...objectives import Loss, PolarPenalized
+from ...optim import Iterate, Result, Run, Snapshot, Status, make_method
+from ._certificate import Certificate, Gradient, Triples
+from ._rank_updates import grow, prune
+
+TRUST_REGIONS = make_method("rtr", max_inner=200, kappa=0.2, theta=0.5)
+_STAGE_ENDS = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NO_DESCENT)
+_ROUGH = 0.3  # The defect at which a stage is good enough to judge the rank.
+_LOWERING = 0.5
+_FIRST_BLOCK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class TraceNormSolution:
+    """X = U diag(`singular_values`) Vᵀ at one `lam`, with the proof of how good it is.
+
+    Attributes:
+        objective: F(X) + λ‖X‖_*.
+        lower_bound: no matrix has a smaller objective. None if the loss has no conjugate.
+        duality_gap: (objective − lower_bound) / |lower_bound|, or None likewise.
+        spectral_excess: a bound on (σ₁ − λ) / λ, for the largest singular value σ₁ of the gradient of F.
+            It is at most 0 at the minimum.
+    """
+
+    lam: float
+    U: Tensor = field(repr=False)
+    singular_values: Tensor = field(repr=False)
+    V: Tensor = field(repr=False)
+    rank: int
+    objective: float
+    lower_bound: float | None = field(repr=False)
+    duality_gap: float | None
+    spectral_excess: float
+    result: Result
+    _loss: Loss = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.result.converged
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """Balanced G and H with X = G Hᵀ."""
+        root = self.singular_values.sqrt()
+        return self.U * root, self.V * root
+
+    def dense(self) -> Tensor:
+        n, m = self._loss.shape
+        require_memory(8.0 * n * m, f"a dense {n} x {m} matrix")
+        return (self.U * self.singular_values) @ self.V.mT
+
+    def predict(self, *inputs: Any) -> Tensor:
+        """`predict(rows, cols)` for a completion, where an unknown id gives 0; `predict(X)` for a regression."""
+        return self._loss._predict(*self.factors(), *inputs)
+
+    @property
+    def _point(self) -> Triples:
+        return Triples(self.U, self.singular_values, self.V)
+
+
+def trace_norm(
+    loss: Loss,
+    lam: float | Tensor,
+    *,
+    tol: float = 1e-6,
+    max_rank: int | None = None,
+    init: TraceNormSolution | None = None,
+    max_iter: int = 1000,
+    seed: int = 0,
+    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> TraceNormSolution:
+    """The global minimum of F(X) + `lam` ‖X‖_*. The rank is found on the way, and the work is in float64.
+
+    Args:
+        loss: a `CompletionLoss`, `RegressionLoss` or `SmoothLoss`.
+        tol: the relative duality gap at which to stop. Without a conjugate, the bound on (σ₁ − λ) / λ.
+        max_rank: the rank is not raised beyond this. If the minimum needs more, the status says so.
+        init: a solution to start from, such as that for a nearby `lam`.
+        callbacks, log_dir, progress: see `optim.minimize`. Records have the metrics `rank` and `lam`, which
+            starts high and falls to the one asked for.
+    """
+    lam = check_number("lam", lam.item() if isinstance(lam, Tensor) and lam.numel() == 1 else lam, positive=True)
+    with Run(max_iter, callbacks, log_dir, progress) as run:
+        solver = Solver(loss, run, tol, max_rank, seed)
+        if init is not None and not isinstance(init, TraceNormSolution):
+            raise TypeError(f"init must be a TraceNormSolution, got {type(init).__name__}")
+        if init is not None and (init._loss.shape != loss.shape or init.rank > solver.max_rank):
+            raise ValueError(
+                f"init has shape {init._loss.shape} and rank {init.rank}, but the problem has shape "
+                f"{loss.shape} and rank at most {solver.max_rank}"
+            )
+        if init is None:
+            solution = solver.solve(lam, solver.origin, math.inf)
+        else:
+            start = Triples(*(part.to(loss._like) for part in init._point))
+            solution = solver.solve(lam, Gradient.at(loss, start), init.lam)
+        run.result(solution.result.status, solution.objective)
+        return solution
+
+
+@dataclass
+class _Plan:
+    """What the next stage is to do.
+
+    A small λ hides the rank: any excess of rank fits the data, and only the weak penalty would remove it. So
+    the `working` λ comes down to `lam` in stages, and faster while the rank stays the same. A stage ends when
+    its defect is below `target`, or when the gap would be closed if S⊥ still had the norm `outside`. Then
+    `block` directions are examined for a rank update.
+    """
+
+    lam: float
+    working: float
+    target: float = 0.0
+    outside: float = 0.0
+    block: int = _FIRST_BLOCK
+    lowering: float = _LOWERING
+
+    def after_growth(self, count: int, excess: float) -> None:
+        self.target, self.outside, self.lowering = _ROUGH, 0.0, _LOWERING
+        if self.working == self.lam:
+            self.target *= min(excess, 1.0)
+        elif count < self.block:
+            self.working = max(self.lam, _LOWERING * self.working)
+        self.block = max(_FIRST_BLOCK, 2 * count)
+
+    def lower(self) -> None:
+        self.lowering **= 2
+        self.working = max(self.lam, self.lowering * self.working)
+        self.target, self.outside, self.block = _ROUGH, 0.0, 2
+
+
+class Solver:
+    """The alternation of table 5.2, for one value of λ after another within one `run`."""
+
+    def __init__(self, loss: Loss, run: Run, tol: float, max_rank: int | None, seed: int) -> None:
+        if not isinstance(loss, Loss):
+            raise TypeError(
+                "loss must be CompletionLoss(data), RegressionLoss(X, Y) or SmoothLoss(function, shape), "
+                f"got {type(loss).__name__}"
+            )
+        self.loss, self.run, self.tol = loss, run, check_number("tol", tol)
+        self.max_rank = min(loss.shape) if max_rank is None else check_rank(max_rank, *loss.shape, name="max_rank")
+        self.generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+        with torch.no_grad():
+            self.origin = Gradient.at(loss, Triples.zero(loss))
+            probe = self.origin.expansion.multiply(loss._like.new_ones(loss.shape[1], 1))
+        if not (math.isfinite(self.origin.expansion.value) and probe.isfinite().all()):
+            raise ValueError("the loss or its gradient is not finite at the zero matrix")
+
+    @torch.no_grad()
+    def solve(self, lam: float, start: Gradient, start_lam: float) -> TraceNormSolution:
+        """The solution at `lam`, from a `start` that suits `start_lam`."""
+        at, first = start, len(self.run.history)
+        plan = _Plan(lam, max(lam, _LOWERING * start_lam) if start.point.rank else lam)
+        # With the rank likely right already, there is no call to pause and examine it.
+        plan.target = _ROUGH if plan.working > lam else 0.0
+        try:
+            while True:
+                at, status = self._descend(at, plan)
+                if status not in _STAGE_ENDS:
+                    break
+                accuracy = self.tol if plan.working == lam else None
+                directions, plan.outside = at.outside(plan.block, lam, accuracy, self.generator)
+                certificate = None if accuracy is None else at.certificate(lam, plan.outside)
+                if certificate and certificate.gap <= self.tol:
+                    return self._solution(lam, at, certificate, Status.CONVERGED, first)
+                at, ending = self._advance(at, directions, plan, status)
+                if ending and certificate:
+                    return self._solution(lam, at, certificate, ending, first)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        certificate = at.certificate(lam, at.outside(1, lam, self.tol, self.generator)[1])
+        return self._solution(lam, at, certificate, status, first)
+
+    def _advance(
+        self, at: Gradient, directions: Triples, plan: _Plan, status: Status
+    ) -> tuple[Gradient, Status | None]:
+        """After a stage that left the gap open: raise the rank, lower the working λ, or ask for more accuracy."""
+        if not at.point.rank and directions.rank:
+            plan.working = max(plan.lam, _LOWERING * float(directions.s[0]))
+        # Singular values that exceed λ by less than the defect may be artefacts of it.
+        defect, stuck = at.defect(plan.working), status is not Status.CONVERGED
+        wanted = 0 if stuck and defect > _ROUGH else int((directions.s > plan.working * (1 + defect)).sum())
+        count = min(wanted, self.max_rank - at.point.rank)
+        if count and (grown := grow(self.loss, plan.working, at, directions.take(slice(count)))):
+            plan.after_growth(count, float(directions.s[0]) / plan.working - 1)
+            return grown, None
+        if plan.working > plan.lam:
+            plan.lower()
+        elif wanted and not count and (stuck or defect <= self.tol):
+            return at, Status.RANK_LIMIT
+        elif stuck or not defect:
+            return at, status if stuck else Status.PRECISION_LIMIT
+        elif wanted and not count:
+            plan.target = self.tol
+        else:
+            plan.target = 0.0 if plan.outside < plan.lam * (1 - defect) else defect / 30
+        return at, None
+
+    def _descend(self, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
+        """One stage of trust regions. Components that die on the way are removed."""
+        lam, working = plan.lam, plan.working
+        pruned: Gradient | None = None
+
+        def observe(current: Iterate) -> None:
+            nonlocal at
+            at = _gradient(objective, current.x)
+            current.metrics.update(rank=at.point.rank, lam=working)
+
+        def criterion(current: Iterate) -> Status | None:
+            nonlocal pruned
+            if working == lam and at.certificate(lam, plan.outside).gap <= self.tol:
+                return Status.CONVERGED
+            pruned = prune(self.loss, working, at)
+            return Status.CONVERGED if pruned or at.defect(working) <= plan.target else None
+
+        while at.point.rank:
+            objective, pruned = PolarPenalized(self.loss, working, at.point.rank), None
+            x = objective.geometry.from_svd(*at.point)
+            _, status = self.run.solve(objective, x, TRUST_REGIONS, criterion, observe=observe)
+            if pruned is None:
+                return at, status
+            at = pruned
+        if self.run.exhausted:
+            return at, Status.MAX_ITERATIONS
+        return at, self.run.record([], at.expansion.value, 0.0, 0.0, {"rank": 0, "lam": lam}) or Status.CONVERGED
+
+    def _solution(
+        self, lam: float, at: Gradient, certificate: Certificate, status: Status, first: int
+    ) -> TraceNormSolution:
+        history = [
+            dataclasses.replace(record, iteration=place) for place, record in enumerate(self.run.history[first:])
+        ]
+        objective, bound, gap, excess = certificate
+        result = Result(status, max(len(history) - 1, 0), objective, history)
+        gap_if_known = None if bound is None else gap
+        return TraceNormSolution(
+            lam, *at.point, at.point.rank, objective, bound, gap_if_known, excess, result, self.loss
+        )
+
+
+def _gradient(objective: PolarPenalized, x: Tensor) -> Gradient:
+    U, B, V = objective.geometry.factors(x)
+    s, Q = (part.flip(-1) for part in positive_eigh(B))
+    expansion, SV, _ = objective.expanded(x)
+    return Gradient(Triples(U @ Q, s, V @ Q), expansion, SV @ Q, expansion.multiply_transposed(U @ Q))

@@ -1,0 +1,184 @@
+"""The entries of a Tucker tensor at given indices, and the adjoint of that map.
+
+Sorted indices form a tree: level k has a node for each distinct prefix (i₁, …, i_k). The core is contracted
+with one factor per level, so entries of one slice or fibre share all work above them. From one level to the
+next this is a sampled matrix product, which the matrix kernels do.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg import dot, to_double
+from ._entries import Entries
+from ._pattern import Pattern
+
+# Entries are split into blocks until no level of a block's tree holds more numbers than this.
+_BLOCK_NUMBERS = 1 << 21
+# A call of a sparse kernel costs about as much as this many cells of a dense product.
+_CALL_CELLS = 8000
+
+
+def sort_keys(indices: Tensor, sizes: Sequence[int]) -> Tensor:
+    """An integer for each column of `indices` that orders columns as their indices do."""
+    keys, bound = indices.new_zeros(indices.shape[1], dtype=torch.int64), 1
+    for index, size in zip(indices, sizes, strict=True):
+        if bound * size >= 2**63:
+            distinct, keys = keys.unique(return_inverse=True)
+            bound = len(distinct)
+        keys, bound = keys * size + index, bound * size
+    return keys
+
+
+def sum_of_squares(values: Tensor) -> float:
+    values = to_double(values)
+    return float(dot(values, values))
+
+
+def _reversed(core: Tensor) -> Tensor:
+    return core.permute(*reversed(range(core.ndim)))
+
+
+class _Level:
+    """Contracts a state (width, parents, rank) with one factor's rows, giving (width, children)."""
+
+    def __init__(self, parents: Tensor, columns: Tensor, size: int, like: Tensor) -> None:
+        self.children, count = len(columns), int(parents[-1]) + 1
+        present = torch.bincount(columns, minlength=size) > 0
+        self.used = present.nonzero().squeeze(1)
+        self.cells = count * len(self.used)
+        self.sparse: Entries | None = None
+        if self.cells <= 2 * self.children + _CALL_CELLS:
+            self.places = parents * len(self.used) + (present.cumsum(0) - 1)[columns]
+        else:
+            pointers = torch.nn.functional.pad(torch.bincount(parents).cumsum(0), (1, 0))
+            self.sparse = Entries(Pattern((count, size), pointers, columns.int()), like)
+
+    def forward(self, state: Tensor, U: Tensor) -> Tensor:
+        if self.sparse is None:
+            return (state @ U[self.used].mT).flatten(1).index_select(1, self.places)
+        return torch.stack([self.sparse.sample(G, U) for G in state])
+
+    def adjoint(self, state: Tensor, U: Tensor, weights: Tensor, in_U: Tensor) -> Tensor:
+        """The gradient of ⟨weights, forward(state, U)⟩ in the state. That in U is added to `in_U`."""
+        if self.sparse is None:
+            grid = weights.new_zeros(len(weights), self.cells).index_add_(1, self.places, weights)
+            grid = grid.view(-1, len(self.used))
+            in_U.index_add_(0, self.used, grid.mT @ state.flatten(0, 1))
+            return (grid @ U[self.used]).view_as(state)
+        for G, row in zip(state, weights, strict=True):
+            in_U += self.sparse.multiply_transposed(row, G)
+        return torch.stack([self.sparse.multiply(row, U) for row in weights])
+
+
+def _regrouped(flat: Tensor, rank: int) -> Tensor:
+    """(width · rank, nodes) as a state (width, nodes, rank)."""
+    return flat.reshape(-1, rank, flat.shape[1]).mT.contiguous()
+
+
+class _Tree:
+    """The levels of the sorted entries in `span`."""
+
+    def __init__(self, indices: Tensor, span: slice, sizes: Sequence[int], like: Tensor) -> None:
+        self.span, self.levels = span, []
+        block = indices[:, span]
+        starts = torch.arange(block.shape[1], device=block.device) == 0
+        for mode, (index, size) in enumerate(zip(block, sizes, strict=True)):
+            parents = starts.cumsum(0) - 1
+            # A repeated index is a repeated measurement, and keeps a leaf of its own.
+            starts[1:] |= True if mode == len(sizes) - 1 else index.diff() != 0
+            self.levels.append(_Level(parents[starts], index[starts].long(), size, like))
+
+    def numbers(self, ranks: Sequence[int]) -> int:
+        return max(level.children * math.prod(ranks[mode + 1 :]) for mode, level in enumerate(self.levels))
+
+    def forward(self, core: Tensor, frames: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The entries, and the state that entered each level."""
+        flat, states = _reversed(core).reshape(-1, 1), []
+        for level, U in zip(self.levels, frames, strict=True):
+            states.append(_regrouped(flat, U.shape[1]))
+            flat = level.forward(states[-1], U)
+        return flat[0], states
+
+    def add_adjoint(
+        self, states: list[Tensor], frames: Sequence[Tensor], weights: Tensor, totals: Sequence[Tensor]
+    ) -> None:
+        flat = weights.unsqueeze(0)
+        for level, U, in_U in zip(self.levels[::-1], frames[::-1], totals[:0:-1], strict=True):
+            flat = level.adjoint(states.pop(), U, flat.contiguous(), in_U).mT.flatten(0, 1)
+        totals[0].add_(_reversed(flat.reshape(totals[0].shape[::-1])))
+
+    def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
+        flat, moving = (_reversed(C).reshape(-1, 1) for C in (factors[0], velocities[0]))
+        for level, U, u_U in zip(self.levels, factors[1:], velocities[1:], strict=True):
+            state = _regrouped(flat, U.shape[1])
+            moving = level.forward(_regrouped(moving, U.shape[1]), U).add_(level.forward(state, u_U))
+            if level is not self.levels[-1]:
+                flat = level.forward(state, U)
+        return moving[0]
+
+
+class TensorSamples:
+    """`values` at `indices` (d x count), which must be sorted. `factors` below are (core, U₁, …, U_d)."""
+
+    def __init__(self, indices: Tensor, values: Tensor, sizes: tuple[int, ...]) -> None:
+        self.indices, self.values, self.sizes = indices, values, sizes
+        self._trees = [self._tree(0, len(values))] if len(values) else []
+
+    @classmethod
+    def sorted(cls, indices: Tensor, values: Tensor, sizes: tuple[int, ...]) -> "TensorSamples":
+        order = sort_keys(indices, sizes).argsort(stable=True)
+        return cls(indices[:, order], values[order], sizes)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def fraction(self) -> float:
+        return len(self) / math.prod(self.sizes)
+
+    def select(self, keep: Tensor) -> "TensorSamples":
+        return TensorSamples(self.indices[:, keep], self.values[keep], self.sizes)
+
+    def _tree(self, start: int, stop: int) -> _Tree:
+        return _Tree(self.indices, slice(start, stop), self.sizes, self.values)
+
+    def _blocks(self, ranks: Sequence[int]) -> Iterator[_Tree]:
+        """The trees, after halving those that are too large for these ranks."""
+        limit, place = max(_BLOCK_NUMBERS, 16 * math.prod(ranks)), 0
+        while place < len(self._trees):
+            tree = self._trees[place]
+            if tree.numbers(ranks) > limit:
+                start, stop = tree.span.start, tree.span.stop
+                middle = (start + stop) // 2
+                self._trees[place : place + 1] = [self._tree(start, middle), self._tree(middle, stop)]
+            else:
+                place += 1
+                yield tree
+
+    def sample(self, factors: Sequence[Tensor]) -> Tensor:
+        out = torch.empty_like(self.values)
+        for tree in self._blocks(factors[0].shape):
+            out[tree.span] = tree.forward(factors[0], factors[1:])[0]
+        return out
+
+    def misfit(self, factors: Sequence[Tensor]) -> float:
+        """The sum of squared residuals."""
+        return sum_of_squares(self.sample(factors) - self.values)
+
+    def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
+        """The derivative of `sample` as the factors move."""
+        return torch.cat([tree.velocity(factors, velocities) for tree in self._blocks(factors[0].shape)])
+
+    def pull_back(self, factors: Sequence[Tensor], weights: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
+        """The adjoint of `velocity` applied to `weights`, which by default are the residuals. Returns both."""
+        totals = [factor.new_zeros(factor.shape) for factor in factors]
+        used = torch.empty_like(self.values) if weights is None else weights
+        for tree in self._blocks(factors[0].shape):
+            sampled, states = tree.forward(factors[0], factors[1:])
+            if weights is None:
+                used[tree.span] = sampled - self.values[tree.span]
+            tree.add_adjoint(states, factors[1:], used[tree.span], totals)
+        return used, totals
