@@ -9,6 +9,7 @@ import importlib
 import inspect
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -188,7 +189,9 @@ def test_every_released_call_still_fits(path):
 def test_pickled_objects_answer_as_they_did(path, name):
     data, expected = pickle.loads(path.read_bytes())[name]
     opened = pickle.loads(data)
-    for copy in (pickle.loads(pickle.dumps(opened)), opened):
+    again = pickle.dumps(opened, 2)
+    assert not re.search(rb"torchlr[\w.]*\._", again), "a new pickle names a private module"
+    for copy in (pickle.loads(again), opened):
         for answer, old in zip(OBJECTS[name][1](copy), expected, strict=True):
             assert np.asarray(torch.as_tensor(answer).detach()) == pytest.approx(old, rel=1e-5, abs=1e-6)
 

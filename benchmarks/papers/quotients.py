@@ -10,8 +10,8 @@ from torchlr.completion.matrix._starts import random
 from torchlr.datasets import CompletionProblem, low_rank_matrix
 from torchlr.geometry import Embedded, FixedRank, Polar, SubspaceProjection, TwoFactor
 from torchlr.objectives import LeastSquares
+from torchlr.optim import Iterate, Run
 from torchlr.optim._rtr import TrustRegions
-from torchlr.optim._run import Run
 
 from .report import Panel, Report, Setting
 from .runs import Trace, solve, solve_from, summary
@@ -74,7 +74,7 @@ def _cautious_trust_regions(problem: CompletionProblem, space: FixedRank) -> Tra
     method = _CappedTrustRegions(max_inner=100, radius=length / 64, largest=16 * length)
     # A run that has lost its way takes long inner solves, so those are rationed too.
     with Run(100, [trace, lambda _: trace.hessian_products > 400]) as run:
-        run.solve(objective, x, method, lambda _: None)
+        run.descend(Iterate(objective, x), method, rules=[])
     return trace
 
 

@@ -283,3 +283,23 @@ def test_an_interrupt_between_two_ranks_keeps_the_lower(monkeypatch):
     model = complete(NOISY.train, regularization=0, rank_strategy="grow")
     assert model.result.status is Status.INTERRUPTED and model.rank == 1
     assert model.result.loss == pytest.approx(float(NOISY.train.squared_error(*model.factors())))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
+def test_the_default_fit_stops_at_its_tolerance(tol):
+    problem = low_rank_matrix(120, 90, 3, 5)
+    model = complete(problem.train, tol=tol)
+    residual = (model.result.loss / problem.train.values.square().sum()) ** 0.5
+    assert model.result.status is Status.CONVERGED and model.rank == 3 and tol / 100 < residual <= tol
+
+
+def test_on_noisy_data_a_smaller_tolerance_takes_more_sweeps():
+    loose, default, tight = (complete(NOISY.train, tol=tol).result for tol in (0.9, None, 1e-14))
+    assert loose.iterations < default.iterations < tight.iterations and tight.converged
+
+
+@pytest.mark.parametrize("rank", [None, 3])
+def test_a_warm_start_from_an_unfinished_fit_still_shares_components(rank):
+    truth = normal(200, 3) @ normal(3, 200, seed=1)
+    data = truth.where(clustered_pattern("band"), torch.nan)
+    assert relative_error(complete(data, rank, init=complete(data, rank, max_iter=5)).dense(), truth) < 1e-8

@@ -17,6 +17,7 @@ from torchlr.io import _container
 
 PROBLEM = low_rank_matrix(60, 40, 2, 7, noise=0.1)
 ROWS, COLS, VALUES = PROBLEM.train.rows, PROBLEM.train.cols, PROBLEM.train.values
+WEIGHTS = 1 + ROWS % 2
 TRUTH = PROBLEM.G @ PROBLEM.H.T
 KINDS = [{}, {"rank": 2, "regularization": 0.1}, {"rank": 2, "regularization": 0}]
 
@@ -166,10 +167,11 @@ def test_models_of_every_format_version_open_whole(name, mean, std, folded):
     assert model.recommend("u3", 1)[0].tolist() == [10] and model.result.converged
 
 
-def test_checkpoints_of_every_format_version_resume(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_of_every_format_version_resume(tmp_path, version):
     data = low_rank_matrix(12, 10, 1, 4, noise=0.1).train
     triples = [f"u{row}" for row in data.rows.tolist()], 2 * data.cols, data.values
-    resumed = complete(triples, checkpoint=shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path))
+    resumed = complete(triples, checkpoint=shutil.copy(STORED / f"checkpoint-{version}.safetensors", tmp_path))
     assert resumed.result.history[0].loss < 0.1 * float(data.values.square().sum())
     assert relative_error(resumed.dense(), complete(triples).dense()) < 0.02
 
@@ -181,3 +183,31 @@ def test_rows_with_far_fewer_entries_than_any_in_training_get_modest_predictions
     model, cols = complete((data.rows, data.cols, data.values)), torch.arange(50)
     assert model.predict(99, cols).std() < 0.5 * data.values.std()
     assert model.fold_in(([99], [1], [0.0])).predict(99, cols).std() < 0.5 * data.values.std()
+
+
+def test_a_first_format_checkpoint_with_a_hold_out_resumes_only_on_its_own_data(tmp_path):
+    data, path = low_rank_matrix(12, 10, 1, 4, noise=0.1).train, STORED / "checkpoint-1-held-out.safetensors"
+    users = [f"u{row}" for row in data.rows.tolist()]
+    options = {"regularization": 0.1, "validation": 0.2, "seed": 3, "checkpoint": shutil.copy(path, tmp_path)}
+    with pytest.raises(ValueError, match="not a checkpoint of this data"):
+        complete((users, data.cols, 2 * data.values), 1, **options)
+    resumed = complete((users, data.cols, data.values), 1, **options)
+    assert resumed.result.converged and resumed.result.history[0].loss < 0.2 * float(data.values.square().sum())
+
+
+@pytest.mark.parametrize("change", ["values", "places", "weights", "validation"])
+def test_a_checkpoint_knows_its_data_but_not_the_order_of_the_entries(change, tmp_path):
+    def fit(rows=ROWS, cols=COLS, values=VALUES, weights=WEIGHTS, validation=PROBLEM.test):
+        data = torchlr.Observations(rows, cols, values, (60, 40), weights)
+        return complete(data, validation=validation, max_iter=1, checkpoint=tmp_path / "checkpoint").result.history
+
+    changes = {
+        "values": {"values": VALUES.flip(0)},
+        "places": {"cols": 39 - COLS},
+        "weights": {"weights": 3 - WEIGHTS},
+        "validation": {"validation": PROBLEM.train},
+    }
+    first = fit()
+    with pytest.raises(ValueError, match="not a checkpoint of this data"):
+        fit(**changes[change])
+    assert fit(ROWS.flip(0), COLS.flip(0), VALUES.flip(0), WEIGHTS.flip(0))[0].loss == pytest.approx(first[-1].loss)

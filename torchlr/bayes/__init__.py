@@ -5,5 +5,6 @@ Start with `_posterior.py`, then `_variational.py`. Nothing here is public.
 
 from ._belief import Belief, around
 from ._fold_in import fold_in
+from ._pattern_prior import signatures
 from ._posterior import Posterior, Prior
 from ._variational import Variational

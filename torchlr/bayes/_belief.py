@@ -31,6 +31,9 @@ class Belief:
         parts = {name: getattr(self, name).to(device, dtype) for name in ("rows", "cols", "units")}
         return dataclasses.replace(self, **parts)
 
+    def without_covariances(self) -> "Belief":
+        return dataclasses.replace(self, rows=self.rows.without_covariances(), cols=self.cols.without_covariances())
+
     def take(self, rows: Tensor, cols: Tensor) -> "Belief":
         """The belief about these positions, with the prior standing in for −1."""
         units = self.units.take(cols if self.units.axis else rows)

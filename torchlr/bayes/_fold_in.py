@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data import Units, line_units
-from ..linalg import to_double, triangle
-from ..sparse import Entries, kernels_for
+from ..linalg import to_double
+from ..sparse import Entries, RowSystems, block_products
 from ._belief import Belief
 from ._posterior import Evidence, Posterior, pattern_coordinates, pattern_features
 
@@ -17,25 +17,22 @@ def _informed(
     side: Posterior, members: Tensor, is_new: bool, entries: Entries, other: Posterior, belief: Belief
 ) -> Posterior:
     """`side` with `members` updated by `entries`, whose rows they are. What was believed before is the prior."""
-    before, kernels = side.take(members).to(dtype=entries.values.dtype), kernels_for(entries.values)
+    before = side.take(members).to(dtype=entries.values.dtype)
     assert before.covariances is not None and side.covariances is not None
     other = (other if belief.learned else other.without_covariances()).to(dtype=entries.values.dtype)
-    means, size = before.means, before.means.shape[1]
+    means = before.means
     if is_new:
         features, prior = pattern_features(entries, other.signatures), before.prior
         means = means + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes
     evidence, noise = Evidence.gather(entries, other, belief.biased), before.noise.unsqueeze(1)
-    blocks, nothing = before.covariances.clone(), means.new_zeros(triangle(size))
-    kernels.invert_blocks(blocks, size, None, nothing)
+    precisions = RowSystems(before.covariances.clone()).inverses
+    systems = RowSystems(precisions + evidence.blocks / noise)
     # Solving for the change keeps its digits when the belief is already sharp.
-    pull = (evidence.linear - kernels.apply_blocks(evidence.blocks, means)) / noise
-    blocks += evidence.blocks / noise
-    kernels.invert_blocks(blocks, size, None, nothing)
-    means = means + kernels.apply_blocks(blocks, pull)
+    means = means + systems.solve((evidence.linear - block_products(evidence.blocks, means)) / noise)
     return dataclasses.replace(
         side,
         means=side.means.index_copy(0, members, means.to(side.means)),
-        covariances=side.covariances.index_copy(0, members, blocks.to(side.means)),
+        covariances=side.covariances.index_copy(0, members, systems.inverses.to(side.means)),
     )
 
 

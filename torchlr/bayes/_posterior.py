@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..linalg import pack, positive_inverse, to_double
-from ..sparse import Lines, kernels_for
+from ..sparse import Lines, RowSystems
 
 
 @dataclass(frozen=True)
@@ -113,17 +113,17 @@ class Evidence:
 
     @classmethod
     def gather(cls, entries: Lines, other: Posterior, biased: bool) -> "Evidence":
-        size, trust = other.means.shape[1], other.noise.reciprocal()
-        blocks, constant = entries.grams(other.means, other.covariances, trust), entries.row_squares(trust)
-        weighted, trust = entries.weighted(entries.values), trust.unsqueeze(1)
+        size, precisions = other.means.shape[1], other.noise.reciprocal()
+        blocks, constant = entries.grams(other.means, other.covariances, precisions), entries.row_squares(precisions)
+        weighted, precisions = entries.weighted(entries.values), precisions.unsqueeze(1)
         if not biased:
-            return cls(blocks, entries.multiply(weighted, other.means * trust), constant)
+            return cls(blocks, entries.multiply(weighted, other.means * precisions), constant)
         # The blocks are moments of (h, b). But b belongs to the target, y − b, and the regressor in its place is 1.
         table, with_bias = (
             torch.cat([regressors(other.means, biased), other.means[:, -1:]], 1),
             blocks[:, -size:],
         )
-        sums, plain = entries.multiply(weighted, table.mul_(trust)), entries.multiply(entries.weights, table)
+        sums, plain = entries.multiply(weighted, table.mul_(precisions)), entries.multiply(entries.weights, table)
         linear = sums[:, :-1] - torch.cat([with_bias[:, :-1], plain[:, -1:]], 1)
         constant += with_bias[:, -1] - 2 * sums[:, -1]
         with_bias.copy_(plain[:, :-1])
@@ -131,7 +131,6 @@ class Evidence:
 
     def posterior(self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The means and packed covariances under a shared prior. The covariances overwrite `blocks`."""
-        precision, kernels = positive_inverse(to_double(prior_covariance)).to(noise), kernels_for(self.blocks)
-        kernels.invert_blocks(self.blocks, len(precision), noise.reciprocal(), pack(precision))
-        pull = torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))
-        return kernels.apply_blocks(self.blocks, pull), self.blocks
+        precision = positive_inverse(to_double(prior_covariance)).to(noise)
+        systems = RowSystems(self.blocks, precision, noise.reciprocal())
+        return systems.solve(torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))), systems.inverses

@@ -17,7 +17,7 @@ from ..linalg import gram, pack, positive_inverse, spectral_function, to_double,
 from ..objectives import Estimate
 from ..sparse import Entries
 from ._belief import Belief
-from ._pattern_prior import PriorFit, signatures
+from ._pattern_prior import PriorFit
 from ._posterior import Evidence, Posterior, Prior
 
 # A row's or column's own noise level is pulled toward the common one as if by this many entries.
@@ -25,23 +25,34 @@ _NOISE_PRIOR_ENTRIES = 50
 
 
 class Variational:
-    """The state of a fit: `sides` holds the rows and the columns. The noise is not let below `noise_floor`."""
+    """The state of a fit: `sides` holds the posteriors of the rows and of the columns."""
 
-    def __init__(self, entries: Entries, start: Estimate, generator: torch.Generator) -> None:
-        self.entries, self.biased = entries, start.biases is not None
+    def __init__(self, entries: Entries, sides: list[Posterior], biased: bool) -> None:
+        self.entries, self.sides, self.biased = entries, sides, biased
         self._lines = entries, entries.by_columns
-        self._signatures, self.clustered = signatures(entries, generator)
-        self.noise_floor = 0.0
-        self._fits = [PriorFit(self._lines[this], self._signatures[1 - this]) for this in (0, 1)]
-        like = start.G
+        self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures) for this in (0, 1)]
+
+    @classmethod
+    def around(cls, entries: Entries, start: Estimate, signatures: list[Tensor]) -> "Variational":
+        """The fit that begins at `start`, with all of its residual as noise."""
+        like, sides, lines = start.G, [], (entries, entries.by_columns)
         noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
-        self.sides: list[Posterior] = []
-        for means, fit, signature, level in zip(start.sides(), self._fits, self._signatures, (1.0, noise), strict=True):
-            # A generous first prior gives weak components the chance to prove themselves.
-            spread = (gram(means) / fit.members).to(like)
+        for means, own, signature, level in zip(start.sides(), lines, signatures, (1.0, noise), strict=True):
+            # The first prior is wider than the start, or a component that starts weak would be shrunk to zero.
+            spread = (gram(means) / (own.row_sums(None) > 0).sum()).to(like)
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
             prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
-            self.sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
+            sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
+        return cls(entries, sides, start.biases is not None)
+
+    @property
+    def ridges(self) -> list[Tensor]:
+        """What each side's prior has learned beside what its `Prior` holds."""
+        return [fit.ridges for fit in self._fits]
+
+    @ridges.setter
+    def ridges(self, ridges: list[Tensor]) -> None:
+        self._fits[0].ridges, self._fits[1].ridges = ridges
 
     def belief(self, units: Units) -> Belief:
         return Belief(self.sides[0], self.sides[1], units, self.biased, learned=True)
@@ -58,24 +69,20 @@ class Variational:
         """The variance of a typical entry's noise."""
         return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries.mean_weight
 
-    @property
-    def noise_is_held(self) -> bool:
-        return self.noise_floor > 0 and self.noise < 2 * self.noise_floor
-
     def release(self, this: int) -> None:
         """Free one side's covariances, the largest thing held. Its next update has no use for them."""
         self.sides[this] = self.sides[this].without_covariances()
 
-    def sweep(self, relaxation: float = 1.0) -> None:
+    def sweep(self, relaxation: float = 1.0, noise_floor: float = 0.0) -> None:
         """Update both sides. The means go `relaxation` times as far as the update says."""
         for this in (0, 1):
             self.release(this)
-            before, side = self.sides[this].means, self._updated(this)
+            before, side = self.sides[this].means, self._updated(this, noise_floor)
             if relaxation != 1:
                 side.means.lerp_(before, 1 - relaxation)
             self.sides[this] = side
 
-    def _updated(self, this: int) -> Posterior:
+    def _updated(self, this: int, noise_floor: float) -> Posterior:
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
         evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side.prior)
         means, covariances = evidence.posterior(side.noise, expected, side.prior.covariance)
@@ -89,12 +96,12 @@ class Variational:
             10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
         )
 
-        # Noisy lines count for less in the common level. Quiet ones must not count for more: constant lines are
-        # fitted exactly, and would draw it down to zero.
-        trust = side.noise.maximum(side.prior.noise).reciprocal()
-        common = (errors @ trust) / (fit.counts @ trust)
+        # The common noise level weighs each line by its precision, capped at the typical one: constant lines are
+        # fitted exactly, and would otherwise draw the level down to zero.
+        precisions = side.noise.maximum(side.prior.noise).reciprocal()
+        common = (errors @ precisions) / (fit.counts @ precisions)
         noise = (errors + _NOISE_PRIOR_ENTRIES * common) / (fit.counts + _NOISE_PRIOR_ENTRIES)
-        noise = noise.maximum(self.noise_floor * self.entries.mean_weight / other.prior.noise)
+        noise = noise.maximum(noise_floor * self.entries.mean_weight / other.prior.noise)
         covariance_sum = unpack((fit.seen.mT @ covariances).squeeze(0))
         typical = (noise * fit.counts).sum() / fit.counts.sum()
         return Posterior(means, covariances, noise, side.signatures, fit.fit(means, covariance_sum, typical))

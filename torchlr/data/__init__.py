@@ -5,10 +5,11 @@ Start with `_observations.py`. Tables need pandas, so they stand apart in `table
 
 from .._old_paths import publish
 from ._arrays import as_real, check_dtype, check_finite, is_array, is_sparse, to_tensor
+from ._held_out import held_out
 from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positions
 from ._matrices import from_array
 from ._observations import Observations, check_shape
 from ._tensors import as_indices, as_triple
-from ._units import Units, beyond_rounding, choose_units, is_rating_scale, line_units, typical_variance
+from ._units import Units, choose_units, is_rating_scale, line_units, slice_scales
 
 publish(__name__)

@@ -1,6 +1,10 @@
-"""The units in which regularization is learned: one scale for ratings, and one for each sensor in a table."""
+"""The one scaling, under which regularization is learned: one scale for all values, or one for each sensor.
+
+A sensor is a line of a matrix or a slice of a tensor. With one scale, large ones would decide the whole fit.
+"""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +24,7 @@ _UNEQUAL, _UNEQUAL_IF_SHORT = 5.0, 10.0
 class Units:
     """A value is its line's `centre` plus its line's `scale` times a standardized value.
 
-    The lines are the columns, or the rows if `axis` is 0. One more centre and scale, the last, serve unknown lines.
+    The lines are numbered along `axis`. One more centre and scale, the last, serve unknown lines.
     """
 
     centre: Tensor
@@ -77,16 +81,6 @@ def is_rating_scale(entries: Entries) -> bool:
     return not varied and entries.count > 4 * _MOST_LEVELS
 
 
-def beyond_rounding(variances: Tensor, means: Tensor, dtype: torch.dtype) -> Tensor:
-    """Which variances are more than values of this dtype get by being rounded near their mean."""
-    return variances > (10 * torch.finfo(dtype).eps * means) ** 2
-
-
-def typical_variance(variances: Tensor) -> Tensor:
-    """The geometric mean, which a few loud lines do not dominate."""
-    return variances.log().mean().exp()
-
-
 def _are_short(entries: Entries, axis: int) -> bool:
     return entries.shape[axis] > 2 * entries.shape[1 - axis]
 
@@ -98,7 +92,7 @@ def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> t
     means = torch.where(weights > 0, sums(entries.weighted(like)) / weights, fallback.centre[-1])
     centres = means if centred else torch.zeros_like(means)
     variances = to_double(sums(entries.weighted(_deviations(entries, axis, centres).square_()))) / weights
-    varying = beyond_rounding(variances, centres, like.dtype)
+    varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2  # Beyond what rounding explains.
     reliable = varying & (counts >= (8 if _are_short(entries, axis) else min(8, max(3, entries.shape[1 - axis] // 2))))
     spreads = torch.where(varying, variances.sqrt().to(like), 0.0)
     # A constant line has no scale of its own, and a few entries give a poor one. Its size stands in, up to the largest
@@ -111,19 +105,39 @@ def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> t
 
 
 def choose_units(entries: Entries, centred: bool) -> Units:
-    """Standardize the values as a whole, or each column (or row) apart if some would otherwise drown the others."""
-    mean, variance = (
-        (entries.mean, entries.variance) if centred else (0.0, entries.sum_of_squares / entries.total_weight)
-    )
-    chosen = whole = Units.uniform(entries.values, entries.shape[1], mean, variance**0.5 or abs(mean) or 1.0)
-    if is_rating_scale(entries):
-        return whole
-    most_unequal = 0.0
-    for axis in (1, 0):
+    """Standardize a matrix's values as a whole, or each column (or row) apart."""
+    return _most_unequal([(entries, 1), (entries, 0)], centred)[1]
+
+
+def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units:
+    """The same choice among a tensor's modes. Centres would raise the ranks, so it gives only scales, around 1."""
+    # Each mode's slices are the rows of a matrix, with all their entries in one column.
+    modes = zip(indices, sizes, strict=True)
+    lines = [(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0) for index, size in modes]
+    mode, units = _most_unequal(lines, centred=True)
+    if units.is_uniform:
+        return dataclasses.replace(Units.uniform(values, sizes[0], 0.0, 1.0), axis=0)
+    return Units(torch.zeros_like(units.scale), units.scale / _geometric_mean(units.scale[:-1]), mode)
+
+
+def _geometric_mean(numbers: Tensor) -> float:
+    """A typical size, which a few huge ones do not dominate."""
+    return float(numbers.log().mean().exp())
+
+
+def _most_unequal(candidates: Sequence[tuple[Entries, int]], centred: bool) -> tuple[int, Units]:
+    """Of several ways to see the same values as lines, the one whose scales differ most, and its units. If none
+    differs much, the units are those of the whole."""
+    entries = candidates[0][0]
+    mean = entries.mean if centred else 0.0
+    variance = entries.variance if centred else entries.sum_of_squares / entries.total_weight
+    whole = Units.uniform(entries.values, entries.shape[1], mean, variance**0.5 or abs(mean) or 1.0)
+    chosen, most_unequal = (0, whole), 0.0
+    for place, (entries, axis) in enumerate(() if is_rating_scale(candidates[0][0]) else candidates):
         own, variances = line_units(entries, axis, centred, whole)
         if len(variances) < 2:
             continue
-        typical = float(typical_variance(variances))
+        typical = _geometric_mean(variances)
         # Biases take up unequal means too. Own centres do better only if most lines have the entries for them.
         short = _are_short(entries, axis)
         spread = float(variances.mean()) if short or len(variances) < 0.75 * entries.shape[axis] else variance
@@ -132,5 +146,5 @@ def choose_units(entries: Entries, centred: bool) -> Units:
         else:
             needed = spread >= _UNEQUAL * typical or float(variances.min()) <= typical / 1e3
         if needed and variance / typical > most_unequal:
-            chosen, most_unequal = own, variance / typical
+            chosen, most_unequal = (place, own), variance / typical
     return chosen

@@ -12,8 +12,9 @@ from torch import Tensor
 from .._checks import check_integer
 from ..linalg import reciprocal
 from ..objectives import PairPenalized
+from ..optim import damped_step
 from ._bilinear_loss import BilinearLoss, Features, pair_scores
-from ._fitting import as_double, damped_step, make_generator, report
+from ._fitting import as_double, make_generator, report
 from ._low_rank_fit import checked_alpha, fit_low_rank
 
 _ARRAY = {"accept_sparse": "csr", "dtype": np.float64}

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..completion import complete
 from ..data import Observations
+from ._fitting import report
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -84,17 +84,15 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.model_ = complete(
+        model = complete(
             table.astype(np.float64, copy=False),
             self.rank,
             regularization=self.regularization,
             max_iter=self.max_iter,
             seed=seed,
         )
-        result = self.model_.result
-        self.rank_, self.n_iter_ = self.model_.rank, result.iterations
-        if not result.converged:
-            warnings.warn(result.status.advice, ConvergenceWarning, stacklevel=2)
+        report(model.result)
+        self.model_, self.rank_, self.n_iter_ = model, model.rank, model.result.iterations
         if (empty := np.isnan(table).all(0)).any():
             names = self.get_feature_names_out()[empty].tolist()
             warnings.warn(f"the columns {names} have no observed value, so theirs are guesses", stacklevel=2)

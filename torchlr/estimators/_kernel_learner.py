@@ -16,7 +16,7 @@ from .._checks import check_choice, check_number
 from .._memory import require_memory
 from ..linalg import sym
 from ..objectives import gram_objective
-from ..optim import METHODS, Run, Status
+from ..optim import METHODS, Iterate, Run, Status
 from ._constraints import Constraints, given_constraints, squared_lengths
 from ._embedding_losses import Projected
 from ._fitting import as_double, check_rank_of, levelled_off, make_generator, report
@@ -113,8 +113,8 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
                     )
                 loss, features, L = _problem(constraints, values, vectors, L, alpha, generator)
                 objective = gram_objective(loss, geometry, n, rank)
-                final, status = run.solve(objective, objective.point(L), method, levelled_off(tol))
-                L, vectors, value = objective.factor(final.x), features, final.loss
+                stage = run.descend(Iterate(objective, objective.point(L)), method, [levelled_off(tol)])
+                L, vectors, status, value = objective.factor(stage.kept.x), features, stage.status, stage.kept.loss
             self.result_ = run.result(status, value)
         Y = vectors @ L
         U, s, _ = torch.linalg.svd(Y - Y.mean(0), full_matrices=False)

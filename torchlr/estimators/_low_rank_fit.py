@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer, check_number
+from ..data import held_out
 from ..linalg import pair_svd
 from ..objectives import Loss, PairPenalized, SumOfSquares
-from ..optim import Iterate, Result, Run, Status
+from ..optim import Iterate, Result, Run, Status, When, pass_on_interrupt
 from ..solvers import TRUST_REGIONS, TraceNormSolution, Triples, trace_norm, trace_norm_path
 from ._fitting import make_generator
 
@@ -63,31 +64,29 @@ def _validated(split: Split, n: int, rank: int, generator: torch.Generator) -> t
     """The weight that is best on held-out samples, and the solution that it gave without them."""
     if n < 3:
         raise ValueError(f"choosing alpha needs at least 3 samples, got n_samples = {n}; give it a value")
-    order, held = torch.randperm(n, generator=generator), math.ceil(_HELD_OUT * n)
-    loss, validation = split(order[held:], order[:held])
+    held = held_out(n, _HELD_OUT, generator)
+    loss, validation = split((~held).nonzero().squeeze(1), held.nonzero().squeeze(1))
     path = trace_norm_path(loss, validation=validation, tol=_SELECTION_TOL, max_rank=rank)
-    if path[-1].result.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(path[-1].result.status)
     # The noise in the gradient, which the penalty has to match, grows as the root of the sample size.
-    return path.best.lam * math.sqrt(n / (n - held)), path.best
+    return path.best.lam * math.sqrt(n / int((~held).sum())), path.best
 
 
 def _unpenalized(loss: SumOfSquares, rank: int, tol: float, max_iter: int, generator: torch.Generator) -> Fit:
     zero, start = Triples.zero(loss).pair(), loss._least_squares(rank, generator)
     at_zero = loss._at(*zero).value
 
-    def criterion(current: Iterate) -> Status | None:
+    def is_solved(current: Iterate) -> bool:
         if loss._one_sided and current.loss <= math.sqrt(tol) * at_zero:
-            return Status.CONVERGED  # The margins are all but met, and their last digits rank nothing.
+            return True  # The margins are all but met, and their last digits rank nothing.
         # The preconditioned slope is about what one more step could gain.
-        small = tol**2 * (current.loss + tol * at_zero)
-        return Status.CONVERGED if current.slope(current.ascent) <= small else None
+        return current.slope(current.ascent) <= tol**2 * (current.loss + tol * at_zero)
 
     with Run(max_iter) as run:
         if not start[0].any():
             return Fit(*zero, 0.0, run.result(Status.CONVERGED, at_zero))
         objective = PairPenalized(loss, 0.0, start[0].shape[1])
-        final, status = run.solve(objective, objective.geometry.from_pair(*start), TRUST_REGIONS, criterion)
-        U, s, V = pair_svd(*objective.geometry.pair(final.x))
+        stage = run.descend(Iterate(objective, objective.geometry.from_pair(*start)), TRUST_REGIONS, [When(is_solved)])
+        U, s, V = pair_svd(*objective.geometry.pair(stage.kept.x))
         kept = s > 1e-13 * s[0]
-        return Fit((U * s.sqrt())[:, kept], (V * s.sqrt())[:, kept], 0.0, run.result(status, final.loss))
+        return Fit((U * s.sqrt())[:, kept], (V * s.sqrt())[:, kept], 0.0, run.result(stage.status, stage.kept.loss))

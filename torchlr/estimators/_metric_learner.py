@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from torch import Tensor
 from .._checks import check_choice, check_integer, check_number
 from ..linalg import compact_svd, reciprocal
 from ..objectives import FlatObjective, gram_objective
-from ..optim import METHODS, Run, Status
+from ..optim import METHODS, Epochs, Iterate, Objective, Run, Status, pass_on_interrupt
 from ._constraints import Constraints, given_constraints, squared_lengths
 from ._embedding_losses import NeighbourLoss, Projected
-from ._fitting import Epochs, as_double, check_rank_of, levelled_off, make_generator, report
+from ._fitting import as_double, check_rank_of, levelled_off, make_generator, report
 
 _PAIRS_PER_SAMPLE = 20
 _EPOCHS = 10
@@ -111,7 +111,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.components_ = np.zeros((rank, X.shape[1]))
         self.components_[: len(axes)] = (axes @ (to_features @ L).mT).numpy()
         self._n_features_out, self.n_iter_ = rank, max(self.result_.iterations, 1)
-        if self.batch_size is None or self.result_.status is Status.INTERRUPTED:
+        if self.batch_size is None or self.result_.status is not Status.MAX_ITERATIONS:
             report(self.result_)
         return self
 
@@ -134,14 +134,18 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         def on_batch(batch: Tensor | None) -> FlatObjective:
             return gram_objective(batches(batch), self.geometry, *L.shape)
 
-        objective, method, max_iter = on_batch(None), METHODS[self.optimizer], 200
+        objective, method, rules, max_iter = on_batch(None), METHODS[self.optimizer], [levelled_off(self.tol)], 200
         if self.batch_size is not None:
-            method, max_iter = Epochs(on_batch, size, self.batch_size, size, generator), _EPOCHS
+            count, rules, max_iter = -(-size // self.batch_size), [], _EPOCHS
+
+            def shuffled() -> Iterator[Objective]:
+                return map(on_batch, torch.randperm(size, generator=generator).tensor_split(count))
+
+            method = Epochs(shuffled, count, annealed=True)
         with Run(max_iter if self.max_iter is None else self.max_iter) as run:
-            criterion = levelled_off(self.tol) if self.batch_size is None else lambda _: None
-            final, status = run.solve(objective, objective.point(L), method, criterion)
-            self.result_ = run.result(status, final.loss)
-        return objective.factor(final.x)
+            stage = run.descend(Iterate(objective, objective.point(L)), method, rules)
+            self.result_ = run.result(stage.status, stage.kept.loss)
+        return objective.factor(stage.kept.x)
 
     def transform(self, X: Any) -> np.ndarray:
         """Coordinates whose Euclidean distances are the learned ones."""
@@ -209,12 +213,12 @@ def _scouted(loss: Projected, directions: Tensor, rank: int) -> Tensor:
     if wide.shape == plain.shape:
         return plain
     objective = gram_objective(loss, "flat", *wide.shape)
-    with Run(_SCOUT_ITERATIONS) as run:
-        final, status = run.solve(objective, objective.point(wide), METHODS["rlbfgs"], levelled_off(1e-2))
-    if status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    axes = torch.linalg.svd(loss.X @ final.x, full_matrices=False).Vh[:rank]
-    return min(plain, final.x @ axes.mT, key=lambda L: loss.evaluate(L)[0])
+    stage = Run(_SCOUT_ITERATIONS).descend(
+        Iterate(objective, objective.point(wide)), METHODS["rlbfgs"], [levelled_off(1e-2)]
+    )
+    pass_on_interrupt(stage.status)
+    axes = torch.linalg.svd(loss.X @ stage.kept.x, full_matrices=False).Vh[:rank]
+    return min(plain, stage.kept.x @ axes.mT, key=lambda L: loss.evaluate(L)[0])
 
 
 def _hinge_problem(

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._checks import check_integer, check_number
 from ..geometry import Grassmann
-from ..linalg import floored, gram, orthonormal, partial_svd
+from ..linalg import floored, gram, orthonormal, pack, partial_svd, unpack
+from ..sparse import RowSystems
 from ._fitting import as_double, check_rank_of, make_generator
 
 _PASSES_WITH_GAPS = 10
@@ -153,9 +154,9 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         variances, covariance = as_double(self.explained_variance_), U.new_zeros(U.shape[1], U.shape[1])
         ridge = (self.noise_variance_ / floored(variances) + 1e-10).diag()
         for rows in gaps.any(1).nonzero().squeeze(1).split(max(1, (1 << 22) // U.numel())):
-            inverses = torch.linalg.inv((U.mT * ~gaps[rows].unsqueeze(1)) @ U + ridge)
-            A[rows] = (inverses * A[rows].unsqueeze(1)).sum(2)
-            covariance += self.noise_variance_ * inverses.sum(0) / len(X)
+            systems = RowSystems(pack((U.mT * ~gaps[rows].unsqueeze(1)) @ U), ridge)
+            A[rows] = systems.solve(A[rows])
+            covariance += self.noise_variance_ * unpack(systems.inverses.sum(0)) / len(X)
         return A, covariance
 
     def transform(self, X: Any) -> np.ndarray:

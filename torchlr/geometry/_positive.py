@@ -1,5 +1,6 @@
 """Vectors with positive entries, with the metric Σ uᵢvᵢ / xᵢ², which is flat in log x."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,14 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ._base import Geometry
+
+
+def bounded_exponents(exponents: Tensor) -> Tensor:
+    """The exponents of a geodesic step, shortened if it would change a scale by more than the dtype has digits.
+
+    Near a singular point a step that is short as a tensor is enormous in the metric, and would overflow.
+    """
+    return exponents / (exponents.abs().amax() / -math.log(torch.finfo(exponents.dtype).eps)).clamp_min(1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class Positive(Geometry):
         return egrad * u / x
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.from_dense(x * (u / x).exp())
+        return self.from_dense(x * bounded_exponents(u / x).exp())
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return u / x * y

@@ -4,7 +4,7 @@
     log_euclidean   the dot product of the velocities of log W
     flat            the dot product of the shortest velocities of G, where W = G Gᵀ (Bures–Wasserstein)
 
-Each retraction follows the metric's geodesics.
+Each retraction follows the metric's geodesics, the first two for as far as `bounded_exponents` allows.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer
-from ..linalg import floored, positive_eigh, sym, to_double
+from ..linalg import floored, positive_eigh, spectral_function, sym, to_double
 from ._base import Geometry
+from ._positive import bounded_exponents
 
 
 class _Eigenbasis:
@@ -114,9 +115,25 @@ class SPD(Geometry):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         basis = _Eigenbasis(x)
         w, velocity, mean = basis.w, basis.enter(u), basis.mean(self.metric)
-        if self.metric == "affine":
-            return basis.leave(_exponential(velocity / mean) * mean)
         if self.metric == "flat":
             G = w.sqrt().diag() + 2 * velocity / mean**2 * w.sqrt()
             return basis.leave(G @ G.mT)
-        return basis.leave(_exponential(w.log().diag() + velocity / mean))
+        exponents, Q = torch.linalg.eigh(velocity / mean)
+        exponents = bounded_exponents(exponents)
+        if self.metric == "affine":
+            return basis.leave((Q * exponents.exp()) @ Q.mT * mean)
+        return basis.leave(_exponential(w.log().diag() + (Q * exponents) @ Q.mT))
+
+    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """Parallel transport. These metrics are relative to W, so a vector that was merely copied would change its
+        length by as much as W has changed."""
+        if self.metric == "flat":
+            return sym(u)
+        start = _Eigenbasis(x)
+        relative = start.enter(u) / start.mean(self.metric)
+        if self.metric == "affine":
+            root = spectral_function(start.enter(y) / start.mean("affine"), torch.sqrt)
+            return start.leave(root @ relative @ root * start.mean("affine"))
+        end = _Eigenbasis(y)
+        turn = end.Q.mT @ start.Q
+        return end.leave(turn @ relative @ turn.mT * end.mean(self.metric))

@@ -14,6 +14,7 @@ from ._tucker import Tucker
 
 _STEPS = np.logspace(-8, 0, 33)
 _FITTED_STEPS = 5
+_SAMPLES = 32
 
 
 def _point_and_direction(
@@ -21,22 +22,60 @@ def _point_and_direction(
 ) -> tuple[Tensor, Tensor]:
     generator = generator or torch.Generator().manual_seed(0)
     x = geometry.random(generator, torch.float64) if x is None else x.detach()
-    if u is None:
-        u = geometry.project(x, torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device))
-    return x, _scaled_to(x, u.detach())
+    return x, _scaled_to(geometry, x, _direction(geometry, x, generator) if u is None else u.detach())
 
 
-def _scaled_to(x: Tensor, u: Tensor) -> Tensor:
-    """`u` at the length of `x`, so that steps are relative."""
-    return u * ((float(x.norm()) or 1.0) / (float(u.norm()) or 1.0))
+def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Tensor:
+    """A random horizontal vector whose length as a tensor is like its length in the metric.
+
+    Near a singular point, some directions are enormous in one of the two and slight in the other. A plain random
+    vector would be all of that kind, and the error of a model along it would be lost in rounding.
+    """
+
+    def noise() -> Tensor:
+        return torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device)
+
+    as_tensor, in_metric = _lengths(geometry, x, plain := geometry.project(x, noise()))
+    if not geometry.dim or max(as_tensor, in_metric) <= 10 * min(as_tensor, in_metric):
+        return plain
+    # Taking the noise for a Euclidean gradient shortens what is long in the metric.
+    draws = (
+        noise() if as_tensor > in_metric else geometry.gradient(x, noise()) for _ in range(min(geometry.dim, _SAMPLES))
+    )
+    # An orthonormal basis of the samples, along the metric's axes, sets apart what is long as a tensor.
+    basis = torch.linalg.qr(torch.stack([geometry.project(x, draw).flatten() for draw in draws], 1)).Q.mT
+    lowered = torch.stack([geometry.lower(x, vector.reshape(x.shape)) for vector in basis]).flatten(1)
+    axes = (torch.linalg.eigh(basis @ lowered.mT).eigenvectors.mT @ basis).reshape(-1, *x.shape)
+    weights = [min(both) / max(both) ** 2 for both in (_lengths(geometry, x, axis) for axis in axes)]
+    return geometry.project(x, torch.tensordot(x.new_tensor(weights), axes, 1))
 
 
-def _slope(error: Callable[[float], Tensor], size: Tensor) -> float:
-    """The slope over the smallest steps whose error stands clear of the rounding in a value of this size."""
+def _lengths(geometry: Geometry, x: Tensor, u: Tensor) -> list[float]:
+    """The length of `u` relative to that of `x`, as a tensor and in the metric."""
+    pairs = (u.norm(), x.norm()), (geometry.norm(x, u), geometry.norm(x, x))
+    return [float(length) / (float(size) or 1.0) for length, size in pairs]
+
+
+def _scaled_to(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
+    """`u` at no more than the length of `x`, so that steps are relative."""
+    return u / (max(_lengths(geometry, x, u)) or 1.0)
+
+
+def _slope(error: Callable[[float], Tensor], size: Tensor, curvature_error: float = 0.0) -> float:
+    """The slope over the smallest steps whose error stands clear of the rounding in a value of this size.
+
+    Odd and even orders are measured apart, so that they cannot cancel, and the even ones only as far as they exceed
+    what is not known of the model's curvature.
+    """
     with torch.no_grad():
-        errors = np.array([float(error(float(step)).norm()) for step in _STEPS])
-    if np.isnan(errors[0]):
+        sides = ((error(step), error(-step)) for step in _STEPS.tolist())
+        odd, even = np.array([(float((a - b).norm()), float((a + b).norm())) for a, b in sides]).T / 2
+    if np.isnan(odd[0]):
         return math.nan
+    unknown = 10 * curvature_error * _STEPS**2
+    if (odd + even <= unknown).all():
+        return math.inf
+    errors = odd + (even - unknown).clip(0)
     drowned = np.flatnonzero(errors <= 300 * torch.finfo(size.dtype).eps * float(size))
     first = drowned[-1] + 1 if len(drowned) else 0
     window = slice(first, first + _FITTED_STEPS)
@@ -86,13 +125,21 @@ def check_hessian(
     x, u = _point_and_direction(geometry, x, u, generator)
     value, egrad, size = _derivatives(cost, x)
     grad = geometry.gradient(x, egrad)
-    ehess = torch.autograd.functional.vhp(cost, x, u)[1]
     rate = geometry.inner(x, grad, u)
-    curvature = geometry.inner(x, geometry.hessian(x, egrad, ehess, u), u)
-    if not _retracts_by_truncation(geometry) and grad.norm() > 0:
-        along = _scaled_to(x, grad)
-        curvature = curvature + _acceleration(geometry, x, u, along) * grad.norm() / along.norm()
-    return _slope(lambda t: cost(geometry.retract(x, t * u)) - value - t * rate - t**2 / 2 * curvature, size)
+
+    def second_derivative(scale: float) -> Tensor:
+        v = scale * u
+        ehess = torch.autograd.functional.vhp(cost, x, v)[1]
+        total = geometry.inner(x, geometry.hessian(x, egrad, ehess, v), v)
+        if not _retracts_by_truncation(geometry) and grad.norm() > 0:
+            along = scale * _scaled_to(geometry, x, grad)
+            total = total + _acceleration(geometry, x, v, along) * grad.norm() / along.norm()
+        return total / scale**2
+
+    # Its terms can cancel to far less than their size. A second value, rounded differently, shows what that costs.
+    curvature = second_derivative(1.0)
+    uncertain = float((curvature - second_derivative(0.7)).abs())
+    return _slope(lambda t: cost(geometry.retract(x, t * u)) - value - t * rate - t**2 / 2 * curvature, size, uncertain)
 
 
 def _retracts_by_truncation(geometry: Geometry) -> bool:

@@ -32,7 +32,7 @@ _SCHEMAS = {
     "distances": (r"points|ids", {"result", "residual"}),
     "checkpoint": (
         _POSTERIORS + r"|(rows|cols)\.ridges|(current|best)\.(G|H|biases|offset)|generator",
-        {"problem", "digest", "phase", "sweeps"},
+        {"problem", "digest", "phase", "losses", "best", "sweeps"},
     ),
 }
 
@@ -52,7 +52,14 @@ def _from_format_1(old: Stored) -> Stored:
     arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64)}
     problem = dict(old.description["problem"])
     digest = {"entries": problem.pop("entries"), "sum_of_squares": old.description["size"]}
-    description = {"problem": problem, "digest": digest, "phase": None, "sweeps": None}
+    description: dict[str, Any] = {
+        "problem": problem,
+        "digest": digest,
+        "phase": None,
+        "losses": [],
+        "best": None,
+        "sweeps": None,
+    }
     return Stored(old.kind, {f"current.{name}": array for name, array in arrays.items()}, description)
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..linalg import dot
-from ..sparse import Entries
+from ..linalg import dot, pack
+from ..sparse import Entries, RowSystems
 from ._gram import FactorLoss, Operator
 
 
@@ -63,8 +63,7 @@ class DistanceLoss(FactorLoss):
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         strain = self._neighbour_sums(self.edges.weighted(self.residual(L).abs()), L[:, :0])[1]
         diagonal += strain / 2 + 1e-3 * diagonal.mean(1, keepdim=True) + 1e-10 * diagonal.mean()
-        inverses = torch.linalg.inv(8 * blocks)
-        return lambda covector: (inverses * covector.unsqueeze(1)).sum(2)
+        return RowSystems(8 * pack(blocks)).solve
 
 
 class Pinned(FactorLoss):

@@ -183,3 +183,15 @@ class LeastSquares(Objective):
             weights = torch.cat([entries.row_sums(entries.weights), entries.column_sums(entries.weights)])
             self._bias_weights = 1 / floored(2 * step * (weights + self.bias_ridge))
         return self.join(gradient, in_biases * self._bias_weights)
+
+
+class Minibatch(LeastSquares):
+    """The entries that `keep` marks, with this `share` of the penalties, in the metric of the `whole` problem."""
+
+    def __init__(self, whole: LeastSquares, keep: Tensor, share: float) -> None:
+        ridges = {"ridge": share * whole.ridge, "bias_ridge": share * whole.bias_ridge}
+        super().__init__(whole.entries.select(keep), whole.space, offset=whole.offset, **ridges)
+        self.whole = whole
+
+    def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
+        return self.whole.precondition(x, covector)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry import FixedRank
-from ..linalg import pack, triangle
-from ..sparse import ColumnView, Entries, Lines, kernels_for
+from ..linalg import triangle
+from ..sparse import ColumnView, Entries, Lines, RowSystems
 from ._least_squares import LeastSquares
 
 _DAMPING = 0.3
@@ -34,22 +34,20 @@ class InverseBlocks:
     """(Σ w h hᵀ + diag(ridge))⁻¹ for every row. At high rank they are rebuilt in slices at each use."""
 
     def __init__(self, entries: Lines, H: Tensor, ridge: Tensor) -> None:
-        self.entries, self.H, self.shift = entries, H, pack(ridge.diag())
+        self.entries, self.H, self.shift = entries, H, ridge.diag()
         row_bytes = triangle(H.shape[1]) * H.element_size()
         self.step = max(1, max(_KEPT_BYTES, 8 * entries.count) // row_bytes)
         self.kept = self._build(0) if self.step >= entries.shape[0] else None
 
-    def _build(self, start: int) -> Tensor:
-        blocks = self.entries.row_range(start, min(start + self.step, self.entries.shape[0])).grams(self.H)
-        kernels_for(blocks).invert_blocks(blocks, self.H.shape[1], None, self.shift)
-        return blocks
+    def _build(self, start: int) -> RowSystems:
+        rows = self.entries.row_range(start, min(start + self.step, self.entries.shape[0]))
+        return RowSystems(rows.grams(self.H), self.shift)
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
-        apply = kernels_for(self.H).apply_blocks
         if self.kept is not None:
-            return apply(self.kept, vectors)
+            return self.kept.solve(vectors)
         starts = range(0, len(vectors), self.step)
-        return torch.cat([apply(self._build(start), vectors[start : start + self.step]) for start in starts])
+        return torch.cat([self._build(start).solve(vectors[start : start + self.step]) for start in starts])
 
 
 class SampledLeastSquares(LeastSquares):

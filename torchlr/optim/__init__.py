@@ -5,7 +5,8 @@ Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibat
 
 from .._old_paths import publish
 from ._balance import balance
-from ._callbacks import Callback, EarlyStopping, ProgressBar, Snapshot, TensorBoard
+from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
+from ._epochs import Epochs, damped_step
 from ._lora import lora_groups
 from ._method import Memory, Method
 from ._minimize import METHODS, make_method, minimize
@@ -13,15 +14,18 @@ from ._moments import measures_the_matrix
 from ._objective import Iterate, Objective
 from ._parameters import is_distributed
 from ._radamw import RAdamW
+from ._rank_search import search_ranks
 from ._rcg import RCG
 from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
-from ._rsgd import RSGD, sgd_step
+from ._rsgd import RSGD
 from ._rtr import RTR
-from ._run import Criterion, Run
+from ._run import Run, pass_on_interrupt
 from ._schedule import AnnealedLR
 from ._spans import coordinates
+from ._stage import Best, Stage, State
 from ._state import Recombination, RiemannianOptimizer
+from ._stopping import Patience, Stall, Steps, StopRule, When
 
 __all__ = [
     "RCG",

@@ -1,9 +1,9 @@
 """Watching a run: callbacks see every iteration, and may end it."""
 
-import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks import check_integer
 from ..geometry import FixedRank, Geometry
 from ._result import Record, Result, Status
+from ._stage import Best
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Snapshot:
         if name in Record.__dataclass_fields__:
             return getattr(self.record, name)
         raise AttributeError(name)
+
+
+Callbacks = Iterable[Callable[[Snapshot], Any]]
 
 
 class Callback:
@@ -49,16 +53,19 @@ class EarlyStopping(Callback):
 
     def __init__(self, error: Callable[[], float | Tensor], patience: int = 5) -> None:
         self.error, self.patience = error, check_integer("patience", patience)
-        self._best, self._waited = math.inf, 0
+
+    @cached_property
+    def _least(self) -> Best[Record]:
+        return Best()
 
     def __call__(self, snapshot: Snapshot) -> Status | None:
         with torch.no_grad():
             error = snapshot.record.metrics["validation_error"] = float(self.error())
-        self._best, self._waited = (error, 0) if error < self._best else (self._best, self._waited + 1)
-        return Status.EARLY_STOPPED if self._waited >= self.patience else None
+        self._least.offer(snapshot.record, error)
+        return Status.EARLY_STOPPED if self._least.waited >= self.patience else None
 
     def close(self, result: Result | None) -> None:
-        self._best, self._waited = math.inf, 0
+        vars(self).pop("_least", None)
 
 
 class TensorBoard(Callback):

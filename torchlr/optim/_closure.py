@@ -87,7 +87,7 @@ class ClosureOptimizer(RiemannianOptimizer):
         x = objective.read()
         memory = map_tensors(lambda tensor: tensor.to(x), self._memory())
         try:
-            current = Iterate.start(objective, x)
+            current = Iterate(objective, x).checked()
             loss = objective.last_loss
             x = (method.step(current, memory) or current).x
         finally:

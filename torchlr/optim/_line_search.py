@@ -46,14 +46,17 @@ def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness
             high, step = step, low + (step - low) / 10
             continue
         trial_slope = _slope_at(trial, start, direction)
-        lower = trial.loss <= low_loss + start.rounding
-        if lower and _descends(trial, start, direction, slope):
+        descends = _descends(trial, start, direction, slope)
+        # A step that gains far less than the slope promised is too long, even if the loss still falls there.
+        lower = trial.loss <= low_loss + start.rounding and (descends or trial.loss >= start.loss - start.rounding)
+        if lower and descends:
             best = trial
             if abs(trial_slope) <= -flatness * slope:
                 break
         width = step - low
         if not lower:
-            guess = low - low_slope * width**2 / (2 * (trial.loss - low_loss - low_slope * width))
+            excess = trial.loss - low_loss - low_slope * width
+            guess = low - low_slope * width * (width / (2 * excess)) if excess > 0 else low
         else:
             guess = low + width * low_slope / (low_slope - trial_slope) if trial_slope > low_slope else math.inf
         if lower and trial_slope < 0:

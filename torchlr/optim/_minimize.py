@@ -5,11 +5,13 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_number
 from ..parameter import geometry_of
-from ._callbacks import Snapshot
+from ._callbacks import Callbacks
+from ._descent import Stationary
 from ._method import Method
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective, Preconditioner
@@ -17,7 +19,7 @@ from ._rcg import ConjugateGradient
 from ._result import Result
 from ._rlbfgs import LimitedMemoryBFGS
 from ._rtr import TrustRegions
-from ._run import Run, gradient_below
+from ._run import Run
 
 METHODS: dict[str, Method] = {
     "rcg": ConjugateGradient(),
@@ -42,7 +44,7 @@ def minimize(
     *,
     tol: float = 1e-8,
     max_iter: int = 1000,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
     preconditioner: Preconditioner | None = None,
@@ -56,7 +58,8 @@ def minimize(
         function: returns the loss with its graph, without calling `backward`. Or an `Objective`, with the
             one parameter that holds its point.
         method: "rcg", "rgd" (steepest descent), "rlbfgs" or "rtr". `options` are that optimizer's arguments.
-        tol: stop when the gradient norm has fallen to this fraction of its first value.
+        tol: stop when the gradient norm has fallen to this fraction of its first value, and no more than about
+            `tol`² of the loss is left to gain.
         callbacks: called with a `Snapshot` at the start and after each iteration.
         log_dir: a folder for TensorBoard curves.
         preconditioner: maps a tangent vector, one tensor per trainable parameter, to an approximation of the
@@ -84,23 +87,35 @@ def minimize(
             preconditioner=preconditioner,
             distributed=distributed,
         )
-        x, write = objective.read(), objective.write  # type: ignore[assignment]
-        _check_points(objective.parameters)
+        write = objective.write  # type: ignore[assignment]
+        x = objective.geometry.pack(
+            *(_as_point(parameter, objective.dtype) for parameter in objective.parameters)
+        ).clone()
 
     def observe(current: Iterate) -> None:
         nonlocal x
         write(x := current.x)
 
-    with Run(max_iter, callbacks, log_dir, progress) as run:
+    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         try:
-            final, status = run.solve(objective, x, algorithm, gradient_below(tol), observe=observe)
+            start = Iterate(objective, x).checked()
+            rule = Stationary(tol, start)
+            stage = run.descend(start, algorithm, [rule], observe)
+            final = run.conclude(lambda: stage.kept, lambda state: state)
+            status = run.halt or rule.reviewed(stage)
             x = final.x
         finally:
             write(x)
         return run.result(status, final.loss)
 
 
-def _check_points(parameters: list[Tensor]) -> None:
-    for parameter in parameters:
-        if not (geometry := geometry_of(parameter)).contains(parameter):
-            raise ValueError(f"a parameter is not finite, or not a point of {geometry}; see from_dense")
+def _as_point(parameter: Tensor, dtype: torch.dtype) -> Tensor:
+    """The parameter in `dtype`. One that was widened, as by `layer.double()`, is on its manifold only to the
+    rounding of its old dtype, and is put back on it."""
+    geometry, x = geometry_of(parameter), parameter.detach()
+    if geometry.contains(x):
+        return x.to(dtype)
+    for narrow in map(x.to, (torch.float32, torch.float16, torch.bfloat16)):
+        if torch.equal(narrow.to(x.dtype), x) and geometry.contains(narrow):
+            return geometry.retract(x.to(dtype), torch.zeros_like(x, dtype=dtype))
+    raise ValueError(f"a parameter is not finite, or not a point of {geometry}; see from_dense")

@@ -8,8 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry
+from ..geometry import Geometry, Product
 from ..linalg import dot
+from ._stage import State
 
 
 class Objective(ABC):
@@ -43,20 +44,13 @@ class Objective(ABC):
         return None
 
 
-class Iterate:
+class Iterate(State):
     """A point with its loss and, on demand, the forms of its gradient."""
 
     def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
         self.objective, self.geometry, self.x, self.step = objective, objective.geometry, x, step
         self.loss, self.egrad = objective.evaluate(x)
-        self.metrics: dict[str, float] = {}
-
-    @classmethod
-    def start(cls, objective: Objective, x: Tensor) -> "Iterate":
-        iterate = cls(objective, x)
-        if not iterate.is_finite():
-            raise ValueError(f"the loss ({iterate.loss}) or its gradient is not finite at the starting point")
-        return iterate
+        self.metrics = {}
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -106,10 +100,16 @@ class Iterate:
             trial = Iterate(self.objective, self.geometry.retract(self.x, step * direction), step)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             return None  # A step that overflows makes decompositions fail; a shorter one will do.
-        return trial if trial.is_finite() else None
+        return trial if trial.is_finite else None
 
+    @cached_property
     def is_finite(self) -> bool:
         return math.isfinite(self.loss) and math.isfinite(self.egrad.sum())
+
+    def points(self) -> list[tuple[Geometry, Tensor]]:
+        if isinstance(self.geometry, Product):
+            return list(zip(self.geometry.parts, self.geometry.factors(self.x), strict=True))
+        return [(self.geometry, self.x)]
 
     def carried(self, origin: Tensor, u: Tensor) -> Tensor:
         """A tangent vector at `origin`, moved here."""

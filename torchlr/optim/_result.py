@@ -1,6 +1,7 @@
 """What a run reports."""
 
 import enum
+import itertools
 from dataclasses import dataclass, field
 
 
@@ -61,11 +62,11 @@ class Result:
     history: list[Record] = field(repr=False)
 
     @property
+    def phases(self) -> list[str]:
+        """The plan that the run followed: the names of its phases, in order."""
+        return [phase for phase, _ in itertools.groupby(record.phase for record in self.history) if phase]
+
+    @property
     def converged(self) -> bool:
         """Whether the run ended because there was nothing more to gain."""
-        return self.status in (
-            Status.CONVERGED,
-            Status.PRECISION_LIMIT,
-            Status.NOISE_LEVEL,
-            Status.EARLY_STOPPED,
-        )
+        return self.status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_LEVEL, Status.EARLY_STOPPED)

@@ -13,7 +13,7 @@ from ._spans import tuned_gradient
 from ._state import StochasticOptimizer
 
 
-def sgd_step(geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+def _step(geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     """The point after one step with the settings in `group`; the momentum in `state` moves there too."""
     if isinstance(geometry, Euclidean) and group["weight_decay"]:
         egrad = egrad.add(x, alpha=group["weight_decay"])
@@ -75,4 +75,4 @@ class RSGD(StochasticOptimizer):
                     gradient = tuned_gradient(geometry, x, point.gradient(), reach, point.key.dtype)
                 point.write(_follow(geometry, x, gradient, state, group))
             else:
-                point.write(sgd_step(geometry, x, point.gradient(), state, group))
+                point.write(_step(geometry, x, point.gradient(), state, group))

@@ -139,10 +139,10 @@ class TrustRegions(Method):
             inside = curvature * to_boundary > square
             alpha = square / curvature if inside else to_boundary
             step = step + alpha * direction
-            decrease += alpha * square - alpha**2 * curvature / 2
+            decrease += alpha * (square - alpha * curvature / 2)
             if not inside:
                 return step, radius, decrease
-            step_step += 2 * alpha * step_direction + alpha**2 * direction_direction
+            step_step += alpha * (2 * step_direction + alpha * direction_direction)
             residual = model.project(residual + alpha * product)
             z = model.precondition(residual)
             previous, square = square, model.inner(residual, z)

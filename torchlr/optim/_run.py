@@ -1,49 +1,41 @@
-"""The one optimization loop: history, callbacks and reasons to stop."""
+"""The one loop, which drives descents, sweeps and epochs alike.
+
+It keeps the history and the best state, calls callbacks, writes checkpoints and hears Ctrl-C. A solver supplies a
+start, a step and stop rules for each of its stages.
+"""
 
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
-from types import TracebackType
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
 from .._checks import check_integer
-from ..geometry import Geometry, Product
-from ._callbacks import Callback, ProgressBar, Snapshot, TensorBoard
-from ._method import Memory, Method
-from ._objective import Iterate, Objective
+from ._callbacks import Callback, Callbacks, ProgressBar, Snapshot, TensorBoard
+from ._descent import Descent
+from ._method import Method
+from ._objective import Iterate
 from ._result import Record, Result, Status
+from ._stage import AnyState, Best, NotFinite, Stage, State
+from ._stopping import StopRule
 
-Criterion = Callable[[Iterate], Status | None]
-
-_IDLE_ITERATIONS = 20
-
-
-def gradient_below(tol: float) -> Criterion:
-    """Converged when the gradient norm has fallen to `tol` times its first value."""
-    first: float | None = None
-
-    def criterion(current: Iterate) -> Status | None:
-        nonlocal first
-        first = current.gradient_norm if first is None else first
-        return Status.CONVERGED if current.gradient_norm <= tol * first else None
-
-    return criterion
+_Outcome = TypeVar("_Outcome")
 
 
 class Run:
-    """One history and one budget of iterations, shared by all stages of a solver (each rank, say).
+    """One history and one budget of iterations, shared by all stages of a solver.
 
-    Use it as a context manager, call `solve` for each stage, and end with `result`.
+    Use it as a context manager. Call `iterate` or `descend` for each stage, from within `conclude`, and end with
+    `result`. A stop rule ends one stage. A callback, Ctrl-C, `max_iter` or a NaN sets `halt`, which ends them all.
     """
 
     def __init__(
         self,
         max_iter: int,
-        callbacks: Iterable[Callable[[Snapshot], Any]] | Callable[[Snapshot], Any] | None = (),
+        callbacks: Callbacks | Callable[[Snapshot], Any] | None = (),
         log_dir: str | os.PathLike[str] | None = None,
         progress: bool = False,
     ) -> None:
@@ -57,116 +49,147 @@ class Run:
             # Most runs end far short of their limit, so a time estimate from it would mislead.
             self.callbacks.append(ProgressBar())
         self.history: list[Record] = []
-        self._started = time.perf_counter()
+        self.halt: Status | None = None
+        self.phase = ""
+        self._started = self._saved_at = time.perf_counter()
+        self._save: Callable[[Stage[Any]], None] = lambda stage: None
+        self._save_seconds = math.inf
+        self._resumed_losses: Sequence[float] = ()
+        self._stage: Stage[Any] | None = None
+        self._favourite: Best[State] = Best()  # By the validation error that a callback supplies.
         self._result: Result | None = None
 
     def __enter__(self) -> "Run":
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *error: object) -> None:
         for callback in self.callbacks:
             if isinstance(callback, Callback):
                 callback.close(self._result)
 
     @property
     def iterations(self) -> int:
-        return self.history[-1].iteration if self.history else 0
-
-    def result(self, status: Status, loss: float) -> Result:
-        self._result = Result(status, self.iterations, loss, self.history)
-        return self._result
-
-    def record(
-        self,
-        points: Sequence[tuple[Geometry, Tensor]],
-        loss: float,
-        gradient_norm: float,
-        step: float,
-        metrics: dict[str, float] | None = None,
-    ) -> Status | None:
-        """Add an iteration to the history and show it to the callbacks. A status means: stop."""
-        iteration = self.iterations + 1 if self.history else 0
-        record = Record(iteration, loss, gradient_norm, step, time.perf_counter() - self._started, metrics or {})
-        self.history.append(record)
-        status = None
-        for callback in self.callbacks:
-            answer = callback(Snapshot(record, points))
-            status = status or (answer if isinstance(answer, Status) else Status.STOPPED if answer else None)
-        return status
+        return max(len(self.history) - 1, 0)
 
     @property
-    def exhausted(self) -> bool:
-        return bool(self.history) and self.iterations >= self.max_iter
+    def was_asked_to_stop(self) -> bool:
+        return self.halt not in (None, Status.MAX_ITERATIONS, Status.NO_DESCENT)
+
+    @property
+    def _is_spent(self) -> bool:
+        return len(self.history) > self.max_iter
+
+    def may_continue(self) -> bool:
+        """Ask this only with work left to do: if the budget is spent, the run then ends as `MAX_ITERATIONS`."""
+        if self.halt is None and self._is_spent:
+            self.halt = Status.MAX_ITERATIONS
+        return self.halt is None
+
+    def renew(self, budget: int) -> None:
+        """Allow `budget` more iterations, for the next problem of a series."""
+        self.max_iter = len(self.history) + budget
+        self.halt = None if self.halt is Status.MAX_ITERATIONS else self.halt
+
+    def keep_checkpoints(self, save: Callable[[Stage[Any]], None], seconds: float, losses: Sequence[float]) -> None:
+        """Save the stage every so many `seconds`, and when halted. `losses` are those of a stage that now resumes."""
+        self._save, self._save_seconds, self._resumed_losses = save, seconds, losses
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Ctrl-C or a NaN ends the block and halts the run, unless the run has nothing to return yet."""
+        try:
+            yield
+        except (KeyboardInterrupt, NotFinite) as error:
+            if self._stage is None:
+                raise
+            self.halt = Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else self.halt or Status.NO_DESCENT
 
     @torch.no_grad()
-    def solve(
+    def iterate(
         self,
-        objective: Objective,
-        x: Tensor,
-        method: Method,
-        criterion: Criterion,
-        *,
-        max_iter: int | None = None,
-        memory: Memory | None = None,
-        observe: Callable[[Iterate], None] | None = None,
-    ) -> tuple[Iterate, Status]:
-        """Iterate from `x` until `criterion`, a callback, a limit or Ctrl-C says stop.
+        start: AnyState,
+        step: Callable[[AnyState], AnyState | Status],
+        rules: Sequence[StopRule],
+        observe: Callable[[AnyState], None] = lambda state: None,
+    ) -> Stage[AnyState]:
+        """Step from `start` until a rule fires, `step` returns why it cannot go on, or the run halts.
 
-        The start of a later stage counts as an iteration. `max_iter` limits this stage alone. `observe`
-        sees each iterate before the callbacks do, and may add to its `metrics`. If a validation error is
-        recorded, the iterate returned is the one where it was least.
+        The start of a later stage counts as an iteration. `observe` sees each state first, and may add to its
+        metrics. If the run has halted, the stage ends at its start.
         """
-        current = best = Iterate.start(objective, x)
-        if self.exhausted:
-            return current, Status.MAX_ITERATIONS
-        memory = {} if memory is None else memory
-        least_loss = least_gradient = math.inf
-        steps = idle = 0
-        try:
-            while True:
-                if observe is not None:
-                    observe(current)
-                status = self.record(
-                    _points(current), current.loss, current.gradient_norm, current.step, current.metrics
-                )
-                current.metrics = self.history[-1].metrics
-                if not current.metrics.get("validation_error", 0) > best.metrics.get("validation_error", 0):
-                    best = current
-                if status := status or criterion(current):
-                    return best, status
-                gains = current.loss < least_loss - current.rounding or current.gradient_norm < least_gradient
-                idle = 0 if gains else idle + 1
-                least_loss, least_gradient = (
-                    min(least_loss, current.loss),
-                    min(least_gradient, current.gradient_norm),
-                )
-                if self.exhausted or steps == max_iter:
-                    return best, Status.MAX_ITERATIONS
-                following = method.step(current, memory) if idle < _IDLE_ITERATIONS else None
-                if following is None:
-                    return best, _diagnose(current)
-                current, steps = following, steps + 1
-        except KeyboardInterrupt:
-            return best, Status.INTERRUPTED
+        stage, self._resumed_losses = Stage(start.checked(), self._resumed_losses), ()
+        if self.may_continue():
+            self._stage = stage
+            with self.interruptible():
+                stage.status = self._loop(stage, step, rules, observe)
+            if self.halt is not None or self._is_spent:
+                self._save(stage)
+        stage.status = self.halt or stage.status
+        return stage
+
+    def _loop(
+        self, stage: Stage[Any], step: Callable[[Any], Any], rules: Sequence[StopRule], observe: Callable[[Any], None]
+    ) -> Status:
+        while True:
+            observe(stage.current)
+            self._record(stage)
+            if status := self.halt or next((rule.status for rule in rules if rule.fires(stage)), None):
+                return status
+            following = step(stage.current) if self.may_continue() else Status.MAX_ITERATIONS
+            if isinstance(following, Status):
+                return following
+            stage.current = following.checked()
+
+    def _record(self, stage: Stage[Any]) -> None:
+        current, now = stage.current, time.perf_counter()
+        measures = current.loss, current.gradient_norm, current.step, now - self._started
+        self.history.append(record := Record(len(self.history), *measures, current.metrics, self.phase))
+        stage.losses.append(current.loss)
+        own_error = record.metrics.get("validation_error")
+        if own_error is not None and not current.provisional:
+            stage.best.offer(current, own_error)
+        if now - self._saved_at >= self._save_seconds:
+            self._save(stage)
+            self._saved_at = time.perf_counter()
+        snapshot = Snapshot(record, current.points() if self.callbacks else ())
+        for callback in self.callbacks:
+            if answer := callback(snapshot):
+                self.halt = self.halt or (answer if isinstance(answer, Status) else Status.STOPPED)
+        if (error := record.metrics.get("validation_error")) is not own_error:
+            self._favourite.offer(current, error)  # type: ignore[arg-type]
+
+    def descend(
+        self,
+        start: Iterate,
+        method: Method,
+        rules: Sequence[StopRule],
+        observe: Callable[[Iterate], None] = lambda state: None,
+    ) -> Stage[Iterate]:
+        """A stage whose steps are those of `method`."""
+        return self.iterate(start, Descent(method), rules, observe)
+
+    def conclude(self, plan: Callable[[], _Outcome], recover: Callable[[Any], _Outcome]) -> _Outcome:
+        """What `plan` returns, or else what `recover` makes of a state from any of its stages.
+
+        That is the state with the least validation error if a callback supplied one, and otherwise the last one
+        kept if the plan was cut short between two stages.
+        """
+        with self.interruptible():
+            outcome = plan()
+            favourite = self._favourite.item
+            if self._stage is None or favourite is None or (favourite is self._stage.current and self.halt is None):
+                return outcome
+            self.halt = self.halt or Status.EARLY_STOPPED
+        assert self._stage is not None
+        return recover(self._favourite.item or self._stage.kept)
+
+    def result(self, status: Status, loss: float) -> Result:
+        """The run's `Result`. A halt takes the place of `status`."""
+        self._result = Result(self.halt or status, self.iterations, loss, self.history)
+        return self._result
 
 
-def _points(current: Iterate) -> list[tuple[Geometry, Tensor]]:
-    geometry = current.geometry
-    if isinstance(geometry, Product):
-        return list(zip(geometry.parts, geometry.factors(current.x), strict=True))
-    return [(geometry, current.x)]
-
-
-def _diagnose(current: Iterate) -> Status:
-    """Why nothing helps: rounding, if the minimum along the gradient is too near or too shallow to see."""
-    direction, eps = -current.gradient, torch.finfo(current.x.dtype).eps
-    slope = current.slope(direction)
-    if not slope < 0:
-        return Status.PRECISION_LIMIT
-    probe = current.relative_step(direction, math.sqrt(eps))
-    near = current.moved(direction, probe)
-    if near is None or (rise := near.slope(near.carried(current.x, direction)) - slope) <= 0:
-        return Status.NO_DESCENT
-    distance = probe * -slope / rise
-    unseen = distance <= current.relative_step(direction, 100 * eps) or -slope * distance <= 10 * current.rounding
-    return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT
+def pass_on_interrupt(status: Status) -> None:
+    """For a run inside a larger job, such as a grid search, which Ctrl-C must end too."""
+    if status is Status.INTERRUPTED:
+        raise KeyboardInterrupt

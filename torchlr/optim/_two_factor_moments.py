@@ -30,7 +30,7 @@ from ._moments import root_mean_square, shrinkage, stride
 from ._spans import identity_like, orthonormalizers, restraints
 from ._state import Recombination
 
-State = dict[str, Any]
+_State = dict[str, Any]
 
 _RENEW_EVERY = 8
 
@@ -39,8 +39,8 @@ def two_factor_steps(
     heights: Sequence[int],
     points: Sequence[Tensor],
     egrads: Iterable[Tensor],
-    states: Sequence[State],
-    group: State,
+    states: Sequence[_State],
+    group: _State,
     stored: torch.dtype,
 ) -> None:
     """Move `points`, whose G have `heights` rows, in place. They share a rank, device, step count and the
@@ -70,7 +70,7 @@ def two_factor_steps(
             X.addmm_(direction, to_step, beta=keep, alpha=-lr * (1 - float(group["betas"][0]) ** 2))
 
 
-def _stacked(states: Sequence[State], name: str) -> Tensor:
+def _stacked(states: Sequence[_State], name: str) -> Tensor:
     return torch.stack([state[name] for state in states])
 
 
@@ -87,7 +87,7 @@ def _has_drifted(grams: Tensor, bases: Tensor) -> list[bool]:
     return [not size < 0.4 for size in torch.linalg.vector_norm(errors @ errors, dim=(1, 2, 3)).tolist()]
 
 
-def _direction(n: int, egrad: Tensor, state: State, group: State) -> tuple[Tensor, ...]:
+def _direction(n: int, egrad: Tensor, state: _State, group: _State) -> tuple[Tensor, ...]:
     """Add a gradient to the moments. Returns the directions of G and H with rows scaled, over 1 − β₁²."""
     (decay, slow_decay), step = map(float, group["betas"]), state["step"]
     basis_G, basis_H = state["bases"]
@@ -106,7 +106,7 @@ def _direction(n: int, egrad: Tensor, state: State, group: State) -> tuple[Tenso
     return sides
 
 
-def _renew_bases(heights: Sequence[int], states: Sequence[State], bases: Tensor, spans: Tensor) -> None:
+def _renew_bases(heights: Sequence[int], states: Sequence[_State], bases: Tensor, spans: Tensor) -> None:
     """Turn the moments by the rotation from the old bases to the new. Each side's are in the other's basis."""
     overlaps = (spans @ _stacked(states, "bases").to(spans)).mT.nan_to_num(0.0, 0.0, 0.0)
     turns = polar(overlaps).flip(1).to(states[0]["bases"].dtype)
@@ -117,7 +117,7 @@ def _renew_bases(heights: Sequence[int], states: Sequence[State], bases: Tensor,
         state["bases"].copy_(basis)
 
 
-def _renew_maps(heights: Sequence[int], states: Sequence[State], bases: Tensor, spans: Tensor, lr: float) -> None:
+def _renew_maps(heights: Sequence[int], states: Sequence[_State], bases: Tensor, spans: Tensor, lr: float) -> None:
     bases, identity = to_double(bases), to_double(identity_like(bases))
     values, vectors = torch.linalg.eigh(to_double(_stacked(states, "anisotropy")) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
@@ -134,7 +134,7 @@ def _renew_maps(heights: Sequence[int], states: Sequence[State], bases: Tensor, 
         state["rate"] = lr
 
 
-def recombine_moments(state: State, change: Recombination) -> None:
+def recombine_moments(state: _State, change: Recombination) -> None:
     """Keep `state` true as the columns of the factors are recombined, perhaps into another number of them."""
     dtype, (old, new) = state["bases"].dtype, change.left.shape
     mixes = torch.stack([change.left, change.right])

@@ -8,10 +8,11 @@ from typing import Any
 
 from .._old_paths import publish
 from ._autograd import Sample, SquaredError
-from ._backend import backend, kernels_for, use_backend
+from ._backend import backend, use_backend
 from ._entries import ColumnView, Entries, Lines
 from ._pattern import Pattern
 from ._svd import scaled_svd
+from ._systems import RowSystems, block_products
 from ._tensor_samples import TensorSamples, sort_keys, sum_of_squares
 from ._torch import pair_products
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
 
+import numpy as np
 import torch
 import torch.distributed
 from torch import Tensor
@@ -153,6 +154,17 @@ class Entries:
         for start, stop in itertools.pairwise(sorted({0, *inner, n})):
             yield slice(start, stop), dataclasses.replace(self.row_range(start, stop), shared=False)
 
+    def digest(self) -> int:
+        """48 bits that depend on each entry's place, value and weight, but not on their order or who holds them."""
+        total = 0
+        for rows, piece in self._pieces():
+            places = (piece.pattern.rows().long() + rows.start) << 32 | piece.pattern.columns
+            hashes = _scrambled(places.cpu().numpy().view(np.uint64))
+            for numbers in [piece.values] if piece.weights is None else [piece.values, piece.weights]:
+                hashes = _scrambled(hashes ^ numbers.cpu().double().numpy().view(np.uint64))
+            total += int(hashes.sum())
+        return int(self.total(self.pattern.pointers.new_tensor(total % 2**48))) % 2**48
+
     def _squares(self) -> Iterator[tuple[slice, "Entries", Tensor]]:
         """Each piece with its w y². They share one buffer, since a new one for each would fragment the heap."""
         buffer = self.values.new_empty(0)
@@ -232,6 +244,13 @@ class Entries:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
         return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    """SplitMix64's finalizer (Steele, Lea and Flood 2014), after which every bit depends on every other."""
+    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return words ^ words >> np.uint64(31)
 
 
 class ColumnView:

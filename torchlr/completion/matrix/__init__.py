@@ -1,5 +1,4 @@
 """Matrix completion. Start with `_complete.py`, then `_plan.py`, which lists the phases of a fit."""
 
 from ._complete import complete
-from ._descent import waited
 from ._model import CompletionModel

@@ -10,9 +10,9 @@ entries from dragging its neighbours into a local minimum.
 import torch
 from torch import Tensor
 
-from ...linalg import gram, pack, pair_svd, positive_inverse, to_double, unpack
+from ...linalg import gram, pair_svd, positive_inverse, to_double, unpack
 from ...objectives import Estimate
-from ...sparse import Entries, kernels_for
+from ...sparse import Entries, RowSystems
 from ._starts import balanced, spectral
 
 _MAX_SWEEPS = 400
@@ -40,9 +40,8 @@ def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
             side, H = sides[this], factors[other]
             weights = side.weighted(1 / (noise + side.weighted(variances[this])))
             trusted = Entries(side.pattern, side.values, weights, side.shared)
-            covariances = trusted.grams(H)
-            kernels_for(H).invert_blocks(covariances, rank, None, pack(positive_inverse(priors[this])))
-            G = kernels_for(H).apply_blocks(covariances, trusted.multiply(weights * side.values, H))
+            systems = RowSystems(trusted.grams(H), positive_inverse(priors[this]))
+            G, covariances = systems.solve(trusted.multiply(weights * side.values, H)), systems.inverses
             factors[this], priors[this] = G, (gram(G) + unpack(covariances.sum(0))) / len(G)
             spread = _quadratic_forms(side, covariances, H)
             unexplained = (1 - weights * spread).clamp_min(1e-9)

@@ -1,69 +1,117 @@
-"""Checkpoints: the current estimate, saved now and then, from which a killed fit resumes."""
+"""Checkpoints: where the plan stands, saved now and then, from which a killed fit resumes."""
 
-import dataclasses
 import math
+import numbers
 import os
-import time
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
-from ...io import Stored, read_stored, write_stored
+from ...io import Stored, blaming, read_stored, write_stored
 from ...objectives import Estimate
+from ...optim import Status
 from ...sparse import Entries
 from . import _distributed
-from ._options import Options
+from ._descent import Outcome, Task
+from ._stored import belief_arrays, restore_belief
+from ._sweeps import Schedule, Sweep
+
+_OPTION_KEYS = "rank ridge biases geometry metric optimizer rank_strategy init tol solver_was_named".split()  # noqa: SIM905
+_SCHEDULE_KEYS = "movement", "relaxation", "noise_floor", "grown_from"
+
+
+class Progress(NamedTuple):
+    """The running `phase` with its `current` estimate, its `losses` before that and the `best` that it has to beat;
+    the latest `sweep` while sweeps may go on; and the state of the random `generator`."""
+
+    phase: str | None
+    current: Estimate | None
+    best: Outcome | None
+    sweep: Sweep | None
+    losses: list[float]
+    generator: Any
 
 
 class Checkpoint:
     """The file at `path`. With several processes, only the first needs to see it."""
 
-    def __init__(self, path: str | os.PathLike[str], seconds: float, entries: Entries, options: Options) -> None:
-        self.path, self.seconds, self.entries = Path(path), seconds, entries
-        self.problem = {"shape": list(entries.shape), **dataclasses.asdict(options)}
-        self.size = entries.sum_of_squares
+    def __init__(self, path: str | os.PathLike[str], task: Task) -> None:
+        self.path, self.task, entries = Path(path), task, task.entries
+        self.problem = {"shape": list(entries.shape), **{key: getattr(task.options, key) for key in _OPTION_KEYS}}
+        self.digest = [part.digest() for part in (entries, task.validation) if part is not None]
         self.writes = not entries.shared or _distributed.is_first()
-        self._saved_at = time.monotonic()
 
-    def resume(self) -> Estimate | None:
-        found = _distributed.gather(self._read)[0] if self.entries.shared else self._read()
-        if found is None:
+    def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
+        """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""
+        stored = _distributed.gather(self._read)[0] if seen.shared else self._read()
+        if stored is None:
             return None
-        G, H, biases = (None if part is None else part.to(self.entries.values) for part in found[:3])
-        assert G is not None and H is not None
-        return Estimate(G, H, biases, found[3])
-
-    def _read(self) -> tuple | None:
-        if not self.writes:
-            return None
-        if not self.path.parent.is_dir():
-            raise FileNotFoundError(f"the checkpoint's folder {self.path.parent} does not exist")
-        if not self.path.exists():
-            return None
-        stored = read_stored(self.path)
-        tensors, about = (
-            {name.removeprefix("current."): array for name, array in stored.arrays.items()},
-            stored.description,
-        )
-        if about.get("problem") != self.problem or not math.isclose(about["digest"]["sum_of_squares"], self.size):
+        about = stored.description
+        if about.get("problem") != self.problem or not (
+            about["digest"] == self.digest or _matches_format_1(about["digest"], seen, validation, seed)
+        ):
             raise ValueError(
                 f"{self.path} is not a checkpoint of this data with these options; remove it or name another"
             )
-        return tensors["G"], tensors["H"], tensors.get("biases"), float(tensors["offset"])
+        with blaming(self.path):
+            return _restored(stored, self.task)
 
-    def __call__(self, current: Callable[[], Estimate]) -> None:
-        if self.writes and time.monotonic() - self._saved_at >= self.seconds:
-            estimate = current()
-            tensors = {"G": estimate.G, "H": estimate.H} | (
-                {} if estimate.biases is None else {"biases": estimate.biases}
-            )
-            tensors["offset"] = torch.tensor(estimate.offset, dtype=torch.float64)
-            digest = {"entries": self.entries.count, "sum_of_squares": self.size}
-            about = {"problem": self.problem, "digest": digest, "phase": None, "sweeps": None}
-            write_stored(self.path, Stored("checkpoint", {f"current.{k}": v for k, v in tensors.items()}, about))
-            self._saved_at = time.monotonic()
+    def _read(self) -> Stored | None:
+        if self.writes and not self.path.parent.is_dir():
+            raise FileNotFoundError(f"the checkpoint's folder {self.path.parent} does not exist")
+        return read_stored(self.path) if self.writes and self.path.exists() else None
+
+    def save(self, progress: Progress) -> None:
+        if not self.writes:
+            return
+        arrays, best, sweep = {"generator": progress.generator}, progress.best, progress.sweep
+        for name, estimate in (("current", progress.current), ("best", best and best.estimate)):
+            if estimate is not None:
+                arrays |= {f"{name}.G": estimate.G, f"{name}.H": estimate.H}
+                arrays[f"{name}.offset"] = torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")
+                arrays |= {} if estimate.biases is None else {f"{name}.biases": estimate.biases}
+        if sweep is not None:
+            arrays |= belief_arrays(sweep.belief) | {"rows.ridges": sweep.ridges[0], "cols.ridges": sweep.ridges[1]}
+        description = {
+            "problem": self.problem,
+            "digest": self.digest,
+            "phase": progress.phase,
+            "losses": progress.losses,
+            "best": best and {"loss": best.loss, "status": best.status.value},
+            "sweeps": sweep and {key: getattr(sweep.schedule, key) for key in _SCHEDULE_KEYS},
+        }
+        write_stored(self.path, Stored("checkpoint", arrays, description))
 
     def discard(self) -> None:
         if self.writes:
             self.path.unlink(missing_ok=True)
+
+
+def _restored(stored: Stored, task: Task) -> Progress:
+    arrays, about, like = stored.arrays, stored.description, task.entries.values
+
+    def estimate(name: str) -> Estimate:
+        biases = arrays[f"{name}.biases"].to(like) if f"{name}.biases" in arrays else None
+        return Estimate(
+            arrays[f"{name}.G"].to(like), arrays[f"{name}.H"].to(like), biases, float(arrays[f"{name}.offset"])
+        )
+
+    best = about["best"] and Outcome(estimate("best"), about["best"]["loss"], Status(about["best"]["status"]))
+    sweep = about["sweeps"] and Sweep(
+        restore_belief(arrays, task.options.biases, learned=True),
+        [arrays["rows.ridges"], arrays["cols.ridges"]],
+        Schedule(**{key: about["sweeps"][key] for key in _SCHEDULE_KEYS}),
+    )
+    current = estimate("current") if "current.G" in arrays else None
+    return Progress(about["phase"], current, best, sweep, about["losses"], arrays.get("generator"))
+
+
+def _matches_format_1(digest: Any, seen: Entries, validation: Any, seed: int) -> bool:
+    """Format 1 knew only the count and the size of the training entries, and held each one out by a draw of its own."""
+    if not isinstance(digest, dict):
+        return False
+    if isinstance(validation, numbers.Real):
+        draws = torch.rand(len(seen.values), generator=torch.Generator().manual_seed(seed))
+        seen = seen.select((draws >= float(validation)).to(seen.values.device))
+    return digest["entries"] == seen.count and math.isclose(digest["sum_of_squares"], seen.sum_of_squares)

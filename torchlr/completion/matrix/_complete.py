@@ -1,27 +1,22 @@
 """`complete`: from observations to a model."""
 
-import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 
 from ..._checks import check_integer, check_number
-from ...bayes import Belief, around
 from ...data import Observations
 from ...io import as_observations
 from ...linalg import autocast_off
-from ...objectives import Estimate
-from ...optim import Run, Snapshot, Status
+from ...optim import Callbacks, Run
 from . import _distributed, _inputs
 from ._checkpoint import Checkpoint
-from ._descent import UNFINISHED, Outcome, Task
-from ._learning import detectable_rank, learn
-from ._least_squares import fixed_rank, growing_rank
+from ._descent import Task
 from ._model import CompletionModel
 from ._options import Options
+from ._plan import Plan
 
 
 def complete(
@@ -41,7 +36,7 @@ def complete(
     seed: int = 0,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
     distributed: bool = False,
@@ -70,20 +65,15 @@ def complete(
         callbacks: called with a `Snapshot` after each iteration; returning True ends the fit.
         log_dir: a folder for TensorBoard curves.
         distributed: `data` is this process's share of the entries, and every process gets the model.
-        checkpoint: a file that is written every `checkpoint_seconds`, resumed from if it exists, and removed
-            once the fit has converged.
+        checkpoint: a file that is written every `checkpoint_seconds` and when the fit is stopped, resumed from if it
+            exists, and removed once the fit has converged.
 
     Ctrl-C ends the fit and returns the best model so far. `model.result.status` says why a fit ended.
     """
     start = init if isinstance(init, CompletionModel) else None
-    named_start = None if start else init
-    options = Options.checked(
-        rank, regularization, biases, geometry, metric, optimizer, rank_strategy, named_start, tol
-    )
-    seed, checkpoint_seconds = (
-        check_integer("seed", seed, 0),
-        check_number("checkpoint_seconds", checkpoint_seconds),
-    )
+    start_name = None if start else init
+    options = Options.checked(rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol)
+    seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
     if distributed:
         _distributed.join(torch.device(device or getattr(getattr(data, "values", data), "device", "cpu")))
@@ -95,16 +85,20 @@ def complete(
 
     with run, torch.no_grad(), autocast_off(observations.values.device):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
-        entries, held_out = _inputs.split_validation(validation, observations, seen, seed)
+        entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
-        task = Task(entries, options, run, torch.Generator().manual_seed(seed), held_out, mixed)
+        task = Task(entries, options, run, torch.Generator().manual_seed(seed), validating, mixed)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
-        saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds, entries, options)
+        saver = None if checkpoint is None else Checkpoint(checkpoint, task)
+        resumed = None if saver is None else saver.resume(seen, validation, seed)
+        plan = Plan(task, warm, resumed)
         if saver is not None:
-            task.progress.checkpoint, warm = saver, saver.resume() or warm
+            run.keep_checkpoints(
+                lambda stage: saver.save(plan.progress(stage)), seconds, resumed.losses if resumed else ()
+            )
 
-        belief, status, loss = _fit(task, warm)
+        belief, loss, status = run.conclude(plan.execute, plan.recover)
         if belief.learned and options.solver_was_named:
             warnings.warn(
                 "geometry, metric and optimizer were not used: the data is noisy, and learned regularization has "
@@ -118,25 +112,3 @@ def complete(
         return CompletionModel(
             belief.with_covariances(entries) if distributed else belief, observations._labels, seen, result
         )
-
-
-def _fit(task: Task, warm: Estimate | None) -> tuple[Belief, Status, float]:
-    """The belief, why the fit ended, and the loss."""
-    options, entries = task.options, task.entries
-    if options.ridge is None or (options.rank is None and options.rank_strategy == "auto"):
-        # The rank is found by learning too; a numeric regularization then takes over at that rank.
-        belief, status = learn(task, warm)
-        if options.ridge is None or status in UNFINISHED:
-            return belief, status, entries.loss(*belief.estimate().pair())
-        found = belief.rank if options.ridge else detectable_rank(belief, entries.total_weight)
-        task = dataclasses.replace(task, options=dataclasses.replace(options, rank=found))
-        warm = belief.estimate()
-    try:
-        rank = task.options.fixed_rank
-        outcome = growing_rank(task, options.rank, warm) if rank is None else fixed_rank(task, rank, warm)
-    except KeyboardInterrupt:  # Between two stages; within one, the run itself ends cleanly.
-        if task.progress.latest is None:
-            raise
-        estimate = task.progress.latest().to(entries.values.dtype)
-        outcome = Outcome(estimate, task.run.history[-1].loss, Status.INTERRUPTED)
-    return around(outcome.estimate, entries, options.ridge or 0.0), outcome.status, outcome.loss

@@ -1,51 +1,24 @@
 """Least squares at one rank: an objective, a method, and when to stop."""
 
-import functools
+import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 
-from ...objectives import Estimate, LeastSquares, SampledLeastSquares, degrees_of_freedom
-from ...optim import Iterate, Method, Run, Status, make_method
+from ...objectives import Estimate, LeastSquares, Minibatch, SampledLeastSquares, degrees_of_freedom
+from ...optim import Epochs, Iterate, Method, Patience, Run, Stage, Stall, Status, StopRule, When, make_method
 from ...sparse import Entries
+from .._fitting import ending, stalled_status, tolerance
 from ._options import Options
-from ._stochastic import Epochs
 
 _STALL_WINDOW = 5
-# After these, no further stage may begin.
-UNFINISHED = (Status.MAX_ITERATIONS, Status.STOPPED, Status.INTERRUPTED)
-
-
-def waited(errors: list[float]) -> int:
-    """How many errors have come since the least."""
-    return len(errors) - 1 - errors.index(min(errors)) if errors else 0
+_MOST_BATCHES = 16
 
 
 def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
     return math.sqrt(entries.loss(*estimate.to(entries.values.dtype).pair()) / entries.total_weight)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    estimate: Estimate
-    loss: float
-    status: Status
-    validation_error: float = math.nan
-
-
-@dataclass
-class Progress:
-    """A way to get the latest estimate, which is formed only if a checkpoint or an interrupt asks for it."""
-
-    checkpoint: Callable[[Callable[[], Estimate]], None] | None = None
-    latest: Callable[[], Estimate] | None = None
-
-    def __call__(self, latest: Callable[[], Estimate]) -> None:
-        self.latest = latest
-        if self.checkpoint is not None:
-            self.checkpoint(latest)
 
 
 @dataclass(frozen=True)
@@ -61,12 +34,18 @@ class Task:
     generator: torch.Generator
     validation: Entries | None = None
     mixed_precision: bool = False
-    progress: Progress = field(default_factory=Progress)
 
     @property
     def tol(self) -> float:
-        default = 1e-11 if self.entries.values.dtype == torch.float64 else 1e-6
-        return default if self.options.tol is None else self.options.tol
+        return tolerance(self.options.tol, self.entries.values.dtype)
+
+    @property
+    def target(self) -> float:
+        """The loss that meets `tol`."""
+        return self.tol**2 * self.entries.sum_of_squares
+
+    def unregularized(self, biases: bool) -> "Task":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, ridge=0.0, biases=biases))
 
     @property
     def coarse(self) -> Entries:
@@ -77,7 +56,7 @@ class Task:
 
     def method(self, problem: LeastSquares) -> Method:
         if self.options.optimizer == "rsgd":
-            return Epochs(problem, self.generator)
+            return _epochs(problem, self.generator)
         if (self.options.optimizer, self.options.geometry) == ("rcg", "embedded"):
             # From a random start, conjugacy in the first, far from quadratic phase drives this geometry astray.
             return make_method("rcg", restart=0.2)
@@ -87,66 +66,64 @@ class Task:
         entries, options, ridge = self.entries, self.options, self.options.ridge or 0.0
         # The ridge has the values' units; dividing by their spread gives the biases' ridge none.
         bias_ridge = ridge / math.sqrt(entries.variance) if ridge and entries.variance else 0.0
-        space, offset = (
-            options.space(*entries.shape, estimate.rank),
-            None if estimate.biases is None else estimate.offset,
-        )
+        space = options.space(*entries.shape, estimate.rank)
+        offset = None if estimate.biases is None else estimate.offset
         if options.metric == "sampled":
             return SampledLeastSquares(entries, self.coarse, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset)
         return LeastSquares(entries, space, ridge=ridge, bias_ridge=bias_ridge, offset=offset)
 
 
-class _Stopping:
-    """Stop at the tolerance, at a stall, or when the validation error has stopped improving."""
+class Outcome(NamedTuple):
+    estimate: Estimate
+    loss: float
+    status: Status
 
-    def __init__(self, task: Task, stall: float, patience: int, hasty: bool) -> None:
-        self.target = task.tol**2 * task.entries.sum_of_squares
-        self.stalled = Status.CONVERGED if task.options.ridge else Status.NOISE_LEVEL
-        self.stall, self.patience, self.hasty = stall, patience, hasty
-        self.losses: list[float] = []
-        self.errors: list[float] = []
+    @classmethod
+    def at(cls, iterate: Iterate, status: Status = Status.STOPPED) -> "Outcome":
+        assert isinstance(iterate.objective, LeastSquares)
+        return cls(iterate.objective.estimate(iterate.x), iterate.loss, status)
 
-    def __call__(self, current: Iterate) -> Status | None:
-        self.losses.append(current.loss)
-        if current.loss <= self.target:
-            return Status.CONVERGED
-        if "validation_error" in current.metrics:
-            self.errors.append(current.metrics["validation_error"])
-            if waited(self.errors) >= self.patience:
-                return Status.EARLY_STOPPED
-        if self._gain(_STALL_WINDOW) <= self.stall:
-            return self.stalled
-        crawling = self._gain(25) < 10 and self._gain(_STALL_WINDOW) > 1e-3
-        return Status.NO_DESCENT if self.hasty and crawling else None
 
-    def _gain(self, iterations: int) -> float:
-        return self.losses[-iterations - 1] / self.losses[-1] - 1 if len(self.losses) > iterations else math.inf
+class _Crawl(StopRule):
+    """The loss neither falls briskly, as it does near an exact fit, nor stalls, as it does on noise."""
+
+    status = Status.NO_DESCENT
+
+    def fires(self, stage: Stage[Any]) -> bool:
+        return Stall(25, 10.0).fires(stage) and not Stall(_STALL_WINDOW, 1e-3).fires(stage)
 
 
 def descend(
-    task: Task,
-    start: Estimate,
-    *,
-    stall: float | None = None,
-    hasty: bool = False,
-    patience: int = 10,
+    task: Task, start: Estimate, *, stall: float | None = None, patience: int = 10, hasty: bool = False
 ) -> Outcome:
     """Optimize at the rank of `start`, until a few iterations gain less than the fraction `stall`.
 
-    A `hasty` descent gives up, as `NO_DESCENT`, when it crawls: neither converging briskly nor stalling.
+    A `hasty` descent also gives up, as `NO_DESCENT`, when it crawls.
     """
-    options, problem = task.options, task.problem(start)
-    if stall is None:
-        stall = 1e-5 if options.tol is None else min(1e-5, 100 * options.tol)
+    problem, penalized, tol = task.problem(start), bool(task.options.ridge), task.options.tol
+    stall = stall or (1e-5 if tol is None else min(1e-5, 100 * tol))
 
     def observe(current: Iterate) -> None:
         if task.validation is not None:
             current.metrics["validation_error"] = root_mean_square_error(task.validation, problem.estimate(current.x))
-        task.progress(functools.partial(problem.estimate, current.x))
 
-    stopping = _Stopping(task, stall, patience, hasty)
-    final, status = task.run.solve(problem, problem.point(start), task.method(problem), stopping, observe=observe)
-    # A minimum that is found to rounding, with a residual far above it, is a stall too.
-    if status is Status.PRECISION_LIMIT and final.loss > torch.finfo(final.x.dtype).eps * task.entries.sum_of_squares:
-        status = stopping.stalled
-    return Outcome(problem.estimate(final.x), final.loss, status, final.metrics.get("validation_error", math.nan))
+    rules = [
+        When(lambda current: current.loss <= task.target),
+        Patience(patience),
+        Stall(_STALL_WINDOW, stall, stalled_status(penalized)),
+        *([_Crawl()] if hasty else []),
+    ]
+    stage = task.run.descend(Iterate(problem, problem.point(start)), task.method(problem), rules, observe)
+    final = stage.kept
+    return Outcome.at(final, ending(stage.status, penalized, final.loss, task.entries.sum_of_squares, final.x.dtype))
+
+
+def _epochs(problem: LeastSquares, generator: torch.Generator) -> Epochs:
+    entries = problem.entries
+    # A step costs as much as visiting every row and column, so a batch should hold a few entries of each.
+    count = max(1, min(_MOST_BATCHES, entries.count // (4 * sum(entries.shape))))
+    # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
+    own = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=generator)))
+    batch_of = torch.randint(count, entries.values.shape, generator=own, dtype=torch.uint8).to(entries.values.device)
+    batches = [Minibatch(problem, batch_of == batch, 1 / count) for batch in range(count)]
+    return Epochs(lambda: (batches[k] for k in torch.randperm(count, generator=generator)), count, annealed=False)

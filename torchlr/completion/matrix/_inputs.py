@@ -10,14 +10,14 @@ import torch
 
 from ..._checks import check_rank
 from ..._memory import require_memory
-from ...data import Observations
+from ...data import Observations, held_out
 from ...io import as_observations
 from ...linalg import triangle
 from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from . import _distributed
-from ._learning import FIRST_RANK
 from ._options import Options
+from ._sweeps import FIRST_RANK
 
 _LARGE = 1 << 19
 
@@ -25,7 +25,7 @@ _LARGE = 1 << 19
 def check_feasible(data: Observations, options: Options) -> None:
     """Refuse a rank that the shape or the memory rules out, before any work is done."""
     rank = check_rank(options.rank, *data.shape) if options.rank else min(FIRST_RANK, *data.shape)
-    numbers_each = 12 * rank + (triangle(rank + 1) if options.ridge is None or options.rank is None else 0)
+    numbers_each = 12 * rank + (triangle(rank + 1) if options.learns else 0)
     if data.values.is_cpu:
         what = f"completing a {data.shape[0]} x {data.shape[1]} matrix at rank {rank}"
         require_memory(float(sum(data.shape)) * numbers_each * data.values.element_size(), what)
@@ -56,22 +56,19 @@ def split_validation(
     if validation is None:
         return entries, None
     if isinstance(validation, numbers.Real):
-        if not 0 < float(validation) < 1:
-            raise ValueError(f"validation must be data, or a fraction between 0 and 1, got {validation}")
-        draws = torch.rand(len(entries.values), generator=torch.Generator().manual_seed(seed))
-        held = (draws < float(validation)).to(entries.values.device)
-        entries, held_out = entries.select(~held), entries.select(held)
+        held = held_out(len(entries.values), validation, torch.Generator().manual_seed(seed), entries.values.device)
+        entries, validating = entries.select(~held), entries.select(held)
     elif entries.shared:
         parts: list[Entries] = []
         _distributed.gather(
             lambda: parts.append(_located(as_observations(validation, Observations.shard), data, entries))
         )
-        held_out = dataclasses.replace(parts[0], shared=True)
+        validating = dataclasses.replace(parts[0], shared=True)
     else:
-        held_out = _located(as_observations(validation), data, entries)
-    if not (entries.count and held_out.total_weight):
+        validating = _located(as_observations(validation), data, entries)
+    if not (entries.count and validating.total_weight):
         raise ValueError("validation needs entries of its own, at ids that the training entries have too")
-    return entries, held_out
+    return entries, validating
 
 
 def _located(validation: Observations, data: Observations, like: Entries) -> Entries:

@@ -1,20 +1,23 @@
 """Least-squares completion: the choice of start, and the passage through ranks."""
 
 import dataclasses
+import functools
 import math
 
 import torch
 
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, degrees_of_freedom
-from ...optim import Run, Status
+from ...optim import Best, Run, Status, pass_on_interrupt, search_ranks
 from ...sparse import Entries
 from . import _starts
 from ._annealing import annealed
-from ._descent import UNFINISHED, Outcome, Task, descend
+from ._descent import Outcome, Task, descend, root_mean_square_error
 
 # Below this many entries per degree of freedom, descent from the spectral start is not to be trusted.
 SCARCE = 2.4
+# A descent that only has to compare ranks ends when a few iterations gain less than this fraction.
+ROUGH_STALL = 0.03
 
 
 def _offsets(task: Task) -> Estimate:
@@ -43,13 +46,19 @@ def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
     part = dataclasses.replace(part, shared=entries.shared)
     options = dataclasses.replace(task.options, ridge=0.0, biases=False, metric="sampled", geometry="two_factor")
     options = dataclasses.replace(options, optimizer="rcg", init=None, tol=1e-4)
-    U = pair_svd(*fixed_rank(Task(part, options, Run(200), task.generator), rank).estimate.pair())[0]
+    inner = Task(part, options, Run(200), task.generator)
+    name, is_tentative = chosen_start(inner, rank)
+    outcome = descend(inner, named_start(inner, rank, name), hasty=is_tentative)
+    if outcome.status is Status.NO_DESCENT:
+        outcome = descend(inner, named_start(inner, rank, "annealed"))
+    pass_on_interrupt(outcome.status)
+    U = pair_svd(*outcome.estimate.pair())[0]
     ridge = U.new_full((rank,), 1e-4 * entries.total_weight / (n * m))
     Y = InverseBlocks(entries.T, U, ridge) @ entries.multiply_transposed(entries.weighted(entries.values), U)
     return _starts.balanced(*pair_svd(U, Y))
 
 
-def start(task: Task, rank: int, name: str) -> Estimate:
+def named_start(task: Task, rank: int, name: str) -> Estimate:
     """The start of this name, for the values less any biases."""
     entries = task.coarse if name == "spectral" else task.entries
     offsets = _offsets(task) if task.options.biases else None
@@ -78,75 +87,58 @@ def resized(task: Task, estimate: Estimate, rank: int) -> Estimate:
     return _starts.grown(task.entries, estimate, rank - estimate.rank, task.generator)
 
 
-def fixed_rank(task: Task, rank: int, warm: Estimate | None = None) -> Outcome:
-    """Fit one rank. Left to choose, descend from the spectral start, and anneal if that is unsafe or slow."""
-    options = task.options
-    if warm is not None:
-        return descend(task, resized(task, warm, rank))
-    if options.init is not None or options.ridge or task.validation is not None:
-        return descend(task, start(task, rank, options.init or "spectral"))
-    if task.oversampling(rank) < SCARCE:
-        return descend(task, start(task, rank, "annealed" if task.oversampling(rank) > 1 else "spectral"))
-    first = descend(task, start(task, rank, "spectral"), hasty=True)
-    if first.status is not Status.NO_DESCENT:
-        return first
-    second = descend(task, start(task, rank, "annealed"))
-    return second if second.loss <= first.loss else dataclasses.replace(first, status=second.status)
+def chosen_start(task: Task, rank: int) -> tuple[str, bool]:
+    """The name of the start for one rank, and whether to give it up for the annealed one if descent crawls."""
+    options, oversampling = task.options, task.oversampling(rank)
+    if options.init is not None or options.ridge or task.validation is not None or oversampling <= 1:
+        return options.init or "spectral", False
+    return ("annealed", False) if oversampling < SCARCE else ("spectral", True)
 
 
 def _score(task: Task, outcome: Outcome) -> float:
     """What a higher rank must lower: the validation error, the penalized loss, or else the loss charged for
     its degrees of freedom, of which a component fitted to pure noise gains twice its share."""
+    if outcome.loss <= task.target:
+        return -math.inf
     if task.validation is not None:
-        return outcome.validation_error
+        return root_mean_square_error(task.validation, outcome.estimate)
     if task.options.ridge:
         return outcome.loss * (1 + 1e-4) ** outcome.estimate.rank
     spare = 1 - degrees_of_freedom(task.entries.shape, outcome.estimate.rank) / task.entries.count
     return outcome.loss / spare**3 if spare > 0 else math.inf
 
 
-def growing_rank(task: Task, limit: int | None, warm: Estimate | None = None, *, selecting: bool = False) -> Outcome:
+def grow_rank(task: Task, start: Estimate, best: Best[Outcome], selecting: bool) -> tuple[Outcome, bool]:
     """Alternate descent with rank-one updates (Mishra 2014, Table 4.4; Vandereycken 2012, section 5.5).
 
-    It ends at the tolerance or at `limit`. If `selecting`, or with validation data or no limit, it ends once
-    three ranks in a row bring no gain, and returns the best.
+    It ends at the tolerance or at the options' rank or, if `selecting`, once three ranks in a row do not beat the
+    `best`. Also returns whether the outcome's descent was a rough one, which has yet to be polished.
     """
-    top, selecting = (
-        limit or min(task.entries.shape),
-        selecting or limit is None or task.validation is not None,
-    )
-    if warm is None:
-        estimate = start(task, 1, task.options.init or "spectral")
-    else:
-        estimate = resized(task, warm, max(1, min(warm.rank, top)))
-    best: Outcome | None = None
-    while True:
-        last = estimate.rank == top
+    top = task.options.rank or min(task.entries.shape)
+
+    def is_rough(rank: int) -> bool:
         # Without validation data to say when a rank has given its best, move on as soon as progress slows.
-        outcome = descend(task, estimate, stall=None if last or task.validation is not None else 0.03, patience=3)
-        if best is None or not selecting or _score(task, outcome) < _score(task, best):
-            best = outcome
-        if outcome.loss <= task.tol**2 * task.entries.sum_of_squares:
-            return outcome
-        if outcome.status in UNFINISHED:
-            return dataclasses.replace(best, status=outcome.status)
-        if last or estimate.rank >= best.estimate.rank + 3:
-            polished = (last and best is outcome) or task.validation is not None
-            return best if polished else descend(task, best.estimate)
-        estimate = _starts.grown(task.entries, outcome.estimate, 1, task.generator)
+        return rank < top and task.validation is None
+
+    def fit(start: Estimate) -> Outcome:
+        return descend(task, start, stall=ROUGH_STALL if is_rough(start.rank) else None, patience=3)
+
+    score = functools.partial(_score, task)
+    if best.item is not None:  # The search is resumed.
+        best.score, best.waited = score(best.item), start.rank - best.item.estimate.rank - 1
+    found = search_ranks(
+        task.run,
+        fit(start),
+        lambda outcome: fit(_starts.grown(task.entries, outcome.estimate, 1, task.generator)),
+        lambda outcome: outcome.loss <= task.target or outcome.estimate.rank == top,
+        score if selecting else None,
+        best,
+        patience=3,
+    )
+    return found, is_rough(found.estimate.rank) and found.loss > task.target
 
 
-def simplified(task: Task, outcome: Outcome) -> Outcome:
-    """An exact fit without components that merely copy one row or column, if one of lower rank exists.
-
-    Such a component matches any entries of its line, and so predicts nothing for the rest of it.
-    """
-    while outcome.status is Status.CONVERGED and (rank := outcome.estimate.rank) > 1:
-        U, _, V = pair_svd(*outcome.estimate.pair())
-        if max(float(frame.square().sum(1).max()) for frame in (U, V)) < 0.999:
-            break
-        lower = descend(task, start(task, rank - 1, "spectral"), stall=0.03)
-        if lower.status is not Status.CONVERGED:
-            break
-        outcome = lower
-    return outcome
+def copies_a_line(estimate: Estimate) -> bool:
+    """Whether a component serves one row or column alone. It matches any entries there, and predicts no others."""
+    U, _, V = pair_svd(*estimate.pair())
+    return estimate.rank > 1 and max(float(frame.square().sum(1).max()) for frame in (U, V)) >= 0.999

@@ -6,6 +6,7 @@ from typing import Any
 from ..._checks import check_choice, check_integer, check_number
 from ...geometry import Embedded, FixedRank, Polar, SubspaceProjection, ThreeFactor, TwoFactor
 from ...optim import METHODS
+from .._fitting import check_regularization
 
 _GEOMETRIES: dict[str, tuple[type[FixedRank], tuple[str, ...]]] = {
     "two_factor": (TwoFactor, ("tuned", "natural", "euclidean", "sampled")),
@@ -47,12 +48,7 @@ class Options:
     ) -> "Options":
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
-        if isinstance(regularization, str):
-            if regularization != "auto":
-                raise ValueError(f"regularization must be 'auto' or a number, got {regularization!r}")
-            ridge = None
-        else:
-            ridge = check_number("regularization", regularization)
+        ridge = check_regularization(regularization)
         if biases is not None and not isinstance(biases, bool):
             raise TypeError(f"biases must be True, False or None, got {biases!r}")
         named = geometry is not None or metric is not None or optimizer is not None
@@ -77,6 +73,11 @@ class Options:
     def fixed_rank(self) -> int | None:
         """The rank that the model must have; with growth, `rank` is only a limit."""
         return None if self.rank_strategy == "grow" else self.rank
+
+    @property
+    def learns(self) -> bool:
+        """Whether the fit begins with sweeps. They find the rank for a numeric regularization too."""
+        return self.ridge is None or (self.rank is None and self.rank_strategy == "auto")
 
     def space(self, n: int, m: int, rank: int) -> FixedRank:
         kind, metrics = _GEOMETRIES[self.geometry]

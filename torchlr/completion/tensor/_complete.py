@@ -4,26 +4,25 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_integer, check_number
+from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
-from ...data import as_triple, check_dtype, check_finite
+from ...data import Units, as_triple, check_dtype, check_finite, held_out, slice_scales
 from ...geometry import Tucker
 from ...linalg import autocast_off, to_double
-from ...optim import METHODS, Result, Run, Snapshot
+from ...optim import METHODS, Callbacks, Result, Run
 from ...sparse import TensorSamples
+from .._fitting import check_regularization, tolerance
 from ._model import TensorModel
-from ._plan import Stage, TensorFit
+from ._plan import Point, TensorPlan
 from ._ranks import Growth, feasible, padded
-from ._scaling import SliceScales
 
 _HELD_OUT = 0.1
-_PRUNINGS = 8
 # With fewer iterations than this in all, growing the ranks would use them up.
 _ITERATIONS_TO_GROW = 100
 
@@ -44,7 +43,7 @@ def complete_tensor(
     seed: int = 0,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> TensorModel:
@@ -68,9 +67,7 @@ def complete_tensor(
     """
     indices, values, sizes = as_triple(data)
     target = Tucker(sizes, 1 if ranks is None else ranks, metric)
-    if isinstance(regularization, str) and regularization != "auto":
-        raise ValueError(f"regularization must be 'auto' or a number, got {regularization!r}")
-    weight = None if isinstance(regularization, str) else check_number("regularization", regularization)
+    weight = check_regularization(regularization)
     method = METHODS[check_choice("optimizer", optimizer, METHODS)]
     check_choice("rank_strategy", rank_strategy, ("auto", "fixed", "grow"))
     if not isinstance(init, TensorModel):
@@ -80,7 +77,7 @@ def complete_tensor(
     if rank_strategy == "fixed" and ranks is None:
         raise ValueError("rank_strategy='fixed' needs ranks")
     dtype = check_dtype(dtype or values.dtype)
-    tol = (1e-11 if dtype == torch.float64 else 1e-6) if tol is None else check_number("tol", tol)
+    tol = tolerance(tol, dtype)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
     require_memory(240.0 * target.shape[0], f"a fit at ranks {target.ranks}")
     if ranks is not None and len(values) < target.dim:
@@ -91,34 +88,24 @@ def complete_tensor(
 
     values = _in_range(values.to(device=device, dtype=dtype))
     indices = indices.to(values.device)
-    scales = SliceScales.chosen(indices, values, sizes) if weight is None else SliceScales()
-    everything = TensorSamples.sorted(indices, scales.divided(indices, values), sizes)
+    scales = slice_scales(indices, values, sizes) if weight is None else None
+    everything = TensorSamples.sorted(indices, _divided(scales, indices, values), sizes)
     del indices
     validation = _HELD_OUT if validation is None and ranks is None else validation
     training, held = _split(everything, validation, scales, generator)
     growth = Growth(training, generator)
-    with (
-        Run(max_iter, callbacks, log_dir, progress) as run,
-        autocast_off(values.device),
-    ):
+    with Run(max_iter, callbacks, log_dir, progress) as run, autocast_off(values.device):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
             rank_strategy = "grow" if grows else "fixed"
-        prunings = _PRUNINGS if rank_strategy == "grow" and not weight else 0
-        fit = TensorFit(training, held, weight, tol, method, run, growth, prunings)
+        plan = TensorPlan(training, held, weight, tol, method, run, growth, rank_strategy == "grow")
         start = _start(growth, init, scales, None if ranks is None else target, metric, rank_strategy == "grow")
-        if ranks is None:
-            stage = fit.search(start)
-            if training is not everything:
-                stage, training = fit.refit(stage, everything), everything
-            target = stage.space
-        elif start.space == target and weight is not None:
-            stage = fit.descend(start, rough=False)
-        else:
-            stage = fit.polish(fit.grow(start, target.ranks))
-        assert stage.status is not None
-        core, *factors = target.factors(_finished(stage, target, training, scales, growth).to(dtype))
-        result = run.result(stage.status, stage.loss)
+        point = run.conclude(
+            lambda: plan.choose_ranks(start, everything) if ranks is None else plan.fit_ranks(start, target), Point.at
+        )
+        target = point.space if ranks is None else target
+        core, *factors = target.factors(_finished(point, target, plan.samples, scales, growth).to(dtype))
+        result = run.result(point.status, point.loss)
     _warn_if_too_scarce(everything, result)
     return TensorModel(core, tuple(factors), result)
 
@@ -129,8 +116,20 @@ def _in_range(values: Tensor) -> Tensor:
     return values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
 
 
+def _divided(scales: Units | None, indices: Tensor, values: Tensor) -> Tensor:
+    return values if scales is None else values / scales.scale[indices[scales.axis]]
+
+
+def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> list[Tensor]:
+    """The core and factors of the tensor times the scales to this power."""
+    scaled = list(factors)
+    if scales is not None:
+        scaled[1 + scales.axis] = scaled[1 + scales.axis] * scales.scale[:-1, None] ** power
+    return scaled
+
+
 def _split(
-    samples: TensorSamples, validation: Any, scales: SliceScales, generator: torch.Generator
+    samples: TensorSamples, validation: Any, scales: Units | None, generator: torch.Generator
 ) -> tuple[TensorSamples, TensorSamples | None]:
     """The entries to train on, and those to validate on."""
     if validation is None:
@@ -139,34 +138,32 @@ def _split(
     if not isinstance(validation, numbers.Real):
         indices, values, sizes = as_triple(validation, "validation", samples.sizes)
         indices = indices.to(like.device)
-        return samples, TensorSamples.sorted(indices, scales.divided(indices, values.to(like)), sizes)
-    if not 0 < (fraction := check_number("validation", validation)) < 1:
-        raise ValueError(f"a validation fraction must lie between 0 and 1, got {validation}")
-    if (count := math.ceil(fraction * len(samples))) >= len(samples):
+        return samples, TensorSamples.sorted(indices, _divided(scales, indices, values.to(like)), sizes)
+    held = held_out(len(samples), validation, generator, like.device)
+    if held.all():
         raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
-    held = torch.randperm(len(samples), generator=generator).to(like.device) < count
     return samples.select(~held), samples.select(held)
 
 
 def _start(
-    growth: Growth, init: str | TensorModel, scales: SliceScales, target: Tucker | None, metric: str, grows: bool
-) -> Stage:
+    growth: Growth, init: str | TensorModel, scales: Units | None, target: Tucker | None, metric: str, grows: bool
+) -> Point:
     if isinstance(init, TensorModel):
         space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
         given = [tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)]
-        x = space.from_factors(*scales.applied(given, -1))
+        x = space.from_factors(*_rescaled(scales, given, -1))
         if grows or target is None or target == space:
-            return Stage(space, x)
-        return Stage(target, growth.grown(space, x, target))
+            return Point(space, x)
+        return Point(target, growth.grown(space, x, target))
     space = Tucker(growth.samples.sizes, 1, metric) if grows or target is None else target
-    return Stage(space, growth.random(space) if init == "random" else growth.spectral(space))
+    return Point(space, growth.random(space) if init == "random" else growth.spectral(space))
 
 
-def _finished(stage: Stage, target: Tucker, samples: TensorSamples, scales: SliceScales, growth: Growth) -> Tensor:
+def _finished(point: Point, target: Tucker, samples: TensorSamples, scales: Units | None, growth: Growth) -> Tensor:
     """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
-    added = zip(target.sizes, target.ranks, stage.space.ranks, strict=True)
-    factors = padded(stage.space.factors(stage.x), [growth.normal(n, rank - has) for n, rank, has in added])
-    core, *frames = scales.applied(factors, 1)
+    added = zip(target.sizes, target.ranks, point.space.ranks, strict=True)
+    factors = padded(point.space.factors(point.x), [growth.normal(n, rank - has) for n, rank, has in added])
+    core, *frames = _rescaled(scales, factors, 1)
     for U, index in zip(frames, samples.indices, strict=True):
         seen = torch.bincount(index, minlength=len(U)) > 0
         U[~seen] = U[seen].mean(0)

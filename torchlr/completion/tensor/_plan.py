@@ -1,50 +1,58 @@
-"""The stages of a tensor completion: descent at one multilinear rank, growth, and the search for ranks."""
+"""The plan of a tensor completion: rough descents while the ranks grow, then a fine one."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...geometry import Tucker
 from ...objectives import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
-from ...optim import Iterate, Method, Run, Status
+from ...optim import Best, Iterate, Method, Patience, Run, Stage, Stall, Status, Steps, StopRule, When, search_ranks
 from ...sparse import TensorSamples, sum_of_squares
-from ..matrix import waited
+from .._fitting import ending, stalled_status
 from ._ranks import Growth, feasible, pruned, without_unseen
 
-# A stage has stalled when its window of iterations lowers the loss by less than its fraction.
-# A regularization that the user chose states a problem to be solved; a learned one is only worth so much.
+# A stage has stalled when its window of iterations lowers the loss by less than its fraction. A regularization that
+# the user chose defines a minimum to be found accurately; a learned one is itself only an estimate.
 _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
 _REFIT_ITERATIONS = 5
 _GROWTH = 1.5
-_PRUNING_PERIOD = 10
-_HALTED = (Status.STOPPED, Status.INTERRUPTED)
+# Components that the samples hardly see are dropped so often at most, since growth could bring them back for ever.
+_PRUNINGS, _PRUNING_PERIOD = 8, 10
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A point, and how the descent to it ended. A start has no status yet."""
+class Point(NamedTuple):
+    """A point, with the `status` and `loss` of the descent to it. A start has no loss yet."""
 
     space: Tucker
     x: Tensor
-    status: Status | None = None
+    status: Status = Status.STOPPED
     loss: float = math.nan
 
-    def with_factors(self, factors: Sequence[Tensor]) -> "Stage":
+    @classmethod
+    def at(cls, iterate: Iterate, status: Status = Status.STOPPED) -> "Point":
+        assert isinstance(iterate.geometry, Tucker)
+        return cls(iterate.geometry, iterate.x, status, iterate.loss)
+
+    def with_factors(self, factors: Sequence[Tensor]) -> "Point":
         space = self.space.with_ranks(factors[0].shape)
-        return Stage(space, space.pack(*factors))
+        return Point(space, space.pack(*factors))
+
+
+@dataclass(frozen=True)
+class _Periodic(When):
+    def fires(self, stage: Stage[Any]) -> bool:
+        return len(stage.losses) % _PRUNING_PERIOD == 0 and super().fires(stage)
 
 
 @dataclass
-class TensorFit:
-    """What all stages of one fit share. `weight` is None if the regularization is learned.
-
-    `prunings` is how many more times unseen components may be dropped: growth could bring them back for ever.
-    """
+class TensorPlan:
+    """What all phases of one fit share. `weight` is None if the regularization is learned."""
 
     samples: TensorSamples
     validation: TensorSamples | None
@@ -53,131 +61,126 @@ class TensorFit:
     method: Method
     run: Run
     growth: Growth
-    prunings: int
+    grows: bool
 
-    def validation_error(self, factors: Sequence[Tensor]) -> float:
-        held = self.validation
-        assert held is not None
-        return math.sqrt(held.misfit(factors) / len(held))
+    def __post_init__(self) -> None:
+        self._prunings = _PRUNINGS if self.grows and not self.weight else 0
 
-    def _objective(self, start: Stage) -> TuckerLeastSquares:
-        samples, space = self.samples, start.space
-        if self.weight:
-            return TraceNormPenalty(samples, space, self.weight)
-        if self.weight is None:
-            misfit = samples.misfit(space.factors(start.x))
-            if misfit > 0:
-                return LearnedPenalty(samples, space, misfit)
-        return TuckerLeastSquares(samples, space)
+    def fit_ranks(self, start: Point, target: Tucker) -> Point:
+        """Raise the ranks in steps to the `target`'s. It ends below them if the fit is already exact, or halts."""
+        if start.space == target and self.weight is not None:
+            return self._descend("descent", start)
+        limit = Steps(max(self.run.max_iter // 10, 1))  # No stage may use up the iterations of those after it.
 
-    def descend(self, start: Stage, *, rough: bool, limit: int | None = None) -> Stage:
+        def grow(point: Point) -> Point:
+            return self._grown(
+                point, feasible([math.ceil(_GROWTH * r) for r in point.space.ranks], target.ranks), limit
+            )
+
+        first = self._descend("growth", start, limit, rough=True)
+        return self._polished(search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p)))
+
+    def choose_ranks(self, start: Point, everything: TensorSamples) -> Point:
+        """Grow all modes and prune each, until two rounds in a row do not lower the validation error.
+
+        Then take in `everything`, if the validation entries were held out of it.
+        """
+        best: Best[tuple[Point, Point]] = Best(gain=0.005)
+
+        def with_pruned(point: Point) -> tuple[Point, Point]:
+            return point, self._pruned(point)
+
+        def base(pair: tuple[Point, Point]) -> Point:
+            # After a round that did not gain, its weak components stay: they may only be short of partners.
+            return pair[0] if best.waited else pair[1]
+
+        _, point = search_ranks(
+            self.run,
+            with_pruned(self._descend("growth", start, rough=True)),
+            lambda pair: with_pruned(self._grown(base(pair), self._next_ranks(base(pair).space))),
+            lambda pair: self._is_exact(pair[0]) or not self._next_ranks(base(pair).space),
+            lambda pair: self._validation_error(pair[1].space.factors(pair[1].x)),
+            best,
+            patience=2,
+        )
+        point = self._polished(point)
+        if (pruned := self._pruned(point)) is not point:
+            point = self._polished(pruned)
+        if self.samples is everything or not self.run.may_continue():
+            return point
+        self.samples, self.validation, self._prunings = everything, None, 0
+        # A fit that had to be stopped early would overfit if it went on for long.
+        brief = point.status is Status.EARLY_STOPPED
+        return self._descend("refit", point, Steps(_REFIT_ITERATIONS if brief else math.inf, Status.EARLY_STOPPED))
+
+    def _descend(self, phase: str, start: Point, *limits: StopRule, rough: bool = False) -> Point:
         """Optimize to the tolerance, a stall, or the least validation error. The ranks may fall on the way."""
-        if start.status in _HALTED:
-            return start
         space, objective, total = start.space, self._objective(start), sum_of_squares(self.samples.values)
-        stalled = Status.CONVERGED if self.weight else Status.NOISE_LEVEL
         window, gain = _ROUGH if rough else _FINE if self.weight is None else _EXACT
-        losses: list[float] = []
-        errors: list[float] = []
-        leaner: list[Tensor] | None = None
 
         def observe(current: Iterate) -> None:
             current.metrics["residual"] = math.sqrt(objective.misfit(current.x) / total) if total else 0.0
             current.metrics.update({f"rank/mode_{mode}": rank for mode, rank in enumerate(space.ranks)})
             if self.validation is not None:
-                errors.append(self.validation_error(space.factors(current.x)))
-                current.metrics["validation_error"] = errors[-1]
+                current.metrics["validation_error"] = self._validation_error(space.factors(current.x))
 
-        def ending(current: Iterate) -> Status | None:
-            if current.metrics["residual"] <= self.tol:
-                return Status.CONVERGED
-            if errors and waited(errors) >= (window if rough else _PATIENCE):
-                return Status.EARLY_STOPPED
-            return stalled if len(losses) > window and losses[-window - 1] <= (1 + gain) * losses[-1] else None
+        @functools.lru_cache(maxsize=1)
+        def leaner(current: Iterate) -> list[Tensor] | None:
+            return (
+                without_unseen(self.samples, space, current.x, objective.misfit(current.x)) if self._prunings else None
+            )
 
-        def criterion(current: Iterate) -> Status | None:
-            nonlocal leaner
-            losses.append(current.loss)
-            status = ending(current)
-            if self.prunings and (status or len(losses) % _PRUNING_PERIOD == 0) and not self.run.exhausted:
-                leaner = without_unseen(self.samples, space, current.x, objective.misfit(current.x))
-            return Status.RANK_LIMIT if leaner else status
+        rules = [
+            When(lambda current: current.metrics["residual"] <= self.tol),
+            Patience(window if rough else _PATIENCE),
+            Stall(window, gain, stalled_status(bool(self.weight))),
+            _Periodic(lambda current: leaner(current) is not None, Status.RANK_LIMIT),
+            *limits,
+        ]
+        self.run.phase = phase
+        stage = self.run.descend(Iterate(objective, start.x), self.method, rules, observe)
+        if stage.status is not Status.MAX_ITERATIONS and not self.run.halt and (factors := leaner(stage.current)):
+            self._prunings -= 1
+            return self._descend(phase, start.with_factors(factors), *limits, rough=rough)
+        misfit = stage.kept.metrics.get("residual", 0.0) ** 2 * total
+        return Point.at(stage.kept, ending(stage.status, bool(self.weight), misfit, total, start.x.dtype))
 
-        final, status = self.run.solve(objective, start.x, self.method, criterion, max_iter=limit, observe=observe)
-        if leaner:
-            self.prunings -= 1
-            return self.descend(start.with_factors(leaner), rough=rough, limit=limit)
-        # A minimum that is found to rounding, with a residual far above it, is a stall too.
-        if status is Status.PRECISION_LIMIT and objective.misfit(final.x) > torch.finfo(final.x.dtype).eps * total:
-            status = stalled
-        return Stage(space, final.x, status, final.loss)
+    def _objective(self, start: Point) -> TuckerLeastSquares:
+        samples, space = self.samples, start.space
+        if self.weight:
+            return TraceNormPenalty(samples, space, self.weight)
+        if self.weight is None and (misfit := samples.misfit(space.factors(start.x))) > 0:
+            return LearnedPenalty(samples, space, misfit)
+        return TuckerLeastSquares(samples, space)
 
-    def _can_grow(self, stage: Stage) -> bool:
-        exact = stage.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight
-        return not (exact or stage.status in _HALTED or self.run.exhausted)
+    def _validation_error(self, factors: Sequence[Tensor]) -> float:
+        assert self.validation is not None
+        return math.sqrt(self.validation.misfit(factors) / len(self.validation))
 
-    def _grown(self, stage: Stage, ranks: Sequence[int], limit: int | None = None) -> Stage:
-        larger = stage.space.with_ranks(ranks)
-        try:
-            start = Stage(larger, self.growth.grown(stage.space, stage.x, larger))
-        except KeyboardInterrupt:
-            return dataclasses.replace(stage, status=Status.INTERRUPTED)
-        return self.descend(start, rough=True, limit=limit)
+    def _is_exact(self, point: Point) -> bool:
+        return point.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight
 
-    def grow(self, start: Stage, ranks: tuple[int, ...]) -> Stage:
-        """Raise the ranks in steps to `ranks`. It ends below them if the fit is already exact, or is stopped."""
-        limit = max(self.run.max_iter // 10, 1)  # No stage may use up the iterations of those after it.
-        stage = self.descend(start, rough=True, limit=limit)
-        while stage.space.ranks != ranks and self._can_grow(stage):
-            larger = feasible([math.ceil(_GROWTH * rank) for rank in stage.space.ranks], ranks)
-            stage = self._grown(stage, larger, limit)
-        return stage
+    def _grown(self, point: Point, ranks: Sequence[int], *limits: StopRule) -> Point:
+        larger = point.space.with_ranks(ranks)
+        return self._descend(
+            "growth", Point(larger, self.growth.grown(point.space, point.x, larger)), *limits, rough=True
+        )
 
-    def polish(self, stage: Stage) -> Stage:
-        return stage if stage.status is Status.CONVERGED and not self.weight else self.descend(stage, rough=False)
+    def _polished(self, point: Point) -> Point:
+        return point if point.status is Status.CONVERGED and not self.weight else self._descend("descent", point)
 
-    def _pruned(self, stage: Stage) -> Stage:
-        if stage.status in _HALTED:
-            return stage
+    def _pruned(self, point: Point) -> Point:
+        if self.run.was_asked_to_stop:
+            return point
         size = math.sqrt(sum_of_squares(self.samples.values) / len(self.samples))
-        negligible = 10 * max(self.tol, torch.finfo(stage.x.dtype).eps) * size
-        lean = stage.with_factors(pruned(stage.space, stage.x, self.validation_error, negligible))
-        return stage if lean.space == stage.space else lean
+        negligible = 10 * max(self.tol, torch.finfo(point.x.dtype).eps) * size
+        lean = point.with_factors(pruned(point.space, point.x, self._validation_error, negligible))
+        return point if lean.space == point.space else lean
 
-    def _next_ranks(self, space: Tucker) -> tuple[int, ...] | None:
-        """The ranks to try next, if there are any that leave two entries for each degree of freedom."""
+    def _next_ranks(self, space: Tucker) -> tuple[int, ...]:
+        """The ranks to try next; empty if none would leave two entries for each degree of freedom."""
         for factor in (_GROWTH, 1.2, 1.01):
             ranks = feasible([math.ceil(factor * rank) for rank in space.ranks], space.sizes)
             if ranks != space.ranks and 2 * space.with_ranks(ranks).dim <= len(self.samples):
                 return ranks
-        return None
-
-    def search(self, start: Stage) -> Stage:
-        """Grow all modes and prune each, until two rounds in a row do not lower the validation error."""
-        stage = self.descend(start, rough=True)
-        best, least, misses = stage, math.inf, 0
-        while True:
-            lean = self._pruned(stage)
-            error = self.validation_error(lean.space.factors(lean.x))
-            misses = 0 if error < 0.995 * least else misses + 1
-            if misses == 0:
-                best, least = lean, error
-            base = stage if misses else lean
-            if misses == 2 or not self._can_grow(stage) or (ranks := self._next_ranks(base.space)) is None:
-                break
-            stage = self._grown(base, ranks)
-        if stage.status in _HALTED:
-            loss = best.loss if best.status else self._objective(best).evaluate(best.x)[0]
-            return Stage(best.space, best.x, stage.status, loss)
-        stage = self.polish(best)
-        lean = self._pruned(stage)
-        return stage if lean is stage else self.polish(lean)
-
-    def refit(self, stage: Stage, everything: TensorSamples) -> Stage:
-        """Take in the validation entries. If the fit had to be stopped early, a few iterations must do."""
-        fit = dataclasses.replace(self, samples=everything, validation=None, prunings=0)
-        if stage.status is not Status.EARLY_STOPPED:
-            return fit.descend(stage, rough=False)
-        stage = fit.descend(stage, rough=False, limit=_REFIT_ITERATIONS)
-        brief = stage.status is Status.MAX_ITERATIONS and not self.run.exhausted
-        return dataclasses.replace(stage, status=Status.EARLY_STOPPED) if brief else stage
+        return ()

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
-from ...optim import METHODS, Iterate, Result, Run, Snapshot, Status
+from ...optim import METHODS, Callbacks, Iterate, Result, Run, Status, When
 from .._operator import as_columns, as_operator
 from .._pencil import Pencil
 from ._metrics import ShiftedMetric, WeightedMetric, euclidean
@@ -49,7 +48,7 @@ def eigenspace(
     max_iter: int = 3000,
     seed: int = 0,
     device: torch.device | str | None = None,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Eigenspace:
@@ -141,15 +140,14 @@ def lowest_pairs(
         if isinstance(metric, WeightedMetric):
             current.metrics["omega"] = metric.used
 
-    def criterion(current: Iterate) -> Status | None:
-        return None if objective.pairs(current.x).unconverged(tol)[:k].any() else Status.CONVERGED
-
+    rules = [When(lambda current: not objective.pairs(current.x).unconverged(tol)[:k].any())]
     start = objective.geometry.from_dense(_start(pencil, width, init, seed))
     method = LocallyOptimal(tol) if optimizer == "lobpcg" else METHODS[optimizer]
-    final, status = run.solve(objective, start, method, criterion, observe=observe)
+    stage = run.descend(Iterate(objective, start), method, rules, observe)
+    final, status = run.conclude(lambda: stage.kept, lambda state: state), run.halt or stage.status
     pairs = objective.pairs(final.x)
     # The loss is flat to rounding long before the vectors are right, so only residuals can tell this limit.
-    if status in (Status.PRECISION_LIMIT, Status.NO_DESCENT):
+    if run.halt is None and status in (Status.PRECISION_LIMIT, Status.NO_DESCENT):
         near = (pairs.errors <= torch.maximum(tol * pairs.values.abs(), 100 * pairs.floors))[:k].all()
         status = Status.PRECISION_LIMIT if near else Status.NO_DESCENT
     if status in (Status.MAX_ITERATIONS, Status.NO_DESCENT):

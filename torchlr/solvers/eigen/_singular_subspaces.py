@@ -1,7 +1,6 @@
 """`singular_subspaces`: the dominant singular triples of an operator, as an eigenspace of its Gram operator."""
 
 import os
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_rank
-from ...optim import Result, Run, Snapshot
+from ...optim import Callbacks, Result, Run
 from .._operator import Operator, as_operator
 from .._pencil import Pencil
 from ._eigenspace import block_width, lowest_pairs
@@ -41,7 +40,7 @@ def singular_subspaces(
     max_iter: int = 3000,
     seed: int = 0,
     device: torch.device | str | None = None,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> SingularSubspaces:

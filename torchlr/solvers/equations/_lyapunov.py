@@ -1,7 +1,6 @@
 """`lyapunov`: low-rank solutions of A X B + B X A = F Fᵀ. Mishra 2014, section 3.4.2."""
 
 import os
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import require_memory
-from ...optim import Result, Run, Snapshot
+from ...optim import Callbacks, Result, Run
 from .._operator import as_columns
 from ._energy import Side
 from ._solver import Settings, positive_pencil, solve_equation
@@ -47,7 +46,7 @@ def lyapunov(
     init: str = "grow",
     max_iter: int = 1000,
     seed: int = 0,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> LyapunovSolution:

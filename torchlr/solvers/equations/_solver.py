@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
 from ...linalg import sym
-from ...optim import METHODS, Iterate, Result, Run, Status
+from ...optim import METHODS, Iterate, Result, Run, Status, Steps, When
 from .._operator import as_operator
 from .._pencil import Pencil, check_definite
 from ._energy import Energy, Factor, Side, nearest_powers, paired, small_residual
@@ -112,6 +112,17 @@ def _next_rank(trail: list[tuple[int, float]], target: float) -> int:
     return rank + min(rank, max(1, math.ceil((rank - earlier) * math.log(now / target) / math.log(then / now))))
 
 
+class _Outcome(NamedTuple):
+    factors: list[Factor]
+    status: Status
+    loss: float
+
+
+def _outcome(iterate: Iterate, status: Status = Status.STOPPED) -> _Outcome:
+    assert isinstance(iterate.objective, Energy)
+    return _Outcome(iterate.objective.factors(iterate.x), status, iterate.loss)
+
+
 class _Solver:
     def __init__(self, sides: Sequence[Side], settings: Settings, run: Run) -> None:
         self.sides, self.settings, self.run = sides, settings, run
@@ -122,28 +133,25 @@ class _Solver:
     def residual(self, factors: Sequence[Tensor]) -> float:
         return float(small_residual(list(map(Factor, self.sides, factors))).norm()) / self.size
 
-    def descend(self, start: Sequence[Tensor]) -> tuple[list[Factor], Status, float]:
+    def descend(self, start: Sequence[Tensor]) -> _Outcome:
         rank = start[0].shape[1]
         energy, last = Energy(self.sides, rank, self.settings.tuned), rank == self.settings.rank
 
         def observe(current: Iterate) -> None:
             current.metrics.update(residual=energy.residual(current.x) / self.size, rank=rank)
 
-        def criterion(current: Iterate) -> Status | None:
-            if (residual := current.metrics["residual"]) <= self.target:
-                return Status.CONVERGED
-            share = energy.tangential_residual(current.x) / (residual * self.size)
-            return Status.RANK_LIMIT if share <= (_FINE if last else _ROUGH) else None
+        def is_spent(current: Iterate) -> bool:
+            share = energy.tangential_residual(current.x) / (current.metrics["residual"] * self.size)
+            return share <= (_FINE if last else _ROUGH)
 
-        final, status = self.run.solve(
-            energy,
-            energy.geometry.pack(*start),
-            METHODS[self.settings.optimizer],
-            criterion,
-            max_iter=None if last else _ROUGH_ITERATIONS,
-            observe=observe,
-        )
-        return energy.factors(final.x), status, final.loss
+        rules = [
+            When(lambda current: current.metrics["residual"] <= self.target),
+            When(is_spent, Status.RANK_LIMIT),
+            Steps(math.inf if last else _ROUGH_ITERATIONS),
+        ]
+        method = METHODS[self.settings.optimizer]
+        stage = self.run.descend(Iterate(energy, energy.geometry.pack(*start)), method, rules, observe)
+        return _outcome(stage.kept, stage.status)
 
     def random_start(self) -> list[Tensor]:
         """Gaussian factors, as long as those of a first approximation."""
@@ -156,28 +164,25 @@ class _Solver:
         added = max(rank - factors[0].V.shape[1], 1)
         return _galerkin(_enlarged(factors, _residual_directions(factors, added)), rank)
 
-    def solve(self) -> tuple[list[Tensor], Status, float]:
+    def solve(self) -> _Outcome:
+        """The residual certifies each rank, and its fall predicts the next, so no ranks need comparing."""
         settings, trail, failures = self.settings, [(0, 1.0)], 0
         first = min(self.sides[0].source.shape[1], 4, settings.max_rank)
         start = self.random_start() if settings.init == "random" else self.grown(self.zero, first)
         while True:
-            factors, status, loss = self.descend(start)
+            factors, status, _ = outcome = self.descend(start)
             rank, residual = factors[0].V.shape[1], float(small_residual(factors).norm()) / self.size
-            found = [factor.V for factor in factors]
-            if status in (Status.CONVERGED, Status.STOPPED, Status.INTERRUPTED) or self.run.exhausted:
-                return found, status, loss
-            if residual <= self._rounding(factors):
-                return found, Status.PRECISION_LIMIT, loss
-            if rank == settings.max_rank:
-                return found, status if settings.rank else Status.RANK_LIMIT, loss
             failures = failures + 1 if rank <= trail[-1][0] and residual > 0.9 * trail[-1][1] else 0
-            if failures == 3:
-                return found, Status.PRECISION_LIMIT, loss
+            if status is Status.CONVERGED:
+                return outcome
+            if residual <= self._rounding(factors) or failures == 3:
+                return outcome._replace(status=Status.PRECISION_LIMIT)
+            if rank == settings.max_rank:
+                return outcome._replace(status=status if settings.rank else Status.RANK_LIMIT)
+            if not self.run.may_continue():
+                return outcome
             trail.append((rank, residual))
-            try:
-                start = self.grown(factors, min(_next_rank(trail, self.target), settings.max_rank))
-            except KeyboardInterrupt:
-                return found, Status.INTERRUPTED, loss
+            start = self.grown(factors, min(_next_rank(trail, self.target), settings.max_rank))
 
     def _rounding(self, factors: Sequence[Factor]) -> float:
         """The relative residual that rounding in the products explains."""
@@ -201,7 +206,8 @@ def solve_equation(
     if solver.size == 0:
         zeros = [side.source.new_zeros(side.pencil.n, settings.rank or 0, dtype=dtype) for side in sides]
         return zeros, 0.0, True, run.result(Status.CONVERGED, 0.0)
-    found, status, loss = solver.solve()
+    outcome = run.conclude(solver.solve, _outcome)
+    found, status = [factor.V for factor in outcome.factors], run.halt or outcome.status
     factors = [torch.nn.functional.pad(V, (0, (settings.rank or V.shape[1]) - V.shape[1])).to(dtype) for V in found]
     residual = solver.residual([V.to(found[0]) for V in factors])
     if settings.tol is None:
@@ -210,11 +216,11 @@ def solve_equation(
     else:
         converged = residual <= settings.tol
         status = Status.CONVERGED if converged else Status.PRECISION_LIMIT if status is Status.CONVERGED else status
-    if not converged and status not in (Status.STOPPED, Status.INTERRUPTED):
+    if not converged and not run.was_asked_to_stop:
         warnings.warn(
             f"the solver did not converge: the relative residual is {residual:.1e} at rank "
             f"{factors[0].shape[1]}. {status.advice}",
             RuntimeWarning,
             stacklevel=4,
         )
-    return factors, residual, converged, run.result(status, loss)
+    return factors, residual, converged, run.result(status, outcome.loss)

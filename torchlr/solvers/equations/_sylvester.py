@@ -1,7 +1,6 @@
 """`sylvester`: low-rank solutions of A X + X B = C and of A X B = C. Mishra 2014, section 3.4.1."""
 
 import os
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_choice
 from ..._memory import require_memory
-from ...optim import Result, Run, Snapshot
+from ...optim import Callbacks, Result, Run
 from .._operator import as_columns, as_matrix
 from ._energy import Side
 from ._solver import Settings, positive_pencil, solve_equation
@@ -66,7 +65,7 @@ def sylvester(
     init: str = "grow",
     max_iter: int = 1000,
     seed: int = 0,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> SylvesterSolution:

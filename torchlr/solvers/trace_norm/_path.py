@@ -1,8 +1,9 @@
 """Solutions for many values of λ, each predicted from those before it. Mishra 2014, section 5.5."""
 
+import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..._checks import check_integer, check_number
 from ...data import as_real
 from ...linalg import pair_svd
 from ...objectives import Loss
-from ...optim import Run, Snapshot, Status
+from ...optim import Callbacks, Run, Status
 from ._certificate import Gradient, Triples
 from ._solver import Solver, TraceNormSolution
 
@@ -74,7 +75,7 @@ def trace_norm_path(
     max_rank: int | None = None,
     max_iter: int = 1000,
     seed: int = 0,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> TraceNormPath:
@@ -97,19 +98,23 @@ def trace_norm_path(
         length = _GRID_LENGTH if score is None else _VALIDATED_GRID_LENGTH
         solutions: list[TraceNormSolution] = []
         errors: dict[float, float] = {}
-        for lam in _default_grid(solver, length) if given is None else sorted(set(given), reverse=True):
-            run.max_iter = len(run.history) + budget
-            solution = solver.solve(lam, *_start(solver, solutions, lam, predictor))
-            solutions.append(solution)
-            if score is not None:
-                errors[lam] = score(*solution.factors())
-                if math.isnan(errors[lam]):
-                    raise ValueError(f"the validation error is NaN at lam={lam}")
-            if solution.result.status in (Status.STOPPED, Status.INTERRUPTED, Status.EARLY_STOPPED):
-                break
-            if given is None and _has_turned(list(errors.values())):
-                break
-        run.result(solution.result.status, solution.objective)
+        with run.interruptible():
+            for lam in _default_grid(solver, length) if given is None else sorted(set(given), reverse=True):
+                run.renew(budget)
+                solution = solver.solve(lam, *_start(solver, solutions, lam, predictor))
+                if score is not None:
+                    errors[lam] = score(*solution.factors())
+                    if math.isnan(errors[lam]):
+                        raise ValueError(f"the validation error is NaN at lam={lam}")
+                solutions.append(solution)
+                if run.halt not in (None, Status.MAX_ITERATIONS) or (given is None and _has_turned([*errors.values()])):
+                    break
+        if not solutions:
+            raise KeyboardInterrupt
+        # Ctrl-C between two values of λ shows in the last solution, as one within it does.
+        last = solutions[-1]
+        status = run.result(last.result.status, last.objective).status
+        solutions[-1] = dataclasses.replace(last, result=dataclasses.replace(last.result, status=status))
     solved = {solution.lam: solution for solution in solutions}
     order = [lam for lam in given or solved if lam in solved]
     return TraceNormPath([solved[lam] for lam in order], None if score is None else [errors[lam] for lam in order])

@@ -1,9 +1,9 @@
 """Minimizing F(X) + λ‖X‖_* by trust regions at one rank, and updates between ranks. Mishra 2014, chapter 5."""
 
 import dataclasses
+import functools
 import math
 import os
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,12 +14,11 @@ from ..._checks import check_integer, check_number, check_rank
 from ..._memory import require_memory
 from ...linalg import positive_eigh
 from ...objectives import Loss, PolarPenalized
-from ...optim import Iterate, Result, Run, Snapshot, Status, make_method
+from ...optim import Callbacks, Iterate, Result, Run, State, Status, Steps, When, make_method
 from ._certificate import Certificate, Gradient, Triples
 from ._rank_updates import grow, prune
 
 TRUST_REGIONS = make_method("rtr", max_inner=200, kappa=0.2, theta=0.5)
-_STAGE_ENDS = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NO_DESCENT)
 _ROUGH = 0.3  # The defect at which a stage is good enough to judge the rank.
 _LOWERING = 0.5
 _FIRST_BLOCK = 8
@@ -81,7 +80,7 @@ def trace_norm(
     init: TraceNormSolution | None = None,
     max_iter: int = 1000,
     seed: int = 0,
-    callbacks: Iterable[Callable[[Snapshot], Any]] = (),
+    callbacks: Callbacks = (),
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> TraceNormSolution:
@@ -105,11 +104,11 @@ def trace_norm(
                 f"init has shape {init._loss.shape} and rank {init.rank}, but the problem has shape "
                 f"{loss.shape} and rank at most {solver.max_rank}"
             )
-        if init is None:
-            solution = solver.solve(lam, solver.origin, math.inf)
-        else:
-            start = Triples(*(part.to(loss._like) for part in init._point))
-            solution = solver.solve(lam, Gradient.at(loss, start), init.lam)
+        start = solver.origin if init is None else Gradient.at(loss, Triples(*(p.to(loss._like) for p in init._point)))
+        solution = run.conclude(
+            lambda: solver.solve(lam, start, math.inf if init is None else init.lam),
+            lambda state: solver.solution(lam, _gradient(state) if isinstance(state, Iterate) else solver.origin),
+        )
         run.result(solution.result.status, solution.objective)
         return solution
 
@@ -170,23 +169,20 @@ class Solver:
         plan = _Plan(lam, max(lam, _LOWERING * start_lam) if start.point.rank else lam)
         # With the rank likely right already, there is no call to pause and examine it.
         plan.target = _ROUGH if plan.working > lam else 0.0
-        try:
+        with self.run.interruptible():
             while True:
                 at, status = self._descend(at, plan)
-                if status not in _STAGE_ENDS:
+                if self.run.halt:
                     break
                 accuracy = self.tol if plan.working == lam else None
                 directions, plan.outside = at.outside(plan.block, lam, accuracy, self.generator)
                 certificate = None if accuracy is None else at.certificate(lam, plan.outside)
                 if certificate and certificate.gap <= self.tol:
-                    return self._solution(lam, at, certificate, Status.CONVERGED, first)
+                    return self.solution(lam, at, first, certificate)
                 at, ending = self._advance(at, directions, plan, status)
                 if ending and certificate:
-                    return self._solution(lam, at, certificate, ending, first)
-        except KeyboardInterrupt:
-            status = Status.INTERRUPTED
-        certificate = at.certificate(lam, at.outside(1, lam, self.tol, self.generator)[1])
-        return self._solution(lam, at, certificate, status, first)
+                    return self.solution(lam, at, first, certificate, ending)
+        return self.solution(lam, at, first)
 
     def _advance(
         self, at: Gradient, directions: Triples, plan: _Plan, status: Status
@@ -216,46 +212,57 @@ class Solver:
     def _descend(self, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
         """One stage of trust regions. Components that die on the way are removed."""
         lam, working = plan.lam, plan.working
-        pruned: Gradient | None = None
+        gradient = functools.lru_cache(maxsize=1)(_gradient)
+
+        @functools.lru_cache(maxsize=1)
+        def is_closed(current: Iterate) -> bool:
+            return working == lam and gradient(current).certificate(lam, plan.outside).gap <= self.tol
+
+        @functools.lru_cache(maxsize=1)
+        def pruned(current: Iterate) -> Gradient | None:
+            return None if is_closed(current) else prune(self.loss, working, gradient(current))
 
         def observe(current: Iterate) -> None:
-            nonlocal at
-            at = _gradient(objective, current.x)
             current.metrics.update(rank=at.point.rank, lam=working)
 
-        def criterion(current: Iterate) -> Status | None:
-            nonlocal pruned
-            if working == lam and at.certificate(lam, plan.outside).gap <= self.tol:
-                return Status.CONVERGED
-            pruned = prune(self.loss, working, at)
-            return Status.CONVERGED if pruned or at.defect(working) <= plan.target else None
-
+        rules = [When(is_closed), When(lambda current: pruned(current) is not None)]
+        rules.append(When(lambda current: gradient(current).defect(working) <= plan.target))
         while at.point.rank:
-            objective, pruned = PolarPenalized(self.loss, working, at.point.rank), None
-            x = objective.geometry.from_svd(*at.point)
-            _, status = self.run.solve(objective, x, TRUST_REGIONS, criterion, observe=observe)
-            if pruned is None:
-                return at, status
-            at = pruned
-        if self.run.exhausted:
-            return at, Status.MAX_ITERATIONS
-        return at, self.run.record([], at.expansion.value, 0.0, 0.0, {"rank": 0, "lam": lam}) or Status.CONVERGED
+            objective = PolarPenalized(self.loss, working, at.point.rank)
+            start = Iterate(objective, objective.geometry.from_svd(*at.point))
+            stage = self.run.descend(start, TRUST_REGIONS, rules, observe)
+            if self.run.halt or (smaller := pruned(stage.current)) is None:
+                return gradient(stage.current), stage.status
+            at = smaller
+        # The zero matrix is no point of a manifold, so it is a stage with no steps.
+        zero = State(at.expansion.value, {"rank": 0, "lam": lam})
+        return at, self.run.iterate(zero, lambda state: state, [Steps(0, Status.CONVERGED)]).status
 
-    def _solution(
-        self, lam: float, at: Gradient, certificate: Certificate, status: Status, first: int
+    @torch.no_grad()
+    def solution(
+        self,
+        lam: float,
+        at: Gradient,
+        first: int = 0,
+        certificate: Certificate | None = None,
+        status: Status = Status.CONVERGED,
     ) -> TraceNormSolution:
+        """The solution `at` a point, with the history from record `first` on. A halt takes the place of `status`."""
+        certificate = certificate or at.certificate(lam, at.outside(1, lam, self.tol, self.generator)[1])
         history = [
             dataclasses.replace(record, iteration=place) for place, record in enumerate(self.run.history[first:])
         ]
         objective, bound, gap, excess = certificate
-        result = Result(status, max(len(history) - 1, 0), objective, history)
+        result = Result(self.run.halt or status, max(len(history) - 1, 0), objective, history)
         gap_if_known = None if bound is None else gap
         return TraceNormSolution(
             lam, *at.point, at.point.rank, objective, bound, gap_if_known, excess, result, self.loss
         )
 
 
-def _gradient(objective: PolarPenalized, x: Tensor) -> Gradient:
+def _gradient(current: Iterate) -> Gradient:
+    objective, x = current.objective, current.x
+    assert isinstance(objective, PolarPenalized)
     U, B, V = objective.geometry.factors(x)
     s, Q = (part.flip(-1) for part in positive_eigh(B))
     expansion, SV, _ = objective.expanded(x)

@@ -1,0 +1,91 @@
+"""`minimize` says that it has converged only where no worthwhile decrease remains, however far it started."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+import torchlr
+from tests.catalogue import normal
+from tests.nn.zoo import GEOMETRIES
+from torchlr import ManifoldParameter, optim
+from torchlr import geometry as g
+
+every_method = pytest.mark.parametrize("method", ["rcg", "rlbfgs", "rtr"])
+
+
+@every_method
+@pytest.mark.parametrize("scales", [(12, 3e4, 2e5), (1e-4, 1e-6, 1e-2), (1e-2, 1, 12, 3e4, 2e5, 1e3)])
+def test_a_covariance_in_raw_units_is_found_from_the_identity(method, scales):
+    C, largest = (normal(500, len(scales)) * torch.tensor(scales)).T.cov(), []
+    W = ManifoldParameter(torch.eye(len(C), dtype=C.dtype), g.SPD(len(C)))
+    watch = [lambda _: largest.append(float(W.max()))]
+    result = optim.minimize(lambda: W.logdet() + torch.linalg.solve(W, C).trace(), [W], method, callbacks=watch)
+    assert result.converged and (W.diag() / C.diag()).tolist() == pytest.approx([1] * len(C), rel=1e-4)
+    assert max(largest) < 1e4 * max(C.max(), 1)
+
+
+@every_method
+@given(st.floats(-8, 8), st.floats(0, 9), st.sampled_from([0.0, 1.0, -3.0]))
+def test_neither_the_start_nor_the_units_move_the_answer(method, units, distance, least):
+    x = nn.Parameter(10**distance * torch.tensor([2.0, -0.3], dtype=torch.float64))
+    result = optim.minimize(lambda: 10**units * (((x - 1) ** 4 + (x - 1) ** 2).sum() + least), [x], method)
+    assert result.status is optim.Status.CONVERGED and x.tolist() == pytest.approx([1, 1], abs=1e-5)
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("loss", "start", "end"),
+    [
+        (lambda x: 1e12 * x[0] ** 2 + (x[1] - 1) ** 2, [1, 0], [0, 1]),
+        (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [1e3, 1], [1, 1]),
+        (lambda x: (x - 1).cosh().sum() - 2, [50, 3], [1, 1]),
+        (lambda x: (x**4).sum(), [1, 2], [0, 0]),
+    ],
+    ids=["stiff", "rosenbrock", "cancelling", "flat at the origin"],
+)
+def test_one_steep_direction_does_not_hide_the_others(method, loss, start, end):
+    x = nn.Parameter(torch.tensor(start, dtype=torch.float64))
+    assert optim.minimize(lambda: loss(x), [x], method).status is optim.Status.CONVERGED
+    assert x.tolist() == pytest.approx(end, abs=1e-5)
+
+
+@every_method
+def test_a_loss_without_a_minimum_ends_before_it_underflows(method):
+    x = nn.Parameter(torch.zeros(2, dtype=torch.float64))
+    result = optim.minimize(lambda: nn.functional.softplus(-x).sum(), [x], method)
+    assert result.converged and 0 <= result.loss < 1e-100
+
+
+@pytest.mark.parametrize("narrow", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("name", [*GEOMETRIES, "orthogonal"])
+def test_a_widened_layer_is_put_back_on_its_manifold(name, narrow):
+    layer = (
+        torchlr.nn.OrthogonalLinear(8, 6) if name == "orthogonal" else torchlr.nn.LowRankLinear(8, 6, 2, geometry=name)
+    )
+    layer.to(narrow).double()
+
+    def loss():
+        return (layer(normal(9, 8)) - 1).square().sum()
+
+    before, result = loss().item(), optim.minimize(loss, layer.parameters(), max_iter=3)
+    assert result.history[0].loss == pytest.approx(before, rel=torch.finfo(narrow).eps * 10)
+    assert result.loss < before and layer.weight.geometry.contains(layer.weight)
+
+
+def test_a_start_that_rounding_does_not_explain_is_refused():
+    space = g.Stiefel(5, 2)
+    W = ManifoldParameter(1.01 * space.random().double(), space)
+    with pytest.raises(ValueError, match="not a point of"):
+        optim.minimize(W.sum, [W])
+
+
+def test_a_run_stays_in_its_half_of_the_orthogonal_group():
+    space = g.Orthogonal(4)
+    A, start = space.random(dtype=torch.float64), space.random(dtype=torch.float64)
+    losses = []
+    for sign in (1, -1):
+        Q = ManifoldParameter(start * torch.tensor([sign, 1, 1, 1]), space)
+        losses.append(optim.minimize(lambda: (Q - A).square().sum(), [Q]).loss)  # noqa: B023
+    assert sorted(losses) == pytest.approx([0, 4], abs=1e-9)

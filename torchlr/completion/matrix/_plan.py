@@ -1,0 +1,198 @@
+"""The plan of a matrix completion: named phases, each of which says which comes next, and from what start.
+
+A checkpoint holds a phase and its start, so a resumed fit goes on exactly where the plan stood.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from ...bayes import Belief, around
+from ...objectives import Estimate, LeastSquares
+from ...optim import Best, Iterate, Stage, State, Status
+from ._checkpoint import Progress
+from ._descent import Outcome, Task, descend
+from ._least_squares import ROUGH_STALL, SCARCE, chosen_start, copies_a_line, grow_rank, named_start, resized
+from ._sweeps import Sweep, Sweeps, detectable_rank
+
+
+class Fit(NamedTuple):
+    belief: Belief
+    loss: float
+    status: Status
+
+
+class _Next(NamedTuple):
+    phase: str
+    start: Estimate | None = None
+
+
+class Plan:
+    """`best` is what the running phase has to beat, and `sweeps` the variational fit, if there is one."""
+
+    sweeps: Sweeps
+
+    def __init__(self, task: Task, warm: Estimate | None, resumed: Progress | None) -> None:
+        self.task, self.run, self.options = task, task.run, task.options
+        self.best: Best[Outcome] = Best()
+        if resumed is not None and resumed.phase is None:  # Format 1 kept an estimate alone.
+            warm, resumed = resumed.current, None
+        if self.options.learns and (resumed is None or resumed.sweep is not None):
+            self.sweeps = Sweeps(task, warm, resumed and resumed.sweep)
+        if resumed is None:
+            self._next = self._first(warm)
+        else:
+            self._next, self.best.item = _Next(resumed.phase or "", resumed.current), resumed.best
+            task.generator.set_state(resumed.generator)
+
+    def _first(self, warm: Estimate | None) -> _Next:
+        task, rank = self.task, self.options.fixed_rank
+        if self.options.learns:
+            return _Next("sweeps")
+        if rank is None and warm is not None:
+            return _Next(
+                "growth", resized(task, warm, max(1, min(warm.rank, self.options.rank or min(task.entries.shape))))
+            )
+        if rank is None:
+            return _Next("growth", named_start(task, 1, self.options.init or "spectral"))
+        if warm is not None:
+            return _Next("descent", resized(task, warm, rank))
+        name, is_tentative = chosen_start(task, rank)
+        return _Next("spectral descent" if is_tentative else "descent", named_start(task, rank, name))
+
+    def execute(self) -> Fit:
+        while True:
+            self.run.phase = self._next.phase
+            following = _PHASES[self._next.phase](self, self._next.start)
+            if isinstance(following, Fit):
+                return following
+            self._next = following
+
+    def recover(self, state: State) -> Fit:
+        """The fit that a state of any phase stands for."""
+        if isinstance(state, Sweep):
+            return self._learned(state, Status.STOPPED)
+        assert isinstance(state, Iterate) and isinstance(state.objective, LeastSquares)
+        return self._least_squares(Outcome.at(state), state.objective.ridge)
+
+    def progress(self, stage: Stage[Any]) -> Progress:
+        state, generator = stage.current, self.task.generator.get_state()
+        if isinstance(state, Sweep):
+            return Progress(self.run.phase, None, None, state, stage.losses[:-1], generator)
+        # The sweeps go on if the data turns out not to be exact.
+        sweep = self.sweeps.latest if self.run.phase in _EXACT_PHASES else None
+        return Progress(self.run.phase, Outcome.at(state).estimate, self.best.item, sweep, stage.losses[:-1], generator)
+
+    def _learned(self, sweep: Sweep, status: Status) -> Fit:
+        belief = self.sweeps.belief(sweep)
+        return Fit(belief, self.task.entries.loss(*belief.estimate().pair()), status)
+
+    def _least_squares(self, outcome: Outcome, ridge: float | None) -> Fit:
+        belief = around(outcome.estimate.padded(self.options.fixed_rank), self.task.entries, ridge or 0.0)
+        return Fit(belief, outcome.loss, outcome.status)
+
+    # A given regularization.
+
+    def _descent(self, start: Estimate) -> Fit:
+        outcome = descend(self.task, start)
+        if (first := self.best.item) is not None and first.loss < outcome.loss:
+            outcome = first._replace(status=outcome.status)
+        return self._least_squares(outcome, self.options.ridge)
+
+    def _spectral_descent(self, start: Estimate) -> Fit | _Next:
+        """The spectral start is quick to find, but on ill-conditioned data only the annealed one leads anywhere."""
+        outcome = descend(self.task, start, hasty=True)
+        if outcome.status is not Status.NO_DESCENT or not self.run.may_continue():
+            return self._least_squares(outcome, self.options.ridge)
+        self.best.item = outcome
+        return _Next("descent", named_start(self.task, start.rank, "annealed"))
+
+    def _growth(self, start: Estimate) -> Fit | _Next:
+        selecting = self.options.rank is None or self.task.validation is not None
+        outcome, is_rough = grow_rank(self.task, start, self.best, selecting)
+        self.best = Best()
+        if is_rough and self.run.may_continue():
+            return _Next("descent", outcome.estimate)
+        return self._least_squares(outcome, self.options.ridge)
+
+    # Learned regularization, with a trial of plain least squares if the data may be exact.
+
+    def _sweeps(self, _: None) -> Fit | _Next:
+        stage, rank = self.sweeps.run(until_exact=True), self.options.rank
+        settled = stage.status is Status.CONVERGED
+        if settled and self.sweeps.looks_exact and self.run.may_continue():
+            estimate, plain = self.sweeps.estimates()
+            if rank is None or plain.rank <= rank:
+                return _Next("exact growth", plain.truncated(plain.rank))
+            return _Next("exact descent", resized(self.task.unregularized(self.options.biases), estimate, rank))
+        # Too few exact entries look like noise to the sweeps. Annealing can tell the difference.
+        scarce = rank is not None and 1.1 < self.task.oversampling(rank) < SCARCE and not self.sweeps.is_ratings
+        if settled and rank and scarce and not self.sweeps.meets_tolerance and self.run.may_continue():
+            plain_task = self.task.unregularized(biases=False)
+            return _Next("exact descent", named_start(plain_task, rank, chosen_start(plain_task, rank)[0]))
+        return self._after_learning(self._learned(stage.kept, stage.status))
+
+    def _exact_growth(self, start: Estimate) -> Fit | _Next:
+        outcome, is_rough = grow_rank(self.task.unregularized(biases=False), start, self.best, selecting=True)
+        if is_rough and self.run.may_continue():
+            return _Next("exact polish", outcome.estimate)
+        return self._simplified(outcome)
+
+    def _exact_polish(self, start: Estimate) -> Fit | _Next:
+        return self._simplified(descend(self.task.unregularized(biases=False), start))
+
+    def _exact_descent(self, start: Estimate) -> Fit | _Next:
+        return self._judged(descend(self.task.unregularized(start.biases is not None), start))
+
+    def _simplification(self, start: Estimate) -> Fit | _Next:
+        lower, exact = descend(self.task.unregularized(biases=False), start, stall=ROUGH_STALL), self.best.item
+        assert exact is not None
+        return self._simplified(lower) if lower.status is Status.CONVERGED else self._judged(exact)
+
+    def _simplified(self, outcome: Outcome) -> Fit | _Next:
+        """An exact fit that merely copies one row or column gives way to an exact fit of lower rank."""
+        if outcome.status is Status.CONVERGED and copies_a_line(outcome.estimate) and self.run.may_continue():
+            self.best.item, task = outcome, self.task.unregularized(biases=False)
+            return _Next("simplification", named_start(task, outcome.estimate.rank - 1, "spectral"))
+        return self._judged(outcome)
+
+    def _judged(self, trial: Outcome) -> Fit | _Next:
+        """Keep the trial if it meets `tol`, or leaves too little for regularization to matter in this dtype."""
+        entries, eps, self.best = self.task.entries, torch.finfo(self.task.entries.values.dtype).eps, Best()
+        negligible = max(1e-12, 100 * eps) * entries.variance * entries.total_weight
+        negligible += max(1e-11, 10 * eps) ** 2 * entries.sum_of_squares
+        if trial.loss <= max(negligible, self.task.target):
+            return self._after_learning(self._least_squares(trial, 0.0))
+        if self.run.may_continue():
+            return _Next("noisy sweeps")
+        if self.sweeps.looks_exact:
+            return self._least_squares(trial, 0.0)
+        return self._learned(self.sweeps.latest, trial.status)
+
+    def _noisy_sweeps(self, _: None) -> Fit | _Next:
+        stage = self.sweeps.run(until_exact=False)
+        return self._after_learning(self._learned(stage.kept, stage.status))
+
+    def _after_learning(self, fit: Fit) -> Fit | _Next:
+        """A numeric regularization takes over at the rank that was learned."""
+        if self.options.ridge is None or not self.run.may_continue():
+            return fit
+        rank = fit.belief.rank if self.options.ridge else detectable_rank(fit.belief, self.task.entries.total_weight)
+        return _Next("descent", resized(self.task, fit.belief.estimate(), rank))
+
+
+_EXACT_PHASES = {
+    "exact growth": Plan._exact_growth,
+    "exact polish": Plan._exact_polish,
+    "exact descent": Plan._exact_descent,
+    "simplification": Plan._simplification,
+}
+_PHASES: dict[str, Callable[[Plan, Any], Fit | _Next]] = {
+    "sweeps": Plan._sweeps,
+    **_EXACT_PHASES,
+    "noisy sweeps": Plan._noisy_sweeps,
+    "growth": Plan._growth,
+    "spectral descent": Plan._spectral_descent,
+    "descent": Plan._descent,
+}

@@ -1,0 +1,257 @@
+"""`regularization="auto"`: variational sweeps as stages of the loop, with the rank cut and grown on the way."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...bayes import Belief, Variational, signatures
+from ...data import Units, choose_units, is_rating_scale
+from ...geometry import Geometry, TwoFactor
+from ...linalg import dot, pair_svd, to_double
+from ...objectives import Estimate
+from ...optim import Patience, Stage, State, When
+from . import _starts
+from ._descent import Task, root_mean_square_error
+from ._least_squares import named_start, resized
+
+FIRST_RANK, _MOST_RANK = 20, 128
+# Sweeps end when one moves the predictions by less than this fraction of the noise. A small `tol` asks for
+# less, down to where the priors would only drift on for hundreds of sweeps without changing the predictions.
+_SETTLED, _MOST_SETTLED = 0.01, 0.001
+# Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
+_OVERRELAXATION = 1.5
+# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
+_DEAD = 0.02
+# If the noise has less than this fraction of the data's variance, the data may be exact.
+_SUSPICIOUSLY_SMALL = 1e-5
+_PATIENCE = 3
+# Loosely linked blocks of entries can each be fitted by components of their own, which predict nothing between the
+# blocks. Only the prior prefers shared components, and its weight is that of the noise. So on such a pattern the noise
+# is held above a floor, which falls in steps between these fractions of the data's variance.
+_FIRST_FLOOR, _LAST_FLOOR = 2e-3, 1e-7
+
+
+def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
+    """An estimate in `units`, with its row and column means split off as biases if they are wanted."""
+    factors, centres = list(estimate.pair()), units.centre[:-1, None]
+    factors[units.axis] = torch.cat([factors[units.axis], -centres], 1)
+    factors[1 - units.axis] = torch.nn.functional.pad(factors[1 - units.axis], (0, 1), value=1.0)
+    G, H = (factor / scale for factor, scale in zip(factors, units.scales(), strict=True))
+    g, h = (G.mean(0), H.mean(0)) if biased else (0.0, 0.0)
+    biases = torch.cat([((G - g) * h).sum(1), (H * g).sum(1)]) if biased else None
+    return Estimate(G - g, H - h, biases).truncated(estimate.rank)
+
+
+@dataclass
+class Schedule:
+    """What steers the next sweep: the last one's `movement`, the `relaxation` that follows from it, the floor under
+    the noise, and the rank at which new components were last sought."""
+
+    movement: float = math.inf
+    relaxation: float = 1.0
+    noise_floor: float = 0.0
+    grown_from: int = 0
+
+
+class Sweep(State):
+    """All that the next sweep starts from. `revision` is the change of rank or floor that is due before it, if any."""
+
+    step = 1.0
+    revision: Callable[["Sweeps"], None] | None = None
+
+    def __init__(self, belief: Belief, ridges: list[Tensor], schedule: Schedule) -> None:
+        super().__init__(math.nan, {})
+        self.belief, self.ridges, self.schedule = belief, ridges, schedule
+
+    @property
+    def gradient_norm(self) -> float:
+        # A sweep is a unit natural-gradient step, so its length stands for the gradient's norm.
+        return 0.0 if self.schedule.movement == math.inf else self.schedule.movement
+
+    def points(self) -> list[tuple[Geometry, Tensor]]:
+        estimate, rank = self.belief.estimate(), self.belief.rank
+        space = TwoFactor(len(estimate.G), len(estimate.H), rank)
+        return [(space, space.pack(estimate.G[:, :rank], estimate.H[:, :rank]))]
+
+
+class Sweeps:
+    """The variational fit of one task, from a `warm` estimate, a `resumed` sweep, or the task's own start."""
+
+    def __init__(self, task: Task, warm: Estimate | None, resumed: Sweep | None) -> None:
+        self.task, options = task, task.options
+        self.is_ratings = is_rating_scale(task.entries)
+        # Ratings have two digits, so nothing is lost by sweeping in float32.
+        self.entries = entries = task.coarse if self.is_ratings else task.entries
+        self.adaptive = options.fixed_rank is None
+        self.limit = options.rank or max(1, min(_MOST_RANK, min(entries.shape) - 1))
+        self.units = choose_units(entries, options.biases)
+        standard = dataclasses.replace(task, entries=self.units.standardized(entries), mixed_precision=False)
+        if resumed is not None:
+            belief, self.schedule = resumed.belief.to(entries.values.device, entries.values.dtype), resumed.schedule
+            self.fit = Variational(standard.entries, [belief.rows, belief.cols], belief.biased)
+            self.fit.ridges = [ridges.to(entries.values) for ridges in resumed.ridges]
+        else:
+            start, self.schedule = self._start(standard, warm), Schedule()
+            signs, clustered = signatures(standard.entries, task.generator)
+            self.fit = Variational.around(standard.entries, start, signs)
+            # A warm start may have separate components too, unless it is exact.
+            if clustered and not self.is_ratings and (warm is None or self.fit.noise > _LAST_FLOOR):
+                self._hold_noise(_FIRST_FLOOR, add_spares=warm is not None or not self.adaptive)
+        self.latest = self._state()
+
+    def _start(self, standard: Task, warm: Estimate | None) -> Estimate:
+        options = self.task.options
+        wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
+        rank = min(wanted, self.limit) if self.adaptive else self.limit
+        if warm is None:
+            start = named_start(standard, rank, options.init or "spectral")
+        else:
+            start = resized(
+                standard, _standardized(warm.to(self.entries.values.dtype), self.units, options.biases), rank
+            )
+        if start.biases is not None:
+            start.biases[self.entries.shape[0] :] += start.offset
+        return dataclasses.replace(start, offset=0.0)
+
+    def run(self, until_exact: bool) -> Stage[Sweep]:
+        """Sweep until the predictions settle or meet `tol`, or with `until_exact` until the data `looks_exact`."""
+        rules = [Patience(_PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
+        rules.append(When(lambda sweep: sweep.revision is None and self._has_settled(self._final_accuracy)))
+        # A second stage starts where the first ended, but has a record of its own.
+        self.latest = self._state() if self.task.run.history else self.latest
+        return self.task.run.iterate(self.latest, self._step, rules)
+
+    def _step(self, current: Sweep) -> Sweep:
+        fit, schedule = self.fit, self.schedule
+        if current.revision is not None:
+            current.revision(self)
+        if "validation_error" not in current.metrics:
+            # Covariances are the largest thing held, and only a sweep that may turn out the best needs its own.
+            current.belief = current.belief.without_covariances()
+        before, previous = fit.estimate(), schedule.movement
+        fit.sweep(schedule.relaxation, schedule.noise_floor)
+        schedule.movement = fit.distance(before, fit.estimate()) / schedule.relaxation
+        schedule.relaxation = _OVERRELAXATION if schedule.movement > previous / 2 else 1.0
+        self.latest = self._state()
+        return self.latest
+
+    def _state(self) -> Sweep:
+        self._noise = self.fit.noise
+        sweep = Sweep(self.fit.belief(self.units), self.fit.ridges, dataclasses.replace(self.schedule))
+        estimate = sweep.belief.estimate()
+        sweep.loss = self.entries.loss(*estimate.pair())
+        sweep.metrics["noise"] = self._noise**0.5 * float(self.units.scale.mean())
+        if self.task.validation is not None:
+            sweep.metrics["validation_error"] = root_mean_square_error(self.task.validation, estimate)
+        sweep.provisional = self._noise_is_held or self.fit.rank > self.limit
+        if sweep.is_finite and self.schedule.movement < math.inf:
+            sweep.revision = self._rank_revision() if self.adaptive else None
+            if sweep.revision is None and sweep.provisional and self._has_settled(_SETTLED):
+                sweep.revision = Sweeps._ease_noise
+        return sweep
+
+    def _has_settled(self, fraction_of_noise: float) -> bool:
+        return self.schedule.movement < fraction_of_noise * self._noise**0.5
+
+    @property
+    def _final_accuracy(self) -> float:
+        """As in a descent, a small `tol` asks for a stall of 100 `tol`, here in the square of the movement."""
+        tol = self.task.options.tol
+        return _SETTLED if tol is None else min(_SETTLED, max(math.sqrt(100 * tol), _MOST_SETTLED))
+
+    @property
+    def _noise_is_held(self) -> bool:
+        return self._noise < 2 * self.schedule.noise_floor
+
+    @property
+    def meets_tolerance(self) -> bool:
+        """The noise must meet it as well as the residual, which surplus components can make as small as they like."""
+        if self.task.options.tol is None or self.latest.provisional or self.schedule.movement == math.inf:
+            return False
+        expected = self._noise * float(self.units.scale[:-1].square().mean()) * self.entries.total_weight
+        return max(self.latest.loss, expected) <= self.task.target
+
+    @property
+    def looks_exact(self) -> bool:
+        if self.schedule.movement == math.inf or self.schedule.noise_floor:
+            return False
+        # The residual is a second estimate of the noise, which long float32 sums cannot blur.
+        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.entries.count
+        total = self.entries.total_weight * float(self.units.scale.min()) ** 2
+        return min(self._noise, self.latest.loss / total / spare if spare > 0.2 else math.inf) < _SUSPICIOUSLY_SMALL
+
+    def _hold_noise(self, floor: float, add_spares: bool) -> None:
+        """Two blocks' components can only merge by way of extra ones, so a fit that has none to spare gets some."""
+        fit, self.schedule.noise_floor = self.fit, floor
+        if add_spares and (spare := min(max(8, fit.rank), 16, min(fit.entries.shape) - fit.rank)):
+            fit.release(0)
+            more = _starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator)
+            fit.grow(more.G, more.H)
+
+    def _ease_noise(self) -> None:
+        """Drop the spare components, and lower a floor that holds the noise, so that weaker components can come in."""
+        fit, schedule, rank = self.fit, self.schedule, min(self.fit.rank, self.limit)
+        lower = schedule.noise_floor / 10 if self._noise_is_held else 0.0
+        if lower and self.adaptive:
+            rank, schedule.grown_from = min(rank, max(1, int((fit.strengths() > self._noise**0.5).sum()))), 0
+        if rank < fit.rank:
+            fit.cut(rank)
+        schedule.noise_floor = 0.0
+        if lower > max(_LAST_FLOOR, 100 * torch.finfo(self.entries.values.dtype).eps):
+            self._hold_noise(lower, add_spares=not self.adaptive)
+
+    def _rank_revision(self) -> Callable[["Sweeps"], None] | None:
+        """Dead components are to be cut and, once at each rank, new ones sought."""
+        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(5 * _SETTLED)
+        detectable = math.sqrt(self._noise * min(sum(self.entries.shape) / self.entries.count, 0.1))
+        # Early on, a component that will matter can still be very weak.
+        least = _DEAD * detectable * (1.0 if nearly_settled else 0.05)
+        live = max(1, sum(strength > least for strength in strengths))
+        # While the weakest component is barely used, it would take up anything that the others had missed.
+        grows = nearly_settled and self.schedule.grown_from < live < self.limit and strengths[live - 1] > detectable / 2
+        return functools.partial(Sweeps._resize, live=live, grows=grows) if grows or live < self.fit.rank else None
+
+    def _resize(self, live: int, grows: bool) -> None:
+        fit = self.fit
+        if live < fit.rank:
+            fit.cut(live)
+        if grows:
+            fit.release(0)
+            self.schedule.grown_from, most = live, min(max(4, live // 2), self.limit - live)
+            if (found := _starts.beyond_chance(fit.entries, fit.estimate(), most, self.task.generator)) is not None:
+                fit.grow(found.G, found.H)
+
+    def belief(self, sweep: Sweep) -> Belief:
+        """What this sweep believes, without spare components and in the task's dtype."""
+        belief, entries = sweep.belief, self.fit.entries
+        if belief.rank > self.limit:
+            self.fit.sides = [belief.rows, belief.cols]
+            self.fit.cut(self.limit)
+            belief = self.fit.belief(self.units)
+        if belief.biased:
+            # Rows with little noise weigh more in the fit, and on a bounded scale they lie near its ends. So the level
+            # of all predictions is set again, with every entry counting alike.
+            G, H = Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair()
+            fitted = float(dot(to_double(G), to_double(entries.multiply(entries.weights, H)))) / entries.total_weight
+            belief = dataclasses.replace(belief, units=self.units.raised(entries.mean - fitted))
+        return belief.to(dtype=self.task.entries.values.dtype)
+
+    def estimates(self) -> tuple[Estimate, Estimate]:
+        """The present estimate, and the same with no biases apart, cut to the components that stand above the noise."""
+        estimate = self.fit.belief(self.units).estimate().to(self.task.entries.values.dtype)
+        (G, H), (left, right) = estimate.pair(), self.units.scales()
+        U, s, V = pair_svd(G / left, H / right)
+        rank = max(1, int((s > 2 * math.sqrt(self._noise * len(G) * len(H))).sum()))
+        return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
+
+
+def detectable_rank(belief: Belief, weight: float) -> int:
+    """How many components entries of this total weight could tell from noise without the help of a prior."""
+    estimate = Estimate.from_sides(belief.rows.means, belief.cols.means, belief.biased)
+    (n, m), noise = (len(estimate.G), len(estimate.H)), belief.rows.prior.noise * belief.cols.prior.noise
+    return max(1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum()))

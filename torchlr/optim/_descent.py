@@ -1,0 +1,99 @@
+"""A `Method` as the step of a stage, and the tests that tell a minimum from a failure to descend."""
+
+import math
+
+import torch
+
+from ..linalg import dot
+from ._method import Memory, Method
+from ._objective import Iterate
+from ._result import Status
+from ._stage import Best, Stage
+from ._stopping import StopRule
+
+_IDLE_ITERATIONS = 20
+
+
+class Descent:
+    """Steps of `method` with its memory, until it finds none or they have long improved neither loss nor gradient."""
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+        self.memory: Memory = {}
+        self.losses: Best[bool] = Best()
+        self.gradients: Best[bool] = Best()
+
+    def __call__(self, current: Iterate) -> Iterate | Status:
+        # A fall within rounding is none.
+        self.losses.offer(True, current.loss if current.loss < self.losses.score - current.rounding else math.inf)
+        self.gradients.offer(True, current.gradient_norm)
+        if min(self.losses.waited, self.gradients.waited) < _IDLE_ITERATIONS:
+            following = self.method.step(current, self.memory)
+            if following is not None:
+                return following
+        # Rounding is to blame if the minimum along the gradient is too near or too shallow to see.
+        distance, gain = _minimum_along_gradient(current)
+        unseen = distance <= 100 * torch.finfo(current.x.dtype).eps or gain <= 5 * current.rounding
+        return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT
+
+
+def _own_size(current: Iterate) -> float:
+    """The step along the gradient that is as long as the point itself: as a tensor or, if that is less, in the metric,
+    which may weigh small entries more, as it does on `SPD`."""
+    in_metric = float(current.geometry.norm(current.x, current.x) / current.geometry.norm(current.x, current.gradient))
+    return min(current.relative_step(current.gradient, 1.0), in_metric or math.inf)
+
+
+def _minimum_along_gradient(current: Iterate, fraction: float | None = None) -> tuple[float, float]:
+    """Its distance, relative to the point's size, and the loss to gain there. They are a parabola's, whose curvature
+    comes from the slope at this `fraction` of the point's size."""
+    direction, fraction = -current.gradient, fraction or math.sqrt(torch.finfo(current.x.dtype).eps)
+    if not (slope := current.slope(direction)) < 0:
+        return 0.0, 0.0
+    near = current.moved(direction, probe := fraction * _own_size(current))
+    if near is None or (rise := near.slope(near.carried(current.x, direction)) - slope) <= 0:
+        return math.inf, math.inf
+    return fraction * -slope / rise, probe * slope * (slope / rise) / 2
+
+
+class Stationary(StopRule):
+    """The gradient has fallen to `tol` times its first norm, and no worthwhile decrease remains.
+
+    The first test alone is met far from the minimum if the start is far enough. The second needs no start: either
+    the loss is flat, or it is zero to within what a relative change of `tol` in the point would make of it.
+    """
+
+    status = Status.CONVERGED
+
+    def __init__(self, tol: float, start: Iterate) -> None:
+        self.tol, self.target, limits = tol, tol * start.gradient_norm, torch.finfo(start.x.dtype)
+        # A minimum at the origin has no size of its own, and is found to the rounding of the start. A loss that only
+        # tends to zero is followed until its square would underflow.
+        self.resolution, self.underflow = 100 * limits.eps * start.x.abs(), math.sqrt(limits.tiny)
+
+    def fires(self, stage: Stage[Iterate]) -> bool:
+        current, loss = stage.current, abs(stage.current.loss)
+        if current.gradient_norm > self.target:
+            return False
+        slopes, reach = current.differential.abs(), _reach(current)
+        sensitivity = min(float(dot(slopes, current.x.abs())), reach)
+        if loss <= self.tol * sensitivity + float(dot(slopes, self.resolution)) + self.underflow:
+            return True
+        # Near a minimum the gain goes as the square of the gradient.
+        worthwhile = max(self.tol**2 * loss, current.rounding)
+        return reach <= math.sqrt(self.tol) * loss and _minimum_along_gradient(current)[1] <= worthwhile
+
+    def reviewed(self, stage: Stage[Iterate]) -> Status:
+        """The stage's status, unless rounding ended it only after the gradient had met the tolerance."""
+        current, status, root = stage.current, stage.status, math.sqrt(self.tol)
+        if status not in (Status.PRECISION_LIMIT, Status.NO_DESCENT) or current.gradient_norm > self.target:
+            return status
+        # A loss that is a difference of large terms has more rounding than its size shows, so no step may be found.
+        near = _reach(current) <= root * abs(current.loss) or _minimum_along_gradient(current, root)[0] <= root
+        return Status.CONVERGED if near else status
+
+
+def _reach(current: Iterate) -> float:
+    """What the slope promises over the point's own size. If the loss is convex, no point that near gains more."""
+    slope = abs(current.slope(current.gradient))
+    return slope * _own_size(current) if slope else 0.0
