@@ -55,11 +55,7 @@ def as_positions(train: Ratings, test: Ratings) -> tuple[Ratings, Ratings, tuple
         pd.factorize(np.concatenate(ids)) for ids in list(zip(train, test, strict=True))[:2]
     )
     size, shape = len(train.values), (len(users), len(items))
-    return (
-        Ratings(rows[:size], cols[:size], train.values),
-        Ratings(rows[size:], cols[size:], test.values),
-        shape,
-    )
+    return (Ratings(rows[:size], cols[:size], train.values), Ratings(rows[size:], cols[size:], test.values), shape)
 
 
 def rmse(predicted: Any, test: Ratings, train: Ratings) -> float:

@@ -52,13 +52,7 @@ def rows_for(share, noise, settings):
     contenders["SciPy least_squares, from the true points"] = lambda: scipy_fit(points, *data)
     for name, contender in contenders.items():
         seconds, found = timed(contender)
-        yield [
-            f"{share:.0%}",
-            f"{noise:.0%}",
-            name,
-            f"{procrustes(points, found)[2] ** 0.5:.2e}",
-            f"{seconds:.1f}",
-        ]
+        yield [f"{share:.0%}", f"{noise:.0%}", name, f"{procrustes(points, found)[2] ** 0.5:.2e}", f"{seconds:.1f}"]
 
 
 if __name__ == "__main__":

@@ -49,14 +49,7 @@ def measure(name: str, data: Path) -> list[object]:
     mean, std = (part.numpy() for part in model.predict(test.users, test.items, return_std=True))
     coverage = np.mean(np.abs(test.values - mean) < 1.645 * std)
     ridge = f"{rmse(ridge_model.predict(test.users, test.items), test, train):.4f} ({setting})"
-    return [
-        name,
-        f"{rmse(mean, test, train):.4f}",
-        model.rank,
-        f"{coverage:.1%}",
-        ridge,
-        best_cmfrec(train, test),
-    ]
+    return [name, f"{rmse(mean, test, train):.4f}", model.rank, f"{coverage:.1%}", ridge, best_cmfrec(train, test)]
 
 
 if __name__ == "__main__":

@@ -43,10 +43,7 @@ FILES = {
     "ml-100k/u1.*": (partial(long, sep="\t"), {}),
     "ml-latest-small/ratings.csv": (partial(long, header=0), {}),
     "tables/Musical*": (partial(long, dtype={1: str}), {}),
-    "tables/BX*": (
-        partial(long, sep=";", encoding="latin-1", escapechar="\\", converters={1: str.strip}),
-        {},
-    ),
+    "tables/BX*": (partial(long, sep=";", encoding="latin-1", escapechar="\\", converters={1: str.strip}), {}),
     "tables/AirQuality*": (air_quality, {"missing": -200}),
     "uci/*.arff": (lambda path: wide(pd.DataFrame(scipy.io.arff.loadarff(path)[0]).iloc[:, :-1]), {}),
     "uci/usps.npz": (lambda path: wide(pd.DataFrame(np.load(path)["X_train"])), {"key": "X_train"}),
@@ -70,13 +67,7 @@ def main() -> None:
             ours = found.row_ids[found.rows.numpy()], found.col_ids[found.cols.numpy()], found.values.numpy()
             same = all(np.array_equal(mine, theirs) for mine, theirs in zip(ours, expected, strict=True))
             rows.append(
-                [
-                    path.name,
-                    "same" if same else "DIFFERENT",
-                    len(found),
-                    f"{seconds:.3f}",
-                    f"{peer_seconds:.3f}",
-                ]
+                [path.name, "same" if same else "DIFFERENT", len(found), f"{seconds:.3f}", f"{peer_seconds:.3f}"]
             )
     print(table(["file", "outcome", "entries", "seconds", "reference's seconds"], rows))
 

@@ -72,36 +72,14 @@ def main() -> None:
         return
     rows, before = [], None
     for millions in arguments.millions:
-        command = [
-            sys.executable,
-            __file__,
-            "--child",
-            "--millions",
-            str(millions),
-            "--regularization",
-            setting,
-        ]
+        command = [sys.executable, __file__, "--child", "--millions", str(millions), "--regularization", setting]
         found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
         growth = [f"{found[name] / before[name]:.1f}" if before else "" for name in ("two", "peak")]
-        times = (
-            f"{found['start']:.2f}",
-            f"{found['two']:.3f}",
-            growth[0],
-            f"{found['one'] / found['two']:.2f}",
-        )
+        times = (f"{found['start']:.2f}", f"{found['two']:.3f}", growth[0], f"{found['one'] / found['two']:.2f}")
         memory = f"{found['peak'] / 1e9:.2f}", growth[1], f"{found['peak'] / millions / 1e6:.1f}"
         rows.append([f"{millions:g}M", *times, *memory, f"{found['rmse']:.3f}"])
         before = found
-    header = [
-        "entries",
-        "start, s",
-        "iteration, s",
-        "growth",
-        "1 thread / 2",
-        "peak GB",
-        "growth",
-        "bytes an entry",
-    ]
+    header = ["entries", "start, s", "iteration, s", "growth", "1 thread / 2", "peak GB", "growth", "bytes an entry"]
     print(table([*header, "training RMSE"], rows))
 
 

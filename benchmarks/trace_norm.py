@@ -28,10 +28,7 @@ def reconstruction():
         solutions = [trace_norm(CompletionLoss(problem.train), lam, tol=1e-5) for problem in problems]
         truths = [problem.G @ problem.H.T for problem in problems]
         error = np.mean([(s.dense() - X).norm() / X.norm() for s, X in zip(solutions, truths, strict=True)])
-        gap, iterations = (
-            max(s.duality_gap for s in solutions),
-            np.mean([s.result.iterations for s in solutions]),
-        )
+        gap, iterations = (max(s.duality_gap for s in solutions), np.mean([s.result.iterations for s in solutions]))
         rows.append([lam, {s.rank for s in solutions}, f"{error:.2e}", published, f"{gap:.0e}", iterations])
     return table(["λ", "ranks", "error", "published", "largest gap", "iterations"], rows)
 
@@ -84,11 +81,7 @@ def soft_impute(entries, lam, largest, goal, *, ratio, momentum, patience):
     warm-started subspace iteration, five columns wider than the rank, and the threshold falls from the
     `largest` useful one by `ratio` each step. `momentum` adds Nesterov's, with restarts (Yao and Kwok 2015).
     """
-    generator, (n, m), deadline = (
-        torch.Generator().manual_seed(0),
-        entries.shape,
-        time.perf_counter() + patience,
-    )
+    generator, (n, m), deadline = (torch.Generator().manual_seed(0), entries.shape, time.perf_counter() + patience)
     G, H = torch.zeros(n, 1).double(), torch.zeros(m, 1).double()
     V = torch.randn(m, 15, generator=generator, dtype=torch.float64)
     residual, working, last, streak, iterations = -entries.values, largest, np.inf, 0, 0
@@ -142,16 +135,7 @@ def race_row(oversampling, noise, fraction):
 
 def race():
     """Seconds to come within 1e-6 of the minimum. Soft-Impute gets the best of several schedules for λ."""
-    header = [
-        "OS",
-        "noise",
-        "λ / largest",
-        "rank",
-        "trace_norm",
-        "with certificate",
-        "Soft-Impute",
-        "with momentum",
-    ]
+    header = ["OS", "noise", "λ / largest", "rank", "trace_norm", "with certificate", "Soft-Impute", "with momentum"]
     return table(header, [race_row(*case) for case in [(4, 0, 1e-3), (5, 0.01, 1e-2), (6, 0.1, 0.1)]])
 
 

@@ -52,10 +52,7 @@ OPTIMIZERS: dict[str, tuple[Callable[[nn.Module, float], Optimizer], float]] = {
     "LoRA+, ratio 4": (partial(lora_plus, ratio=4), 1),
     "LoRA+, ratio 16": (partial(lora_plus, ratio=16), 1),
     "LoRA-FA": (lambda model, lr: create_lorafa_optimizer(model, lr, weight_decay=0.01), 1),
-    "Riemannian preconditioned AdamW": (
-        lambda model, lr: create_riemannian_optimizer(model, AdamW, lr=lr),
-        1,
-    ),
+    "Riemannian preconditioned AdamW": (lambda model, lr: create_riemannian_optimizer(model, AdamW, lr=lr), 1),
     "RAdamW": (radamw, 1),
     "RAdamW, 5/6 of the steps": (radamw, 5 / 6),
     "RAdamW, 2/3 of the steps": (radamw, 2 / 3),

@@ -55,10 +55,7 @@ def main() -> None:
         "two `nn.Linear`, fused AdamW": (factors(), lambda p: torch.optim.AdamW(p, fused=True)),
         "`LowRankLinear`, AdamW": (LowRankLinear(size, size, rank), torch.optim.AdamW),
         "`LowRankLinear`, `RAdamW`": (LowRankLinear(size, size, rank), optim.RAdamW),
-        "`LowRankLinear`, `RAdamW` at lr 0.01": (
-            LowRankLinear(size, size, rank),
-            lambda p: optim.RAdamW(p, 0.01),
-        ),
+        "`LowRankLinear`, `RAdamW` at lr 0.01": (LowRankLinear(size, size, rank), lambda p: optim.RAdamW(p, 0.01)),
         "`LowRankLinear`, `RSGD`": (LowRankLinear(size, size, rank), lambda p: optim.RSGD(p, 0.1, 0.9)),
         "dense `nn.Linear`, AdamW": (nn.Linear(size, size), torch.optim.AdamW),
     }

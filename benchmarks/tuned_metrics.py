@@ -87,10 +87,7 @@ def lyapunov() -> None:
         "plate, n = 40000": (grid(200) * 201**2, heater.reshape(-1, 1)),
     }
     rows = []
-    for name, solve in {
-        "lyapunov": lambda A, F: solvers.lyapunov(A, F).factor.numpy(),
-        "ADI": low_rank_adi,
-    }.items():
+    for name, solve in {"lyapunov": lambda A, F: solvers.lyapunov(A, F).factor.numpy(), "ADI": low_rank_adi}.items():
         solve(rod(20), np.ones((20, 1)))
         for problem, (A, F) in problems.items():
             seconds, Y = timed(lambda: solve(A, F), 3)  # noqa: B023

@@ -171,11 +171,7 @@ def test_a_tensor_is_imputed(run):
         ("complete train.csv -o m --rank 0", 2, "positive integer"),
         ("complete train.csv", 1, "-o MODEL"),
         ("complete absent.csv -o m", 1, "absent.csv: No such file"),
-        (
-            "complete bad.csv -o m",
-            1,
-            "bad.csv: line 3: column 2 holds 'x', which is not a number; if it marks",
-        ),
+        ("complete bad.csv -o m", 1, "bad.csv: line 3: column 2 holds 'x', which is not a number; if it marks"),
         ("complete bad.csv -o m", 1, "set --missing to it"),
         ("complete train.csv -o m --test bad.csv", 1, "bad.csv: line 3"),
         ("complete train.csv -o train.csv", 1, "also an input"),

@@ -26,10 +26,7 @@ def running_on(device):
     ("problem", "options"),
     [
         (NOISY, {"validation": NOISY.test}),
-        (
-            NOISY,
-            {"rank": 2, "regularization": 0.5, "geometry": "polar", "optimizer": "rtr", "validation": 0.1},
-        ),
+        (NOISY, {"rank": 2, "regularization": 0.5, "geometry": "polar", "optimizer": "rtr", "validation": 0.1}),
         (EXACT, {}),
         (EXACT, {**PLAIN, "init": "annealed", "optimizer": "rlbfgs"}),
         (EXACT, {**PLAIN, "init": "submatrix", "optimizer": "rsgd", "max_iter": 3}),
@@ -67,22 +64,11 @@ def test_geometries_match_the_cpu(device, space):
 
 @pytest.mark.parametrize(
     ("options", "most"),
-    [
-        ({}, 24),
-        (PLAIN, 12),
-        ({**PLAIN, "geometry": "two_factor"}, 9),
-        ({**PLAIN, "geometry": "three_factor"}, 13),
-    ],
+    [({}, 24), (PLAIN, 12), ({**PLAIN, "geometry": "two_factor"}, 9), ({**PLAIN, "geometry": "three_factor"}, 13)],
 )
 def test_an_iteration_waits_for_the_device_a_few_times(options, most):
     marks = []
     with simulated_device() as counter:
-        complete(
-            NOISY.train,
-            device=DEVICE,
-            max_iter=9,
-            callbacks=[lambda _: marks.append(counter.waits)],
-            **options,
-        )
+        complete(NOISY.train, device=DEVICE, max_iter=9, callbacks=[lambda _: marks.append(counter.waits)], **options)
     waits = sorted(after - before for before, after in itertools.pairwise(marks))
     assert 0 < waits[len(waits) // 2] <= most

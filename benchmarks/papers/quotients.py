@@ -64,10 +64,7 @@ class _CappedTrustRegions(TrustRegions):
 def _cautious_trust_regions(problem: CompletionProblem, space: FixedRank) -> Trace:
     """From a random start, with the paper's radii: first 1/64 of an exact descent step, and at most 16 steps."""
     entries, trace = problem.train._entries(), Trace(problem, 1e-10)
-    objective, start = (
-        LeastSquares(entries, space),
-        random(entries, space.rank, torch.Generator().manual_seed(0)),
-    )
+    objective, start = (LeastSquares(entries, space), random(entries, space.rank, torch.Generator().manual_seed(0)))
     x = space.from_pair(start.G, start.H)
     gradient = space.gradient(x, objective.evaluate(x)[1])
     length = objective.exact_step(x, -gradient) * float(space.inner(x, gradient, gradient).sqrt())
@@ -81,10 +78,7 @@ def _cautious_trust_regions(problem: CompletionProblem, space: FixedRank) -> Tra
 def large(setting: Setting) -> Report:
     """Figures 4, 6, 8 and 9: descent and trust regions; 32000², rank 5, OS 8."""
     n, titles = setting.size(32_000), ("steepest descent", "trust regions", "trust regions, spectral start")
-    problem, report = (
-        low_rank_matrix(n, n, 5, 8),
-        Report(["iterations", *titles], panels=[*map(Panel, titles)]),
-    )
+    problem, report = (low_rank_matrix(n, n, 5, 8), Report(["iterations", *titles], panels=[*map(Panel, titles)]))
     geometries = {
         "G Hᵀ": (TwoFactor(n, n, 5, metric="natural"), {"geometry": "two_factor", "metric": "natural"}),
         "U B Vᵀ": (Polar(n, n, 5), {"geometry": "polar"}),

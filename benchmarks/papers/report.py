@@ -44,10 +44,7 @@ def draw(panels: list[Panel], path: Path) -> None:
     for axis, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         for number, (label, curve) in enumerate(panel.curves.items()):
             points = curve if isinstance(curve, dict) else dict(enumerate(curve))
-            style = {
-                "marker": "." if isinstance(curve, dict) else "",
-                "linestyle": ("-", "--", "-.", ":")[number % 4],
-            }
+            style = {"marker": "." if isinstance(curve, dict) else "", "linestyle": ("-", "--", "-.", ":")[number % 4]}
             axis.plot(list(points), list(points.values()), label=label, linewidth=1.3, **style)
         axis.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel, yscale=panel.scale)
         if panel.top is not None:

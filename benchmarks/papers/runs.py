@@ -55,13 +55,7 @@ class Trace:
 
 
 def solve(
-    problem: CompletionProblem,
-    rank: int,
-    *,
-    tol: float = 1e-10,
-    max_iter: int = 500,
-    until: Any = None,
-    **options: Any,
+    problem: CompletionProblem, rank: int, *, tol: float = 1e-10, max_iter: int = 500, until: Any = None, **options: Any
 ) -> Trace:
     """Run `torchlr.complete`. `until` is one more reason to stop, as a function of the trace."""
     trace = Trace(problem, tol)

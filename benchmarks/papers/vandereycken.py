@@ -58,15 +58,7 @@ def noise(setting: Setting) -> Report:
     """Table 2: noise of relative size ε; 8000², rank 20, OS 3."""
     published = {0: (42, 1.52, 0.63), 2: (36, 0.72, 0.82), 4: (46, 0.72, 0.82)}
     published |= {6: (58, 0.72, 0.82), 8: (70, 0.72, 0.82), 10: (81, 0.72, 0.82)}
-    header = [
-        "ε",
-        "iterations: published",
-        "ours",
-        "error / ε: published",
-        "ours",
-        "residual / ε: published",
-        "ours",
-    ]
+    header = ["ε", "iterations: published", "ours", "error / ε: published", "ours", "residual / ε: published", "ours"]
     report, n = Report(header, panels=[Panel("LRGeomCG with noise")]), setting.size(8000)
     for digits, (iterations, error, residual) in published.items():
         level = 10.0**-digits
@@ -80,10 +72,7 @@ def noise(setting: Setting) -> Report:
 
 def _sampled_function(n: int) -> CompletionProblem:
     """1 / (1 + (x − y)²) on a uniform grid of the unit square, at OS 8 for rank 20."""
-    pattern, grid = (
-        low_rank_matrix(n, n, 20, 8, test_size=100_000),
-        torch.linspace(0, 1, n, dtype=torch.float64),
-    )
+    pattern, grid = (low_rank_matrix(n, n, 20, 8, test_size=100_000), torch.linspace(0, 1, n, dtype=torch.float64))
     train, test = (
         Observations(part.rows, part.cols, 1 / (1 + (grid[part.rows] - grid[part.cols]) ** 2), (n, n))
         for part in (pattern.train, pattern.test)

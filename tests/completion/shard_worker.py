@@ -30,10 +30,7 @@ CASES = {
     "weights": (NOISY, {"rank": 3, "regularization": 0.5}),
     "found rank": (EXACT, {}),
     "trust regions": (NOISY, {"rank": 3, "regularization": 0, "geometry": "polar", "optimizer": "rtr"}),
-    "growth": (
-        EXACT,
-        {"regularization": 0, "rank_strategy": "grow", "geometry": "embedded", "init": "lmafit"},
-    ),
+    "growth": (EXACT, {"regularization": 0, "rank_strategy": "grow", "geometry": "embedded", "init": "lmafit"}),
     "stochastic": (EXACT, {"rank": 3, "regularization": 0, "optimizer": "rsgd", "tol": 1e-9}),
 }
 
@@ -63,11 +60,7 @@ def main(folder, *cuts):
         if snapshot.iteration == 4:
             raise RuntimeError("power cut")
 
-    saving = {
-        "distributed": True,
-        "checkpoint": Path(folder) / f"checkpoint {process}",
-        "checkpoint_seconds": 0,
-    }
+    saving = {"distributed": True, "checkpoint": Path(folder) / f"checkpoint {process}", "checkpoint_seconds": 0}
     try:
         fit("found rank", *bounds, callbacks=[die], **saving)
     except RuntimeError:

@@ -17,11 +17,7 @@ def sample(n, dim, share, noise=0.0, seed=0):
     points, (rows, cols) = random.random((n, dim)), np.triu_indices(n, 1)
     kept = random.random(len(rows)) < share
     squared = ((points[rows[kept]] - points[cols[kept]]) ** 2).sum(1)
-    return points, (
-        rows[kept],
-        cols[kept],
-        squared + noise * squared.std() * random.standard_normal(len(squared)),
-    )
+    return points, (rows[kept], cols[kept], squared + noise * squared.std() * random.standard_normal(len(squared)))
 
 
 def error(model, points):

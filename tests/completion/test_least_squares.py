@@ -164,10 +164,7 @@ def test_back_ends_and_sliced_blocks_agree(monkeypatch):
 
 def test_the_closure_interface_completes_too():
     space = geometry.TwoFactor(120, 90, rank=3)
-    W, bias = (
-        ManifoldParameter(space.random(dtype=torch.float64), geometry=space),
-        torch.nn.Parameter(torch.zeros(1)),
-    )
+    W, bias = (ManifoldParameter(space.random(dtype=torch.float64), geometry=space), torch.nn.Parameter(torch.zeros(1)))
     optimizer = optim.RCG([W, bias])
 
     def closure():

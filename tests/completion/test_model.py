@@ -107,8 +107,7 @@ def test_a_bare_matrix_is_appended_and_exact_data_stays_exact():
 
 @pytest.mark.parametrize("options", KINDS)
 @pytest.mark.parametrize(
-    "label",
-    [int, "é{}".format, lambda k: (k, "a"), lambda k: k + 0.5, lambda k: datetime.datetime(2020, 1, 1, 0, k)],
+    "label", [int, "é{}".format, lambda k: (k, "a"), lambda k: k + 0.5, lambda k: datetime.datetime(2020, 1, 1, 0, k)]
 )
 def test_a_saved_model_does_everything_that_it_did(tmp_path, options, label):
     model = complete(([label(k) for k in ROWS.tolist()], COLS, VALUES), **options)

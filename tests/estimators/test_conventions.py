@@ -7,13 +7,7 @@ import torch
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
-from torchlr.estimators import (
-    BilinearRegressor,
-    KernelLearner,
-    MetricLearner,
-    ReducedRankRegressor,
-    SubspaceTracker,
-)
+from torchlr.estimators import BilinearRegressor, KernelLearner, MetricLearner, ReducedRankRegressor, SubspaceTracker
 
 ESTIMATORS = [
     MetricLearner(rank=2),

@@ -15,10 +15,7 @@ def relative(estimate, truth):
 
 def tasks(n, missing=0.0, noise=0.0, seed=0):
     random = np.random.default_rng(seed)
-    X, W = (
-        random.standard_normal((n, 12)) + 2,
-        random.standard_normal((12, 2)) @ random.standard_normal((2, 10)),
-    )
+    X, W = (random.standard_normal((n, 12)) + 2, random.standard_normal((12, 2)) @ random.standard_normal((2, 10)))
     Y = X @ W + np.arange(10) + noise * random.standard_normal((n, 10))
     return X, np.where(random.random(Y.shape) < missing, np.nan, Y), W
 

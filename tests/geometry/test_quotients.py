@@ -6,16 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.autograd.functional import vjp
 
-from tests.catalogue import (
-    GEOMETRIES,
-    fixed_rank,
-    generator,
-    normal,
-    over,
-    relative_error,
-    represented,
-    smooth_cost,
-)
+from tests.catalogue import GEOMETRIES, fixed_rank, generator, normal, over, relative_error, represented, smooth_cost
 from torchlr import geometry as g
 
 

@@ -46,8 +46,7 @@ def test_full_rank_keeps_the_function_and_decompress_the_weights(geometry):
 
 
 @pytest.mark.parametrize(
-    ("options", "rank"),
-    [({"rank": 2}, 2), ({"energy": 0.5}, 1), ({"energy": 0.84}, 3), ({"energy": 0.99}, 4)],
+    ("options", "rank"), [({"rank": 2}, 2), ({"energy": 0.5}, 1), ({"energy": 0.84}, 3), ({"energy": 0.99}, 4)]
 )
 def test_the_report_gives_the_eckart_young_error(options, rank):
     model = with_spectrum(4, 3, 2, 1)
@@ -64,12 +63,7 @@ def test_the_report_gives_the_eckart_young_error(options, rank):
 def test_directions_without_a_singular_value_can_still_train(values):
     model, target = with_spectrum(*values), with_spectrum(3, 2, 1)[0].weight.detach().flip(0)
     lr.compress(model, rank=3)
-    train(
-        model,
-        optim.RAdamW(model.parameters(), 0.05),
-        100,
-        lambda m: (m[0].weight.dense() - target).square().sum(),
-    )
+    train(model, optim.RAdamW(model.parameters(), 0.05), 100, lambda m: (m[0].weight.dense() - target).square().sum())
     assert relative_error(model[0].weight.dense(), target) < 0.05
 
 

@@ -26,13 +26,7 @@ def assert_same_function(layer, dense, *inputs):
 
 
 @every_geometry
-@given(
-    st.integers(1, 6),
-    st.integers(1, 6),
-    st.integers(1, 6),
-    st.lists(st.integers(0, 3), max_size=2),
-    st.booleans(),
-)
+@given(st.integers(1, 6), st.integers(1, 6), st.integers(1, 6), st.lists(st.integers(0, 3), max_size=2), st.booleans())
 def test_linear_and_bilinear(geometry, m, n, rank, batch, bias):
     options = {"bias": bias, "geometry": geometry, "dtype": torch.float64}
     x, y, rank = normal(*batch, m), normal(*batch, n, seed=1), min(rank, m, n)
@@ -61,10 +55,7 @@ def test_convolution(geometry, options):
 
 @every_geometry
 def test_embedding_keeps_its_padding_row_at_zero(geometry):
-    layer, ids = (
-        lr.LowRankEmbedding(9, 6, 3, padding_idx=-2, geometry=geometry).double(),
-        torch.arange(18) % 9,
-    )
+    layer, ids = (lr.LowRankEmbedding(9, 6, 3, padding_idx=-2, geometry=geometry).double(), torch.arange(18) % 9)
     assert_same_function(layer, nn.Embedding(9, 6, padding_idx=-2), ids.view(2, 9))
     train(layer, optim.RAdamW(layer.parameters(), 0.05), 5, lambda layer: (layer(ids) - 1).square().sum())
     assert layer(torch.tensor(7)).abs().max() < 1e-10

@@ -6,15 +6,7 @@ import pytest
 import torch
 import transformers
 
-from tests.nn.zoo import (
-    TOKENS,
-    Everything,
-    assert_same_weights,
-    batch,
-    language_loss,
-    loss_of,
-    tiny_transformer,
-)
+from tests.nn.zoo import TOKENS, Everything, assert_same_weights, batch, language_loss, loss_of, tiny_transformer
 from torchlr import nn as lr
 from torchlr import optim
 
@@ -49,10 +41,7 @@ def test_lightning(make, options, tmp_path):
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 
     def fit(epochs, checkpoint=None):
-        task, trainer = (
-            Task(make),
-            lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet, **options),
-        )
+        task, trainer = (Task(make), lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet, **options))
         trainer.fit(task, torch.utils.data.DataLoader([batch()] * 2, batch_size=None), ckpt_path=checkpoint)
         trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
         return task.model
@@ -79,12 +68,7 @@ def with_peft():
 
 @pytest.mark.parametrize("make", [adapted, compressed, with_peft])
 def test_transformers(make, tmp_path):
-    sizes = {
-        "max_steps": 6,
-        "save_steps": 3,
-        "per_device_train_batch_size": 2,
-        "gradient_accumulation_steps": 2,
-    }
+    sizes = {"max_steps": 6, "save_steps": 3, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
 
     def fit(checkpoint=None):
         model, options = make()

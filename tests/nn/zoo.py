@@ -64,14 +64,7 @@ def tiny_transformer(kind="llama", seed=0):
 
     torch.manual_seed(seed)
     if kind == "gpt2":
-        sizes = {
-            "n_embd": 16,
-            "n_layer": 1,
-            "n_head": 2,
-            "n_positions": 16,
-            "bos_token_id": 0,
-            "eos_token_id": 0,
-        }
+        sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "bos_token_id": 0, "eos_token_id": 0}
         return transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=32, **sizes)).eval()
     sizes = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2}
     return transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=32, **sizes)).eval()

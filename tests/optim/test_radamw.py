@@ -51,12 +51,7 @@ def mixed(W, M):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.complex64])
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"amsgrad": True, "maximize": True},
-        {"foreach": True, "betas": (0.5, 0.9), "eps": 1e-3},
-        {"fused": True},
-    ],
+    [{}, {"amsgrad": True, "maximize": True}, {"foreach": True, "betas": (0.5, 0.9), "eps": 1e-3}, {"fused": True}],
     ids=str,
 )
 def test_it_is_adamw_on_plain_parameters(options, dtype):
@@ -113,11 +108,7 @@ def test_it_descends_on_every_geometry_whatever_the_scale_of_the_loss(space, ams
     for scale in (1.0, 1e4):
         W = point(space)
         before = cost(W).item()
-        run(
-            optim.RAdamW([W], 0.02, eps=1e-12, amsgrad=amsgrad),
-            lambda _, W=W, scale=scale: scale * cost(W),
-            10,
-        )
+        run(optim.RAdamW([W], 0.02, eps=1e-12, amsgrad=amsgrad), lambda _, W=W, scale=scale: scale * cost(W), 10)
         assert space.contains(W) and cost(W) < before
         ends.append(represented(space, W))
     assert relative_error(*ends) < 1e-5
@@ -136,13 +127,7 @@ def test_it_finds_the_truncated_svd(space):
 
 
 @both
-@given(
-    st.integers(1, 8),
-    st.integers(1, 8),
-    st.integers(1, 8),
-    st.sampled_from([0.0, 1e-12, 1e-4, 1.0]),
-    st.booleans(),
-)
+@given(st.integers(1, 8), st.integers(1, 8), st.integers(1, 8), st.sampled_from([0.0, 1e-12, 1e-4, 1.0]), st.booleans())
 def test_near_a_lower_rank_steps_stay_small(make, n, m, rank, size, shrink_G):
     """One sample a step leaves the factors short of full rank, which is where r x r inverses blow up."""
     W = point(g.TwoFactor(n, m, min(rank, n, m)), torch.float32)

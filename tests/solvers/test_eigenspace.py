@@ -35,13 +35,7 @@ def assert_matches(found, A, B=None, largest=False, tol=1e-10):
 @pytest.mark.parametrize("largest", [False, True])
 @pytest.mark.parametrize(
     ("form", "mass_form"),
-    [
-        *((form, form) for form in FORMS),
-        ("scipy", None),
-        ("scipy", "numpy"),
-        ("torch", "scipy"),
-        ("function", None),
-    ],
+    [*((form, form) for form in FORMS), ("scipy", None), ("scipy", "numpy"), ("torch", "scipy"), ("function", None)],
 )
 def test_every_form_at_either_end(form, mass_form, largest):
     A, B = grid(8), rod_mass(64)

@@ -87,10 +87,7 @@ def test_every_form_with_a_mass_matrix(form):
 @given(n=st.integers(1, 25), q=st.integers(1, 30), stiffness=st.integers(0, 5), scale=st.integers(-20, 20))
 def test_any_size_conditioning_and_units(n, q, stiffness, scale):
     Q = torch.linalg.qr(normal(n, n)).Q
-    A, F = (
-        Q * torch.logspace(scale, scale + stiffness, n, dtype=Q.dtype) @ Q.T,
-        normal(n, q, seed=1) * 10.0**scale,
-    )
+    A, F = (Q * torch.logspace(scale, scale + stiffness, n, dtype=Q.dtype) @ Q.T, normal(n, q, seed=1) * 10.0**scale)
     found = lyapunov(A, F, tol=1e-8)
     X = found.dense()
     assert found.converged and relative_error(A @ X + X @ A, F @ F.T) < 1.01e-8

@@ -207,11 +207,7 @@ def test_limits_callbacks_and_interrupts_are_reported():
         (lambda: trace_norm(SmoothLoss(lambda X: X.log().sum(), (2, 2)), 1.0), ValueError, "not finite"),
         (lambda: trace_norm(SmoothLoss(lambda X: X.detach().sum(), (2, 2)), 1.0), ValueError, "graph"),
         (lambda: trace_norm(SmoothLoss(lambda X: X, (2, 2)), 1.0), TypeError, "one number"),
-        (
-            lambda: trace_norm(SmoothLoss(lambda X: (torch.eye(2) @ X).sum(), (2, 2)), 1.0),
-            TypeError,
-            "float64",
-        ),
+        (lambda: trace_norm(SmoothLoss(lambda X: (torch.eye(2) @ X).sum(), (2, 2)), 1.0), TypeError, "float64"),
         (lambda: RegressionLoss(noisy(0), noisy(0)), ValueError, "X must be finite"),
         (lambda: RegressionLoss(np.eye(3), np.eye(4)), ValueError, "same number of rows"),
         (lambda: RegressionLoss(scipy.sparse.eye(3), np.eye(3)), TypeError, "dense"),

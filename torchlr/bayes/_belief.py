@@ -85,10 +85,7 @@ class Belief:
             return self
         dtype = to_double(self.rows.noise).dtype
         precise, sides = entries.to(dtype), []
-        for side, other, seen in (
-            (self.rows, self.cols, precise),
-            (self.cols, self.rows, precise.by_columns),
-        ):
+        for side, other, seen in ((self.rows, self.cols, precise), (self.cols, self.rows, precise.by_columns)):
             if side.covariances is None:
                 work = side.to(dtype=dtype)
                 evidence = Evidence.gather(seen, other.to(dtype=dtype), self.biased)
@@ -113,10 +110,7 @@ def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
     noise = max(entries.loss(*estimate.pair()) / spare / scale**2, 1e-13)
 
     def side(means: Tensor, weights: Tensor, own_noise: float) -> Posterior:
-        seen, identity = (
-            (weights > 0).unsqueeze(1),
-            torch.eye(means.shape[1], dtype=like.dtype, device=like.device),
-        )
+        seen, identity = ((weights > 0).unsqueeze(1), torch.eye(means.shape[1], dtype=like.dtype, device=like.device))
         if ridge:
             mean, covariance = means.new_zeros(means.shape[1]), identity * (noise * scale / ridge)
         else:

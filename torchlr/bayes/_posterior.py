@@ -119,10 +119,7 @@ class Evidence:
         if not biased:
             return cls(blocks, entries.multiply(weighted, other.means * precisions), constant)
         # The blocks are moments of (h, b). But b belongs to the target, y − b, and the regressor in its place is 1.
-        table, with_bias = (
-            torch.cat([regressors(other.means, biased), other.means[:, -1:]], 1),
-            blocks[:, -size:],
-        )
+        table, with_bias = (torch.cat([regressors(other.means, biased), other.means[:, -1:]], 1), blocks[:, -size:])
         sums, plain = entries.multiply(weighted, table.mul_(precisions)), entries.multiply(entries.weights, table)
         linear = sums[:, :-1] - torch.cat([with_bias[:, :-1], plain[:, -1:]], 1)
         constant += with_bias[:, -1] - 2 * sums[:, -1]

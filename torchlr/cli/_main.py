@@ -77,10 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     complete.add_argument("-o", "--output", metavar="MODEL", help="where to save the model")
     complete.add_argument("--test", metavar="FILE", help="entries on which to report the error")
     complete.add_argument(
-        "--validation",
-        type=_number_or_text,
-        metavar="FILE",
-        help="entries, or a fraction, for early stopping",
+        "--validation", type=_number_or_text, metavar="FILE", help="entries, or a fraction, for early stopping"
     )
     complete.add_argument("--shape", type=_list_of(_positive), metavar="N1,N2,N3", help="of a tensor in a table")
 

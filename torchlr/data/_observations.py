@@ -49,16 +49,10 @@ class Observations:
         self.values = as_real(values, "values")
         self.weights = None if weights is None else as_real(weights, "weights").to(self.values)
         if shape is None:
-            (row_labels, rows), (col_labels, cols) = (
-                Labels.factorize(rows, "rows"),
-                Labels.factorize(cols, "cols"),
-            )
+            (row_labels, rows), (col_labels, cols) = (Labels.factorize(rows, "rows"), Labels.factorize(cols, "cols"))
         else:
             row_labels, col_labels = map(Labels, check_shape(shape))
-            rows, cols = (
-                as_positions(rows, row_labels.size, "rows"),
-                as_positions(cols, col_labels.size, "cols"),
-            )
+            rows, cols = (as_positions(rows, row_labels.size, "rows"), as_positions(cols, col_labels.size, "cols"))
         self._labels = row_labels, col_labels
         self.rows, self.cols = rows.to(self.values.device), cols.to(self.values.device)
         self._converted: dict[torch.dtype, Entries] = {}

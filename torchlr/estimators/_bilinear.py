@@ -145,10 +145,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         self.rank_, self.alpha_ = x.shape[1], alpha
 
     def _stream(self, left: Features, right: Features, y: Tensor | None) -> "BilinearRegressor":
-        alpha, size = (
-            checked_alpha(self.alpha, self.rank) or 0.0,
-            check_integer("batch_size", self.batch_size),
-        )
+        alpha, size = (checked_alpha(self.alpha, self.rank) or 0.0, check_integer("batch_size", self.batch_size))
         assert self.rank is not None
         widths, count = [left.shape[1], right.shape[1]], left.shape[0]
         rank = min(self.rank, *widths)

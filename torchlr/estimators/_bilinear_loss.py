@@ -73,10 +73,7 @@ class BilinearLoss(SumOfSquares):
     def __init__(self, left: Features, right: Features, y: Tensor | None, intercept: bool) -> None:
         self.left, self.right, self.shape = left, right, (left.shape[1], right.shape[1])
         self._like, self._one_sided = torch.empty(0, dtype=torch.float64, device="cpu"), y is None
-        self._y, self._centred = (
-            self._like.new_ones(left.shape[0]) if y is None else y,
-            intercept and y is not None,
-        )
+        self._y, self._centred = (self._like.new_ones(left.shape[0]) if y is None else y, intercept and y is not None)
         self._targets = self._y - self._y.mean() if self._centred else self._y
 
     def _apply(self, G: Tensor, H: Tensor) -> Tensor:

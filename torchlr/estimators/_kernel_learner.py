@@ -118,11 +118,7 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             self.result_ = run.result(status, value)
         Y = vectors @ L
         U, s, _ = torch.linalg.svd(Y - Y.mean(0), full_matrices=False)
-        self.embedding_, self._n_features_out, self.n_iter_ = (
-            (U * s).numpy(),
-            rank,
-            max(self.result_.iterations, 1),
-        )
+        self.embedding_, self._n_features_out, self.n_iter_ = ((U * s).numpy(), rank, max(self.result_.iterations, 1))
         report(self.result_)
         return self
 
@@ -161,12 +157,7 @@ def _from_labels(y: np.ndarray, generator: torch.Generator) -> Constraints:
 
 
 def _problem(
-    constraints: Constraints,
-    values: Tensor,
-    vectors: Tensor,
-    L: Tensor,
-    alpha: float,
-    generator: torch.Generator,
+    constraints: Constraints, values: Tensor, vectors: Tensor, L: Tensor, alpha: float, generator: torch.Generator
 ) -> tuple[Projected, Tensor, Tensor]:
     """The loss, the features that it is a metric on, and the start `L` in their coordinates."""
     assert constraints.bounds is not None

@@ -61,13 +61,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         tol: float = 1e-3,
         random_state: Any = 0,
     ) -> None:
-        self.rank, self.loss, self.alpha, self.geometry, self.optimizer = (
-            rank,
-            loss,
-            alpha,
-            geometry,
-            optimizer,
-        )
+        self.rank, self.loss, self.alpha, self.geometry, self.optimizer = (rank, loss, alpha, geometry, optimizer)
         self.batch_size, self.max_iter, self.tol, self.random_state = batch_size, max_iter, tol, random_state
 
     def __sklearn_tags__(self) -> Any:
@@ -85,10 +79,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         """
         generator = make_generator(self.random_state)
         if y is None and pairs is not None:
-            X, classes = (
-                validate_data(self, X, y="no_validation", dtype=np.float64, ensure_min_samples=2),
-                None,
-            )
+            X, classes = (validate_data(self, X, y="no_validation", dtype=np.float64, ensure_min_samples=2), None)
         else:
             X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
             classes = _class_numbers(y)

@@ -69,10 +69,7 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return self._learn(self._samples(X, reset=fresh), fresh, passes=1)
 
     def _learn(self, X: Tensor, fresh: bool, passes: int) -> "SubspaceTracker":
-        rank, size = (
-            check_rank_of(self.rank, X.shape[1], "n_features"),
-            check_integer("batch_size", self.batch_size),
-        )
+        rank, size = (check_rank_of(self.rank, X.shape[1], "n_features"), check_integer("batch_size", self.batch_size))
         if self.memory is not None:
             size = min(size, math.ceil(check_number("memory", self.memory, positive=True)))
         if not fresh and rank != len(self.components_):

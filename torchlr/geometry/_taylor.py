@@ -164,11 +164,7 @@ def _acceleration(geometry: Geometry, x: Tensor, u: Tensor, v: Tensor) -> Tensor
 
 
 def check_retraction(
-    geometry: Geometry,
-    x: Tensor | None = None,
-    u: Tensor | None = None,
-    *,
-    generator: torch.Generator | None = None,
+    geometry: Geometry, x: Tensor | None = None, u: Tensor | None = None, *, generator: torch.Generator | None = None
 ) -> float:
     """The order at which a retracted matrix leaves its tangent line: 2 for a retraction, less otherwise."""
     x, u = _point_and_direction(geometry, x, u, generator)

@@ -66,10 +66,7 @@ def low_rank_like(layer: Any, rank: int, geometry: str, *, bias: bool) -> LowRan
     """The counterpart of a dense layer, on the meta device: the caller supplies its parameters."""
     kind: Any
     if is_transposed(layer):
-        kind, options = (
-            LowRankLinear,
-            {"in_features": len(layer.weight), "out_features": layer.nf, "bias": bias},
-        )
+        kind, options = (LowRankLinear, {"in_features": len(layer.weight), "out_features": layer.nf, "bias": bias})
     else:
         _, kind, names = next(row for row in _COUNTERPARTS if isinstance(layer, row[0]))
         options = _shared_options(layer, names, bias)

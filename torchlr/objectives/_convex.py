@@ -125,9 +125,5 @@ class SumOfSquares(Loss):
             return self._constant + scale * (2 - scale) * squares - scale * alignment
 
         return Expansion(
-            squares + self._constant,
-            lambda Z: 2 * multiply(Z),
-            lambda Z: 2 * multiply_transposed(Z),
-            hessian,
-            dual,
+            squares + self._constant, lambda Z: 2 * multiply(Z), lambda Z: 2 * multiply_transposed(Z), hessian, dual
         )

@@ -21,11 +21,7 @@ class ClosureOptimizer(RiemannianOptimizer):
     _method: ClassVar[Callable[..., Method]]
 
     def __init__(
-        self,
-        params: ParamsT,
-        settings: dict[str, Any],
-        preconditioner: Preconditioner | None,
-        distributed: bool | None,
+        self, params: ParamsT, settings: dict[str, Any], preconditioner: Preconditioner | None, distributed: bool | None
     ) -> None:
         type(self)._method(**settings)
         self._setting_names = tuple(settings)

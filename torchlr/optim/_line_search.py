@@ -72,10 +72,7 @@ def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness
     return best
 
 
-LINE_SEARCHES: dict[str, Callable[[Iterate, Tensor, float, float], Iterate | None]] = {
-    "wolfe": wolfe,
-    "armijo": armijo,
-}
+LINE_SEARCHES: dict[str, Callable[[Iterate, Tensor, float, float], Iterate | None]] = {"wolfe": wolfe, "armijo": armijo}
 
 
 def first_step(start: Iterate, direction: Tensor, slope: float) -> float:

@@ -48,12 +48,7 @@ class RSGD(StochasticOptimizer):
     _momentum_key = "momentum_buffer"
 
     def __init__(
-        self,
-        params: ParamsT,
-        lr: float,
-        momentum: float = 0,
-        nesterov: bool = False,
-        weight_decay: float = 0,
+        self, params: ParamsT, lr: float, momentum: float = 0, nesterov: bool = False, weight_decay: float = 0
     ) -> None:
         super().__init__(params, {"lr": lr, "momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay})
 

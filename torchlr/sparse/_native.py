@@ -137,13 +137,7 @@ def banded_squared_error(bands: list[Sorted], G: Tensor, H: Tensor) -> tuple[Ten
 
 
 def line_sums(
-    pattern: Pattern,
-    values: Tensor | None,
-    weights: Tensor | None,
-    G: Tensor,
-    H: Tensor,
-    A: Tensor,
-    B: Tensor,
+    pattern: Pattern, values: Tensor | None, weights: Tensor | None, G: Tensor, H: Tensor, A: Tensor, B: Tensor
 ) -> Tensor:
     sums = G.new_empty(5, dtype=torch.float64)
     inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G), *_pair(pattern, A, B, G)

@@ -31,12 +31,7 @@ class Pattern:
     def check(self) -> None:
         """Refuse a pattern from outside, such as a file, unless native kernels can safely follow it."""
         pointers, columns, (n, m) = self.pointers, self.columns, self.shape
-        sound = (pointers.dtype, pointers.shape, columns.dtype, columns.ndim) == (
-            torch.int64,
-            (n + 1,),
-            torch.int32,
-            1,
-        )
+        sound = (pointers.dtype, pointers.shape, columns.dtype, columns.ndim) == (torch.int64, (n + 1,), torch.int32, 1)
         sound = sound and bool(pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all())
         sound = sound and not bool(((columns < 0) | (columns >= m)).any())
         if not sound or bool(((columns.diff() < 0) & (self.rows().diff() == 0)).any()):

@@ -114,13 +114,7 @@ def squared_error(
 
 
 def line_sums(
-    pattern: Pattern,
-    values: Tensor | None,
-    weights: Tensor | None,
-    G: Tensor,
-    H: Tensor,
-    A: Tensor,
-    B: Tensor,
+    pattern: Pattern, values: Tensor | None, weights: Tensor | None, G: Tensor, H: Tensor, A: Tensor, B: Tensor
 ) -> Tensor:
     """Σ w (r a, a², r b, a b, b²), where a residual along (G + t A, H + t B) is r + t a + t² b.
 

@@ -71,6 +71,5 @@ def _warn_of_negatives(loss: DistanceLoss, Y: Tensor) -> None:
     least = float(loss.edges.values.min())
     if least < -1e-6 * typical_length(loss) ** 2 and -least > 15 * float(loss.residual(Y).abs().median()):
         warnings.warn(
-            f"the squared distance {least:g} is too negative to be noise; leave unknown distances out",
-            stacklevel=3,
+            f"the squared distance {least:g} is too negative to be noise; leave unknown distances out", stacklevel=3
         )

@@ -95,10 +95,7 @@ class Growth:
     def spectral(self, space: Tucker) -> Tensor:
         """The spectral start. At rank one a constant competes with it, as it needs far fewer entries."""
         values = self.samples.values
-        empty = [
-            values.new_zeros([0] * len(space.sizes)),
-            *(values.new_zeros(size, 0) for size in space.sizes),
-        ]
+        empty = [values.new_zeros([0] * len(space.sizes)), *(values.new_zeros(size, 0) for size in space.sizes)]
         starts = [self._extended(empty, -values, space)]
         if max(space.ranks) == 1:
             frames = [values.new_full((size, 1), size**-0.5) for size in space.sizes]
@@ -142,10 +139,7 @@ class _Components:
     def __init__(self, space: Tucker, x: Tensor) -> None:
         core, *frames = space.factors(x)
         bases, self.spectra = zip(*(left_singular(unfold(core, mode)) for mode in range(core.ndim)), strict=True)
-        self.core, self.frames = (
-            multilinear(core, [Q.mT for Q in bases]),
-            list(map(torch.matmul, frames, bases)),
-        )
+        self.core, self.frames = (multilinear(core, [Q.mT for Q in bases]), list(map(torch.matmul, frames, bases)))
 
     def cut(self, ranks: Sequence[int]) -> list[Tensor]:
         frames = (U[:, :rank] for U, rank in zip(self.frames, ranks, strict=True))

@@ -69,12 +69,7 @@ class TextColumn(Column):
     """A column of a text file, whose `cells` are strings. `markers` are those that stand for a gap."""
 
     def __init__(
-        self,
-        name: Any,
-        position: int,
-        cells: np.ndarray,
-        place: Callable[[int], str],
-        markers: frozenset[str],
+        self, name: Any, position: int, cells: np.ndarray, place: Callable[[int], str], markers: frozenset[str]
     ) -> None:
         super().__init__(name, position, cells, place)
         self.markers = markers

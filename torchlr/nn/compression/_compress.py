@@ -179,10 +179,7 @@ def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
     check_model(model)
     adapters = set(map(adapter_of, model.modules()))
     layers: dict[str, Any] = select(
-        model,
-        targets,
-        lambda layer: isinstance(layer, LowRankLayer) and layer not in adapters,
-        "low-rank layer",
+        model, targets, lambda layer: isinstance(layer, LowRankLayer) and layer not in adapters, "low-rank layer"
     )
     shared, weights, replacements = holders(model), {}, {}
     for name, layer in layers.items():

@@ -37,16 +37,7 @@ class LowRankConv2d(LowRankLayer):
     ) -> None:
         channels = check_integer("in_channels", in_channels), check_integer("out_channels", out_channels)
         # An empty torch layer checks the other arguments, and puts them in their standard form.
-        options: tuple[Any, ...] = (
-            kernel_size,
-            stride,
-            padding,
-            dilation,
-            groups,
-            bias,
-            padding_mode,
-            "meta",
-        )
+        options: tuple[Any, ...] = (kernel_size, stride, padding, dilation, groups, bias, padding_mode, "meta")
         dense = nn.Conv2d(*channels, *options)
         space = fixed_rank(geometry, out_channels, math.prod(dense.weight.shape[1:]), rank)
         super().__init__(space, out_channels if bias else 0, device, dtype)

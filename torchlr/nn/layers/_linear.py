@@ -65,10 +65,7 @@ class LowRankBilinear(LowRankLayer):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        first, second = (
-            check_integer("in1_features", in1_features),
-            check_integer("in2_features", in2_features),
-        )
+        first, second = (check_integer("in1_features", in1_features), check_integer("in2_features", in2_features))
         outputs = check_integer("out_features", out_features)
         super().__init__(fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype)
         self.in1_features, self.in2_features, self.out_features = first, second, outputs

@@ -119,15 +119,7 @@ def _start(pencil: Pencil, width: int, init: Any, seed: int) -> Tensor:
 
 
 def lowest_pairs(
-    pencil: Pencil,
-    k: int,
-    width: int,
-    metric: Metric,
-    optimizer: str,
-    init: Any,
-    tol: float,
-    seed: int,
-    run: Run,
+    pencil: Pencil, k: int, width: int, metric: Metric, optimizer: str, init: Any, tol: float, seed: int, run: Run
 ) -> Eigenspace:
     """Minimize over subspaces of dimension `width` until the lowest `k` Ritz pairs have converged."""
     tol = check_number("tol", tol)

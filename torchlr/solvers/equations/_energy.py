@@ -42,11 +42,7 @@ class Side:
             solution = self.solvers[power](Y) if power in self.solvers else None
         else:
             solution = conjugate_gradients(
-                lambda Z: pencil.A.multiply(Z) + shift * pencil.mass(Z),
-                Y,
-                lambda R: R,
-                tol=1e-6,
-                max_iter=5000,
+                lambda Z: pencil.A.multiply(Z) + shift * pencil.mass(Z), Y, lambda R: R, tol=1e-6, max_iter=5000
             )
         if solution is None:
             raise ValueError(f"{pencil.A.name} is not positive definite")
