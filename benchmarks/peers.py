@@ -44,7 +44,7 @@ def ratings(data: Path) -> Contest:
     train, test, shape = as_positions(*RATINGS["ml-1m"](data))
     entrants: dict[str, list[Fit]] = {
         "torchlr, defaults": [ours],
-        "torchlr, max_iter": [partial(ours, max_iter=sweeps) for sweeps in (1, 2, 3, 6)],
+        "torchlr, best max_iter": [partial(ours, max_iter=sweeps) for sweeps in (1, 2, 3, 6)],
         "libmf, 30 epochs": [partial(peer.libmf, rank=50, ridge=0.06, epochs=30)],
         "libmf, fewer epochs": [partial(peer.libmf, rank=50, ridge=0.06, epochs=epochs) for epochs in (10, 15, 20)],
         "cmfrec": [partial(peer.cmfrec, k=10, lambda_=10, niter=sweeps) for sweeps in (3, 10)],

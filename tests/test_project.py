@@ -79,7 +79,12 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     prose = re.sub(r"```.*?```", "", text, flags=re.S)
     for target in re.findall(r"\]\((?!https?:)([^)#\s]+)", prose):
         assert (page.parent / target).exists(), target
+    assert set(re.findall(r"^```(\w+)", text, flags=re.M)) <= {"python", "sh"}, (
+        "a snippet is fenced so that it is not run"
+    )
     monkeypatch.chdir(tmp_path)
+    if sys.platform == "linux":
+        monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     namespace = {"__name__": "__main__"}
     for number, snippet in enumerate(re.findall(r"^```python\n(.*?)^```", text, flags=re.S | re.M), 1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)

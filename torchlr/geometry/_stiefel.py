@@ -103,7 +103,8 @@ class Stiefel(Geometry):
 
 
 class Orthogonal(Stiefel):
-    """`n` x `n` orthogonal matrices. Steps keep the sign of the determinant."""
+    """`n` x `n` orthogonal matrices. Steps keep the sign of the determinant, so a run finds only the best point
+    with its start's sign."""
 
     def __init__(self, n: int, retraction: str = "polar") -> None:
         super().__init__(n, n, retraction=retraction)

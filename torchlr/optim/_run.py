@@ -51,10 +51,10 @@ class Run:
         self.history: list[Record] = []
         self.halt: Status | None = None
         self.phase = ""
+        self.resumed_losses: Sequence[float] = ()  # What the next stage had reached before a checkpoint.
         self._started = self._saved_at = time.perf_counter()
         self._save: Callable[[Stage[Any]], None] = lambda stage: None
         self._save_seconds = math.inf
-        self._resumed_losses: Sequence[float] = ()
         self._stage: Stage[Any] | None = None
         self._favourite: Best[State] = Best()  # By the validation error that a callback supplies.
         self._result: Result | None = None
@@ -90,9 +90,9 @@ class Run:
         self.max_iter = len(self.history) + budget
         self.halt = None if self.halt is Status.MAX_ITERATIONS else self.halt
 
-    def keep_checkpoints(self, save: Callable[[Stage[Any]], None], seconds: float, losses: Sequence[float]) -> None:
-        """Save the stage every so many `seconds`, and when halted. `losses` are those of a stage that now resumes."""
-        self._save, self._save_seconds, self._resumed_losses = save, seconds, losses
+    def keep_checkpoints(self, save: Callable[[Stage[Any]], None], seconds: float) -> None:
+        """Save the stage every so many `seconds`, and when it is halted."""
+        self._save, self._save_seconds = save, seconds
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -117,7 +117,7 @@ class Run:
         The start of a later stage counts as an iteration. `observe` sees each state first, and may add to its
         metrics. If the run has halted, the stage ends at its start.
         """
-        stage, self._resumed_losses = Stage(start.checked(), self._resumed_losses), ()
+        stage, self.resumed_losses = Stage(start.checked(), self.resumed_losses), ()
         if self.may_continue():
             self._stage = stage
             with self.interruptible():

@@ -91,12 +91,9 @@ def complete(
         task = Task(entries, options, run, torch.Generator().manual_seed(seed), validating, mixed)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)
-        resumed = None if saver is None else saver.resume(seen, validation, seed)
-        plan = Plan(task, warm, resumed)
+        plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
         if saver is not None:
-            run.keep_checkpoints(
-                lambda stage: saver.save(plan.progress(stage)), seconds, resumed.losses if resumed else ()
-            )
+            run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
 
         belief, loss, status = run.conclude(plan.execute, plan.recover)
         if belief.learned and options.solver_was_named:

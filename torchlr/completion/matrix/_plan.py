@@ -45,6 +45,7 @@ class Plan:
         else:
             self._next, self.best.item = _Next(resumed.phase or "", resumed.current), resumed.best
             task.generator.set_state(resumed.generator)
+            task.run.resumed_losses = resumed.losses
 
     def _first(self, warm: Estimate | None) -> _Next:
         task, rank = self.task, self.options.fixed_rank
