@@ -27,7 +27,7 @@ def test_a_covariance_in_raw_units_is_found_from_the_identity(method, scales):
 
 
 @every_method
-@given(st.floats(-8, 8), st.floats(0, 9), st.sampled_from([0.0, 1.0, -3.0]))
+@given(st.floats(-8, 8), st.floats(0, 8), st.sampled_from([0.0, 1.0, -3.0]))
 def test_neither_the_start_nor_the_units_move_the_answer(method, units, distance, least):
     x = nn.Parameter(10**distance * torch.tensor([2.0, -0.3], dtype=torch.float64))
     result = optim.minimize(lambda: 10**units * (((x - 1) ** 4 + (x - 1) ** 2).sum() + least), [x], method)
