@@ -60,7 +60,7 @@ def test_a_pickle_keeps_a_users_own_attributes():
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("matrix", [-0.151522384, 0.125533031]),
+        ("matrix", [-0.150267531, 0.124814892]),
         ("tucker", [0.089504308, -0.032886833]),
         ("distances", [3.074579352, 8.114740105]),
     ],

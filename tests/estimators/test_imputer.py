@@ -103,3 +103,59 @@ def test_samples_of_very_different_sizes_are_imputed_alone_as_in_a_batch():
     assert np.isfinite(filled).all() and np.abs(filled / sizes[500:] - shares[500:])[:-2].mean() < 0.15
     for row in (0, 98, 99):
         assert imputer.transform(table[[500 + row]])[0] == pytest.approx(filled[row])
+
+
+def error_in_gaps(filled, truth, gaps):
+    return np.sqrt(np.mean(((filled - truth) / truth.std(0))[gaps] ** 2))
+
+
+WINE = np.random.default_rng(0).permutation(load_wine().data)
+WINE_GAPS = np.random.default_rng(1).random(WINE.shape) < 0.2
+HOLED = np.where(WINE_GAPS, np.nan, WINE)
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 2, "regularization": 1.0}])
+def test_each_columns_units_and_a_constant_column_do_not_matter(options):
+    scales, offsets = np.logspace(-6, 6, 13), np.arange(13) * 10.0
+    expected = LowRankImputer(**options).fit_transform(HOLED + 1e3)
+    np.testing.assert_allclose(
+        LowRankImputer(**options).fit_transform((HOLED + 1e3 + offsets) * scales) / scales - offsets,
+        expected,
+        rtol=1e-5,
+    )
+    wider = LowRankImputer(**options).fit_transform(np.c_[HOLED + 1e3, np.where(WINE_GAPS[:, 0], np.nan, 7.0)])
+    assert (wider[:, -1] == 7).all() and error_in_gaps(wider[:, :-1], expected, WINE_GAPS) < (0.1 if options else 1e-6)
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-16, 1e-8, 1e-5])
+def test_a_nearly_constant_column_that_later_changes_does_no_harm(jitter):
+    imputer = LowRankImputer().fit(np.c_[HOLED[:120], 0.3 + jitter * (np.arange(120) % 2)])
+    filled = imputer.transform(np.c_[HOLED[120:], np.full(58, 0.35)])[:, :-1]
+    assert error_in_gaps(filled, WINE[120:], WINE_GAPS[120:]) < 0.85
+
+
+def test_a_derived_column_is_filled_exactly_and_spoils_no_other():
+    table = np.c_[WINE[:, :4], WINE[:, 0] + 273.15]
+    imputer, gaps = LowRankImputer().fit(table[:120]), np.random.default_rng(2).random((58, 5)) < 0.3
+    filled = imputer.transform(np.where(gaps, np.nan, table[120:]))
+    assert error_in_gaps(filled, table[120:], gaps) < error_in_gaps(table[:120].mean(0), table[120:], gaps)
+    assert imputer.transform([[13.0] + [np.nan] * 4])[0, 4] == pytest.approx(286.15, abs=1e-3)
+
+
+def test_five_rows_on_a_line_are_enough():
+    filled = LowRankImputer().fit_transform([[2, 6], [6, 18], [8, 24], [np.nan, 9], [14, np.nan]])
+    assert [filled[3, 0], filled[4, 1]] == pytest.approx([3, 42], abs=1e-4)
+
+
+def test_fills_keep_to_what_a_column_can_be():
+    random = np.random.default_rng(0)
+    z = random.normal(size=(400, 1)) + 0.3 * random.normal(size=(400, 6))
+    table = np.c_[z[:, :2], np.exp(z[:, 2]), -np.exp(z[:, 3]), z[:, 4] > 0, (3 + 2 * z[:, 5]).round().clip(1, 5)]
+    filled = LowRankImputer().fit_transform(np.where(random.random(table.shape) < 0.3, np.nan, table))
+    assert (filled.min(0)[2:] >= [0, -np.inf, 0, 1]).all() and (filled.max(0)[2:] <= [np.inf, 0, 1, 5]).all()
+
+
+def test_rows_unlike_any_in_the_table_are_not_extrapolated_to():
+    far = HOLED[120:] + 4 * WINE.std(0) * np.random.default_rng(3).choice([-1, 1], size=(58, 13))
+    filled = LowRankImputer().fit(WINE[:120]).transform(far)
+    assert error_in_gaps(filled, WINE[120:], WINE_GAPS[120:]) < 1.4

@@ -3,8 +3,26 @@
 Start with `_posterior.py`, then `_variational.py`. Nothing here is public.
 """
 
-from ._belief import Belief, around
+from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, surprise, tail_weight
+from ._belief import Belief
+from ._constants import (
+    CLEAR_GAIN,
+    DEAD,
+    FAR,
+    FIRST_FLOOR,
+    FIRST_RANK,
+    HEAVY_TAILS,
+    LAST_FLOOR,
+    MOST_RANK,
+    MOST_SETTLED,
+    OVERRELAXATION,
+    PATIENCE,
+    SETTLED,
+    SUSPICIOUSLY_SMALL,
+)
 from ._fold_in import fold_in
-from ._pattern_prior import signatures
-from ._posterior import Posterior, Prior
+from ._least_squares import around
+from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
+from .likelihoods import LIKELIHOODS, Gaussian, Prediction
+from .priors import Noise, signatures

@@ -7,21 +7,27 @@ import torch
 from torch import Tensor
 
 from ..data import Units
-from ..linalg import gram, to_double, unpack
-from ..objectives import Estimate, degrees_of_freedom
-from ..sparse import Entries
-from ._posterior import Evidence, Posterior, Prior, regressors
+from ..linalg import spectral_function, to_double, unpack
+from ..objectives import Estimate
+from ..sparse import Entries, pair_products
+from ._posterior import Evidence, Posterior, precision_of, regressors
+from .likelihoods import Gaussian, Prediction
 
 
 @dataclass(frozen=True)
 class Belief:
-    """`learned` beliefs come from the variational fit. The others surround a least-squares estimate."""
+    """`learned` beliefs come from the variational fit. The others surround a least-squares estimate.
+
+    Rows and columns beyond the shape that was `fitted` have been folded in since.
+    """
 
     rows: Posterior
     cols: Posterior
     units: Units
     biased: bool
     learned: bool
+    likelihood: Gaussian = dataclasses.field(default_factory=Gaussian)
+    fitted: tuple[int, int] | None = None
 
     @property
     def rank(self) -> int:
@@ -68,57 +74,81 @@ class Belief:
                 factor[:, self.rank + axis] += self.units.centre[positions]
         return factor
 
-    def variance(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
-        """The predictive variance at these pairs, noise included."""
+    def prediction(self, row_positions: Tensor, col_positions: Tensor) -> Prediction:
+        """What is believed of the cells at these pairs."""
         rows, cols = self.rows.take(row_positions), self.cols.take(col_positions)
+        from_row, from_col, from_both = self.variances(rows, cols)
+        squares = self.scales(row_positions, col_positions) ** 2
+        mean = (self.row_factor(row_positions) * self.column_factor(col_positions)).sum(1)
+        return Prediction(
+            mean, (from_row + from_col + from_both) * squares, self.noise(rows.noise, cols.noise) * squares
+        )
+
+    def variances(self, rows: Posterior, cols: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+        """The standardized variance of the fit at each pair: that due to its row, its column, and their product."""
         assert rows.covariances is not None and cols.covariances is not None
         A, B, rank = unpack(rows.covariances), unpack(cols.covariances), self.rank
-        total = rows.noise * cols.noise + (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0)
-        for spread, other in ((A, cols), (B, rows)):
+
+        def quadratic(covariances: Tensor, other: Posterior) -> Tensor:
             features = regressors(other.means, self.biased)
-            total += ((spread * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
-        return total * self.units.scale[col_positions if self.units.axis else row_positions] ** 2
+            return ((covariances * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
+
+        return (
+            quadratic(A, cols),
+            quadratic(B, rows),
+            (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0),
+        )
+
+    def noise(self, row_levels: Tensor, col_levels: Tensor) -> Tensor:
+        return row_levels * col_levels + self.likelihood.scatter
+
+    def scales(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
+        return self.units.scale[col_positions if self.units.axis else row_positions]
+
+    def draw(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """`count` joint draws of new measurements at these pairs. Pairs with a line in common share its draw."""
+        like, sides, places = self.rows.means, [], []
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)
+
+        for side, positions in ((self.rows, rows), (self.cols, cols)):
+            # Unknown ids cannot be told apart, so each pair has its own.
+            members, place = positions.where(positions >= 0, -1 - torch.arange(len(rows)).to(rows)).unique(
+                return_inverse=True
+            )
+            sides.append(side.take(members.clamp_min(-1)))
+            places.append(place)
+        roots = [
+            spectral_function(unpack(side.covariances), torch.sqrt).to(like)
+            for side in sides
+            if side.covariances is not None
+        ]
+        scales, centres = self.scales(rows, cols), self.units.centre[cols if self.units.axis else rows]
+        noise, draws = (
+            self.noise(sides[0].noise[places[0]], sides[1].noise[places[1]]) * scales**2,
+            like.new_empty(count, len(rows)),
+        )
+        for draw in draws:
+            vectors = [
+                side.means + (root * normal(len(root), 1, root.shape[2])).sum(2)
+                for side, root in zip(sides, roots, strict=True)
+            ]
+            fit = pair_products(places[0], places[1], *Estimate.from_sides(vectors[0], vectors[1], self.biased).pair())
+            draw.copy_(self.likelihood.measured(centres + scales * fit, noise, normal(len(rows))))
+        return draws
 
     def with_covariances(self, entries: Entries) -> "Belief":
         """Fill in covariances that a fit did not keep. They depend on where entries lie, not on their values."""
         if self.rows.covariances is not None and self.cols.covariances is not None:
             return self
         dtype = to_double(self.rows.noise).dtype
-        precise, sides = entries.to(dtype), []
+        precise, sides = entries.with_weights(self.likelihood.precisions(entries.weights)).to(dtype), []
         for side, other, seen in ((self.rows, self.cols, precise), (self.cols, self.rows, precise.by_columns)):
             if side.covariances is None:
                 work = side.to(dtype=dtype)
                 evidence = Evidence.gather(seen, other.to(dtype=dtype), self.biased)
-                covariances = evidence.posterior(work.noise, work.means, work.prior.covariance)[1]
+                covariances = evidence.systems(work.noise, precision_of(work.prior)).inverses
                 side = dataclasses.replace(side, covariances=covariances.to(side.means))
             sides.append(side)
         return dataclasses.replace(self, rows=sides[0], cols=sides[1])
-
-
-def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
-    """The belief that a least-squares estimate amounts to.
-
-    The noise is what the residual shows. The prior is the one that `ridge` expresses or, without one, the
-    spread of the fitted rows, which also stands in for rows that have no entries.
-    """
-    like, rank, (n, m) = estimate.G, estimate.rank, entries.shape
-    variance = entries.sum_of_squares / entries.total_weight if estimate.biases is None else entries.variance
-    scale = variance**0.5 or 1.0
-    biases = None if estimate.biases is None else estimate.biases / scale
-    sides = Estimate(estimate.G / scale**0.5, estimate.H / scale**0.5, biases).sides()
-    spare = max(entries.count - degrees_of_freedom((n, m), rank), entries.count / 10)
-    noise = max(entries.loss(*estimate.pair()) / spare / scale**2, 1e-13)
-
-    def side(means: Tensor, weights: Tensor, own_noise: float) -> Posterior:
-        seen, identity = ((weights > 0).unsqueeze(1), torch.eye(means.shape[1], dtype=like.dtype, device=like.device))
-        if ridge:
-            mean, covariance = means.new_zeros(means.shape[1]), identity * (noise * scale / ridge)
-        else:
-            mean = (means * seen).sum(0) / seen.sum()
-            covariance = (gram(means * seen) / seen.sum()).to(like) + 1e-12 * identity
-        prior = Prior.plain(mean, covariance, own_noise)
-        return Posterior(torch.where(seen, means, mean), None, prior.noise.repeat(len(means)), means[:, :0], prior)
-
-    rows = side(sides[0], entries.row_sums(entries.weights), 1.0)
-    cols = side(sides[1], entries.column_sums(entries.weights), noise)
-    return Belief(rows, cols, Units.uniform(like, m, estimate.offset, scale), estimate.biases is not None, False)

@@ -6,34 +6,49 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data import Units, line_units
-from ..linalg import to_double
-from ..sparse import Entries, RowSystems, block_products
+from ..data import Units, new_line_units, plausibility
+from ..linalg import pack, to_double
+from ..sparse import ColumnView, Entries, RowSystems, block_products
 from ._belief import Belief
-from ._posterior import Evidence, Posterior, pattern_coordinates, pattern_features
+from ._constants import FAR
+from ._posterior import Evidence, Posterior, fit_moments, pattern_coordinates, pattern_features, precision_of
+from .likelihoods import Moments
+
+# Where the working problem depends on the fit, it is solved so many times.
+_ROUNDS = 6
 
 
-def _informed(
-    side: Posterior, members: Tensor, is_new: bool, entries: Entries, other: Posterior, belief: Belief
-) -> Posterior:
-    """`side` with `members` updated by `entries`, whose rows they are. What was believed before is the prior."""
-    before = side.take(members).to(dtype=entries.values.dtype)
-    assert before.covariances is not None and side.covariances is not None
-    other = (other if belief.learned else other.without_covariances()).to(dtype=entries.values.dtype)
-    means = before.means
-    if is_new:
-        features, prior = pattern_features(entries, other.signatures), before.prior
-        means = means + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes
-    evidence, noise = Evidence.gather(entries, other, belief.biased), before.noise.unsqueeze(1)
-    precisions = RowSystems(before.covariances.clone()).inverses
-    systems = RowSystems(precisions + evidence.blocks / noise)
-    # Solving for the change keeps its digits when the belief is already sharp.
-    means = means + systems.solve((evidence.linear - block_products(evidence.blocks, means)) / noise)
-    return dataclasses.replace(
-        side,
-        means=side.means.index_copy(0, members, means.to(side.means)),
-        covariances=side.covariances.index_copy(0, members, systems.inverses.to(side.means)),
-    )
+def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) -> Belief:
+    """The belief after `entries`, whose shape may exceed its own. It had `seen` a pattern that is now `all_seen`.
+
+    An entry informs its column if the fit did not have that column, and its row unless only its column is so. That
+    does not depend on the batches in which entries come.
+    """
+    known = len(belief.rows.means), len(belief.cols.means)
+    (n, m), entries = belief.fitted or known, belief.likelihood.latent(entries)
+    entries = entries.merged()[0] if belief.learned else entries
+    belief = dataclasses.replace(_extended(belief, entries), fitted=(n, m))
+    entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
+    rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
+    sides = [belief.rows, belief.cols]
+    for this, chosen in enumerate([(cols < m) | ((rows >= n) & (cols < known[1])), cols >= m]):
+        if not chosen.any():
+            continue
+        own, theirs = (rows, cols) if this == 0 else (cols, rows)
+        (members, own), (partners, theirs) = (index[chosen].unique(return_inverse=True) for index in (own, theirs))
+        order = Entries.from_triples(own, theirs, chosen.nonzero().squeeze(1), (len(members), len(partners)))
+        weights = None if entries.weights is None else entries.weights[order.values]
+        part = Entries(order.pattern, entries.values[order.values], weights)
+        before = _before(sides[this], members, this, sides[1 - this].signatures, seen, all_seen)
+        other = sides[1 - this].take(partners).to(dtype=part.values.dtype)
+        after = _informed(before.to(dtype=part.values.dtype), other, part, belief)
+        old = sides[this].covariances
+        assert after.covariances is not None and old is not None
+        means = sides[this].means.index_copy(0, members, after.means.to(old))
+        sides[this] = dataclasses.replace(
+            sides[this], means=means, covariances=old.index_copy(0, members, after.covariances.to(old))
+        )
+    return dataclasses.replace(belief, rows=sides[0], cols=sides[1])
 
 
 def _extended(belief: Belief, entries: Entries) -> Belief:
@@ -42,35 +57,61 @@ def _extended(belief: Belief, entries: Entries) -> Belief:
     rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
     rows[known[0] :], cols[known[1] :] = -1, -1
     wider, axis = belief.take(rows, cols), belief.units.axis
-    if belief.units.is_uniform or known[axis] == entries.shape[axis]:
+    if not (belief.learned and belief.likelihood.has_noise) or known[axis] == entries.shape[axis]:
         return wider
-    own, units = line_units(entries, axis, belief.biased, belief.units)[0], wider.units
+    own, units = new_line_units(entries, belief.biased, belief.units), wider.units
     is_new = pad((cols if axis else rows) < 0, (0, 1))
     return dataclasses.replace(
         wider, units=Units(own.centre.where(is_new, units.centre), own.scale.where(is_new, units.scale), axis)
     )
 
 
-def fold_in(belief: Belief, entries: Entries) -> Belief:
-    """The belief after `entries`, whose shape may exceed its own.
+def _before(
+    side: Posterior, members: Tensor, axis: int, signatures: Tensor, seen: Entries, all_seen: Entries
+) -> Posterior:
+    """What is believed of `members` once their new pattern is known, but not yet their new values."""
+    before, prior = side.take(members), side.prior
+    assert before.covariances is not None
+    if not prior.slopes.any():
+        return before
 
-    An entry informs its column if that is new, and otherwise its row.
-    """
-    n, m = len(belief.rows.means), len(belief.cols.means)
-    belief = _extended(belief, entries)
-    entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
-    rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
-    sides = [belief.rows, belief.cols]
-    for this, is_new, chosen in (
-        (0, False, (rows < n) & (cols < m)),
-        (0, True, (rows >= n) & (cols < m)),
-        (1, True, cols >= m),
-    ):
-        if not chosen.any():
-            continue
-        own, theirs = (rows, cols) if this == 0 else (cols, rows)
-        (members, own), (partners, theirs) = (index[chosen].unique(return_inverse=True) for index in (own, theirs))
-        weights = None if entries.weights is None else entries.weights[chosen]
-        part = Entries.from_triples(own, theirs, entries.values[chosen], (len(members), len(partners)), weights)
-        sides[this] = _informed(sides[this], members, is_new, part, sides[1 - this].take(partners), belief)
-    return dataclasses.replace(belief, rows=sides[0], cols=sides[1])
+    def expected(entries: Entries) -> tuple[Tensor, Tensor]:
+        features = pattern_features(ColumnView(entries) if axis else entries, signatures[: entries.shape[1 - axis]])
+        features = pad(features, (0, 0, 0, len(side.means) - len(features)))[members]
+        return prior.mean + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes, features[
+            :, :1
+        ] > 0
+
+    (old, had_entries), (new, _) = expected(seen), expected(all_seen)
+    # A change of the prior's mean moves a posterior by as much as it still rests on that prior.
+    moved = before.means + block_products(before.covariances, (new - old) @ precision_of(prior))
+    covariances = before.covariances.where(had_entries, pack(prior.covariance))
+    return dataclasses.replace(before, means=moved.where(had_entries, new), covariances=covariances)
+
+
+def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> Posterior:
+    """The rows of `entries` after them, with what was believed `before` as their prior."""
+    assert before.covariances is not None
+    likelihood, noise, after = belief.likelihood, before.noise.unsqueeze(1), before
+    other = other if belief.learned else other.without_covariances()
+    precisions, noise_precision = (
+        RowSystems(before.covariances.clone()).inverses,
+        entries.sample(1 / noise, 1 / other.noise[:, None]),
+    )
+    working, trusted = likelihood.working(entries, None).entries, torch.ones_like(entries.values)
+    if likelihood.has_noise:
+        # Under any likelihood, a value far beyond all that the fit saw would swamp the rest of its row.
+        trusted = plausibility(entries, FAR, for_start=False)
+        working = entries.with_weights(likelihood.precisions(entries.weights))
+    for turn in range(_ROUNDS if likelihood.is_iterative else 1):
+        if turn:
+            moments = Moments(
+                *fit_moments(entries, after, other, belief.biased), noise_precision, noise_precision.log()
+            )
+            working = likelihood.working(entries, moments).entries
+        evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, belief.biased)
+        systems = RowSystems(precisions + evidence.blocks / noise)
+        # Solving for the change keeps its digits when the belief is already sharp.
+        change = systems.solve((evidence.linear - block_products(evidence.blocks, before.means)) / noise)
+        after = dataclasses.replace(before, means=before.means + change, covariances=systems.inverses)
+    return after

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._memory import chunks
 from ..linalg import pack, positive_inverse, to_double
-from ..sparse import Lines, RowSystems
+from ..objectives import Estimate
+from ..sparse import Entries, Lines, RowSystems
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Prior:
     """What is believed of a row before its values are seen.
 
     Which columns it has entries in says something already: its mean is `mean` plus `slopes` applied to the
-    `pattern_coordinates` of those entries.
+    `pattern_coordinates` of those entries. A row with no entries has the mean `average` and the covariance `spread`.
     """
 
     mean: Tensor
@@ -30,12 +32,14 @@ class Prior:
     slopes: Tensor
     whitening: Tensor
     limits: Tensor
+    average: Tensor
+    spread: Tensor
 
     @classmethod
     def plain(cls, mean: Tensor, covariance: Tensor, noise: float, features: int = 1) -> "Prior":
         """A prior that is the same for every pattern."""
-        unused = (mean.new_zeros(shape) for shape in ((features, len(mean)), (features, features), (2, features)))
-        return cls(mean, covariance, mean.new_tensor(noise), *unused)
+        slopes, whitening, limits = map(mean.new_zeros, ((features, len(mean)), (features, features), (2, features)))
+        return cls(mean, covariance, mean.new_tensor(noise), slopes, whitening, limits, mean, covariance)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Prior":
         return Prior(*(value.to(device, dtype) for value in vars(self).values()))
@@ -63,14 +67,14 @@ class Posterior:
         return dataclasses.replace(self, covariances=None)
 
     def means_at(self, positions: Tensor) -> Tensor:
-        return _pick(self.means, positions, self.prior.mean)
+        return _pick(self.means, positions, self.prior.average)
 
     def take(self, positions: Tensor) -> "Posterior":
         """The members at `positions`, with the prior standing in for −1."""
         prior = self.prior
         return Posterior(
             self.means_at(positions),
-            None if self.covariances is None else _pick(self.covariances, positions, pack(prior.covariance)),
+            None if self.covariances is None else _pick(self.covariances, positions, pack(prior.spread)),
             _pick(self.noise, positions, prior.noise),
             _pick(self.signatures, positions, prior.noise.new_zeros(())),
             prior,
@@ -126,8 +130,30 @@ class Evidence:
         with_bias.copy_(plain[:, :-1])
         return cls(blocks, linear, constant)
 
-    def posterior(self, noise: Tensor, prior_means: Tensor, prior_covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The means and packed covariances under a shared prior. The covariances overwrite `blocks`."""
-        precision = positive_inverse(to_double(prior_covariance)).to(noise)
-        systems = RowSystems(self.blocks, precision, noise.reciprocal())
-        return systems.solve(torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))), systems.inverses
+    def systems(self, noise: Tensor, precision: Tensor, log_dets: Tensor | None = None) -> RowSystems:
+        """The posterior precisions under a prior's `precision`. Their inverses, the covariances, overwrite `blocks`."""
+        return RowSystems(self.blocks, precision, noise.reciprocal(), log_dets)
+
+
+def precision_of(prior: Prior) -> Tensor:
+    return positive_inverse(to_double(prior.covariance)).to(prior.covariance)
+
+
+def fit_moments(entries: Entries, rows: Posterior, cols: Posterior, biased: bool) -> tuple[Tensor, Tensor]:
+    """The posterior mean and variance of the fit at each entry. Covariances that were not kept count as zero."""
+    mean = entries.sample(*Estimate.from_sides(rows.means, cols.means, biased).pair())
+    variance, size = torch.zeros_like(mean), rows.means.shape[1]
+    first, second = torch.tril_indices(size, size, device=mean.device)
+    twice, in_factors = 1 + (first != second), first < size - biased
+    g, h = regressors(rows.means, biased), regressors(cols.means, biased)
+    # tr(A (h hᵀ + B)) + gᵀ B g, where the constant regressor of a bias has no covariance.
+    for strip in chunks(len(first), max(entries.shape)):
+        i, j = first[strip], second[strip]
+        if rows.covariances is not None:
+            squares = h[:, i] * h[:, j] + (
+                0 if cols.covariances is None else cols.covariances[:, strip] * in_factors[strip]
+            )
+            variance += entries.sample(rows.covariances[:, strip], squares * twice[strip])
+        if cols.covariances is not None:
+            variance += entries.sample(g[:, i] * g[:, j] * twice[strip], cols.covariances[:, strip])
+    return mean, variance.clamp_min_(0)

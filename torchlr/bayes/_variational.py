@@ -1,8 +1,7 @@
-"""Variational Bayes for the factors, with priors and noise fitted to the data. Lim and Teh 2007; Ilin and
-Raiko 2010.
+"""Variational Bayes for the factors, with priors and noise fitted to the data. Lim and Teh 2007; Ilin and Raiko 2010.
 
-A sweep updates the posterior of every row and then of every column, which is a unit natural-gradient step
-for each side, and refits that side's prior and noise. Everything here is in standardized units.
+A sweep updates the rows' posteriors, noise and prior, then the columns', and then the likelihood. No update lowers
+the bound. docs/model.md has the equations. Everything here is in standardized units.
 """
 
 import dataclasses
@@ -13,49 +12,72 @@ from torch.nn.functional import pad
 
 from .._memory import chunks
 from ..data import Units
-from ..linalg import gram, pack, positive_inverse, spectral_function, to_double, triangle, unpack
+from ..linalg import gram, pack, spectral_function, to_double, triangle, unpack
 from ..objectives import Estimate
-from ..sparse import Entries
+from ..sparse import Entries, block_products
 from ._belief import Belief
-from ._pattern_prior import PriorFit
-from ._posterior import Evidence, Posterior, Prior
-
-# A row's or column's own noise level is pulled toward the common one as if by this many entries.
-_NOISE_PRIOR_ENTRIES = 50
+from ._posterior import Evidence, Posterior, Prior, fit_moments, precision_of
+from .likelihoods import Gaussian, Moments, Working
+from .priors import Noise, PriorFit
 
 
 class Variational:
-    """The state of a fit: `sides` holds the posteriors of the rows and of the columns."""
+    """The state of a fit: `sides` and `noises` hold the rows' and then the columns' posteriors."""
 
-    def __init__(self, entries: Entries, sides: list[Posterior], biased: bool) -> None:
-        self.entries, self.sides, self.biased = entries, sides, biased
-        self._lines = entries, entries.by_columns
+    def __init__(
+        self,
+        data: Entries,
+        likelihood: Gaussian,
+        sides: list[Posterior],
+        biased: bool,
+        noises: list[Noise] | None = None,
+    ) -> None:
+        self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
+        self.noises = noises or [Noise.around(side.noise) for side in sides]
+        self.bound: float | None = None
+        self._work_on(likelihood.working(data, self.moments() if noises and self._reweighs else None))
         self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures) for this in (0, 1)]
 
     @classmethod
-    def around(cls, entries: Entries, start: Estimate, signatures: list[Tensor]) -> "Variational":
+    def around(cls, data: Entries, likelihood: Gaussian, start: Estimate, signatures: list[Tensor]) -> "Variational":
         """The fit that begins at `start`, with all of its residual as noise."""
-        like, sides, lines = start.G, [], (entries, entries.by_columns)
-        noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
-        for means, own, signature, level in zip(start.sides(), lines, signatures, (1.0, noise), strict=True):
+        like, sides, entries = start.G, [], likelihood.working(data, None).entries
+        noise = (
+            max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
+            if likelihood.has_noise
+            else 1.0
+        )
+        for axis, (means, signature, level) in enumerate(zip(start.sides(), signatures, (1.0, noise), strict=True)):
             # The first prior is wider than the start, or a component that starts weak would be shrunk to zero.
-            spread = (gram(means) / (own.row_sums(None) > 0).sum()).to(like)
+            spread = (gram(means) / (data.line_totals(axis, None) > 0).sum()).to(like)
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
             prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
             sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
-        return cls(entries, sides, start.biases is not None)
+        return cls(data, likelihood, sides, start.biases is not None)
 
     @property
-    def ridges(self) -> list[Tensor]:
-        """What each side's prior has learned beside what its `Prior` holds."""
-        return [fit.ridges for fit in self._fits]
+    def _reweighs(self) -> bool:
+        return self.likelihood.is_iterative or self.data.weights is not None
 
-    @ridges.setter
-    def ridges(self, ridges: list[Tensor]) -> None:
-        self._fits[0].ridges, self._fits[1].ridges = ridges
+    def _work_on(self, working: Working) -> None:
+        self.working, self.entries = working, working.entries
+        self._lines = self.entries, self.entries.by_columns
+
+    def moments(self) -> Moments:
+        data, (rows, cols) = self.data, self.noises
+        precision = data.sample(rows.levels.reciprocal().unsqueeze(1), cols.levels.reciprocal().unsqueeze(1))
+        logs = data.spread_out(0, rows.log_precisions) + data.spread_out(1, cols.log_precisions)
+        return Moments(*fit_moments(data, self.sides[0], self.sides[1], self.biased), precision, logs)
 
     def belief(self, units: Units) -> Belief:
-        return Belief(self.sides[0], self.sides[1], units, self.biased, learned=True)
+        return Belief(self.sides[0], self.sides[1], units, self.biased, True, self.likelihood)
+
+    def with_strangers(self, belief: Belief) -> Belief:
+        """A belief of this fit, ready for lines that it has not seen."""
+        rows, cols = (
+            fit.with_strangers(side) for fit, side in zip(self._fits, (belief.rows, belief.cols), strict=True)
+        )
+        return dataclasses.replace(belief, rows=rows, cols=cols)
 
     def estimate(self) -> Estimate:
         return Estimate.from_sides(self.sides[0].means, self.sides[1].means, self.biased)
@@ -66,45 +88,66 @@ class Variational:
 
     @property
     def noise(self) -> float:
-        """The variance of a typical entry's noise."""
+        """The mean variance of an entry's noise."""
         return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries.mean_weight
+
+    @property
+    def median_noise(self) -> float:
+        """The same for a typical row and column, which a few that fit badly do not raise."""
+        rows, cols = (
+            side.noise.where(fit.counts > 0, torch.nan).nanmedian()
+            for side, fit in zip(self.sides, self._fits, strict=True)
+        )
+        return float(rows * cols) / self.entries.mean_weight
 
     def release(self, this: int) -> None:
         """Free one side's covariances, the largest thing held. Its next update has no use for them."""
         self.sides[this] = self.sides[this].without_covariances()
 
     def sweep(self, relaxation: float = 1.0, noise_floor: float = 0.0) -> None:
-        """Update both sides. The means go `relaxation` times as far as the update says."""
-        for this in (0, 1):
-            self.release(this)
-            before, side = self.sides[this].means, self._updated(this, noise_floor)
-            if relaxation != 1:
-                side.means.lerp_(before, 1 - relaxation)
-            self.sides[this] = side
+        """Update everything once. The means go `relaxation` times as far as their update says."""
+        row_terms, _ = self._update(0, relaxation, noise_floor)
+        column_terms, misfit = self._update(1, relaxation, noise_floor)
+        self.bound = self.working.constant + float(row_terms + column_terms - misfit / 2)
+        if self._reweighs:
+            moments = self.moments()
+            self.likelihood = self.likelihood.refitted(self.data, moments, self.working.counts)
+            self._work_on(self.likelihood.working(self.data, moments))
 
-    def _updated(self, this: int, noise_floor: float) -> Posterior:
+    def _update(self, this: int, relaxation: float, noise_floor: float) -> tuple[Tensor, Tensor]:
+        """Update one side. Returns its own terms of the bound, and the expected squared errors over the noise."""
+        self.release(this)
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
         evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side.prior)
-        means, covariances = evidence.posterior(side.noise, expected, side.prior.covariance)
-
-        # The expected squared errors follow from the equations just solved, with no pass over the entries.
-        precision = positive_inverse(to_double(side.prior.covariance)).to(means)
-        informed = len(precision) - covariances @ pack(2 * precision - precision.diag().diag())
-        pull = ((expected - means) @ precision * means).sum(1)
-        errors = evidence.constant - (means * evidence.linear).sum(1) + side.noise * (pull + informed)
-        errors = errors.maximum(
-            10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
+        precision, levels, log_dets = precision_of(side.prior), side.noise.unsqueeze(1), torch.empty_like(side.noise)
+        old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
+        systems = evidence.systems(side.noise, precision, log_dets)
+        means, covariances = (
+            systems.solve(torch.addcdiv(expected @ precision, evidence.linear, levels)),
+            systems.inverses,
         )
 
-        # The common noise level weighs each line by its precision, capped at the typical one: constant lines are
-        # fitted exactly, and would otherwise draw the level down to zero.
-        precisions = side.noise.maximum(side.prior.noise).reciprocal()
-        common = (errors @ precisions) / (fit.counts @ precisions)
-        noise = (errors + _NOISE_PRIOR_ENTRIES * common) / (fit.counts + _NOISE_PRIOR_ENTRIES)
-        noise = noise.maximum(noise_floor * self.entries.mean_weight / other.prior.noise)
-        covariance_sum = unpack((fit.seen.mT @ covariances).squeeze(0))
-        typical = (noise * fit.counts).sum() / fit.counts.sum()
-        return Posterior(means, covariances, noise, side.signatures, fit.fit(means, covariance_sum, typical))
+        # The expected squared errors need the blocks times the means, and the trace of the blocks times the
+        # covariances. Both follow from the equations just solved, with no pass over the entries.
+        image = torch.addcmul(evidence.linear, levels, (expected - means) @ precision)
+        if old_image is not None:
+            means.lerp_(side.means, 1 - relaxation)
+            image.lerp_(old_image, 1 - relaxation)
+        traces = side.noise * (len(precision) - covariances @ pack(2 * precision - precision.diag().diag()))
+        errors = evidence.constant + (image.sub_(evidence.linear, alpha=2) * means).sum(1) + traces
+        rounding = 10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
+        errors, seen = errors.maximum(rounding) * fit.seen[:, 0], fit.seen[:, 0]
+
+        prior, prior_terms = fit.fit(side.prior, means, unpack(seen @ covariances))
+        noise = self.noises[this]
+        if self.likelihood.has_noise:
+            counts = fit.counts if self.working.counts is None else self.data.line_totals(this, self.working.counts)
+            floor = noise_floor * self.entries.mean_weight / other.prior.noise
+            noise = self.noises[this] = noise.refitted(errors, counts, seen, floor)
+            prior = dataclasses.replace(prior, noise=noise.levels @ fit.counts / fit.counts.sum())
+        self.sides[this] = Posterior(means, covariances, noise.levels, side.signatures, prior)
+        entropy = to_double(seen) @ to_double(log_dets) / 2
+        return prior_terms + entropy + noise.bound, to_double(errors / noise.levels).sum()
 
     def distance(self, old: Estimate, new: Estimate) -> float:
         """The root mean square change of a prediction, with rows and columns weighted by their entries."""
@@ -168,5 +211,7 @@ def _transformed(side: Posterior, M: Tensor, origin: Tensor | float = 0.0) -> Po
         for piece in chunks(len(side.means), max(M.shape) ** 2):
             covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
     mean, covariance = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
-    prior = dataclasses.replace(prior, mean=mean, covariance=covariance, slopes=prior.slopes @ M)
+    prior = dataclasses.replace(
+        prior, mean=mean, covariance=covariance, slopes=prior.slopes @ M, average=mean, spread=covariance
+    )
     return dataclasses.replace(side, means=(side.means - origin) @ M, covariances=covariances, prior=prior)

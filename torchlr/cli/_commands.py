@@ -36,7 +36,7 @@ from ..io.files import (
 )
 from ..optim import Status
 
-_SETTINGS = "regularization", "geometry", "optimizer", "tol", "max_iter", "seed", "device", "log_dir"
+_SETTINGS = "regularization", "likelihood", "geometry", "optimizer", "tol", "max_iter", "seed", "device", "log_dir"
 
 
 def _options(arguments: Namespace) -> Options:
@@ -51,8 +51,9 @@ def _note(arguments: Namespace, message: str) -> None:
 def _fit(arguments: Namespace, data: Any, tensor: bool, **settings: Any) -> Any:
     settings |= {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     ranks = arguments.rank[0] if len(arguments.rank or ()) == 1 else arguments.rank
-    if tensor and arguments.geometry is not None:
-        raise ValueError("--geometry is for matrices, and this is a tensor")
+    for name in ("geometry", "likelihood"):
+        if tensor and name in settings:
+            raise ValueError(f"--{name} is for matrices, and this is a tensor")
     if not tensor and isinstance(ranks, list):
         raise ValueError(f"a matrix has one rank, but --rank gives {len(ranks)}")
     try:

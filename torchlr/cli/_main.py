@@ -54,6 +54,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting", "By default the rank and regularization are learned.").add_argument
     add("--rank", "--ranks", type=_list_of(_positive), metavar="R", help="for a tensor also R1,R2,R3")
     add("--regularization", type=_number_or_text, metavar="X", help="auto, or a number; 0 is least squares")
+    add("--likelihood", metavar="NAME", help="auto, gaussian, robust, binary or lognormal")
     add("--geometry", metavar="NAME", help="two_factor, three_factor, polar, subspace or embedded")
     add("--optimizer", metavar="NAME", help="rcg, rgd, rlbfgs, rtr or rsgd")
     add("--tol", type=float, metavar="X", help="the relative residual to stop at")

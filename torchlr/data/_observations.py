@@ -28,6 +28,8 @@ class Observations:
     cols: Tensor
     values: Tensor
     weights: Tensor | None
+    # Whether the columns are known to be different quantities, each in units of its own.
+    _is_table = False
 
     def __init__(
         self, rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None

@@ -1,23 +1,34 @@
-"""The one scaling, under which regularization is learned: one scale for all values, or one for each sensor.
+"""The one scaling, under which regularization is learned.
 
-A sensor is a line of a matrix or a slice of a tensor. With one scale, large ones would decide the whole fit.
+A sensor is a line of a matrix or a slice of a tensor. With one scale for all, large ones would decide the whole fit.
+So each line has the common centre and scale while it is like the others, and passes smoothly to its own as it differs
+more. No line's treatment depends on one other line, and none on one cell.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..linalg import to_double
 from ..sparse import Entries
 
-_MOST_LEVELS = 32
-# Lines get units of their own if the whole has this many times a typical line's variance. The shorter lines of an
-# oblong table are usually its samples, whose few entries give poor scales, so they need a clearer case.
-_UNEQUAL, _UNEQUAL_IF_SHORT = 5.0, 10.0
+# A line is like the others within this factor of their scale, and within as many of their scales of their centre.
+_ALIKE = 3.0
+# A scale is at most this many times the spread that is left when a line's far values have been trimmed.
+_TRIMMED = 3.0
+# A Gaussian's standard deviation over its mean absolute deviation.
+_GAUSSIAN = math.sqrt(math.pi / 2)
+# A tensor's slices cannot be centred, so they are scaled only if their mean variance is this many times a typical one.
+_UNEQUAL_SLICES = 10.0
+# A table's rows take the place of its columns as sensors only if this share of them is unlike the others.
+_MANY = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,11 @@ class Units:
     def is_uniform(self) -> bool:
         return bool((self.centre == self.centre[0]).all() & (self.scale == self.scale[0]).all())
 
+    @property
+    def unlike(self) -> float:
+        """The share of lines that do not have the common scale."""
+        return float((self.scale[:-1] != self.scale[-1]).to(self.scale).mean())
+
     def scales(self) -> tuple[Tensor | float, Tensor | float]:
         """What the rows of the left and of the right factor are multiplied by."""
         own = self.scale[:-1, None]
@@ -58,93 +74,161 @@ class Units:
     def standardized(self, entries: Entries) -> Entries:
         if self.is_uniform:
             return entries.with_values((entries.values - self.centre[0]).div_(self.scale[0]))
-        centres, scales = self.centre[:-1], self.scale[:-1]
-        return entries.with_values(
-            _deviations(entries, self.axis, centres).div_(_at_entries(entries, self.axis, scales))
-        )
+        deviations = entries.spread_out(self.axis, -self.centre[:-1]).add_(entries.values)
+        return entries.with_values(deviations.div_(entries.spread_out(self.axis, self.scale[:-1])))
 
 
-def _at_entries(entries: Entries, axis: int, per_line: Tensor) -> Tensor:
-    """Each entry's line's number."""
-    ones, numbers = per_line.new_ones(entries.shape[1 - axis], 1), per_line.unsqueeze(1)
-    return entries.sample(ones, numbers) if axis else entries.sample(numbers, ones)
+class _Lines(NamedTuple):
+    """Each line's centre, its scale (zero if it shows none), and its number of entries."""
+
+    centres: Tensor
+    scales: Tensor
+    counts: Tensor
+
+    @classmethod
+    def measured(cls, entries: Entries, axis: int, centred: bool) -> "_Lines":
+        """Means and standard deviations, but for what values far from the rest of their line would make of them."""
+        values, counts = entries.values, entries.line_totals(axis, None)
+
+        def moments(mask: Tensor | None, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            def mean(terms: Tensor) -> Tensor:
+                return entries.line_totals(axis, terms if mask is None else terms * mask) / sizes.clamp_min(1)
+
+            centres = mean(values) * centred
+            deviations = entries.spread_out(axis, -centres).add_(values).abs_()
+            spreads = _GAUSSIAN * mean(deviations)
+            return centres, spreads.where(spreads > 10 * torch.finfo(values.dtype).eps * centres.abs(), 0.0), deviations
+
+        means, spreads, deviations = moments(None, counts)
+        # Dividing first keeps the squares in range.
+        relative = deviations.div(entries.spread_out(axis, spreads.where(spreads > 0, 1.0))).square_()
+        plain = spreads * (entries.line_totals(axis, relative) / counts.clamp_min(1)).sqrt()
+        centres, shrinking = means, True
+        del relative
+        while shrinking:
+            kept = entries.line_totals(axis, deviations.le_(entries.spread_out(axis, spreads)))
+            trimmed_centres, trimmed, deviations = moments(deviations, kept)
+            trimmed *= 2  # The part of a Gaussian within one standard deviation has a little over half its spread.
+            # Trimming must leave most of a line, and some scale to one that is nearly all one value.
+            valid = (2 * kept > counts) & (trimmed > 0) & (trimmed < spreads)
+            shrinking = bool((valid & (_TRIMMED * trimmed < spreads)).any())
+            centres, spreads = trimmed_centres.where(valid, centres), trimmed.where(valid, spreads)
+        scales = plain.minimum(_TRIMMED * spreads)
+        if (tied := (trimmed == 0) & (spreads > 0)).any():
+            # Such a line's scale is the size of its steps, as for a yes or no, however rare they are.
+            steps = deviations > entries.spread_out(axis, spreads)
+            logs = entries.line_totals(axis, deviations.masked_fill_(~steps, 1.0).log_())
+            typical_step = (logs / entries.line_totals(axis, steps.to(values.dtype)).clamp_min(1)).exp()
+            scales = scales.maximum(typical_step * tied * 2 / 3)
+        return cls(means.clamp(centres - spreads, centres + spreads), scales, counts)
+
+    @property
+    def reliable(self) -> Tensor:
+        return (self.scales > 0) & (self.counts > 2)
+
+    def typical(self, numbers: Tensor) -> float:
+        """The median over the entries of the reliable lines."""
+        ordered, order = numbers.sort()
+        shares = (self.counts * self.reliable)[order].cumsum(0)
+        return float(ordered[(shares < shares[-1] / 2).sum()])
+
+    def cost(self, fallback: float) -> float:
+        """How many nats it takes to state the values in these units, and the units too."""
+        counts = self.counts[self.counts > 0]
+        logs = self.scales.where(self.reliable, fallback)[self.counts > 0].log()
+        return float(to_double(counts * logs + 2 + counts.log()).sum())
+
+    def units(self, axis: int, centre: float, scale: float) -> Units:
+        """The common `centre` and `scale`, drawn toward each line's own as far as that is unlike them."""
+        # A few entries give a poor estimate, which must differ more to count.
+        zone = math.log(_ALIKE) + _ALIKE * self.counts.clamp_min(1).rsqrt()
+        ratios = (self.scales / scale).where(self.reliable, 1.0).log()
+        scales = scale * (ratios * _beyond(ratios.abs(), zone)).exp()
+        offsets = (self.centres - centre) * (self.counts > 0)
+        centres = torch.full_like(scales, centre).lerp(self.centres, _beyond(offsets.abs() / scales, zone.exp()))
+        return Units(pad(centres, (0, 1), value=centre), pad(scales, (0, 1), value=scale), axis)
 
 
-def _deviations(entries: Entries, axis: int, centres: Tensor) -> Tensor:
-    return _at_entries(entries, axis, -centres).add_(entries.values)
+def _beyond(distances: Tensor, zone: Tensor) -> Tensor:
+    """0 within the zone, and rising to 1 at twice its width."""
+    return (distances / zone - 1).clamp(0, 1)
 
 
-def is_rating_scale(entries: Entries) -> bool:
-    """Whether the values come from one short list of levels, as stars do."""
-    sample = entries.values[:: max(1, len(entries.values) // 20_000)]
-    varied = entries.total(sample.new_tensor(float(len(sample.unique()) > _MOST_LEVELS)))
-    return not varied and entries.count > 4 * _MOST_LEVELS
-
-
-def _are_short(entries: Entries, axis: int) -> bool:
-    return entries.shape[axis] > 2 * entries.shape[1 - axis]
-
-
-def line_units(entries: Entries, axis: int, centred: bool, fallback: Units) -> tuple[Units, Tensor]:
-    """Each line's own centre and scale, and the variances of the lines that have a reliable one."""
-    like, sums = entries.values, entries.column_sums if axis else entries.row_sums
-    weights, counts = sums(entries.weights), sums(None)
-    means = torch.where(weights > 0, sums(entries.weighted(like)) / weights, fallback.centre[-1])
-    centres = means if centred else torch.zeros_like(means)
-    variances = to_double(sums(entries.weighted(_deviations(entries, axis, centres).square_()))) / weights
-    varying = variances > (10 * torch.finfo(like.dtype).eps * centres) ** 2  # Beyond what rounding explains.
-    reliable = varying & (counts >= (8 if _are_short(entries, axis) else min(8, max(3, entries.shape[1 - axis] // 2))))
-    spreads = torch.where(varying, variances.sqrt().to(like), 0.0)
-    # A constant line has no scale of its own, and a few entries give a poor one. Its size stands in, up to the largest
-    # scale of the others.
-    known = spreads[reliable] if fallback.is_uniform and reliable.any() else fallback.scale[:-1]
-    guess = torch.where(centres != 0, centres.abs().clamp_max(known.max()), fallback.scale[-1]).maximum(spreads)
-    scales = torch.where(varying & (counts >= 3), spreads, guess)
-    units = Units(torch.cat([centres, fallback.centre[-1:]]), torch.cat([scales, fallback.scale[-1:]]), axis)
-    return units, variances[reliable]
+def _whole(entries: Entries, centred: bool) -> tuple[float, float]:
+    mean = entries.mean if centred else 0.0
+    variance = entries.variance if centred else entries.sum_of_squares / entries.total_weight
+    return mean, variance**0.5 or abs(mean) or 1.0
 
 
 def choose_units(entries: Entries, centred: bool) -> Units:
-    """Standardize a matrix's values as a whole, or each column (or row) apart."""
-    return _most_unequal([(entries, 1), (entries, 0)], centred)[1]
+    """A matrix's units, along whichever axis describes its values more briefly."""
+    centre, scale = _whole(entries, centred)
+    candidates = [(_Lines.measured(entries, axis, centred), axis) for axis in (1, 0)]
+    lines, axis = min(candidates, key=lambda candidate: candidate[0].cost(scale))
+    if lines.reliable.any():
+        centre, scale = lines.typical(lines.centres), lines.typical(lines.scales)
+    units = lines.units(axis, centre, scale)
+    return Units.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
+
+
+def new_line_units(entries: Entries, centred: bool, known: Units) -> Units:
+    """The units of lines that join those with the `known` units. The fewer of those are alike, the more a new line
+    goes by its own values, however few."""
+    lines, centre, scale = _Lines.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
+    zoned, unlike = lines.units(known.axis, float(centre), float(scale)), known.unlike
+    centres = lines.centres.where(lines.counts > 0, centre)
+    # Without a scale of its own, a line's size stands in, up to the largest scale of the others.
+    sizes = centres.abs().clamp_max(known.scale[:-1].max()).where(centres != 0, scale).maximum(lines.scales)
+    own = (
+        pad(centres, (0, 1), value=float(centre)),
+        pad(lines.scales.where(lines.reliable, sizes), (0, 1), value=float(scale)),
+    )
+    return Units(zoned.centre.lerp(own[0], unlike), zoned.scale * (own[1] / zoned.scale) ** unlike, known.axis)
+
+
+def column_units(entries: Entries) -> tuple[Units, Tensor]:
+    """Each column's own units, for a table whose columns are known to be different quantities; and which of them vary.
+
+    A constant column gets the scale of its rounding.
+    """
+    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Lines.measured(entries, 1, True)
+    rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)
+    own = centres.where(counts > 0, centre), scales.where(scales > 0, rounding).where(counts > 0, scale)
+    return Units(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0
 
 
 def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units:
-    """The same choice among a tensor's modes. Centres would raise the ranks, so it gives only scales, around 1."""
-    # Each mode's slices are the rows of a matrix, with all their entries in one column.
-    modes = zip(indices, sizes, strict=True)
-    lines = [(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0) for index, size in modes]
-    mode, units = _most_unequal(lines, centred=True)
-    if units.is_uniform:
-        return dataclasses.replace(Units.uniform(values, sizes[0], 0.0, 1.0), axis=0)
-    return Units(torch.zeros_like(units.scale), units.scale / _geometric_mean(units.scale[:-1]), mode)
-
-
-def _geometric_mean(numbers: Tensor) -> float:
-    """A typical size, which a few huge ones do not dominate."""
-    return float(numbers.log().mean().exp())
-
-
-def _most_unequal(candidates: Sequence[tuple[Entries, int]], centred: bool) -> tuple[int, Units]:
-    """Of several ways to see the same values as lines, the one whose scales differ most, and its units. If none
-    differs much, the units are those of the whole."""
-    entries = candidates[0][0]
-    mean = entries.mean if centred else 0.0
-    variance = entries.variance if centred else entries.sum_of_squares / entries.total_weight
-    whole = Units.uniform(entries.values, entries.shape[1], mean, variance**0.5 or abs(mean) or 1.0)
-    chosen, most_unequal = (0, whole), 0.0
-    for place, (entries, axis) in enumerate(() if is_rating_scale(candidates[0][0]) else candidates):
-        own, variances = line_units(entries, axis, centred, whole)
-        if len(variances) < 2:
-            continue
-        typical = _geometric_mean(variances)
-        # Biases take up unequal means too. Own centres do better only if most lines have the entries for them.
-        short = _are_short(entries, axis)
-        spread = float(variances.mean()) if short or len(variances) < 0.75 * entries.shape[axis] else variance
-        if short:
-            needed = spread >= _UNEQUAL_IF_SHORT * typical
-        else:
-            needed = spread >= _UNEQUAL * typical or float(variances.min()) <= typical / 1e3
-        if needed and variance / typical > most_unequal:
-            chosen, most_unequal = (place, own), variance / typical
+    """Scales around 1 for the slices along the mode where they differ most, if they differ much."""
+    chosen, most_unequal = Units(values.new_zeros(sizes[0] + 1), values.new_ones(sizes[0] + 1), 0), _UNEQUAL_SLICES
+    for mode, (index, size) in enumerate(zip(indices, sizes, strict=True)):
+        # The slices are the rows of a matrix, with all their entries in one column.
+        lines = _Lines.measured(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0, True)
+        scales = lines.scales[lines.reliable]
+        if (
+            2 * len(scales) > size
+            and (unequal := (scales / (typical := scales.log().mean().exp())).square().mean()) > most_unequal
+        ):
+            relative = lines.scales.where(lines.reliable, lines.centres.abs().maximum(typical)) / typical
+            chosen, most_unequal = (
+                Units(values.new_zeros(size + 1), pad(relative, (0, 1), value=1.0), mode),
+                float(unequal),
+            )
     return chosen
+
+
+def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
+    """1 for each standardized value, falling fast to 0 beyond `far` times the size of the others in its row.
+
+    It needs no fit, and a whole row of large values is plausible. `for_start` of a fit, so is a whole column, and
+    outliers may have inflated the scale.
+    """
+    logs = entries.values.abs().mul_(_TRIMMED if for_start else 1.0).clamp_min_(1).log_()
+    for axis in (0, 1)[: 1 + for_start]:
+        logs -= entries.spread_out(axis, entries.line_totals(axis, logs) / (entries.line_totals(axis, None) + 1))
+    return logs.sub_(math.log(far)).clamp_min_(0).mul_(-8).exp_()
+
+
+def table_units(entries: Entries) -> tuple[Units, Tensor]:
+    """`column_units`, unless the rows differ even more than the columns, as samples of very different sizes do."""
+    (own, varies), units = column_units(entries), choose_units(entries, centred=True)
+    return units if units.axis == 0 and units.unlike > _MANY and varies.all() else own, varies

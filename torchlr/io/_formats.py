@@ -3,6 +3,7 @@
 To change a schema: raise `FORMAT_VERSION`, add a migration from the version before, and add samples to tests/stored.
 """
 
+import itertools
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -22,16 +23,19 @@ class Stored:
 
 
 _POSTERIORS = (
-    r"(rows|cols)\.(means|covariances|noise|signatures|prior\.(mean|covariance|noise|slopes|whitening|limits))"
+    r"(rows|cols)\.(means|covariances|noise|signatures|prior\.(mean|covariance|noise|slopes|whitening|limits|average|spread))"
     r"|(row_)?units\.(centre|scale)"
 )
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
-    "matrix": (_POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)", {"result", "biased", "learned"}),
+    "matrix": (
+        _POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)",
+        {"result", "biased", "learned", "likelihood", "fitted", "errors", "advice"},
+    ),
     "tucker": (r"core|factor_\d+", {"result"}),
     "distances": (r"points|ids", {"result", "residual"}),
     "checkpoint": (
-        _POSTERIORS + r"|(rows|cols)\.ridges|(current|best)\.(G|H|biases|offset)|generator",
+        _POSTERIORS + r"|(rows|cols)\.noise_(shapes|shape)|(current|best)\.(G|H|biases|offset)|generator",
         {"problem", "digest", "phase", "losses", "best", "sweeps"},
     ),
 }
@@ -44,22 +48,24 @@ def check_schema(stored: Stored) -> None:
 
 
 def _from_format_1(old: Stored) -> Stored:
-    """Format 1 had no phases, and its checkpoints knew their data only by its number and sum of squares."""
+    """Format 1 had no phases, one likelihood, and no self-check. It predicted unknown ids by the prior at an empty
+    pattern, and its checkpoints knew their data only by its number and sum of squares."""
     if old.kind != "checkpoint":
-        result = old.description["result"]
+        result, arrays = old.description["result"], dict(old.arrays)
         history = [{"phase": "", **record} for record in result["history"]]
-        return Stored(old.kind, old.arrays, {**old.description, "result": {**result, "history": history}})
+        description = {**old.description, "result": {**result, "history": history}}
+        if old.kind == "matrix":
+            for axis, (new, same) in itertools.product(
+                ("rows", "cols"), [("average", "mean"), ("spread", "covariance")]
+            ):
+                arrays[f"{axis}.prior.{new}"] = arrays[f"{axis}.prior.{same}"]
+            likelihood = {"name": "gaussian", "unit": 1.0, "shared": 0.0, "scatter": 0.0, "outlying": 0.0}
+            description |= {"likelihood": likelihood, "fitted": None, "errors": None, "advice": ""}
+        return Stored(old.kind, arrays, description)
     arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64)}
-    problem = dict(old.description["problem"])
+    problem = {**old.description["problem"], "likelihood": "auto"}
     digest = {"entries": problem.pop("entries"), "sum_of_squares": old.description["size"]}
-    description: dict[str, Any] = {
-        "problem": problem,
-        "digest": digest,
-        "phase": None,
-        "losses": [],
-        "best": None,
-        "sweeps": None,
-    }
+    description = {"problem": problem, "digest": digest, "phase": None, "losses": [], "best": None, "sweeps": None}
     return Stored(old.kind, {f"current.{name}": array for name, array in arrays.items()}, description)
 
 

@@ -15,6 +15,7 @@ class Status(enum.Enum):
     MAX_ITERATIONS = "max_iterations"
     RANK_LIMIT = "rank_limit"
     NO_DESCENT = "no_descent"
+    LOCAL_MINIMUM = "local_minimum"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
 
@@ -31,6 +32,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter, or try another method or start.",
     Status.RANK_LIMIT: "The solution needs a higher rank than max_rank allows.",
     Status.NO_DESCENT: "No step lowered the loss. Check that it is smooth and finite, and its gradient right.",
+    Status.LOCAL_MINIMUM: "The fit stalled at a point that is wrong between the entries. Use regularization='auto'.",
     Status.STOPPED: "A callback ended the run.",
     Status.INTERRUPTED: "The run was interrupted; the best point so far was kept.",
 }

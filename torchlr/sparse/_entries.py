@@ -89,6 +89,42 @@ class Entries:
         """The entries that count. The values of the others must reach nothing, not even a start."""
         return self if self.weights is None or bool(self.weights.all()) else self.select(self.weights > 0)
 
+    def merged(self) -> tuple["Entries", float]:
+        """One entry for each cell, with its repeats' mean value and total weight; and the Σ w (y − mean)² so lost.
+
+        Only this process's own repeats are found.
+        """
+        columns, pointers = self.pattern.columns, self.pattern.pointers
+        is_first = torch.ones(len(columns) + 1, dtype=torch.bool, device=columns.device)
+        torch.ne(columns[1:], columns[:-1], out=is_first[1:-1])
+        is_first = is_first.index_fill_(0, pointers, True)[:-1]
+        if not self.total(is_first.logical_not().any().long()):
+            return self, 0.0
+        cells, kept = is_first.cumsum(0) - 1, self.select(is_first)
+        weights = self.weighted(torch.ones_like(self.values))
+        totals = torch.zeros_like(kept.values).index_add_(0, cells, weights)
+        # Measured from each cell's first value, exact copies leave that value exact.
+        offsets = self.values - kept.values[cells]
+        shifts = torch.zeros_like(totals).index_add_(0, cells, weights * offsets) / totals
+        scatter = self.total(to_double(weights) @ to_double(offsets - shifts[cells]).square())
+        return Entries(kept.pattern, kept.values + shifts, totals, self.shared), float(scatter)
+
+    def with_weights(self, weights: Tensor | None) -> "Entries":
+        return dataclasses.replace(self, weights=weights)
+
+    def sum(self, terms: Tensor) -> float:
+        """The sum of one term for each entry."""
+        return float(self.total(terms.sum(dtype=to_double(terms[:0]).dtype)))
+
+    def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
+        """`row_sums` along axis 0, and `column_sums` along axis 1."""
+        return self.column_sums(terms) if axis else self.row_sums(terms)
+
+    def spread_out(self, axis: int, per_line: Tensor) -> Tensor:
+        """For each entry, the number of its row (axis 0) or of its column (axis 1)."""
+        ones, numbers = per_line.new_ones(self.shape[1 - axis], 1), per_line.unsqueeze(1)
+        return self.sample(ones, numbers) if axis else self.sample(numbers, ones)
+
     def joined(self, other: "Entries") -> "Entries":
         """These entries and the `other` ones, in the other's shape, which may be larger."""
         both = self, other

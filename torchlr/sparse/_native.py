@@ -160,11 +160,13 @@ def grams(
     return blocks
 
 
-def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
+def invert_blocks(
+    blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor, log_dets: Tensor | None = None
+) -> None:
     if _matrix(blocks, len(blocks), blocks, triangle(size)) is not blocks or not blocks.is_contiguous():
         raise ValueError("blocks that are changed in place must be contiguous")
     inputs = _vector(scales, len(blocks), blocks), _vector(shift, blocks.shape[1], blocks)
-    _call("invert_blocks", blocks, blocks, size, *inputs)
+    _call("invert_blocks", blocks, blocks, size, *inputs, _vector(log_dets, len(blocks), blocks))
 
 
 def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:

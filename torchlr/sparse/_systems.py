@@ -20,12 +20,14 @@ class RowSystems:
     """The matrices sᵢ Bᵢ + `shift`, for packed `blocks` Bᵢ and optional `scales` sᵢ.
 
     Their packed `inverses` overwrite `blocks`, which are the largest thing that a fit holds. A singular matrix gets
-    a generalized inverse.
+    a generalized inverse. `log_dets`, if given, is filled with the inverses' log determinants.
     """
 
-    def __init__(self, blocks: Tensor, shift: Tensor | None = None, scales: Tensor | None = None) -> None:
+    def __init__(
+        self, blocks: Tensor, shift: Tensor | None = None, scales: Tensor | None = None, log_dets: Tensor | None = None
+    ) -> None:
         packed = blocks.new_zeros(blocks.shape[1]) if shift is None else pack(shift)
-        kernels_for(blocks).invert_blocks(blocks, math.isqrt(2 * blocks.shape[1]), scales, packed)
+        kernels_for(blocks).invert_blocks(blocks, math.isqrt(2 * blocks.shape[1]), scales, packed, log_dets)
         self.inverses = blocks
 
     def solve(self, vectors: Tensor) -> Tensor:

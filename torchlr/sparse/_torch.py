@@ -150,8 +150,13 @@ def grams(
     return blocks
 
 
-def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor) -> None:
-    """Replace each packed block A by (s A + shift)⁻¹, or by a generalized inverse if that is singular."""
+def invert_blocks(
+    blocks: Tensor, size: int, scales: Tensor | None, shift: Tensor, log_dets: Tensor | None = None
+) -> None:
+    """Replace each packed block A by (s A + shift)⁻¹, or by a generalized inverse if that is singular.
+
+    `log_dets`, a contiguous vector, gets the log determinants of the inverses; a singular one's means nothing.
+    """
     for chunk in chunks(len(blocks), size * size):
         A = unpack(shift + (blocks[chunk] if scales is None else blocks[chunk] * scales[chunk].unsqueeze(1)))
         L, failed = torch.linalg.cholesky_ex(A)
@@ -164,6 +169,8 @@ def invert_blocks(blocks: Tensor, size: int, scales: Tensor | None, shift: Tenso
         if bool(singular.any()):
             inverse[singular] = torch.linalg.pinv(A[singular], rtol=rounding, hermitian=True)
         blocks[chunk] = pack(inverse)
+        if log_dets is not None:
+            log_dets[chunk] = -2 * pivots.log().nan_to_num(0.0, 0.0, 0.0).sum(1)
 
 
 def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ...bayes import Noise
 from ...io import Stored, blaming, read_stored, write_stored
 from ...objectives import Estimate
 from ...optim import Status
 from ...sparse import Entries
 from . import _distributed
 from ._descent import Outcome, Task
-from ._stored import belief_arrays, restore_belief
+from ._stored import AXES, belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep
 
-_OPTION_KEYS = "rank ridge biases geometry metric optimizer rank_strategy init tol solver_was_named".split()  # noqa: SIM905
-_SCHEDULE_KEYS = "movement", "relaxation", "noise_floor", "grown_from"
+_OPTION_KEYS = "rank ridge biases geometry metric optimizer rank_strategy init tol solver_was_named likelihood".split()  # noqa: SIM905
+_SCHEDULE_KEYS = "movement", "relaxation", "noise_floor", "grown_from", "rival"
 
 
 class Progress(NamedTuple):
@@ -72,14 +73,17 @@ class Checkpoint:
                 arrays[f"{name}.offset"] = torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")
                 arrays |= {} if estimate.biases is None else {f"{name}.biases": estimate.biases}
         if sweep is not None:
-            arrays |= belief_arrays(sweep.belief) | {"rows.ridges": sweep.ridges[0], "cols.ridges": sweep.ridges[1]}
+            arrays |= belief_arrays(sweep.belief)
+            for axis, noise in zip(AXES, sweep.noises, strict=True):
+                arrays |= {f"{axis}.noise_shapes": noise.shapes, f"{axis}.noise_shape": noise.shape}
         description = {
             "problem": self.problem,
             "digest": self.digest,
             "phase": progress.phase,
             "losses": progress.losses,
             "best": best and {"loss": best.loss, "status": best.status.value},
-            "sweeps": sweep and {key: getattr(sweep.schedule, key) for key in _SCHEDULE_KEYS},
+            "sweeps": sweep
+            and describe_belief(sweep.belief) | {key: getattr(sweep.schedule, key) for key in _SCHEDULE_KEYS},
         }
         write_stored(self.path, Stored("checkpoint", arrays, description))
 
@@ -99,8 +103,13 @@ def _restored(stored: Stored, task: Task) -> Progress:
 
     best = about["best"] and Outcome(estimate("best"), about["best"]["loss"], Status(about["best"]["status"]))
     sweep = about["sweeps"] and Sweep(
-        restore_belief(arrays, task.options.biases, learned=True),
-        [arrays["rows.ridges"], arrays["cols.ridges"]],
+        restore_belief(arrays, about["sweeps"]),
+        [
+            Noise.around(arrays[f"{axis}.noise"], arrays[f"{axis}.noise_shape"])._replace(
+                shapes=arrays[f"{axis}.noise_shapes"]
+            )
+            for axis in AXES
+        ],
         Schedule(**{key: about["sweeps"][key] for key in _SCHEDULE_KEYS}),
     )
     current = estimate("current") if "current.G" in arrays else None

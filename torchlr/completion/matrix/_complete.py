@@ -17,6 +17,7 @@ from ._descent import Task
 from ._model import CompletionModel
 from ._options import Options
 from ._plan import Plan
+from ._report import warn_of_failure
 
 
 def complete(
@@ -24,6 +25,7 @@ def complete(
     rank: int | None = None,
     *,
     regularization: float | str = "auto",
+    likelihood: str = "auto",
     biases: bool | None = None,
     geometry: str | None = None,
     metric: str | None = None,
@@ -51,6 +53,8 @@ def complete(
         rank: the rank of the model, or its limit with `rank_strategy="grow"`. By default it is found.
         regularization: "auto" learns priors and noise. A number λ minimizes the sum of squares plus
             λ (‖G‖² + ‖H‖²), and 0 is plain least squares.
+        likelihood: "gaussian", "robust" (some entries may be outliers), "binary" or "lognormal". "auto" chooses
+            between the first two.
         biases: whether rows and columns get offsets. By default they do, unless `regularization` is 0.
         geometry: "two_factor", "three_factor", "polar", "subspace" or "embedded".
         metric: one of the geometry's own, or "sampled" on two factors, which is the library's choice.
@@ -72,7 +76,9 @@ def complete(
     """
     start = init if isinstance(init, CompletionModel) else None
     start_name = None if start else init
-    options = Options.checked(rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol)
+    options = Options.checked(
+        rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol, likelihood
+    )
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
     if distributed:
@@ -88,14 +94,16 @@ def complete(
         entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
-        task = Task(entries, options, run, torch.Generator().manual_seed(seed), validating, mixed)
+        task = Task(
+            entries, options, run, torch.Generator().manual_seed(seed), validating, mixed, observations._is_table
+        )
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)
         plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
         if saver is not None:
             run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
 
-        belief, loss, status = run.conclude(plan.execute, plan.recover)
+        belief, loss, status, report = run.conclude(plan.execute, plan.recover)
         if belief.learned and options.solver_was_named:
             warnings.warn(
                 "geometry, metric and optimizer were not used: the data is noisy, and learned regularization has "
@@ -103,9 +111,10 @@ def complete(
                 stacklevel=2,
             )
         result = run.result(status, loss)
+        warn_of_failure(report, entries, result.status)
         if saver is not None and result.converged:
             saver.discard()
         # Later, a process alone could not find the covariances from its own share.
         return CompletionModel(
-            belief.with_covariances(entries) if distributed else belief, observations._labels, seen, result
+            belief.with_covariances(entries) if distributed else belief, observations._labels, seen, result, report
         )

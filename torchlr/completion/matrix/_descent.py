@@ -25,7 +25,8 @@ def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
 class Task:
     """What all stages of one fit share.
 
-    With `mixed_precision`, work that needs few digits is done in float32.
+    With `mixed_precision`, work that needs few digits is done in float32. If the data `is_table`, its columns are
+    known to be different quantities.
     """
 
     entries: Entries
@@ -34,6 +35,7 @@ class Task:
     generator: torch.Generator
     validation: Entries | None = None
     mixed_precision: bool = False
+    is_table: bool = False
 
     @property
     def tol(self) -> float:
@@ -94,7 +96,7 @@ class _Crawl(StopRule):
 
 
 def descend(
-    task: Task, start: Estimate, *, stall: float | None = None, patience: int = 10, hasty: bool = False
+    task: Task, start: Estimate, *limits: StopRule, stall: float | None = None, patience: int = 10, hasty: bool = False
 ) -> Outcome:
     """Optimize at the rank of `start`, until a few iterations gain less than the fraction `stall`.
 
@@ -112,6 +114,7 @@ def descend(
         Patience(patience),
         Stall(_STALL_WINDOW, stall, stalled_status(penalized)),
         *([_Crawl()] if hasty else []),
+        *limits,
     ]
     stage = task.run.descend(Iterate(problem, problem.point(start)), task.method(problem), rules, observe)
     final = stage.kept

@@ -10,6 +10,7 @@ import torch
 
 from ..._checks import check_rank
 from ..._memory import require_memory
+from ...bayes import FIRST_RANK
 from ...data import Observations, held_out
 from ...io import as_observations
 from ...linalg import triangle
@@ -17,7 +18,6 @@ from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from . import _distributed
 from ._options import Options
-from ._sweeps import FIRST_RANK
 
 _LARGE = 1 << 19
 

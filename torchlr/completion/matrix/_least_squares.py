@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 
+from ...bayes import additive_means
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, degrees_of_freedom
 from ...optim import Best, Run, Status, pass_on_interrupt, search_ranks
@@ -22,12 +24,8 @@ ROUGH_STALL = 0.03
 
 def _offsets(task: Task) -> Estimate:
     """A start for the biases, at rank 0: damped column means, then row means."""
-    entries, mean = task.entries, task.entries.mean
-    centred, damping = entries.weighted(entries.values - mean), 2 * entries.mean_weight
-    b = entries.column_sums(centred) / (entries.column_sums(entries.weights) + damping)
-    a = entries.row_sums(centred) - entries.multiply(entries.weights, b.unsqueeze(1)).squeeze(1)
-    a /= entries.row_sums(entries.weights) + damping
-    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), mean)
+    a, b, _, _ = additive_means(task.entries)
+    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), task.entries.mean)
 
 
 def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
@@ -138,7 +136,15 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], selecting: bool)
     return found, is_rough(found.estimate.rank) and found.loss > task.target
 
 
-def copies_a_line(estimate: Estimate) -> bool:
-    """Whether a component serves one row or column alone. It matches any entries there, and predicts no others."""
-    U, _, V = pair_svd(*estimate.pair())
-    return estimate.rank > 1 and max(float(frame.square().sum(1).max()) for frame in (U, V)) >= 0.999
+def simpler_start(task: Task, estimate: Estimate) -> Callable[[], Estimate] | None:
+    """How to start at one rank less, if this exact fit has a component that it may not need.
+
+    That is one near the tolerance, or one that serves a single row or column: it matches any entries there, and
+    predicts no others.
+    """
+    (U, s, V), lower = pair_svd(*estimate.pair()), estimate.rank - 1
+    if lower and float(s[-1]) <= 1e3 * task.tol * float(s[0]):
+        return functools.partial(estimate.truncated, lower)
+    if lower and max(float(frame.square().sum(1).max()) for frame in (U, V)) >= 0.999:
+        return functools.partial(named_start, task, lower, "spectral")
+    return None

@@ -1,5 +1,6 @@
 """`CompletionModel`: a completed matrix, addressed by the user's own ids."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -7,23 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_integer
+from ..._checks import check_choice, check_integer, check_number
 from ..._memory import chunks, require_memory
-from ...bayes import Belief, fold_in
-from ...data import Labels, Observations, broadcast_pairs
+from ...bayes import Belief, Prediction, fold_in, surprise
+from ...data import Labels, Observations, Units, broadcast_pairs
 from ...io import FORMAT_VERSION, Stored, as_observations, migrated
 from ...objectives import Estimate
 from ...optim import Result
 from ...sparse import Entries
 from .._base import Model
+from ._report import Outliers, Report, summarize
 from ._stored import from_first_pickle, restore_model, store_model
 
 
 class CompletionModel(Model):
     """What `complete` and `load` return. `result` tells how the fit went."""
 
-    def __init__(self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result) -> None:
-        self._belief, self._labels, self.result = belief, labels, result
+    def __init__(
+        self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
+    ) -> None:
+        self._belief, self._labels, self.result, self._report = belief, labels, result, report
         # Only where the entries lie is kept, not their values.
         self._seen = Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)
 
@@ -31,6 +35,11 @@ class CompletionModel(Model):
     def rank(self) -> int:
         """The number of factors, not counting biases."""
         return self._belief.rank
+
+    @property
+    def likelihood(self) -> str:
+        """The likelihood that was asked for or, under "auto", chosen."""
+        return self._belief.likelihood.name
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,17 +80,61 @@ class CompletionModel(Model):
         With `return_std`, also the standard deviation of a new measurement there, noise included.
         """
         rows, cols = broadcast_pairs(*self._positions(rows=rows, cols=cols))
-        belief, shape = self._with_covariances() if return_std else self._belief, rows.shape
-        rows, cols = rows.reshape(-1), cols.reshape(-1)
-        means, variances = self._like.new_empty(len(rows)), self._like.new_empty(len(rows) * return_std)
-        for part in chunks(len(rows), 4 * (self.rank + 2) ** (2 if return_std else 1)):
-            means[part] = (belief.row_factor(rows[part]) * belief.column_factor(cols[part])).sum(1)
-            if return_std:
-                variances[part] = belief.variance(rows[part], cols[part])
-        return (means.view(shape), variances.sqrt().view(shape)) if return_std else means.view(shape)
+        if return_std or not self._belief.likelihood.is_linear:
+            mean, deviation = self._predicted(rows, cols)
+            return (mean, deviation) if return_std else mean
+        belief, means = self._belief, self._like.new_empty(rows.shape)
+        flat, rows, cols = means.view(-1), rows.reshape(-1), cols.reshape(-1)
+        for part in chunks(len(rows), 4 * (self.rank + 2)):
+            flat[part] = (belief.row_factor(rows[part]) * belief.column_factor(cols[part])).sum(1)
+        return means
+
+    def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
+        belief, (rows, cols) = self._with_covariances(), broadcast_pairs(rows, cols)
+        found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), rows.reshape(-1), cols.reshape(-1)
+        for part in chunks(rows.numel(), 4 * (self.rank + 2) ** 2):
+            found[:, part] = torch.stack(belief.prediction(flat_rows[part], flat_cols[part]))
+        return Prediction(*found.view(3, *rows.shape))
+
+    def _predicted(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+        return self._belief.likelihood.moments(self._prediction(rows, cols))
+
+    def interval(self, rows: Any, cols: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), between which a new measurement at these ids falls with the probability `level`."""
+        if not 0 < check_number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, got {level}")
+        prediction, likelihood = self._prediction(*self._positions(rows=rows, cols=cols)), self._belief.likelihood
+        return likelihood.quantile(prediction, (1 - level) / 2), likelihood.quantile(prediction, (1 + level) / 2)
+
+    def sample(self, rows: Any, cols: Any, n: int = 1, *, seed: int = 0) -> Tensor:
+        """`n` draws of new measurements at these ids, along a new first axis.
+
+        Each draw is joint: cells of one row or column vary together, as multiple imputation needs.
+        """
+        rows, cols = broadcast_pairs(*self._positions(rows=rows, cols=cols))
+        n, generator = check_integer("n", n), torch.Generator().manual_seed(check_integer("seed", seed, 0))
+        require_memory(float(n) * rows.numel() * self._like.element_size(), f"{n} draws of {rows.numel()} cells")
+        return self._with_covariances().draw(rows.reshape(-1), cols.reshape(-1), n, generator).view(n, *rows.shape)
+
+    def outliers(self) -> Outliers:
+        """(rows, cols, values, expected) of the training entries that the fit distrusts, worst first.
+
+        Only the robust likelihood distrusts any.
+        """
+        nowhere = self._seen.pattern.pointers[:0]
+        rows, cols, values = self._report.distrusted or (nowhere, nowhere, self._like.new_empty(0))
+        expected, deviation = self._predicted(rows, cols)
+        order = ((values - expected).abs() / deviation).argsort(descending=True)
+        ids = self._labels[0].decode(rows[order]), self._labels[1].decode(cols[order])
+        return Outliers(*ids, values[order].to(expected), expected[order])
+
+    def summary(self) -> str:
+        """What was read, chosen and reached, beside the error of row and column means."""
+        return summarize(self._belief, self._report, self._seen, self.result)
 
     def factors(self) -> tuple[Tensor, Tensor]:
-        """(G, H) with `dense()` = G Hᵀ. Biases, if any, take the last two columns."""
+        """(G, H) with `dense()` = G Hᵀ; or with the log-odds or logarithms as G Hᵀ, under the binary or log-normal
+        likelihood. Biases, if any, take the last two columns."""
         rows, cols = (torch.arange(size, device=self._like.device) for size in self.shape)
         return self._belief.row_factor(rows), self._belief.column_factor(cols)
 
@@ -89,7 +142,9 @@ class CompletionModel(Model):
         """The whole matrix, in the order of `row_ids` and `col_ids`."""
         (n, m), (G, H) = self.shape, self.factors()
         require_memory(float(n) * m * G.element_size(), f"a dense {n} x {m} matrix")
-        return G @ H.mT
+        if self._belief.likelihood.is_linear:
+            return G @ H.mT
+        return self._predicted(torch.arange(n).unsqueeze(1).to(G.device), torch.arange(m).to(G.device))[0]
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
         """(ids, scores) of the `k` best columns that each row has not seen, best first.
@@ -105,6 +160,9 @@ class CompletionModel(Model):
             table = self._belief.row_factor(flat[part]) @ H.mT
             table[pattern.entries_of(flat[part])] = -torch.inf
             scores[part], places[part] = table.topk(k)
+        if not self._belief.likelihood.is_linear:  # The order is that of the medians, and the scores are those too.
+            certain = Prediction(scores, torch.zeros_like(scores), torch.zeros_like(scores))
+            scores = self._belief.likelihood.moments(certain)[0].where(scores > -torch.inf, scores)
         scores, ids = scores.view(*rows.shape, k), self._labels[1].decode(places.view(*rows.shape, k))
         if isinstance(ids, Tensor):
             return ids.masked_fill(scores == -torch.inf, -1), scores
@@ -132,8 +190,9 @@ class CompletionModel(Model):
         shape, values, weights = (labels[0].size, labels[1].size), observations.values, observations.weights
         require_memory(8.0 * sum(shape) * (self.rank + 2) ** 2, f"a model of shape {shape[0]} x {shape[1]}")
         entries = Entries.from_triples(indices[0], indices[1], values, shape, weights)
-        belief = fold_in(self._with_covariances(), entries.without_weightless())
-        return CompletionModel(belief, (labels[0], labels[1]), self._seen.joined(entries), self.result)
+        seen = self._seen.joined(entries)
+        belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
+        return CompletionModel(belief, (labels[0], labels[1]), seen, self.result, self._report)
 
     def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:
         positional = all(labels.ids is None for labels in observations._labels)
@@ -156,6 +215,17 @@ class CompletionModel(Model):
             raise ValueError("this model's ids are labels, so new data needs ids too: pass triples or a DataFrame")
         return place
 
+    def _surprise(self, data: Observations) -> Tensor:
+        return surprise(self._belief, data._entries().without_weightless())
+
+    def _in_units(self, units: Units) -> "CompletionModel":
+        """The model of the table whose columns, standardized by `units`, this one was fitted to."""
+        own = self._belief.units
+        belief = dataclasses.replace(
+            self._belief, units=Units(units.centre + units.scale * own.centre, units.scale * own.scale)
+        )
+        return CompletionModel(belief, self._labels, self._seen, self.result, self._report)
+
     def _estimate_for(self, labels: tuple[Labels, Labels], like: Tensor) -> Estimate:
         """This model's predictions for another set of ids, as a warm start."""
         places = []
@@ -167,7 +237,7 @@ class CompletionModel(Model):
         return self._belief.take(*places).to(like.device, like.dtype).estimate()
 
     def _stored(self) -> Stored:
-        return store_model(self._belief, self._labels, self._seen, self.result)
+        return store_model(self._belief, self._labels, self._seen, self.result, self._report)
 
     @classmethod
     def _restored(cls, stored: Stored) -> "CompletionModel":
@@ -176,7 +246,9 @@ class CompletionModel(Model):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the schema of a saved file, so that it names no private class, and any user's attributes."""
         extras = {
-            name: value for name, value in vars(self).items() if name not in ("_belief", "_labels", "_seen", "result")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_belief", "_labels", "_seen", "_report", "result")
         }
         stored = self._stored()
         return {**extras, "_format": (FORMAT_VERSION, stored.arrays, stored.description)}
@@ -184,3 +256,8 @@ class CompletionModel(Model):
     def __setstate__(self, state: dict[str, Any]) -> None:
         version, arrays, description = state.pop("_format", None) or from_first_pickle(state)
         vars(self).update(state, **vars(self._restored(migrated(Stored("matrix", arrays, description), version))))
+
+
+def _cells(seen: Entries) -> Entries:
+    """The pattern with each cell that counts once."""
+    return seen.without_weightless().merged()[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._checks import check_choice, check_integer, check_number
+from ...bayes import LIKELIHOODS
 from ...geometry import Embedded, FixedRank, Polar, SubspaceProjection, ThreeFactor, TwoFactor
 from ...optim import METHODS
 from .._fitting import check_regularization
@@ -32,6 +33,7 @@ class Options:
     init: str | None
     tol: float | None
     solver_was_named: bool
+    likelihood: str
 
     @classmethod
     def checked(
@@ -45,10 +47,16 @@ class Options:
         rank_strategy: Any,
         init: Any,
         tol: Any,
+        likelihood: Any,
     ) -> "Options":
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
         ridge = check_regularization(regularization)
+        if (
+            check_choice("likelihood", likelihood, ["auto", *LIKELIHOODS]) not in ("auto", "gaussian")
+            and ridge is not None
+        ):
+            raise ValueError(f"likelihood={likelihood!r} needs regularization='auto': a number means least squares")
         if biases is not None and not isinstance(biases, bool):
             raise TypeError(f"biases must be True, False or None, got {biases!r}")
         named = geometry is not None or metric is not None or optimizer is not None
@@ -67,7 +75,7 @@ class Options:
         metric = check_choice(f"metric for {geometry!r}:", metrics[0] if metric is None else metric, metrics)
         optimizer = check_choice("optimizer", "rcg" if optimizer is None else optimizer, [*METHODS, "rsgd"])
         biases = ridge != 0 if biases is None else biases
-        return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named)
+        return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named, likelihood)
 
     @property
     def fixed_rank(self) -> int | None:

@@ -3,24 +3,27 @@
 A checkpoint holds a phase and its start, so a resumed fit goes on exactly where the plan stood.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 
-from ...bayes import Belief, around
+from ...bayes import CLEAR_GAIN, Belief, around, assess_least_squares, capped_error
 from ...objectives import Estimate, LeastSquares
-from ...optim import Best, Iterate, Stage, State, Status
+from ...optim import Best, Iterate, Stage, State, Status, Steps
 from ._checkpoint import Progress
 from ._descent import Outcome, Task, descend
-from ._least_squares import ROUGH_STALL, SCARCE, chosen_start, copies_a_line, grow_rank, named_start, resized
-from ._sweeps import Sweep, Sweeps, detectable_rank
+from ._least_squares import ROUGH_STALL, SCARCE, chosen_start, grow_rank, named_start, resized, simpler_start
+from ._report import Report, is_poor_minimum
+from ._sweeps import Sweep, Sweeps, detectable_rank, squared_error
 
 
 class Fit(NamedTuple):
     belief: Belief
     loss: float
     status: Status
+    report: Report
 
 
 class _Next(NamedTuple):
@@ -36,10 +39,13 @@ class Plan:
     def __init__(self, task: Task, warm: Estimate | None, resumed: Progress | None) -> None:
         self.task, self.run, self.options = task, task.run, task.options
         self.best: Best[Outcome] = Best()
+        self._gaussian: Fit | None = None
         if resumed is not None and resumed.phase is None:  # Format 1 kept an estimate alone.
             warm, resumed = resumed.current, None
         if self.options.learns and (resumed is None or resumed.sweep is not None):
-            self.sweeps = Sweeps(task, warm, resumed and resumed.sweep)
+            sweep = resumed and resumed.sweep
+            name = sweep.belief.likelihood.name if sweep else self.options.likelihood.replace("auto", "gaussian")
+            self.sweeps = Sweeps(task, name, warm, sweep)
         if resumed is None:
             self._next = self._first(warm)
         else:
@@ -86,12 +92,16 @@ class Plan:
         return Progress(self.run.phase, Outcome.at(state).estimate, self.best.item, sweep, stage.losses[:-1], generator)
 
     def _learned(self, sweep: Sweep, status: Status) -> Fit:
-        belief = self.sweeps.belief(sweep)
-        return Fit(belief, self.task.entries.loss(*belief.estimate().pair()), status)
+        report, belief = self.sweeps.report(sweep), self.sweeps.belief(sweep)
+        return Fit(belief, squared_error(belief, self.task.entries), status, report)
 
     def _least_squares(self, outcome: Outcome, ridge: float | None) -> Fit:
-        belief = around(outcome.estimate.padded(self.options.fixed_rank), self.task.entries, ridge or 0.0)
-        return Fit(belief, outcome.loss, outcome.status)
+        (estimate, loss, status), entries, errors = outcome, self.task.entries, None
+        belief = around(estimate.padded(self.options.fixed_rank), entries, ridge or 0.0)
+        if status is Status.NOISE_LEVEL and self.options.ridge == 0:
+            errors = assess_least_squares(estimate, entries, loss, float(belief.units.scale[0]))
+            status = Status.LOCAL_MINIMUM if is_poor_minimum(entries, estimate, self.task.generator) else status
+        return Fit(belief, loss, status, Report(errors))
 
     # A given regularization.
 
@@ -127,12 +137,15 @@ class Plan:
             if rank is None or plain.rank <= rank:
                 return _Next("exact growth", plain.truncated(plain.rank))
             return _Next("exact descent", resized(self.task.unregularized(self.options.biases), estimate, rank))
-        # Too few exact entries look like noise to the sweeps. Annealing can tell the difference.
+        # Too few exact entries look like noise to the sweeps. Annealing can tell the difference, at the rank
+        # that was given, or at rank 1 if they found no more.
+        rank = rank or (1 if self.sweeps.fit.rank == 1 else None)
         scarce = rank is not None and 1.1 < self.task.oversampling(rank) < SCARCE and not self.sweeps.is_ratings
+        scarce = scarce and self.sweeps.fit.likelihood.is_linear
         if settled and rank and scarce and not self.sweeps.meets_tolerance and self.run.may_continue():
             plain_task = self.task.unregularized(biases=False)
             return _Next("exact descent", named_start(plain_task, rank, chosen_start(plain_task, rank)[0]))
-        return self._after_learning(self._learned(stage.kept, stage.status))
+        return self._after_sweeps(stage)
 
     def _exact_growth(self, start: Estimate) -> Fit | _Next:
         outcome, is_rough = grow_rank(self.task.unregularized(biases=False), start, self.best, selecting=True)
@@ -144,7 +157,9 @@ class Plan:
         return self._simplified(descend(self.task.unregularized(biases=False), start))
 
     def _exact_descent(self, start: Estimate) -> Fit | _Next:
-        return self._judged(descend(self.task.unregularized(start.biases is not None), start))
+        # A trial that neither the user's rank nor the sweeps' residual called for must not use up the iterations.
+        limit = Steps(math.inf if self.options.rank or self.sweeps.looks_exact else self.run.max_iter // 4)
+        return self._judged(descend(self.task.unregularized(start.biases is not None), start, limit))
 
     def _simplification(self, start: Estimate) -> Fit | _Next:
         lower, exact = descend(self.task.unregularized(biases=False), start, stall=ROUGH_STALL), self.best.item
@@ -152,10 +167,12 @@ class Plan:
         return self._simplified(lower) if lower.status is Status.CONVERGED else self._judged(exact)
 
     def _simplified(self, outcome: Outcome) -> Fit | _Next:
-        """An exact fit that merely copies one row or column gives way to an exact fit of lower rank."""
-        if outcome.status is Status.CONVERGED and copies_a_line(outcome.estimate) and self.run.may_continue():
-            self.best.item, task = outcome, self.task.unregularized(biases=False)
-            return _Next("simplification", named_start(task, outcome.estimate.rank - 1, "spectral"))
+        """An exact fit gives way to an exact fit of lower rank."""
+        task = self.task.unregularized(biases=False)
+        start = simpler_start(task, outcome.estimate) if outcome.status is Status.CONVERGED else None
+        if start is not None and self.run.may_continue():
+            self.best.item = outcome
+            return _Next("simplification", start())
         return self._judged(outcome)
 
     def _judged(self, trial: Outcome) -> Fit | _Next:
@@ -173,7 +190,36 @@ class Plan:
 
     def _noisy_sweeps(self, _: None) -> Fit | _Next:
         stage = self.sweeps.run(until_exact=False)
-        return self._after_learning(self._learned(stage.kept, stage.status))
+        return self._after_sweeps(stage)
+
+    def _after_sweeps(self, stage: Stage[Sweep]) -> Fit | _Next:
+        """If the likelihood is left to choose and the Gaussian one looks wrong, the robust one gets a trial."""
+        sweeps, fit = self.sweeps, self._learned(stage.kept, stage.status)
+        is_open = self.options.likelihood == "auto" and self.options.ridge is None and sweeps.schedule.rival is None
+        if not (is_open and not sweeps.meets_tolerance and sweeps.has_heavy_tails and self.run.may_continue()):
+            return self._after_learning(fit)
+        self._gaussian = fit
+        return self._start_again("robust sweeps", "robust", self._capped_error(fit))
+
+    def _robust_sweeps(self, _: None) -> Fit | _Next:
+        stage, rival = self.sweeps.run(until_exact=False), self.sweeps.schedule.rival
+        fit = self._learned(stage.kept, stage.status)
+        if rival is not None and self._capped_error(fit) < (1 - CLEAR_GAIN) * rival:
+            return fit
+        if self._gaussian is None and self.run.may_continue():  # A checkpoint keeps only the rival's error.
+            return self._start_again("noisy sweeps", "gaussian", math.inf)
+        return self._gaussian or fit
+
+    def _start_again(self, phase: str, likelihood: str, rival: float) -> _Next:
+        self.sweeps = Sweeps(self.task, likelihood, None, None)
+        self.sweeps.schedule.rival = rival
+        return _Next(phase)
+
+    def _capped_error(self, fit: Fit) -> float:
+        if (validation := self.task.validation) is not None:
+            errors, units = validation.residual(*fit.belief.estimate().pair()), fit.belief.units
+            return capped_error(validation, errors / validation.spread_out(units.axis, units.scale[:-1]))
+        return math.inf if fit.report.errors is None else fit.report.errors.capped
 
     def _after_learning(self, fit: Fit) -> Fit | _Next:
         """A numeric regularization takes over at the rank that was learned."""
@@ -193,6 +239,7 @@ _PHASES: dict[str, Callable[[Plan, Any], Fit | _Next]] = {
     "sweeps": Plan._sweeps,
     **_EXACT_PHASES,
     "noisy sweeps": Plan._noisy_sweeps,
+    "robust sweeps": Plan._robust_sweeps,
     "growth": Plan._growth,
     "spectral descent": Plan._spectral_descent,
     "descent": Plan._descent,

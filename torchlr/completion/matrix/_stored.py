@@ -2,18 +2,21 @@
 
 from typing import Any
 
-from ...bayes import Belief, Posterior, Prior
+from ...bayes import LIKELIHOODS, Assessment, Belief, Posterior, Prior
 from ...data import Labels, Units
 from ...io import Stored
 from ...linalg import triangle
 from ...optim import Result
 from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
+from ._report import Report
 
 AXES = "rows", "cols"
 _UNITS = "row_units", "units"
 _POSTERIOR_KEYS = "means", "covariances", "noise", "signatures"
-_PRIOR_KEYS = "mean", "covariance", "noise", "slopes", "whitening", "limits"
+_PRIOR_KEYS = "mean", "covariance", "noise", "slopes", "whitening", "limits", "average", "spread"
+_LIKELIHOOD_KEYS = "unit", "shared", "scatter", "outlying"
+_OUTLIER_KEYS = "outliers.rows", "outliers.cols", "outliers.values"
 
 
 def belief_arrays(belief: Belief) -> dict[str, Any]:
@@ -24,7 +27,12 @@ def belief_arrays(belief: Belief) -> dict[str, Any]:
     return _present(arrays)
 
 
-def restore_belief(arrays: dict[str, Any], biased: bool, learned: bool) -> Belief:
+def describe_belief(belief: Belief) -> dict[str, Any]:
+    likelihood = {"name": belief.likelihood.name, **{key: getattr(belief.likelihood, key) for key in _LIKELIHOOD_KEYS}}
+    return {"biased": belief.biased, "learned": belief.learned, "likelihood": likelihood, "fitted": belief.fitted}
+
+
+def restore_belief(arrays: dict[str, Any], about: dict[str, Any]) -> Belief:
     def posterior(axis: str) -> Posterior:
         means, covariances = arrays[f"{axis}.means"], arrays.get(f"{axis}.covariances")
         if covariances is not None and covariances.shape != (len(means), triangle(means.shape[1])):
@@ -34,21 +42,30 @@ def restore_belief(arrays: dict[str, Any], biased: bool, learned: bool) -> Belie
 
     axis = int("units.centre" in arrays)
     units = Units(arrays[f"{_UNITS[axis]}.centre"], arrays[f"{_UNITS[axis]}.scale"], axis)
-    return Belief(posterior("rows"), posterior("cols"), units, biased, learned)
+    likelihood = LIKELIHOODS[about["likelihood"]["name"]](*(about["likelihood"][key] for key in _LIKELIHOOD_KEYS))
+    fitted = about["fitted"] and tuple(about["fitted"])
+    return Belief(posterior("rows"), posterior("cols"), units, about["biased"], about["learned"], likelihood, fitted)
 
 
-def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result) -> Stored:
-    description = {"biased": belief.biased, "learned": belief.learned, "result": describe_result(result)}
-    return Stored("matrix", belief_arrays(belief) | _data_arrays(labels, seen), description)
+def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report) -> Stored:
+    arrays = (
+        belief_arrays(belief)
+        | _data_arrays(labels, seen)
+        | dict(zip(_OUTLIER_KEYS, report.distrusted or (), strict=False))
+    )
+    checks = {"errors": report.errors and list(report.errors), "advice": report.advice}
+    return Stored("matrix", arrays, {**describe_belief(belief), **checks, "result": describe_result(result)})
 
 
-def restore_model(stored: Stored) -> tuple[Belief, tuple[Labels, Labels], Entries, Result]:
-    arrays = stored.arrays
-    belief = restore_belief(arrays, stored.description["biased"], stored.description["learned"])
+def restore_model(stored: Stored) -> tuple[Belief, tuple[Labels, Labels], Entries, Result, Report]:
+    arrays, about = stored.arrays, stored.description
     rows, cols = (Labels(len(arrays[f"{axis}.means"]), arrays.get(f"{axis}.ids")) for axis in AXES)
     pattern = Pattern((rows.size, cols.size), arrays["seen.pointers"], arrays["seen.columns"])
     pattern.check()
-    return belief, (rows, cols), Entries(pattern, pattern.columns, arrays.get("seen.weights")), restore_result(stored)
+    distrusted: Any = tuple(arrays[key] for key in _OUTLIER_KEYS) if _OUTLIER_KEYS[0] in arrays else None
+    report = Report(about["errors"] and Assessment(*about["errors"]), distrusted, about["advice"])
+    seen = Entries(pattern, pattern.columns, arrays.get("seen.weights"))
+    return restore_belief(arrays, about), (rows, cols), seen, restore_result(stored), report
 
 
 def from_first_pickle(state: dict[str, Any]) -> tuple[int, dict[str, Any], dict[str, Any]]:

@@ -9,31 +9,47 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...bayes import Belief, Variational, signatures
-from ...data import Units, choose_units, is_rating_scale
+from ...bayes import (
+    DEAD,
+    FAR,
+    FIRST_FLOOR,
+    FIRST_RANK,
+    HEAVY_TAILS,
+    LAST_FLOOR,
+    LIKELIHOODS,
+    MOST_RANK,
+    MOST_SETTLED,
+    OVERRELAXATION,
+    PATIENCE,
+    SETTLED,
+    SUSPICIOUSLY_SMALL,
+    Belief,
+    Gaussian,
+    Noise,
+    Prediction,
+    Variational,
+    assess,
+    signatures,
+    tail_weight,
+)
+from ...data import Units, choose_units, table_units
 from ...geometry import Geometry, TwoFactor
 from ...linalg import dot, pair_svd, to_double
 from ...objectives import Estimate
 from ...optim import Patience, Stage, State, When
+from ...sparse import Entries
 from . import _starts
-from ._descent import Task, root_mean_square_error
+from ._descent import Task
 from ._least_squares import named_start, resized
+from ._report import Report, advise, distrusted
 
-FIRST_RANK, _MOST_RANK = 20, 128
-# Sweeps end when one moves the predictions by less than this fraction of the noise. A small `tol` asks for
-# less, down to where the priors would only drift on for hundreds of sweeps without changing the predictions.
-_SETTLED, _MOST_SETTLED = 0.01, 0.001
-# Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
-_OVERRELAXATION = 1.5
-# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
-_DEAD = 0.02
-# If the noise has less than this fraction of the data's variance, the data may be exact.
-_SUSPICIOUSLY_SMALL = 1e-5
-_PATIENCE = 3
-# Loosely linked blocks of entries can each be fitted by components of their own, which predict nothing between the
-# blocks. Only the prior prefers shared components, and its weight is that of the noise. So on such a pattern the noise
-# is held above a floor, which falls in steps between these fractions of the data's variance.
-_FIRST_FLOOR, _LAST_FLOOR = 2e-3, 1e-7
+_MOST_LEVELS = 32
+
+
+def _has_few_levels(entries: Entries) -> bool:
+    """Whether the first values come from a short list, as stars do. That spares work; it is no part of the model."""
+    varied = entries.total(entries.values.new_tensor(float(len(entries.values[:20_000].unique()) > _MOST_LEVELS)))
+    return not varied and entries.count > 4 * _MOST_LEVELS
 
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
@@ -50,12 +66,13 @@ def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
 @dataclass
 class Schedule:
     """What steers the next sweep: the last one's `movement`, the `relaxation` that follows from it, the floor under
-    the noise, and the rank at which new components were last sought."""
+    the noise, the rank at which new components were last sought, and the capped error under the `rival` likelihood."""
 
     movement: float = math.inf
     relaxation: float = 1.0
     noise_floor: float = 0.0
     grown_from: int = 0
+    rival: float | None = None
 
 
 class Sweep(State):
@@ -64,9 +81,9 @@ class Sweep(State):
     step = 1.0
     revision: Callable[["Sweeps"], None] | None = None
 
-    def __init__(self, belief: Belief, ridges: list[Tensor], schedule: Schedule) -> None:
+    def __init__(self, belief: Belief, noises: list[Noise], schedule: Schedule) -> None:
         super().__init__(math.nan, {})
-        self.belief, self.ridges, self.schedule = belief, ridges, schedule
+        self.belief, self.noises, self.schedule = belief, noises, schedule
 
     @property
     def gradient_norm(self) -> float:
@@ -79,29 +96,54 @@ class Sweep(State):
         return [(space, space.pack(estimate.G[:, :rank], estimate.H[:, :rank]))]
 
 
+def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tuple[Gaussian, Units, Entries]:
+    """The likelihood to begin with, the units, and one standardized entry for each cell."""
+    likelihood = LIKELIHOODS[name]()
+    latent = likelihood.latent(entries)
+    cells, _ = latent.merged()
+    if not likelihood.has_noise:
+        return likelihood, Units.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
+    unweighted = cells if cells.weights is None else cells.with_weights(None)
+    units, varies = table_units(unweighted) if is_table else (choose_units(unweighted, centred), None)
+    data, scatter, unit = units.standardized(cells), 0.0, 1.0
+    if varies is not None and varies.any():  # A constant quantity says nothing of the others.
+        data = data.select(varies[data.pattern.columns])
+    if data.weights is not None:
+        unit = math.exp(data.sum(data.weights.log()) / data.count)
+        scatter = 0.0 if cells is latent else units.standardized(latent).merged()[1] / latent.total_weight
+        # Weights that are all equal say nothing.
+        data = data if data.sum((data.weights / unit).log().abs()) > 1e-6 * data.count else data.with_weights(None)
+    return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
+
+
 class Sweeps:
     """The variational fit of one task, from a `warm` estimate, a `resumed` sweep, or the task's own start."""
 
-    def __init__(self, task: Task, warm: Estimate | None, resumed: Sweep | None) -> None:
+    def __init__(self, task: Task, likelihood_name: str, warm: Estimate | None, resumed: Sweep | None) -> None:
         self.task, options = task, task.options
-        self.is_ratings = is_rating_scale(task.entries)
+        self.is_ratings = _has_few_levels(task.entries)
         # Ratings have two digits, so nothing is lost by sweeping in float32.
         self.entries = entries = task.coarse if self.is_ratings else task.entries
         self.adaptive = options.fixed_rank is None
-        self.limit = options.rank or max(1, min(_MOST_RANK, min(entries.shape) - 1))
-        self.units = choose_units(entries, options.biases)
-        standard = dataclasses.replace(task, entries=self.units.standardized(entries), mixed_precision=False)
+        self.limit = options.rank or max(1, min(MOST_RANK, min(entries.shape) - 1))
+        likelihood, self.units, data = _prepared(entries, likelihood_name, options.biases, task.is_table)
         if resumed is not None:
-            belief, self.schedule = resumed.belief.to(entries.values.device, entries.values.dtype), resumed.schedule
-            self.fit = Variational(standard.entries, [belief.rows, belief.cols], belief.biased)
-            self.fit.ridges = [ridges.to(entries.values) for ridges in resumed.ridges]
+            belief, self.schedule = resumed.belief.to(data.values.device, data.values.dtype), resumed.schedule
+            noises = [Noise(*(part.to(data.values) for part in noise)) for noise in resumed.noises]
+            self.fit = Variational(data, belief.likelihood, [belief.rows, belief.cols], belief.biased, noises)
         else:
+            standard = dataclasses.replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
             start, self.schedule = self._start(standard, warm), Schedule()
-            signs, clustered = signatures(standard.entries, task.generator)
-            self.fit = Variational.around(standard.entries, start, signs)
+            signs, clustered = signatures(data, task.generator)
+            self.fit = Variational.around(data, likelihood, start, signs)
             # A warm start may have separate components too, unless it is exact.
-            if clustered and not self.is_ratings and (warm is None or self.fit.noise > _LAST_FLOOR):
-                self._hold_noise(_FIRST_FLOOR, add_spares=warm is not None or not self.adaptive)
+            if (
+                clustered
+                and likelihood.has_noise
+                and not self.is_ratings
+                and (warm is None or self.fit.noise > LAST_FLOOR)
+            ):
+                self._hold_noise(FIRST_FLOOR, add_spares=warm is not None or not self.adaptive)
         self.latest = self._state()
 
     def _start(self, standard: Task, warm: Estimate | None) -> Estimate:
@@ -120,7 +162,7 @@ class Sweeps:
 
     def run(self, until_exact: bool) -> Stage[Sweep]:
         """Sweep until the predictions settle or meet `tol`, or with `until_exact` until the data `looks_exact`."""
-        rules = [Patience(_PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
+        rules = [Patience(PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
         rules.append(When(lambda sweep: sweep.revision is None and self._has_settled(self._final_accuracy)))
         # A second stage starts where the first ended, but has a record of its own.
         self.latest = self._state() if self.task.run.history else self.latest
@@ -136,22 +178,24 @@ class Sweeps:
         before, previous = fit.estimate(), schedule.movement
         fit.sweep(schedule.relaxation, schedule.noise_floor)
         schedule.movement = fit.distance(before, fit.estimate()) / schedule.relaxation
-        schedule.relaxation = _OVERRELAXATION if schedule.movement > previous / 2 else 1.0
+        schedule.relaxation = OVERRELAXATION if schedule.movement > previous / 2 else 1.0
         self.latest = self._state()
         return self.latest
 
     def _state(self) -> Sweep:
-        self._noise = self.fit.noise
-        sweep = Sweep(self.fit.belief(self.units), self.fit.ridges, dataclasses.replace(self.schedule))
-        estimate = sweep.belief.estimate()
-        sweep.loss = self.entries.loss(*estimate.pair())
+        self._noise, self._median_noise = self.fit.noise, self.fit.median_noise
+        sweep = Sweep(self.fit.belief(self.units), list(self.fit.noises), dataclasses.replace(self.schedule))
+        sweep.loss = squared_error(sweep.belief, self.entries)
+        if self.fit.bound is not None:
+            sweep.metrics["bound"] = self.fit.bound
         sweep.metrics["noise"] = self._noise**0.5 * float(self.units.scale.mean())
-        if self.task.validation is not None:
-            sweep.metrics["validation_error"] = root_mean_square_error(self.task.validation, estimate)
+        if (validation := self.task.validation) is not None:
+            squares = squared_error(sweep.belief, validation.to(self.entries.values.dtype))
+            sweep.metrics["validation_error"] = math.sqrt(squares / validation.total_weight)
         sweep.provisional = self._noise_is_held or self.fit.rank > self.limit
         if sweep.is_finite and self.schedule.movement < math.inf:
             sweep.revision = self._rank_revision() if self.adaptive else None
-            if sweep.revision is None and sweep.provisional and self._has_settled(_SETTLED):
+            if sweep.revision is None and sweep.provisional and self._has_settled(SETTLED):
                 sweep.revision = Sweeps._ease_noise
         return sweep
 
@@ -162,11 +206,11 @@ class Sweeps:
     def _final_accuracy(self) -> float:
         """As in a descent, a small `tol` asks for a stall of 100 `tol`, here in the square of the movement."""
         tol = self.task.options.tol
-        return _SETTLED if tol is None else min(_SETTLED, max(math.sqrt(100 * tol), _MOST_SETTLED))
+        return SETTLED if tol is None else min(SETTLED, max(math.sqrt(100 * tol), MOST_SETTLED))
 
     @property
     def _noise_is_held(self) -> bool:
-        return self._noise < 2 * self.schedule.noise_floor
+        return self._median_noise < 2 * self.schedule.noise_floor
 
     @property
     def meets_tolerance(self) -> bool:
@@ -178,12 +222,20 @@ class Sweeps:
 
     @property
     def looks_exact(self) -> bool:
-        if self.schedule.movement == math.inf or self.schedule.noise_floor:
+        if self.schedule.movement == math.inf or self.schedule.noise_floor or not self.fit.likelihood.is_linear:
             return False
         # The residual is a second estimate of the noise, which long float32 sums cannot blur.
-        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.entries.count
-        total = self.entries.total_weight * float(self.units.scale.min()) ** 2
-        return min(self._noise, self.latest.loss / total / spare if spare > 0.2 else math.inf) < _SUSPICIOUSLY_SMALL
+        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.fit.entries.count
+        total = self.entries.total_weight * float(self.units.scale.median()) ** 2
+        return (
+            min(self._median_noise, self.latest.loss / total / spare if spare > 0.2 else math.inf) < SUSPICIOUSLY_SMALL
+        )
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether the residuals do. The values count too, since a component can absorb a lone outlier."""
+        data = self.fit.data
+        return tail_weight(data, self.fit.estimate()) > HEAVY_TAILS or data.sum(data.values.abs() > 2 * FAR) > 0
 
     def _hold_noise(self, floor: float, add_spares: bool) -> None:
         """Two blocks' components can only merge by way of extra ones, so a fit that has none to spare gets some."""
@@ -198,19 +250,19 @@ class Sweeps:
         fit, schedule, rank = self.fit, self.schedule, min(self.fit.rank, self.limit)
         lower = schedule.noise_floor / 10 if self._noise_is_held else 0.0
         if lower and self.adaptive:
-            rank, schedule.grown_from = min(rank, max(1, int((fit.strengths() > self._noise**0.5).sum()))), 0
+            rank, schedule.grown_from = min(rank, max(1, int((fit.strengths() > self._median_noise**0.5).sum()))), 0
         if rank < fit.rank:
             fit.cut(rank)
         schedule.noise_floor = 0.0
-        if lower > max(_LAST_FLOOR, 100 * torch.finfo(self.entries.values.dtype).eps):
+        if lower > max(LAST_FLOOR, 100 * torch.finfo(self.entries.values.dtype).eps):
             self._hold_noise(lower, add_spares=not self.adaptive)
 
     def _rank_revision(self) -> Callable[["Sweeps"], None] | None:
         """Dead components are to be cut and, once at each rank, new ones sought."""
-        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(5 * _SETTLED)
-        detectable = math.sqrt(self._noise * min(sum(self.entries.shape) / self.entries.count, 0.1))
+        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(5 * SETTLED)
+        detectable = math.sqrt(self._noise * min(sum(self.entries.shape) / self.fit.entries.count, 0.1))
         # Early on, a component that will matter can still be very weak.
-        least = _DEAD * detectable * (1.0 if nearly_settled else 0.05)
+        least = DEAD * detectable * (1.0 if nearly_settled else 0.05)
         live = max(1, sum(strength > least for strength in strengths))
         # While the weakest component is barely used, it would take up anything that the others had missed.
         grows = nearly_settled and self.schedule.grown_from < live < self.limit and strengths[live - 1] > detectable / 2
@@ -233,21 +285,39 @@ class Sweeps:
             self.fit.sides = [belief.rows, belief.cols]
             self.fit.cut(self.limit)
             belief = self.fit.belief(self.units)
-        if belief.biased:
+        if belief.biased and belief.likelihood.has_noise and not self.task.is_table:
             # Rows with little noise weigh more in the fit, and on a bounded scale they lie near its ends. So the level
-            # of all predictions is set again, with every entry counting alike.
+            # of all predictions is set again, without regard to the noise.
             G, H = Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair()
             fitted = float(dot(to_double(G), to_double(entries.multiply(entries.weights, H)))) / entries.total_weight
             belief = dataclasses.replace(belief, units=self.units.raised(entries.mean - fitted))
-        return belief.to(dtype=self.task.entries.values.dtype)
+        return self.fit.with_strangers(belief).to(dtype=self.task.entries.values.dtype)
+
+    def report(self, sweep: Sweep) -> Report:
+        """The self-check and the distrusted entries, if this is the fit's present state and has its covariances."""
+        fit, belief = self.fit, sweep.belief
+        whole = sweep is self.latest and belief.rows.covariances is not None and not sweep.provisional
+        errors = assess(belief, fit.working, fit.data.values) if whole and not self.task.run.was_asked_to_stop else None
+        advice = advise(self.entries, fit.data) if whole and fit.likelihood.is_linear else ""
+        return Report(errors, distrusted(fit.data, fit.working.counts, self.units), advice)
 
     def estimates(self) -> tuple[Estimate, Estimate]:
         """The present estimate, and the same with no biases apart, cut to the components that stand above the noise."""
         estimate = self.fit.belief(self.units).estimate().to(self.task.entries.values.dtype)
         (G, H), (left, right) = estimate.pair(), self.units.scales()
         U, s, V = pair_svd(G / left, H / right)
-        rank = max(1, int((s > 2 * math.sqrt(self._noise * len(G) * len(H))).sum()))
+        rank = max(1, int((s > 2 * math.sqrt(self._median_noise * len(G) * len(H))).sum()))
         return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
+
+
+def squared_error(belief: Belief, entries: Entries) -> float:
+    """Σ w (prediction − y)². Where the prediction is not linear, it leaves out the posterior's variance."""
+    G, H = belief.estimate().pair()
+    if belief.likelihood.is_linear:
+        return entries.loss(G, H)
+    fit = entries.sample(G, H)
+    mean, _ = belief.likelihood.moments(Prediction(fit, torch.zeros_like(fit), torch.zeros_like(fit)))
+    return entries.sum(entries.weighted((mean - entries.values).square()))
 
 
 def detectable_rank(belief: Belief, weight: float) -> int:

@@ -46,8 +46,9 @@ private:
 
 // Replaces A by A⁻¹, for as many blocks at once as a vector has lanes: A = L Lᵀ, then L⁻¹, then L⁻ᵀ L⁻¹.
 // A variable whose pivot is lost to rounding is dropped, so a singular block gives a generalized inverse.
+// `log_dets`, unless null, gets each inverse's log determinant over the variables that are kept.
 template <class T>
-void invert_lanes(Vector<T>* A, Index size) {
+void invert_lanes(Vector<T>* A, Index size, T* log_dets) {
     constexpr T rounding = 4 * std::numeric_limits<T>::epsilon();
     for (Index i = 0; i < size; ++i) {
         Vector<T>* row = A + triangle(i);
@@ -63,6 +64,16 @@ void invert_lanes(Vector<T>* A, Index size) {
             const T floor = row[i][lane] * rounding * T(size);
             row[i][lane] = pivot[lane] > floor ? 1 / std::sqrt(pivot[lane]) : 0;
         }
+    }
+    for (Index lane = 0; log_dets && lane < lanes<T>; ++lane) {
+        double sum = 0, product = 1;
+        for (Index i = 0; i < size; ++i) {
+            const T root = A[triangle(i) + i][lane];
+            if (root > 0) product *= root;
+            // A logarithm is slow, so one serves as many factors as cannot overflow.
+            if (i % 8 == 7 || i + 1 == size) sum += std::log(product), product = 1;
+        }
+        log_dets[lane] = T(2 * sum);
     }
     for (Index i = 1; i < size; ++i) {
         Vector<T>* row = A + triangle(i);
@@ -82,7 +93,7 @@ void invert_lanes(Vector<T>* A, Index size) {
 
 // Replaces each block A by (s A + shift)⁻¹, with its own s from `scales` (1 if null).
 template <class T>
-void invert_blocks(const Matrix& blocks, Index size, const T* scales, const T* shift, int threads) {
+void invert_blocks(const Matrix& blocks, Index size, const T* scales, const T* shift, T* log_dets, int threads) {
     const int parts = useful_threads(threads, blocks.rows * blocks.width * 4);
     parallel(parts, [&](int part) {
         const Scratch memory(Lanes<T>::room(blocks.width) * vector_bytes);
@@ -94,7 +105,9 @@ void invert_blocks(const Matrix& blocks, Index size, const T* scales, const T* s
             for (Index lane = 0; lane < lanes<T>; ++lane) scale[lane] = scales ? scales[rows.row(lane)] : 1;
             rows.read(blocks, A);
             for (Index k = 0; k < blocks.width; ++k) A[k] = A[k] * scale + shift[k];
-            invert_lanes<T>(A, size);
+            T found[lanes<T>];
+            invert_lanes<T>(A, size, log_dets ? found : nullptr);
+            for (Index lane = 0; log_dets && lane < lanes<T>; ++lane) log_dets[rows.row(lane)] = found[lane];
             rows.write(A, blocks);
         }
     });

@@ -127,8 +127,8 @@ EXPORT int torchlr_grams(const Context* context, const Pattern* pattern, Index t
 }
 
 EXPORT int torchlr_invert_blocks(const Context* context, const Matrix* blocks, Index size, const void* scales,
-                                 const void* shift) {
-    return DISPATCH(invert_blocks, *blocks, size, (const T*)scales, (const T*)shift);
+                                 const void* shift, void* log_dets) {
+    return DISPATCH(invert_blocks, *blocks, size, (const T*)scales, (const T*)shift, (T*)log_dets);
 }
 
 EXPORT int torchlr_apply_blocks(const Context* context, const Matrix* blocks, const Matrix* vectors, const Matrix* out) {

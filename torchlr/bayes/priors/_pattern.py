@@ -1,21 +1,21 @@
 """Priors that learn from where the entries lie: people rate the films that they chose to see."""
 
+import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
-from ..linalg import floored, gram, positive_eigh, positive_inverse
-from ..sparse import Entries, Lines, scaled_svd
-from ._posterior import Prior, pattern_coordinates, pattern_features
-
-_PATTERN_FEATURES = 16
+from ...linalg import floored, gram, positive_eigh, positive_inverse, sym, to_double
+from ...sparse import Entries, Lines, scaled_svd
+from .._constants import LINES_PER_FEATURE, PATTERN_FEATURES
+from .._posterior import Posterior, Prior, pattern_coordinates, pattern_features
 
 
 def signatures(entries: Entries, generator: torch.Generator) -> tuple[list[Tensor], bool]:
     """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
     made of blocks or bands that are loosely linked, which bring its second singular value near 1."""
-    like, count = entries.values, min(_PATTERN_FEATURES, min(entries.shape) // 25)
+    like, count = entries.values, min(PATTERN_FEATURES, min(entries.shape) // LINES_PER_FEATURE)
     if min(entries.shape) < 2:
         return [like.new_zeros(side, 0) for side in entries.shape], False
     left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.by_columns))
@@ -44,21 +44,42 @@ class PriorFit:
         self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
         self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
         self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members
-        self.ridges = torch.full_like(centre, 0.1 if self.members >= 50 else 1e6)
 
     def means(self, prior: Prior) -> Tensor:
         """Each member's prior mean."""
         return torch.addmm(prior.mean, self.coordinates, prior.slopes)
 
-    def fit(self, means: Tensor, covariance_sum: Tensor, noise: Tensor) -> Prior:
-        """The prior that best explains these posterior means and the sum of their covariances."""
-        size, kept = means.shape[1], 1 / (1 + self.ridges)
-        average = (self.seen.mT @ means).squeeze(0) / self.members
-        slopes = kept.unsqueeze(1) * (self.coordinates.mT @ (means - average).mul_(self.seen))
+    def fit(self, prior: Prior, means: Tensor, covariance_sum: Tensor) -> tuple[Prior, Tensor]:
+        """The prior that best explains these posterior means and the sum of their covariances; and its part of the
+        bound, which lacks only the posteriors' ½ Σ log det.
+
+        Each row of slopes has the prior's covariance over a ridge. Its best ridge keeps the James–Stein share of it.
+        """
+        size, average = means.shape[1], (self.seen.mT @ means).squeeze(0) / self.members
+        plain = self.coordinates.mT @ (means - average).mul_(self.seen)
+        strengths = (plain @ positive_inverse(to_double(prior.covariance)).to(means) * plain).sum(1).clamp_min(size)
+        kept = (1 - size / strengths).unsqueeze(1)
+        slopes = kept * plain
         mean = average - self.centre @ slopes
         unexplained = torch.addmm(mean, self.coordinates, slopes).sub_(means).mul_(self.seen)
-        scatter = gram(unexplained) + gram(slopes * self.ridges.sqrt().unsqueeze(1))
-        covariance = (scatter + covariance_sum) / self.members
-        strength = ((slopes @ positive_inverse(covariance).to(means)) * slopes).sum(1)
-        self.ridges = size / (strength + size * kept)
-        return Prior(mean, covariance.to(means), noise, slopes, self.whitening, self.limits)
+        covariance = (
+            gram(unexplained) + gram(slopes, plain * (size / strengths).unsqueeze(1)) + covariance_sum
+        ) / self.members
+        covariance = sym(covariance)
+        bound = -(self.members * torch.linalg.slogdet(covariance)[1] + size * (strengths / size).log().sum()) / 2
+        refitted = {"mean": mean, "covariance": covariance.to(means), "slopes": slopes}
+        return dataclasses.replace(prior, **refitted, whitening=self.whitening, limits=self.limits), bound
+
+    def with_strangers(self, posterior: Posterior) -> Posterior:
+        """The posterior, with what to expect of a member whose pattern is unknown or empty.
+
+        The regression says nothing there. Such a member is taken to be like that of a random entry.
+        """
+        prior, shares = posterior.prior, (self.counts / self.counts.sum()).unsqueeze(1)
+        expected = self.means(prior)
+        between = gram((expected - (shares * expected).sum(0)) * shares.sqrt()).to(expected)
+        prior = dataclasses.replace(prior, average=(shares * posterior.means).sum(0), spread=prior.covariance + between)
+        posterior = dataclasses.replace(posterior, prior=prior)
+        if self.members == len(shares):
+            return posterior
+        return posterior.take(torch.arange(len(shares), device=shares.device).masked_fill(self.counts == 0, -1))

@@ -1,0 +1,44 @@
+"""The belief that a least-squares estimate amounts to, so that it too has deviations and can fold in."""
+
+import torch
+
+from ..data import Units
+from ..linalg import floored, gram
+from ..objectives import Estimate, degrees_of_freedom
+from ..sparse import Entries
+from ._belief import Belief
+from ._posterior import Posterior, Prior
+
+# As a share of a line's mean square. Systems of that condition keep four digits in float64.
+_LEAST_NOISE = 1e-12
+
+
+def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
+    """The noise is what the residual shows. The prior is the one that `ridge` expresses or, without one, the
+    spread of the fitted rows, which also stands in for rows that have no entries."""
+    like, rank, (n, m) = estimate.G, estimate.rank, entries.shape
+    variance = entries.sum_of_squares / entries.total_weight if estimate.biases is None else entries.variance
+    scale = variance**0.5 or 1.0
+    biases = None if estimate.biases is None else estimate.biases / scale
+    sides = Estimate(estimate.G / scale**0.5, estimate.H / scale**0.5, biases).sides()
+    spare = max(entries.count - degrees_of_freedom((n, m), rank), entries.count / 10)
+    noise = entries.loss(*estimate.pair()) / spare / scale**2
+    # An exact fit has no noise, but a row with few entries then has a singular system. Its prior must still count.
+    sizes = entries.column_squares() / entries.column_sums(entries.weights) / scale**2
+    levels = like.new_ones(n), (_LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like)
+
+    def posterior(axis: int) -> Posterior:
+        means, seen = sides[axis], (entries.line_totals(axis, entries.weights) > 0).unsqueeze(1)
+        if ridge:
+            mean = means.new_zeros(means.shape[1])
+            covariance = torch.full_like(mean, max(noise, _LEAST_NOISE) * scale / ridge).diag()
+        else:
+            mean = (means * seen).sum(0) / seen.sum()
+            covariance = (gram((means - mean) * seen) / seen.sum()).to(like)
+            squares = floored(covariance.diagonal() + mean.square())
+            covariance += (_LEAST_NOISE * squares + 10 * torch.finfo(like.dtype).eps * covariance.diagonal()).diag()
+        prior = Prior.plain(mean, covariance, float(levels[axis].mean()))
+        return Posterior(torch.where(seen, means, mean), None, levels[axis], means[:, :0], prior)
+
+    units = Units.uniform(like, m, estimate.offset, scale)
+    return Belief(posterior(0), posterior(1), units, estimate.biases is not None, False)

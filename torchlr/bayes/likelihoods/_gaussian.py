@@ -1,0 +1,107 @@
+"""Gaussian noise, and the interface of every likelihood. Everything but `Prediction` is in standardized units."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...sparse import Entries
+
+
+class Moments(NamedTuple):
+    """At each entry: the posterior `mean` and `variance` of the fit, the `precision` of the noise at unit weight, and
+    the posterior mean of that precision's logarithm."""
+
+    mean: Tensor
+    variance: Tensor
+    precision: Tensor
+    log_precision: Tensor
+
+
+class Working(NamedTuple):
+    """The Gaussian problem that stands for the data in a sweep. `counts` says how much of each entry is in it (all, if
+    None), and `constant` is what the bound holds beside that problem's own terms."""
+
+    entries: Entries
+    counts: Tensor | None
+    constant: float
+
+
+class Prediction(NamedTuple):
+    """The fit's `mean` and `variance` at some cells, and the variance of the `noise` there, in the user's units."""
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+
+    @property
+    def deviation(self) -> Tensor:
+        return (self.variance + self.noise).sqrt()
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A cell of weight w has the noise variance of a typical one times `shared` + (1 − `shared`) `unit` / w.
+
+    The shared part is the cell's misfit to any low-rank matrix, which measuring it again does not average away.
+    `scatter` is the variance by which one more measurement would differ from its cell's mean. `outlying` is the share
+    of entries that have nothing to do with the fit.
+    """
+
+    unit: float = 1.0
+    shared: float = 0.0
+    scatter: float = 0.0
+    outlying: float = 0.0
+
+    name: ClassVar[str] = "gaussian"
+    has_noise: ClassVar[bool] = True
+    # Whether the working problem changes with the fit, and whether a prediction is the product of the factors.
+    is_iterative: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
+
+    def latent(self, entries: Entries) -> Entries:
+        """The values on the scale where the factors multiply, checked."""
+        return entries
+
+    def precisions(self, weights: Tensor | None) -> Tensor | None:
+        return None if weights is None else (self.shared + (1 - self.shared) * self.unit / weights).reciprocal()
+
+    def working(self, entries: Entries, moments: Moments | None) -> Working:
+        """The problem for the next sweep. Without `moments` there has been none yet."""
+        precisions = self.precisions(entries.weights)
+        constant = -entries.count * math.log(2 * math.pi) / 2
+        if precisions is None:
+            return Working(entries, None, constant)
+        return Working(entries.with_weights(precisions), None, constant + entries.sum(precisions.log()) / 2)
+
+    def refitted(self, entries: Entries, moments: Moments, counts: Tensor | None) -> "Gaussian":
+        """The likelihood whose own parameters raise the bound."""
+        if entries.weights is None:
+            return self
+        weights, counts = entries.weights, torch.ones_like(entries.values) if counts is None else counts
+        errors = counts * moments.precision * ((entries.values - moments.mean).square() + moments.variance)
+
+        def bound(candidate: Gaussian) -> float:
+            precisions = candidate.precisions(weights)
+            assert precisions is not None
+            return entries.sum(counts * precisions.log() - precisions * errors)
+
+        # A step to either side, on a scale that reaches from very near 0 to very near 1.
+        odds = max(self.shared, 1e-6) / max(1 - self.shared, 1e-6)
+        shares = self.shared, *(odds * factor / (1 + odds * factor) for factor in (0.1, 0.5, 2.0, 10.0))
+        return max((dataclasses.replace(self, shared=share) for share in shares), key=bound)
+
+    def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of a new measurement."""
+        return prediction.mean, prediction.deviation
+
+    def quantile(self, prediction: Prediction, level: float) -> Tensor:
+        return prediction.mean + NormalDist().inv_cdf(level) * prediction.deviation
+
+    def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
+        """The measurement of a value `fit`, given a standard `normal` draw."""
+        return fit + noise.sqrt() * normal

@@ -1,0 +1,30 @@
+"""Positive values whose logarithms have low rank and Gaussian noise, as prices and concentrations often do."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...sparse import Entries
+from ._gaussian import Gaussian, Prediction
+
+
+@dataclass(frozen=True)
+class LogNormal(Gaussian):
+    name = "lognormal"
+    is_linear = False
+
+    def latent(self, entries: Entries) -> Entries:
+        if odd := int(entries.sum(entries.values <= 0)):
+            raise ValueError(f"likelihood='lognormal' needs positive values, but {odd} of {entries.count} are not")
+        return entries.with_values(entries.values.log())
+
+    def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        variance = prediction.variance + prediction.noise
+        mean = (prediction.mean + variance / 2).exp()
+        return mean, mean * variance.expm1().sqrt()
+
+    def quantile(self, prediction: Prediction, level: float) -> Tensor:
+        return super().quantile(prediction, level).exp()
+
+    def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
+        return super().measured(fit, noise, normal).exp()

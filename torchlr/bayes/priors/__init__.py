@@ -1,0 +1,7 @@
+"""Priors give each row a mean and a precision, or a noise level, and refit themselves to raise the bound.
+
+Start with `_pattern.py`.
+"""
+
+from ._noise import Noise
+from ._pattern import PriorFit, signatures

@@ -1,0 +1,116 @@
+"""What a fit has to say of itself: the self-check, the entries that it distrusts, its summary and its warnings."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...bayes import HEAVY_TAILS, Assessment, Belief, signatures, tail_weight
+from ...data import Units
+from ...linalg import gram
+from ...objectives import Estimate
+from ...optim import Result, Status
+from ...sparse import Entries
+
+
+class Outliers(NamedTuple):
+    """Ids as `recommend` gives them, the `values` that were observed there, and those that were `expected`."""
+
+    rows: Any
+    cols: Any
+    values: Tensor
+    expected: Tensor
+
+
+@dataclass(frozen=True)
+class Report:
+    """`errors` is None if the fit did not check itself. `distrusted` holds outliers' rows, columns and values."""
+
+    errors: Assessment | None = None
+    distrusted: tuple[Tensor, Tensor, Tensor] | None = None
+    advice: str = ""
+
+
+def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The standardized entries that count for less than half, in the user's units."""
+    if counts is None:
+        return None
+    far = data.select(counts < 0.5)
+    rows, cols = far.pattern.rows().long(), far.pattern.columns.long()
+    lines = cols if units.axis else rows
+    return rows, cols, units.centre[lines] + units.scale[lines] * far.values
+
+
+def advise(entries: Entries, standardized: Entries) -> str:
+    """Name a likelihood that "auto" never chooses, if the values call for it."""
+    values = entries.values
+    if entries.sum(values <= 0):
+        is_binary = entries.variance and not entries.sum((values != 0) & (values != 1))
+        return "All values are 0 or 1, which likelihood='binary' would fit better." if is_binary else ""
+    # The exponential distribution has a skewness of 2.
+    if (
+        standardized.sum((standardized.values - standardized.mean).pow_(3))
+        > 2 * standardized.count * standardized.variance**1.5
+        > 0
+    ):
+        return "The values are positive and very skewed, which likelihood='lognormal' may fit better."
+    return ""
+
+
+def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Generator) -> bool:
+    """Whether a stalled least-squares fit is wrong between its entries.
+
+    It is if it is far larger there, or if its residual gathers at the seams between loosely linked blocks.
+    """
+    G, H = estimate.pair()
+    if float((gram(G) * gram(H)).sum()) / (len(G) * len(H)) > 4 * entries.sum_of_squares / entries.total_weight:
+        return True
+    return tail_weight(entries, estimate) > 2 * HEAVY_TAILS and signatures(entries, generator)[1]
+
+
+def warn_of_failure(report: Report, entries: Entries, status: Status) -> None:
+    """Say so, with the likely cause, if the model has learned nothing that means would not tell."""
+    if entries.count > 1 and not entries.variance:
+        cause = (
+            "the model cannot tell one cell from another. If the entries are clicks, add zeros for some that are not"
+        )
+        warnings.warn(f"all values are equal, so {cause}", stacklevel=3)
+    elif status is Status.LOCAL_MINIMUM:
+        warnings.warn(status.advice, stacklevel=3)
+    elif report.errors is not None and not report.errors.beats_baseline:
+        per_line = entries.count / max(int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
+        cause = "the data has no low-rank structure above its noise"
+        if per_line < 4:
+            cause = f"{per_line:.1f} entries a line are too few"
+        elif status is Status.NOISE_LEVEL:
+            cause = "it overfits without regularization"
+        errors = f"{report.errors.error:.3g} against {report.errors.baseline:.3g} in standardized units"
+        warnings.warn(
+            f"the fit predicts no better than row and column means ({errors}): probably {cause}", stacklevel=3
+        )
+
+
+def summarize(belief: Belief, report: Report, seen: Entries, result: Result) -> str:
+    (n, m), units, likelihood = seen.shape, belief.units, belief.likelihood
+    # Lines with scales of their own have no unit in common.
+    common = bool((units.scale == units.scale[0]).all())
+    scale, unit = (float(units.scale[0]), "") if common else (1.0, f" of a {('row', 'column')[units.axis]}'s scale")
+    unit += " (of logarithms)" if likelihood.name == "lognormal" else ""
+    lines = {"data": f"{n} x {m}, with {len(seen.values)} entries", "plan": ", ".join(result.phases) or "not recorded"}
+    lines["status"] = f"{result.status.value} after {result.iterations} iterations. {result.status.advice}"
+    lines["rank"] = f"{belief.rank}{', and biases' * belief.biased}"
+    lines["likelihood"] = likelihood.name if belief.learned else "gaussian, by least squares"
+    if report.distrusted is not None:
+        lines["likelihood"] += f"; {len(report.distrusted[0])} entries are outliers"
+    if likelihood.has_noise:
+        lines["noise"] = (
+            f"{scale * float(belief.noise(belief.rows.prior.noise, belief.cols.prior.noise)) ** 0.5:.3g}{unit}"
+        )
+    if report.errors is not None:
+        error, baseline, _ = (scale * value for value in report.errors)
+        lines["error"] = f"{error:.3g}{unit} on entries left out; row and column means give {baseline:.3g}"
+    if report.advice:
+        lines["advice"] = report.advice
+    return "\n".join(f"{name:12}{text}" for name, text in lines.items())
