@@ -13,7 +13,7 @@ from ._entries import ColumnView, Entries, Lines
 from ._pattern import Pattern
 from ._svd import scaled_svd
 from ._systems import RowSystems, block_products
-from ._tensor_samples import TensorSamples, sort_keys, sum_of_squares
+from ._tensor_samples import Fibres, TensorSamples, distinct, sort_keys, sum_of_squares
 from ._torch import pair_products
 
 __all__ = ["Observations", "backend", "use_backend"]

@@ -5,6 +5,7 @@ with one factor per level, so entries of one slice or fibre share all work above
 next this is a sampled matrix product, which the matrix kernels do.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -61,15 +62,17 @@ class _Level:
             return (state @ U[self.used].mT).flatten(1).index_select(1, self.places)
         return torch.stack([self.sparse.sample(G, U) for G in state])
 
-    def adjoint(self, state: Tensor, U: Tensor, weights: Tensor, in_U: Tensor) -> Tensor:
-        """The gradient of ⟨weights, forward(state, U)⟩ in the state. That in U is added to `in_U`."""
+    def adjoint(self, U: Tensor, weights: Tensor, state: Tensor | None = None, in_U: Tensor | None = None) -> Tensor:
+        """The gradient of ⟨weights, forward(state, U)⟩ in the state. That in U is added to `in_U`, if it is given."""
         if self.sparse is None:
             grid = weights.new_zeros(len(weights), self.cells).index_add_(1, self.places, weights)
             grid = grid.view(-1, len(self.used))
-            in_U.index_add_(0, self.used, grid.mT @ state.flatten(0, 1))
-            return (grid @ U[self.used]).view_as(state)
-        for G, row in zip(state, weights, strict=True):
-            in_U += self.sparse.multiply_transposed(row, G)
+            if state is not None and in_U is not None:
+                in_U.index_add_(0, self.used, grid.mT @ state.flatten(0, 1))
+            return (grid @ U[self.used]).view(len(weights), -1, U.shape[1])
+        if state is not None and in_U is not None:
+            for G, row in zip(state, weights, strict=True):
+                in_U += self.sparse.multiply_transposed(row, G)
         return torch.stack([self.sparse.multiply(row, U) for row in weights])
 
 
@@ -95,20 +98,25 @@ class _Tree:
         return max(level.children * math.prod(ranks[mode + 1 :]) for mode, level in enumerate(self.levels))
 
     def forward(self, core: Tensor, frames: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """The entries, and the state that entered each level."""
+        """The entries, and the state that entered each level. A last mode with no frame gives the entries' rows."""
         flat, states = _reversed(core).reshape(-1, 1), []
         for level, U in zip(self.levels, frames, strict=True):
             states.append(_regrouped(flat, U.shape[1]))
             flat = level.forward(states[-1], U)
-        return flat[0], states
+        return flat.squeeze(0) if core.ndim == len(frames) else flat, states
 
     def add_adjoint(
         self, states: list[Tensor], frames: Sequence[Tensor], weights: Tensor, totals: Sequence[Tensor]
     ) -> None:
         flat = weights.unsqueeze(0)
         for level, U, in_U in zip(self.levels[::-1], frames[::-1], totals[:0:-1], strict=True):
-            flat = level.adjoint(states.pop(), U, flat.contiguous(), in_U).mT.flatten(0, 1)
+            flat = level.adjoint(U, flat.contiguous(), states.pop(), in_U).mT.flatten(0, 1)
         totals[0].add_(_reversed(flat.reshape(totals[0].shape[::-1])))
+
+    def core_adjoint(self, frames: Sequence[Tensor], flat: Tensor, ranks: Sequence[int]) -> Tensor:
+        for level, U in zip(self.levels[::-1], frames[::-1], strict=True):
+            flat = level.adjoint(U, flat.contiguous()).mT.flatten(0, 1)
+        return _reversed(flat.reshape(ranks[::-1]))
 
     def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
         flat, moving = (_reversed(C).reshape(-1, 1) for C in (factors[0], velocities[0]))
@@ -182,3 +190,45 @@ class TensorSamples:
                 used[tree.span] = sampled - self.values[tree.span]
             tree.add_adjoint(states, factors[1:], used[tree.span], totals)
         return used, totals
+
+
+def distinct(indices: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The distinct columns of `indices`, sorted, and each column's number among them."""
+    keys = sort_keys(indices, sizes)
+    if math.prod(sizes) <= 4 * len(keys):  # Counting is then much faster than sorting.
+        numbers = (torch.bincount(keys) > 0).cumsum(0).sub_(1)[keys]
+    else:
+        numbers = keys.unique(return_inverse=True)[1]
+    examples = keys.new_empty(int(numbers.max()) + 1)
+    examples[numbers] = torch.arange(len(keys), device=keys.device)
+    return indices[:, examples], numbers
+
+
+class Fibres:
+    """The fibres along `mode` that hold some of the `indices`. `numbers` tells each entry's fibre.
+
+    An entry is the product of its row of that mode's factor with its fibre's row of the `design`.
+    """
+
+    def __init__(self, indices: Tensor, sizes: Sequence[int], mode: int, like: Tensor) -> None:
+        self.mode, self.others = mode, [other for other in range(len(sizes)) if other != mode]
+        across = tuple(sizes[other] for other in self.others)
+        self.indices, self.numbers = distinct(indices[self.others], across)
+        self._places = TensorSamples(self.indices, like.new_zeros(self.indices.shape[1]), across)
+
+    def design(self, core: Tensor, frames: Sequence[Tensor]) -> Tensor:
+        """The core contracted with each fibre's rows of the other `frames`: (fibres, rank)."""
+        core, used = core.movedim(self.mode, -1), [frames[other] for other in self.others]
+        return torch.cat([tree.forward(core, used)[0].mT for tree in self._places._blocks(core.shape)]).contiguous()
+
+    def design_adjoint(self, weights: Tensor, frames: Sequence[Tensor]) -> Tensor:
+        """The gradient of ⟨weights, design(core, frames)⟩ in the core."""
+        used = [frames[other] for other in self.others]
+        ranks = [*(U.shape[1] for U in used), weights.shape[1]]
+        parts = (tree.core_adjoint(used, weights[tree.span].mT, ranks) for tree in self._places._blocks(ranks))
+        return functools.reduce(torch.add, parts).movedim(-1, self.mode)
+
+    def products(self, numbers: Sequence[Tensor]) -> Tensor:
+        """For one number on each slice of each mode, their product over the slices that cross in each fibre."""
+        crossing = (numbers[other][index] for other, index in zip(self.others, self.indices, strict=True))
+        return functools.reduce(torch.mul, crossing)

@@ -1,6 +1,5 @@
 """`complete_tensor`: fill in a tensor of low multilinear rank. Kressner, Steinlechner and Vandereycken 2014."""
 
-import math
 import numbers
 import os
 import warnings
@@ -12,15 +11,19 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
+from ...bayes import TuckerSweeps, bridged
 from ...data import Units, as_triple, check_dtype, check_finite, held_out, slice_scales
 from ...geometry import Tucker
 from ...linalg import autocast_off, to_double
-from ...optim import METHODS, Callbacks, Result, Run
+from ...optim import METHODS, Callbacks, Run
 from ...sparse import TensorSamples
 from .._fitting import check_regularization, tolerance
+from ._gaps import Split
+from ._judging import warn_if_doubtful
 from ._model import TensorModel
 from ._plan import Point, TensorPlan
 from ._ranks import Growth, feasible, padded
+from ._uncertainty import Uncertainty, inflation
 
 _HELD_OUT = 0.1
 # With fewer iterations than this in all, growing the ranks would use them up.
@@ -92,22 +95,30 @@ def complete_tensor(
     everything = TensorSamples.sorted(indices, _divided(scales, indices, values), sizes)
     del indices
     validation = _HELD_OUT if validation is None and ranks is None else validation
-    training, held = _split(everything, validation, scales, generator)
-    growth = Growth(training, generator)
+    split = _split(everything, validation, scales, generator, rejoins=ranks is None)
+    if weight is None:
+        split = split.with_blocks_held_out(_HELD_OUT, generator)
+    growth = Growth(split.training, generator)
     with Run(max_iter, callbacks, log_dir, progress) as run, autocast_off(values.device):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
             rank_strategy = "grow" if grows else "fixed"
-        plan = TensorPlan(training, held, weight, tol, method, run, growth, rank_strategy == "grow")
+        plan = TensorPlan(split, weight, tol, method, run, growth, rank_strategy == "grow")
         start = _start(growth, init, scales, None if ranks is None else target, metric, rank_strategy == "grow")
         point = run.conclude(
-            lambda: plan.choose_ranks(start, everything) if ranks is None else plan.fit_ranks(start, target), Point.at
+            lambda: plan.choose_ranks(start) if ranks is None else plan.fit_ranks(start, target), Point.at
         )
         target = point.space if ranks is None else target
-        core, *factors = target.factors(_finished(point, target, plan.samples, scales, growth).to(dtype))
+        core, *factors = target.factors(_finished(point, target, plan.seen, scales, growth).to(dtype))
         result = run.result(point.status, point.loss)
-    _warn_if_too_scarce(everything, result)
-    return TensorModel(core, tuple(factors), result)
+    with autocast_off(values.device):
+        sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)
+        judged = plan.judged or point
+        uncertainty = Uncertainty.of(sweep, scales, split.blocks, inflation(judged.sweep, split.whole))
+        if result.converged:
+            freedom = point.space.dim if weight == 0 else sweep.freedom
+            warn_if_doubtful(split, judged.space.factors(judged.x), freedom, weight is None)
+    return TensorModel(core, tuple(factors), result)._with(uncertainty.arrays(dtype))
 
 
 def _in_range(values: Tensor) -> Tensor:
@@ -129,20 +140,21 @@ def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> li
 
 
 def _split(
-    samples: TensorSamples, validation: Any, scales: Units | None, generator: torch.Generator
-) -> tuple[TensorSamples, TensorSamples | None]:
-    """The entries to train on, and those to validate on."""
+    samples: TensorSamples, validation: Any, scales: Units | None, generator: torch.Generator, rejoins: bool
+) -> Split:
+    """The entries to train on, and those to validate on. A held-out fraction `rejoins` the others at the end, or not."""
     if validation is None:
-        return samples, None
+        return Split(samples, None, samples)
     like = samples.values
     if not isinstance(validation, numbers.Real):
         indices, values, sizes = as_triple(validation, "validation", samples.sizes)
         indices = indices.to(like.device)
-        return samples, TensorSamples.sorted(indices, _divided(scales, indices, values.to(like)), sizes)
+        return Split(samples, TensorSamples.sorted(indices, _divided(scales, indices, values.to(like)), sizes), samples)
     held = held_out(len(samples), validation, generator, like.device)
     if held.all():
         raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
-    return samples.select(~held), samples.select(held)
+    training = samples.select(~held)
+    return Split(training, samples.select(held), samples if rejoins else training)
 
 
 def _start(
@@ -159,24 +171,11 @@ def _start(
     return Point(space, growth.random(space) if init == "random" else growth.spectral(space))
 
 
-def _finished(point: Point, target: Tucker, samples: TensorSamples, scales: Units | None, growth: Growth) -> Tensor:
-    """The point as a higher-order SVD at the ranks asked for. A slice with no entry is the mean of the others."""
+def _finished(point: Point, target: Tucker, seen: list[Tensor], scales: Units | None, growth: Growth) -> Tensor:
+    """The point as a higher-order SVD at the ranks asked for. A slice with no entry follows the others."""
     added = zip(target.sizes, target.ranks, point.space.ranks, strict=True)
     factors = padded(point.space.factors(point.x), [growth.normal(n, rank - has) for n, rank, has in added])
     core, *frames = _rescaled(scales, factors, 1)
-    for U, index in zip(frames, samples.indices, strict=True):
-        seen = torch.bincount(index, minlength=len(U)) > 0
-        U[~seen] = U[seen].mean(0)
-    return target.from_factors(core, *frames)
-
-
-def _warn_if_too_scarce(samples: TensorSamples, result: Result) -> None:
-    """Only the number of entries tells a failure to find the structure from heavy noise (Montanari and Sun 2018)."""
-    needed = 5 * math.sqrt(math.prod(samples.sizes))
-    scarce = len(samples) < needed and samples.fraction < 0.05
-    if result.converged and scarce and (residual := result.history[-1].metrics["residual"]) > 0.3:
-        warnings.warn(
-            f"the fit has a relative residual of {residual:.2f} and may be wrong: a tensor of this shape with a "
-            f"mean near zero needs some {needed:.2g} entries or more, and there are {len(samples)}",
-            stacklevel=4,
-        )
+    correlations = [0.0] * len(seen) if point.sweep is None else point.sweep.correlations
+    filled = (bridged(U[rows], rows, rho)[0] for U, rows, rho in zip(frames, seen, correlations, strict=True))
+    return target.from_factors(core, *filled)

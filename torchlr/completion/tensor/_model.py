@@ -1,7 +1,7 @@
 """`TensorModel`: a completed tensor in Tucker form."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from ...linalg import autocast_off, multilinear
 from ...optim import Result
 from ...sparse import TensorSamples, sort_keys
 from .._base import Model, describe_result, restore_result
+from ._uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,12 @@ class TensorModel(Model):
     core: Tensor
     factors: tuple[Tensor, ...]
     result: Result
+    # Plain arrays, so that pickles name no private class. Models from before it was kept have none.
+    _posterior: dict[str, Tensor] | None = field(default=None, init=False)
+
+    def _with(self, posterior: dict[str, Tensor]) -> "TensorModel":
+        object.__setattr__(self, "_posterior", posterior or None)
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,16 +46,28 @@ class TensorModel(Model):
         return f"TensorModel(shape={self.shape}, ranks={self.ranks}, status={self.result.status.value})"
 
     @torch.no_grad()
-    def predict(self, indices: Any, *more: Any) -> Tensor:
-        """The entries at `indices`: an array with one entry in each row, or one array for each mode."""
+    def predict(self, indices: Any, *more: Any, return_std: bool = False) -> Any:
+        """The entries at `indices`: an array with one entry in each row, or one array for each mode.
+
+        With `return_std`, also the standard deviation of a new measurement there, noise included.
+        """
+        if return_std and self._posterior is None:
+            raise ValueError(
+                "return_std needs a posterior, and this model has none: it was built by hand or saved by an earlier "
+                "version. Fit it again with complete_tensor(data, model.ranks, init=model)"
+            )
         if more and len(more) + 1 != len(self.shape):
             raise ValueError(f"a tensor with {len(self.shape)} modes needs as many index arrays, got {len(more) + 1}")
         positions = as_indices((indices, *more) if more else indices, self.shape).to(self.core.device)
         flat = positions.reshape(len(positions), -1)
         order, entries = sort_keys(flat, self.shape).argsort(), self.core.new_empty(flat.shape[1])
+        deviations, ordered = torch.empty_like(entries), flat[:, order]
         with autocast_off(self.core.device):
-            entries[order] = TensorSamples(flat[:, order], entries, self.shape).sample([self.core, *self.factors])
-        return entries.view(positions.shape[1:])
+            entries[order] = TensorSamples(ordered, entries, self.shape).sample([self.core, *self.factors])
+            if return_std and self._posterior and len(order):
+                deviations[order] = Uncertainty.from_arrays(self._posterior).deviations(ordered).to(entries.dtype)
+        shape = positions.shape[1:]
+        return (entries.view(shape), deviations.view(shape)) if return_std else entries.view(shape)
 
     def dense(self) -> Tensor:
         """The whole tensor. It is refused if it cannot fit in memory."""
@@ -57,9 +76,12 @@ class TensorModel(Model):
 
     def _stored(self) -> Stored:
         arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}
+        arrays |= {f"posterior.{name}": array for name, array in (self._posterior or {}).items()}
         return Stored("tucker", arrays, {"result": describe_result(self.result)})
 
     @classmethod
     def _restored(cls, stored: Stored) -> "TensorModel":
         core = stored.arrays["core"]
-        return cls(core, tuple(stored.arrays[f"factor_{mode}"] for mode in range(core.ndim)), restore_result(stored))
+        factors = tuple(stored.arrays[f"factor_{mode}"] for mode in range(core.ndim))
+        posterior = {name.removeprefix("posterior."): array for name, array in stored.arrays.items() if "." in name}
+        return cls(core, factors, restore_result(stored))._with(posterior)

@@ -1,7 +1,9 @@
-"""The plan of a tensor completion: rough descents while the ranks grow, then a fine one."""
+"""The plan of a tensor completion: rough descents while the ranks grow, then sweeps or a fine descent."""
 
+import dataclasses
 import functools
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,11 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...bayes import TuckerSweep, TuckerSweeps
 from ...geometry import Tucker
 from ...objectives import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
-from ...optim import Best, Iterate, Method, Patience, Run, Stage, Stall, Status, Steps, StopRule, When, search_ranks
+from ...optim import Best, Iterate, Method, Patience, Run, Stage, Stall, State, Status, Steps, StopRule, When, search_ranks
 from ...sparse import TensorSamples, sum_of_squares
 from .._fitting import ending, stalled_status
+from ._gaps import Split, seen_slices
+from ._judging import leave_one_out
 from ._ranks import Growth, feasible, pruned, without_unseen
 
 # A stage has stalled when its window of iterations lowers the loss by less than its fraction. A regularization that
@@ -22,22 +27,32 @@ _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
 _REFIT_ITERATIONS = 5
 _GROWTH = 1.5
+# Sweeps have settled when one moves the tensor by this fraction of the noise. They reach their best in few steps.
+_SETTLED, _SWEEP_PATIENCE = 0.05, 2
+# Below this relative residual the priors no longer matter, and a descent goes on to the tolerance.
+_NEARLY_EXACT = 1e-5
 # Components that the samples hardly see are dropped so often at most, since growth could bring them back for ever.
 _PRUNINGS, _PRUNING_PERIOD = 8, 10
 
 
 class Point(NamedTuple):
-    """A point, with the `status` and `loss` of the descent to it. A start has no loss yet."""
+    """A point, with the `status` and `loss` of the stage that led to it, and its `sweep` if it is a posterior's mean.
+
+    A start has no loss yet.
+    """
 
     space: Tucker
     x: Tensor
     status: Status = Status.STOPPED
     loss: float = math.nan
+    sweep: TuckerSweep | None = None
 
     @classmethod
-    def at(cls, iterate: Iterate, status: Status = Status.STOPPED) -> "Point":
-        assert isinstance(iterate.geometry, Tucker)
-        return cls(iterate.geometry, iterate.x, status, iterate.loss)
+    def at(cls, state: State, status: Status = Status.STOPPED) -> "Point":
+        ((space, x),) = state.points()
+        assert isinstance(space, Tucker)
+        swept = state if isinstance(state, TuckerSweep) and not state.provisional else None
+        return cls(space, x, status, state.loss, swept)
 
     def with_factors(self, factors: Sequence[Tensor]) -> "Point":
         space = self.space.with_ranks(factors[0].shape)
@@ -50,12 +65,16 @@ class _Periodic(When):
         return len(stage.losses) % _PRUNING_PERIOD == 0 and super().fires(stage)
 
 
+def _metrics(misfit: float, total: float, space: Tucker) -> dict[str, float]:
+    ranks = {f"rank/mode_{mode}": rank for mode, rank in enumerate(space.ranks)}
+    return {"residual": math.sqrt(misfit / total) if total else 0.0, **ranks}
+
+
 @dataclass
 class TensorPlan:
     """What all phases of one fit share. `weight` is None if the regularization is learned."""
 
-    samples: TensorSamples
-    validation: TensorSamples | None
+    split: Split
     weight: float | None
     tol: float
     method: Method
@@ -64,12 +83,25 @@ class TensorPlan:
     grows: bool
 
     def __post_init__(self) -> None:
+        self.samples, self.validation, self.held_blocks = self.split.training, self.split.scattered, self.split.whole
+        self.seen = seen_slices(self.split.final)
+        self.judged: Point | None = None  # The last fit that had not seen what was held out.
         self._prunings = _PRUNINGS if self.grows and not self.weight else 0
 
     def fit_ranks(self, start: Point, target: Tucker) -> Point:
         """Raise the ranks in steps to the `target`'s. It ends below them if the fit is already exact, or halts."""
         if start.space == target and self.weight is not None:
             return self._descend("descent", start)
+        if self.held_blocks is not None:
+            # Exact data may need every block, and has no use for a hold-out.
+            whole = dataclasses.replace(self, split=self.split.with_blocks_rejoined())
+            if self._is_exact(point := whole._raised(start, target)) or not self.run.may_continue():
+                self.samples = whole.samples
+                return self._polished(point)
+        point = self._polished(self._raised(start, target))
+        return self._refitted(point, point)
+
+    def _raised(self, start: Point, target: Tucker) -> Point:
         limit = Steps(max(self.run.max_iter // 10, 1))  # No stage may use up the iterations of those after it.
 
         def grow(point: Point) -> Point:
@@ -78,40 +110,82 @@ class TensorPlan:
             )
 
         first = self._descend("growth", start, limit, rough=True)
-        return self._polished(search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p)))
+        return search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p))
 
-    def choose_ranks(self, start: Point, everything: TensorSamples) -> Point:
-        """Grow all modes and prune each, until two rounds in a row do not lower the validation error.
-
-        Then take in `everything`, if the validation entries were held out of it.
-        """
+    def choose_ranks(self, start: Point) -> Point:
+        """Grow all modes and prune each, until two rounds in a row do not lower the validation error."""
         best: Best[tuple[Point, Point]] = Best(gain=0.005)
+        roomier: list[Point] = []
 
         def with_pruned(point: Point) -> tuple[Point, Point]:
+            if not best.waited:
+                roomier[:] = [point]
             return point, self._pruned(point)
 
         def base(pair: tuple[Point, Point]) -> Point:
             # After a round that did not gain, its weak components stay: they may only be short of partners.
             return pair[0] if best.waited else pair[1]
 
-        _, point = search_ranks(
+        unpruned, point = search_ranks(
             self.run,
             with_pruned(self._descend("growth", start, rough=True)),
             lambda pair: with_pruned(self._grown(base(pair), self._next_ranks(base(pair).space))),
             lambda pair: self._is_exact(pair[0]) or not self._next_ranks(base(pair).space),
             lambda pair: self._validation_error(pair[1].space.factors(pair[1].x)),
             best,
-            patience=2,
+            patience=int(os.environ.get("PAT", 2)),
         )
+        if self._needs_sweeps(point):
+            # Sweeps overfit less than a descent, so they gain from the ranks of the round after its best.
+            point = roomier[0] if best.waited else unpruned
         point = self._polished(point)
-        if (pruned := self._pruned(point)) is not point:
-            point = self._polished(pruned)
-        if self.samples is everything or not self.run.may_continue():
+        lean = self._pruned(point)
+        if lean is not point and (point.sweep is None or self.samples is self.split.final):
+            lean = point = self._polished(lean, point.sweep)
+        return self._refitted(point, lean)
+
+    def _refitted(self, point: Point, start: Point) -> Point:
+        """The `point`, or if what was held out is to rejoin the data, a fit to all of it from `start`."""
+        self.judged = point
+        if self.samples is self.split.final or not self.run.may_continue():
             return point
-        self.samples, self.validation, self._prunings = everything, None, 0
+        self.samples, self.validation, self.held_blocks, self._prunings = self.split.final, None, None, 0
         # A fit that had to be stopped early would overfit if it went on for long.
-        brief = point.status is Status.EARLY_STOPPED
-        return self._descend("refit", point, Steps(_REFIT_ITERATIONS if brief else math.inf, Status.EARLY_STOPPED))
+        limit = Steps(_REFIT_ITERATIONS if point.status is Status.EARLY_STOPPED else math.inf, Status.EARLY_STOPPED)
+        if point.sweep is None:
+            return self._descend("refit", start, limit)
+        return self._sweep("refit", start, point.sweep, limit)
+
+    def _sweep(self, phase: str, start: Point, earlier: TuckerSweep | None, *limits: StopRule) -> Point:
+        """Sweep until the tensor settles, or its error on entries that it has not seen stops falling."""
+        samples, blocks, total = self.samples, self.split.blocks, sum_of_squares(self.samples.values)
+        sweeps = TuckerSweeps(samples, self.seen, blocks and blocks.numbers(samples.indices, samples.sizes))
+        held = self.validation if self.held_blocks is None else self.held_blocks
+
+        def observe(current: TuckerSweep) -> None:
+            current.metrics = _metrics(current.misfit, total, start.space)
+            if held is not None:
+                factors = [factor.to(held.values.dtype) for factor in current.factors()]
+                current.metrics["validation_error"] = math.sqrt(held.misfit(factors) / len(held))
+
+        def step(current: TuckerSweep) -> TuckerSweep | Status:
+            following = sweeps.sweep(current)
+            if held is None and blocks is None and not current.provisional:
+                errors = [leave_one_out(state.misfit, state.freedom, len(samples)) for state in (current, following)]
+                if errors[1] > errors[0]:
+                    return Status.NOISE_LEVEL
+            return following
+
+        rules = [
+            When(lambda current: current.metrics["residual"] <= max(self.tol, _NEARLY_EXACT)),
+            When(lambda current: current.movement < _SETTLED, Status.NOISE_LEVEL),
+            Patience(_SWEEP_PATIENCE),
+            *limits,
+        ]
+        self.run.phase = phase
+        stage = self.run.iterate(sweeps.start(start.space, start.x, earlier), step, rules, observe)
+        point = Point.at(stage.kept, stage.status)
+        return self._descend("descent", point) if stage.status is Status.CONVERGED else point
 
     def _descend(self, phase: str, start: Point, *limits: StopRule, rough: bool = False) -> Point:
         """Optimize to the tolerance, a stall, or the least validation error. The ranks may fall on the way."""
@@ -119,8 +193,7 @@ class TensorPlan:
         window, gain = _ROUGH if rough else _FINE if self.weight is None else _EXACT
 
         def observe(current: Iterate) -> None:
-            current.metrics["residual"] = math.sqrt(objective.misfit(current.x) / total) if total else 0.0
-            current.metrics.update({f"rank/mode_{mode}": rank for mode, rank in enumerate(space.ranks)})
+            current.metrics.update(_metrics(objective.misfit(current.x), total, space))
             if self.validation is not None:
                 current.metrics["validation_error"] = self._validation_error(space.factors(current.x))
 
@@ -166,8 +239,16 @@ class TensorPlan:
             "growth", Point(larger, self.growth.grown(point.space, point.x, larger)), *limits, rough=True
         )
 
-    def _polished(self, point: Point) -> Point:
-        return point if point.status is Status.CONVERGED and not self.weight else self._descend("descent", point)
+    def _needs_sweeps(self, point: Point) -> bool:
+        if self.weight is not None or self._is_exact(point) or not self.run.may_continue():
+            return False
+        enough = max(self.tol, _NEARLY_EXACT) ** 2 * sum_of_squares(self.samples.values)
+        return self.samples.misfit(point.space.factors(point.x)) > enough
+
+    def _polished(self, point: Point, earlier: TuckerSweep | None = None) -> Point:
+        if point.status is Status.CONVERGED and not self.weight:
+            return point
+        return self._sweep("sweeps", point, earlier) if self._needs_sweeps(point) else self._descend("descent", point)
 
     def _pruned(self, point: Point) -> Point:
         if self.run.was_asked_to_stop:
