@@ -53,9 +53,11 @@ class RowPrior:
         return (self.strengths(len(means)) * self.mean + self.correlation * (padded[2:] + padded[:-2])) @ self.precision
 
 
-def divergence(means: Tensor, covariances: Tensor) -> float:
+def row_divergence(means: Tensor, covariances: Tensor) -> float:
     """The Kullback-Leibler divergence of independent Gaussian rows from their most likely prior."""
-    volume = torch.linalg.cholesky_ex(unpack(covariances))[0].diagonal(dim1=1, dim2=2).abs().clamp_min(1e-30).log().sum()
+    volume = (
+        torch.linalg.cholesky_ex(unpack(covariances))[0].diagonal(dim1=1, dim2=2).abs().clamp_min(1e-30).log().sum()
+    )
     return RowPrior.fitted(means, covariances).log_determinant / 2 - float(volume)
 
 

@@ -28,7 +28,10 @@ _POSTERIORS = (
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
     "matrix": (_POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)", {"result", "biased", "learned"}),
-    "tucker": (r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)", {"result"}),
+    "tucker": (
+        r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)",
+        {"result"},
+    ),
     "distances": (r"points|ids", {"result", "residual"}),
     "checkpoint": (
         _POSTERIORS + r"|(rows|cols)\.ridges|(current|best)\.(G|H|biases|offset)|generator",

@@ -50,6 +50,11 @@ class Blocks:
                 return cls(known)
         return None
 
+    @property
+    def modes(self) -> list[int]:
+        """The modes whose indices name a block."""
+        return (self.known[:, 0] >= 0).nonzero().flatten().tolist()
+
     def numbers(self, indices: Tensor, sizes: tuple[int, ...]) -> Tensor:
         """Each entry's place among the `known` blocks, or -1."""
         count, crossing = self.known.shape[1], self.known[:, :1] >= 0

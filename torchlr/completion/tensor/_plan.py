@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,18 +13,32 @@ from torch import Tensor
 from ...bayes import TuckerSweep, TuckerSweeps
 from ...geometry import Tucker
 from ...objectives import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
-from ...optim import Best, Iterate, Method, Patience, Run, Stage, Stall, State, Status, Steps, StopRule, When, search_ranks
+from ...optim import (
+    Best,
+    Iterate,
+    Method,
+    Patience,
+    Run,
+    Stage,
+    Stall,
+    State,
+    Status,
+    Steps,
+    StopRule,
+    When,
+    search_ranks,
+)
 from ...sparse import TensorSamples, sum_of_squares
 from .._fitting import ending, stalled_status
 from ._gaps import Split, seen_slices
 from ._judging import leave_one_out
-from ._ranks import Growth, feasible, pruned, without_unseen
+from ._ranks import Growth, feasible, pruned, truncated, without_unseen
 
 # A stage has stalled when its window of iterations lowers the loss by less than its fraction. A regularization that
 # the user chose defines a minimum to be found accurately; a learned one is itself only an estimate.
 _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
-_REFIT_ITERATIONS = 5
+_REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 2
 _GROWTH = 1.5
 # Sweeps have settled when one moves the tensor by this fraction of the noise. They reach their best in few steps.
 _SETTLED, _SWEEP_PATIENCE = 0.05, 2
@@ -70,6 +83,15 @@ def _metrics(misfit: float, total: float, space: Tucker) -> dict[str, float]:
     return {"residual": math.sqrt(misfit / total) if total else 0.0, **ranks}
 
 
+def _neglects_noisy_slices(before: TuckerSweep, after: TuckerSweep, count: int) -> bool:
+    """Whether a sweep lowered the weighted error at the cost of the plain one.
+
+    If the ranks are too low, a slice's residual is not all noise, and giving it less weight only makes it grow.
+    """
+    plain = [leave_one_out(state.misfit, state.freedom, count) for state in (before, after)]
+    return after.noise < before.noise and plain[1] > plain[0]
+
+
 @dataclass
 class TensorPlan:
     """What all phases of one fit share. `weight` is None if the regularization is learned."""
@@ -98,8 +120,7 @@ class TensorPlan:
             if self._is_exact(point := whole._raised(start, target)) or not self.run.may_continue():
                 self.samples = whole.samples
                 return self._polished(point)
-        point = self._polished(self._raised(start, target))
-        return self._refitted(point, point)
+        return self._refitted(self._polished(self._raised(start, target)))
 
     def _raised(self, start: Point, target: Tucker) -> Point:
         limit = Steps(max(self.run.max_iter // 10, 1))  # No stage may use up the iterations of those after it.
@@ -133,48 +154,51 @@ class TensorPlan:
             lambda pair: self._is_exact(pair[0]) or not self._next_ranks(base(pair).space),
             lambda pair: self._validation_error(pair[1].space.factors(pair[1].x)),
             best,
-            patience=int(os.environ.get("PAT", 2)),
+            patience=2,
         )
         if self._needs_sweeps(point):
             # Sweeps overfit less than a descent, so they gain from the ranks of the round after its best.
             point = roomier[0] if best.waited else unpruned
         point = self._polished(point)
         lean = self._pruned(point)
-        if lean is not point and (point.sweep is None or self.samples is self.split.final):
-            lean = point = self._polished(lean, point.sweep)
-        return self._refitted(point, lean)
+        if point.sweep is None:
+            return self._refitted(point if lean is point else self._polished(lean))
+        # Weak components help to fill missing blocks while they are fitted, so they go only at the end.
+        point = self._refitted(point)
+        cut = point.with_factors(truncated(point.space, point.x, feasible(lean.space.ranks, point.space.ranks)))
+        return point if self.run.was_asked_to_stop else point._replace(space=cut.space, x=cut.x)
 
-    def _refitted(self, point: Point, start: Point) -> Point:
-        """The `point`, or if what was held out is to rejoin the data, a fit to all of it from `start`."""
+    def _refitted(self, point: Point) -> Point:
+        """The `point`, after taking in what was held out, if that is to rejoin the data."""
         self.judged = point
         if self.samples is self.split.final or not self.run.may_continue():
             return point
         self.samples, self.validation, self.held_blocks, self._prunings = self.split.final, None, None, 0
+        if point.sweep is not None:
+            return self._sweep("refit", point, Steps(_REFIT_SWEEPS, point.status))
         # A fit that had to be stopped early would overfit if it went on for long.
-        limit = Steps(_REFIT_ITERATIONS if point.status is Status.EARLY_STOPPED else math.inf, Status.EARLY_STOPPED)
-        if point.sweep is None:
-            return self._descend("refit", start, limit)
-        return self._sweep("refit", start, point.sweep, limit)
+        brief = point.status is Status.EARLY_STOPPED
+        return self._descend("refit", point, Steps(_REFIT_ITERATIONS if brief else math.inf, Status.EARLY_STOPPED))
 
-    def _sweep(self, phase: str, start: Point, earlier: TuckerSweep | None, *limits: StopRule) -> Point:
+    def _sweep(self, phase: str, start: Point, *limits: StopRule) -> Point:
         """Sweep until the tensor settles, or its error on entries that it has not seen stops falling."""
         samples, blocks, total = self.samples, self.split.blocks, sum_of_squares(self.samples.values)
-        sweeps = TuckerSweeps(samples, self.seen, blocks and blocks.numbers(samples.indices, samples.sizes))
+        sweeps = TuckerSweeps(samples, self.seen, () if blocks is None else blocks.modes)
         held = self.validation if self.held_blocks is None else self.held_blocks
 
         def observe(current: TuckerSweep) -> None:
             current.metrics = _metrics(current.misfit, total, start.space)
             if held is not None:
-                factors = [factor.to(held.values.dtype) for factor in current.factors()]
-                current.metrics["validation_error"] = math.sqrt(held.misfit(factors) / len(held))
+                current.metrics["validation_error"] = math.sqrt(held.misfit(current.factors()) / len(held))
 
         def step(current: TuckerSweep) -> TuckerSweep | Status:
             following = sweeps.sweep(current)
-            if held is None and blocks is None and not current.provisional:
-                errors = [leave_one_out(state.misfit, state.freedom, len(samples)) for state in (current, following)]
-                if errors[1] > errors[0]:
-                    return Status.NOISE_LEVEL
-            return following
+            guarded = held is None and blocks is None and not current.provisional
+            return (
+                Status.NOISE_LEVEL
+                if guarded and _neglects_noisy_slices(current, following, len(samples))
+                else following
+            )
 
         rules = [
             When(lambda current: current.metrics["residual"] <= max(self.tol, _NEARLY_EXACT)),
@@ -183,7 +207,8 @@ class TensorPlan:
             *limits,
         ]
         self.run.phase = phase
-        stage = self.run.iterate(sweeps.start(start.space, start.x, earlier), step, rules, observe)
+        first = sweeps.start(start.space, start.x) if start.sweep is None else sweeps.resumed(start.sweep)
+        stage = self.run.iterate(first, step, rules, observe)
         point = Point.at(stage.kept, stage.status)
         return self._descend("descent", point) if stage.status is Status.CONVERGED else point
 
@@ -245,10 +270,10 @@ class TensorPlan:
         enough = max(self.tol, _NEARLY_EXACT) ** 2 * sum_of_squares(self.samples.values)
         return self.samples.misfit(point.space.factors(point.x)) > enough
 
-    def _polished(self, point: Point, earlier: TuckerSweep | None = None) -> Point:
+    def _polished(self, point: Point) -> Point:
         if point.status is Status.CONVERGED and not self.weight:
             return point
-        return self._sweep("sweeps", point, earlier) if self._needs_sweeps(point) else self._descend("descent", point)
+        return self._sweep("sweeps", point) if self._needs_sweeps(point) else self._descend("descent", point)
 
     def _pruned(self, point: Point) -> Point:
         if self.run.was_asked_to_stop:

@@ -146,6 +146,11 @@ class _Components:
         return [self.core[tuple(map(slice, ranks))], *frames]
 
 
+def truncated(space: Tucker, x: Tensor, ranks: Sequence[int]) -> list[Tensor]:
+    """The factors with only each mode's strongest components."""
+    return _Components(space, x).cut(ranks)
+
+
 def pruned(space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float) -> list[Tensor]:
     """The factors without each mode's weakest components, while `error` hardly rises or stays `negligible`."""
     components, ranks = _Components(space, x), space.ranks

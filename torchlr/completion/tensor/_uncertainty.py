@@ -1,5 +1,6 @@
 """What a tensor model keeps for `return_std`: its posterior in the data's units, empty slices included."""
 
+import statistics
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,7 @@ from ...sparse import TensorSamples
 from ._gaps import Blocks
 
 _PER_MODE = "means", "covariances", "noise"
+_COVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,12 @@ def _with_mean_where_empty(rows: Tensor, seen: Tensor) -> Tensor:
 
 
 def inflation(sweep: TuckerSweep | None, held: TensorSamples | None) -> float:
-    """How far the squared errors on `held` blocks pass the variances that a `sweep` without them predicts.
+    """The factor on a `sweep`'s variances at which its 90% intervals cover 90% of the `held` blocks' entries.
 
     Independent Gaussians cannot express that a block's cells are unknown together, so this is measured.
     """
     if sweep is None or held is None:
         return 1.0
-    errors = held.sample([factor.to(held.values.dtype) for factor in sweep.factors()]) - held.values
-    return max(float((errors / Uncertainty.of(sweep).deviations(held.indices)).square().mean()), 1.0)
+    scores = (held.sample(sweep.factors()) - held.values).abs() / Uncertainty.of(sweep).deviations(held.indices)
+    reached = float(scores.sort().values[int(_COVERAGE * len(held))])
+    return max(reached / statistics.NormalDist().inv_cdf((1 + _COVERAGE) / 2), 1.0) ** 2
