@@ -103,8 +103,9 @@ class TuckerSweeps:
             evidence = precisions * entries.multiply(entries.values, across.unsqueeze(1) * design)
             for parity in (0, 1, 0, 1):  # Neighbours in a chain take turns.
                 U[parity::2] = systems.solve(evidence + prior.pulls(U))[parity::2]
-            squares = _row_sums(entries, entries.residual(U, design).square_(), across)
-            weights = slice_weights(squares, entries.row_sums(None) - fitted)
+            errors = entries.residual(U, design).square_()
+            squares, fourths = _row_sums(entries, errors, across), _row_sums(entries, errors**2, across**2)
+            weights = slice_weights(squares, fourths, entries.row_sums(None) - fitted)
             if before := float(state.weights[mode] @ squares):
                 state.noise *= float(weights @ squares) / before
             state.weights[mode], state.correlations[mode] = weights, prior.correlation
@@ -135,8 +136,10 @@ class TuckerSweeps:
         """The noise, and the bound that the state then has."""
         (fibres, entries), count = self._longest, len(self.samples)
         squares = entries.residual(state.means[fibres.mode], fibres.design(state.core, state.means)).square_()
-        expected = float(state.weights[fibres.mode] @ _row_sums(entries, squares, fibres.products(state.weights)))
-        expected += state.total_weight * float(dot(state.core, state.correction(state.core)) + state.variances.sum())
+        by_slice = _row_sums(entries, squares, fibres.products(state.weights))
+        state.weighted_misfit = float(state.weights[fibres.mode] @ by_slice)
+        spread = float(dot(state.core, state.correction(state.core)) + state.variances.sum())
+        expected = state.weighted_misfit + state.total_weight * spread
         state.misfit, state.noise = float(squares.sum()) * self.unit**2, max(expected / count, LEAST_VARIANCE)
         if self.block_modes:
             state.design_effect = self._design_effect(state)

@@ -61,8 +61,8 @@ def row_divergence(means: Tensor, covariances: Tensor) -> float:
     return RowPrior.fitted(means, covariances).log_determinant / 2 - float(volume)
 
 
-def slice_weights(squares: Tensor, freedom: Tensor) -> Tensor:
-    """Each slice's relative noise precision, from its sum of squared residuals and their degrees of `freedom`.
+def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
+    """Each slice's relative noise precision, from its sums of squared and fourth powers of the residuals.
 
     Log variances shrink towards their mean by the share of their spread that chance explains (empirical Bayes), so
     equal noise gives equal weights.
@@ -72,7 +72,9 @@ def slice_weights(squares: Tensor, freedom: Tensor) -> Tensor:
     if not (average := squares.sum() / freedom.sum()) > 0:
         return torch.ones_like(squares)
     # The mean and the variance of the logarithm of a chi-squared variable over its degrees of freedom.
-    bias, chance = (freedom / 2).digamma() - (freedom / 2).log(), (freedom / 2).polygamma(1)
+    # A sum that a few outliers dominate is as uncertain as one of fewer terms.
+    terms = torch.where(fourths > 0, torch.minimum(freedom, 3 * squares**2 / fourths), freedom)
+    bias, chance = (freedom / 2).digamma() - (freedom / 2).log(), (terms / 2).polygamma(1)
     logs, shares = (variances / average).clamp_min(1 / _MOST_PRECISE).log() - bias, 1 / (1 + chance)
     centred = logs - shares @ logs / shares.sum()
     spread = (shares @ (centred**2 - chance) / shares.sum()).clamp_min(0)

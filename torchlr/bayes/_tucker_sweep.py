@@ -45,7 +45,7 @@ class TuckerSweep(State):
         self.correlations = [0.0] * len(seen)
         self.fitted_numbers = [0.0] * len(seen)  # The effective number of parameters in each factor.
         self.noise, self.design_effect, self.total_weight = 1.0, 1.0, 1.0
-        self.misfit, self.movement = math.nan, math.inf
+        self.misfit, self.weighted_misfit, self.movement = math.nan, math.nan, math.inf
 
     def successor(self) -> "TuckerSweep":
         """A copy to update. Tensors are replaced and never changed, so the two can share them."""

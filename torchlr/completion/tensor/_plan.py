@@ -40,8 +40,11 @@ _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
 _REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 2
 _GROWTH = 1.5
+_RANK_GAIN = 0.005  # Higher ranks must lower the validation error by this fraction.
 # Sweeps have settled when one moves the tensor by this fraction of the noise. They reach their best in few steps.
 _SETTLED, _SWEEP_PATIENCE = 0.05, 2
+# With fewer entries than this for each degree of freedom, exact data has plateaus that a rough descent takes for noise.
+_SCARCE = 5
 # Below this relative residual the priors no longer matter, and a descent goes on to the tolerance.
 _NEARLY_EXACT = 1e-5
 # Components that the samples hardly see are dropped so often at most, since growth could bring them back for ever.
@@ -71,6 +74,11 @@ class Point(NamedTuple):
         space = self.space.with_ranks(factors[0].shape)
         return Point(space, space.pack(*factors))
 
+    def truncated(self, ranks: Sequence[int]) -> "Point":
+        """The same fit without the components beyond these `ranks`."""
+        cut = self.with_factors(truncated(self.space, self.x, feasible(ranks, self.space.ranks)))
+        return self._replace(space=cut.space, x=cut.x)
+
 
 @dataclass(frozen=True)
 class _Periodic(When):
@@ -89,7 +97,7 @@ def _neglects_noisy_slices(before: TuckerSweep, after: TuckerSweep, count: int) 
     If the ranks are too low, a slice's residual is not all noise, and giving it less weight only makes it grow.
     """
     plain = [leave_one_out(state.misfit, state.freedom, count) for state in (before, after)]
-    return after.noise < before.noise and plain[1] > plain[0]
+    return after.weighted_misfit < before.weighted_misfit and plain[1] > plain[0]
 
 
 @dataclass
@@ -131,11 +139,13 @@ class TensorPlan:
             )
 
         first = self._descend("growth", start, limit, rough=True)
-        return search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p))
+        point = search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p))
+        scarce = len(self.samples) < _SCARCE * target.dim
+        return self._descend("descent", point) if scarce and self._needs_sweeps(point) else point
 
     def choose_ranks(self, start: Point) -> Point:
         """Grow all modes and prune each, until two rounds in a row do not lower the validation error."""
-        best: Best[tuple[Point, Point]] = Best(gain=0.005)
+        best: Best[tuple[Point, Point]] = Best(gain=_RANK_GAIN)
         roomier: list[Point] = []
 
         def with_pruned(point: Point) -> tuple[Point, Point]:
@@ -152,21 +162,21 @@ class TensorPlan:
             with_pruned(self._descend("growth", start, rough=True)),
             lambda pair: with_pruned(self._grown(base(pair), self._next_ranks(base(pair).space))),
             lambda pair: self._is_exact(pair[0]) or not self._next_ranks(base(pair).space),
-            lambda pair: self._validation_error(pair[1].space.factors(pair[1].x)),
+            lambda pair: self._error_at(pair[1]),
             best,
             patience=2,
         )
-        if self._needs_sweeps(point):
-            # Sweeps overfit less than a descent, so they gain from the ranks of the round after its best.
-            point = roomier[0] if best.waited else unpruned
-        point = self._polished(point)
-        lean = self._pruned(point)
-        if point.sweep is None:
-            return self._refitted(point if lean is point else self._polished(lean))
+        if not self._needs_sweeps(point):
+            point = self._polished(point)
+            return self._refitted(point if (lean := self._pruned(point)) is point else self._polished(lean))
+        # Sweeps overfit less than a descent, so they may gain from the ranks of the round after its best.
+        swept = self._sweep("sweeps", roomier[0] if best.waited else unpruned)
+        lean = swept.truncated(point.space.ranks)
+        gained = self._error_at(swept) < (1 - _RANK_GAIN) * self._error_at(lean)
+        ranks = self._pruned(swept if gained else lean).space.ranks
         # Weak components help to fill missing blocks while they are fitted, so they go only at the end.
-        point = self._refitted(point)
-        cut = point.with_factors(truncated(point.space, point.x, feasible(lean.space.ranks, point.space.ranks)))
-        return point if self.run.was_asked_to_stop else point._replace(space=cut.space, x=cut.x)
+        point = self._refitted(swept)
+        return point if self.run.was_asked_to_stop else point.truncated(ranks)
 
     def _refitted(self, point: Point) -> Point:
         """The `point`, after taking in what was held out, if that is to rejoin the data."""
@@ -254,6 +264,9 @@ class TensorPlan:
     def _validation_error(self, factors: Sequence[Tensor]) -> float:
         assert self.validation is not None
         return math.sqrt(self.validation.misfit(factors) / len(self.validation))
+
+    def _error_at(self, point: Point) -> float:
+        return self._validation_error(point.space.factors(point.x))
 
     def _is_exact(self, point: Point) -> bool:
         return point.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight
