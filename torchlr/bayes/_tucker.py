@@ -26,6 +26,7 @@ _SCATTERED_SOLVE, _BLOCKS_SOLVE = (0.1, 20), (1e-3, 300)
 # The prior alone predicts a missing block, and its most likely Λ is overfitted to the blocks that are there. The
 # square root of Λ is the prior that a trace norm implies.
 _BLOCKS_POWER = 0.5
+_NOISE_FOR_SINGLE = 1e-5  # A variance, relative to the mean square of the values.
 
 
 class TuckerSweeps:
@@ -92,7 +93,7 @@ class TuckerSweeps:
         design, across = fibres.design(state.core, state.means), fibres.products(state.weights)
         prior, totals = RowPrior.fitted(U, state.covariances[mode]), _row_sums(entries, None, across)
         precisions = state.weights[mode].unsqueeze(1) / state.tempered_noise
-        grams = entries.grams(design, None, across).mul_(precisions)
+        grams = _row_grams(entries, design, across, state.noise).mul_(precisions)
         spread = unfold(state.correction(state.core, mode), mode) @ unfold(state.core, mode).mT
         spread += unfold(state.variances, mode).sum(1).diag()
         blocks = torch.addr(grams, totals * precisions.squeeze(1), pack(spread))
@@ -163,6 +164,15 @@ class TuckerSweeps:
 
 def _row_sums(entries: Entries, coefficients: Tensor | None, column_weights: Tensor) -> Tensor:
     return entries.multiply(coefficients, column_weights.unsqueeze(1)).squeeze(1)
+
+
+def _row_grams(entries: Entries, design: Tensor, weights: Tensor, noise: float) -> Tensor:
+    """Each row's packed Σ w h hᵀ. They are most of a sweep's cost, so if `noise` dwarfs its rounding, float32 serves."""
+    if noise < _NOISE_FOR_SINGLE:
+        return entries.grams(design, None, weights)
+    grams = entries.to(torch.float32).grams(design.float(), None, weights.float()).to(design.dtype)
+    # A slightly larger diagonal keeps them positive despite that rounding.
+    return grams.mul_(1 + 1e-5 * pack(torch.eye(design.shape[1], dtype=design.dtype, device=design.device)))
 
 
 def _fibre_grams(entries: Entries, U: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:

@@ -42,7 +42,7 @@ def _likely_cause(split: Split, learned: bool) -> str:
         return "the regularization is too weak or too strong for these ranks; try regularization='auto'"
     if split.blocks is not None:
         return "whole fibres are missing, and the others say little about them"
-    return "the ranks are too low, or there are too few entries to find more than each slice's level"
+    return "the ranks are too low, or the entries are too few or too noisy to show more than each slice's level"
 
 
 def warn_if_doubtful(split: Split, factors: Sequence[Tensor], freedom: float, learned: bool) -> None:

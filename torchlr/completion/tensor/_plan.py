@@ -38,7 +38,7 @@ from ._ranks import Growth, feasible, pruned, truncated, without_unseen
 # the user chose defines a minimum to be found accurately; a learned one is itself only an estimate.
 _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
-_REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 2
+_REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 1
 _GROWTH = 1.5
 _RANK_GAIN = 0.005  # Higher ranks must lower the validation error by this fraction.
 # Sweeps have settled when one moves the tensor by this fraction of the noise. They reach their best in few steps.
