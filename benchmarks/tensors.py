@@ -4,6 +4,7 @@ python benchmarks/tensors.py recovery
 python benchmarks/tensors.py large
 python benchmarks/tensors.py pines --data DIR
 python benchmarks/tensors.py chosen --data DIR
+python benchmarks/tensors.py gaps --data DIR
 """
 
 import argparse
@@ -73,12 +74,34 @@ def chosen_ranks(name: str, cube: np.ndarray, fraction: float) -> list[Any]:
     return [name, fraction, model.ranks, f"{error:.4f}", f"{seconds:.1f}"]
 
 
+def traffic(data: Path, name: str) -> np.ndarray:
+    """Hangzhou: doi:10.5281/zenodo.3145403. New York: the Taxi and Limousine Commission, through transdim."""
+    return scipy.io.loadmat(data / f"tensors/{name}.mat")["tensor"].astype(float)
+
+
+def mean_over(known: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Means along `axes`, or the mean of everything where those have no entry."""
+    counts = (~np.isnan(known)).sum(axes, keepdims=True)
+    return np.where(counts, np.nansum(known, axes, keepdims=True) / np.maximum(counts, 1), np.nanmean(known))
+
+
+def with_gaps(name: str, cube: np.ndarray, mask_shape: tuple[int, ...], seed: int) -> list[Any]:
+    """30% of a mask is hidden, and zeros are gaps too. The baseline is the mean along the second mode."""
+    hidden = np.broadcast_to(np.random.default_rng(seed).random(mask_shape) < 0.3, cube.shape)
+    known, tested = np.where(hidden | (cube == 0), np.nan, cube), hidden & (cube != 0)
+    seconds, model = timed(lambda: torchlr.complete_tensor(known))
+    mean, std = (part.numpy() for part in model.predict(np.argwhere(tested), return_std=True))
+    baseline = np.broadcast_to(mean_over(known, (1,)), cube.shape)[tested]
+    errors = (f"{np.sqrt(np.mean((guess - cube[tested]) ** 2)):.1f}" for guess in (mean, baseline))
+    return [name, seed, *errors, f"{np.mean(abs(mean - cube[tested]) < 1.645 * std):.3f}", f"{seconds:.1f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["recovery", "large", "pines", "chosen"])
+    parser.add_argument("part", choices=["recovery", "large", "pines", "chosen", "gaps"])
     parser.add_argument("--data", type=Path, help="the folder that holds tensors/")
     arguments = parser.parse_args()
-    if arguments.part in ("pines", "chosen") and arguments.data is None:
+    if arguments.part in ("pines", "chosen", "gaps") and arguments.data is None:
         parser.error(f"{arguments.part} needs --data")
     header = ["shape", "ranks", "factors", "entries", "noise", "test error", "iterations", "seconds"]
     if arguments.part == "recovery":
@@ -89,8 +112,13 @@ def main() -> None:
         print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     elif arguments.part == "pines":
         print(table(["", "held-out error", "seconds"], beside_tensorly(indian_pines(arguments.data), (30, 30, 8))))
+    elif arguments.part == "gaps":
+        taxis, metro = traffic(arguments.data, "nyc-taxi"), traffic(arguments.data, "hangzhou")
+        rows = [with_gaps("New York taxis, fibres", taxis, (30, 30, 1), seed) for seed in range(5)]
+        rows += [with_gaps("Hangzhou metro, cells", metro, metro.shape, seed) for seed in range(5)]
+        print(table(["data", "mask", "RMSE", "baseline's RMSE", "90% coverage", "seconds"], rows))
     else:
-        metro = scipy.io.loadmat(arguments.data / "tensors/hangzhou.mat")["tensor"].astype(float)
+        metro = traffic(arguments.data, "hangzhou")
         rows = [chosen_ranks("Hangzhou metro", metro, fraction) for fraction in (0.1, 0.5)]
         rows.append(chosen_ranks("Indian Pines", indian_pines(arguments.data), 0.1))
         print(table(["data", "observed", "ranks", "held-out error", "seconds"], rows))

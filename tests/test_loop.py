@@ -205,7 +205,7 @@ def test_a_nan_at_the_start_is_an_error(monkeypatch):
         ("scarce", ["sweeps", "exact descent", "noisy sweeps"]),
         ("least squares", ["spectral descent", "descent"]),
         ("growth", ["growth", "descent"]),
-        ("tensor's ranks", ["growth", "descent", "refit"]),
+        ("tensor's ranks", ["growth", "sweeps", "refit"]),
         ("anchors", ["embedding", "unfolding", "embedding", "refinement", "anchoring"]),
     ],
 )

@@ -57,7 +57,7 @@ class TuckerSweeps:
         return self.resumed(TuckerSweep(space, x, self.seen, self.unit))
 
     def resumed(self, earlier: TuckerSweep) -> TuckerSweep:
-        """A start from a state that was fitted to other entries. It is provisional, as its covariances are not theirs."""
+        """A start from a state that has not been fitted to these entries, and so is provisional."""
         state = earlier.successor()
         state.core, state.unit = state.core * (state.unit / self.unit), self.unit
         state.provisional, state.movement = True, math.inf
@@ -167,7 +167,7 @@ def _row_sums(entries: Entries, coefficients: Tensor | None, column_weights: Ten
 
 
 def _row_grams(entries: Entries, design: Tensor, weights: Tensor, noise: float) -> Tensor:
-    """Each row's packed Σ w h hᵀ. They are most of a sweep's cost, so if `noise` dwarfs its rounding, float32 serves."""
+    """Each row's packed Σ w h hᵀ. They are most of a sweep's cost, so float32 serves where `noise` allows."""
     if noise < _NOISE_FOR_SINGLE:
         return entries.grams(design, None, weights)
     grams = entries.to(torch.float32).grams(design.float(), None, weights.float()).to(design.dtype)
@@ -176,7 +176,7 @@ def _row_grams(entries: Entries, design: Tensor, weights: Tensor, noise: float) 
 
 
 def _fibre_grams(entries: Entries, U: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-    """The map that multiplies each fibre's vector by Σ w u uᵀ over its entries. Only long fibres repay storing those."""
+    """Multiplies each fibre's vector by Σ w u uᵀ over its entries. Only long fibres repay storing those."""
     if entries.shape[1] * U.shape[1] <= entries.count:
         grams = entries.T.grams(U, None, weights)
         return lambda design: block_products(grams, design)

@@ -39,10 +39,12 @@ class TuckerPosterior:
         return total + self._higher_orders(TensorSamples(indices, total, sizes))
 
     def _higher_orders(self, samples: TensorSamples) -> Tensor:
-        rank_of = (U.shape[1] for U in self.means)
-        places = (unpack(torch.arange(r * (r + 1) // 2, device=self.core.device)).diagonal() for r in rank_of)
         squares = [self.core**2, *(U**2 for U in self.means)]
-        diagonals = [C[:, diagonal] for C, diagonal in zip(self.covariances, places, strict=True)]
+        diagonals = list(map(_diagonals, self.covariances))
         everything = samples.sample(list(map(torch.add, squares, [self.variances, *diagonals])))
         first_order = samples.velocity(squares, [torch.zeros_like(self.core), *diagonals])
         return (everything - samples.sample(squares) - first_order).clamp_min(0)
+
+
+def _diagonals(blocks: Tensor) -> Tensor:
+    return blocks[:, unpack(torch.arange(blocks.shape[1], device=blocks.device)).diagonal()]

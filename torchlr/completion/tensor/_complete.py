@@ -56,8 +56,8 @@ def complete_tensor(
         data: (indices, values, shape) with one entry in each row of `indices`, a sparse tensor (stored zeros
             are observations), or an array with NaN. A repeated index is a repeated measurement.
         ranks: one for each mode, or one for all. Left out, they are chosen on validation data.
-        regularization: "auto" learns it, and leaves exact data exact. 0 is plain least squares. A number λ adds
-            2λ times the mean trace norm of the unfoldings to the sum of squares.
+        regularization: "auto" learns priors and each slice's noise, and leaves exact data exact. 0 is plain least
+            squares. A number λ adds 2λ times the mean trace norm of the unfoldings to the sum of squares.
         metric: "embedded" or "tuned"; see `geometry.Tucker`.
         optimizer: "rcg", "rgd", "rlbfgs" or "rtr".
         rank_strategy: "grow" rises from rank one, and "fixed" starts at `ranks`. "auto" grows from a spectral
@@ -142,7 +142,7 @@ def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> li
 def _split(
     samples: TensorSamples, validation: Any, scales: Units | None, generator: torch.Generator, rejoins: bool
 ) -> Split:
-    """The entries to train on, and those to validate on. A held-out fraction `rejoins` the others at the end, or not."""
+    """The entries to train on, and those to validate on. A fraction that `rejoins` is in the final fit."""
     if validation is None:
         return Split(samples, None, samples)
     like = samples.values
@@ -154,7 +154,7 @@ def _split(
     if held.all():
         raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
     training = samples.select(~held)
-    return Split(training, samples.select(held), samples if rejoins else training)
+    return Split(training, samples.select(held), samples if rejoins else training, rejoins)
 
 
 def _start(

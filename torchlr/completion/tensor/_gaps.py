@@ -65,11 +65,15 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Split:
-    """Entries for `training`, those held out one by one (`scattered`) or in `whole` blocks, and those of the `final` fit."""
+    """Entries for `training`, those held out one by one (`scattered`) or as `whole` blocks, and all of the `final` fit.
+
+    Whole blocks always come back for the final fit. Scattered entries do if the split `rejoins` them.
+    """
 
     training: TensorSamples
     scattered: TensorSamples | None
     final: TensorSamples
+    rejoins: bool = False
     blocks: Blocks | None = None
     whole: TensorSamples | None = None
 
@@ -82,7 +86,7 @@ class Split:
         held = chosen[blocks.numbers(training.indices, training.sizes)]
         if held.all() or not held.any():
             return self
-        return Split(training.select(~held), self.scattered, self.final, blocks, training.select(held))
+        return dataclasses.replace(self, training=training.select(~held), blocks=blocks, whole=training.select(held))
 
     def with_blocks_rejoined(self) -> "Split":
         return dataclasses.replace(self, training=self.final, whole=None)

@@ -31,8 +31,8 @@ from ...optim import (
 from ...sparse import TensorSamples, sum_of_squares
 from .._fitting import ending, stalled_status
 from ._gaps import Split, seen_slices
-from ._judging import leave_one_out
 from ._ranks import Growth, feasible, pruned, truncated, without_unseen
+from ._sweeps import fit_metrics, sweep_until_settled
 
 # A stage has stalled when its window of iterations lowers the loss by less than its fraction. A regularization that
 # the user chose defines a minimum to be found accurately; a learned one is itself only an estimate.
@@ -41,8 +41,6 @@ _PATIENCE = 10
 _REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 1
 _GROWTH = 1.5
 _RANK_GAIN = 0.005  # Higher ranks must lower the validation error by this fraction.
-# Sweeps have settled when one moves the tensor by this fraction of the noise. They reach their best in few steps.
-_SETTLED, _SWEEP_PATIENCE = 0.05, 2
 # With fewer entries than this for each degree of freedom, exact data has plateaus that a rough descent takes for noise.
 _SCARCE = 5
 # Below this relative residual the priors no longer matter, and a descent goes on to the tolerance.
@@ -84,20 +82,6 @@ class Point(NamedTuple):
 class _Periodic(When):
     def fires(self, stage: Stage[Any]) -> bool:
         return len(stage.losses) % _PRUNING_PERIOD == 0 and super().fires(stage)
-
-
-def _metrics(misfit: float, total: float, space: Tucker) -> dict[str, float]:
-    ranks = {f"rank/mode_{mode}": rank for mode, rank in enumerate(space.ranks)}
-    return {"residual": math.sqrt(misfit / total) if total else 0.0, **ranks}
-
-
-def _neglects_noisy_slices(before: TuckerSweep, after: TuckerSweep, count: int) -> bool:
-    """Whether a sweep lowered the weighted error at the cost of the plain one.
-
-    If the ranks are too low, a slice's residual is not all noise, and giving it less weight only makes it grow.
-    """
-    plain = [leave_one_out(state.misfit, state.freedom, count) for state in (before, after)]
-    return after.weighted_misfit < before.weighted_misfit and plain[1] > plain[0]
 
 
 @dataclass
@@ -162,7 +146,7 @@ class TensorPlan:
             with_pruned(self._descend("growth", start, rough=True)),
             lambda pair: with_pruned(self._grown(base(pair), self._next_ranks(base(pair).space))),
             lambda pair: self._is_exact(pair[0]) or not self._next_ranks(base(pair).space),
-            lambda pair: self._error_at(pair[1]),
+            lambda pair: self._validation_error(pair[1].space.factors(pair[1].x)),
             best,
             patience=2,
         )
@@ -170,10 +154,15 @@ class TensorPlan:
             point = self._polished(point)
             return self._refitted(point if (lean := self._pruned(point)) is point else self._polished(lean))
         # Sweeps overfit less than a descent, so they may gain from the ranks of the round after its best.
-        swept = self._sweep("sweeps", roomier[0] if best.waited else unpruned)
-        lean = swept.truncated(point.space.ranks)
-        gained = self._error_at(swept) < (1 - _RANK_GAIN) * self._error_at(lean)
-        ranks = self._pruned(swept if gained else lean).space.ranks
+        return self._swept_at_best_ranks(point, roomier[0] if best.waited else unpruned)
+
+    def _swept_at_best_ranks(self, lean: Point, roomy: Point) -> Point:
+        swept, held = self._sweep("sweeps", roomy), self._like_the_gaps
+        assert held is not None
+        before, after = (math.sqrt(held.misfit(point.space.factors(point.x))) for point in (lean, swept))
+        if after > (1 - _RANK_GAIN) * before and lean.space != roomy.space and self.run.may_continue():
+            swept = self._sweep("sweeps", lean)
+        ranks = self._pruned(swept).space.ranks
         # Weak components help to fill missing blocks while they are fitted, so they go only at the end.
         point = self._refitted(swept)
         return point if self.run.was_asked_to_stop else point.truncated(ranks)
@@ -183,42 +172,25 @@ class TensorPlan:
         self.judged = point
         if self.samples is self.split.final or not self.run.may_continue():
             return point
-        self.samples, self.validation, self.held_blocks, self._prunings = self.split.final, None, None, 0
+        self.samples, self.held_blocks, self._prunings = self.split.final, None, 0
+        self.validation = None if self.split.rejoins else self.validation
         if point.sweep is not None:
             return self._sweep("refit", point, Steps(_REFIT_SWEEPS, point.status))
         # A fit that had to be stopped early would overfit if it went on for long.
         brief = point.status is Status.EARLY_STOPPED
         return self._descend("refit", point, Steps(_REFIT_ITERATIONS if brief else math.inf, Status.EARLY_STOPPED))
 
+    @property
+    def _like_the_gaps(self) -> TensorSamples | None:
+        return self.validation if self.held_blocks is None else self.held_blocks
+
     def _sweep(self, phase: str, start: Point, *limits: StopRule) -> Point:
-        """Sweep until the tensor settles, or its error on entries that it has not seen stops falling."""
-        samples, blocks, total = self.samples, self.split.blocks, sum_of_squares(self.samples.values)
-        sweeps = TuckerSweeps(samples, self.seen, () if blocks is None else blocks.modes)
-        held = self.validation if self.held_blocks is None else self.held_blocks
-
-        def observe(current: TuckerSweep) -> None:
-            current.metrics = _metrics(current.misfit, total, start.space)
-            if held is not None:
-                current.metrics["validation_error"] = math.sqrt(held.misfit(current.factors()) / len(held))
-
-        def step(current: TuckerSweep) -> TuckerSweep | Status:
-            following = sweeps.sweep(current)
-            guarded = held is None and blocks is None and not current.provisional
-            return (
-                Status.NOISE_LEVEL
-                if guarded and _neglects_noisy_slices(current, following, len(samples))
-                else following
-            )
-
-        rules = [
-            When(lambda current: current.metrics["residual"] <= max(self.tol, _NEARLY_EXACT)),
-            When(lambda current: current.movement < _SETTLED, Status.NOISE_LEVEL),
-            Patience(_SWEEP_PATIENCE),
-            *limits,
-        ]
-        self.run.phase = phase
+        """Sweeps from `start`, and a descent to the tolerance if they find that the data is exact."""
+        sweeps = TuckerSweeps(self.samples, self.seen, () if self.split.blocks is None else self.split.blocks.modes)
         first = sweeps.start(start.space, start.x) if start.sweep is None else sweeps.resumed(start.sweep)
-        stage = self.run.iterate(first, step, rules, observe)
+        exact = When(lambda current: current.metrics["residual"] <= max(self.tol, _NEARLY_EXACT))
+        self.run.phase = phase
+        stage = sweep_until_settled(self.run, sweeps, first, self._like_the_gaps, [exact, *limits])
         point = Point.at(stage.kept, stage.status)
         return self._descend("descent", point) if stage.status is Status.CONVERGED else point
 
@@ -228,7 +200,7 @@ class TensorPlan:
         window, gain = _ROUGH if rough else _FINE if self.weight is None else _EXACT
 
         def observe(current: Iterate) -> None:
-            current.metrics.update(_metrics(objective.misfit(current.x), total, space))
+            current.metrics.update(fit_metrics(objective.misfit(current.x), total, space))
             if self.validation is not None:
                 current.metrics["validation_error"] = self._validation_error(space.factors(current.x))
 
@@ -264,9 +236,6 @@ class TensorPlan:
     def _validation_error(self, factors: Sequence[Tensor]) -> float:
         assert self.validation is not None
         return math.sqrt(self.validation.misfit(factors) / len(self.validation))
-
-    def _error_at(self, point: Point) -> float:
-        return self._validation_error(point.space.factors(point.x))
 
     def _is_exact(self, point: Point) -> bool:
         return point.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight
