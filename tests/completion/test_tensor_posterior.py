@@ -72,9 +72,11 @@ def test_a_design_and_its_adjoint_match_dense_algebra(mode, call_cells, block, m
 
 @pytest.mark.parametrize("full_mode", [None, 0, 1, 2])
 def test_predictive_variance_matches_dense_moments(full_mode):
-    """It is exact for diagonal covariances everywhere, and for full ones in a single mode."""
+    """It is exact if only one mode is uncertain, or if all second moments are diagonal."""
     space = Tucker((4, 5, 3), (2, 3, 2))
     core, *means = space.factors(normal(*space.shape))
+    if full_mode is None:
+        means = [U * (torch.arange(U.shape[1]) == 0) for U in means]
     spreads = [covariances(*U.shape, seed=mode) for mode, U in enumerate(means)]
     masks = [torch.eye(rank) if full_mode is None else mode == full_mode for mode, rank in enumerate(space.ranks)]
     spreads, variances = list(map(torch.mul, spreads, masks)), 0.1 * normal(*core.shape, seed=4) ** 2

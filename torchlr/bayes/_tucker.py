@@ -48,7 +48,7 @@ class TuckerSweeps:
         # A pass over the entries costs least through the mode with the fewest fibres.
         self._longest = min(zip(self.fibres, self.unfoldings, strict=True), key=lambda pair: pair[1].shape[1])
         if block_modes:
-            self._blocks = distinct(indices[self.block_modes], [sizes[mode] for mode in block_modes])[1]
+            self._blocks = distinct(indices, sizes, block_modes)[1]
 
     def start(self, space: Tucker, x: Tensor) -> TuckerSweep:
         modes = zip(self.unfoldings, space.ranks, strict=True)

@@ -27,8 +27,8 @@ def sort_keys(indices: Tensor, sizes: Sequence[int]) -> Tensor:
     keys, bound = indices.new_zeros(indices.shape[1], dtype=torch.int64), 1
     for index, size in zip(indices, sizes, strict=True):
         if bound * size >= 2**63:
-            distinct, keys = keys.unique(return_inverse=True)
-            bound = len(distinct)
+            present, keys = keys.unique(return_inverse=True)
+            bound = len(present)
         keys, bound = keys * size + index, bound * size
     return keys
 
@@ -192,8 +192,9 @@ class TensorSamples:
         return used, totals
 
 
-def distinct(indices: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The distinct columns of `indices`, sorted, and each column's number among them."""
+def distinct(indices: Tensor, sizes: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The distinct columns of `indices` in these `modes`, sorted, and each column's number among them."""
+    indices, sizes = torch.stack([indices[mode] for mode in modes]), [sizes[mode] for mode in modes]
     keys = sort_keys(indices, sizes)
     if math.prod(sizes) <= 4 * len(keys):  # Counting is then much faster than sorting.
         numbers = (torch.bincount(keys) > 0).cumsum(0).sub_(1)[keys]
@@ -213,7 +214,7 @@ class Fibres:
     def __init__(self, indices: Tensor, sizes: Sequence[int], mode: int, like: Tensor) -> None:
         self.mode, self.others = mode, [other for other in range(len(sizes)) if other != mode]
         across = tuple(sizes[other] for other in self.others)
-        self.indices, self.numbers = distinct(indices[self.others], across)
+        self.indices, self.numbers = distinct(indices, sizes, self.others)
         self._places = TensorSamples(self.indices, like.new_zeros(self.indices.shape[1]), across)
 
     def design(self, core: Tensor, frames: Sequence[Tensor]) -> Tensor:

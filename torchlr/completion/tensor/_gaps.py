@@ -37,7 +37,7 @@ class Blocks:
         for count in range(2, order if gaps > 0 else 0):
             excesses = {}
             for modes in itertools.combinations(range(order), count):
-                present = distinct(samples.indices[list(modes)], [samples.sizes[mode] for mode in modes])[0]
+                present = distinct(samples.indices, samples.sizes, modes)[0]
                 blocks = math.prod(sizes[mode] for mode in modes)
                 chance = gaps ** (math.prod(sizes) // blocks)
                 excess = 1 - present.shape[1] / blocks - chance
@@ -45,15 +45,14 @@ class Blocks:
                     excesses[excess] = modes, present
             if excesses:
                 modes, present = excesses[max(excesses)]
-                known = present.new_full((order, present.shape[1]), -1)
-                known[list(modes)] = present
-                return cls(known)
+                rows, along = dict(zip(modes, present, strict=True)), torch.full_like(present[0], -1)
+                return cls(torch.stack([rows.get(mode, along) for mode in range(order)]))
         return None
 
     @property
     def modes(self) -> list[int]:
         """The modes whose indices name a block."""
-        return (self.known[:, 0] >= 0).nonzero().flatten().tolist()
+        return [mode for mode, index in enumerate(self.known) if index[0] >= 0]
 
     def numbers(self, indices: Tensor, sizes: tuple[int, ...]) -> Tensor:
         """Each entry's place among the `known` blocks, or -1."""

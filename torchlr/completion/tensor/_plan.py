@@ -40,7 +40,8 @@ _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
 _REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 1
 _GROWTH = 1.5
-_RANK_GAIN = 0.005  # Higher ranks must lower the validation error by this fraction.
+# Higher ranks must lower the validation error by this fraction. Components that may yet grow are held to less.
+_RANK_GAIN, _GROWING_SLACK = 0.005, 0.002
 # With fewer entries than this for each degree of freedom, exact data has plateaus that a rough descent takes for noise.
 _SCARCE = 5
 # Below this relative residual the priors no longer matter, and a descent goes on to the tolerance.
@@ -162,7 +163,7 @@ class TensorPlan:
         before, after = (math.sqrt(held.misfit(point.space.factors(point.x))) for point in (lean, swept))
         if after > (1 - _RANK_GAIN) * before and lean.space != roomy.space and self.run.may_continue():
             swept = self._sweep("sweeps", lean)
-        ranks = self._pruned(swept).space.ranks
+        ranks = self._pruned(swept, _RANK_GAIN).space.ranks
         # Weak components help to fill missing blocks while they are fitted, so they go only at the end.
         point = self._refitted(swept)
         return point if self.run.was_asked_to_stop else point.truncated(ranks)
@@ -257,12 +258,12 @@ class TensorPlan:
             return point
         return self._sweep("sweeps", point) if self._needs_sweeps(point) else self._descend("descent", point)
 
-    def _pruned(self, point: Point) -> Point:
+    def _pruned(self, point: Point, slack: float = _GROWING_SLACK) -> Point:
         if self.run.was_asked_to_stop:
             return point
         size = math.sqrt(sum_of_squares(self.samples.values) / len(self.samples))
         negligible = 10 * max(self.tol, torch.finfo(point.x.dtype).eps) * size
-        lean = point.with_factors(pruned(point.space, point.x, self._validation_error, negligible))
+        lean = point.with_factors(pruned(point.space, point.x, self._validation_error, negligible, slack))
         return point if lean.space == point.space else lean
 
     def _next_ranks(self, space: Tucker) -> tuple[int, ...]:

@@ -151,15 +151,17 @@ def truncated(space: Tucker, x: Tensor, ranks: Sequence[int]) -> list[Tensor]:
     return _Components(space, x).cut(ranks)
 
 
-def pruned(space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float) -> list[Tensor]:
-    """The factors without each mode's weakest components, while `error` hardly rises or stays `negligible`."""
+def pruned(
+    space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float, slack: float
+) -> list[Tensor]:
+    """The factors without each mode's weakest components, while `error` rises by `slack` at most or is `negligible`."""
     components, ranks = _Components(space, x), space.ranks
     least, shrinking = error(components.cut(ranks)), list(range(len(ranks)))
     while shrinking:
         mode = shrinking.pop(0)
         if ranks[mode] > 1:
             fewer = feasible([rank - (other == mode) for other, rank in enumerate(ranks)], space.sizes)
-            if (trial := error(components.cut(fewer))) <= max(1.002 * least, negligible):
+            if (trial := error(components.cut(fewer))) <= max((1 + slack) * least, negligible):
                 ranks, least = fewer, min(least, trial)
                 shrinking.append(mode)
     return components.cut(ranks)
