@@ -11,7 +11,8 @@ from ._judging import leave_one_out
 
 # Sweeps have settled when one moves the tensor, gaps included, by this fraction of the noise.
 _SETTLED = 0.05
-_PATIENCE = 2
+# Held-out blocks are few and their error wavers, so they get patience. On scattered entries each sweep must gain.
+_PATIENCE, _GAIN = 2, 0.005
 
 
 def fit_metrics(misfit: float, total: float, space: Tucker) -> dict[str, float]:
@@ -25,11 +26,13 @@ def sweep_until_settled(
 ) -> Stage[TuckerSweep]:
     """Sweep until the tensor settles, its error on the `held` entries stops falling, or one of the `limits` fires."""
     total, unguided = sum_of_squares(sweeps.samples.values), held is None and not sweeps.block_modes
+    errors: list[float] = []
 
     def observe(current: TuckerSweep) -> None:
         current.metrics = fit_metrics(current.misfit, total, current.space)
         if held is not None:
-            current.metrics["validation_error"] = math.sqrt(held.misfit(current.factors()) / len(held))
+            errors.append(math.sqrt(held.misfit(current.factors()) / len(held)))
+            current.metrics["validation_error"] = errors[-1]
 
     def step(current: TuckerSweep) -> TuckerSweep | Status:
         following = sweeps.sweep(current)
@@ -38,7 +41,9 @@ def sweep_until_settled(
         return following
 
     settled = When(lambda current: current.movement < _SETTLED, Status.NOISE_LEVEL)
-    return run.iterate(start, step, [*limits, settled, Patience(_PATIENCE)], observe)
+    # The first sweep may lose, as it replaces the descent's priors.
+    no_gain = When(lambda _: len(errors) > 2 and errors[-1] > (1 - _GAIN) * errors[-2], Status.EARLY_STOPPED)
+    return run.iterate(start, step, [*limits, settled, Patience(_PATIENCE) if sweeps.block_modes else no_gain], observe)
 
 
 def _neglects_noisy_slices(before: TuckerSweep, after: TuckerSweep, count: int) -> bool:
