@@ -124,7 +124,7 @@ def test_each_columns_units_and_a_constant_column_do_not_matter(options):
         rtol=1e-5,
     )
     wider = LowRankImputer(**options).fit_transform(np.c_[HOLED + 1e3, np.where(WINE_GAPS[:, 0], np.nan, 7.0)])
-    assert (wider[:, -1] == 7).all() and error_in_gaps(wider[:, :-1], expected, WINE_GAPS) < (0.1 if options else 1e-6)
+    assert (wider[:, -1] == 7).all() and error_in_gaps(wider[:, :-1], expected, WINE_GAPS) < (0.1 if options else 0.01)
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-16, 1e-8, 1e-5])

@@ -1,6 +1,6 @@
-"""The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that fits them.
+"""The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that raises their bound.
 
-Start with `_posterior.py`, then `_variational.py`. Nothing here is public.
+Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor. Nothing here is public.
 """
 
 from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, surprise, tail_weight
@@ -26,3 +26,4 @@ from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction
 from .priors import Noise, signatures
+from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

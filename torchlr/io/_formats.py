@@ -32,7 +32,10 @@ _SCHEMAS = {
         _POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)",
         {"result", "biased", "learned", "likelihood", "fitted", "errors", "advice"},
     ),
-    "tucker": (r"core|factor_\d+", {"result"}),
+    "tucker": (
+        r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)",
+        {"result"},
+    ),
     "distances": (r"points|ids", {"result", "residual"}),
     "checkpoint": (
         _POSTERIORS + r"|(rows|cols)\.noise_(shapes|shape)|(current|best)\.(G|H|biases|offset)|generator",
