@@ -190,11 +190,12 @@ def popular_films():
 
 
 @pytest.mark.filterwarnings("ignore:unknown ids")
-def test_empty_and_unknown_lines_get_the_level_of_a_typical_entry():
+def test_empty_and_unknown_lines_get_the_level_of_a_typical_line():
     stars = popular_films()
     empty = complete(torch.cat([stars, torch.full((300, 1), torch.nan)], 1)).dense()[:, -1]
     unknown = complete(triples(stars)).predict(torch.arange(300), 999)
-    assert [float(empty.mean()), float(unknown.mean())] == pytest.approx([float(stars.nanmean())] * 2, abs=0.05)
+    for level in (empty.mean(), unknown.mean()):
+        assert stars.nanmean(0).mean() < level < stars.nanmean()
 
 
 def test_folding_in_by_batches_equals_one_batch():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from torchlr.bayes._tucker_priors import RowPrior, row_divergence, slice_weights
+from torchlr.bayes.tucker._priors import RowPrior, row_divergence, slice_weights
 
 import torchlr
 from tests.catalogue import generator, normal, relative_error

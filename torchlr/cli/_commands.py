@@ -129,8 +129,8 @@ def predict(arguments: Namespace) -> int:
     tensor = isinstance(model, completion.TensorModel)
     if isinstance(model, completion.CompletionModel):
         known: list[Any] = [model.row_ids, model.col_ids]
-    elif arguments.std:
-        raise ValueError("--std is for matrix models")
+    elif arguments.std and not tensor:
+        raise ValueError("--std is for matrix and tensor models")
     else:
         known = [None] * len(model.shape) if tensor else [model.ids] * 2
     with about(arguments.file):

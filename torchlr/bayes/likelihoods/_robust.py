@@ -26,7 +26,7 @@ class Robust(Gaussian):
     def working(self, entries: Entries, moments: Moments | None) -> Working:
         values, precisions = entries.values, self.precisions(entries.weights)
         weights = torch.ones_like(values) if precisions is None else precisions
-        if moments is None:
+        if moments is None or not self.outlying:  # No sweep has been made yet.
             counts = plausibility(entries, FAR, for_start=True)
             as_inlier, as_outlier = _log_densities(values, weights, _share(entries, counts))
         else:

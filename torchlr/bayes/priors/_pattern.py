@@ -73,9 +73,10 @@ class PriorFit:
     def with_strangers(self, posterior: Posterior) -> Posterior:
         """The posterior, with what to expect of a member whose pattern is unknown or empty.
 
-        The regression says nothing there. Such a member is taken to be like that of a random entry.
+        The regression says nothing there. Such a member may be a rare one, like most members, or a new one that will
+        have many entries, like that of a random entry. Weights of the square root of the counts lie between the two.
         """
-        prior, shares = posterior.prior, (self.counts / self.counts.sum()).unsqueeze(1)
+        prior, shares = posterior.prior, (self.counts.sqrt() / self.counts.sqrt().sum()).unsqueeze(1)
         expected = self.means(prior)
         between = gram((expected - (shares * expected).sum(0)) * shares.sqrt()).to(expected)
         prior = dataclasses.replace(prior, average=(shares * posterior.means).sum(0), spread=prior.covariance + between)

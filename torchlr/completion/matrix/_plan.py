@@ -40,6 +40,7 @@ class Plan:
         self.task, self.run, self.options = task, task.run, task.options
         self.best: Best[Outcome] = Best()
         self._gaussian: Fit | None = None
+        self._earlier: dict[str, Sweeps] = {}  # By likelihood: a callback's best state may be one of theirs.
         if resumed is not None and resumed.phase is None:  # Format 1 kept an estimate alone.
             warm, resumed = resumed.current, None
         if self.options.learns and (resumed is None or resumed.sweep is not None):
@@ -92,7 +93,9 @@ class Plan:
         return Progress(self.run.phase, Outcome.at(state).estimate, self.best.item, sweep, stage.losses[:-1], generator)
 
     def _learned(self, sweep: Sweep, status: Status) -> Fit:
-        report, belief = self.sweeps.report(sweep), self.sweeps.belief(sweep)
+        name = sweep.belief.likelihood.name
+        sweeps = self.sweeps if name == self.sweeps.fit.likelihood.name else self._earlier[name]
+        report, belief = sweeps.report(sweep), sweeps.belief(sweep)
         return Fit(belief, squared_error(belief, self.task.entries), status, report)
 
     def _least_squares(self, outcome: Outcome, ridge: float | None) -> Fit:
@@ -211,6 +214,7 @@ class Plan:
         return self._gaussian or fit
 
     def _start_again(self, phase: str, likelihood: str, rival: float) -> _Next:
+        self._earlier[self.sweeps.fit.likelihood.name] = self.sweeps
         self.sweeps = Sweeps(self.task, likelihood, None, None)
         self.sweeps.schedule.rival = rival
         return _Next(phase)
