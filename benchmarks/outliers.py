@@ -12,7 +12,7 @@ import torchlr
 
 
 def measure(share: float) -> list[object]:
-    problem = torchlr.datasets.low_rank_matrix(1000, 1000, 5, 8, noise=0.05)
+    problem = torchlr.datasets.low_rank_matrix(1000, 1000, 5, 8, noise=0.05 / 5**0.5)  # 0.05 in the values' units.
     data = problem.train
     chosen, size, side = torch.rand(3, len(data), generator=torch.Generator().manual_seed(1), dtype=data.values.dtype)
     moves = (chosen < share) * (20 + 80 * size) * (side - 0.5).sign()

@@ -66,8 +66,10 @@ def assess(belief: Belief, working: Working, values: Tensor) -> Assessment:
         mean = (standard.row_factor(rows[part]) * standard.column_factor(cols[part])).sum(1)
         # Without the entry, its row and its column would each be less sure of it, and together leave this share.
         leverages = [(precision * variance).clamp_max(1 - 1e-6) for variance in variances[:2]]
-        residual = (like[places[part]] - mean) * (1 + sum(leverage / (1 - leverage) for leverage in leverages))
-        left_out[part] = like[places[part]] - residual
+        shift = (like[places[part]] - mean) * sum(leverage / (1 - leverage) for leverage in leverages)
+        # The noise was refitted after the covariances, which can push a leverage to 1. But at worst the prediction
+        # falls back on the prior.
+        left_out[part] = mean - shift.clamp(-mean.abs() - 1, mean.abs() + 1)
     if not belief.likelihood.has_noise:
         left_out = left_out.sigmoid()
 

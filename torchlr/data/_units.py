@@ -21,8 +21,11 @@ from ..sparse import Entries
 
 # A line is like the others within this factor of their scale, and within as many of their scales of their centre.
 _ALIKE = 3.0
-# A scale is at most this many times the spread that is left when a line's far values have been trimmed.
+# A value is trimmed beyond this many standard deviations, and trimming shrinks a scale by this factor at most.
 _TRIMMED = 3.0
+# Many far values, such as markers of gaps, hide each other from that trimming. So a first, narrower one looks for a
+# majority that lies this many times closer together than the whole line.
+_GROSS = 30.0
 # A Gaussian's standard deviation over its mean absolute deviation.
 _GAUSSIAN = math.sqrt(math.pi / 2)
 # A tensor's slices cannot be centred, so they are scaled only if their mean variance is this many times a typical one.
@@ -103,16 +106,16 @@ class _Lines(NamedTuple):
         # Dividing first keeps the squares in range.
         relative = deviations.div(entries.spread_out(axis, spreads.where(spreads > 0, 1.0))).square_()
         plain = spreads * (entries.line_totals(axis, relative) / counts.clamp_min(1)).sqrt()
-        centres, shrinking = means, True
+        centres, shrinking, reach, allowance = means, True, 1.0, _GROSS
         del relative
         while shrinking:
-            kept = entries.line_totals(axis, deviations.le_(entries.spread_out(axis, spreads)))
+            kept = entries.line_totals(axis, deviations.le_(entries.spread_out(axis, reach * spreads)))
             trimmed_centres, trimmed, deviations = moments(deviations, kept)
-            trimmed *= 2  # The part of a Gaussian within one standard deviation has a little over half its spread.
             # Trimming must leave most of a line, and some scale to one that is nearly all one value.
-            valid = (2 * kept > counts) & (trimmed > 0) & (trimmed < spreads)
-            shrinking = bool((valid & (_TRIMMED * trimmed < spreads)).any())
-            centres, spreads = trimmed_centres.where(valid, centres), trimmed.where(valid, spreads)
+            valid = (2 * kept > counts) & (trimmed > 0) & (allowance * trimmed < spreads)
+            shrinking = reach < _TRIMMED or bool((valid & (_TRIMMED * trimmed < spreads)).any())
+            centres, spreads = trimmed_centres.where(valid, centres), (allowance * trimmed).where(valid, spreads)
+            reach, allowance = _TRIMMED, 1.0
         scales = plain.minimum(_TRIMMED * spreads)
         if (tied := (trimmed == 0) & (spreads > 0)).any():
             # Such a line's scale is the size of its steps, as for a yes or no, however rare they are.
@@ -132,11 +135,12 @@ class _Lines(NamedTuple):
         shares = (self.counts * self.reliable)[order].cumsum(0)
         return float(ordered[(shares < shares[-1] / 2).sum()])
 
-    def cost(self, fallback: float) -> float:
-        """How many nats it takes to state the values in these units, and the units too."""
-        counts = self.counts[self.counts > 0]
-        logs = self.scales.where(self.reliable, fallback)[self.counts > 0].log()
-        return float(to_double(counts * logs + 2 + counts.log()).sum())
+    def cost(self, entries: Entries, axis: int, fallback: float) -> float:
+        """How many nats it takes to state the values in these units under a law with heavy tails, and the units too."""
+        scales, counts = self.scales.where(self.reliable, fallback), self.counts[self.counts > 0]
+        sizes = entries.spread_out(axis, -self.centres).add_(entries.values)
+        logs = sizes.div_(entries.spread_out(axis, scales)).abs_().clamp_min_(1).log_()
+        return 2 * entries.sum(logs) + float(to_double(counts * scales[self.counts > 0].log() + 2 + counts.log()).sum())
 
     def units(self, axis: int, centre: float, scale: float) -> Units:
         """The common `centre` and `scale`, drawn toward each line's own as far as that is unlike them."""
@@ -164,7 +168,7 @@ def choose_units(entries: Entries, centred: bool) -> Units:
     """A matrix's units, along whichever axis describes its values more briefly."""
     centre, scale = _whole(entries, centred)
     candidates = [(_Lines.measured(entries, axis, centred), axis) for axis in (1, 0)]
-    lines, axis = min(candidates, key=lambda candidate: candidate[0].cost(scale))
+    lines, axis = min(candidates, key=lambda candidate: candidate[0].cost(entries, candidate[1], scale))
     if lines.reliable.any():
         centre, scale = lines.typical(lines.centres), lines.typical(lines.scales)
     units = lines.units(axis, centre, scale)

@@ -19,4 +19,5 @@ def pack(A: Tensor) -> Tensor:
 def unpack(blocks: Tensor) -> Tensor:
     place = torch.arange(math.isqrt(2 * blocks.shape[-1]), device=blocks.device)
     high, low = torch.maximum(place.unsqueeze(1), place), torch.minimum(place.unsqueeze(1), place)
-    return blocks[..., high * (high + 1) // 2 + low]
+    places = high * (high + 1) // 2 + low
+    return blocks.index_select(-1, places.flatten()).unflatten(-1, places.shape)
