@@ -26,7 +26,7 @@ def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) 
     """
     known = len(belief.rows.means), len(belief.cols.means)
     (n, m), entries = belief.fitted or known, belief.likelihood.latent(entries)
-    entries = entries.merged()[0] if belief.learned else entries
+    entries = entries.merged() if belief.learned else entries
     belief = dataclasses.replace(_extended(belief, entries), fitted=(n, m))
     entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()

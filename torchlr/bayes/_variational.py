@@ -5,6 +5,7 @@ the bound. docs/model.md has the equations. Everything here is in standardized u
 """
 
 import dataclasses
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ..linalg import gram, pack, spectral_function, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
 from ._belief import Belief
+from ._constants import CHECKED_ENTRIES
 from ._posterior import Evidence, Posterior, Prior, fit_moments, precision_of
 from .likelihoods import Gaussian, Moments, Working
 from .priors import Noise, PriorFit
@@ -35,7 +37,7 @@ class Variational:
         self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
         self.noises = noises or [Noise.around(side.noise) for side in sides]
         self.bound: float | None = None
-        self._work_on(likelihood.working(data, self.moments() if noises and self._reweighs else None))
+        self._work_on(likelihood.working(data, self.moments() if noises and likelihood.is_iterative else None))
         self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures) for this in (0, 1)]
 
     @classmethod
@@ -55,19 +57,31 @@ class Variational:
             sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
         return cls(data, likelihood, sides, start.biases is not None)
 
-    @property
-    def _reweighs(self) -> bool:
-        return self.likelihood.is_iterative or self.data.weights is not None
-
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
         self._lines = self.entries, self.entries.by_columns
 
     def moments(self) -> Moments:
-        data, (rows, cols) = self.data, self.noises
-        precision = data.sample(rows.levels.reciprocal().unsqueeze(1), cols.levels.reciprocal().unsqueeze(1))
-        logs = data.spread_out(0, rows.log_precisions) + data.spread_out(1, cols.log_precisions)
-        return Moments(*fit_moments(data, self.sides[0], self.sides[1], self.biased), precision, logs)
+        return _moments(self.data, self.sides, [noise.log_precisions for noise in self.noises], self.biased)
+
+    @cached_property
+    def _sample(self) -> tuple[Entries, Tensor, Tensor]:
+        return self.data.thinned(CHECKED_ENTRIES)
+
+    def _refit_likelihood(self) -> None:
+        if self.likelihood.is_iterative:
+            moments = self.moments()
+            self.likelihood = self.likelihood.refitted(self.data, moments, self.working.counts)
+            self._work_on(self.likelihood.working(self.data, moments))
+        elif self.data.weights is not None:
+            # Only one number is to be found, and the variances of all entries would cost several sweeps.
+            sample, *lines = self._sample
+            sides = [side.take(members) for side, members in zip(self.sides, lines, strict=True)]
+            logs = [noise.log_precisions[members] for noise, members in zip(self.noises, lines, strict=True)]
+            likelihood = self.likelihood.refitted(sample, _moments(sample, sides, logs, self.biased), None)
+            if likelihood != self.likelihood:
+                self.likelihood = likelihood
+                self._work_on(likelihood.working(self.data, None))
 
     def belief(self, units: Units) -> Belief:
         return Belief(self.sides[0], self.sides[1], units, self.biased, True, self.likelihood)
@@ -109,10 +123,7 @@ class Variational:
         row_terms, _ = self._update(0, relaxation, noise_floor)
         column_terms, misfit = self._update(1, relaxation, noise_floor)
         self.bound = self.working.constant + float(row_terms + column_terms - misfit / 2)
-        if self._reweighs:
-            moments = self.moments()
-            self.likelihood = self.likelihood.refitted(self.data, moments, self.working.counts)
-            self._work_on(self.likelihood.working(self.data, moments))
+        self._refit_likelihood()
 
     def _update(self, this: int, relaxation: float, noise_floor: float) -> tuple[Tensor, Tensor]:
         """Update one side. Returns its own terms of the bound, and the expected squared errors over the noise."""
@@ -201,6 +212,12 @@ class Variational:
             side.means[:, new] = extra
             side.prior.covariance[new, new] = (2 * extra.square().sum(0) / fit.members).diag()
         self.sides = sides
+
+
+def _moments(data: Entries, sides: list[Posterior], log_precisions: list[Tensor], biased: bool) -> Moments:
+    precision = data.sample(*(side.noise.reciprocal().unsqueeze(1) for side in sides))
+    logs = data.spread_out(0, log_precisions[0]) + data.spread_out(1, log_precisions[1])
+    return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, logs)
 
 
 def _transformed(side: Posterior, M: Tensor, origin: Tensor | float = 0.0) -> Posterior:

@@ -21,11 +21,13 @@ from ..sparse import Entries
 
 # A line is like the others within this factor of their scale, and within as many of their scales of their centre.
 _ALIKE = 3.0
-# A value is trimmed beyond this many standard deviations, and trimming shrinks a scale by this factor at most.
+# A value is trimmed beyond this many standard deviations, and a scale is at most this many times the spread left.
 _TRIMMED = 3.0
 # Many far values, such as markers of gaps, hide each other from that trimming. So a first, narrower one looks for a
 # majority that lies this many times closer together than the whole line.
 _GROSS = 30.0
+# A table's columns are often skewed, and their long tails are no outliers. Their scales may be so many times that spread.
+_SKEWED = 10.0
 # A Gaussian's standard deviation over its mean absolute deviation.
 _GAUSSIAN = math.sqrt(math.pi / 2)
 # A tensor's slices cannot be centred, so they are scaled only if their mean variance is this many times a typical one.
@@ -89,7 +91,7 @@ class _Lines(NamedTuple):
     counts: Tensor
 
     @classmethod
-    def measured(cls, entries: Entries, axis: int, centred: bool) -> "_Lines":
+    def measured(cls, entries: Entries, axis: int, centred: bool, slack: float = _TRIMMED) -> "_Lines":
         """Means and standard deviations, but for what values far from the rest of their line would make of them."""
         values, counts = entries.values, entries.line_totals(axis, None)
 
@@ -116,7 +118,7 @@ class _Lines(NamedTuple):
             shrinking = reach < _TRIMMED or bool((valid & (_TRIMMED * trimmed < spreads)).any())
             centres, spreads = trimmed_centres.where(valid, centres), (allowance * trimmed).where(valid, spreads)
             reach, allowance = _TRIMMED, 1.0
-        scales = plain.minimum(_TRIMMED * spreads)
+        scales = plain.minimum(slack * spreads)
         if (tied := (trimmed == 0) & (spreads > 0)).any():
             # Such a line's scale is the size of its steps, as for a yes or no, however rare they are.
             steps = deviations > entries.spread_out(axis, spreads)
@@ -195,7 +197,7 @@ def column_units(entries: Entries) -> tuple[Units, Tensor]:
 
     A constant column gets the scale of its rounding.
     """
-    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Lines.measured(entries, 1, True)
+    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Lines.measured(entries, 1, True, _SKEWED)
     rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)
     own = centres.where(counts > 0, centre), scales.where(scales > 0, rounding).where(counts > 0, scale)
     return Units(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -89,32 +90,43 @@ class Entries:
         """The entries that count. The values of the others must reach nothing, not even a start."""
         return self if self.weights is None or bool(self.weights.all()) else self.select(self.weights > 0)
 
-    def merged(self) -> tuple["Entries", float]:
-        """One entry for each cell, with its repeats' mean value and total weight; and the Σ w (y − mean)² so lost.
-
-        Only this process's own repeats are found.
-        """
+    def merged(self) -> "Entries":
+        """One entry for each cell, with its repeats' mean value and total weight. Other processes' are not found."""
         columns, pointers = self.pattern.columns, self.pattern.pointers
         is_first = torch.ones(len(columns) + 1, dtype=torch.bool, device=columns.device)
         torch.ne(columns[1:], columns[:-1], out=is_first[1:-1])
-        is_first = is_first.index_fill_(0, pointers, True)[:-1]
-        if not self.total(is_first.logical_not().any().long()):
-            return self, 0.0
-        cells, kept = is_first.cumsum(0) - 1, self.select(is_first)
-        weights = self.weighted(torch.ones_like(self.values))
-        totals = torch.zeros_like(kept.values).index_add_(0, cells, weights)
+        repeats = is_first.index_fill_(0, pointers, True).logical_not().nonzero().squeeze(1)
+        if not self.total(pointers.new_tensor(len(repeats))):
+            return self
+        # Only the repeats are indexed, since an index for every entry would take more memory than the data.
+        cells = repeats - torch.arange(1, len(repeats) + 1, device=repeats.device)
+        kept = [_masked(part, is_first[:-1]) for part in (columns, self.values, self.weights)]
+        columns, values, totals = kept[0], kept[1], torch.ones_like(kept[1]) if kept[2] is None else kept[2]
+        added = self.values.new_ones(len(repeats)) if self.weights is None else self.weights[repeats]
+        totals.index_add_(0, cells, added)
         # Measured from each cell's first value, exact copies leave that value exact.
-        offsets = self.values - kept.values[cells]
-        shifts = torch.zeros_like(totals).index_add_(0, cells, weights * offsets) / totals
-        scatter = self.total(to_double(weights) @ to_double(offsets - shifts[cells]).square())
-        return Entries(kept.pattern, kept.values + shifts, totals, self.shared), float(scatter)
+        values.index_add_(0, cells, added / totals[cells] * (self.values[repeats] - values[cells]))
+        pattern = Pattern(self.shape, pointers - torch.searchsorted(repeats, pointers), columns)
+        return Entries(pattern, values, totals, self.shared)
+
+    def thinned(self, count: int) -> tuple["Entries", Tensor, Tensor]:
+        """About `count` evenly spaced entries, in a matrix of only their rows and columns; and which those are."""
+        places = torch.arange(0, len(self.values), max(1, self.count // count) | 1, device=self.values.device)
+        rows = torch.searchsorted(self.pattern.pointers, places, right=True) - 1
+        (rows, own), (cols, theirs) = (
+            index.unique(return_inverse=True) for index in (rows, self.pattern.columns[places])
+        )
+        pointers = torch.searchsorted(own, torch.arange(len(rows) + 1, device=own.device))
+        pattern = Pattern((len(rows), len(cols)), pointers, theirs.to(self.pattern.columns.dtype))
+        weights = None if self.weights is None else self.weights[places]
+        return Entries(pattern, self.values[places], weights, self.shared), rows, cols.long()
 
     def with_weights(self, weights: Tensor | None) -> "Entries":
         return dataclasses.replace(self, weights=weights)
 
     def sum(self, terms: Tensor) -> float:
         """The sum of one term for each entry."""
-        return float(self.total(terms.sum(dtype=to_double(terms[:0]).dtype)))
+        return float(self.total(torch.stack([to_double(part).sum() for part in terms.split(1 << 20)]).sum()))
 
     def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
         """`row_sums` along axis 0, and `column_sums` along axis 1."""
@@ -280,6 +292,18 @@ class Entries:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
         return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
+
+
+def _masked(numbers: Any, keep: Tensor) -> Any:
+    """`numbers[keep]`, a piece at a time."""
+    if numbers is None:
+        return None
+    kept, done = numbers.new_empty(int(keep.count_nonzero())), 0
+    for part, mask in zip(numbers.split(1 << 20), keep.split(1 << 20), strict=True):
+        chosen = part[mask]
+        kept[done : done + len(chosen)] = chosen
+        done += len(chosen)
+    return kept
 
 
 def _scrambled(words: np.ndarray) -> np.ndarray:

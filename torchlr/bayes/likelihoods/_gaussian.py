@@ -68,7 +68,7 @@ class Gaussian:
         return entries
 
     def precisions(self, weights: Tensor | None) -> Tensor | None:
-        return None if weights is None else (self.shared + (1 - self.shared) * self.unit / weights).reciprocal()
+        return None if weights is None else weights / weights.mul(self.shared).add_((1 - self.shared) * self.unit)
 
     def working(self, entries: Entries, moments: Moments | None) -> Working:
         """The problem for the next sweep. Without `moments` there has been none yet."""

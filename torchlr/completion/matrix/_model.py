@@ -260,4 +260,4 @@ class CompletionModel(Model):
 
 def _cells(seen: Entries) -> Entries:
     """The pattern with each cell that counts once."""
-    return seen.without_weightless().merged()[0]
+    return seen.without_weightless().merged()

@@ -100,19 +100,20 @@ def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tup
     """The likelihood to begin with, the units, and one standardized entry for each cell."""
     likelihood = LIKELIHOODS[name]()
     latent = likelihood.latent(entries)
-    cells, _ = latent.merged()
+    cells = latent.merged()
     if not likelihood.has_noise:
         return likelihood, Units.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
     unweighted = cells if cells.weights is None else cells.with_weights(None)
     units, varies = table_units(unweighted) if is_table else (choose_units(unweighted, centred), None)
     data, scatter, unit = units.standardized(cells), 0.0, 1.0
+    if cells is not latent:
+        scatter = max(units.standardized(latent).sum_of_squares - data.sum_of_squares, 0.0) / latent.total_weight
     if varies is not None and varies.any():  # A constant quantity says nothing of the others.
         data = data.select(varies[data.pattern.columns])
     if data.weights is not None:
         unit = math.exp(data.sum(data.weights.log()) / data.count)
-        scatter = 0.0 if cells is latent else units.standardized(latent).merged()[1] / latent.total_weight
         # Weights that are all equal say nothing.
-        data = data if data.sum((data.weights / unit).log().abs()) > 1e-6 * data.count else data.with_weights(None)
+        data = data if data.sum((data.weights / unit).log_().abs_()) > 1e-6 * data.count else data.with_weights(None)
     return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
 
 
