@@ -22,4 +22,4 @@ def _one_thread_and_one_seed():
 @pytest.fixture
 def run_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda name: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))["main"]()
+    return lambda name, *args: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))["main"](*args)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from torchlr.bayes.tucker._priors import RowPrior, row_divergence, slice_weights
 
 import torchlr
 from tests.catalogue import generator, normal, relative_error
@@ -16,6 +15,7 @@ from tests.completion.test_tensor import DATA, masked, random_samples, tucker
 from tests.simulated_device import DEVICE, simulated_device
 from torchlr import TensorModel, complete_tensor
 from torchlr.bayes import TuckerPosterior, TuckerSweeps, bridged
+from torchlr.bayes.tucker._priors import RowPrior, row_divergence, slice_weights
 from torchlr.completion.tensor._gaps import Blocks, seen_slices
 from torchlr.geometry import Tucker
 from torchlr.linalg import pack, unpack

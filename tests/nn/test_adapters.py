@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import accelerate
 import peft
 import pytest
 import torch
@@ -95,14 +96,21 @@ def test_peft_loads_what_is_saved(make, targets, output, tmp_path):
 
 
 def saved_by_peft(base, folder, **options):
-    config = peft.LoraConfig(r=3, target_modules=["table", "conv", "head"], init_lora_weights=False, **options)
+    config = peft.LoraConfig(
+        r=3, **{"target_modules": ["table", "conv", "head"], "init_lora_weights": False, **options}
+    )
     model = peft.get_peft_model(copy.deepcopy(base), config)
     model.save_pretrained(folder)
     return model
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"use_rslora": True, "rank_pattern": {"conv": 2}, "alpha_pattern": {"head": 1}}]
+    "options",
+    [
+        {},
+        {"modules_to_save": ["linear"]},
+        {"use_rslora": True, "rank_pattern": {"conv": 2}, "alpha_pattern": {"head": 1}},
+    ],
 )
 def test_what_peft_saves_is_loaded(options, tmp_path):
     theirs = saved_by_peft(base := Net().double(), tmp_path, **options)
@@ -114,7 +122,9 @@ def test_files_that_would_be_misread_are_refused(tmp_path):
     resized.head = nn.Linear(5, 3)
     for options, model, message in [
         ({"use_dora": True}, Net(), "use_dora"),
-        ({"modules_to_save": ["linear"]}, Net(), "more than adapters"),
+        ({"bias": "all"}, Net(), "more than adapters"),
+        ({"lora_bias": True, "init_lora_weights": True, "target_modules": ["head"]}, Net(), "lora_bias"),
+        ({"init_lora_weights": "pissa", "target_modules": ["head"]}, Net(), "init_lora_weights"),
         ({}, nested(), "no such layer"),
         ({}, resized, "is 2 x 5"),
     ]:
@@ -132,9 +142,70 @@ def test_misuse_is_named(tmp_path):
     with pytest.raises(ValueError, match="no place for the adapter of 'pair'"):
         lr.save_adapters(lr.add_adapters(Mixed(), "pair", 2), tmp_path)
     model = lr.add_adapters(Net(), "conv", 2)
-    model.head.requires_grad_()
+    model.conv.bias.requires_grad_()
     with pytest.warns(UserWarning, match="only the adapters are saved"):
         lr.save_adapters(model, tmp_path)
     model.conv.adapter.weight.data[0] = torch.nan
     with pytest.raises(ValueError, match="not finite"):
         lr.merge_adapters(model)
+
+
+def shaken(model):
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += parameter.requires_grad * 0.2 * torch.randn_like(parameter)
+    return model
+
+
+@pytest.mark.parametrize("whole", [["classifier"], []])
+def test_a_new_head_is_trained_and_saved(whole, tmp_path):
+    model = shaken(lr.add_adapters(tiny_transformer("bert"), ["query"], 2, modules_to_save=whole))
+    lr.save_adapters(model, tmp_path)
+    assert peft.PeftConfig.from_pretrained(tmp_path).task_type == "SEQ_CLS"
+    for load in (peft.PeftModel.from_pretrained, lr.load_adapters):
+        base = tiny_transformer("bert")
+        base.classifier.reset_parameters()
+        torch.testing.assert_close(load(base, tmp_path)(TOKENS).logits, model(TOKENS).logits)
+    assert base.classifier.weight.requires_grad == model.classifier.weight.requires_grad == bool(whole)
+    with pytest.warns(UserWarning, match=r"modules_to_save=\['classifier'\]"):
+        lr.add_adapters(tiny_transformer("bert"), ["query"], 2)
+
+
+@pytest.mark.parametrize("kind", ["llama", "mamba"])
+def test_adapters_can_be_switched_off_for_a_block(kind):
+    model, base = shaken(lr.add_adapters(tiny_transformer(kind), None, 2)), tiny_transformer(kind)
+    adapted = model(TOKENS).logits
+    with pytest.raises(KeyError), lr.without_adapters(model):
+        with lr.without_adapters(model):
+            pass
+        torch.testing.assert_close(model(TOKENS).logits, base(TOKENS).logits)
+        raise KeyError
+    assert torch.equal(model(TOKENS).logits, adapted) and not torch.allclose(adapted, base(TOKENS).logits)
+
+
+@pytest.mark.parametrize("geometry", ["two_factor", "embedded"])
+def test_compressed_layers_take_adapters_and_merge_them_at_a_higher_rank(geometry, tmp_path):
+    lr.compress(base := Net().double(), 1, targets="*", geometry=geometry)
+    model = shaken(lr.add_adapters(copy.deepcopy(base), None, 1, alpha=3))
+    expected = model(IDS)
+    lr.save_adapters(model, tmp_path)
+    torch.testing.assert_close(lr.load_adapters(base, tmp_path)(IDS), expected)
+    torch.testing.assert_close(lr.merge_adapters(model)(IDS), expected)
+    assert {len(values) for values in lr.spectra(model).values()} == {2}
+
+
+@pytest.mark.parametrize("target", ["self_attn", "out_proj"])
+def test_peft_loads_the_adapters_of_attention(target, tmp_path):
+    base, x = nn.TransformerEncoderLayer(8, 2, 16, dropout=0), torch.randn(5, 2, 8)
+    model = shaken(lr.add_adapters(copy.deepcopy(base), target, 2))
+    assert base.state_dict().keys() < model.state_dict().keys()
+    lr.save_adapters(model, tmp_path)
+    for load in (peft.PeftModel.from_pretrained, lr.load_adapters):
+        torch.testing.assert_close(load(copy.deepcopy(base), tmp_path)(x), model(x))
+
+
+def test_offloaded_layers_are_refused():
+    model = accelerate.cpu_offload(tiny_transformer(), "cpu")
+    for convert in (lambda: lr.add_adapters(model, None, 2), lambda: lr.compress(model, 2)):
+        with pytest.raises(ValueError, match="offloaded"):
+            convert()

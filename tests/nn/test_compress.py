@@ -110,8 +110,6 @@ def test_a_compressed_checkpoint_loads_into_a_skeleton():
 def test_torch_transformers_never_bypass_a_converted_layer(convert):
     model = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, dropout=0, batch_first=True), 2)
     x, mask = torch.randn(2, 5, 8), torch.arange(5) >= torch.tensor([[5], [3]])
-    with pytest.raises(ValueError, match="MultiheadAttention reads its weight"):
-        convert(model, "out_proj")
     convert(model, None)
     train(model, optim.RAdamW(model.parameters(), 0.1), 2, lambda model: model(x).sin().sum())
     assert all(p.grad is not None for p in model.parameters() if p.requires_grad)

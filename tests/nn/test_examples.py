@@ -18,3 +18,8 @@ def test_transformer_adapters(run_example):
 
 def test_minibatch_recommender(run_example):
     assert run_example("minibatch_recommender")["error"] < 0.37
+
+
+def test_compress_language_model(run_example):
+    found = run_example("compress_language_model", ["--ratio", "0.3", "--steps", "40"])
+    assert found["loaded"] == found["refined"] < found["compressed"] < 1.3 * found["dense"]

@@ -59,15 +59,40 @@ def assert_same_weights(first, second, **tolerances):
     torch.testing.assert_close(dict(first.state_dict()), dict(second.state_dict()), **tolerances)
 
 
+_SIZES = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2}
+_DEBERTA = {**_SIZES, "relative_attention": True, "max_relative_positions": 8, "pos_att_type": ["p2c", "c2p"]}
+_EXPERTS = {**_SIZES, "num_key_value_heads": 2, "num_local_experts": 3, "num_experts_per_tok": 2}
+TRANSFORMERS = {
+    "llama": ("LlamaForCausalLM", _SIZES),
+    "tied llama": ("LlamaForCausalLM", {**_SIZES, "tie_word_embeddings": True}),
+    "gpt2": (
+        "GPT2LMHeadModel",
+        {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "bos_token_id": 0, "eos_token_id": 0},
+    ),
+    "bert": ("BertForSequenceClassification", {**_SIZES, "max_position_embeddings": 16}),
+    "masked bert": ("BertForMaskedLM", {**_SIZES, "max_position_embeddings": 16}),
+    "t5": ("T5ForConditionalGeneration", {"d_model": 16, "d_kv": 8, "d_ff": 24, "num_layers": 1, "num_heads": 2}),
+    "vit": ("ViTForImageClassification", {**_SIZES, "image_size": 8, "patch_size": 4}),
+    "mixtral": ("MixtralForCausalLM", _EXPERTS),
+    "transposed experts": ("GptOssForCausalLM", {**_EXPERTS, "head_dim": 8}),
+    "deberta": ("DebertaV2ForMaskedLM", {**_DEBERTA, "max_position_embeddings": 16}),
+    "new deberta": ("DebertaV2ForMaskedLM", {**_DEBERTA, "max_position_embeddings": 16, "legacy": False}),
+    "mamba": ("MambaForCausalLM", {"hidden_size": 16, "num_hidden_layers": 1, "time_step_rank": 8, "state_size": 4}),
+}
+
+
 def tiny_transformer(kind="llama", seed=0):
     import transformers
 
     torch.manual_seed(seed)
-    if kind == "gpt2":
-        sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "bos_token_id": 0, "eos_token_id": 0}
-        return transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=32, **sizes)).eval()
-    sizes = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2}
-    return transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=32, **sizes)).eval()
+    model_class = getattr(transformers, TRANSFORMERS[kind][0])
+    return model_class(model_class.config_class(vocab_size=32, **TRANSFORMERS[kind][1])).eval()
+
+
+def inputs_of(kind):
+    if kind == "vit":
+        return {"pixel_values": torch.randn(8, 3, 8, 8, generator=torch.Generator().manual_seed(0))}
+    return {"input_ids": TOKENS, **({"decoder_input_ids": TOKENS} if kind == "t5" else {})}
 
 
 TOKENS = torch.randint(32, (8, 10), generator=torch.Generator().manual_seed(0))

@@ -26,7 +26,7 @@ _TRIMMED = 3.0
 # Many far values, such as markers of gaps, hide each other from that trimming. So a first, narrower one looks for a
 # majority that lies this many times closer together than the whole line.
 _GROSS = 30.0
-# A table's columns are often skewed, and their long tails are no outliers. Their scales may be so many times that spread.
+# A table's columns often have long tails that are no outliers. Their scales may be so many times that spread.
 _SKEWED = 10.0
 # A Gaussian's standard deviation over its mean absolute deviation.
 _GAUSSIAN = math.sqrt(math.pi / 2)

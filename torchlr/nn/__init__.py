@@ -4,13 +4,21 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 """
 
 from .._old_paths import publish
+from ._attention import ProjectedAttention, Projection
 from ._distributed import replicate_factors
+from ._earlier import factor_dense_weight, rename_dense_weights, supply_empty_adapter
+from ._loading import from_pretrained, load
+from ._readers import LendingForward
 from ._spectra import log_spectra, spectra
-from .adapters import AddUpdate, add_adapters, load_adapters, merge_adapters, save_adapters
-from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, set_rank
+from ._stand_ins import Experts, LayerWeight
+from ._update import AddUpdate
+from .adapters import add_adapters, load_adapters, merge_adapters, save_adapters, without_adapters
+from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, refine, set_rank
 from .layers import (
     LowRankBilinear,
+    LowRankConv1d,
     LowRankConv2d,
+    LowRankConv3d,
     LowRankEmbedding,
     LowRankLayer,
     LowRankLinear,
@@ -23,7 +31,9 @@ __all__ = [
     "CompressionReport",
     "LayerReport",
     "LowRankBilinear",
+    "LowRankConv1d",
     "LowRankConv2d",
+    "LowRankConv3d",
     "LowRankEmbedding",
     "LowRankLayer",
     "LowRankLinear",
@@ -33,13 +43,17 @@ __all__ = [
     "add_adapters",
     "compress",
     "decompress",
+    "from_pretrained",
+    "load",
     "load_adapters",
     "log_spectra",
     "merge_adapters",
+    "refine",
     "replicate_factors",
     "save_adapters",
     "set_rank",
     "spectra",
+    "without_adapters",
 ]
 
 publish(__name__)

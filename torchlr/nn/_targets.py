@@ -1,12 +1,15 @@
-"""Finding the layers of a model by name, and replacing them."""
+"""Finding the layers of a model by name."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
+from typing import Any
 
 from torch import Tensor, nn
 
-from ._counterparts import has_counterpart, peculiarity
+from ._attention import ProjectedAttention, Projection
+from ._counterparts import has_counterpart, own_weight, peculiarity
+from ._stand_ins import Experts
 
 Targets = str | Iterable[str] | None
 
@@ -21,7 +24,8 @@ def select(
 ) -> dict[str, nn.Module]:
     """The eligible layers that `targets` names, or all of them, each under its first name.
 
-    A pattern matches a whole name or its last components, and may hold the wildcards of a shell.
+    A pattern matches a whole name or its last components, and may hold the wildcards of a shell. The name of a
+    `MultiheadAttention`, or of a stack of experts, stands for all of its layers.
     """
     check_model(model)
     layers = {name: layer for name, layer in model.named_modules(remove_duplicate=False) if eligible(layer)}
@@ -29,14 +33,23 @@ def select(
         raise ValueError(f"the model has no {kind}")
     chosen = set(layers.values()) if targets is None else set()
     for pattern in () if targets is None else _patterns(targets):
-        found = {
-            layer for name, layer in layers.items() if fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
-        }
+        found = {layer for name, layer in layers.items() if any(_matches(n, pattern) for n in _names(model, name))}
         if not found:
-            endings = ", ".join(sorted({repr(name.rpartition(".")[2]) for name in layers})[:20])
+            endings = ", ".join(
+                sorted({repr(name.rstrip("0123456789.").rpartition(".")[2] or name) for name in layers})[:20]
+            )
             raise ValueError(f"the target {pattern!r} matches no {kind}; the model's have names that end in {endings}")
         chosen |= found
     return {name: layer for name, layer in model.named_modules() if layer in chosen}
+
+
+def _names(model: nn.Module, name: str) -> list[str]:
+    parent = name.rpartition(".")[0]
+    return [name, parent] if isinstance(model.get_submodule(parent), ProjectedAttention | Experts) else [name]
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
 
 
 def _patterns(targets: str | Iterable[str]) -> list[str]:
@@ -48,12 +61,18 @@ def _patterns(targets: str | Iterable[str]) -> list[str]:
     return patterns
 
 
-def select_dense(model: nn.Module, targets: Targets) -> tuple[dict[str, nn.Module], dict[str, str]]:
+def select_dense(
+    model: nn.Module, targets: Targets, eligible: Callable[[nn.Module], bool] = has_counterpart
+) -> tuple[dict[str, Any], dict[str, str]]:
     """The dense layers that `targets` names, and for those that cannot be touched, the reason."""
-    layers = select(model, targets, has_counterpart, "Linear, Conv2d, Embedding or Bilinear layer")
-    bypassed = {module.out_proj for module in model.modules() if isinstance(module, nn.MultiheadAttention)}
+    layers = select(model, targets, eligible, "linear, convolution, embedding or bilinear layer")
+    for name, layer in layers.items():
+        if hasattr(layer, "_hf_hook") and getattr(own_weight(layer), "is_meta", False):
+            raise ValueError(f"the weight of {name!r} is offloaded: load the model without 'disk' or 'cpu' offloading")
+    attention = (module for module in model.modules() if isinstance(module, nn.MultiheadAttention))
+    bypassed = {module.out_proj for module in attention if not isinstance(module, ProjectedAttention)}
     reasons = {
-        name: "MultiheadAttention reads its weight and never calls it" if layer in bypassed else peculiarity(layer)
+        name: "this kind of MultiheadAttention never calls it" if layer in bypassed else peculiarity(layer)
         for name, layer in layers.items()
     }
     return layers, {name: reason for name, reason in reasons.items() if reason}
@@ -68,16 +87,6 @@ def holders(model: nn.Module) -> dict[Tensor, dict[str, nn.Module]]:
     return found
 
 
-def substitute(model: nn.Module, replacements: dict[nn.Module, nn.Module]) -> None:
-    for parent in list(model.modules()):
-        for name, child in list(parent._modules.items()):
-            if child in replacements:
-                setattr(parent, name, replacements[child])
-
-
-def avoid_nested_tensors(model: nn.Module, changed: Iterable[nn.Module]) -> None:
-    """`TransformerEncoder` packs its input for a fused path that the changed layers no longer take."""
-    layers = set(changed)
-    for module in model.modules():
-        if isinstance(module, nn.TransformerEncoder) and not layers.isdisjoint(module.modules()):
-            module.use_nested_tensor = False
+def sharers(shared: dict[Tensor, dict[str, nn.Module]], name: str, layer: nn.Module) -> dict[str, nn.Module]:
+    """The layers that have this one's weight, itself included."""
+    return {name: layer} if isinstance(layer, Projection) else shared[own_weight(layer)]

@@ -1,5 +1,8 @@
 """Lowering and raising the rank of layers, before or during training. Start with `_compress.py`."""
 
 from ._budget import RankScheduler
-from ._compress import CompressionReport, LayerReport, compress, decompress
+from ._compress import compress
+from ._decompress import decompress
 from ._rank import set_rank
+from ._refine import refine
+from ._report import CompressionReport, LayerReport

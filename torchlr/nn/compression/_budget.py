@@ -11,7 +11,7 @@ from ..._checks import check_integer
 from ...linalg import to_double
 from .._spectra import log_spectra
 from .._targets import Targets, select
-from ..adapters import hook_of
+from .._update import hook_of
 from ..layers import LowRankLayer
 from ._rank import owner_of, set_rank
 
@@ -122,13 +122,20 @@ class RankScheduler:
         total = float(energies.sum())
         if (host := self._hosts.get(layer)) is not None:
             energies = energies * getattr(hook_of(host), "scale", 1.0) ** 2
-            total = float(energies.sum()) + float(host.weight.detach().float().norm()) ** 2
+            total = float(energies.sum()) + _squared_norm(host)
         shares = (energies / (total or 1.0)).tolist()
         # A new direction is a guess and must be learned from zero, so it counts for half of what the
         # spectrum's mean decay suggests. A layer at most doubles in a round.
         decay = (shares[-1] / shares[0]) ** (1 / (layer.rank - 1)) if layer.rank > 1 and shares[0] else 0.5
         room = min(layer.rank, min(layer.geometry.n, layer.geometry.m) - layer.rank)
         return shares + [min(shares[-1] * decay**place, ceiling) / 2 for place in range(1, room + 1)]
+
+
+def _squared_norm(layer: Any) -> float:
+    return (
+        float((layer.singular_values() if isinstance(layer, LowRankLayer) else layer.weight.detach().float()).norm())
+        ** 2
+    )
 
 
 def _cost(layer: LowRankLayer, rank: int) -> int:

@@ -1,197 +1,216 @@
-"""Turning trained dense layers into low-rank ones by truncated SVD, and back."""
+"""Turning trained dense layers into low-rank ones, by truncating in the metric that the loss defines."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..._checks import check_choice, check_integer, check_number
-from ...linalg import to_double, working_dtype
+from ...linalg import autocast_off
 from ...parameter import ManifoldParameter
-from .._counterparts import dense_like, is_transposed, low_rank_like, matrix_of, weight_from
-from .._targets import Targets, avoid_nested_tensors, check_model, holders, select, select_dense, substitute
-from ..adapters import adapter_of
-from ..layers import GEOMETRIES, LowRankLayer, fixed_rank, point_from_svd
+from .._batches import Loss, as_batches
+from .._counterparts import converted
+from .._earlier import accept_earlier_checkpoints
+from .._surgery import operating_on, substitute
+from .._targets import Targets, check_model
+from ..layers import GEOMETRIES, fixed_rank
+from ._report import CompressionReport, LayerReport
+from ._selection import Matrix, convertible, given_ranks, left_dense
+from ._statistics import Statistics, gather
+from ._truncation import Components, highest_rank_that_pays, share_budget
+
+# Without calibration, a trained model seldom survives a larger relative error in its weights.
+_SEVERE = 0.25
+_NO_SMALLER = "its factors would be no smaller"
 
 
 @dataclass(frozen=True)
-class LayerReport:
-    """One converted layer. The counts leave out the bias; `error` is ‖W − Wᵣ‖ / ‖W‖ in the Frobenius norm."""
-
-    name: str
-    shape: tuple[int, int]
-    rank: int
-    parameters_before: int
-    parameters_after: int
-    error: float
-
-
-@dataclass(frozen=True, repr=False)
-class CompressionReport(Mapping[str, LayerReport]):
-    """The converted layers by name, the reason for each one `skipped`, and the whole model's size."""
-
-    layers: dict[str, LayerReport]
-    skipped: dict[str, str]
-    parameters_before: int
-    parameters_after: int
-
-    def __getitem__(self, name: str) -> LayerReport:
-        return self.layers[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.layers)
-
-    def __len__(self) -> int:
-        return len(self.layers)
-
-    def __repr__(self) -> str:
-        width = max(map(len, ["layer", *self.layers, *self.skipped]))
-        lines = [f"{'layer':<{width}} {'shape':>14} {'rank':>5} {'before':>13} {'after':>13} {'error':>8}"]
-        for row in self.values():
-            counts = f"{row.parameters_before:>13,} {row.parameters_after:>13,}"
-            shape = " x ".join(map(str, row.shape))
-            lines.append(f"{row.name:<{width}} {shape:>14} {row.rank:>5} {counts} {row.error:>8.4f}")
-        lines += [f"{name:<{width}} skipped: {reason}" for name, reason in self.skipped.items()]
-        lines.append(f"{'model':<{width + 21}} {self.parameters_before:>13,} {self.parameters_after:>13,}")
-        return "\n".join(lines)
+class _Calibration:
+    batches: list[Any]
+    loss: Loss | None
+    memory: float
+    progress: bool | None
 
 
 @torch.no_grad()
 def compress(
     model: nn.Module,
-    rank: int | None = None,
+    rank: int | Mapping[str, int] | None = None,
     energy: float | None = None,
     targets: Targets = None,
     geometry: str = "two_factor",
+    *,
+    ratio: float | None = None,
+    calibration: Any = None,
+    loss: Loss | None = None,
+    memory: float = 4e9,
+    progress: bool | None = None,
 ) -> CompressionReport:
-    """Replace dense layers, in place, by their best approximations of low rank. Build the optimizer after.
+    """Replace dense layers, in place, by approximations of low rank. Build the optimizer after.
 
-    Give `rank`, which is lowered for layers too small for it, or `energy`, the share of each layer's squared
-    singular values to keep. Layers that `targets` names are converted, or an error says why not. Without
-    `targets`, every layer that can be converted and would shrink is. Tied layers stay tied.
+    Give one of `ratio`, `rank` and `energy`. Tied layers stay tied, and after an error nothing has changed.
+
+    Args:
+        ratio: the share of the targeted layers' parameters to keep, as one budget for all of them.
+        rank: that of every layer, lowered for layers too small for it; or a mapping from targets to ranks.
+        energy: the share of each layer's squared singular values to keep.
+        targets: names or patterns. Without them, every layer that can be converted and would shrink is, except
+            that `ratio` leaves embeddings and the head dense.
+        calibration: batches of typical input: tensors, tuples of arguments or dicts of keyword arguments. With them,
+            what is kept is what matters to the loss. Without them, it is the truncated SVD.
+        loss: `loss(model, batch)`. By default the output's `loss`, or else the distance from the dense model's output.
+        memory: the bytes of statistics to hold at once. Each such group of layers takes a pass over the batches.
+        progress: whether calibration shows a bar. By default it does in a terminal.
     """
-    if (rank is None) == (energy is None):
-        raise ValueError("give either rank or energy")
-    if rank is not None:
-        check_integer("rank", rank)
-    elif check_number("energy", energy, positive=True) > 1:
-        raise ValueError(f"energy is a share, at most 1, got {energy}")
+    _check_size(rank, energy, ratio)
+    check_model(model)
     check_choice("geometry", geometry, GEOMETRIES)
-    ties, skipped = _convertible(model, targets)
-    rows, replacements = {}, dict[nn.Module, nn.Module]()
-    for layers in ties:
-        name, first = next(iter(layers.items()))
-        matrix = matrix_of(first)
-        result = _truncated(name, matrix, rank, energy, geometry, must_shrink=targets is None)
-        if result is None:
-            skipped.update(dict.fromkeys(layers, "its factors would be no smaller"))
-            continue
-        point, error = result
-        point.requires_grad_(first.weight.requires_grad)
-        for name, layer in layers.items():
-            replacements[layer] = _converted(layer, point, geometry)
-            shape = len(matrix), matrix.shape[1]
-            rows[name] = LayerReport(name, shape, point.shape[1], matrix.numel(), point.numel(), error)
-    before = _size(model)
-    substitute(model, replacements)
-    avoid_nested_tensors(model, replacements.values())
-    report = CompressionReport(rows, skipped, before, _size(model))
-    if not rows:
-        warnings.warn(f"compress converted no layer:\n{report}", stacklevel=3)
+    data = _checked_calibration(calibration, loss, memory, progress)
+    targets = list(rank) if targets is None and isinstance(rank, Mapping) else targets
+    before, rows, replacements = _size(model), {}, dict[nn.Module, nn.Module]()
+    with operating_on(model, experts=lambda name: True):
+        matrices, skipped = convertible(model, targets, spare_ends=ratio is not None)
+        must_shrink = targets is None or ratio is not None
+        ranks = given_ranks(model, matrices, rank)
+        limits = {m: highest_rank_that_pays(m.shape, geometry) if must_shrink else min(m.shape) for m in matrices}
+        wanted = {m: ranks.get(m, limits[m]) for m in matrices if 0 < ranks.get(m, limits[m]) <= limits[m]}
+        found = dict(_decompositions(model, wanted, data, needs_values=rank is None))
+        if ratio is not None:
+            ranks = _ranks_for_ratio(matrices, found, ratio, geometry, data is not None, skipped)
+        elif energy is not None:
+            ranks = {m: max(int((own.shares > 1 - energy).sum()), 1) for m, (own, _) in found.items()}
+        for matrix in matrices:
+            if matrix not in wanted or ranks.get(matrix, math.inf) > limits[matrix]:
+                skipped |= {name: skipped.get(name, _NO_SMALLER) for name in matrix.layers}
+                continue
+            components, reached = found.pop(matrix, (None, False))
+            point, error, cost = _point(matrix, components, reached, ranks[matrix], geometry)
+            for name, layer in matrix.layers.items():
+                replacements[layer] = converted(layer, point, geometry)
+                sizes = math.prod(matrix.shape), point.numel()
+                rows[name] = LayerReport(name, matrix.shape, point.shape[1], *sizes, error, cost)
+        accept_earlier_checkpoints(model, replacements)
+        substitute(model, replacements)
+    report = CompressionReport(rows, left_dense(model, skipped, targets is not None), before, _size(model))
+    _warn(report, data is not None)
     return report
 
 
+def _check_size(rank: Any, energy: Any, ratio: Any) -> None:
+    if sum(value is not None for value in (rank, energy, ratio)) != 1:
+        raise ValueError("give either rank or energy or ratio")
+    if isinstance(rank, float) and 0 < rank < 1:
+        raise TypeError(f"rank must be an integer, got {rank}; for a share of the parameters, give ratio")
+    for own in rank.values() if isinstance(rank, Mapping) else [] if rank is None else [rank]:
+        check_integer("rank", own)
+    for name, share in (("energy", energy), ("ratio", ratio)):
+        if share is not None and check_number(name, share, positive=True) > 1:
+            raise ValueError(f"{name} is a share, at most 1, got {share}")
+
+
+def _checked_calibration(batches: Any, loss: Any, memory: Any, progress: bool | None) -> _Calibration | None:
+    check_number("memory", memory, positive=True)
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function of the model and a batch, got {loss!r}")
+    if batches is None:
+        if loss is not None:
+            raise ValueError("loss needs calibration batches to be measured on")
+        return None
+    if not (batches := list(as_batches(batches, "calibration"))):
+        raise ValueError("calibration has no batches")
+    return _Calibration(batches, loss, memory, progress)
+
+
 def _size(model: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in model.parameters())
+    return sum(parameter.numel() for parameter in model.parameters() if not nn.parameter.is_lazy(parameter))
 
 
-def _convertible(model: nn.Module, targets: Targets) -> tuple[list[dict[str, Any]], dict[str, str]]:
-    """The layers to convert, with those that share a weight together, and the reason for each other one."""
-    layers, skipped = select_dense(model, targets)
-    if "" in layers:
-        raise ValueError("a layer cannot replace itself in place: wrap it in torch.nn.Sequential")
-    for name, layer in layers.items():
-        if adapter_of(layer) is not None:
-            skipped.setdefault(name, "it has an adapter; merge that first")
-        elif layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks:
-            skipped.setdefault(name, "it has hooks, which a new layer would lose")
-    free: dict[str, Any] = {name: layer for name, layer in layers.items() if name not in skipped}
-    ties, shared = {}, holders(model)
-    for name, layer in free.items():
-        tied = shared[layer.weight]
-        left_out = [other for other in tied if other not in free or is_transposed(free[other]) != is_transposed(layer)]
-        if left_out:
-            skipped[name] = f"its weight is tied to that of {left_out[0]!r}, which is not converted with it"
-        else:
-            ties[layer.weight] = tied
-    if skipped and targets is not None:
-        raise ValueError("cannot compress {!r}: {}".format(*next(iter(skipped.items()))))
-    return list(ties.values()), skipped
+def _decompositions(
+    model: nn.Module, wanted: dict[Matrix, int], data: _Calibration | None, needs_values: bool
+) -> Iterator[tuple[Matrix, tuple[Components, bool]]]:
+    """So many components of each matrix, and whether calibration reached it. A skeleton on the meta device has none."""
+    real = [matrix for matrix in wanted if needs_values or data or not matrix.values.is_meta]
+    for matrix in real:
+        if matrix.values.is_meta or not matrix.values.isfinite().all():
+            raise ValueError(f"cannot compress {matrix.name!r}: its weight has no finite values to decompose")
+    for matrix, statistics in _calibrated(model, real, data) if data else ((matrix, None) for matrix in real):
+        if statistics is not None and not statistics.curvature.isfinite():
+            raise ValueError(f"the inputs or gradients of {matrix.name!r} are not finite on the calibration batches")
+        with autocast_off(matrix.values.device):
+            roots = statistics.roots() if statistics is not None and statistics.curvature > 0 else None
+            components = Components.of(matrix.values, roots, wanted[matrix])
+        yield matrix, (components, roots is not None)
 
 
-def _truncated(
-    name: str, matrix: Tensor, rank: int | None, energy: float | None, geometry: str, *, must_shrink: bool
-) -> tuple[ManifoldParameter, float] | None:
-    """The point and its relative error, or None if it must be smaller than `matrix` and is not."""
-    n, m = matrix.shape
+def _calibrated(model: nn.Module, matrices: list[Matrix], data: _Calibration) -> Iterator[tuple[Matrix, Statistics]]:
+    from tqdm.auto import tqdm
 
-    def pays(rank: int) -> bool:
-        return not must_shrink or fixed_rank(geometry, n, m, rank).shape[0] * rank < n * m
-
-    if not pays(kept := min(rank or 1, n, m)):
-        return None
-    if matrix.is_meta and rank is not None:
-        space = fixed_rank(geometry, n, m, kept)
-        return ManifoldParameter(matrix.new_empty(space.shape), space), torch.nan
-    if matrix.is_meta or not matrix.isfinite().all():
-        raise ValueError(f"cannot compress {name!r}: its weight has no finite values to decompose")
-    U, s, Vh = torch.linalg.svd(matrix.to(working_dtype(matrix.dtype)), full_matrices=False)
-    # Summing from the small end keeps the energy that is lost accurate, however little it is.
-    tails = to_double(s).square().flip(0).cumsum(0).flip(0)
-    if energy is not None and not pays(kept := max(int((tails > (1 - energy) * tails[0]).sum()), 1)):
-        return None
-    error = float(tails[kept] / tails[0]) ** 0.5 if kept < len(s) and tails[0] > 0 else 0.0
-    space = fixed_rank(geometry, n, m, kept)
-    x = point_from_svd(space, U, s, Vh.mT)
-    if space.is_open:
-        x[:n] *= matrix.any(1, keepdim=True)  # A row of zeros, such as padding, picks up no rounding.
-    return ManifoldParameter(x.to(matrix.dtype), space), error
+    groups, room = list[list[Matrix]](), 0.0
+    for matrix in matrices:
+        if (size := Statistics.size(matrix.first)) > room:
+            groups.append([])
+            room = data.memory
+        groups[-1].append(matrix)
+        room -= size
+    total, disable = len(groups) * len(data.batches), None if data.progress is None else not data.progress
+    with tqdm(desc="calibration", total=total, unit="batch", disable=disable) as bar:
+        for group in groups:
+            found = gather(model, [list(matrix.layers.values()) for matrix in group], data.batches, data.loss, bar)
+            for matrix in group:
+                yield matrix, found.pop(0)
 
 
-def _converted(layer: Any, point: ManifoldParameter, geometry: str) -> LowRankLayer:
-    bias = getattr(layer, "bias", None)
-    converted = low_rank_like(layer, point.shape[1], geometry, bias=bias is not None)
-    converted.weight, converted.bias = point, bias
-    if is_transposed(layer):
-        vars(converted)["_transposed_class"] = type(layer)
-    return converted
-
-
-@torch.no_grad()
-def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
-    """Replace low-rank layers, in place, by dense layers with the same function. Adapters are left alone.
-
-    Returns `model`, or the dense layer if `model` is itself a low-rank layer.
-    """
-    check_model(model)
-    adapters = set(map(adapter_of, model.modules()))
-    layers: dict[str, Any] = select(
-        model, targets, lambda layer: isinstance(layer, LowRankLayer) and layer not in adapters, "low-rank layer"
+def _ranks_for_ratio(
+    matrices: list[Matrix],
+    found: dict[Matrix, tuple[Components, bool]],
+    ratio: float,
+    geometry: str,
+    calibrated: bool,
+    skipped: dict[str, str],
+) -> dict[Matrix, int]:
+    """The ranks of the matrices that do not stay dense. The reason for each that does is added to `skipped`."""
+    costs = {m: own.tails if calibrated else own.shares for m, (own, reached) in found.items() if reached == calibrated}
+    if unreached := [m for m in found if m not in costs]:
+        message = f"the loss on the calibration batches does not depend on a call of {unreached[0].name!r}"
+        if not costs:
+            raise ValueError(f"{message} or of any other target")
+        warnings.warn(f"{message}, so it stays dense, as {len(unreached) - 1} others do", stacklevel=4)
+        skipped |= {name: "calibration did not reach it" for m in unreached for name in m.layers}
+    budget = sum((ratio - (m not in costs)) * math.prod(m.shape) for m in matrices)
+    ranks = dict(
+        zip(costs, share_budget([m.shape for m in costs], list(costs.values()), budget, geometry), strict=True)
     )
-    shared, weights, replacements = holders(model), {}, {}
-    for name, layer in layers.items():
-        point = layer.weight
-        if left_out := [other for other in shared[point] if other not in layers]:
-            raise ValueError(f"cannot decompress {name!r}: its weight is tied to that of {left_out[0]!r}")
-        dense = replacements[layer] = dense_like(layer)
-        if point not in weights:
-            matrix = point.geometry.dense(point.to(working_dtype(point.dtype))).to(point.dtype)
-            weights[point] = nn.Parameter(weight_from(matrix, dense), point.requires_grad)
-        dense.weight = weights[point]
-        if layer.bias is not None:
-            dense.bias = layer.bias
-    substitute(model, replacements)
-    return replacements.get(model, model)
+    skipped |= {name: "the budget saves more elsewhere" for m in costs if ranks[m] is None for name in m.layers}
+    return {m: rank for m, rank in ranks.items() if rank is not None}
+
+
+def _point(
+    matrix: Matrix, components: Components | None, reached: bool, rank: int, geometry: str
+) -> tuple[ManifoldParameter, float, float | None]:
+    """The point, its relative error, and its estimated cost in loss."""
+    if components is None:
+        space = fixed_rank(geometry, *matrix.shape, rank)
+        point, error = ManifoldParameter(matrix.values.new_empty(space.shape), space), math.nan
+    else:
+        with autocast_off(matrix.values.device):
+            point, error = components.point(matrix.values, rank, geometry)
+    point.requires_grad_(matrix.first.weight.requires_grad)
+    return point, error, float(components.tails[rank]) if components and reached else None
+
+
+def _warn(report: CompressionReport, calibrated: bool) -> None:
+    if not report:
+        warnings.warn(f"compress converted no layer:\n{report}", stacklevel=4)
+        return
+    sizes = [row.parameters_before for row in report.values()]
+    error = math.sqrt(sum(size * row.error**2 for size, row in zip(sizes, report.values(), strict=True)) / sum(sizes))
+    if error > _SEVERE and not calibrated:
+        warnings.warn(
+            f"the truncation changes the weights by {error:.0%}, which a trained model seldom survives. Give "
+            "calibration batches, or train it afterwards",
+            stacklevel=4,
+        )

@@ -9,7 +9,7 @@ from ...geometry import FixedRank, TwoFactor
 from ...linalg import orthonormal, working_dtype
 from ...optim import Recombination, RiemannianOptimizer, coordinates, measures_the_matrix
 from ...parameter import ManifoldParameter
-from ..adapters import adapter_of
+from .._update import adapter_of
 from ..layers import LowRankLayer, point_from_svd, replace_point
 
 

@@ -1,7 +1,7 @@
-"""A convolution whose filters span few dimensions."""
+"""Convolutions whose filters span few dimensions."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -10,14 +10,13 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._layer import Device, LowRankLayer, fixed_rank
 
-Size = int | tuple[int, int]
+Size = int | tuple[int, ...]
 
 
-class LowRankConv2d(LowRankLayer):
-    """`torch.nn.Conv2d` whose filters, one to a row, form a matrix of rank `rank`.
+class _LowRankConv(LowRankLayer):
+    """It runs as `rank` filters for each group, followed by a convolution of size 1."""
 
-    It runs as `rank` filters for each group, followed by a 1 x 1 convolution.
-    """
+    _axes: ClassVar[int]
 
     def __init__(
         self,
@@ -38,7 +37,7 @@ class LowRankConv2d(LowRankLayer):
         channels = check_integer("in_channels", in_channels), check_integer("out_channels", out_channels)
         # An empty torch layer checks the other arguments, and puts them in their standard form.
         options: tuple[Any, ...] = (kernel_size, stride, padding, dilation, groups, bias, padding_mode, "meta")
-        dense = nn.Conv2d(*channels, *options)
+        dense = getattr(nn, f"Conv{self._axes}d")(*channels, *options)
         space = fixed_rank(geometry, out_channels, math.prod(dense.weight.shape[1:]), rank)
         super().__init__(space, out_channels if bias else 0, device, dtype)
         self.in_channels, self.out_channels = channels
@@ -49,14 +48,33 @@ class LowRankConv2d(LowRankLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         left, middle, right = self._factors()
-        filters = (right.mT if middle is None else middle @ right.mT).unflatten(1, (-1, *self.kernel_size))
-        padding = self.padding
+        filters = (right.t() if middle is None else middle @ right.t()).reshape(left.shape[1], -1, *self.kernel_size)
+        convolve, padding, ones = getattr(functional, f"conv{self._axes}d"), self.padding, (1,) * self._axes
         if self.padding_mode != "zeros":
-            input, padding = functional.pad(input, self._margins, self.padding_mode), (0, 0)
-        filters = filters.repeat(self.groups, 1, 1, 1)
-        hidden = functional.conv2d(input, filters, None, self.stride, padding, self.dilation, self.groups)
-        return functional.conv2d(hidden, left[:, :, None, None], self.bias, groups=self.groups)
+            input, padding = functional.pad(input, self._margins, self.padding_mode), 0
+        hidden = convolve(
+            input, filters.repeat(self.groups, 1, *ones), None, self.stride, padding, self.dilation, self.groups
+        )
+        return convolve(hidden, left.reshape(*left.shape, *ones), self.bias, groups=self.groups)
 
     def extra_repr(self) -> str:
         shape = f"kernel_size={self.kernel_size}, stride={self.stride}, padding={self.padding}"
         return f"{self.in_channels}, {self.out_channels}, {shape}, {self._rank_repr()}"
+
+
+class LowRankConv1d(_LowRankConv):
+    """`torch.nn.Conv1d` whose filters, one to a row, form a matrix of rank `rank`."""
+
+    _axes = 1
+
+
+class LowRankConv2d(_LowRankConv):
+    """`torch.nn.Conv2d` whose filters, one to a row, form a matrix of rank `rank`."""
+
+    _axes = 2
+
+
+class LowRankConv3d(_LowRankConv):
+    """`torch.nn.Conv3d` whose filters, one to a row, form a matrix of rank `rank`."""
+
+    _axes = 3

@@ -11,6 +11,7 @@ from ..._checks import check_choice
 from ...geometry import Embedded, FixedRank, Geometry, Polar, Stiefel, SubspaceProjection, ThreeFactor, TwoFactor
 from ...linalg import orthonormal, working_dtype
 from ...parameter import ManifoldParameter
+from ._saving import warn_if_transformers_saves
 
 Device = torch.device | str | None
 
@@ -25,6 +26,10 @@ GEOMETRIES: dict[str, type[FixedRank]] = {
 
 def fixed_rank(name: str, n: int, m: int, rank: int) -> FixedRank:
     return GEOMETRIES[check_choice("geometry", name, GEOMETRIES)](n, m, rank)
+
+
+def geometry_name(geometry: FixedRank) -> str:
+    return next(name for name, kind in GEOMETRIES.items() if isinstance(geometry, kind))
 
 
 def random_frame(n: int, p: int, like: Tensor) -> Tensor:
@@ -71,21 +76,20 @@ class PointLayer(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         saved = state_dict.get(prefix + "weight")
-        if isinstance(saved, Tensor) and saved.ndim == 2 and saved.shape != self.weight.shape:
-            self._take_rank_of(saved)
+        if isinstance(saved, Tensor) and saved.shape != self.weight.shape and (geometry := self._geometry_for(saved)):
+            replace_point(self.weight, geometry, self.weight.new_empty(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _take_rank_of(self, saved: Tensor) -> None:
-        """Make room for `saved` if only its rank differs. Other misfits are left for torch to report."""
+    def _geometry_for(self, saved: Tensor) -> Geometry | None:
+        """That of `saved`, if only its rank differs. Other misfits are left for torch to report."""
         geometry: Any = self.weight.geometry
-        if isinstance(geometry, Stiefel):
-            return
+        if isinstance(geometry, Stiefel) or saved.ndim != 2:
+            return None
         try:
             geometry = dataclasses.replace(geometry, rank=saved.shape[1])
         except ValueError:
-            return
-        if geometry.shape == saved.shape:
-            replace_point(self.weight, geometry, self.weight.new_empty(saved.shape))
+            return None
+        return geometry if geometry.shape == saved.shape else None
 
 
 class LowRankLayer(PointLayer):
@@ -94,7 +98,9 @@ class LowRankLayer(PointLayer):
     `weight` holds the stacked factors: see `weight.factors()`, and `weight.dense()` for the matrix.
     """
 
-    _starts_at_zero = False  # True of adapters, which must not change the model when they are reset.
+    # Adapters must not change the model when they are reset, can be switched off, and have their output scaled.
+    _starts_at_zero, _switched_off, _scale = False, False, 1.0
+    __jit_unused_properties__ = ("geometry",)
 
     def __init__(self, geometry: FixedRank, biases: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(geometry, biases, device, dtype)
@@ -118,11 +124,15 @@ class LowRankLayer(PointLayer):
 
     def _factors(self) -> tuple[Tensor, Tensor | None, Tensor]:
         """(left, middle or None, right), read from shapes alone: under `torch.func` the weight is plain."""
-        n, m = self._sides
-        if (middle := self.weight.shape[0] - n - m) == 0:
-            left, right = self.weight.split_with_sizes([n, m])
+        (n, m), point = self._sides, self.weight
+        if not torch.jit.is_scripting():
+            # Not its stand-in, if one is lent.
+            point = vars(self)["_parameters"].get("weight", point)
+        middle = point.shape[0] - n - m
+        if middle == 0:
+            left, right = point.split_with_sizes([n, m])
             return left, None, right
-        left, core, right = self.weight.split_with_sizes([n, middle, m])
+        left, core, right = point.split_with_sizes([n, middle, m])
         return left, core, right
 
     def _initial_energy(self) -> float:
@@ -140,6 +150,8 @@ class LowRankLayer(PointLayer):
         return self._sides[1]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if self._starts_at_zero:
+            state_dict.pop(prefix + "scale", None)  # It is for `load`. This adapter has the one that it was given.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         x, geometry = self.weight.detach(), self.geometry
         if prefix + "weight" not in state_dict or geometry.is_open or x.is_meta:
@@ -148,6 +160,11 @@ class LowRankLayer(PointLayer):
         if x.isfinite().all() and not geometry.contains(x):
             self.weight.data = geometry.from_svd(*geometry.svd(x)).to(x.dtype)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._scale != 1:
+            destination[prefix + "scale"] = torch.tensor(self._scale, dtype=torch.float64, device="cpu")
+        warn_if_transformers_saves(destination)
+
     def _rank_repr(self) -> str:
-        name = next(name for name, kind in GEOMETRIES.items() if isinstance(self.geometry, kind))
-        return f"rank={self.rank}, geometry={name!r}"
+        return f"rank={self.rank}, geometry={geometry_name(self.geometry)!r}"

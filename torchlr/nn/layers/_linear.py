@@ -1,14 +1,16 @@
 """Linear and bilinear maps of low rank."""
 
+from typing import Any
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from ..._checks import check_integer
 from ._layer import Device, LowRankLayer, fixed_rank
 
 
-def keep_off_fast_path(module: nn.Module, args: tuple[Tensor, ...]) -> None:
+def keep_off_fast_path(module: Any, args: tuple[Tensor]) -> None:
     """`TransformerEncoderLayer` takes the `weight` of its layers for a matrix, unless one has a hook."""
 
 
@@ -37,7 +39,7 @@ class LowRankLinear(LowRankLayer):
     def forward(self, input: Tensor) -> Tensor:
         left, middle, right = self._factors()
         # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
-        hidden = functional.linear(input, right.mT.contiguous() if self.training else right.mT)
+        hidden = functional.linear(input, right.t().contiguous() if self.training else right.t())
         if middle is not None:
             hidden = functional.linear(hidden, middle)
         return functional.linear(hidden, left, self.bias)
@@ -79,7 +81,7 @@ class LowRankBilinear(LowRankLayer):
 
     def forward(self, input1: Tensor, input2: Tensor) -> Tensor:
         left, middle, right = self._factors()
-        second = input2 @ right if middle is None else input2 @ right @ middle.mT
+        second = input2 @ right if middle is None else input2 @ right @ middle.t()
         by_input = left.unflatten(0, (self.out_features, self.in1_features)).transpose(0, 1).flatten(1)
         first = (input1 @ by_input).unflatten(-1, (self.out_features, self.rank))
         output = (first * second.unsqueeze(-2)).sum(-1)

@@ -38,7 +38,7 @@ class OrthogonalLinear(PointLayer):
         return self.in_features
 
     def forward(self, input: Tensor) -> Tensor:
-        matrix = self.weight if self.out_features >= self.in_features else self.weight.mT
+        matrix = self.weight if self.out_features >= self.in_features else self.weight.t()
         return functional.linear(input, matrix, self.bias)
 
     def extra_repr(self) -> str:

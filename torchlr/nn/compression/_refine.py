@@ -1,0 +1,142 @@
+"""Winning quality back after compression: the factors learn, on their manifolds, to imitate the dense model."""
+
+import itertools
+import math
+import os
+import random
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._checks import check_integer, check_number
+from ...optim import Callbacks, ProgressBar, RAdamW, Result, Run, State, Status
+from .._batches import Loss, Prediction, as_batches, beside, call, checked_loss, evaluating
+from .._spectra import log_spectra
+from .._targets import check_model
+from ..layers import LowRankLayer
+
+# The share of the steps over which the rate rises. It then falls to zero along a line.
+_WARM_UP = 0.1
+
+
+class _Step(State):
+    """The factors' `values`, and their loss on the batch that the next step learns from."""
+
+    def __init__(self, loss: float, values: list[Tensor], gradient_norm: float, step: float) -> None:
+        super().__init__(loss, {})
+        self.values, self._gradient_norm, self.step = values, gradient_norm, step
+
+    @property
+    def gradient_norm(self) -> float:
+        return self._gradient_norm
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.loss + self._gradient_norm)
+
+
+def refine(
+    model: nn.Module,
+    teacher: nn.Module | None,
+    batches: Any,
+    steps: int,
+    *,
+    lr: float = 0.01,
+    loss: Loss | None = None,
+    seed: int = 0,
+    callbacks: Callbacks = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Train the model's low-rank layers and adapters, in place, to give the outputs of `teacher`.
+
+    Logits are compared by the Kullback-Leibler divergence, and other outputs by their relative squared distance. Both
+    models run in evaluation mode, and frozen factors stay frozen.
+
+    Args:
+        teacher: the dense model, or None to minimize `loss` alone.
+        batches: as for `compress`; one makes a step. They are used again as often as needed, a list in a new order.
+        lr: the largest step of `RAdamW`, relative to the size of a factor's entries.
+        loss: `loss(model, batch)`, which is added to the distance from the teacher.
+        callbacks, log_dir, progress: as in `optim.minimize`. TensorBoard also gets the layers' spectra.
+
+    The result's status is `MAX_ITERATIONS` if all steps were made. Ctrl-C or a NaN leaves the last good factors.
+    """
+    points = _checked_points(model, teacher, loss)
+    steps, lr = check_integer("steps", steps), check_number("lr", lr, positive=True)
+    stream = _endless(as_batches(batches, "batches"), random.Random(check_integer("seed", seed, 0)))
+    # Gradients of a small distance would vanish beside Adam's usual epsilon.
+    optimizer = RAdamW(
+        [{"params": [x], "lr": lr * _size(x)} for x in points], betas=(0.9, 0.99), eps=1e-12, weight_decay=0
+    )
+    peaks, run = [group["lr"] for group in optimizer.param_groups], Run(steps, callbacks, log_dir)
+    run.callbacks += [ProgressBar(steps)] if progress else []
+
+    def measured(rate: float) -> _Step:
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            value = _objective(model, teacher, loss, next(stream))
+            if not value.requires_grad:
+                raise ValueError("the loss does not depend on the model's trainable low-rank layers")
+            value.backward()
+        norm = nn.utils.clip_grad_norm_(points, math.inf)
+        return _Step(float(value.detach()), [x.detach().clone() for x in points], float(norm), rate)
+
+    def step(current: _Step) -> _Step:
+        done = run.iterations
+        share = min((done + 1) / (_WARM_UP * steps + 1), (steps - done) / ((1 - _WARM_UP) * steps), 1.0)
+        for group, peak in zip(optimizer.param_groups, peaks, strict=True):
+            group["lr"] = share * peak
+        optimizer.step()
+        return measured(share * lr)
+
+    with run, evaluating(nn.Identity() if teacher is None else teacher), evaluating(model, points):
+        final = run.conclude(lambda: run.iterate(measured(0.0), step, []).current, lambda state: state)
+        for point, value in zip(points, final.values, strict=True):
+            point.detach().copy_(value)
+        if log_dir is not None:
+            log_spectra(model, log_dir, run.iterations)
+        return run.result(Status.MAX_ITERATIONS, final.loss)
+
+
+def _checked_points(model: nn.Module, teacher: nn.Module | None, loss: Loss | None) -> list[nn.Parameter]:
+    check_model(model)
+    if teacher is None and loss is None:
+        raise ValueError("refine needs a teacher or a loss")
+    layers = (layer for layer in model.modules() if isinstance(layer, LowRankLayer))
+    points: list[nn.Parameter] = list(dict.fromkeys(layer.weight for layer in layers if layer.weight.requires_grad))
+    if not points:
+        raise ValueError(
+            "the model has no trainable low-rank layer or adapter: compress it first, and do not freeze it"
+        )
+    if teacher is not None:
+        if not isinstance(teacher, nn.Module):
+            raise TypeError(f"teacher must be a torch.nn.Module or None, got {type(teacher).__name__}")
+        if not set(points).isdisjoint(teacher.parameters()):
+            raise ValueError("the teacher has the model's own factors: copy the dense model before compressing it")
+    return points
+
+
+def _size(point: Tensor) -> float:
+    return float(point.detach().float().square().mean().sqrt())
+
+
+def _endless(batches: Iterable[Any], order: random.Random) -> Iterator[Any]:
+    if isinstance(batches, Iterator):
+        yield from itertools.cycle(batches)
+    while True:
+        epoch = iter(order.sample(batches, len(batches)) if isinstance(batches, Sequence) else batches)
+        if not (first := list(itertools.islice(epoch, 1))):
+            raise ValueError("batches is empty")
+        yield from itertools.chain(first, epoch)
+
+
+def _objective(model: nn.Module, teacher: nn.Module | None, loss: Loss | None, batch: Any) -> Tensor:
+    terms = [] if loss is None else [checked_loss(loss(model, beside(model, batch))).reshape(())]
+    if teacher is not None:
+        with torch.no_grad():
+            reference = Prediction(call(teacher, batch), batch)
+        terms.append(Prediction(call(model, batch), batch).distance(reference))
+    return torch.stack(terms).sum()

@@ -1,0 +1,177 @@
+"""The metric in which to truncate a layer: second moments of its inputs and of the gradients at its outputs.
+
+A change Δ of the matrix raises the loss by about ½ tr(B Δ A Δᵀ), as in K-FAC (Martens and Grosse 2015).
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ...linalg import autocast_off, working_dtype
+from .._batches import Loss, Prediction, beside, call, checked_loss, evaluating, field
+from .._counterparts import CONVOLUTIONS, has_counterpart, peculiarity, sides_of
+
+# A side longer than this, such as a vocabulary, keeps only the diagonal of its moment.
+_LONGEST = 32_000
+_BAND = 192
+# The shares of their mean diagonals that are added to B and to A, since a sample misses directions that matter.
+_DAMPING = 0.1, 0.01
+
+
+class Moment:
+    """Σ w v vᵀ over vectors of one size, or its diagonal."""
+
+    def __init__(self, size: int, like: Tensor) -> None:
+        self.total = like.new_zeros((size, size) if size <= _LONGEST else size)
+
+    def add(self, vectors: Tensor, weights: Tensor) -> None:
+        """`vectors` are rows, or the positions of the ones in one-hot rows."""
+        if vectors.ndim == 1:
+            (self.total if self.total.ndim == 1 else self.total.diagonal()).index_add_(0, vectors, weights)
+        elif self.total.ndim == 1:
+            self.total += weights @ vectors.square()
+        else:
+            weighted = vectors * weights.unsqueeze(1)
+            for start in range(0, len(self.total), _BAND):  # Only the lower triangle is ever read.
+                rows, columns = slice(start, start + _BAND), slice(start + _BAND)
+                self.total[rows, columns].addmm_(weighted[:, rows].mT, vectors[:, columns])
+
+    def root(self, damping: float) -> Tensor:
+        """L, or its diagonal, such that L Lᵀ is the moment at a trace of 1, damped."""
+        diagonal = self.total if self.total.ndim == 1 else self.total.diagonal()
+        self.total /= diagonal.sum()
+        diagonal += damping / len(diagonal)
+        if self.total.ndim == 1:
+            return self.total.sqrt()
+        root, failed = torch.linalg.cholesky_ex(self.total)
+        # In a large moment that one direction dominates, rounding can outweigh the damping.
+        return self.root(10 * damping) if failed and damping < 1 else root
+
+
+class Statistics:
+    """The moments of one matrix. The trace of the loss's Hessian in it is `curvature`."""
+
+    def __init__(self, layer: Any) -> None:
+        like = layer.weight.new_empty(0, dtype=working_dtype(layer.weight.dtype))
+        self.left, self.right = (Moment(side, like) for side in sides_of(layer))
+        self.curvature = like.new_zeros(())
+
+    @staticmethod
+    def size(layer: Any) -> int:
+        """In bytes."""
+        numbers = sum(side**2 if side <= _LONGEST else side for side in sides_of(layer))
+        return numbers * working_dtype(layer.weight.dtype).itemsize
+
+    def add(self, left: Tensor, right: Tensor, weight: float) -> None:
+        """Each pair of rows is one term l rᵀ of the matrix's gradient."""
+        squares = [x.square().sum(1) if x.ndim == 2 else x.new_ones(len(x)).to(right) for x in (left, right)]
+        # The loss does not respond to padding, so the inputs there do not count.
+        counts = (squares[0] > 0).to(right) * weight
+        self.left.add(left, counts)
+        self.right.add(right, counts)
+        self.curvature += weight * (squares[0] @ squares[1])
+
+    def roots(self) -> tuple[Tensor, Tensor]:
+        """(L, R), with ‖Lᵀ Δ R‖² the estimated rise in loss. The moments are used up."""
+        left, right = self.left.root(_DAMPING[0]), self.right.root(_DAMPING[1])
+        return left * (self.curvature / 2).sqrt(), right
+
+
+def _terms(layer: Any, inputs: list[Tensor], gradient: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Rows l and r such that the gradient of the layer's matrix is Σ l rᵀ."""
+    dtype = working_dtype(layer.weight.dtype)
+    gradient, inputs = gradient.to(dtype), [x.to(dtype) if x.is_floating_point() else x for x in inputs]
+    if isinstance(layer, CONVOLUTIONS):
+        yield from _patches(layer, inputs[0], gradient)
+        return
+    gradient = gradient.reshape(-1, gradient.shape[-1])
+    if isinstance(layer, nn.Embedding):
+        yield inputs[0].flatten().long(), gradient
+        return
+    *first, last = (x.reshape(-1, x.shape[-1]) for x in inputs)
+    yield (gradient.unsqueeze(2) * first[0].unsqueeze(1)).flatten(1) if first else gradient, last
+
+
+def _patches(layer: Any, input: Tensor, gradient: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """One image and one group at a time, since patches take many times an image's memory."""
+    axes, groups = len(layer.kernel_size), layer.groups
+    input, gradient = (x.reshape(-1, *x.shape[-axes - 1 :]) for x in (input, gradient))
+    mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
+    patches = functional.pad(input, layer._reversed_padding_repeated_twice, mode)
+    for axis, (size, stride, gap) in enumerate(zip(layer.kernel_size, layer.stride, layer.dilation, strict=True)):
+        patches = patches.unfold(2 + axis, gap * (size - 1) + 1, stride)[..., ::gap]
+    for image, own in zip(patches, gradient.flatten(2), strict=True):
+        for group, (part, signal) in enumerate(zip(image.chunk(groups), own.chunk(groups), strict=True)):
+            margins = group * len(signal), (groups - 1 - group) * len(signal)
+            yield functional.pad(signal.mT, margins), part.movedim(0, axes).reshape(signal.shape[1], -1)
+
+
+class _Recorder:
+    """Hooks that add to the `statistics` of some layers during a backward pass."""
+
+    def __init__(self, statistics: dict[nn.Module, Statistics]) -> None:
+        self.statistics, self.weight, self.predictions = statistics, 1.0, 1
+        self.anchor = torch.zeros((), requires_grad=True, device="cpu")
+
+    def __call__(self, layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        # The last layer to run is the head, and each of its outputs is one of the terms that a loss averages.
+        self.predictions = max(output.numel() // sides_of(layer)[isinstance(layer, nn.Embedding)], 1)
+        if layer not in self.statistics or not torch.is_grad_enabled():
+            return output
+        inputs = [x.detach().clone() for x in (*args, *(kwargs[name] for name in sorted(kwargs)))]
+        # All weights are frozen, so the graph starts at the first layer that is watched, and yields no large gradient.
+        output = output + self.anchor
+        output.register_hook(functools.partial(self._add, layer, inputs))
+        return output
+
+    def _add(self, layer: nn.Module, inputs: list[Tensor], gradient: Tensor | None) -> None:
+        if gradient is not None:
+            with autocast_off(gradient.device):
+                for left, right in _terms(layer, inputs, gradient):
+                    self.statistics[layer].add(left, right, self.weight)
+        inputs.clear()
+
+
+def gather(
+    model: nn.Module, ties: list[list[Any]], batches: list[Any], loss: Loss | None, bar: Any
+) -> list[Statistics]:
+    """The statistics of each list of layers that share a matrix, from one pass over the batches."""
+    found = [Statistics(layers[0]) for layers in ties]
+    recorder = _Recorder({layer: own for layers, own in zip(ties, found, strict=True) for layer in layers})
+    hooks = [m.register_forward_hook(recorder, with_kwargs=True) for m in model.modules() if _is_plain(m)]
+    generator = torch.Generator().manual_seed(0)
+    try:
+        with evaluating(model), torch.enable_grad():
+            for batch in batches:
+                _backward(model, batch, loss, recorder, generator, 1 / len(batches))
+                bar.update()
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return found
+
+
+def _is_plain(layer: nn.Module) -> bool:
+    return has_counterpart(layer) and peculiarity(layer) is None
+
+
+def _backward(
+    model: nn.Module, batch: Any, loss: Loss | None, recorder: _Recorder, generator: torch.Generator, share: float
+) -> None:
+    output = None if loss else call(model, batch)
+    value = loss(model, beside(model, batch)) if loss else field(output, "loss")
+    if loss or value is not None:
+        # The gradient of a mean of N terms is 1 / N of each term's own, whose square estimates that term's Hessian.
+        value, seed, recorder.weight = checked_loss(value), None, share * recorder.predictions
+    else:
+        # The distance from the dense output has no gradient there, so a random one probes its curvature.
+        prediction = Prediction(output, batch)
+        value, seed, recorder.weight = prediction.values, prediction.probe(generator), share
+    if not (value if seed is None else seed).isfinite().all():
+        raise ValueError("the model's loss or output is not finite on a calibration batch")
+    if value.requires_grad:
+        torch.autograd.grad(value, recorder.anchor, seed, allow_unused=True)
