@@ -1,7 +1,7 @@
 """Quality and speed of two pretrained models after `compress` and `refine`, beside plain SVD and input-only whitening.
 
-python benchmarks/compression.py language --data DIR [--ratios 0.75 0.5] [--steps 200] [--without-baselines]
-python benchmarks/compression.py sentences --data DIR [--ratios 0.5] [--steps 200]
+python benchmarks/compression.py language --data DIR [--ratios 0.75 0.5] [--steps 60] [--without-baselines]
+python benchmarks/compression.py sentences --data DIR --ratios 0.5 --steps 300
 
 benchmarks/pretrained.py says how to install the models. Calibration and refining never see the test parts.
 """
@@ -149,7 +149,7 @@ def main() -> None:
     parser.add_argument("task", choices=["language", "sentences"])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--ratios", type=float, nargs="+", default=[0.75, 0.5])
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--without-baselines", action="store_true")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "the truncation")

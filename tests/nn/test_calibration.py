@@ -183,6 +183,8 @@ def test_refining_keeps_the_last_good_or_the_best_factors():
     assert lr.refine(broken, chain(), iter([X, X * torch.nan]), 9).status is Status.NO_DESCENT
     early = EarlyStopping(lambda: next(errors), patience=3)
     assert lr.refine(stopped, chain(), X, 9, callbacks=[early]).status is Status.EARLY_STOPPED
+    with pytest.warns(UserWarning, match="smaller lr"):
+        assert lr.refine(broken, chain(), X, 3, lr=30).status is Status.NO_DESCENT
     assert_same_weights(broken, fresh())
     assert_same_weights(stopped, fresh())
     for arguments, message in [

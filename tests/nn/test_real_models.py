@@ -212,3 +212,25 @@ def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
 def test_linear_layers_can_be_scripted():
     model, x = nn.Sequential(lr.LowRankLinear(8, 8, 2), lr.LowRankLinear(8, 4, 2, geometry="polar")), torch.randn(3, 8)
     torch.testing.assert_close(torch.jit.script(model)(x), model(x))
+
+
+class Penalized(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.low, self.dense = lr.LowRankLinear(8, 8, 2), nn.Linear(8, 8)
+
+    def forward(self, x):
+        return self.low.weight.square().sum(), x @ self.dense.weight.T * self.dense.weight.shape[0]
+
+
+def test_only_layers_that_were_dense_are_read_as_matrices():
+    model, x = Penalized(), torch.randn(3, 8)
+    expected = model(x)
+    lr.compress(model, 8, targets="dense")
+    torch.testing.assert_close(model(x), expected)
+
+
+def test_a_stored_folder_opens_with_the_same_outputs():
+    """A tied Llama with "polar" layers and adapters, in version 1 of the config's entry."""
+    model = lr.from_pretrained(STORED / "pretrained-1")
+    torch.testing.assert_close(model(TOKENS[:1]).logits, torch.load(STORED / "pretrained-1" / "logits.pt"))

@@ -112,7 +112,7 @@ def converted(layer: Any, point: Tensor, geometry: str) -> LowRankLayer:
     """The counterpart of a dense layer, with its bias and the weight `point`."""
     bias = getattr(layer, "bias", None)
     result: Any = low_rank_like(layer, point.shape[1], geometry, bias=bias is not None)
-    result.weight, result.bias = point, bias
+    result.weight, result.bias, result._was_dense = point, bias, True
     if is_transposed(layer):
         vars(result)["_transposed_class"] = type(layer)
     return result

@@ -11,7 +11,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
@@ -98,7 +98,7 @@ def lend_to_readers(model: nn.Module, weights: dict[nn.Module, LayerWeight]) -> 
         if isinstance(lending := vars(module).get("forward"), LendingForward):
             vars(module).pop("forward")
             vars(module).update({"forward": lending.earlier} if lending.earlier else {})
-        if not weights or isinstance(module, _HARMLESS) or not (owners := _owners(type(module))):
+        if not weights or isinstance(module, _HARMLESS) or not (owners := _owners(cast(Any, type(module)))):
             continue
         # An unknown name may be that of a layer that is passed in, or of a variable that holds any of its own.
         found = ((name and (_named(module, name) or _named(model, name))) or module.modules() for name in owners)

@@ -57,6 +57,8 @@ class LayerWeight(StandIn):
         self.layer, self.update, self.transposed = layer, update, transposed
 
     def __getattr__(self, name: str) -> Any:
+        if name in ("factors", "geometry"):
+            return getattr(own_weight(self.layer), name)
         if name == "shape" and not self.transposed:
             return own_weight(dense_like(self.layer) if isinstance(self.layer, LowRankLayer) else self.layer).shape
         return self._tensor_attribute(name, lambda: own_weight(self.layer))

@@ -113,7 +113,9 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
 def _settle(model: nn.Module) -> None:
     adapters = set(map(adapter_of, model.modules()))
     changed = [layer for layer in model.modules() if _is_changed(layer) and layer not in adapters]
-    lend_to_readers(model, {x: LayerWeight(x, hook_of(x)) for x in changed if not isinstance(x, Projection)})
+    # Code that was written for a low-rank layer expects its factors.
+    lent = (x for x in changed if getattr(x, "_was_dense", not isinstance(x, Projection | LowRankLayer)))
+    lend_to_readers(model, {layer: LayerWeight(layer, hook_of(layer)) for layer in lent})
     for module in model.modules():
         # It packs its input for a fused path that the changed layers no longer take.
         if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):

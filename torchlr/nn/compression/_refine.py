@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import random
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -43,7 +44,7 @@ def refine(
     batches: Any,
     steps: int,
     *,
-    lr: float = 0.01,
+    lr: float = 0.003,
     loss: Loss | None = None,
     seed: int = 0,
     callbacks: Callbacks = (),
@@ -63,6 +64,7 @@ def refine(
         callbacks, log_dir, progress: as in `optim.minimize`. TensorBoard also gets the layers' spectra.
 
     The result's status is `MAX_ITERATIONS` if all steps were made. Ctrl-C or a NaN leaves the last good factors.
+    If the loss on the first batch ends higher than it began, the model is left as it was, with a warning.
     """
     points = _checked_points(model, teacher, loss)
     steps, lr = check_integer("steps", steps), check_number("lr", lr, positive=True)
@@ -74,10 +76,10 @@ def refine(
     peaks, run = [group["lr"] for group in optimizer.param_groups], Run(steps, callbacks, log_dir)
     run.callbacks += [ProgressBar(steps)] if progress else []
 
-    def measured(rate: float) -> _Step:
+    def measured(batch: Any, rate: float) -> _Step:
         optimizer.zero_grad()
         with torch.enable_grad():
-            value = _objective(model, teacher, loss, next(stream))
+            value = _objective(model, teacher, loss, batch)
             if not value.requires_grad:
                 raise ValueError("the loss does not depend on the model's trainable low-rank layers")
             value.backward()
@@ -90,15 +92,24 @@ def refine(
         for group, peak in zip(optimizer.param_groups, peaks, strict=True):
             group["lr"] = share * peak
         optimizer.step()
-        return measured(share * lr)
+        return measured(next(stream), share * lr)
 
     with run, evaluating(nn.Identity() if teacher is None else teacher), evaluating(model, points):
-        final = run.conclude(lambda: run.iterate(measured(0.0), step, []).current, lambda state: state)
-        for point, value in zip(points, final.values, strict=True):
-            point.detach().copy_(value)
+        start = measured(first := next(stream), 0.0)
+        final = run.conclude(lambda: run.iterate(start, step, []).current, lambda state: state)
+        _assign(points, final.values)
+        if final is not start and not measured(first, 0.0).loss <= start.loss:
+            warnings.warn("refining raised the loss, so the model is left as it was: try a smaller lr", stacklevel=2)
+            _assign(points, start.values)
+            final, run.halt = start, run.halt if run.was_asked_to_stop else Status.NO_DESCENT
         if log_dir is not None:
             log_spectra(model, log_dir, run.iterations)
         return run.result(Status.MAX_ITERATIONS, final.loss)
+
+
+def _assign(points: list[nn.Parameter], values: list[Tensor]) -> None:
+    for point, value in zip(points, values, strict=True):
+        point.detach().copy_(value)
 
 
 def _checked_points(model: nn.Module, teacher: nn.Module | None, loss: Loss | None) -> list[nn.Parameter]:

@@ -84,7 +84,7 @@ def given_ranks(model: nn.Module, matrices: list[Matrix], rank: Any) -> dict[Mat
     for pattern, own in rank.items():
         if everything.isdisjoint(names := select_dense(model, pattern)[0]):
             raise ValueError(f"rank has an entry for {pattern!r}, which is not among the targets")
-        by_name |= dict.fromkeys(names, own)
+        by_name |= dict.fromkeys(names, int(own))
     ranks = {}
     for matrix in matrices:
         if len(found := {by_name[name] for name in matrix.layers if name in by_name}) != 1:
