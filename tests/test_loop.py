@@ -202,7 +202,7 @@ def test_a_nan_at_the_start_is_an_error(monkeypatch):
     [
         ("learned", ["sweeps"]),
         ("exact", ["sweeps", "exact growth"]),
-        ("scarce", ["sweeps", "exact descent", "noisy sweeps", "robust sweeps"]),
+        ("scarce", ["sweeps", "exact descent", "noisy sweeps"]),
         ("least squares", ["spectral descent", "descent"]),
         ("growth", ["growth", "descent"]),
         ("tensor's ranks", ["growth", "sweeps", "refit"]),

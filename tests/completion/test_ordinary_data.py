@@ -243,3 +243,8 @@ def test_a_poor_local_minimum_does_not_pass_for_noise(width, seed):
         model = complete(truth.where((places[:, None] - places).abs() < width, torch.nan), 3, regularization=0)
     assert model.result.converged == (relative_error(model.dense(), truth) < 1e-6)
     assert len(caught) == (model.result.status is Status.LOCAL_MINIMUM)
+
+
+def test_scarce_noisy_data_keeps_what_the_least_squares_trial_found():
+    problem = low_rank_matrix(60, 60, 2, 1.8, noise=0.05, min_entries=3)
+    assert problem.error(complete(problem.train, 2)) < 0.3

@@ -186,10 +186,19 @@ class Plan:
         if trial.loss <= max(negligible, self.task.target):
             return self._after_learning(self._least_squares(trial, 0.0))
         if self.run.may_continue():
+            if not self.sweeps.looks_exact and self._has_found_more(trial):
+                self.sweeps = Sweeps(self.task, self.sweeps.fit.likelihood.name, trial.estimate, None)
             return _Next("noisy sweeps")
         if self.sweeps.looks_exact:
             return self._least_squares(trial, 0.0)
         return self._learned(self.sweeps.latest, trial.status)
+
+    def _has_found_more(self, trial: Outcome) -> bool:
+        """On scarce data the sweeps can take for noise what the trial has fitted. Its error on new entries is then
+        less than half of theirs on the training entries."""
+        entries = self.task.entries
+        error = assess_least_squares(trial.estimate, entries, trial.loss, 1.0).error
+        return (2 * error) ** 2 * entries.total_weight < self.sweeps.latest.loss
 
     def _noisy_sweeps(self, _: None) -> Fit | _Next:
         stage = self.sweeps.run(until_exact=False)
