@@ -48,11 +48,7 @@ def assess(belief: Belief, working: Working, values: Tensor) -> Assessment:
     """The errors on evenly spaced entries of the `working` problem, whose own `values` are given. Outliers count for
     neither the fit nor the baseline."""
     entries, like = working.entries, working.entries.values
-    places = torch.arange(0, len(like), max(1, entries.count // CHECKED_ENTRIES) | 1, device=like.device)
-    rows, cols = (
-        torch.searchsorted(entries.pattern.pointers, places, right=True) - 1,
-        entries.pattern.columns[places].long(),
-    )
+    places, rows, cols = entries.spaced(CHECKED_ENTRIES)
     weights = torch.ones_like(like[places]) if entries.weights is None else entries.weights[places]
     counts = torch.ones_like(weights) if working.counts is None else working.counts[places]
 

@@ -25,12 +25,16 @@ def _with_parents(model: nn.Module, layers: Iterable[nn.Module]) -> dict[nn.Modu
 
 def accept_earlier_checkpoints(model: nn.Module, replacements: dict[nn.Module, nn.Module]) -> None:
     """Let the new kinds among these `replacements` load a dense weight, at full rank."""
-    for layer, parent in _with_parents(model, replacements).items():
+    parents = _with_parents(model, replacements)
+    for layer in parents:
         replacements[layer].register_load_state_dict_pre_hook(factor_dense_weight)
-        owners = [m for m in model.modules() if parent in m.children()] if isinstance(parent, Experts) else [parent]
-        for owner in owners:
-            if owner is not None and not any(h.hook is rename_dense_weights for h in _load_hooks(owner)):
-                owner.register_load_state_dict_pre_hook(rename_dense_weights)
+    changed = set(parents.values())
+    for module in model.modules():
+        # Attention held its dense weight itself, and a stack of experts was a parameter of the module above it.
+        is_owner = isinstance(module, ProjectedAttention) and module in changed
+        is_owner |= any(isinstance(child, Experts) and child in changed for child in module.children())
+        if is_owner and not any(h.hook is rename_dense_weights for h in _load_hooks(module)):
+            module.register_load_state_dict_pre_hook(rename_dense_weights)
 
 
 def accept_missing_adapters(model: nn.Module, layers: Iterable[Any]) -> None:

@@ -109,17 +109,20 @@ class Entries:
         pattern = Pattern(self.shape, pointers - torch.searchsorted(repeats, pointers), columns)
         return Entries(pattern, values, totals, self.shared)
 
-    def thinned(self, count: int) -> tuple["Entries", Tensor, Tensor]:
-        """About `count` evenly spaced entries, in a matrix of only their rows and columns; and which those are."""
+    def spaced(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The places, rows and columns of about `count` evenly spaced entries."""
         places = torch.arange(0, len(self.values), max(1, self.count // count) | 1, device=self.values.device)
         rows = torch.searchsorted(self.pattern.pointers, places, right=True) - 1
-        (rows, own), (cols, theirs) = (
-            index.unique(return_inverse=True) for index in (rows, self.pattern.columns[places])
-        )
+        return places, rows, self.pattern.columns[places].long()
+
+    def thinned(self, count: int) -> tuple["Entries", Tensor, Tensor]:
+        """The `spaced` entries, in a matrix of only their rows and columns; and which those are."""
+        places, *lines = self.spaced(count)
+        (rows, own), (cols, theirs) = (index.unique(return_inverse=True) for index in lines)
         pointers = torch.searchsorted(own, torch.arange(len(rows) + 1, device=own.device))
         pattern = Pattern((len(rows), len(cols)), pointers, theirs.to(self.pattern.columns.dtype))
         weights = None if self.weights is None else self.weights[places]
-        return Entries(pattern, self.values[places], weights, self.shared), rows, cols.long()
+        return Entries(pattern, self.values[places], weights, self.shared), rows, cols
 
     def with_weights(self, weights: Tensor | None) -> "Entries":
         return dataclasses.replace(self, weights=weights)
