@@ -1,5 +1,6 @@
 import pickle
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -159,3 +160,42 @@ def test_rows_unlike_any_in_the_table_are_not_extrapolated_to():
     far = HOLED[120:] + 4 * WINE.std(0) * np.random.default_rng(3).choice([-1, 1], size=(58, 13))
     filled = LowRankImputer().fit(WINE[:120]).transform(far)
     assert error_in_gaps(filled, WINE[120:], WINE_GAPS[120:]) < 1.4
+
+
+def test_a_curved_relation_is_followed():
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 600)
+    table = np.c_[x, 2 * x, -x, x**2] + 0.03 * random.normal(size=(600, 4))
+    gaps = np.zeros((200, 4), bool)
+    gaps[:, 3] = True
+    filled = LowRankImputer().fit(table[:400]).transform(np.where(gaps, np.nan, table[400:]))
+    # No linear function of x predicts x² at all, and the noise is a tenth of its deviation.
+    assert error_in_gaps(filled, table[400:], gaps) < 0.2
+
+
+def test_a_linear_gaussian_table_is_filled_nearly_as_well_as_by_its_true_law():
+    random = np.random.default_rng(0)
+    loadings = random.normal(size=(2, 8))
+    covariance = loadings.T @ loadings + 0.25 * np.eye(8)
+    table = random.multivariate_normal(np.zeros(8), covariance, 1500)
+    gaps = np.eye(8, dtype=bool)[np.arange(1000) % 8]
+    precision = np.linalg.inv(covariance)
+    best = table[500:] - table[500:] @ precision / precision.diagonal()
+    filled = LowRankImputer().fit(table[:500]).transform(np.where(gaps, np.nan, table[500:]))
+    assert error_in_gaps(filled, table[500:], gaps) < 1.04 * error_in_gaps(best, table[500:], gaps)
+
+
+def test_the_order_of_the_rows_does_not_matter():
+    filled, backwards = (LowRankImputer().fit_transform(HOLED[::step])[::step] for step in (1, -1))
+    assert error_in_gaps(backwards, filled, WINE_GAPS) < 0.03
+
+
+def test_columns_that_span_many_decades_do_not_spoil_a_plain_one():
+    random = np.random.default_rng(0)
+    sizes = 10 ** random.uniform(-40, 40, 300).round() * (random.random(300) < 0.3) + random.random(300)
+    table = np.c_[sizes, sizes * 1e-8 * random.random(300), random.normal(size=(300, 2))]
+    gaps = (random.random(table.shape) < 0.3) & (np.arange(4) > 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        filled = LowRankImputer().fit_transform(np.where(gaps, np.nan, table))
+    assert error_in_gaps(filled, table, gaps) < 1.05 * error_in_gaps(table.mean(0), table, gaps)

@@ -3,7 +3,7 @@
 Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor. Nothing here is public.
 """
 
-from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, surprise, tail_weight
+from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, tail_weight
 from ._belief import Belief
 from ._constants import (
     CLEAR_GAIN,

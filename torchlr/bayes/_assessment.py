@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..data import Units, plausibility
-from ..linalg import positive_inverse, to_double
+from ..data import Units
 from ..objectives import Estimate, degrees_of_freedom
 from ..sparse import Entries
 from ._belief import Belief
-from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP, FAR
+from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP
 from .likelihoods import Working
 
 
@@ -80,15 +79,6 @@ def assess(belief: Belief, working: Working, values: Tensor) -> Assessment:
 
 def capped_error(entries: Entries, errors: Tensor) -> float:
     return math.sqrt(entries.sum(errors.clamp(-ERROR_CAP, ERROR_CAP).square()) / entries.sum(torch.ones_like(errors)))
-
-
-def surprise(belief: Belief, entries: Entries) -> Tensor:
-    """Each row's squared Mahalanobis distance from a typical row, by the `entries` that the belief has of it."""
-    entries, rows = belief.units.standardized(entries), belief.rows
-    squares = entries.residual(*Estimate.from_sides(rows.means, belief.cols.means, belief.biased).pair()).square_()
-    misfit = entries.multiply(squares * plausibility(entries, FAR, for_start=False), 1 / belief.cols.noise[:, None])
-    offsets = to_double(rows.means - rows.prior.average)
-    return (offsets @ positive_inverse(to_double(rows.prior.spread)) * offsets).sum(1) + misfit[:, 0] / rows.noise
 
 
 def assess_least_squares(estimate: Estimate, entries: Entries, loss: float, scale: float) -> Assessment:

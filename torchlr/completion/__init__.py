@@ -7,6 +7,7 @@ from .._old_paths import publish
 from ._load import load
 from .distances import DistanceModel, complete_distances
 from .matrix import CompletionModel, complete
+from .tables import Columns, Filler, Landmarks
 from .tensor import TensorModel, complete_tensor
 
 __all__ = [

@@ -10,7 +10,6 @@ except ImportError as error:
 
 from .._old_paths import publish
 from ._bilinear import BilinearRegressor
-from ._columns import Columns
 from ._imputer import LowRankImputer
 from ._kernel_learner import KernelLearner
 from ._metric_learner import MetricLearner

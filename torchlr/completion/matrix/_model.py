@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number
 from ..._memory import chunks, require_memory
-from ...bayes import Belief, Prediction, fold_in, surprise
+from ...bayes import Belief, Prediction, fold_in
 from ...data import Labels, Observations, Units, broadcast_pairs
 from ...io import FORMAT_VERSION, Stored, as_observations, migrated
 from ...objectives import Estimate
@@ -214,9 +214,6 @@ class CompletionModel(Model):
         if self._labels[place].ids is not None:
             raise ValueError("this model's ids are labels, so new data needs ids too: pass triples or a DataFrame")
         return place
-
-    def _surprise(self, data: Observations) -> Tensor:
-        return surprise(self._belief, data._entries().without_weightless())
 
     def _in_units(self, units: Units) -> "CompletionModel":
         """The model of the table whose columns, standardized by `units`, this one was fitted to."""

@@ -1,0 +1,110 @@
+"""`Filler`: a table's low-rank model, with what it takes to turn that model's predictions into fills."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._memory import chunks
+from ...bayes import FAR
+from ...data import Observations, Units, column_units, from_array
+from ..matrix import CompletionModel, complete
+from ._columns import Columns
+from ._landmarks import Landmarks
+
+# Columns are left out of the landmarks in turn. In a wide table several go at once, which hardly changes a row.
+_FOLDS = 32
+# The most landmarks, and the most cells in all their folds, so that they cost a second or so on any table.
+_LANDMARKS, _CELLS = 2000, 1 << 20
+
+
+class Filler(NamedTuple):
+    """Tables are arrays with NaN for their gaps."""
+
+    model: CompletionModel
+    columns: Columns
+    landmarks: Landmarks
+
+    @classmethod
+    def fit(cls, table: np.ndarray, rank: int | None = None, *, seed: int = 0, **options: Any) -> "Filler":
+        """The `options` are those of `complete`."""
+        table = table.astype(np.float64, copy=False)
+        data = from_array(table)
+        units, varies = column_units(data._entries())
+        model = _completed(data, units, varies, rank, {"seed": seed, **options})
+        columns = Columns.of(table, varies.numpy(), units.scale[:-1].numpy())
+        return cls(model, columns, cls.plain(model)._replace(columns=columns)._landmarks_of(table, seed))
+
+    @classmethod
+    def plain(cls, model: CompletionModel) -> "Filler":
+        """The filler whose fills are the model's own predictions."""
+        return cls(model, Columns.unknown(model.shape[1]), Landmarks.none(model.shape[1]))
+
+    def fill(self, table: np.ndarray, bounded: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The table with its gaps filled, each row from its own cells; and the linear model's predictive deviations,
+        which are zero for known cells. If `bounded`, fills keep to the sign and the ends that their column shows."""
+        filled, deviations, columns = table.astype(np.float64), np.zeros(table.shape), self.columns
+        incomplete = np.flatnonzero(np.isnan(table).any(1))
+        for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(self.landmarks.weights.shape))):
+            rows, cols = gaps = np.nonzero(np.isnan(filled[part]))
+            completed, deviation = self._linear(filled[part], *gaps)
+            corrections = self.landmarks.corrections(columns.standardized(completed))
+            completed[gaps] = fills = columns.in_range(cols, completed[gaps] + deviation * corrections[gaps], deviation)
+            novelty = self.landmarks.novelty(columns.standardized(completed))
+            fills = columns.hedged(cols, fills, deviation, novelty[rows])
+            filled[part[rows], cols] = fills.clip(*columns.possible[:, cols]) if bounded else fills
+            deviations[part[rows], cols] = deviation
+        return filled, deviations
+
+    def _linear(self, table: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The table as the model completes it once its rows are folded in, and the deviations at some cells."""
+        first, known = self.model.shape[0], ~np.isnan(table) & self.columns.varies
+        listed = known.copy()
+        listed[0, 0] = True  # Observations cannot be empty, but they can be weightless.
+        (own, theirs), shape = np.nonzero(listed), (first + len(table), table.shape[1])
+        model = self.model.fold_in(
+            Observations(first + own, theirs, np.nan_to_num(table[listed]), shape, known[listed])
+        )
+        G, H = model.factors()
+        completed = np.where(np.isnan(table), (G[first:] @ H.mT).numpy(), table)
+        return completed, model.predict(first + rows, cols, return_std=True)[1].numpy()
+
+    def _landmarks_of(self, table: np.ndarray, seed: int) -> Landmarks:
+        width = table.shape[1]
+        folds = np.arange(width) % min(width, _FOLDS)
+        count = max(1, min(_LANDMARKS, _CELLS // ((2 + folds.max()) * width)))
+        # Sorting first makes the sample independent of the order of the rows.
+        order = np.lexsort(np.where(self.columns.varies, table, 0).T)
+        sample = table[np.random.default_rng(seed).permutation(order)[:count]]
+        # One copy of the sample for each fold of columns to hide, and a last with none hidden.
+        copies = np.where((np.arange(2 + folds.max())[:, None] == folds)[:, None], np.nan, sample)
+        rows, cols = np.indices(sample.shape)
+        completed, deviations = self._linear(copies.reshape(-1, width), folds * len(sample) + rows, cols)
+        completed = completed.reshape(copies.shape)
+        points = self.columns.standardized(completed)
+
+        def residuals() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for column, fold in enumerate(folds):
+                known = ~np.isnan(sample[:, column]) & self.columns.varies[column]
+                errors = (sample[known, column] - completed[fold, known, column]) / deviations[known, column]
+                yield points[fold, known], errors.clip(-FAR, FAR)  # An outlier says little of its neighbours.
+
+        return Landmarks.fitted(points[-1], residuals())
+
+
+def _completed(
+    data: Observations, units: Units, varies: Tensor, rank: int | None, options: dict[str, Any]
+) -> CompletionModel:
+    data._is_table = True
+    if isinstance(ridge := options.get("regularization", "auto"), str):
+        return complete(data, rank, **options)
+    # A given penalty weighs all columns alike. Without one there are no biases, and so no centres either.
+    scales = units.scale.where(pad(varies, (0, 1)), units.centre.abs().where(units.centre != 0, 1.0))
+    units = Units(units.centre * bool(ridge), scales)
+    data = Observations(
+        data.rows, data.cols, (data.values - units.centre[data.cols]) / units.scale[data.cols], data.shape
+    )
+    data._is_table = True
+    return complete(data, rank, **options)._in_units(units)
