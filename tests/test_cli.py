@@ -199,3 +199,12 @@ def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, statu
 def test_the_module_runs_as_a_program():
     done = subprocess.run([sys.executable, "-m", "torchlr", "--version"], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, f"torchlr {torchlr.__version__}\n")
+
+
+@pytest.mark.parametrize("command", ["--version", "--help", "impute --help"])
+def test_help_needs_no_heavy_library(command):
+    program = [sys.executable, "-X", "importtime", "-m", "torchlr", *command.split()]
+    done = subprocess.run(program, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "torchlr.cli" in imported and not imported & {"torch", "numpy", "pandas"}
+    assert command == "--version" or "examples:\n  torchlr " in done.stdout

@@ -6,13 +6,11 @@ docs/architecture.md maps the rooms. The names in a room's `__all__` are public;
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, geometry, optim, sparse
-from .data import Observations
-from .parameter import ManifoldParameter
+from . import _old_paths  # So that old pickles find their modules.
 
 if TYPE_CHECKING:
+    from . import datasets, geometry, nn, optim, solvers, sparse
     from . import estimators as estimators
-    from . import nn, solvers
     from .completion import (
         CompletionModel,
         DistanceModel,
@@ -22,7 +20,9 @@ if TYPE_CHECKING:
         complete_tensor,
         load,
     )
+    from .data import Observations
     from .io import read_observations
+    from .parameter import ManifoldParameter
 
 __version__ = "0.1.0"
 
@@ -45,17 +45,23 @@ __all__ = [
     "sparse",
 ]
 
-# Loaded at first use, so that `import torchlr` costs little more than `import torch`.
-_LAZY_ROOMS = ("completion", "estimators", "io", "nn", "solvers")
+# Everything is loaded at first use, so that `torchlr --help` need not wait for torch.
+_ROOMS = (
+    *("completion", "data", "datasets", "estimators", "geometry", "io"),
+    *("linalg", "nn", "optim", "parameter", "solvers", "sparse"),
+)
+# Any other public name is in `completion`.
+_ROOM_OF = {"ManifoldParameter": "parameter", "Observations": "data", "read_observations": "io"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY_ROOMS:
+    if name in _ROOMS:
         return importlib.import_module(f".{name}", __name__)
     if name in __all__:
-        return getattr(__getattr__("io" if name == "read_observations" else "completion"), name)
+        globals()[name] = getattr(__getattr__(_ROOM_OF.get(name, "completion")), name)
+        return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_LAZY_ROOMS})
+    return sorted({*__all__, *_ROOMS})

@@ -7,8 +7,6 @@ from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
 from typing import Any
 
-import torch
-
 # For each room, the modules that have held its classes or functions in a release, and are gone.
 _MOVED = {
     "completion": "completion._complete completion._model completion._tensor completion._tensor_model "
@@ -54,6 +52,8 @@ def publish(room: str, *, plain_data: bool = False) -> None:
     `torch.load` knows a class that the user trusts by its present name alone. Classes that are `plain_data` are
     safe to build from any file, so it is told their old names too.
     """
+    import torch
+
     for item in vars(sys.modules[room]).values():
         if isinstance(item, type | FunctionType) and item.__module__.startswith(f"{room}."):
             if plain_data and isinstance(item, type) and torch.__version__ >= "2.6":

@@ -1,0 +1,55 @@
+"""The arguments that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+
+def positive(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)
+
+
+def list_of(parse: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    return lambda text: [parse(item.strip()) for item in text.split(",")]
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def add_reading(parser: argparse.ArgumentParser, *, values: bool = True) -> None:
+    add = parser.add_argument_group("reading files", "Whatever is not stated is found from the file.").add_argument
+    if values:
+        add("--layout", choices=("long", "wide"), help="one entry to a line, or the matrix itself")
+        add("--missing", action="append", metavar="MARK", help="what marks a gap; may be repeated")
+        add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
+    what = "the columns of ids, then that of values" if values else "the columns of ids"
+    add("--columns", type=list_of(str), metavar="A,B,...", help=f"{what}, by name or by position from 0")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first line names the columns")
+    add("--separator", type=lambda text: text.replace(r"\t", "\t"), metavar="TEXT", help=r"such as ; or \t")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--key", metavar="NAME", help="the array in an .npz or .mat file, or the file in a zip archive")
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting", "By default the rank and regularization are learned.").add_argument
+    add("--rank", "--ranks", type=list_of(positive), metavar="R", help="for a tensor also R1,R2,R3")
+    add("--regularization", type=number_or_text, metavar="X", help="auto, or a number; 0 is least squares")
+    add("--likelihood", metavar="NAME", help="auto, gaussian, robust, binary or lognormal")
+    add("--geometry", metavar="NAME", help="two_factor, three_factor, polar, subspace or embedded")
+    add("--optimizer", metavar="NAME", help="rcg, rgd, rlbfgs, rtr or rsgd")
+    add("--tol", type=float, metavar="X", help="the relative residual to stop at")
+    add("--max-iter", type=int, metavar="N", help="the most iterations")
+    add("--seed", type=int, metavar="N", help="for the start and any split")
+    add("--device", metavar="NAME", help="a torch device")
+    add("--log-dir", metavar="DIR", help="a folder for TensorBoard curves")
+    add("-q", "--quiet", action="store_true", help="no progress on standard error")
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="OUT", help="a file to write, in place of standard output")
