@@ -208,3 +208,13 @@ def test_help_needs_no_heavy_library(command):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torchlr.cli" in imported and not imported & {"torch", "numpy", "pandas"}
     assert command == "--version" or "examples:\n  torchlr " in done.stdout
+
+
+def test_a_log_has_no_carriage_returns_and_a_checkpoint_is_resumed(run):
+    ratings(SEEN).to_csv("train.csv", index=False)
+    command = "complete train.csv -o model --rank 2 --regularization 0 --checkpoint saved"
+    err = run(f"{command} --max-iter 3")[1]
+    assert "iteration 3" in err and "\r" not in err and Path("saved").exists()
+    stopped = torchlr.load("model").result.loss
+    run(command)
+    assert torchlr.load("model").result.history[0].loss <= 1.001 * stopped and not Path("saved").exists()

@@ -47,6 +47,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, metavar="N", help="the most iterations")
     add("--seed", type=int, metavar="N", help="for the start and any split")
     add("--device", metavar="NAME", help="a torch device")
+    add("--checkpoint", metavar="FILE", help="saved each minute and on Ctrl-C; the same command resumes from it")
     add("--log-dir", metavar="DIR", help="a folder for TensorBoard curves")
     add("-q", "--quiet", action="store_true", help="no progress on standard error")
 

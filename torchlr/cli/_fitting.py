@@ -10,18 +10,28 @@ import torch
 from .. import completion
 from ..io.files import Options
 from ..optim import Status
+from ._messages import say
+from ._progress import ProgressLines
 
-_SETTINGS = "regularization", "likelihood", "geometry", "optimizer", "tol", "max_iter", "seed", "device", "log_dir"
+_MATRIX_SETTINGS = "likelihood", "geometry", "checkpoint"
+_SETTINGS = "regularization", "optimizer", "tol", "max_iter", "seed", "device", "log_dir", *_MATRIX_SETTINGS
 
 
 def reading_options(arguments: Namespace) -> Options:
     return Options(**{field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)})
 
 
+def progress(arguments: Namespace) -> dict[str, Any]:
+    """A solver's arguments for showing progress: a bar on a terminal, and plain lines anywhere else."""
+    if arguments.quiet:
+        return {}
+    return {"progress": True} if sys.stderr.isatty() else {"callbacks": [ProgressLines()]}
+
+
 def fit(arguments: Namespace, data: Any, tensor: bool, **settings: Any) -> Any:
     settings |= {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     ranks = arguments.rank[0] if len(arguments.rank or ()) == 1 else arguments.rank
-    for name in ("geometry", "likelihood"):
+    for name in _MATRIX_SETTINGS:
         if tensor and name in settings:
             raise ValueError(f"--{name} is for matrices, and this is a tensor")
     if not tensor and isinstance(ranks, list):
@@ -31,9 +41,9 @@ def fit(arguments: Namespace, data: Any, tensor: bool, **settings: Any) -> Any:
     except (RuntimeError, AssertionError, ImportError):
         raise ValueError(f"the device {arguments.device!r} is not available") from None
     solve: Any = completion.complete_tensor if tensor else completion.complete
-    model = solve(data, ranks, progress=not arguments.quiet, **settings)
-    if not model.result.converged:
-        print(f"torchlr: warning: {model.result.status.advice}", file=sys.stderr)
+    model = solve(data, ranks, **progress(arguments), **settings)
+    if not model.result.converged and model.result.status is not Status.INTERRUPTED:
+        say("warning", model.result.status.advice)
     return model
 
 

@@ -1,7 +1,11 @@
 """The `torchlr` command: its subcommands, and how it reports trouble."""
 
 import argparse
+import contextlib
+import importlib
 import os
+import re
+import signal
 import sys
 import textwrap
 import warnings
@@ -39,22 +43,52 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _import_libraries() -> None:
+    """Ctrl-C ends the program outright here: raised inside a library's native start-up code, it could abort it."""
+
+    def leave(*_: object) -> None:
+        say("error", "interrupted")
+        os._exit(130)
+
+    with contextlib.ExitStack() as stack:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            with contextlib.suppress(ValueError):  # Only the main thread hears signals.
+                stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, leave))
+        for name in ("torch", "pandas"):
+            importlib.import_module(name)
+
+
+def _drop_output() -> None:
+    """Python would meet the same fault again, and complain at length, when it flushes standard output at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)  # type: ignore[misc]
         try:
             arguments = _parser().parse_args(argv)
-            return _COMMANDS[arguments.command].run(arguments)
-        except BrokenPipeError:
-            # The reader has had enough, as `head` does. Python would complain again when it flushes at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _import_libraries()
+            status = _COMMANDS[arguments.command].run(arguments)
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # The reader has had enough, as `head` does.
+            _drop_output()
             return 141
         except KeyboardInterrupt:
             say("error", "interrupted")
             return 130
         except OSError as error:
-            say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+            say("error", f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error)
+            _drop_output()
+        except RuntimeError as error:
+            if not re.search(r"allocate memory|out of memory|bad_alloc", str(error)):
+                raise
+            say("error", "out of memory; a lower --rank needs less")
         except (ValueError, TypeError, ImportError, MemoryError) as error:
             say("error", str(error) or "out of memory")
     return 1

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ def _checksum(tensors: dict[str, Tensor], description: str) -> str:
 
 def write_stored(path: str | os.PathLike[str], stored: Stored) -> None:
     """Write atomically: whatever happens, `path` holds either its old contents or the whole new file."""
+    from safetensors import SafetensorError
     from safetensors.torch import save_file
 
     target = Path(os.path.realpath(path))
@@ -40,8 +42,13 @@ def write_stored(path: str | os.PathLike[str], stored: Stored) -> None:
         seen.add(memory)
     description = json.dumps(stored.description)
     header = {"format": "torchlr", "version": str(FORMAT_VERSION), "kind": stored.kind, "description": description}
-    with replacing(target) as partial:
-        save_file(tensors, partial, {**header, "checksum": _checksum(tensors, description)})
+    with replacing(path) as partial:
+        try:
+            save_file(tensors, partial, {**header, "checksum": _checksum(tensors, description)})
+        except SafetensorError as error:
+            if code := re.search(r"(?:os error|code:) (\d+)", str(error)):
+                raise OSError(int(code[1]), os.strerror(int(code[1]))) from None
+            raise OSError(f"cannot save to {path}: {error}") from None
 
 
 def read_stored(path: str | os.PathLike[str]) -> Stored:
