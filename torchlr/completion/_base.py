@@ -19,6 +19,8 @@ class Model(ABC):
     """A completed matrix, tensor or set of distances. `result` tells how the fit went."""
 
     result: Result
+    # The columns of the table that it was fitted to, by which the command line finds its ids in other tables.
+    _source: dict[str, Any] | None = None
 
     @abstractmethod
     def predict(self, first: Any, second: Any, /) -> Any:
@@ -46,11 +48,17 @@ class Model(ABC):
         arrays = {
             name: array.to(moved.device) if isinstance(array, Tensor) else array for name, array in arrays.items()
         }
-        return self._restored(dataclasses.replace(stored, arrays=arrays))
+        return self._restored(dataclasses.replace(stored, arrays=arrays))._with_source(self._source)
+
+    def _with_source(self: _Self, source: dict[str, Any] | None) -> _Self:
+        vars(self)["_source"] = source  # Some models are frozen dataclasses.
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. `torchlr.load` reads it."""
-        write_stored(path, self._stored())
+        stored = self._stored()
+        source = {} if self._source is None else {"source": self._source}
+        write_stored(path, dataclasses.replace(stored, description=stored.description | source))
 
 
 def describe_result(result: Result) -> dict[str, Any]:

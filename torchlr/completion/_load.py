@@ -20,5 +20,5 @@ def load(path: str | os.PathLike[str], device: torch.device | str | None = None)
     if stored.kind not in _KINDS:
         raise ValueError(f"{path} holds a {stored.kind}, not a model")
     with blaming(path):
-        model = _KINDS[stored.kind]._restored(stored)
+        model = _KINDS[stored.kind]._restored(stored)._with_source(stored.description.get("source"))
     return model if device is None else model.to(device)

@@ -30,6 +30,8 @@ class Observations:
     weights: Tensor | None
     # Whether the columns are known to be different quantities, each in units of its own.
     _is_table = False
+    # The columns of the table that they were read from, as `Layout.source` gives them.
+    _source: dict[str, Any] | None = None
 
     def __init__(
         self, rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None

@@ -46,7 +46,8 @@ _SCHEMAS = {
 
 def check_schema(stored: Stored) -> None:
     names, keys = _SCHEMAS[stored.kind]
-    if odd := {name for name in stored.arrays if not re.fullmatch(names, name)} | (keys ^ set(stored.description)):
+    given = set(stored.description) - {"source"}  # Any model may name the columns that it was read from.
+    if odd := {name for name in stored.arrays if not re.fullmatch(names, name)} | (keys ^ given):
         raise ValueError(f"{sorted(odd)} do not fit the schema of a {stored.kind}")
 
 

@@ -117,4 +117,4 @@ def complete(
         # Later, a process alone could not find the covariances from its own share.
         return CompletionModel(
             belief.with_covariances(entries) if distributed else belief, observations._labels, seen, result, report
-        )
+        )._with_source(observations._source)

@@ -192,7 +192,9 @@ class CompletionModel(Model):
         entries = Entries.from_triples(indices[0], indices[1], values, shape, weights)
         seen = self._seen.joined(entries)
         belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
-        return CompletionModel(belief, (labels[0], labels[1]), seen, self.result, self._report)
+        return CompletionModel(belief, (labels[0], labels[1]), seen, self.result, self._report)._with_source(
+            self._source
+        )
 
     def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:
         positional = all(labels.ids is None for labels in observations._labels)
