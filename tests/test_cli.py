@@ -199,3 +199,22 @@ def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, statu
 def test_the_module_runs_as_a_program():
     done = subprocess.run([sys.executable, "-m", "torchlr", "--version"], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, f"torchlr {torchlr.__version__}\n")
+
+
+@pytest.mark.parametrize("command", ["--version", "--help", "impute --help"])
+def test_help_needs_no_heavy_library(command):
+    program = [sys.executable, "-X", "importtime", "-m", "torchlr", *command.split()]
+    done = subprocess.run(program, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "torchlr.cli" in imported and not imported & {"torch", "numpy", "pandas"}
+    assert command == "--version" or "examples:\n  torchlr " in done.stdout
+
+
+def test_a_log_has_no_carriage_returns_and_a_checkpoint_is_resumed(run):
+    ratings(SEEN).to_csv("train.csv", index=False)
+    command = "complete train.csv -o model --rank 2 --regularization 0 --checkpoint saved"
+    err = run(f"{command} --max-iter 3")[1]
+    assert "iteration 3" in err and "\r" not in err and Path("saved").exists()
+    stopped = torchlr.load("model").result.loss
+    run(command)
+    assert torchlr.load("model").result.history[0].loss <= 1.001 * stopped and not Path("saved").exists()
