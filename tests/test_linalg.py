@@ -30,3 +30,18 @@ def test_partial_svd_matches_the_dense_one(n, m, inner):
     assert relative_error(s, torch.linalg.svdvals(A)[:rank]) < 1e-12
     assert relative_error(A.T @ U, V * s) < 1e-9
     assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("setting", ["high", "medium"])
+def test_full_precision_suspends_autocast_and_rounded_products_and_restores_them(setting):
+    A = torch.randn(64, 64)
+    exact = A @ A
+    torch.set_float32_matmul_precision(setting)
+    try:
+        with torch.autocast("cpu"):
+            with pytest.raises(KeyError), linalg.full_precision(A.device):
+                assert torch.get_float32_matmul_precision() == "highest" and torch.equal(A @ A, exact)
+                raise KeyError
+            assert torch.get_float32_matmul_precision() == setting and (A @ A).dtype == torch.bfloat16
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._memory import require_memory
-from ..linalg import autocast_off, cast, working_dtype
+from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError
 from ._arrays import as_real, check_dtype, check_finite
 from ._labels import Labels, as_positions
@@ -143,7 +143,7 @@ class Observations:
         if not device == H.device == self.values.device:
             raise ValueError(f"G is on {device}, H on {H.device} and the observations on {self.values.device}")
         dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
-        with autocast_off(device):
+        with full_precision(device):
             return function.apply(self._entries(dtype), cast(G, dtype), cast(H, dtype))
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:

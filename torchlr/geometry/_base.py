@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg import dot, working_dtype
+from ..linalg import dot, full_precision, is_full_precision, working_dtype
 
 _NUMERICAL_METHODS = (
     *("lower", "inner", "tangent", "horizontal", "gradient", "connection", "retract", "carry"),
@@ -25,14 +25,13 @@ _NUMERICAL_METHODS = (
 
 
 def _in_full_precision(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Run `method` with autocast off, and in float32 if its tensors are narrower."""
+    """Run `method` with autocast and TF32 off, and in float32 if its tensors are narrower."""
 
     @functools.wraps(method)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
         first = (*args, *kwargs.values())[0]
-        kind = first.device.type
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            with torch.autocast(kind, enabled=False):
+        if not is_full_precision(first.device):
+            with full_precision(first.device):
                 return guarded(self, *args, **kwargs)
         if first.dtype in (torch.float32, torch.float64):
             return method(self, *args, **kwargs)

@@ -5,7 +5,6 @@ Start with `_dense.py`. Nothing here is public.
 
 from ._conjugate_gradients import conjugate_gradients
 from ._dense import (
-    autocast_off,
     balancing,
     cast,
     compact_svd,
@@ -23,9 +22,9 @@ from ._dense import (
     solve_sylvester,
     spectral_function,
     sym,
-    to_double,
     working_dtype,
 )
+from ._devices import eigh, full_precision, is_full_precision, matrix_exp, to_double, widest_dtype
 from ._factorize import factorize_positive
 from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
 from ._packed import pack, triangle, unpack

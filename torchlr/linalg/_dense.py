@@ -1,12 +1,13 @@
 """Dense algebra on tall factors and on the small r x r matrices that they give rise to."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from ._devices import eigh, to_double
 
 _TALL = 2000
 # A large matrix is widened a piece at a time, so that the copy stays small.
@@ -21,17 +22,6 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 def cast(A: Tensor, dtype: torch.dtype) -> Tensor:
     """`A.to(dtype)`, without the microseconds that `to` takes to find that it has nothing to do."""
     return A if A.dtype == dtype else A.to(dtype)
-
-
-def autocast_off(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    kind = device.type
-    active = (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
-    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
-
-
-def to_double(A: Tensor) -> Tensor:
-    """`A` in float64, for algebra that squares a condition number. Apple GPUs have none, and get float32."""
-    return A.to(torch.float32 if A.device.type == "mps" else torch.float64)
 
 
 def sym(A: Tensor) -> Tensor:
@@ -68,7 +58,7 @@ def floored(values: Tensor, relative: float | None = None, zero: float = 1.0) ->
 
 def positive_eigh(A: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, floored above zero, and eigenvectors of a positive semidefinite matrix."""
-    values, vectors = torch.linalg.eigh(to_double(A))
+    values, vectors = eigh(to_double(A))
     return floored(values), vectors
 
 

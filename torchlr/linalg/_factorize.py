@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._dense import to_double
+from ._devices import to_double
 
 
 def factorize_positive(B: Tensor, name: str = "B") -> Callable[[Tensor], Tensor]:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._dense import floored, orthonormal, thin_svd, to_double
+from ._dense import floored, orthonormal, thin_svd
+from ._devices import eigh, to_double
 
 
 def partial_svd(
@@ -58,4 +59,4 @@ def _ritz_vectors(image: Tensor, tol: float) -> Tensor:
     """Right singular vectors, largest first: from the Gram matrix, if `tol` can spare half the digits."""
     if tol**2 < 100 * torch.finfo(image.dtype).eps:
         return thin_svd(image)[2]
-    return torch.linalg.eigh(to_double(image.mT @ image))[1].flip(1).to(image.dtype)
+    return eigh(to_double(image.mT @ image))[1].flip(1).to(image.dtype)

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._checks import check_number
 from ..geometry import TwoFactor
-from ..linalg import autocast_off
+from ..linalg import full_precision
 from ._balance import balance_point
 from ._moments import adaptive_step
 from ._point import Point
@@ -126,7 +126,7 @@ class RAdamW(StochasticOptimizer):
         xs, states = [self._read(point) for point in points], [self.state[point.key] for point in points]
         heights = [cast(TwoFactor, point.geometry).n for point in points]
         egrads = (_downhill(point, group) for point in points)
-        with autocast_off(xs[0].device):
+        with full_precision(xs[0].device):
             two_factor_steps(heights, xs, egrads, states, group, points[0].key.dtype)
         for point, x, state in zip(points, xs, states, strict=True):
             self._write(point, x)

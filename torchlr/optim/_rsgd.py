@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..geometry import Euclidean, Geometry, TwoFactor
-from ..linalg import autocast_off
+from ..linalg import full_precision
 from ._moments import mean_squares, no_longer_than
 from ._point import Point
 from ._spans import tuned_gradient
@@ -66,7 +66,7 @@ class RSGD(StochasticOptimizer):
             geometry, x, state = point.geometry, point.read(), self.state[point.key]
             if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
                 # The same step, with care for factors at or near a lower rank: every adapter starts there.
-                with autocast_off(x.device):
+                with full_precision(x.device):
                     gradient = tuned_gradient(geometry, x, point.gradient(), reach, point.key.dtype)
                 point.write(_follow(geometry, x, gradient, state, group))
             else:

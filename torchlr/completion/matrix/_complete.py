@@ -9,7 +9,7 @@ import torch
 from ..._checks import check_integer, check_number
 from ...data import Observations
 from ...io import as_observations
-from ...linalg import autocast_off
+from ...linalg import full_precision
 from ...optim import Callbacks, Run
 from . import _distributed, _inputs
 from ._checkpoint import Checkpoint
@@ -89,7 +89,7 @@ def complete(
         observations = as_observations(data).to(device, dtype)
     _inputs.check_feasible(observations, options)
 
-    with run, torch.no_grad(), autocast_off(observations.values.device):
+    with run, torch.no_grad(), full_precision(observations.values.device):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)

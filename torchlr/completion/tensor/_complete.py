@@ -14,7 +14,7 @@ from ..._memory import require_memory
 from ...bayes import TuckerSweeps, bridged
 from ...data import Units, as_triple, check_dtype, check_finite, held_out, slice_scales
 from ...geometry import Tucker
-from ...linalg import autocast_off, to_double
+from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
 from ...sparse import TensorSamples
 from .._fitting import check_regularization, tolerance
@@ -99,7 +99,7 @@ def complete_tensor(
     if weight is None:
         split = split.with_blocks_held_out(_HELD_OUT, generator)
     growth = Growth(split.training, generator)
-    with Run(max_iter, callbacks, log_dir, progress) as run, autocast_off(values.device):
+    with Run(max_iter, callbacks, log_dir, progress) as run, full_precision(values.device):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
             rank_strategy = "grow" if grows else "fixed"
@@ -111,7 +111,7 @@ def complete_tensor(
         target = point.space if ranks is None else target
         core, *factors = target.factors(_finished(point, target, plan.seen, scales, growth).to(dtype))
         result = run.result(point.status, point.loss)
-    with autocast_off(values.device):
+    with full_precision(values.device):
         sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)
         judged = plan.judged or point
         uncertainty = Uncertainty.of(sweep, scales, split.blocks, inflation(judged.sweep, split.whole))

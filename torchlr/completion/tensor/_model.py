@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._memory import require_memory
 from ...data import as_indices
 from ...io import Stored
-from ...linalg import autocast_off, multilinear
+from ...linalg import full_precision, multilinear
 from ...optim import Result
 from ...sparse import TensorSamples, sort_keys
 from .._base import Model, describe_result, restore_result
@@ -62,7 +62,7 @@ class TensorModel(Model):
         flat = positions.reshape(len(positions), -1)
         order, entries = sort_keys(flat, self.shape).argsort(), self.core.new_empty(flat.shape[1])
         deviations, ordered = torch.empty_like(entries), flat[:, order]
-        with autocast_off(self.core.device):
+        with full_precision(self.core.device):
             entries[order] = TensorSamples(ordered, entries, self.shape).sample([self.core, *self.factors])
             if return_std and self._posterior and len(order):
                 deviations[order] = Uncertainty.from_arrays(self._posterior).deviations(ordered).to(entries.dtype)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from ..._checks import check_choice, check_integer, check_number
-from ...linalg import autocast_off
+from ...linalg import full_precision
 from ...parameter import ManifoldParameter
 from .._batches import Loss, as_batches
 from .._counterparts import converted
@@ -140,7 +140,7 @@ def _decompositions(
     for matrix, statistics in _calibrated(model, real, data) if data else ((matrix, None) for matrix in real):
         if statistics is not None and not statistics.curvature.isfinite():
             raise ValueError(f"the inputs or gradients of {matrix.name!r} are not finite on the calibration batches")
-        with autocast_off(matrix.values.device):
+        with full_precision(matrix.values.device):
             roots = statistics.roots() if statistics is not None and statistics.curvature > 0 else None
             components = Components.of(matrix.values, roots, wanted[matrix])
         yield matrix, (components, roots is not None)
@@ -196,7 +196,7 @@ def _point(
         space = fixed_rank(geometry, *matrix.shape, rank)
         point, error = ManifoldParameter(matrix.values.new_empty(space.shape), space), math.nan
     else:
-        with autocast_off(matrix.values.device):
+        with full_precision(matrix.values.device):
             point, error = components.point(matrix.values, rank, geometry)
     point.requires_grad_(matrix.first.weight.requires_grad)
     return point, error, float(components.tails[rank]) if components and reached else None

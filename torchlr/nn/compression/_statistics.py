@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...linalg import autocast_off, working_dtype
+from ...linalg import full_precision, working_dtype
 from .._batches import Loss, Prediction, beside, call, checked_loss, evaluating, field
 from .._counterparts import CONVOLUTIONS, has_counterpart, peculiarity, sides_of
 
@@ -130,7 +130,7 @@ class _Recorder:
 
     def _add(self, layer: nn.Module, inputs: list[Tensor], gradient: Tensor | None) -> None:
         if gradient is not None:
-            with autocast_off(gradient.device):
+            with full_precision(gradient.device):
                 for left, right in _terms(layer, inputs, gradient):
                     self.statistics[layer].add(left, right, self.weight)
         inputs.clear()
