@@ -35,17 +35,32 @@ def movielens_1m(data: Path) -> Ratings:
     return _ratings(data / "ml-1m/ratings.dat.xz", (0, 2, 4), sep=":")
 
 
+def _msweb(data: Path) -> Ratings:
+    visits = _ratings(data / "clicks/msweb.csv.xz", (0, 1, 1), header=0)
+    return visits._replace(values=np.ones_like(visits.values))
+
+
+FILES: dict[str, Callable[[Path], Ratings]] = {
+    "ml-1m": movielens_1m,
+    "ml-100k": lambda data: Ratings(*map(np.concatenate, zip(*RATINGS["ml-100k"](data), strict=True))),
+    "ml-latest-small": lambda data: _ratings(data / "ml-latest-small/ratings.csv", header=0),
+    "instruments": lambda data: _ratings(data / "tables/Musical_Instruments_5.csv", dtype={0: str, 1: str}),
+    "book-crossing": lambda data: _ratings(
+        data / "tables/BX-Book-Ratings-slice.csv", sep=";", encoding="latin-1", dtype={1: str}
+    ),
+    "msweb": _msweb,
+    "lastfm": lambda data: _ratings(data / "clicks/lastfm.tsv.xz", sep="\t", header=0),
+}
 RATINGS: dict[str, Callable[[Path], tuple[Ratings, Ratings]]] = {
     "ml-1m": lambda data: split(movielens_1m(data)),
     "ml-100k": lambda data: (
         _ratings(data / "ml-100k/u1.base", sep="\t"),
         _ratings(data / "ml-100k/u1.test", sep="\t"),
     ),
-    "ml-latest-small": lambda data: split(_ratings(data / "ml-latest-small/ratings.csv", header=0)),
-    "instruments": lambda data: split(_ratings(data / "tables/Musical_Instruments_5.csv", dtype={0: str, 1: str})),
-    "book-crossing": lambda data: split(
-        _ratings(data / "tables/BX-Book-Ratings-slice.csv", sep=";", encoding="latin-1", dtype={1: str})
-    ),
+    **{
+        name: lambda data, name=name: split(FILES[name](data))
+        for name in ("ml-latest-small", "instruments", "book-crossing")
+    },
 }
 
 

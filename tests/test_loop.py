@@ -73,7 +73,13 @@ def spectrum(solver, A):
     return lambda **options: Answer((found := solver(A, 2, **options)).result, found.values)
 
 
+def recommended(**options):
+    model = torchlr.recommender(X @ X.T > 1, 4, tol=1e-4, **options)
+    return Answer(model.result, model.predict(np.arange(60)[:, None], np.arange(60)))
+
+
 RESUMABLE = {
+    "recommender": recommended,
     "learned": completed(NOISY),
     "exact": completed(EXACT),
     "scarce": completed(SCARCE, 2),

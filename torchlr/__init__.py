@@ -14,11 +14,14 @@ if TYPE_CHECKING:
     from .completion import (
         CompletionModel,
         DistanceModel,
+        Recommender,
         TensorModel,
         complete,
         complete_distances,
         complete_tensor,
+        evaluate,
         load,
+        recommender,
     )
     from .data import Observations
     from .io import read_observations
@@ -31,16 +34,19 @@ __all__ = [
     "DistanceModel",
     "ManifoldParameter",
     "Observations",
+    "Recommender",
     "TensorModel",
     "complete",
     "complete_distances",
     "complete_tensor",
     "datasets",
+    "evaluate",
     "geometry",
     "load",
     "nn",
     "optim",
     "read_observations",
+    "recommender",
     "solvers",
     "sparse",
 ]

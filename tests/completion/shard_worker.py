@@ -51,10 +51,19 @@ def fit(name, begin=0.0, end=1.0, **extra):
     return torch.stack(model.predict(model.row_ids[:, None], model.col_ids, return_std=True))
 
 
+def recommend(begin=0.0, end=1.0, **extra):
+    """Scores from clicks, of which some are repeated on another process."""
+    chosen = (NOISY.G @ NOISY.H.T > 0.5).nonzero()
+    pairs = torch.cat([chosen, chosen[:50]])[round(begin * (len(chosen) + 50)) : round(end * (len(chosen) + 50))]
+    G, H = torchlr.recommender(tuple(pairs.T), 6, confidence=2, **extra).factors()
+    return G @ H.T
+
+
 def main(folder, *cuts):
     process = int(os.environ["RANK"])
     bounds = [float(cut) for cut in cuts[process : process + 2]]
     results = {name: fit(name, *bounds, distributed=True) for name in CASES}
+    results["recommender"] = recommend(*bounds, distributed=True)
 
     def die(snapshot):
         if snapshot.iteration == 4:

@@ -30,6 +30,7 @@ def test_processes_match_one_process(tmp_path, cuts):
     for name in shard_worker.CASES:
         assert (first[name] - shard_worker.fit(name)).abs().max() < 1e-6, name
         assert all(torch.equal(first[name], other[name]) for other in others), name
+    assert all((found["recommender"] - shard_worker.recommend()).abs().max() < 1e-3 for found in (first, *others))
     assert (first["resumed"] - first["found rank"])[0].abs().max() < 1e-6
     assert "process 1 failed" in first["error"] and "entry 0 is nan" in others[0]["error"]
 
@@ -57,8 +58,8 @@ def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
 def test_an_iteration_exchanges_what_the_manual_says(monkeypatch, regularization, numbers):
     sent, marks = [], []
     monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor: sent.append(tensor.numel()))
-    monkeypatch.setattr("torchlr.completion.matrix._distributed.join", lambda device: None)
-    monkeypatch.setattr("torchlr.completion.matrix._distributed.agree", lambda read, settings: read())
+    monkeypatch.setattr("torchlr.completion._distributed.join", lambda device: None)
+    monkeypatch.setattr("torchlr.completion._distributed.agree", lambda read, settings: read())
     data, callbacks = shard_worker.NOISY.train, [lambda _: marks.append(sum(sent))]
     torchlr.complete(data, 3, regularization=regularization, distributed=True, callbacks=callbacks)
     assert (marks[-1] - marks[-2]) // sum(data.shape) == numbers

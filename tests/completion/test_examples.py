@@ -14,7 +14,8 @@ def run(tmp_path, monkeypatch):
 
 
 def test_the_demo_completes_real_ratings_and_logs_its_curves(run):
-    assert run("movielens.py") < 0.89
+    found = run("movielens.py")
+    assert found["rmse"] < 0.89 and found["ndcg"] > 1.5 * found["popularity_ndcg"]
     events = EventAccumulator("runs/movielens").Reload()
     assert {"loss", "gradient_norm", "step", "rank", "singular_values/1", "noise"} <= set(events.Tags()["scalars"])
     assert len(events.Scalars("loss")) > 3

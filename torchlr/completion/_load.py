@@ -9,9 +9,15 @@ from ..io import blaming, read_stored
 from ._base import Model
 from .distances import DistanceModel
 from .matrix import CompletionModel
+from .ranking import Recommender
 from .tensor import TensorModel
 
-_KINDS: dict[str, type[Model]] = {"matrix": CompletionModel, "tucker": TensorModel, "distances": DistanceModel}
+_KINDS: dict[str, type[Model]] = {
+    "matrix": CompletionModel,
+    "tucker": TensorModel,
+    "distances": DistanceModel,
+    "recommender": Recommender,
+}
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str | None = None) -> Any:

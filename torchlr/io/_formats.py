@@ -37,6 +37,14 @@ _SCHEMAS = {
         {"result"},
     ),
     "distances": (r"points|ids", {"result", "residual"}),
+    "recommender": (
+        r"rows\.(G|ids)|cols\.(H|weights|damping|scales|shares|ids)|seen\.(pointers|columns|values)",
+        {"result", "feedback", "settings", "ridge", "held_out"},
+    ),
+    "recommender's checkpoint": (
+        r"G|H|strengths|gains",
+        {"problem", "phase", "settings", "confidence", "baseline", "progress"},
+    ),
     "checkpoint": (
         _POSTERIORS + r"|(rows|cols)\.noise_(shapes|shape)|(current|best)\.(G|H|biases|offset)|generator",
         {"problem", "digest", "phase", "losses", "best", "sweeps"},

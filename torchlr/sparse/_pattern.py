@@ -20,13 +20,17 @@ class Pattern:
         """The row of every entry."""
         return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
 
-    def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """For every entry of these rows, its row's place in `rows` and its column. Row −1 has none."""
+    def places_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For every entry of these rows, its row's place in `rows` and its own among all entries. Row −1 has none."""
         first = self.pointers[rows]
         counts = (self.pointers[rows + 1] - first) * (rows >= 0)
-        places = torch.repeat_interleave(counts)
-        offsets = (first - counts.cumsum(0) + counts)[places]
-        return places, self.columns[offsets + torch.arange(len(places), device=rows.device)].long()
+        owners = torch.repeat_interleave(counts)
+        return owners, (first - counts.cumsum(0) + counts)[owners] + torch.arange(len(owners), device=rows.device)
+
+    def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, with each entry's column in place of its place."""
+        owners, places = self.places_of(rows)
+        return owners, self.columns[places].long()
 
     def check(self) -> None:
         """Refuse a pattern from outside, such as a file, unless native kernels can safely follow it."""

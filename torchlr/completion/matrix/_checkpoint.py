@@ -3,17 +3,16 @@
 import math
 import numbers
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from ...bayes import Noise
-from ...io import Stored, blaming, read_stored, write_stored
+from ...io import Stored, blaming
 from ...objectives import Estimate
 from ...optim import Status
 from ...sparse import Entries
-from . import _distributed
+from .._checkpoint import CheckpointFile
 from ._descent import Outcome, Task
 from ._stored import AXES, belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep
@@ -34,38 +33,26 @@ class Progress(NamedTuple):
     generator: Any
 
 
-class Checkpoint:
-    """The file at `path`. With several processes, only the first needs to see it."""
-
+class Checkpoint(CheckpointFile):
     def __init__(self, path: str | os.PathLike[str], task: Task) -> None:
-        self.path, self.task, entries = Path(path), task, task.entries
+        super().__init__(path, task.entries.shared)
+        self.task, entries = task, task.entries
         self.problem = {"shape": list(entries.shape), **{key: getattr(task.options, key) for key in _OPTION_KEYS}}
         self.digest = [part.digest() for part in (entries, task.validation) if part is not None]
-        self.writes = not entries.shared or _distributed.is_first()
 
     def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
         """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""
-        stored = _distributed.gather(self._read)[0] if seen.shared else self._read()
-        if stored is None:
+        if (stored := self.read()) is None:
             return None
         about = stored.description
         if about.get("problem") != self.problem or not (
             about["digest"] == self.digest or _matches_format_1(about["digest"], seen, validation, seed)
         ):
-            raise ValueError(
-                f"{self.path} is not a checkpoint of this data with these options; remove it or name another"
-            )
+            raise self.mismatch()
         with blaming(self.path):
             return _restored(stored, self.task)
 
-    def _read(self) -> Stored | None:
-        if self.writes and not self.path.parent.is_dir():
-            raise FileNotFoundError(f"the checkpoint's folder {self.path.parent} does not exist")
-        return read_stored(self.path) if self.writes and self.path.exists() else None
-
     def save(self, progress: Progress) -> None:
-        if not self.writes:
-            return
         arrays, best, sweep = {"generator": progress.generator}, progress.best, progress.sweep
         for name, estimate in (("current", progress.current), ("best", best and best.estimate)):
             if estimate is not None:
@@ -85,11 +72,7 @@ class Checkpoint:
             "sweeps": sweep
             and describe_belief(sweep.belief) | {key: getattr(sweep.schedule, key) for key in _SCHEDULE_KEYS},
         }
-        write_stored(self.path, Stored("checkpoint", arrays, description))
-
-    def discard(self) -> None:
-        if self.writes:
-            self.path.unlink(missing_ok=True)
+        self.write(Stored("checkpoint", arrays, description))
 
 
 def _restored(stored: Stored, task: Task) -> Progress:

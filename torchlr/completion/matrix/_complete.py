@@ -11,7 +11,8 @@ from ...data import Observations
 from ...io import as_observations
 from ...linalg import full_precision
 from ...optim import Callbacks, Run
-from . import _distributed, _inputs
+from .. import _distributed
+from . import _inputs
 from ._checkpoint import Checkpoint
 from ._descent import Task
 from ._model import CompletionModel

@@ -16,7 +16,7 @@ from ...io import as_observations
 from ...linalg import triangle
 from ...objectives import degrees_of_freedom
 from ...sparse import Entries
-from . import _distributed
+from .. import _distributed
 from ._options import Options
 
 _LARGE = 1 << 19

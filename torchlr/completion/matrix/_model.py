@@ -1,28 +1,29 @@
 """`CompletionModel`: a completed matrix, addressed by the user's own ids."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_integer, check_number
+from ..._checks import check_integer, check_number
 from ..._memory import chunks, require_memory
 from ...bayes import Belief, Prediction, fold_in
-from ...data import Labels, Observations, Units, broadcast_pairs
-from ...io import FORMAT_VERSION, Stored, as_observations, migrated
+from ...data import Labels, Units, broadcast_pairs
+from ...io import Stored, as_observations, migrated
 from ...objectives import Estimate
 from ...optim import Result
 from ...sparse import Entries
-from .._base import Model
+from .._labelled import LabelledModel
+from .._lists import best_unseen, with_ids
 from ._report import Outliers, Report, summarize
 from ._stored import from_first_pickle, restore_model, store_model
 
 
-class CompletionModel(Model):
+class CompletionModel(LabelledModel):
     """What `complete` and `load` return. `result` tells how the fit went."""
+
+    _PARTS = "_belief", "_labels", "_seen", "_report", "result"
 
     def __init__(
         self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
@@ -41,20 +42,6 @@ class CompletionModel(Model):
         """The likelihood that was asked for or, under "auto", chosen."""
         return self._belief.likelihood.name
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._labels[0].size, self._labels[1].size
-
-    @property
-    def row_ids(self) -> np.ndarray:
-        """The id of each row of `dense()`."""
-        return self._labels[0].all_ids()
-
-    @property
-    def col_ids(self) -> np.ndarray:
-        """The id of each column of `dense()`."""
-        return self._labels[1].all_ids()
-
     def __repr__(self) -> str:
         return f"CompletionModel({self.shape[0]} x {self.shape[1]}, rank {self.rank}, {self.result.status.value})"
 
@@ -65,14 +52,6 @@ class CompletionModel(Model):
     def _with_covariances(self) -> Belief:
         self._belief = self._belief.with_covariances(self._seen)
         return self._belief
-
-    def _positions(self, **ids: Any) -> list[Tensor]:
-        """The positions of `rows` and perhaps `cols`, with one warning for all that are unknown."""
-        found = {name: labels.encode(ids[name], name) for name, labels in zip(ids, self._labels, strict=False)}
-        unknown = [f"{count} in {name}" for name, places in found.items() if (count := int((places < 0).sum()))]
-        if unknown:
-            warnings.warn(f"unknown ids get the prior's prediction: {' and '.join(unknown)}", stacklevel=3)
-        return [places.to(self._like.device) for places in found.values()]
 
     def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
         """The values at these ids, which broadcast against each other, as a tensor.
@@ -147,27 +126,19 @@ class CompletionModel(Model):
         return self._predicted(torch.arange(n).unsqueeze(1).to(G.device), torch.arange(m).to(G.device))[0]
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
-        """(ids, scores) of the `k` best columns that each row has not seen, best first.
+        """(ids, scores) of the `k` best columns that each row has not seen, by predicted value, best first.
+        For what people would choose, `torchlr.recommender` makes far better lists.
 
         Integer ids come as a tensor and others as an array. A row that runs out of columns is padded with
         the score −inf and the id −1, or None. There are never more results than columns.
         """
-        (rows,), k = self._positions(rows=rows), min(check_integer("k", k), self.shape[1])
-        flat, pattern = rows.reshape(-1), self._seen.pattern
-        H = self._belief.column_factor(torch.arange(self.shape[1], device=flat.device))
-        scores, places = H.new_empty(len(flat), k), flat.new_empty(len(flat), k)
-        for part in chunks(len(flat), len(H)):
-            table = self._belief.row_factor(flat[part]) @ H.mT
-            table[pattern.entries_of(flat[part])] = -torch.inf
-            scores[part], places[part] = table.topk(k)
+        (rows,), k, belief = self._positions(rows=rows), check_integer("k", k), self._belief
+        H = belief.column_factor(torch.arange(self.shape[1], device=rows.device))
+        scores, places = best_unseen(lambda part: belief.row_factor(part) @ H.mT, rows.flatten(), self._seen.pattern, k)
         if not self._belief.likelihood.is_linear:  # The order is that of the medians, and the scores are those too.
             certain = Prediction(scores, torch.zeros_like(scores), torch.zeros_like(scores))
             scores = self._belief.likelihood.moments(certain)[0].where(scores > -torch.inf, scores)
-        scores, ids = scores.view(*rows.shape, k), self._labels[1].decode(places.view(*rows.shape, k))
-        if isinstance(ids, Tensor):
-            return ids.masked_fill(scores == -torch.inf, -1), scores
-        ids[(scores == -torch.inf).cpu().numpy()] = None
-        return ids, scores
+        return with_ids(self._labels[1], scores, places, rows.shape)
 
     def fold_in(self, data: Any, axis: str | None = None) -> "CompletionModel":
         """A new model that also knows `data`, without a new fit. This model is unchanged.
@@ -177,45 +148,10 @@ class CompletionModel(Model):
         `axis` says which, where both would fit.
         """
         observations = as_observations(data).to(self._like.device, self._like.dtype)
-        ids = [observations.row_ids, observations.col_ids]
-        if (appended := self._appended_axis(data, observations, axis)) is not None:
-            ids[appended] = ids[appended] + self.shape[appended]
-        labels, indices = [], []
-        for own, new, index, name in zip(
-            self._labels, ids, (observations.rows, observations.cols), ("rows", "cols"), strict=True
-        ):
-            extended, positions = own.extended(new, name)
-            labels.append(extended)
-            indices.append(positions.to(index.device)[index])
-        shape, values, weights = (labels[0].size, labels[1].size), observations.values, observations.weights
-        require_memory(8.0 * sum(shape) * (self.rank + 2) ** 2, f"a model of shape {shape[0]} x {shape[1]}")
-        entries = Entries.from_triples(indices[0], indices[1], values, shape, weights)
+        labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
         seen = self._seen.joined(entries)
         belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
-        return CompletionModel(belief, (labels[0], labels[1]), seen, self.result, self._report)._with_source(
-            self._source
-        )
-
-    def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:
-        positional = all(labels.ids is None for labels in observations._labels)
-        if axis is not None:
-            place = ("rows", "columns").index(check_choice("axis", axis, ("rows", "columns")))
-            if not positional or observations.shape[1 - place] != self.shape[1 - place]:
-                raise ValueError(f"axis={axis!r} needs a matrix that fits beside the model's shape {self.shape}")
-        else:
-            beyond = (observations.rows >= self.shape[0]).all() or (observations.cols >= self.shape[1]).all()
-            if not positional or isinstance(data, Observations) or beyond:
-                return None
-            fitting = [place for place in (0, 1) if observations.shape[1 - place] == self.shape[1 - place]]
-            if len(fitting) != 1:
-                raise ValueError(
-                    f"cannot tell how a matrix of shape {observations.shape} joins a model of shape {self.shape}: "
-                    "give axis='rows' or axis='columns', or pass (rows, cols, values)"
-                )
-            place = fitting[0]
-        if self._labels[place].ids is not None:
-            raise ValueError("this model's ids are labels, so new data needs ids too: pass triples or a DataFrame")
-        return place
+        return CompletionModel(belief, labels, seen, self.result, self._report)._with_source(self._source)
 
     def _in_units(self, units: Units) -> "CompletionModel":
         """The model of the table whose columns, standardized by `units`, this one was fitted to."""
@@ -241,16 +177,6 @@ class CompletionModel(Model):
     @classmethod
     def _restored(cls, stored: Stored) -> "CompletionModel":
         return cls(*restore_model(stored))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the schema of a saved file, so that it names no private class, and any user's attributes."""
-        extras = {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_belief", "_labels", "_seen", "_report", "result")
-        }
-        stored = self._stored()
-        return {**extras, "_format": (FORMAT_VERSION, stored.arrays, stored.description)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version, arrays, description = state.pop("_format", None) or from_first_pickle(state)

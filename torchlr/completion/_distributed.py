@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import torch.distributed
 
-from ...data import Labels, Observations
+from ..data import Labels, Observations
 
 _Value = TypeVar("_Value")
 
@@ -65,7 +65,7 @@ def agree(read: Callable[[], Observations], settings: Any) -> Observations:
 
     described = gather(describe)
     if any(entry[4] != settings for entry in described):
-        raise ValueError("all processes must call complete with the same options")
+        raise ValueError("all processes must make the call with the same options")
     if not (shares := [entry for entry in described if entry[0]]):
         raise ValueError("there are no observations on any process")
     share, labels, indices = own[0], [], []
@@ -79,3 +79,10 @@ def agree(read: Callable[[], Observations], settings: Any) -> Observations:
         weights = torch.ones_like(share.values)
     shape = labels[0].size, labels[1].size
     return Observations.shard(indices[0], indices[1], share.values.to(dtype), shape, weights)._labelled(*labels)
+
+
+def pooled(share: Observations) -> Observations:
+    """The entries of all processes, from each one's unweighted `share` as `agree` returned it."""
+    shares = gather(lambda: [part.cpu() for part in (share.rows.int(), share.cols.int(), share.values)])
+    rows, cols, values = (torch.cat(parts).to(share.values.device) for parts in zip(*shares, strict=True))
+    return Observations(rows, cols, values, share.shape)._labelled(*share._labels)

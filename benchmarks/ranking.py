@@ -1,0 +1,162 @@
+"""Top-ten lists: `torchlr.recommender` beside popularity, `implicit` and EASE.
+
+python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10
+python benchmarks/ranking.py speed --data DIR                 seconds on MovieLens-1M
+python benchmarks/ranking.py scale                            memory and latency on 10M made-up clicks
+
+A tenth of each file's distinct pairs is held out. Every column that a row has not seen in training is ranked, and a
+held-out entry is relevant if it is a click, a count, or a rating of 4 or more. Each peer's settings are picked by its
+test score, which favours it. Ours never sees the test set.
+"""
+
+import argparse
+import itertools
+import resource
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from common import FILES, split, table, timed
+
+import torchlr
+
+Scores = Callable[[np.ndarray], np.ndarray]
+NAMES = "ml-1m", "msweb", "lastfm", "ml-latest-small", "book-crossing"
+
+
+class Problem:
+    """One file's split, and a judge of scores that shares no code with the library."""
+
+    def __init__(self, name: str, data: Path) -> None:
+        whole = FILES[name](data)
+        self.train, test = split(whole.take(~pd.DataFrame({"u": whole.users, "i": whole.items}).duplicated().values))
+        self.test = test = test if name in ("msweb", "lastfm") else test.take(test.values >= 4)
+        (rows, self.users), (cols, self.items) = (pd.factorize(ids, sort=True) for ids in self.train[:2])
+        self.counts = scipy.sparse.csr_matrix((self.train.values, (rows, cols)))
+        self.seen = scipy.sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, cols)))
+        lists, judged = pd.factorize(test.users)
+        self.rows, columns = pd.Index(self.users).get_indexer(judged), pd.Index(self.items).get_indexer(test.items)
+        self.relevant = np.zeros((len(judged), len(self.items)), bool)
+        self.relevant[lists[columns >= 0], columns[columns >= 0]] = True
+        self.discounts = 1 / np.log2(np.arange(2, 12))
+        self.best = self.discounts.cumsum()[np.minimum(np.bincount(lists), 10) - 1]
+        self.popularity = np.asarray(self.seen.sum(0))[0]
+
+    def ndcg(self, scores_of: Scores) -> float:
+        """A row that training lacks gets the popular columns, from every method."""
+        scores, known = np.tile(self.popularity, (len(self.rows), 1)), self.rows >= 0
+        scores[known] = np.where(self.seen[self.rows[known]].toarray(), -np.inf, scores_of(self.rows[known]))
+        top = torch.from_numpy(scores).topk(10).indices.numpy()
+        return float(np.mean(np.take_along_axis(self.relevant, top, 1) @ self.discounts / self.best))
+
+    def of_popularity(self) -> float:
+        return self.ndcg(lambda _: self.popularity)
+
+    def of_factors(self, G: np.ndarray, H: np.ndarray) -> float:
+        return self.ndcg(lambda rows: G[rows] @ H.T)
+
+    def of_ours(self, model: torchlr.Recommender) -> float:
+        assert (model.row_ids == self.users).all() and (model.col_ids == self.items).all()
+        return self.of_factors(*(factor.numpy() for factor in model.factors()))
+
+
+def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha: float, sweeps: int = 15) -> tuple:
+    from implicit.cpu.als import AlternatingLeastSquares
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):  # As its manual asks: it has threads of its own.
+        model = AlternatingLeastSquares(
+            rank, ridge, alpha, iterations=sweeps, num_threads=torch.get_num_threads(), random_state=0
+        )
+        model.fit(matrix, show_progress=False)
+    return model.user_factors, model.item_factors
+
+
+def tuned_implicit(problem: Problem, name: str) -> tuple[float, tuple]:
+    """A grid of ridges and weights at rank 64, and then other ranks at the best of those."""
+    matrix = problem.counts.log1p() / np.log1p(problem.counts.data).mean() if name == "lastfm" else problem.seen
+
+    def score(setting: tuple) -> tuple[float, tuple]:
+        return problem.of_factors(*implicit_als(matrix, *setting)), setting
+
+    grid = (10, 30, 60), (1, 2, 4)
+    if name != "ml-1m":
+        grid = (3, 10, 30, 100, 200), (2, 8, 30)
+    best = max(map(score, itertools.product([64], *grid)))
+    return max(best, *(score((rank, *best[1][1:])) for rank in (16, 32, 128)))
+
+
+def ease(problem: Problem) -> Iterator[tuple[float, int]]:
+    """Steck 2019, exactly, for every ridge from one SVD: X (XᵀX + λ)⁻¹ XᵀX, with each column over one less its own."""
+    X = problem.seen.astype(np.float64)
+    is_wide = X.shape[1] > X.shape[0]
+    values, vectors = np.linalg.eigh((X @ X.T if is_wide else X.T @ X).toarray())
+    values, vectors = values[values > 1e-8], vectors[:, values > 1e-8]
+    V = (X.T @ vectors / np.sqrt(values) if is_wide else vectors).astype(np.float32)
+    G = problem.seen @ V
+    for ridge in (3, 10, 30, 100, 300, 500, 1000, 2000):
+        kept = values / (values + ridge)
+        yield problem.of_factors(G * kept.astype(np.float32), V / (1 - V**2 @ kept).astype(np.float32)[:, None]), ridge
+
+
+def quality(data: Path, names: list[str]) -> None:
+    print(table(["data", "torchlr", "popularity", "implicit", "EASE", "over the best peer", "chosen"], []))
+    for name in names or NAMES:
+        problem = Problem(name, data)
+        ours = problem.of_ours(model := torchlr.recommender(tuple(problem.train)))
+        (als, setting), (linear, ridge) = tuned_implicit(problem, name), max(ease(problem))
+        row = [name, f"{ours:.4f}", f"{problem.of_popularity():.4f}", f"{als:.4f} {setting}"]
+        row += [f"{linear:.4f} ({ridge})", f"{ours / max(als, linear):.3f}", *map(str, model.settings.values())]
+        print("| " + " | ".join(row[:6]) + " | " + ", ".join(row[6:]) + " |", flush=True)
+
+
+def speed(data: Path, setting: tuple = (64, 30, 2)) -> None:
+    """`setting` is the best that `quality` finds for implicit. All start from the same sparse matrix."""
+    problem, fixed = Problem("ml-1m", data), {"regularization": 0.1, "confidence": 0, "popularity": 0, "prior": 0.01}
+    runs = {
+        f"implicit {setting}, 15 sweeps": lambda: implicit_als(problem.seen, *setting),
+        f"implicit {setting}, 6 sweeps": lambda: implicit_als(problem.seen, *setting, sweeps=6),
+        "torchlr, rank 48 and all settings given": lambda: torchlr.recommender(problem.counts, 48, **fixed).factors(),
+        "the same from the bare pairs": lambda: torchlr.recommender(problem.seen, 48, **fixed).factors(),
+        "torchlr, no arguments": lambda: torchlr.recommender(problem.counts).factors(),
+    }
+    rounds = [[timed(run) for run in runs.values()] for _ in range(5)]
+    seconds = np.median([[taken for taken, _ in found] for found in rounds], axis=0)
+    scores = [problem.of_factors(*map(np.asarray, factors)) for _, factors in rounds[0]]
+    rows = zip(runs, map("{:.4f}".format, scores), seconds.round(2), (seconds / seconds[0]).round(2), strict=True)
+    print(table(["", "NDCG@10", "seconds", "over implicit's"], list(rows)))
+
+
+def scale(n: int = 500_000, m: int = 100_000, count: int = 10_000_000) -> None:
+    random = np.random.default_rng(0)
+    users = random.integers(n, size=count, dtype=np.int32)
+    # Each user has one of 50 tastes, which decides among the items of each level of popularity.
+    items = (m // 50 * random.random(count, np.float32) ** 3).astype(np.int32) * 50 + users % 50
+    seconds, model = timed(lambda: torchlr.recommender((users, items), rank=64))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    H, basket = model.factors()[1][:, :64].contiguous(), items[users == 7].tolist()
+    calls = lambda: H @ H[0], lambda: model.recommend_for(basket)
+    product, served = 1e3 * np.median([[timed(call)[0] for call in calls] for _ in range(300)], axis=0)
+    print(model.summary(), f"fitted in {seconds:.0f} s, with a peak of {peak:.2f} GB for the whole process", sep="\n")
+    print(f"recommend_for, {len(basket)} items: {served:.2f} ms; the item factors times a vector: {product:.2f} ms")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=["quality", "speed", "scale"])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--data", type=Path)
+    arguments = parser.parse_intermixed_args()
+    warnings.simplefilter("ignore")
+    if arguments.part == "scale":
+        scale()
+    elif arguments.data is None:
+        parser.error(f"{arguments.part} needs --data")
+    elif arguments.part == "speed":
+        speed(arguments.data)
+    else:
+        quality(arguments.data, arguments.names)

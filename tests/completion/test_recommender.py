@@ -1,0 +1,294 @@
+import copy
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.metrics import ndcg_score
+
+import torchlr
+from torchlr.completion.ranking._scores import Readout
+from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, solve_rows
+from torchlr.sparse import Entries, use_backend
+
+FIXED = {"rank": 8, "regularization": 0.1, "confidence": 0.0, "popularity": 0.0, "prior": 0.01}
+
+
+def tastes(n=400, m=60, seed=0):
+    """Each row has one of four tastes. Returns the true chances, and the cells chosen for training and for a test."""
+    random = np.random.default_rng(seed)
+    chances = np.where(np.arange(n)[:, None] % 4 == np.arange(m) % 4, 0.7, 0.03) * random.uniform(0.3, 1, m)
+    chosen, is_test = random.random((n, m)) < chances, random.random((n, m)) < 0.2
+    return chances, chosen & ~is_test, chosen & is_test
+
+
+CHANCES, TRAIN, TEST = tastes()
+ROWS, COLS = np.nonzero(TRAIN)
+STARS = np.random.default_rng(1).integers(1, 6, len(ROWS)).astype(float)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return torchlr.recommender((ROWS, COLS))
+
+
+@pytest.fixture(scope="module", params=["clicks", "ratings", "counts", "confident"])
+def each_kind(request):
+    values = {"ratings": STARS, "counts": 10**STARS}.get(request.param, np.ones(len(ROWS)))
+    options = FIXED | {"confidence": 4.0 * (request.param == "confident")}
+    return torchlr.recommender(
+        (ROWS, COLS, values), feedback=request.param.replace("confident", "auto"), **options
+    ), values
+
+
+def scores(model):
+    G, H = model.factors()
+    return (G @ H.T).numpy()
+
+
+def entries_of(dense):
+    rows, cols = np.nonzero(dense)
+    return Entries.from_triples(*map(torch.tensor, (rows, cols, dense[rows, cols])), dense.shape)
+
+
+def dense_ndcg(table, k=10):
+    judged = TEST.any(1)
+    return ndcg_score(TEST[judged], np.where(TRAIN, -1e9, table)[judged], k=k)
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(1, 12), st.integers(1, 12), st.integers(1, 5), st.sampled_from([0.0, 0.5, 30.0]), st.integers(0, 99))
+def test_rows_solve_the_dense_normal_equations(backend, n, m, rank, confidence, seed):
+    random = np.random.default_rng(seed)
+    Y, H = random.random((n, m)) * (random.random((n, m)) < 0.4), random.normal(size=(m, rank))
+    weights = 1 + confidence * (Y > 0)
+    expected = [
+        np.linalg.solve(H.T * w @ H + 0.3 * np.eye(rank), H.T @ (w * y)) for w, y in zip(weights, Y, strict=True)
+    ]
+    with use_backend(backend):
+        np.testing.assert_allclose(solve_rows(entries_of(Y), torch.tensor(H), 0.3, confidence), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("confidence", [0.0, 5.0])
+def test_sweeps_lower_the_dense_loss_to_a_stationary_point(confidence):
+    Y, sweeps = TRAIN * 1.0, Sweeps(entries_of(TRAIN * 1.0), confidence)
+    factors = sweeps.start(4, torch.Generator().manual_seed(0))
+    sweep = Sweep(factors, sweeps.loss(factors), np.inf)
+    for _ in range(40):
+        sweep, before = sweeps.step(sweep), sweep.loss
+        assert sweep.loss <= before * (1 + 1e-12)
+    G, H = (part.numpy() for part in sweep.factors[:2])
+    misfit, ridge = (1 + confidence * Y) * (G @ H.T - Y), sweeps.ridge
+    assert sweep.loss == pytest.approx((misfit * (G @ H.T - Y)).sum() + ridge * ((G**2).sum() + (H**2).sum()))
+    assert max(np.abs(misfit @ H + ridge * G).max(), np.abs(misfit.T @ G + ridge * H).max()) < 1e-4
+    if not confidence:  # The minimum is the SVD, with the ridge taken from each singular value.
+        np.testing.assert_allclose(sweep.factors.strengths, np.linalg.svd(Y)[1][:4] - ridge, rtol=1e-6)
+
+
+def test_at_full_rank_the_scores_are_those_of_ease():
+    X, ridge = TRAIN * 1.0, 30.0
+    inverse = np.linalg.inv(X.T @ X + ridge * np.eye(60))
+    expected = X @ (np.eye(60) - inverse / inverse.diagonal())
+    G, H, s = Factors.balanced(torch.tensor(X), torch.eye(60, dtype=torch.float64))
+    columns = Readout(H, torch.ones(60), entries_of(X), 0.0, 0.0).columns(s**2 / (s**2 + ridge), 0.0)
+    found = columns.scores(columns.row_factor(G, torch.ones(400, dtype=torch.bool), 0.0))
+    np.testing.assert_allclose(found[~TRAIN], expected[~TRAIN], atol=1e-8)
+
+
+def test_the_untuned_lists_are_nearly_those_of_the_true_chances(model):
+    assert model.result.phases == ["search", "confidence", "final"] and model.result.converged
+    assert dense_ndcg(scores(model)) > 0.93 * dense_ndcg(CHANCES) > 2 * dense_ndcg(TRAIN.sum(0))
+    assert "for popularity" in model.summary() and f"{len(ROWS)} clicks" in model.summary()
+
+
+def test_few_columns_at_full_rank_do_not_teach_it_the_identity():
+    assert dense_ndcg(scores(torchlr.recommender((ROWS, COLS), rank=60))) > 0.9 * dense_ndcg(CHANCES)
+
+
+def test_without_structure_it_falls_back_on_popularity_and_says_so():
+    chosen = np.random.default_rng(0).random((1500, 40)) < np.geomspace(0.5, 0.02, 40)
+    with pytest.warns(UserWarning, match="no better than the most popular"):
+        ids, _ = torchlr.recommender(np.nonzero(chosen)).recommend(np.flatnonzero(~chosen[:, :3].any(1)), 1)
+    assert (ids < 3).float().mean() > 0.95
+
+
+def test_of_two_columns_that_are_chosen_alike_the_better_liked_comes_first():
+    stars = np.where(COLS % 8 < 4, 5.0, 2.0)
+    ids, _ = torchlr.recommender((ROWS, COLS, stars), **FIXED).recommend(np.arange(400), 2)
+    plain, _ = torchlr.recommender((ROWS, COLS), **FIXED).recommend(np.arange(400), 2)
+    assert (ids % 8 < 4).float().mean() > 0.85 > 0.65 > (plain % 8 < 4).float().mean()
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (np.full(len(ROWS), 3), "clicks"),
+        (STARS, "ratings"),
+        (STARS - 3, "ratings"),
+        (np.random.default_rng(0).geometric(0.5, len(ROWS)), "counts"),
+    ],
+)
+def test_the_kind_of_feedback_is_told_from_the_values(values, expected):
+    assert torchlr.recommender((ROWS, COLS, values), **FIXED).feedback == expected
+
+
+def test_every_form_of_the_same_clicks_gives_one_model(tmp_path):
+    order, frame = np.random.default_rng(0).permutation(len(ROWS)), pd.DataFrame({"who": ROWS, "what": COLS})
+    frame.to_csv(tmp_path / "clicks.csv", index=False)
+    forms = [
+        (ROWS[order], COLS[order]),
+        frame,
+        TRAIN,
+        scipy.sparse.csr_array(TRAIN),
+        (ROWS, COLS, np.full(len(ROWS), 7)),
+    ]
+    expected = scores(torchlr.recommender((ROWS, COLS), rank=8))
+    for form in forms:
+        np.testing.assert_allclose(scores(torchlr.recommender(form, rank=8)), expected, atol=1e-5)
+
+
+def test_repeated_pairs_are_counts_and_their_unit_does_not_matter():
+    times = STARS.astype(int)
+    repeated = torchlr.recommender((ROWS.repeat(times), COLS.repeat(times)), **FIXED)
+    counted = torchlr.recommender((ROWS, COLS, 60 * STARS), feedback="counts", **FIXED)
+    assert repeated.feedback == "counts"
+    np.testing.assert_allclose(scores(repeated), scores(counted), atol=1e-4)
+
+
+def test_the_chosen_settings_skip_the_search_and_each_can_be_fixed(model):
+    again = torchlr.recommender((ROWS, COLS), **model.settings)
+    assert again.result.phases == ["final"] and again.settings == model.settings
+    assert dense_ndcg(scores(again)) == pytest.approx(dense_ndcg(scores(model)), rel=0.03)
+    for name, value in {"rank": 5, "regularization": 0.07, "confidence": 3, "popularity": -0.4, "prior": 0}.items():
+        assert torchlr.recommender((ROWS, COLS), **{name: value}).settings[name] == value
+
+
+def test_lists_are_the_best_unseen_candidates(model):
+    allowed = np.isin(np.arange(60), range(0, 60, 2)) & (np.arange(60) != 4)
+    table = np.where(TRAIN | ~allowed, -np.inf, scores(model))
+    ids, found = model.recommend(np.arange(400), 30, candidates=range(0, 60, 2), exclude={4, 999})
+    np.testing.assert_allclose(found, -np.sort(-table)[:, :30], atol=1e-5)
+    assert (ids[:, -1] == -1).all() and (ids[:, 0].numpy() == table.argmax(1)).all()
+    np.testing.assert_allclose(model.predict(np.arange(400)[:, None], np.arange(60)), scores(model), atol=1e-5)
+    assert model.recommend([], 3)[0].shape == (0, 3) and model.recommend(7, 3)[0].shape == (3,)
+
+
+def test_strangers_get_the_most_popular_columns(model):
+    popular = np.sort(TRAIN.mean(0))[::-1][:5]
+    with pytest.warns(UserWarning, match="unknown ids"):
+        np.testing.assert_allclose(model.recommend(9999, 5)[1], popular, rtol=1e-5)
+    with pytest.warns(UserWarning, match="1 in cols"):
+        np.testing.assert_allclose(model.recommend_for([9999], 5)[1], popular, rtol=1e-5)
+    np.testing.assert_allclose(model.recommend_for([], 5)[1], popular, rtol=1e-5)
+    with pytest.raises(TypeError, match="known ids are numbers"):
+        model.recommend_for(["3"])
+
+
+def test_a_basket_a_folded_row_and_a_known_row_agree(each_kind):
+    model, values = each_kind
+    cols, own, before = COLS[ROWS == 3], values[ROWS == 3], scores(model)
+    expected = model.recommend_for(cols, 20, values=own)[1]
+    at_once = model.fold_in((np.full(len(cols), 1000), cols, own))
+    by_halves = model.fold_in(([1000], cols[:1], own[:1])).fold_in((np.full(len(cols) - 1, 1000), cols[1:], own[1:]))
+    for found in (at_once.recommend(1000, 20), by_halves.recommend(1000, 20), model.recommend(3, 20)):
+        np.testing.assert_allclose(found[1], expected, atol=2e-3)
+    assert (scores(model) == before).all() and np.allclose(scores(at_once)[:400], before)
+
+
+def test_a_new_column_goes_to_the_rows_that_are_like_its_own(each_kind):
+    model, values = each_kind
+    fans, value = np.arange(0, 400, 8), np.median(values)
+    wider = model.fold_in((fans, np.full(50, 100), np.full(50, value)))
+    others = wider.predict(np.arange(400), 100).numpy()
+    assert others[4::8].mean() > 5 * np.abs(others[1::2]).mean() and (wider.similar(100, 5)[0] % 4 == 0).all()
+
+
+def test_similar_columns_share_a_taste(model):
+    ids, cosines = model.similar(np.arange(60), 5, exclude=[0])
+    own = torch.arange(60).unsqueeze(1)
+    assert (ids % 4 == own % 4).all() and (ids != own).all() and (ids != 0).all() and (cosines <= 1.001).all()
+    with pytest.warns(UserWarning, match="unknown"):
+        assert (model.similar(9999, 2)[0] == -1).all()
+
+
+def test_text_ids_survive_saving_pickling_and_moving(tmp_path):
+    model = torchlr.recommender(([f"u{row}" for row in ROWS], [f"c{col}" for col in COLS], STARS), rank=8, confidence=2)
+    expected = model.recommend_for(["c1", "c5"], 4)
+    model.save(tmp_path / "model")
+    for other in (torchlr.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert other.summary() == model.summary() and (scores(other) == scores(model)).all()
+    ids, found = model.to(torch.float64).recommend_for(["c1", "c5"], 4)
+    assert (ids == expected[0]).all() and found.dtype == torch.float64 and b"ranking" not in pickle.dumps(model)
+
+
+def test_the_stored_sample_still_serves():
+    model = torchlr.load(Path(__file__).parents[1] / "stored/recommender-2.safetensors")
+    assert sorted(model.recommend_for(["a", "b"], 1)[0]) == ["c"] and model.fold_in(([50], ["d"])).shape == (13, 6)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 2), (30, 3)])
+def test_tiny_and_full_matrices_give_finite_scores(shape):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for options in ({}, {"confidence": 3}, {"regularization": 0}):
+            assert np.isfinite(scores(torchlr.recommender(np.ones(shape), **options))).all()
+
+
+def test_empty_rows_and_columns_are_strangers():
+    model = torchlr.recommender(np.pad(TRAIN, (0, 2)), **FIXED)
+    assert np.isfinite(scores(model)).all() and (scores(model)[:, 60:] == 0).all()
+    assert model.recommend(401, 1)[0] == TRAIN.sum(0).argmax() and (model.similar(0, 61)[0][-2:] == -1).all()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ((ROWS, COLS), {"rank": 61}, "rank 61 is impossible"),
+        ((ROWS, COLS), {"feedback": "likes"}, "unknown feedback"),
+        ((ROWS, COLS), {"confidence": -1}, "confidence must be"),
+        ((ROWS, COLS), {"popularity": np.nan}, "popularity must be"),
+        ((ROWS, COLS[1:]), {}, "same length"),
+        ((ROWS, COLS, STARS - 3), {"feedback": "counts"}, "cannot be negative"),
+        ((ROWS, COLS, 0 * STARS), {}, "every value is zero"),
+        (torchlr.Observations(ROWS, COLS, STARS, weights=STARS), {}, "no weights"),
+    ],
+)
+def test_bad_input_is_refused_by_name(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        torchlr.recommender(data, **options)
+
+
+def test_a_checkpoint_of_other_data_is_refused(tmp_path):
+    torchlr.recommender((ROWS, COLS), max_iter=1, checkpoint=tmp_path / "fit")
+    for fit in (torchlr.recommender, torchlr.complete):
+        with pytest.raises(ValueError, match="not a checkpoint of this data"):
+            fit((ROWS, COLS, STARS), checkpoint=tmp_path / "fit")
+
+
+@pytest.mark.parametrize("k", [1, 10, 100])
+def test_evaluate_agrees_with_scikit_learn(model, k):
+    found, judged = torchlr.evaluate(model, np.nonzero(TEST), k), TEST.any(1)
+    top = np.argsort(-np.where(TRAIN, -np.inf, scores(model)))[judged, :k]
+    assert found["ndcg"] == pytest.approx(dense_ndcg(scores(model), k)) and found["rows"] == judged.sum()
+    assert found["popularity_ndcg"] == pytest.approx(dense_ndcg(TRAIN.sum(0), k), abs=0.01)
+    assert found["recall"] == pytest.approx(
+        np.mean(np.take_along_axis(TEST[judged], top, 1).sum(1) / TEST[judged].sum(1))
+    )
+    assert found["catalogue"] == len(np.unique(top)) / 60
+
+
+def test_evaluate_counts_good_ratings_and_columns_that_no_list_can_hold():
+    model = torchlr.recommender((ROWS, COLS, STARS), **FIXED)
+    first, second = model.recommend(0, 2)[0].tolist()
+    test = [0, 0, 0], [first, second, 999], [1.0, 5.0, 5.0]
+    assert torchlr.evaluate(model, test)["ndcg"] == pytest.approx(1 / np.log2(3) / (1 + 1 / np.log2(3)))
+    assert torchlr.evaluate(model, test, relevant=1)["recall"] == pytest.approx(2 / 3)
+    with pytest.raises(ValueError, match="no test entry is relevant"):
+        torchlr.evaluate(model, test, relevant=6)

@@ -1,0 +1,55 @@
+"""Top-k lists, and how good they are."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._memory import chunks
+from ..data import Labels
+from ..linalg import to_double
+from ..sparse import Pattern
+
+
+def best_unseen(scores_of: Callable[[Tensor], Tensor], rows: Tensor, seen: Pattern, k: int) -> tuple[Tensor, Tensor]:
+    """(scores, columns) of each row's `k` best columns that it has not `seen`. Where they run out, scores are −inf."""
+    found = []
+    for part in list(chunks(len(rows), seen.shape[1])) or [slice(0)]:
+        table = scores_of(rows[part])
+        table[seen.entries_of(rows[part])] = -torch.inf
+        found.append(table.topk(min(k, seen.shape[1])))
+    return torch.cat([scores for scores, _ in found]), torch.cat([columns for _, columns in found])
+
+
+def with_ids(labels: Labels, scores: Tensor, columns: Tensor, shape: torch.Size) -> tuple[Any, Tensor]:
+    """(ids, scores) for queries of this `shape`. A place that no column fills has the id −1, or None."""
+    scores, ids = scores.view(*shape, scores.shape[-1]), labels.decode(columns.view(*shape, columns.shape[-1]))
+    if isinstance(ids, Tensor):
+        return ids.masked_fill(scores == -torch.inf, -1), scores
+    ids[(scores == -torch.inf).cpu().numpy()] = None
+    return ids, scores
+
+
+class Relevant(NamedTuple):
+    """What some lists should hold: sorted `keys`, list × `width` + column, and how many items each list `wants`.
+    An item that no list could hold has no key, but is wanted all the same."""
+
+    keys: Tensor
+    width: int
+    wants: Tensor
+
+    @classmethod
+    def of(cls, lists: Tensor, columns: Tensor, width: int) -> "Relevant":
+        """From distinct pairs, in which every list occurs and −1 stands for an unknown column."""
+        return cls((lists * width + columns)[columns >= 0].sort().values, width, lists.bincount())
+
+    def hits(self, scores: Tensor, columns: Tensor) -> Tensor:
+        asked = torch.arange(len(columns), device=columns.device).unsqueeze(1) * self.width + columns
+        is_key = torch.searchsorted(self.keys, asked, right=True) > torch.searchsorted(self.keys, asked)
+        return to_double(is_key & (scores > -torch.inf))
+
+    def ndcg(self, hits: Tensor, k: int) -> Tensor:
+        """Each list's discounted cumulative gain, over the best that was possible."""
+        discounts = 1 / torch.arange(2, min(k, max(self.width, int(self.wants.max()))) + 2).to(hits).log2()
+        return hits @ discounts[: hits.shape[1]] / discounts.cumsum(0)[self.wants.clamp_max(k) - 1]

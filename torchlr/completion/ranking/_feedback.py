@@ -1,0 +1,97 @@
+"""What a value means: from ratings, counts or clicks to targets that are about 1 for a choice and 0 for none."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...data import Observations, as_ids
+from ...io import as_observations
+from ...sparse import Entries
+
+FEEDBACKS = "ratings", "counts", "clicks"
+# A count's target grows with this multiple of its logarithm.
+_PER_LOG = 0.4
+
+
+def as_choices(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
+    """Observations from any form of data, and whether it was bare pairs, which get the value 1."""
+    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame) and data.shape[1] == 2:
+        data = data.iloc[:, 0], data.iloc[:, 1]
+    if is_bare := isinstance(data, tuple) and len(data) == 2:
+        rows = as_ids(data[0], "rows")
+        data = rows, data[1], torch.ones(rows.shape, dtype=torch.float32, device="cpu")
+    observations = as_observations(data, make)
+    if observations.weights is not None:
+        raise ValueError("a recommender takes no weights: give each entry's strength as its value, a count")
+    return observations, is_bare
+
+
+class Feedback(NamedTuple):
+    """The kind of feedback, with the `low`, `high` and `mean` values of the training data."""
+
+    name: str
+    low: float
+    high: float
+    mean: float
+
+    @classmethod
+    def of(cls, entries: Entries, name: str) -> "Feedback":
+        """Under "auto", counts are told from ratings by crowding at their low end."""
+        values = entries.values
+        (low, high), mean = map(float, values.aminmax()), entries.mean
+        if name == "auto" and low >= 0 and bool(((values == 0) | (values == high)).all()):
+            name = "counts" if entries.merged().count < entries.count else "clicks"
+        elif name == "auto":
+            name = "counts" if low >= 0 and mean - low < (high - low) / 4 else "ratings"
+        return cls(name, low, high, mean)
+
+    def cells(self, entries: Entries) -> Entries:
+        """One entry for each cell that was chosen. Repeated ratings are averaged, and repeated counts added up."""
+        if (chosen := self._chosen(entries.values)) is not None:
+            entries = entries.select(chosen)
+        merged = entries.merged()
+        if self.name == "clicks":
+            return Entries(merged.pattern, torch.ones_like(merged.values))
+        return Entries(merged.pattern, merged.weighted(merged.values) if self.name == "counts" else merged.values)
+
+    def _chosen(self, values: Tensor) -> Tensor | None:
+        """Which values stand for a choice, or None if all do. A rating of zero does, and a count of zero does not."""
+        if self.name == "ratings" or not len(values) or (least := float(values.min())) > 0:
+            return None
+        if least < 0:
+            raise ValueError(f"{self.name} cannot be negative, got {least:g}")
+        return values > 0
+
+    def basket(self, columns: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`cells` and `targets` for a single row: its distinct known columns, and the target of each."""
+        kept = columns >= 0 if (chosen := self._chosen(values)) is None else (columns >= 0) & chosen
+        columns, places, repeats = columns[kept].unique(return_inverse=True, return_counts=True)
+        totals = values.new_zeros(len(columns)).index_add_(0, places, values[kept])
+        return columns, self._targets(totals / repeats if self.name == "ratings" else totals, totals.mean())
+
+    def targets(self, cells: Entries) -> Tensor:
+        if self.name == "counts":
+            usual = cells.row_sums(cells.values) / cells.row_sums(None).clamp_min(1)
+            return self._targets(cells.values, cells.spread_out(0, usual))
+        return self._targets(cells.values, 1.0)
+
+    def _targets(self, values: Tensor, usual: Tensor | float) -> Tensor:
+        """A count is measured against the `usual` one of its row, since some people simply do more of everything."""
+        if self.name == "counts":
+            return (values / usual).add_(1).div_(2).log_().mul_(_PER_LOG).add_(1)
+        if self.name == "clicks" or self.low == self.high:
+            return torch.ones_like(values)
+        # Even the worst rating shows interest, and stays above the zero of no choice.
+        return (values.clamp(self.low, self.high) - self.mean).div_(self.high - self.low).add_(1)
+
+    @property
+    def plain(self) -> float:
+        """The value of a choice that comes without one."""
+        return self.mean if self.name == "ratings" else 1.0
+
+    def is_relevant(self, values: Tensor) -> Tensor:
+        """Whether these are worth a recommendation: any click or count, and a rating that is not below the mean."""
+        return values >= min(self.mean, self.high) if self.name == "ratings" else values > 0

@@ -1,0 +1,62 @@
+"""The internal hold-out, on which settings are compared row by row."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...sparse import Entries
+from .._lists import Relevant, best_unseen
+from ._feedback import Feedback
+from ._scores import Columns
+
+# The share of a judged row's entries that is hidden. More would favour the settings of a sparser matrix.
+_HIDDEN = 0.1
+# So many rows are judged, or more if that ranks no more than so many cells.
+_ROWS, _CELLS = 1000, 6_000_000
+# Lists are judged to this depth. It favours the same settings as 10 does, with less noise.
+DEPTH = 20
+
+
+class HoldOut(NamedTuple):
+    """The cells that are left for `training`, and the `rows` that have something `relevant` hidden."""
+
+    training: Entries
+    rows: Tensor
+    relevant: Relevant
+
+    @classmethod
+    def of(cls, cells: Entries, feedback: Feedback, generator: torch.Generator) -> "HoldOut | None":
+        """None if there is too little data to compare anything."""
+        (_, m), device = cells.shape, cells.values.device
+        eligible = (cells.row_sums(None) > 1).nonzero().squeeze(1)
+        order = torch.randperm(len(eligible), generator=generator, device="cpu")
+        judged = eligible[order[: max(_ROWS, _CELLS // m)].to(device)]
+        owners, places = cells.pattern.places_of(judged)
+        is_hidden = (torch.rand(len(places), generator=generator, device="cpu") < _HIDDEN).to(device)
+        kept = torch.ones_like(cells.values, dtype=torch.bool).index_fill_(0, places[is_hidden], False)
+        counted = is_hidden & feedback.is_relevant(cells.values[places])
+        members, lists = owners[counted].unique(return_inverse=True)
+        if len(members) < 2 or not kept.any():
+            return None
+        relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
+        return cls(cells.select(kept), judged[members], relevant)
+
+    def gains(self, G: Tensor, columns: Columns, prior: float, shared: bool) -> Tensor:
+        """Each judged row's NDCG. If the fit is `shared` by processes, they must choose alike, so the first decides."""
+        seen = self.training.pattern
+
+        def scores_of(rows: Tensor) -> Tensor:
+            return columns.scores(columns.row_factor(G[rows], seen.pointers[rows + 1] > seen.pointers[rows], prior))
+
+        gains = self.relevant.ndcg(self.relevant.hits(*best_unseen(scores_of, self.rows, seen, DEPTH)), DEPTH)
+        if shared:
+            torch.distributed.broadcast(gains, 0)
+        return gains
+
+
+def sure_gain(new: Tensor, old: Tensor) -> float:
+    """The mean gain over the same rows, less twice its standard error."""
+    differences = new - old
+    return float(differences.mean() - 2 * differences.std() / math.sqrt(len(differences)))

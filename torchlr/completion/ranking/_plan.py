@@ -1,0 +1,186 @@
+"""The plan of a recommender's fit. Each phase starts from the factors of the one before.
+
+- "search" fits the training part without confidence, and chooses the settings that need no new fit.
+- "confidence" raises that setting, rung by rung, while the hold-out gains.
+- "final" fits all the data.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...optim import Run, Stage, Status, When
+from ...sparse import Entries
+from ._feedback import Feedback
+from ._hold_out import HoldOut, sure_gain
+from ._scores import Columns, Readout, Settings, damping_of, line_weights
+from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
+
+# What each setting may be. The first rung stands unless the hold-out shows another to be better. Those of the
+# regularization multiply the best so far, which starts at the level of the noise.
+_RUNGS = {
+    "regularization": (1.0, 0.5, 2.0),
+    "popularity": (-0.1, -0.25, 0.0, 0.15),
+    "prior": (0.03, 0.3, 3.0, 300.0),
+    "confidence": (0.0, 2.0, 8.0, 32.0),
+}
+# Damping makes spare components harmless, so the search starts at a high rank: the first number, or as far down to the
+# second as it takes to keep the factors within so many numbers.
+_MOST_RANK, _LARGE_RANK, _NUMBERS = 256, 64, 1 << 26
+# The rank is halved while that surely costs less than this share of the score.
+_AFFORDABLE = 0.005
+# Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
+SETTLED = 0.02
+
+
+def first_rank(shape: tuple[int, int]) -> int:
+    return min(*shape, _MOST_RANK, max(_LARGE_RANK, _NUMBERS // sum(shape)))
+
+
+class Position(NamedTuple):
+    """Where the plan stands: the running `phase`, the best `settings` so far with their `gains` on the hold-out, the
+    `confidence` under trial, and the mean gain of the most popular columns."""
+
+    phase: str
+    settings: Settings
+    confidence: float
+    gains: Tensor | None = None
+    baseline: float | None = None
+
+
+class Fit(NamedTuple):
+    """`G` leaves out the rows' weights, which only scale it."""
+
+    G: Tensor
+    columns: Columns
+    ridge: float
+    settings: Settings
+    loss: float
+    status: Status
+
+
+class _Data:
+    """The `targets` of some cells; and the weighted ones, or this process's share of them, which sweeps fit."""
+
+    def __init__(self, cells: Entries, feedback: Feedback, distributed: bool) -> None:
+        self.targets = cells.with_values(feedback.targets(cells))
+        self.row_weights, self.weights = (line_weights(cells, axis) for axis in (0, 1))
+        weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
+        self.entries = cells.with_values(weights.mul_(self.targets.values))
+        if distributed:
+            places = torch.arange(len(weights), device=weights.device)
+            own = places * torch.distributed.get_world_size() // len(places) == torch.distributed.get_rank()
+            self.entries = dataclasses.replace(self.entries.select(own), shared=True)
+
+
+class Plan:
+    """Settings that are `given` stay as they are."""
+
+    def __init__(
+        self, cells: Entries, feedback: Feedback, given: dict[str, Any], tol: float, seed: int, run: Run, shared: bool
+    ) -> None:
+        self.run, self.given, self.tol = run, given, tol
+        self._whole, self._feedback, self._shared = _Data(cells, feedback, shared), feedback, shared
+        first: dict[str, Any] = {name: rungs[0] for name, rungs in _RUNGS.items()}
+        first |= {"rank": first_rank(cells.shape), "regularization": float(f"{noise_level(self._whole.entries):.2g}")}
+        self._generator, settings = torch.Generator().manual_seed(seed), Settings(**first | given)
+        self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
+        self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
+
+    def execute(self, start: Sweep | None) -> Fit:
+        """From the beginning, or from a sweep that was saved at the present `position`."""
+        if self.position.phase != "final":
+            assert self._hold_out is not None
+            start = self._choose(_Data(self._hold_out.training, self._feedback, self._shared), start)
+        if self.position.phase != "final":  # The run has halted.
+            assert start is not None
+            return self.recover(start)
+        stage = self._sweep(Sweeps(self._whole.entries, self.position.confidence), start)
+        return self._fit(stage.current.factors, stage.status)
+
+    def recover(self, state: Sweep) -> Fit:
+        """The fit that a sweep of any phase stands for."""
+        return self._fit(state.factors, Status.STOPPED)
+
+    def _choose(self, data: _Data, start: Sweep | None) -> Sweep:
+        """Go through the phases on the hold-out, and return the sweep that the next phase starts from."""
+        while True:
+            sweeps = Sweeps(data.entries, self.position.confidence)
+            start = self._sweep(sweeps, start).current
+            if not self.run.may_continue():
+                return start
+            trial, best = _Trial(self, data, sweeps, start.factors), self.position
+            if best.gains is None or sure_gain(trial.gains, best.gains) > 0:
+                trial.improve(["regularization", "popularity", "prior", "rank"][: 4 if best.gains is None else 1])
+                baseline = trial.baseline() if best.baseline is None else best.baseline
+                best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
+            higher = [
+                rung for rung in _RUNGS["confidence"] if rung > best.confidence and "confidence" not in self.given
+            ]
+            start = Sweep(start.factors.truncated(best.settings.rank), math.nan, math.inf)
+            if not higher or best.settings.confidence < best.confidence:
+                self.position = best._replace(phase="final", confidence=best.settings.confidence)
+                return start
+            self.position = best._replace(phase="confidence", confidence=higher[0])
+
+    def _sweep(self, sweeps: Sweeps, start: Sweep | None) -> Stage[Sweep]:
+        position, self.run.phase = self.position, self.position.phase
+        factors = start.factors if start else sweeps.start(position.settings.rank, self._generator)
+        first = Sweep(factors, sweeps.loss(factors), start.progress if start else math.inf)
+        metrics = {"confidence": position.confidence}
+        metrics |= {} if position.gains is None else {"held_out_ndcg": float(position.gains.mean())}
+        settled = When(lambda sweep: sweep.progress < self.tol)
+        return self.run.iterate(first, sweeps.step, [settled], lambda sweep: sweep.metrics.update(metrics))
+
+    def _fit(self, factors: Factors, status: Status) -> Fit:
+        data, settings = self._whole, self.position.settings
+        sweeps, factors = Sweeps(data.entries, settings.confidence), factors.truncated(settings.rank)
+        # Rows are solved once more, so that a known row and a basket of its columns get the same list.
+        G = solve_rows(data.entries, factors.H, sweeps.ridge, settings.confidence, factors.G, steps=4)
+        readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, settings.confidence)
+        columns = readout.columns(damping_of(factors, settings), settings.popularity)
+        return Fit(G.div_(data.row_weights.unsqueeze(1)), columns, sweeps.ridge, settings, sweeps.loss(factors), status)
+
+
+class _Trial:
+    """One fit to the training part, with the best `settings` found for it and their `gains`."""
+
+    def __init__(self, plan: Plan, data: _Data, sweeps: Sweeps, factors: Factors) -> None:
+        assert plan._hold_out is not None
+        self._hold_out, self._given, self._entries, self._factors = plan._hold_out, plan.given, data.entries, factors
+        self._G = factors.G / data.row_weights.unsqueeze(1)
+        self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
+        self.settings = plan.position.settings._replace(confidence=sweeps.confidence)
+        self.gains = self._gains(self.settings)
+
+    def _gains(self, settings: Settings) -> Tensor:
+        columns = self._readout.columns(damping_of(self._factors, settings), settings.popularity)
+        return self._hold_out.gains(self._G, columns, settings.prior, self._entries.shared)
+
+    def baseline(self) -> float:
+        return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
+
+    def improve(self, names: list[str]) -> None:
+        for name in (name for name in names if name not in self._given):
+            if name == "rank":
+                self._halve_rank()
+                continue
+            unit = self.settings.regularization if name == "regularization" else 1.0
+            others = [Settings(**self.settings._asdict() | {name: unit * rung}) for rung in _RUNGS[name]]
+            tried = [(self._gains(other), other) for other in others if other != self.settings]
+            # More of the prior is the cautious choice, which needs no proof.
+            gain = (lambda new, old: float((new - old).mean())) if name == "prior" else sure_gain
+            gains, settings = max(tried, key=lambda pair: gain(pair[0], self.gains))
+            if gain(gains, self.gains) > 0:
+                self.gains, self.settings = gains, settings
+
+    def _halve_rank(self) -> None:
+        whole = self.gains
+        while self.settings.rank > 1:
+            gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
+            if sure_gain(gains, whole) <= -_AFFORDABLE * float(whole.mean()):
+                return
+            self.gains, self.settings = gains, halved

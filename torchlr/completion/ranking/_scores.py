@@ -1,0 +1,81 @@
+"""From the fit's factors to scores. Nothing here needs another sweep, so these settings are cheap to choose."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg import positive_inverse
+from ...sparse import Entries
+from ._sweeps import Factors, shared_system
+
+# A row's targets are scaled by its number of entries to the first power, and a column's to the second, or the fit
+# would spend its rank on the busiest of them. Each count is first raised by the third, since a count of 1 is luck.
+_POWERS, _PSEUDOCOUNT = (-0.25, -0.2), 5.0
+
+
+class Settings(NamedTuple):
+    """All that is chosen on the hold-out. `recommender` explains each."""
+
+    rank: int
+    regularization: float
+    confidence: float
+    popularity: float
+    prior: float
+
+
+def line_weights(cells: Entries, axis: int) -> Tensor:
+    return (cells.line_totals(axis, None) + _PSEUDOCOUNT) ** _POWERS[axis]
+
+
+class Columns(NamedTuple):
+    """A score is (g ∘ `damping`)·h times its column's number in `scales`, plus `prior` times the column's `shares`.
+
+    `weights` are the columns' `line_weights` at the time of the fit.
+    """
+
+    H: Tensor
+    weights: Tensor
+    damping: Tensor
+    scales: Tensor
+    shares: Tensor
+
+    def row_factor(self, G: Tensor, is_known: Tensor, prior: float) -> Tensor:
+        """With `factor`, the scores as a product. A row that has no entries gets the columns' shares."""
+        return torch.cat([G * self.damping, torch.where(is_known, prior, 1.0).to(G).unsqueeze(1)], 1)
+
+    def factor(self, places: Tensor | slice = slice(None)) -> Tensor:
+        return torch.cat([self.H[places] * self.scales[places, None], self.shares[places, None]], 1)
+
+    def scores(self, row_factors: Tensor) -> Tensor:
+        """Of all columns, with no copy of their factors."""
+        return (row_factors[:, :-1] @ self.H.mT).mul_(self.scales).addcmul_(row_factors[:, -1:], self.shares)
+
+
+class Readout:
+    """Makes `Columns` for any settings, from one fit to the targets `cells`."""
+
+    def __init__(self, H: Tensor, weights: Tensor, cells: Entries, ridge: float, confidence: float) -> None:
+        self.H, self.weights, counts = H, weights, cells.column_sums(None)
+        rows = (cells.row_sums(None) > 0).sum()
+        self.shares = cells.column_sums(cells.values) / rows
+        self._relative = (counts + _PSEUDOCOUNT) / (counts.max() + _PSEUDOCOUNT)
+        # An average row's system stands in for each row's own. Without confidence they are all the same.
+        average = shared_system(H * (1 + confidence * counts / rows).sqrt().unsqueeze(1), ridge)
+        self._leverages = (H @ positive_inverse(average).to(H)).mul_(H)
+
+    def columns(self, damping: Tensor, popularity: float) -> Columns:
+        """A column that a row has not chosen entered that row's fit as a zero, and pulled its own score down by its
+        leverage. Dividing by the rest gives the score from the row's other cells alone, as in EASE (Steck 2019), so
+        that even a fit of full rank is no identity."""
+        left_out = (1 - self._leverages @ damping).clamp_min(torch.finfo(damping.dtype).eps ** 0.5)
+        return Columns(
+            self.H, self.weights, damping, self._relative**popularity / (self.weights * left_out), self.shares
+        )
+
+
+def damping_of(factors: Factors, settings: Settings) -> Tensor:
+    """The share of each component that a ridge regression on the rows' factors would keep; none beyond the rank."""
+    damping = 1 / (1 + (settings.regularization * factors.strengths[0] / factors.strengths) ** 2)
+    damping[settings.rank :] = 0
+    return damping

@@ -1,0 +1,138 @@
+"""The fit: alternating least squares over all cells, which never forms them. Hu, Koren and Volinsky 2008.
+
+It minimizes Σ (1 + α [ij is an entry]) (yᵢⱼ − gᵢ·hⱼ)² + λ (‖G‖² + ‖H‖²), where y is zero away from the entries. So a
+row's system is the shared HᵀH + λ I, plus α h hᵀ for each of its entries.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._memory import chunks
+from ...geometry import Geometry, TwoFactor
+from ...linalg import gram, positive_eigh, positive_inverse, reciprocal
+from ...optim import State
+from ...sparse import Entries
+
+# λ over the largest singular value of y. It only steadies the fit: the damping of `_scores.py` is what regularizes.
+_RIDGE = 0.03
+# Steps of conjugate gradients in a sweep. Rows start from their last solution, so few are enough.
+_STEPS = 2
+
+
+class Factors(NamedTuple):
+    """G and H, both with the Gram matrix diag(`strengths`), which are the singular values of G Hᵀ in falling order."""
+
+    G: Tensor
+    H: Tensor
+    strengths: Tensor
+
+    @classmethod
+    def balanced(cls, G: Tensor, H: Tensor) -> "Factors":
+        values, vectors = positive_eigh(gram(G))
+        root = vectors * values.sqrt()
+        squares, rotation = (part.flip(-1) for part in positive_eigh(root.mT @ gram(H) @ root))
+        left, right = (root / values) @ rotation * squares**0.25, root @ rotation / squares**0.25
+        return cls(G @ left.to(G), H @ right.to(H), squares.sqrt().to(G))
+
+    def truncated(self, rank: int) -> "Factors":
+        return Factors(*(part[..., :rank].contiguous() for part in self))
+
+
+def shared_system(H: Tensor, ridge: float) -> Tensor:
+    """HᵀH + λ I, in double precision."""
+    system = gram(H)
+    system.diagonal().add_(ridge)
+    return system
+
+
+def solve_rows(
+    entries: Entries, H: Tensor, ridge: float, confidence: float, start: Tensor | None = None, steps: int = 30
+) -> Tensor:
+    """Every row's best factor for this H. With `confidence` the systems differ, and get `steps` of conjugate
+    gradients from `start`: forming them would take r² operations for each entry, and r² numbers for each row."""
+    shared, G = shared_system(H, ridge), H.new_empty(entries.shape[0], H.shape[1])
+    operator, squares = (shared.to(H), H.square()) if confidence else (positive_inverse(shared).to(H), H)
+    for part in chunks(len(G), H.shape[1]):
+        rows = entries.row_range(part.start, part.stop)
+        if not confidence:
+            torch.mm(rows.multiply(rows.values, H), operator, out=G[part])
+            continue
+        x = G[part].zero_() if start is None else G[part].copy_(start[part])
+        scaling = rows.multiply(None, squares).mul_(confidence).add_(operator.diagonal()).reciprocal_()
+        misfit = rows.sample(x, H).mul_(-confidence).add_(rows.values, alpha=1 + confidence)
+        residual, direction, previous = rows.multiply(misfit, H).addmm_(x, operator, alpha=-1), 0 * x, 0 * x[:, :1]
+        for _ in range(steps):
+            scaled = residual * scaling
+            size = (residual * scaled).sum(1, keepdim=True)
+            direction, previous = scaled.addcmul_(direction, size * _inverse(previous)), size
+            image = rows.multiply(rows.sample(direction, H), H).addmm_(direction, operator, beta=confidence)
+            length = size * _inverse((direction * image).sum(1, keepdim=True))
+            x.addcmul_(direction, length)
+            residual.addcmul_(image, length, value=-1)
+    return G
+
+
+def _inverse(sizes: Tensor) -> Tensor:
+    """Zero for a row that is solved already, where the reciprocal would overflow."""
+    return reciprocal(sizes * (sizes > torch.finfo(sizes.dtype).tiny ** 0.5))
+
+
+class Sweep(State):
+    """`progress` is the share of all that the fit explains which the last sweep added."""
+
+    step = 1.0
+
+    def __init__(self, factors: Factors, loss: float, progress: float) -> None:
+        super().__init__(loss, {})
+        self.factors, self.progress = factors, progress
+
+    def points(self) -> list[tuple[Geometry, Tensor]]:
+        G, H, strengths = self.factors
+        space = TwoFactor(len(G), len(H), len(strengths))
+        return [(space, space.pack(G, H))]
+
+
+class Sweeps:
+    """The problem that `entries`, with their y, pose at one `confidence` α."""
+
+    def __init__(self, entries: Entries, confidence: float) -> None:
+        self.entries, self.confidence, self._size = entries, confidence, _largest_singular_value(entries)
+        self.ridge = _RIDGE * self._size * math.sqrt(1 + confidence)
+        self._total = (1 + confidence) * entries.sum_of_squares
+
+    def start(self, rank: int, generator: torch.Generator) -> Factors:
+        """One step of subspace iteration from random columns. The full ridge would shrink so poor a start away."""
+        entries, like, ridge = self.entries, self.entries.values, 1e-6 * self._size
+        H = torch.randn(entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
+        G = solve_rows(entries, H.mul_(math.sqrt(self._size / len(H))), ridge, 0.0)
+        return Factors.balanced(G, solve_rows(entries.T, G, ridge, 0.0))
+
+    def loss(self, factors: Factors) -> float:
+        entries, (G, H, strengths) = self.entries, factors
+        fitted = entries.sample(G, H)
+        fitted *= torch.add(self.confidence * fitted, entries.values, alpha=-2 * (1 + self.confidence))
+        return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
+
+    def step(self, current: Sweep) -> Sweep:
+        G, H, _ = current.factors
+        G = solve_rows(self.entries, H, self.ridge, self.confidence, G, _STEPS)
+        factors = Factors.balanced(G, solve_rows(self.entries.T, G, self.ridge, self.confidence, H, _STEPS))
+        loss = self.loss(factors)
+        return Sweep(factors, loss, (current.loss - loss) / (self._total - loss) if loss < self._total else 0.0)
+
+
+def noise_level(entries: Entries) -> float:
+    """The largest singular value that these values would have if scattered at random, over the one that they have."""
+    edge = math.sqrt(entries.sum_of_squares) * sum(side**-0.5 for side in entries.shape)
+    return edge / _largest_singular_value(entries)
+
+
+def _largest_singular_value(entries: Entries) -> float:
+    """No value is negative, so the power method has a good start in a vector of ones."""
+    vector = entries.values.new_ones(entries.shape[1], 1)
+    for _ in range(4):
+        vector = entries.multiply_transposed(entries.values, entries.multiply(entries.values, vector / vector.norm()))
+    return math.sqrt(float(vector.norm()))
