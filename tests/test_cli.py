@@ -77,7 +77,7 @@ def test_validation_is_a_file_or_a_fraction(run):
 @pytest.mark.parametrize("pairs", ["3,0\n5,16\n", "item;when;user\n0;x;3\n16;y;5\n", "3 0 9.5\n5 16 9.5\n"])
 def test_predict_matches_ids_to_the_model(run, fitted, pairs):
     Path("pairs").write_text(pairs)
-    out, err = run("predict model pairs --std")
+    out, err = run("predict model pairs --std -q")
     found = table(out)
     assert err == "" and found.iloc[:, 0].tolist() == [3, 5] and (found["std"] < 1e-3).all()
     np.testing.assert_allclose(found.prediction, TRUTH[[2, 4], [3, 19]], atol=1e-7)
@@ -85,7 +85,7 @@ def test_predict_matches_ids_to_the_model(run, fitted, pairs):
 
 def test_an_unknown_id_gets_one_warning_and_a_prediction(run, fitted):
     Path("pairs").write_text("99,007\n98,new\n")
-    out, err = run("predict model pairs")
+    out, err = run("predict model pairs -q")
     assert np.isfinite(table(out).prediction).all() and table(out).column.tolist() == ["007", "new"]
     assert err.startswith("torchlr: warning: unknown ids") and err.count("\n") == 1
 
@@ -99,7 +99,9 @@ def test_recommend_lists_unseen_columns_best_first_and_disarms_formulas(run, fit
 
 def test_output_goes_to_a_file_of_the_kind_named(run, fitted):
     expected = table(run("recommend model 4 5")[0])
-    assert run("recommend model 4 5 -o out.csv.gz") == run("recommend model 4 5 -o out.parquet") == ("", "")
+    assert run("recommend model 4 5 -o out.parquet") == ("", "")
+    out, err = run("recommend model 4 5 -o out.csv.gz")
+    assert out == "" and "--no-escape" in err and err.count("\n") == 1
     pd.testing.assert_frame_equal(table(gzip.decompress(Path("out.csv.gz").read_bytes()).decode()), expected)
     np.testing.assert_allclose(pd.read_parquet("out.parquet").score, expected.score)
 
@@ -184,7 +186,7 @@ def test_a_tensor_is_imputed(run):
         ("predict model words.csv", 1, "line 2: column 0 holds 'ann', but these ids must be integers"),
         ("recommend model ann", 1, "'ann' is not a row id"),
         ("recommend model", 1, "--all"),
-        ("impute train.csv -o out.xlsx", 1, "choose .csv"),
+        ("impute train.csv -o out.ods", 1, "choose .csv"),
     ],
 )
 def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, status, message):

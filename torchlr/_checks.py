@@ -1,5 +1,6 @@
 """Argument checks that every part of the library shares, so that errors read alike."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Iterable
@@ -43,3 +44,11 @@ def check_sizes(shape: Any) -> tuple[int, ...]:
     if not isinstance(sizes, tuple | list) or len(sizes) < 2:
         raise ValueError(f"a tensor's shape must have at least two modes, got {shape!r}")
     return tuple(check_integer(f"the size of mode {mode}", size) for mode, size in enumerate(sizes))
+
+
+def require_extra(module: str, extra: str, what: str) -> Any:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(f"{what} needs {module.split('.')[0]}: pip install 'torchlr[{extra}]'") from None

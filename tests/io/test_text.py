@@ -215,7 +215,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         ("n,x,x\na,1.5,2.5\nb,,1.5\n", "column label 'x' is repeated"),
         ("a,b,c,d\n" + GRID, "ambiguous.*column 'c'.*column 'd'.*`columns`"),
         ("user,item\n1,2\n1,3\n", "no third column of values"),
-        ('{"user": 1, "item": 2, "rating": 3}\n', "JSON"),
+        ('[{"user": 1, "item": 2, "rating": 3}]\n', "JSON"),
         (bytes(range(256)), "neither text nor"),
     ],
 )

@@ -22,18 +22,34 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
+def for_column(text: str) -> tuple[str | None, float]:
+    """`7` as (None, 7), and `age=7` as ("age", 7)."""
+    column, _, number = text.rpartition("=")
+    if not isinstance(value := number_or_text(number), float) or value != value:
+        raise argparse.ArgumentTypeError(f"expected a number, or COLUMN=NUMBER, got {text!r}")
+    return column or None, value
+
+
+def _marker(text: str) -> Any:
+    column, _, number = text.rpartition("=")
+    return {column: number} if column and isinstance(number_or_text(number), float) else text
+
+
 def add_reading(parser: argparse.ArgumentParser, *, values: bool = True) -> None:
     add = parser.add_argument_group("reading files", "Whatever is not stated is found from the file.").add_argument
     if values:
         add("--layout", choices=("long", "wide"), help="one entry to a line, or the matrix itself")
-        add("--missing", action="append", metavar="MARK", help="what marks a gap; may be repeated")
+        add("--missing", action="append", type=_marker, metavar="MARK", help="what marks a gap, such as -200 or age=99")
         add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
     what = "the columns of ids, then that of values" if values else "the columns of ids"
     add("--columns", type=list_of(str), metavar="A,B,...", help=f"{what}, by name or by position from 0")
+    add("--ignore", type=list_of(str), action="extend", metavar="A,B,...", help="columns to give no role")
+    add("--skip", type=int, metavar="N", help="how many lines stand above the table and its header")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first line names the columns")
+    add("--header-lines", type=positive, metavar="N", help="how many lines the header takes")
     add("--separator", type=lambda text: text.replace(r"\t", "\t"), metavar="TEXT", help=r"such as ; or \t")
     add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--key", metavar="NAME", help="the array in an .npz or .mat file, or the file in a zip archive")
+    add("--key", metavar="NAME", help="the sheet of a workbook, array of an .npz or .mat file, or file in a zip")
 
 
 def add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +65,18 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--device", metavar="NAME", help="a torch device")
     add("--checkpoint", metavar="FILE", help="saved each minute and on Ctrl-C; the same command resumes from it")
     add("--log-dir", metavar="DIR", help="a folder for TensorBoard curves")
-    add("-q", "--quiet", action="store_true", help="no progress on standard error")
+    add_quiet(parser)
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors on standard error")
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="OUT", help="a file to write, in place of standard output")
+    add = parser.add_argument
+    add("-o", "--output", metavar="OUT", help="a file whose ending names its format; by default, standard output")
+    add(
+        "--escape",
+        action=argparse.BooleanOptionalAction,
+        help="whether text in a CSV that a spreadsheet would run gets an apostrophe in front",
+    )

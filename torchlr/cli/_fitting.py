@@ -28,8 +28,9 @@ def progress(arguments: Namespace) -> dict[str, Any]:
     return {"progress": True} if sys.stderr.isatty() else {"callbacks": [ProgressLines()]}
 
 
-def fit(arguments: Namespace, data: Any, tensor: bool, **settings: Any) -> Any:
-    settings |= {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+def fit_settings(arguments: Namespace, tensor: bool) -> tuple[Any, dict[str, Any]]:
+    """The rank, and the solver's other arguments."""
+    settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     ranks = arguments.rank[0] if len(arguments.rank or ()) == 1 else arguments.rank
     for name in _MATRIX_SETTINGS:
         if tensor and name in settings:
@@ -40,12 +41,21 @@ def fit(arguments: Namespace, data: Any, tensor: bool, **settings: Any) -> Any:
         torch.empty(0, device=arguments.device)
     except (RuntimeError, AssertionError, ImportError):
         raise ValueError(f"the device {arguments.device!r} is not available") from None
+    return ranks, settings | progress(arguments)
+
+
+def fit(arguments: Namespace, data: Any, tensor: bool, **more: Any) -> Any:
     solve: Any = completion.complete_tensor if tensor else completion.complete
-    model = solve(data, ranks, **progress(arguments), **settings)
-    if not model.result.converged and model.result.status is not Status.INTERRUPTED:
-        say("warning", model.result.status.advice)
+    ranks, settings = fit_settings(arguments, tensor)
+    model = solve(data, ranks, **settings, **more)
+    warn_unless_converged(model)
     return model
 
 
-def exit_status(model: Any) -> int:
-    return 130 if model.result.status is Status.INTERRUPTED else 0
+def warn_unless_converged(model: Any) -> None:
+    if not model.result.converged and not was_interrupted(model):
+        say("warning", model.result.status.advice)
+
+
+def was_interrupted(model: Any) -> bool:
+    return model.result.status is Status.INTERRUPTED

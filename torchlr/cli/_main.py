@@ -13,10 +13,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import _complete, _impute, _predict, _recommend
+from . import _complete, _impute, _inspect, _predict, _recommend
 from ._messages import say
 
-_COMMANDS = {"complete": _complete, "predict": _predict, "recommend": _recommend, "impute": _impute}
+_COMMANDS = {
+    "complete": _complete,
+    "predict": _predict,
+    "recommend": _recommend,
+    "impute": _impute,
+    "inspect": _inspect,
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -25,11 +25,12 @@ def run(arguments: Namespace) -> int:
 
     from .. import completion
     from ..io import files
+    from ._models import load_model
 
     if bool(arguments.ids) == arguments.all:
         raise ValueError("give one or more row ids, or else --all")
     files.check_output(arguments.output, arguments.model)
-    model = completion.load(arguments.model)
+    model = load_model(arguments.model)
     if not isinstance(model, completion.CompletionModel):
         raise ValueError(f"{arguments.model} is a tensor or distance model, and only a matrix model recommends")
     try:
@@ -41,5 +42,5 @@ def run(arguments: Namespace) -> int:
     cols, scores = model.recommend(rows, arguments.k)
     row, place = np.nonzero(scores.isfinite().numpy())
     found = {"row": rows[row], "column": np.asarray(cols)[row, place], "score": scores.numpy()[row, place]}
-    files.write_frame(pd.DataFrame(found), arguments.output)
+    files.write_frame(pd.DataFrame(found), arguments.output, escape=arguments.escape)
     return 0

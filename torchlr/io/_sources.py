@@ -29,7 +29,12 @@ def as_observations(data: Any, make: Callable[..., Observations] = Observations)
         from ..data.tables import from_frame
 
         return from_frame(data, make)
+    if hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
+        from .files import as_frame
+
+        return as_observations(as_frame(data), make)
+    advice = "; call its collect() first" * hasattr(data, "collect")
     raise TypeError(
         "data must be Observations, a (rows, cols, values) tuple, a sparse matrix, an array with NaN, "
-        f"a DataFrame or a path, got {type(data).__name__}"
+        f"a pandas, polars or Arrow table, or a path, got {type(data).__name__}{advice}"
     )

@@ -1,5 +1,8 @@
-"""Tables from pandas or a file, and the roles of their columns. Start with `_table.py`."""
+"""Tables from pandas or a file, and the roles of their columns. Start with `_table.py`, and then `_layout.py`."""
 
-from ._column import Column, spread
-from ._roles import AmbiguousTable, lists_tensor, named_ids, names_ids
-from ._table import Table, from_frame
+from ._column import Column, Kind, number_kind, spread
+from ._keys import YEARS, is_identifier
+from ._layout import Layout, from_frame
+from ._names import named_ids, names_ids
+from ._roles import AmbiguousTable
+from ._table import Table

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from .._labels import as_ids
+from .._labels import Labels, as_ids
 
 Kind = Literal["empty", "whole", "real", "text", "time"]
 
@@ -29,10 +30,23 @@ class Column:
     """Cells under a `name` (None without a header). `place` words a row's position for messages."""
 
     def __init__(self, name: Any, position: int, cells: np.ndarray, place: Callable[[int], str]) -> None:
-        self.name, self.position, self.cells, self.place = name, position, cells, place
+        self.name, self.position, self._cells, self.place = name, position, cells, place
 
     def __str__(self) -> str:
-        return f"column {self.position if self.name in (None, '') else self.name!r}"
+        return f"column {self.key!r}"
+
+    @property
+    def key(self) -> Any:
+        """What a user calls it: its name, or else its position."""
+        return self.position if self.name in (None, "") else self.name
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self._cells
+
+    @property
+    def size(self) -> int:
+        return len(self._cells)
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -46,7 +60,10 @@ class Column:
     @cached_property
     def codes(self) -> np.ndarray:
         """Small integers that are equal where the cells are."""
-        return pd.factorize(self.cells, use_na_sentinel=False)[0]
+        try:
+            return pd.factorize(self.cells, use_na_sentinel=False)[0]
+        except TypeError:  # Cells may be lists or records.
+            return pd.factorize(np.fromiter(map(repr, self.cells), object))[0]
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -79,20 +96,35 @@ class Column:
 
     @property
     def is_code(self) -> bool:
-        """Whether its numbers look like ids, not measurements. A DataFrame would have those in its index."""
+        """Whether its whole numbers are ids by their very look: all as long, and too long to be measurements."""
+        low, high = self.sample.min(), self.sample.max()
+        is_isbn = low >= 978e10 and high < 980e10
+        return bool(is_isbn or (low >= 1e15 and high < 10 * low and self._holds_integers))
+
+    @property
+    def _holds_integers(self) -> bool:
+        return pd.api.types.infer_dtype(spread(self.cells[~self.gaps])) == "integer"
+
+    @property
+    def could_be_index(self) -> bool:
+        """Whether it looks like the index of the table that a file was saved from. A DataFrame still has its own."""
         return False
 
     @property
     def repeats(self) -> bool:
-        return bool(self.codes.max() + 1 < len(self.codes))
+        return bool(int(self.codes.max()) + 1 < self.size)
+
+    def require_ids(self) -> None:
+        if (blank := self.is_blank).any():
+            raise ValueError(f"{self.place(int(blank.argmax()))}: the id in {self} is missing")
 
     def ids(self) -> np.ndarray:
-        if self.is_blank.any():
-            raise ValueError(f"{self.place(int(self.is_blank.argmax()))}: the id in {self} is missing")
-        return self._as_ids()
-
-    def _as_ids(self) -> np.ndarray:
+        self.require_ids()
         return as_ids(self.cells, str(self))
+
+    def labelled(self, which: np.ndarray | slice) -> tuple[Labels, Tensor]:
+        """The labels that occur on these lines, and each line's position among them."""
+        return Labels.factorize(self.ids()[which], str(self))
 
     def numbers(self) -> np.ndarray:
         """The cells as floats, with NaN in the gaps."""

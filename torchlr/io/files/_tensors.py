@@ -2,30 +2,30 @@
 
 import numpy as np
 
-from ...data.tables import Column, Table, lists_tensor
+from ...data.tables import Layout, Table
 from ._arrays import Coordinates
 from ._load import Content
+from ._markers import warn_of_marker, without_gaps
 from ._options import Options
 from ._queries import column_ids
-from ._read import without_gaps
 
 
-def is_tensor(content: Content, options: Options) -> bool:
-    if not isinstance(content, Table):
-        return (content.ndim if isinstance(content, np.ndarray) else len(content.ids)) > 2
-    if options.layout == "wide":
-        return False
-    return lists_tensor(content.columns) if options.columns is None else len(options.columns) > 3
+def is_tensor(content: Content, layout: Layout | None) -> bool:
+    if isinstance(content, Table):
+        return layout is not None and layout.is_tensor
+    return (content.ndim if isinstance(content, np.ndarray) else len(content.ids)) > 2
 
 
-def tensor_entries(content: Content, options: Options) -> Coordinates:
+def tensor_entries(content: Content, layout: Layout | None, options: Options) -> Coordinates:
     """The known entries. Indices are taken as they stand, so counting from 1 leaves the first slices empty."""
     if isinstance(content, Table):
-        columns: list[Column] = content.roles("long", options.columns or range(len(content.columns))) or []
-        values, present = content.values(columns[-1])
-        content = Coordinates(tuple(column_ids(column, None)[present] for column in columns[:-1]), values)
+        assert layout is not None
+        values, present = layout.listed()
+        content = Coordinates(tuple(column_ids(column, None)[present] for column in layout.ids), values)
     else:
         content = without_gaps(content, options)
+    if options.missing is None:
+        warn_of_marker(content if isinstance(content, np.ndarray) else content.values)
     if isinstance(content, np.ndarray):
         ids = np.nonzero(~np.isnan(content))
         return Coordinates(ids, content[ids], content.shape)

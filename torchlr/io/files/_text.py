@@ -1,182 +1,190 @@
-"""Delimited text as a table of cells."""
+"""Delimited text as a table.
 
-import io
-import itertools
-import re
+A small file is kept as text until the roles of its columns are known. In a large one the first lines decide them, and
+the parser then reads each column in the quickest way that loses nothing.
+"""
+
+import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...data.tables import Column, Table
-from ._cells import GAPS, TextColumn, decimal_mark, integer_ids
-from ._dialect import find_separator, find_start, has_header, is_units, lacks_corner, records, simplify, usual_width
+from ...data.tables import Column, Table, is_identifier
+from ._blocks import INTEGERS, MOST_BYTES, NUMBERS, TEXT, UNREAD, Contradiction, Parser
+from ._body import Body, read_body
+from ._cells import DeferredColumn, TextColumn, decimal_mark, with_text
+from ._coded import Coded
+from ._decoding import Text
+from ._dialect import Dialect, find_dialect
+from ._numbers import GAPS, NOT_AN_INTEGER
 from ._options import Options
+
+_SAMPLE_CHARACTERS = 1 << 19
+
+
+@dataclass(kw_only=True)
+class TextTable(Table):
+    """The table in a `text`. It has the `kept` rows of its `body`, or all if that is None.
+
+    Its `decimal` mark is found when numbers are first read. `sample` is the table of a large file's first lines, and
+    `sampled_roles` are the positions of the ids and values, if those lines showed a long table.
+    """
+
+    text: Text
+    dialect: Dialect
+    body: Body
+    options: Options
+    kept: np.ndarray | None
+    decimal: str | None
+    sample: "TextTable | None" = None
+    sampled_roles: list[int] | None = None
+
+    @property
+    def lines(self) -> np.ndarray:
+        """The line on which each row starts."""
+        return self.body.lines if self.kept is None else self.body.lines[self.kept]
+
+    def _guess_roles(self, known_long: bool) -> list[Column] | None:
+        if self.sampled_roles is None:
+            return super()._guess_roles(known_long)
+        by_position = {column.position: column for column in self.columns}
+        return [by_position[position] for position in self.sampled_roles]
+
+    def _parse(self, columns: Sequence[Column]) -> list[np.ndarray]:
+        read = [one if isinstance(one, DeferredColumn) and one.is_parsed else with_text(one) for one in columns]
+        written = [column for column in read if isinstance(column, TextColumn)]
+        self.decimal = self.decimal or decimal_mark(written, self.dialect.separator)
+        return [one.numbers(self.decimal) if isinstance(one, TextColumn) else one.numbers() for one in read]
+
+    def with_empty_rows(self) -> "TextTable":
+        """The same table, in which lines of bare separators above its last row count as rows of gaps."""
+        if self.kept is None or not (inner := [row for row in self.body.bare if row < self.kept.max(initial=0)]):
+            return self
+        warnings.warn(f"line {self.body.lines[inner[0]]} has no values, and counts as a row of gaps", stacklevel=2)
+        return dataclasses.replace(self, kept=np.union1d(self.kept, inner))._with_columns()
+
+    def _with_columns(self) -> "TextTable":
+        # Columns must not refer back to the table, or its memory would wait for the garbage collector.
+        maker = _Columns(self.text, self.dialect, self.body, self.kept, GAPS | self.options.text_markers)
+        columns = [maker.column(position, self.sample) for position in range(self.dialect.width)]
+        if self.dialect.header:
+            columns = [column for column in columns if column.name != "" or column.kind != "empty"]
+        while columns and not self.dialect.header and columns[-1].kind == "empty" and columns[-1].is_blank.all():
+            columns.pop()
+        self.columns = columns
+        self.options.apply_to(self)
+        return self
 
 
 @dataclass(frozen=True)
-class Style:
-    """How a file was written, so that its table can be written again in the same way."""
+class _Columns:
+    """Makes columns of a body's cells."""
 
-    separator: str = ","
-    encoding: str = "utf-8"
-    title: str = ""
-    header: list[str] | None = None
-    units: list[str] | None = None
+    text: Text
+    dialect: Dialect
+    body: Body
+    kept: np.ndarray | None
+    gaps: frozenset[str]
+
+    def place(self, row: int) -> str:
+        return f"line {self.body.lines[row if self.kept is None else self.kept[row]]}"
+
+    def column(self, position: int, sample: TextTable | None) -> Column:
+        if isinstance(cells := self.body.cells[position], Coded):
+            return self._written(position, cells)
+        assert sample is not None
+        first = dataclasses.replace(self, body=sample.body, kept=sample.kept).column(position, None)
+        assert isinstance(first, TextColumn)
+        parsed = cells if cells is None or self.kept is None else cells[self.kept]
+        size = self.body.size if self.kept is None else len(self.kept)
+        return DeferredColumn(first, size, parsed, partial(self._read_again, position), self.place)
+
+    def _written(self, position: int, cells: Any) -> TextColumn:
+        coded = cells if self.kept is None else cells.take(self.kept)
+        return TextColumn(self.dialect.names[position], position, coded, self.place, self.gaps)
+
+    def _read_again(self, position: int) -> TextColumn:
+        ways = [TEXT if place == position else UNREAD for place in range(self.dialect.width)]
+        return self._written(position, read_body(self.text, Parser(self.dialect, ways)).cells[position])
 
 
-@dataclass
-class TextTable(Table):
-    """A table of `TextColumn`s. Its `decimal` mark is found when numbers are first read."""
+def read_text(text: Text, options: Options) -> TextTable:
+    opening, is_whole = next(text.blocks())
+    dialect = find_dialect(opening, options)
+    if is_whole and len(opening) <= 2 * _SAMPLE_CHARACTERS:
+        return _read(text, Parser(dialect, [TEXT] * dialect.width), options)
+    opening = opening[: opening.rfind("\n", 0, _SAMPLE_CHARACTERS) + 1]
+    if (sample := _sample(opening, dialect, options)) is None:
+        return _read(text, Parser(dialect, [TEXT] * dialect.width), options)
 
-    style: Style = Style()
-    decimal: str | None = None
-    # Reads the table again, keeping the lines that hold only separators; None if there are none.
-    with_empty_rows: Callable[[], "TextTable"] | None = None
+    try:
+        roles = sample.roles(options.layout, options.columns)
+    except ValueError:  # The whole table may still be clear.
+        roles = None
+    # Few lines make a sparse matrix with an extra column look like a tensor.
+    places = [column.position for column in roles] if roles and (len(roles) == 3 or options.columns) else None
+    decimal, numeric = _numeric_columns(sample, roles[-1:] if roles else sample.columns[1:])
+    as_text = [_text_way(cells) for cells in sample.body.cells]
+    as_text = [way if places is None or place in places else UNREAD for place, way in enumerate(as_text)]
+    ways = [NUMBERS if place in numeric else way for place, way in enumerate(as_text)]
+    for column in (roles or [])[:-1]:
+        if isinstance(column, TextColumn) and not NOT_AN_INTEGER.search("\n".join(column.distinct)):
+            ways[column.position] = INTEGERS
+    is_long = any(len(cell) > 15 for column in numeric.values() for cell in column.examples)
+    try:
+        parser = Parser(dialect, ways, GAPS | options.text_markers, decimal or ".", is_long)
+        return _read(text, parser, options, decimal, sample=sample, sampled_roles=places)
+    except Contradiction:
+        # As text, the cell is either understood after all, or refused with its line.
+        return _read(text, Parser(dialect, as_text), options, sample=sample, sampled_roles=places)
 
-    def _parse(self, columns: Sequence[Column]) -> list[np.ndarray]:
-        text = cast(Sequence[TextColumn], columns)
-        self.decimal = self.decimal or decimal_mark(text, self.style.separator)
-        return [column.numbers(self.decimal) for column in text]
 
-    def find(self, key: Any) -> Column:
-        # A command line gives text, whether it means a name, a number that is a name, or a position.
-        if isinstance(key, str) and key.isdecimal() and all(column.name != key for column in self.columns):
-            key = int(key)
-        return super().find(key)
+def _read(text: Text, parser: Parser, options: Options, decimal: str | None = None, **sampled: Any) -> TextTable:
+    body = read_body(text, parser)
+    kept = np.delete(np.arange(body.size), body.bare) if body.bare else None
+    decimal = options.decimal or decimal
+    table = TextTable(
+        [], text=text, dialect=parser.dialect, body=body, options=options, kept=kept, decimal=decimal, **sampled
+    )
+    return table._with_columns()
 
 
-@dataclass
-class _Body:
-    """The text from the table's first line on."""
-
-    text: str
-    delimiter: str
-    lines_above: int
-
-    def line(self, record: int) -> str:
-        line, _ = next(itertools.islice(records(self.text, self.delimiter), record, None))
-        return f"line {line + self.lines_above}"
-
-    def cells(self, width: int) -> list[np.ndarray]:
-        """Every column's strings, with one for each record, blank ones too."""
+def _sample(opening: str, dialect: Dialect, options: Options) -> TextTable | None:
+    """The table of the first lines, unless they are at fault, which reading the whole file will report."""
+    # The cut may have fallen inside a quoted cell, which one more quote closes.
+    for ending in ("", '"' + dialect.separator * dialect.width):
         try:
-            columns = self._split(width)
-        except pd.errors.ParserError as error:
-            if unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-                raise ValueError(f"{self.line(int(unclosed[1]) - 1)} opens a quote that is never closed") from None
-            return self._split(self._check_widths(width))[:width]
-        # Short records come back padded, which a count of the separators reveals.
-        if (columns[-1] == "").sum() > len(_blank_records(columns)) and (
-            '"' in self.text or self.text.count(self.delimiter) != (width - 1) * len(columns[-1])
-        ):
-            self._check_widths(width)
-        return columns
-
-    def _split(self, width: int) -> list[np.ndarray]:
-        # A first line of the right width keeps pandas from taking extra cells for an index.
-        frame = pd.read_csv(
-            io.BytesIO((self.delimiter.join("x" * width) + "\n" + self.text).encode()),
-            sep=self.delimiter,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=self.delimiter != "\t",
-        )
-        return [column.to_numpy()[1:] for _, column in frame.items()]
-
-    def _check_widths(self, width: int) -> int:
-        """Refuse a record that lacks cells or has too many. Returns the width with empty cells at the end."""
-        found = [(line, len(cells), _used(cells)) for line, cells in records(self.text, self.delimiter)]
-        needed = min(width, max(used for _, _, used in found))
-        for line, count, used in found:
-            if used > width or (used and count < needed):
-                raise ValueError(
-                    f"line {line + self.lines_above} has {count} cell{'s' * (count > 1)}, "
-                    f"but the table has {needed} columns"
-                )
-        return max(width, *(count for _, count, _ in found))
+            sample = _read(Text.of(opening + ending), Parser(dialect, [TEXT] * dialect.width), options)
+        except ValueError:
+            continue
+        return sample if sample.size else None
+    return None
 
 
-def _used(cells: list[str]) -> int:
-    """The number of cells up to the last that is not empty."""
-    count = len(cells)
-    while count and not cells[count - 1].strip():
-        count -= 1
-    return count
+def _numeric_columns(sample: TextTable, candidates: Sequence[Column]) -> tuple[str | None, dict[int, TextColumn]]:
+    """The decimal mark, and by position the `candidates` that the parser can be left to read as numbers."""
+    numeric = [
+        column
+        for column in candidates
+        if isinstance(column, TextColumn)
+        and (column.is_numeric or column.kind == "empty")
+        and not is_identifier(column)
+    ]
+    try:
+        sample.matrix(numeric)
+    except ValueError:
+        return None, {}
+    # Until a fraction has shown the mark, a later 1.250 could be a thousand and more.
+    shown = any(str(sample.decimal) in column.joined for column in numeric)
+    if not (shown or sample.options.decimal or sample.dialect.separator != ";"):
+        return None, {}
+    return sample.decimal, {column.position: column for column in numeric}
 
 
-def _blank_records(columns: Sequence[np.ndarray]) -> np.ndarray:
-    # Text that begins with a blank sorts before "!", so one comparison clears nearly every record.
-    blank = np.flatnonzero(columns[0] < "!")
-    for column in columns:
-        blank = blank[[not cell.strip() for cell in column[blank]]] if len(blank) else blank
-    return blank
-
-
-def _column_names(cells: list[str]) -> list[Any]:
-    """A header's names. Those beside the corner become integers if they all are, like any other ids."""
-    names: list[Any] = [re.sub(r"^[#%]\s*(?=\w)", "", cells[0]), *cells[1:]]
-    for start in (0, 1):
-        places = [place for place in range(start, len(names)) if names[place]]
-        if places and (numbers := integer_ids(np.array(names, dtype=object)[places])) is not None:
-            for place, number in zip(places, numbers.tolist(), strict=True):
-                names[place] = number
-            break
-    return names
-
-
-def read_text(text: str, encoding: str, options: Options) -> TextTable:
-    if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', text):
-        raise ValueError("JSON, XML and HTML are not read; save the table as CSV")
-    separator = options.separator
-    if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text):  # Excel's way to state the separator.
-        separator, text = separator or hint[1], text[hint.end() - 1 :]
-    separator = separator or find_separator(text)
-    simple, delimiter = simplify(text, separator)
-    start, rows = find_start(simple, delimiter)
-    *above, table_text = text.split("\n", start - 1)
-    if "\n# " in table_text:  # Comments inside the table are blanked, so that lines keep their numbers.
-        simple = "\n" * len(above) + simplify(re.sub(r"\n# .*", "\n", table_text), separator)[0]
-        start, rows = find_start(simple, delimiter)
-    markers = GAPS | options.text_markers
-
-    cornerless = options.header is not False and lacks_corner(rows, markers)
-    header = cornerless or (has_header(rows, markers) if options.header is None else options.header)
-    body = _Body(f'""{delimiter}' * cornerless + simple.split("\n", start - 1)[-1], delimiter, start - 1)
-    cells = body.cells(len(rows[0]) + cornerless if header else usual_width(rows))
-    names = _column_names([column[0].strip() for column in cells]) if header else [None] * len(cells)
-    title = "".join(line + "\n" for line in above).lstrip("\n")
-
-    def table(kept: np.ndarray) -> TextTable:
-        columns: list[Column] = [
-            TextColumn(name, position, column[kept], lambda row: body.line(int(kept[row])), markers)
-            for position, (name, column) in enumerate(zip(names, cells, strict=True))
-        ]
-        if header:
-            columns = [column for column in columns if column.name != "" or column.kind != "empty"]
-        while not header and columns[-1].kind == "empty" and columns[-1].is_blank.all():
-            columns.pop()
-        style = Style(separator, encoding, title, [column[0] for column in cells] if header else None, units)
-        return TextTable(columns, None, options.number_markers, style, options.decimal)
-
-    def with_empty_rows() -> TextTable:
-        counts = [len(record) for _, record in records(body.text, delimiter)]
-        empty = [record for record in inner if counts[record] > 1]
-        if empty:
-            warnings.warn(f"{body.line(empty[0])} has no values, and counts as a row of gaps", stacklevel=2)
-        return table(np.union1d(filled, np.array(empty, int)))
-
-    blank = _blank_records(cells)
-    filled = np.delete(np.arange(len(cells[0])), [*blank, 0] if header else blank)
-    units = None
-    if header and is_units(rows):
-        units, filled = [column[filled[0]] for column in cells], filled[1:]
-    inner = blank[blank < filled.max(initial=0)]
-    found = table(filled)
-    found.with_empty_rows = with_empty_rows if len(inner) else None
-    return found
+def _text_way(cells: Any) -> str:
+    longest = len(max(cells.distinct, key=len).encode())
+    return f"S{8 * (longest // 8 + 1)}" if longest < MOST_BYTES else TEXT

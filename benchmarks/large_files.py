@@ -1,0 +1,92 @@
+"""Time and memory of reading large text tables, as ratios to `pandas.read_csv`; and of `torchlr --version`.
+
+python benchmarks/large_files.py [--lines 10000000] [--files ratings wide]
+
+Each reading runs in a process of its own. Its time and the rise in peak memory are measured after the imports.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+from common import table, timed
+
+PROGRAM = """
+import json, re, sys, time
+import pandas
+if sys.argv[1] == "torchlr":
+    from torchlr import read_observations as read
+else:
+    read = pandas.read_csv
+memory = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+before, started = memory("VmRSS"), time.perf_counter()
+read(sys.argv[2])
+print(json.dumps([time.perf_counter() - started, memory("VmHWM") - before, memory("VmHWM")]))
+"""
+
+
+def ratings(lines: int, random: np.random.Generator) -> pd.DataFrame:
+    """In the layout of MovieLens, and of the shape of its larger sets."""
+    users, films = np.sort(random.integers(1, 70_000, lines)), random.integers(1, 60_000, lines)
+    stars, times = random.integers(1, 11, lines) / 2, random.integers(8 * 10**8, 16 * 10**8, lines)
+    return pd.DataFrame({"userId": users, "movieId": films, "rating": stars, "timestamp": times})
+
+
+def text_ids(lines: int, random: np.random.Generator) -> pd.DataFrame:
+    users, items = (
+        pd.Categorical.from_codes(random.integers(0, count, lines), [f"{prefix}{7919 * n:09X}" for n in range(count)])
+        for prefix, count in (("A2B", 200_000), ("B", 60_000))
+    )
+    return pd.DataFrame({"user": users, "item": items, "rating": random.integers(1, 6, lines)})
+
+
+def wide(lines: int, random: np.random.Generator) -> pd.DataFrame:
+    """As many cells as the ratings have, a fifth of them gaps."""
+    cells = random.normal(size=(lines // 25, 100)).round(4)
+    return pd.DataFrame(np.where(random.random(cells.shape) < 0.2, np.nan, cells)).add_prefix("x")
+
+
+FILES = {
+    "ratings": ratings,
+    "three-columns": lambda lines, random: ratings(lines, random).iloc[random.permutation(lines), :3],
+    "text-ids": text_ids,
+    "wide": wide,
+}
+
+
+def measure(reader: str, path: Path, repeats: int) -> np.ndarray:
+    command = [sys.executable, "-c", PROGRAM, reader, str(path)]
+    return np.min([json.loads(subprocess.check_output(command)) for _ in range(repeats)], 0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lines", type=int, default=10**7)
+    parser.add_argument("--files", nargs="*", choices=FILES, default=list(FILES))
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments, rows = parser.parse_args(), []
+    for name in arguments.files:
+        with tempfile.TemporaryDirectory() as folder:
+            frame, path = FILES[name](arguments.lines, np.random.default_rng(0)), Path(folder, "table.csv")
+            options = pyarrow.csv.WriteOptions(quoting_style="none")
+            pyarrow.csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), path, options)
+            ours, theirs = (measure(reader, path, arguments.repeats) for reader in ("torchlr", "pandas"))
+        ratios = [f"{ratio:.2f}" for ratio in ours / theirs]
+        rows.append([name, f"{theirs[0]:.2f} s, {theirs[1] / 1e6:.0f} MB", *ratios])
+    print(table(["file", "pandas.read_csv", "time", "memory", "memory with the libraries"], rows))
+    version, torch = (
+        timed(lambda words=words: subprocess.run([sys.executable, *words], capture_output=True, check=True), 3)[0]
+        for words in (["-m", "torchlr", "--version"], ["-c", "import torch"])
+    )
+    print(f"\ntorchlr --version: {version:.3f} s, which is {version / torch:.3f} of the time of importing torch")
+
+
+if __name__ == "__main__":
+    main()
