@@ -2,15 +2,20 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import zipfile
 
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 import scipy.io
 import scipy.sparse
 
 import torchlr
+from tests.io.helpers import entries
+from torchlr.io import as_observations
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -57,6 +62,22 @@ FORMS = {
     "mtx, array": BANNER + "array real general\n2 2\n1.5\nnan\n0\n-2\n",
     "parquet, long": FRAME.to_parquet(),
     "parquet, wide": pd.DataFrame(DENSE).to_parquet(),
+    "feather": saved(FRAME.to_feather),
+    "jsonl": FRAME.to_json(orient="records", lines=True),
+    "xlsx": saved(FRAME.to_excel, index=False, startrow=2, startcol=1),
+    "xlsx, wide": saved(pd.DataFrame(DENSE).to_excel),
+    "mat, struct": saved(scipy.io.savemat, {"run": {"name": "a test", "data": {"X": DENSE}}}),
+    "mat, SuiteSparse": saved(
+        scipy.io.savemat,
+        {
+            "Problem": {
+                "name": "HB/x",
+                "A": scipy.sparse.csc_array(np.nan_to_num(DENSE)),
+                "Zeros": scipy.sparse.csc_array([[0, 1.0], [0, 0]]),
+                "b": np.ones((2, 1)),
+            }
+        },
+    ),
     "arff": "% A note\n@relation r\n@attribute 'user id' numeric\n@attribute item numeric\n"
     "@attribute rating real\n@data\n% Another\n" + TEXT.decode(),
 }
@@ -110,6 +131,12 @@ def vast_npy(stream):
         (saved(np.save, np.array([[{}]])), "not safe to load"),
         (saved(np.save, DENSE * 1j), "complex128"),
         (saved(np.save, np.ones((2, 2, 2))), "3 dimensions.*complete_tensor"),
+        (saved(np.savez, i=ROWS, j=COLS, k=ROWS, values=VALUES), "3 dimensions"),
+        (saved(scipy.io.savemat, {"T": {"subs": np.ones((2, 3)), "vals": [1, 2], "size": [2, 2, 2]}}), "3 dimensions"),
+        (FORMS["feather"][:-20], "not a sound Feather file"),
+        (zipped({"xl/workbook.xml": "<"}), "not a sound Excel workbook"),
+        (FORMS["jsonl"] + '{"user": 1,\n', "line 4 is not sound JSON"),
+        (FORMS["jsonl"] + '{"user": 1, "item": 1, "rating": "good"}\n', "line 4: column 'rating' holds 'good'"),
         (saved(vast_npy), r"needs about [\d,.]+ GB"),
         (BANNER + "coordinate complex general\n1 1 1\n1 1 1 2\n", "complex values"),
         (BANNER + f"coordinate real general\n{10**13} 2 1\n1 1 1\n", r"needs about [\d,.]+ GB"),
@@ -134,3 +161,52 @@ def test_an_option_for_text_is_not_ignored_on_an_array(read):
 def test_a_missing_file_is_the_usual_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         torchlr.read_observations(tmp_path / "absent.csv")
+
+
+def test_a_workbook_with_several_sheets_needs_a_key(read):
+    stream = io.BytesIO()
+    with pd.ExcelWriter(stream) as book:
+        FRAME.to_excel(book, sheet_name="Data", index=False)
+        FRAME.head(1).to_excel(book, sheet_name="Notes")
+        pd.DataFrame({"about": ["only words"]}).to_excel(book, sheet_name="Read me", index=False)
+    with pytest.raises(ValueError, match="several sheets; set `key` to one of 'Data', 'Notes'$"):
+        read(stream.getvalue())
+    assert read(stream.getvalue(), key="Data") == ENTRIES
+
+
+@pytest.mark.parametrize("users", [[0, 0, 1], ["007", "007", "7"]])
+def test_a_folder_of_parquet_files_is_one_table(tmp_path, users):
+    frame = FRAME.assign(user=users)
+    frame.to_parquet(tmp_path, partition_cols=["user"])
+    (tmp_path / "_SUCCESS").touch()
+    assert entries(torchlr.read_observations(tmp_path)) == entries(as_observations(frame))
+    (tmp_path / "notes.txt").write_text("more")
+    with pytest.raises(ValueError, match=r"notes\.txt is not"):
+        torchlr.read_observations(tmp_path)
+
+
+def test_polars_and_arrow_tables_are_taken_as_dataframes():
+    assert entries(as_observations(polars.from_pandas(FRAME))) == ENTRIES
+    assert entries(as_observations(pyarrow.table(FRAME))) == ENTRIES
+    with pytest.raises(TypeError, match="collect"):
+        as_observations(polars.from_pandas(FRAME).lazy())
+
+
+def test_the_ending_tns_marks_a_tensor(tmp_path):
+    (path := tmp_path / "a.tns").write_text("1 1 1 5\n2 2 1 3\n")
+    with pytest.raises(ValueError, match="lists a tensor"):
+        torchlr.read_observations(path)
+
+
+@pytest.mark.parametrize(
+    ("form", "module", "extra"), [("xlsx", "openpyxl", "excel"), ("feather", "pyarrow.parquet", "parquet")]
+)
+def test_a_missing_library_is_named_with_its_extra(read, monkeypatch, form, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"torchlr\[{extra}\]"):
+        read(FORMS[form])
+
+
+def test_numbers_that_were_typed_as_text_are_read_beside_the_others(read):
+    assert read(saved(FRAME.assign(rating=[1.5, "0,0", "-2"]).to_excel, index=False)) == ENTRIES
+    assert read(FRAME.assign(rating=["1.5", 0, "-2"]).to_json(orient="records", lines=True)) == ENTRIES

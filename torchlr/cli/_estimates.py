@@ -42,7 +42,8 @@ def fill_matrix(arguments: Namespace, matrix: np.ndarray, rules: Sequence[Rules]
         rank, settings = fit_settings(arguments, tensor=False)
         filler = Filler.fit(table, rank, **settings)
         warn_unless_converged(_finished(filler.model))
-        columns, (estimates, deviations) = filler.columns, filler.fill(table, bounded=False)
+        columns, filler = filler.columns, filler if arguments.bounds else Filler.plain(filler.model)
+        estimates, deviations = filler.fill(table, bounded=False)
     for place, column in enumerate(used.tolist()):
         if (own := gaps[:, place]).any():
             known = everything if pooled else table[~own, place]

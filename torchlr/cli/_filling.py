@@ -117,7 +117,8 @@ def _layout(table: Table, options: files.Options, is_tensor: bool) -> Layout:
         others = [column for column in layout.others if column.is_numeric and not is_identifier(column)]
         is_named = all(named_ids(layout.ids)) and np.isnan(layout.matrix).any()
         gappy = any(column.gaps.any() for column in layout.ids if column.is_numeric)
-        if not gappy and (is_named or not (others and np.isnan(table.matrix(others)).any())):
+        elsewhere = (np.isnan(table.matrix([one])) if table.markers else one.gaps for one in others)
+        if not gappy and (is_named or not any(gaps.any() for gaps in elsewhere)):
             return layout
     return files.wide_layout(table, options)
 

@@ -1,6 +1,7 @@
 """Columns whose cells identify lines, alone or together, and so are no measurements."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -74,13 +75,14 @@ def keyed(*columns: Column, evidence: float = 5) -> bool:
 
 
 def keyed_pair(columns: Sequence[Column]) -> tuple[Column, Column] | None:
-    """Any two columns that identify the lines of a matrix with cells left to complete."""
+    """The two columns, if any, that most clearly identify the lines of a matrix with cells left to complete."""
     if len(columns) > _WIDEST:
         return None
     ids = (column for column in columns if could_be_ids(column) and not column.is_timestamp and column.repeats)
-    for first, second in itertools.combinations(itertools.islice(ids, _SEARCHED), 2):
-        cells = (int(first.codes.max()) + 1) * (int(second.codes.max()) + 1)
+    evidence = {}
+    for pair in itertools.combinations(itertools.islice(ids, _SEARCHED), 2):
         # Many pairs are tried, so each needs more evidence than usual.
-        if first.size < 0.9 * cells and keyed(first, second, evidence=8):
-            return first, second
-    return None
+        if pair[0].size < 0.9 * math.prod(int(column.codes.max()) + 1 for column in pair) and keyed(*pair, evidence=8):
+            seen, expected = collisions(*pair)
+            evidence[pair] = expected / (1 + seen)
+    return max(evidence, key=evidence.__getitem__, default=None)

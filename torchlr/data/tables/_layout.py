@@ -136,15 +136,15 @@ class Layout:
         index = _row_labels(self.ids) if self.ids else self.table.index
         if index is not None and str(index[-1]).lower() in _TOTALS:
             warnings.warn(f"the last row, {index[-1]!r}, is taken as data like any other", stacklevel=2)
-        observations = _known_cells(self.matrix, make)
+        # Without a header, triples may have been taken for a matrix, of which `from_array` warns.
+        observations = (from_array if self.values[0].name is None else _known_cells)(self.matrix, make)
         n, m = observations.shape
         return observations._labelled(_labels(index, n, "row"), _labels(names, m, "column"))
 
 
 def _known_cells(matrix: np.ndarray, make: Make) -> Observations:
     """As `from_array`, in half the memory: the matrix is checked already, and positions fit in 32 bits."""
-    if (known := ~np.isnan(matrix)).all():
-        return from_array(matrix, make)  # It warns of triples that were taken for a matrix.
+    known = ~np.isnan(matrix)
     rows, cols = (np.arange(size, dtype=np.int32) for size in matrix.shape)
     return make(rows.repeat(known.sum(1)), np.broadcast_to(cols, known.shape)[known], matrix[known], known.shape)
 

@@ -83,6 +83,8 @@ def _by_content(columns: Sequence[Column]) -> list[Column] | None:
 
     if len(measures) > _MOST_EXTRAS or first.kind == "time" or not crossed(first, second):
         return None
+    if first.name is not None and not second.repeats:  # It labels the rows by itself.
+        return None
     if keyed(first, second) or not second.is_numeric or any(column.is_timestamp for column in rest):
         if first.name is None or isinstance(first.name, int):
             return roles

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...data.tables import names_ids
-from ._header import BRACKETED, Rows, column_names, count_header_lines, has_header, lacks_corner
+from ._header import BRACKETED, Rows, column_names, count_header_lines, find_late_header, has_header, lacks_corner
 from ._numbers import GAPS, is_number
 from ._options import Options
 from ._records import filled_records, without_comments
@@ -59,6 +59,12 @@ def find_dialect(text: str, options: Options) -> Dialect:
     rows[0] = [""] * cornerless + rows[0]
     stated = True if options.header_lines else options.header
     if not (cornerless or (has_header(rows, gaps) if stated is None else stated)):
+        if stated is None and options.skip is None and (late := find_late_header(rows, gaps)):
+            line = found[late][0]
+            raise ValueError(
+                f"line {line} looks like a header, but the lines above it look like data; "
+                f"if they are not, set `skip` to {line - 1}"
+            )
         width = usual_width(rows)
         # A first row of gaps has only its separators to show.
         while not first and line > skipped + 1 and lines[line - 2] == separator * (width - 1) != "":
@@ -124,13 +130,19 @@ def find_separator(text: str) -> str:
 
 def _mixes_blanks(by_tabs: Rows, by_blanks: Rows) -> bool:
     """Whether spaces part cells as tabs do, and are not just inside them."""
-    if len(set(map(len, by_blanks))) > 1:
+    with_tabs, with_blanks = (_evenness(rows) for rows in (by_tabs, by_blanks))
+    if with_blanks < min(with_tabs, 0.9):
         return False
-    if len(set(map(len, by_tabs))) > 1 or (len(by_tabs[0]) == 2 and len(by_blanks[0]) > 3):
+    if with_blanks > with_tabs + 0.1 or (
+        usual_width(by_tabs) == 2 and usual_width(by_blanks) > 3 and with_blanks > 0.9
+    ):
         return True
-    return any(
-        not is_number(cell) and sum(map(is_number, cell.split())) > 1 for cells in by_tabs[-1:] for cell in cells
-    )
+    middle = by_tabs[len(by_tabs) // 2]
+    return any(" " in cell and not is_number(cell) and all(map(is_number, cell.split())) for cell in middle)
+
+
+def _evenness(rows: Rows) -> float:
+    return list(map(len, rows)).count(usual_width(rows)) / len(rows)
 
 
 def _count_titles(rows: Rows, gaps: frozenset[str]) -> int:
@@ -168,6 +180,8 @@ def _is_title(cells: Sequence[str], below: Sequence[str], width: int) -> bool:
     if len(used) == 1 and cells[0] and width > 1:
         # A row's label with nothing beside it is a row of gaps, unless it reads like a title.
         return len(cells) == 1 or words_below or " " in cells[0] or is_number(below[0])
+    if len(set(used)) == len(cells) == width > 3:  # A sentence seldom falls into just so many parts.
+        return False
     if words_below and below[0] and " " in cells[0] and not (names_ids(cells) or is_number(used[-1])):
         return not re.fullmatch(BRACKETED, below[0])
     if len(cells) != width and not any(map(is_number, used)):

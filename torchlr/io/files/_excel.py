@@ -24,12 +24,14 @@ from ..._memory import require_memory
 from ._arrays import reading
 from ._bytes import choose
 from ._fills import Fill
+from ._numbers import is_number
 from ._text import TextTable
 
 EXCEL = "Excel"
 # Stands for a line break inside a cell, so that lines keep the numbers of the rows.
 BREAK = "\u2028"
 _MOST_ROWS, _MOST_COLUMNS, _MOST_DIGITS = 1_048_576, 16_384, 15
+_DECIMAL_COMMA = re.compile(r"[^,]+,(\d\d?|\d{4,})")
 _ROW = re.compile(r"<(\w+:|)row\b([^>]*?)(?:/>|>(.*?)</\1row>)", re.S)
 _CELL = re.compile(r"<(\w+:|)c\b([^>]*?)(?:/>|>(.*?)</\1c>)", re.S)
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f\b[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>')
@@ -44,9 +46,14 @@ class Sheet:
     part: str
     rows: list[list[Any]]
 
-    def as_csv(self) -> str:
+    def decimal_mark(self) -> str | None:
+        """A comma, if numbers that were typed as text show that. Other numbers are then to be spelled alike."""
+        typed = (cell for row in self.rows for cell in row if isinstance(cell, str))
+        return "," if any(_DECIMAL_COMMA.fullmatch(cell) and is_number(cell) for cell in typed) else None
+
+    def as_csv(self, decimal_mark: str) -> str:
         text = io.StringIO()
-        lines = ([_spelled(cell) for cell in row] for row in self.rows)
+        lines = ([_spelled(cell, decimal_mark) for cell in row] for row in self.rows)
         csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(lines)
         return text.getvalue()
 
@@ -55,7 +62,9 @@ def _openpyxl() -> Any:
     return require_extra("openpyxl", "excel", EXCEL)
 
 
-def _spelled(cell: Any) -> str:
+def _spelled(cell: Any, decimal_mark: str) -> str:
+    if isinstance(cell, float):
+        return repr(cell).replace(".", decimal_mark)
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         cell = cell.date()
     return "" if cell is None else re.sub(r"\r?\n|\r", BREAK, cell) if isinstance(cell, str) else str(cell)
@@ -70,7 +79,12 @@ def read_sheet(content: bytes, key: str | None) -> Sheet:
         for sheet in workbook.worksheets:
             sheet.reset_dimensions()  # Some programs state them wrongly.
         used = [sheet for sheet in workbook.worksheets if any(cell is not None for row in sheet.values for cell in row)]
-    name = choose([sheet.title for sheet in used if key or sheet.sheet_state == "visible"], key, "sheet")
+        if key is None:  # Hidden sheets, and those with only words, are not the data.
+            used = [sheet for sheet in used if sheet.sheet_state == "visible"]
+            used = [
+                one for one in used if any(type(cell) in (int, float) for row in one.values for cell in row)
+            ] or used
+    name = choose([sheet.title for sheet in used], key, "sheet")
     with reading("Excel workbook"):
         rows, part = [_trimmed(row) for row in workbook[name].values], _part(archive, name)
         uncomputed = _UNCOMPUTED.search(archive.read(part))

@@ -88,9 +88,9 @@ def _write_numbers(file: File, layout: Layout, fills: Sequence[Fill], path: str 
     dtypes = {name: array.dtype[name] for name in array.dtype.names or ()}
     if dtypes:
         dtypes |= {fill.column.name: fill.as_dtype(dtypes[fill.column.name]).dtype for fill in fills}
-    filled = array.astype(
-        list(dtypes.items()) or (array.dtype if all(fill.whole for fill in fills) else np.result_type(array, 1.0))
-    )
+        filled = array.astype(list(dtypes.items()))
+    else:
+        filled = array.astype(array.dtype if array.dtype.kind == "f" or all(fill.whole for fill in fills) else float)
     for fill in fills:
         cells = filled[fill.column.name] if dtypes else filled[:, fill.column.position]
         cells[fill.rows] = fill.as_dtype(cells.dtype)

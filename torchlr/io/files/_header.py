@@ -44,24 +44,41 @@ def has_header(rows: Rows, gaps: frozenset[str]) -> bool:
     # One word among numbers is more likely a fault in the first record, and is reported as such.
     if words and 2 * len(words) >= len(numeric) and not is_number(numeric[-1]):
         return True
-    return bool(body) and (_lists_a_scale(first, body) or _numbers_columns(first, _columns(body, gaps), gaps))
+    if not body:
+        return sum(name.isdecimal() and int(name) in YEARS for name in first) > 3
+    is_scale = _lists_a_scale(first, body)
+    return _numbers_columns(first, _columns(body, gaps), gaps) if is_scale is None else is_scale
 
 
-def _lists_a_scale(first: Sequence[str], body: Rows) -> bool:
-    """Whether the first record's numbers are years, or steps on a scale such as wavelengths, unlike those below."""
+def find_late_header(rows: Rows, gaps: frozenset[str]) -> int | None:
+    """A record near the top with different words above all the numbers, in a table that seemed to have no header."""
+    for number, row in enumerate(rows[1:_MOST_LINES], 1):
+        if not any(map(is_number, row)):
+            pairs = zip(row, _columns(rows[number + 1 :], gaps), strict=False)
+            words = [cell for cell, column in pairs if _is_numeric(column)]
+            if len(set(words)) == len(words) > 1 and gaps.isdisjoint(words):
+                return number
+    return None
+
+
+def _lists_a_scale(first: Sequence[str], body: Rows) -> bool | None:
+    """Whether the first record's numbers are years, or steps such as wavelengths, unlike those below.
+
+    None if they are neither years nor even steps.
+    """
     places = [place for place, name in enumerate(first) if is_number(name)]
     words = sum(map(bool, first)) - len(places)
     if len(places) < (2 if words else 3) or places[-1] - places[0] >= len(places):
-        return False
+        return None
     names = np.array([roughly(first[place]) for place in places])
     below = [np.array([roughly(cell) for cell in row[places[0] : places[-1] + 1] if is_number(cell)]) for row in body]
     if not _is_ordered(names) or not (values := np.concatenate(below)).size:
-        return False
+        return None
     evenly = len(names) > 3 and _is_even(names)
     if evenly and any(len(row) == len(names) and _is_even(row) and row[0] != row[1] for row in below):
         evenly = words > 0 and 2 * sum(len(row) > 2 and _is_even(row) for row in below) < len(below)
     if not all(first[place].isdecimal() and int(first[place]) in YEARS for place in places):
-        return evenly and words > 0 and len(names) > 4
+        return (evenly and words > 0 and len(names) > 4) or None
     if evenly or np.mean((values >= YEARS[0]) & (values <= YEARS[-1]) & (values == np.rint(values))) < 0.5:
         return True
     if words and len(names) > 3 and 2 * sum(map(_is_ordered, below)) < len(below):

@@ -16,6 +16,7 @@ from ._fills import Fill
 
 JSON_LINES = "JSON Lines"
 _BETWEEN = re.compile(r"[\s{,:\ufeff]*")
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _AFTER_KEY = re.compile(r"\s*:\s*")
 
 
@@ -44,8 +45,11 @@ def _record(number: int, line: str) -> dict[str, Any]:
 
 def _series(cells: list[Any], gaps: frozenset[str]) -> pd.Series:
     kinds = set(map(type, cells))
-    if str in kinds and kinds & {int, float} and all(cell in gaps for cell in cells if isinstance(cell, str)):
-        cells = [None if isinstance(cell, str) else cell for cell in cells]
+    texts = {cell for cell in cells if isinstance(cell, str)} - gaps
+    # Numbers may stand in quotes. But where all do and all are whole, they are likelier to be ids.
+    if all(map(_NUMBER.fullmatch, texts)) and (kinds & {int, float} or "." in "".join(texts)):
+        cells = [(json.loads(cell) if cell in texts else None) if isinstance(cell, str) else cell for cell in cells]
+        kinds = set(map(type, cells))
     series = pd.Series(np.fromiter(cells, object, len(cells)), dtype=object)
     # Among floats or gaps, large integers would be rounded.
     return series if int in kinds and len(kinds) > 1 else series.infer_objects()

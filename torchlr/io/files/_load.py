@@ -79,7 +79,8 @@ def load(path: str | os.PathLike[str], options: Options, source: Source | None =
     if source.start.startswith(ZIP) and is_workbook(source.members()):
         options.refuse("an Excel workbook", "separator", "encoding")
         sheet = read_sheet(source.read(), key)
-        table = read_text(Text.of(sheet.as_csv()), dataclasses.replace(options, separator=","))
+        options = dataclasses.replace(options, separator=",", decimal=options.decimal or sheet.decimal_mark())
+        table = read_text(Text.of(sheet.as_csv(options.decimal or ".")), options)
         return File(EXCEL, table, sheet, sheet.name)
     if source.start.startswith((ZIP, b"MATLAB ")):
         options.refuse("a file of arrays", *_LINE_OPTIONS, "encoding")

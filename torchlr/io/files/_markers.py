@@ -48,7 +48,7 @@ def _suspect(values: np.ndarray) -> float | None:
         count = np.count_nonzero(values == edge)
         if len(others) < 2 or (nearest := others.max()) > 0.6:
             continue
-        is_apart = 1 - nearest >= nearest - others.min() or (edge < -9 and nearest < 0.25)
+        is_apart = 1 - nearest > 0.99 * (nearest - others.min()) or (edge < -9 and nearest < 0.25)
         # The shorter a marker is, the more easily it is a true value.
         is_glaring = spelling.count("9") > 2 and np.abs(others).max() < 0.2
         if is_apart and count >= (1 if is_glaring else 3) and (abs(edge) >= 99 or len(others) >= 20):

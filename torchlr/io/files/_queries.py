@@ -13,7 +13,7 @@ import pandas as pd
 from ...data.tables import Column, Layout, Table, named_ids
 from ._arrays import Coordinates
 from ._cells import TextColumn, with_text
-from ._formulas import unescaped
+from ._formulas import looks_like_formula, unescaped, unescaped_ids
 from ._load import Content
 from ._numbers import is_number
 from ._options import Options
@@ -40,7 +40,7 @@ def _finder(known: np.ndarray) -> Callable[[object], Any]:
     by_moment: dict[Any, Any] = {}
 
     def find(item: object) -> Any:
-        for text in (str(item), unescaped(str(item))):
+        for text in (str(item), unescaped(str(item)), "'" * looks_like_formula(str(item)) + str(item)):
             if text in by_text:
                 return by_text[text]
         if (moment := _moment(item)) is None:
@@ -79,7 +79,7 @@ def column_ids(column: Column, known: np.ndarray | None) -> np.ndarray:
             if (own := column.ids()).dtype != object:
                 return own
     first = np.unique(column.codes, return_index=True)[1]
-    distinct = column.distinct if isinstance(column, TextColumn) else column.cells[first]
+    distinct = unescaped_ids(column.distinct) if isinstance(column, TextColumn) else column.cells[first]
     try:
         return matched(distinct, known)[column.codes]
     except LookupError as error:

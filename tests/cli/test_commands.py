@@ -2,6 +2,7 @@ import gzip
 import io
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,23 +18,6 @@ SEEN = RANDOM.random(TRUTH.shape) < 0.6
 CUBE = np.einsum("ir,jr,kr->ijk", *(RANDOM.normal(size=(side, 2)) for side in (9, 8, 7)))
 CUBE_SEEN = RANDOM.random(CUBE.shape) < 0.6
 ITEMS = ["=1+1", "@x", "007", *map(str, range(17))]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in an empty folder, and return its standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        try:
-            found = main(command.split())
-        except SystemExit as exit:
-            found = exit.code
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return out, err
-
-    return run
 
 
 def ratings(mask):
@@ -187,10 +171,25 @@ def test_a_tensor_is_imputed(run):
         ("recommend model ann", 1, "'ann' is not a row id"),
         ("recommend model", 1, "--all"),
         ("impute train.csv -o out.ods", 1, "choose .csv"),
+        ("impute train.csv -o out.pkl", 1, "choose .csv"),
+        ("impute train.csv -o out.csv.zst", 1, "choose .csv"),
+        ("impute train.csv -o model", 1, "it holds a model"),
+        ("impute train.csv -o out.csv --std out.csv", 1, "a file of its own"),
+        ("impute train.csv --min 3 --max 2", 1, "--min 3 is above --max 2"),
+        ("impute train.csv --min user=3", 1, "not among the columns to fill"),
+        ("impute train.csv --min low", 2, "COLUMN=NUMBER"),
+        ("complete train.csv -o bad.csv", 1, "the ending of a table"),
+        ("complete train.csv -o table", 1, "it holds data"),
+        ("complete model -o m", 1, "it holds a model"),
+        ("complete train.csv -o m --ignore age", 1, "no column 'age'"),
+        ("complete train.csv -o m --skip 9999", 1, "nothing is left"),
+        ("predict - -", 1, "only one input"),
+        ("inspect model --skip 1", 1, "--skip does not apply to a model"),
     ],
 )
 def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, status, message):
     Path("bad.csv").write_text("1,1,2\n1,2,3\n2,1,x\n")
+    Path("table").write_text("a,b\n1,2\n")
     Path("words.csv").write_text("1,1\nann,2\n")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     out, err = run(command, status)
@@ -220,3 +219,144 @@ def test_a_log_has_no_carriage_returns_and_a_checkpoint_is_resumed(run):
     stopped = torchlr.load("model").result.loss
     run(command)
     assert torchlr.load("model").result.history[0].loss <= 1.001 * stopped and not Path("saved").exists()
+
+
+def test_inspect_shows_the_layout_the_header_and_each_role(run):
+    rows = "".join(f"n{i},{4800 + 7 * i},{i}.5,{'' if i == 2 else i % 3},x\n" for i in range(6))
+    Path("in.csv").write_text("A clinic's records\n\nname,weight_id,t,n,note\n" + rows)
+    out, _ = run("inspect in.csv --ignore note")
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert lines[1:4] == [
+        "layout wide, 6 rows of 2 values",
+        "header line 3",
+        "passed over lines 1 to 2, above the table",
+    ]
+    assert {"row labels name, weight_id", "ignored note", "3 n values whole numbers 1"} <= set(lines)
+    for command in ("complete in.csv -o model", "impute in.csv"):
+        assert out.split("\nentries")[0] in run(f"{command} --ignore note")[1]
+    assert torchlr.load("model").summary() in run("inspect model")[0]
+
+
+def grades():
+    rows, cols = np.nonzero(SEEN)
+    terms = np.random.default_rng(1).integers(1, 4, len(rows))
+    return pd.DataFrame({"term": terms, "pupil": rows, "teacher": cols, "mark": TRUTH[SEEN]})
+
+
+def test_an_ambiguous_table_names_both_readings_and_its_advice_works(run):
+    grades().to_csv("in.csv", index=False)
+    advice = run("complete in.csv -o model", 1)[1]
+    assert "such as pupil,teacher,mark;" in advice and "--layout to 'wide'" in advice
+    assert "pupil,teacher,mark" in run("inspect in.csv")[1]
+    assert "30 x 20" in run("inspect in.csv --columns pupil,teacher,mark")[0]
+    assert f"{SEEN.sum()} x 4" in run("inspect in.csv --layout wide")[0]
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_model_remembers_its_columns(run, header):
+    grades().to_csv("in.csv", index=False, header=header)
+    grades().iloc[:, :: -1 if header else 1].to_csv("ask.csv", index=False, header=header)
+    run("complete in.csv --columns 1,2,3 -o model --rank 2 --regularization 0")
+    torchlr.load("model").to("cpu").fold_in(([0], [0], [TRUTH[0, 0]])).save("model")
+    np.testing.assert_allclose(table(run("predict model ask.csv")[0]).prediction, TRUTH[SEEN], atol=1e-6)
+
+
+def test_a_model_that_was_fitted_in_python_remembers_them_too(run):
+    frame = grades().rename(columns={"pupil": "visitor", "teacher": "track", "mark": "plays"})
+    torchlr.complete(frame, 2, regularization=0).save("model")
+    assert "'visitor', 'track', 'plays'" in run("inspect model")[0]
+
+
+def test_escaped_ids_read_back(run):
+    names = ["@a", "=b", "'=b", "-c", "+1 2", "'d", *map(str, range(24))]
+    frame = ratings(SEEN)
+    frame.assign(user=np.array(names)[frame.user - 1]).to_parquet("in.parquet")
+    run("complete in.parquet -o model --rank 2 --regularization 0")
+    for switch in ("", "--no-escape"):
+        assert ("apostrophe" in run(f"recommend model --all -k 1 -o best.csv {switch}")[1]) == (not switch)
+        assert ("\n=b," in Path("best.csv").read_text()) == bool(switch)
+        assert run("predict model best.csv -q -o again.parquet") == ("", "")
+        np.testing.assert_allclose(pd.read_parquet("again.parquet").prediction, pd.read_csv("best.csv").score)
+    run("recommend model --all -o best.csv")
+    assert set(torchlr.read_observations("best.csv").row_ids) == set(names)
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        pd.date_range("2024-03-05", periods=30),
+        pd.date_range("2024-03-05", periods=30).date,
+        pd.date_range("2024-03-05", periods=30, freq="12h", tz="Europe/Oslo"),
+    ],
+    ids=["timestamps", "dates", "with a zone"],
+)
+def test_dates_can_be_asked_for_as_they_are_printed(run, days):
+    frame = pd.DataFrame(np.where(SEEN, TRUTH, np.nan)).add_prefix("s")
+    frame.assign(day=days)[["day", *frame]].to_parquet("in.parquet")
+    run("complete in.parquet -o model --rank 2 --regularization 0")
+    best = table(run("recommend model --all -k 1")[0])
+    assert best.row[0].startswith("2024-03-05") and "T" not in best.row[0]
+    for spelling in (best.row[0], "2024-03-05", "2024-03-05T00:00:00.000000"):
+        out, err = run(f"recommend model '{spelling}' -k 1")
+        assert err == "" and table(out).score[0] == pytest.approx(best.score[0])
+    Path("pairs.csv").write_text("when,sensor\n2024-03-05,s3\n")
+    out, err = run("predict model pairs.csv -q")
+    assert err == "" and table(out).prediction.tolist() == pytest.approx([TRUTH[0, 3]])
+
+
+@pytest.mark.parametrize("header", ["", "town,sensor\n"])
+def test_no_pair_of_words_is_taken_for_a_title_or_a_header(run, header):
+    frame = pd.DataFrame(np.where(SEEN, TRUTH, np.nan), [f"New Town {i}" for i in range(30)]).add_prefix("s")
+    torchlr.complete(frame, 2, regularization=0).save("model")
+    Path("pairs.csv").write_text(header + "New Town 1,s2\nNew Town 3,s4\n")
+    np.testing.assert_allclose(table(run("predict model pairs.csv")[0]).prediction, TRUTH[[1, 3], [2, 4]], atol=1e-6)
+
+
+def test_a_dash_is_the_standard_input_or_output(tmp_path, monkeypatch, capsysbinary):
+    def piped(command, content):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        assert main(command.split()) == 0
+        return capsysbinary.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    model = piped("complete - -o - --rank 2 --regularization 0", gzip.compress(ratings(SEEN).to_csv().encode()))
+    assert b"CompletionModel(30 x 20, rank 2" in piped("inspect -", model)
+    assert piped("recommend - 4 -k 2 -o -", model).count(b"\n4,") == 2
+    assert (
+        piped("impute - -o -", b"n,x,y\r\na,2,1.5\r\nb,,2.5\r\nc,2,3\r\n")
+        == b"n,x,y\r\na,2,1.5\r\nb,2,2.5\r\nc,2,3\r\n"
+    )
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["t.tsv.gz", "t.csv.zip", "t.txt.xz", "t.feather", "t.jsonl", "t.xlsx", "T.PARQUET"])
+def test_the_ending_decides_the_format(run, fitted, name):
+    expected = table(run("recommend model 4 5 --no-escape")[0])
+    run(f"recommend model 4 5 --no-escape -o {name}")
+    readers = {
+        "feather": pd.read_feather,
+        "PARQUET": pd.read_parquet,
+        "xlsx": partial(pd.read_excel, dtype={"column": str}),
+    }
+    readers |= {
+        "jsonl": partial(pd.read_json, lines=True, dtype={"column": str}),
+        "tsv": partial(pd.read_table, dtype={"column": str}),
+    }
+    found = readers.get(name.split(".")[1], partial(pd.read_csv, dtype={"column": str}))(name)
+    pd.testing.assert_frame_equal(found, expected)
+    if name.endswith(".gz"):
+        assert Path(name).read_bytes()[10:16] == b"t.tsv\0"
+
+
+@pytest.mark.parametrize("command", ["impute in.csv", "complete in.csv"])
+def test_ctrl_c_during_a_fit_keeps_the_old_output(run, monkeypatch, command):
+    def interrupt(self, snapshot):
+        if snapshot.iteration == 2:
+            raise KeyboardInterrupt
+
+    pd.DataFrame(np.where(SEEN, TRUTH, np.nan)).add_prefix("s").to_csv("in.csv")
+    Path("out").write_text("old")
+    monkeypatch.setattr("torchlr.cli._progress.ProgressLines.__call__", interrupt)
+    assert "interrupted" in run(f"{command} -o out", 130)[1] and Path("out").read_text() == "old"
+    if command.startswith("complete"):
+        assert torchlr.load("out.interrupted").shape == (30, 20)

@@ -1,0 +1,83 @@
+"""A large file goes through the parsers in blocks, and must read exactly as if every cell were examined."""
+
+import importlib.util
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from torchlr.io.files import Options, _coded, _decoding, _text, load
+
+LONG = ["user,item,rating,note", *(f"{n // 9},{n * 7 % 23},{n % 9 / 2},a" for n in range(150))]
+WORDS = ["user,item,rating,note", *(f"user{n // 9},film-{n * 7 % 23:04},{n % 5},a" for n in range(150))]
+WIDE = ["name,x,y,z", *(f"r{n},{n / 8},{n % 7 if n % 5 else 'NA'},{n % 3 or ''}" for n in range(150))]
+CELLS = [
+    *("007", "+7", "-7", "7.0", "0x7", " 7 ", '"7"', "1e3", "1_0", "1,5", '"1,250"', "0.30000000000000004", "−2"),
+    *("", "NA", "inf", "True", "word", "é", "x" * 20, "y" * 70, str(2**40), str(2**63), '"two\nlines"', '"open', '5"'),
+]
+LINES = ["", "   ", ",,,", "# a comment", "1,2", "1,2,3,4,5", "1,2,3,4,,", "NA,NA,NA,NA", "1,2,3\0,4"]
+
+
+def in_blocks(patch, arrow=True):
+    patch.setattr(_decoding, "_BLOCK_BYTES", 700)
+    patch.setattr(_text, "_SAMPLE_CHARACTERS", 500)
+    if not arrow:
+        patch.setattr(importlib.util, "find_spec", lambda name: None)
+
+
+def outcome(read, content):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return read(content), [str(warning.message) for warning in caught]
+        except ValueError as error:
+            return str(error)
+
+
+@settings(max_examples=80, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    lines=st.sampled_from([LONG, WORDS, WIDE]),
+    row=st.integers(90, 150),
+    fault=st.tuples(st.integers(0, 3), st.sampled_from(CELLS)) | st.sampled_from(LINES),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    separator=st.sampled_from([",", ",", ";", "\t", "::"]),
+    arrow=st.booleans(),
+)
+def test_a_late_line_that_contradicts_the_sample_has_the_same_outcome(
+    read, lines, row, fault, newline, separator, arrow
+):
+    lines = list(lines)
+    if isinstance(fault, str):
+        lines.insert(row, fault)
+    else:
+        cells = lines[row].split(",")
+        cells[fault[0]] = fault[1]
+        lines[row] = ",".join(cells)
+    content = ("\n".join(lines) + "\n").replace(",", separator).replace("\n", newline)
+    expected = outcome(read, content)
+    with pytest.MonkeyPatch.context() as patch:
+        in_blocks(patch, arrow)
+        assert outcome(read, content) == expected
+
+
+def test_the_parser_reads_a_regular_file_with_no_pass_over_its_text(tmp_path, monkeypatch):
+    in_blocks(monkeypatch)
+    (path := tmp_path / "a.csv").write_text("\n".join(LONG))
+    users, _, ratings, notes = load(path, Options()).content.body.cells
+    assert users.tolist() == [n // 9 for n in range(150)] and ratings.dtype == float and notes is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_cells_and_characters_may_straddle_blocks(read, monkeypatch, encoding):
+    lines = [*WORDS[:99], *(f'é{n},film,1,"{"a, long é" * 30}\n{"note" * 200}"' for n in range(9)), "x,y,bad,z"]
+    in_blocks(monkeypatch)
+    assert len(outcome(read, "\n".join(lines[:-1]).encode(encoding))[0]) == 107
+    assert "line 118: column 'rating' holds 'bad'" in outcome(read, "\n".join(lines).encode(encoding))
+
+
+def test_cells_that_share_a_hash_stay_apart(monkeypatch):
+    monkeypatch.setattr(_coded, "_MIXER", np.uint64(0))
+    codes, distinct = _coded.Coded.of(np.array(["a long cell", "another one", "a long cell"], "S16"))
+    assert codes.tolist() == [0, 1, 0] and distinct.tolist() == ["a long cell", "another one"]

@@ -1,0 +1,169 @@
+"""Headers, titles and the roles of columns, as analysts' files have them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+YEARS = [("Mali", 2001, 50.5), ("Mali", 2003, 52), ("Peru", 2002, 70.5), ("Peru", 2003, 71)]
+FACTS = '"Data Source","World Indicators",\n\n"Last Updated","2020-01-01",\n\n'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "country,code,2001,2002,2003\nMali,MLI,50.5,,52\nPeru,PER,,70.5,71\n",
+        "country,code,2003,2002,2001\nMali,MLI,52,,50.5\nPeru,PER,71,70.5,\n",
+        "country,area code,unit,2001,2002,2003\nMali,466,y,50.5,,52\nPeru,604,y,,70.5,71\n",
+        FACTS + "country,code,what,id,2001,2002,2003,\nMali,MLI,x,y,50.5,,52,\nPeru,PER,x,y,,70.5,71,\n",
+        "Source,Bank,,,\n,,,,\nUpdated,2020,,,\ncountry,code,2001,2002,2003\nMali,MLI,50.5,,52\nPeru,PER,,70.5,71\n",
+        "country,2001,2002,2003\nMali,50.5,..,52\nPeru,..,70.5,71\n,,,\nData from a bank,,,\nLast Updated: 2020,,,\n",
+        "country,2001,2002,2003\nMali,50.5,,52\nPeru,,70.5,71\nSource: a bank\n",
+    ],
+)
+def test_years_name_the_columns_after_any_labels_and_titles(read, text):
+    assert read(text) == YEARS
+
+
+def test_even_steps_are_a_header_and_dates_of_events_are_not(read):
+    assert read("sample,400.5,401,401.5,402,402.5\na,.1,.5,,.2,.3\nb,.4,,.1,.7,.2\n")[0] == ("a", "400.5", 0.1)
+    assert len(read("ann,1950,1975,1981,2010\nbo,1941,1966,,2001\ncy,1960,1990,1993,2020\n")) == 11
+
+
+def test_years_above_years_are_refused_and_the_advice_works(read):
+    text = "site,1990,1995,2005,2020\na,2010,1900,,1950\nb,1800,2100,1750,1990\n"
+    with pytest.raises(ValueError, match=r"header of years.*or values.*`header`"):
+        read(text)
+    assert (len(read(text, header=True)), len(read(text, header=False))) == (7, 11)
+
+
+BODY = "2024-03-10,1.5,4\n2024-03-11,,3.5\n"
+
+
+@pytest.mark.parametrize(
+    ("above", "names"),
+    [
+        ('day,Q1,Q2\nDay,How happy?,How busy?\n"{""Id"":""d""}","{""Id"":""1""}","{""Id"":""2""}"\n', ["Q1", "Q2"]),
+        ("day,NO,CO\nUTC,ppm,ppm\n", ["NO", "CO"]),
+        (",t,t\n,low,high\nday,,\n", ["t low", "t high"]),
+        ('day,"Wind\nspeed",Rain\n', ["Wind\nspeed", "Rain"]),
+    ],
+)
+def test_a_header_may_take_several_lines(read, above, names):
+    assert set(read(above + BODY)) == {
+        ("2024-03-10", names[0], 1.5),
+        ("2024-03-10", names[1], 4),
+        ("2024-03-11", names[1], 3.5),
+    }
+
+
+def test_names_that_span_columns_tell_repeated_ones_apart(read):
+    found = read(",Oslo,,Bern,\nday,low,high,low,high\nMon,1.5,4,,6\nTue,,3.5,2,5\n")
+    assert {name for _, name, _ in found} == {"Oslo low", "Oslo high", "Bern low", "Bern high"}
+
+
+def test_a_word_in_the_first_row_of_data_is_no_header_line(read):
+    with pytest.raises(ValueError, match=r"line 2.*'refused'"):
+        read("n,x,y\na,refused,refused\nb,1.5,2\nc,2.5,\nd,1,3.5\n")
+
+
+def test_skip_ignore_and_header_lines_overrule_the_guess(read):
+    text = "7,8,9,0\n1,2,3,4\nn,x,y,z\nid,1,2,3\na,1.5,high,2\nb,,3,4.5\nc,2,4,\n"
+    with pytest.raises(ValueError, match="set `skip` to 2"):
+        read(text)
+    with pytest.raises(ValueError, match="set `ignore` to 'y'"):
+        read(text, skip=2, header_lines=2)
+    expected = [("a", "x", 1.5), ("a", "z", 2), ("b", "z", 4.5), ("c", "x", 2)]
+    assert read(text, skip=2, header_lines=2, ignore=["y"]) == expected
+
+
+@pytest.mark.parametrize("ends", ["\t7\n" * 3, " 7\n\t7\n \t 7\n"])
+def test_spaces_and_tabs_may_be_mixed(read, ends):
+    lines = [f"{i} {j} {i * j % 5}{ends.splitlines()[j % 3]}" for i in range(6) for j in range(6)]
+    assert read("A title\n" + "\n".join(lines)) == [(i, j, i * j % 5) for i in range(6) for j in range(6)]
+
+
+def test_spaces_inside_cells_between_tabs_part_nothing(read):
+    assert read("Room 1\tlamp\t4\nRoom 2\tlamp\t3\n") == [("Room 1", "lamp", 4), ("Room 2", "lamp", 3)]
+
+
+def with_column(name, cells):
+    frame = pd.DataFrame({"n": [f"r{row}" for row in range(12)], "x": [None, *np.arange(11) + 0.5], "y": 1.5})
+    return frame.assign(**{name: pd.Series(cells, dtype=object)}).to_csv(index=False)
+
+
+NUMBERS = [48895, 49084, None, *range(48100, 48000, -12)]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        *((name, NUMBERS) for name in ("patient_id", "PatientID", "Zip Code", "order_no", "customer", "caseid")),
+        ("a", [f"0{2100 + 7 * n}" for n in range(12)]),
+        ("a", ["607719363X", *range(4010582253, 4010582000, -23)]),
+        ("a", [9780306406157 + 1000 * (n * 7 % 12) for n in range(12)]),
+        ("a", [1234567890123456789 - n for n in range(12)]),
+        ("a", ["PC 17599", "A/5 21171", "PP 9549", *range(113803, 113000, -90)]),
+        ("a", [*range(61617, 61622), None, *range(61624, 61630)]),
+    ],
+)
+def test_numbers_that_are_ids_are_left_out_unless_listed(read, name, cells):
+    with pytest.warns(UserWarning, match=f"left out, as ids: column '{name}'"):
+        assert {column for _, column, _ in read(with_column(name, cells))} == {"x", "y"}
+    if cells is NUMBERS:
+        assert len(read(with_column(name, cells), layout="wide", columns=["x", name])) == 22
+
+
+@pytest.mark.parametrize("name", ["humid", "paid", "NO", "customers", "population", "number", "codes_written", "mg/l"])
+def test_measurements_are_not_taken_for_ids(read, name):
+    assert name in {column for _, column, _ in read(with_column(name, [1_300_000_000 + 9999 * n for n in range(12)]))}
+
+
+def test_rs_row_names_and_a_panels_periods_label_the_rows(read):
+    assert read("rownames,A1,A2,A3\n61618,5,4,\n61623,,3,4\n")[0] == (61618, "A1", 5)
+    text = "country,year,x,y\n" + "".join(f"{name},{year},1.5,\n" for name in "ab" for year in (2010, 2011))
+    assert read(text, layout="wide")[0] == ("a 2010", "x", 1.5)
+
+
+def test_ratings_beside_other_columns_are_not_taken_from_the_wrong_pair(read):
+    lines = [f"g{(7 * i + j * j) % 17},u{i},f{j},{i * j % 5}\n" for i in range(12) for j in range(12) if (i + j) % 3]
+    with pytest.raises(ValueError, match="such as who,what,rating"):
+        read("genre,who,what,rating\n" + "".join(lines))
+
+
+@pytest.mark.parametrize(
+    ("marker", "values"),
+    [
+        (99, np.linspace(-9.5, 9.5, 40)),
+        (9, np.arange(40) % 5 + 1),
+        (-99.9, np.linspace(0, 900, 40)),
+        (9999, np.arange(40)),
+    ],
+)
+def test_a_marker_gets_a_warning_even_in_one_column(read, marker, values):
+    frame = pd.DataFrame({"x": np.where(np.arange(40) % 8, values, marker), "y": np.linspace(-1e5, 1e5, 40)})
+    with pytest.warns(UserWarning, match=f"{marker} occurs 5 times in column 'x'.*set `missing` to {marker}"):
+        read(frame.to_csv(index=False))
+    assert len(read(frame.to_csv(index=False), missing={"x": marker})) == 75
+
+
+def test_the_top_of_a_scale_is_no_marker(read):
+    assert (
+        len(
+            read(
+                pd.DataFrame({"x": np.arange(60) % 9 + 1.0, "y": np.arange(50, 110).clip(0, 99) + 0.0, "z": 0.5})
+                .rename("r{}".format)
+                .to_csv()
+            )
+        )
+        == 180
+    )
+
+
+@pytest.mark.parametrize("header", ["", "i,j,k,value\n", "station,day,hour,count\n"])
+@pytest.mark.parametrize("fraction", ["", ".5"])
+def test_a_tensor_is_never_read_as_a_matrix(read, header, fraction):
+    cells = np.argwhere(np.random.default_rng(0).random((6, 5, 7)) < 0.5)
+    with pytest.raises(ValueError, match="lists a tensor, with 3 indices"):
+        read(header + "".join(f"{i},{j},{k},{i * j + k}{fraction}\n" for i, j, k in cells))
