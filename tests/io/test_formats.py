@@ -169,7 +169,7 @@ def test_a_workbook_with_several_sheets_needs_a_key(read):
         FRAME.to_excel(book, sheet_name="Data", index=False)
         FRAME.head(1).to_excel(book, sheet_name="Notes")
         pd.DataFrame({"about": ["only words"]}).to_excel(book, sheet_name="Read me", index=False)
-    with pytest.raises(ValueError, match="several sheets; set `key` to one of 'Data', 'Notes'$"):
+    with pytest.raises(ValueError, match=r"several sheets; set `key` to one of 'Data', 'Notes'$"):
         read(stream.getvalue())
     assert read(stream.getvalue(), key="Data") == ENTRIES
 

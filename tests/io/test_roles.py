@@ -122,6 +122,7 @@ def test_measurements_are_not_taken_for_ids(read, name):
 
 def test_rs_row_names_and_a_panels_periods_label_the_rows(read):
     assert read("rownames,A1,A2,A3\n61618,5,4,\n61623,,3,4\n")[0] == (61618, "A1", 5)
+    assert read("rownames,speed,dist\n1,4,2\n2,4,10\n3,7,\n")[0] == (1, "dist", 2)
     text = "country,year,x,y\n" + "".join(f"{name},{year},1.5,\n" for name in "ab" for year in (2010, 2011))
     assert read(text, layout="wide")[0] == ("a 2010", "x", 1.5)
 

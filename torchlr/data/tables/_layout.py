@@ -54,7 +54,7 @@ class Layout:
         if keys is not None:
             chosen = table.find_all(keys)
         elif not (chosen := [column for column in columns[len(labels) :] if not _is_label(column)]):
-            if ids := [column for column in columns if column.is_numeric]:
+            if ids := [column for column in columns[numbered:] if column.is_numeric]:
                 raise ValueError(f"its only numbers look like ids, as in {ids[0]}; to fit them, list them in `columns`")
             raise ValueError(f"no column holds real numbers: {first} begins with {first.cells[:1].tolist()[0]!r}")
         elsewhere = (column for column in columns if _is_words(column) and not column.repeats)

@@ -68,6 +68,8 @@ def _by_content(columns: Sequence[Column]) -> list[Column] | None:
         return None
     if len(rest) > 1 and labels_rows(first) and len(_measures(rest[1:])) == 1 and keyed(second, rest[0]):
         return _by_content(columns[1:])  # A long table, saved with its line numbers.
+    if word_of(first.name) in SERIAL_NAMES and first.size > 2 and labels_rows(first):
+        return None  # Each row has one line.
     measures = _measures(rest)
     if not (measures and could_be_ids(first) and could_be_ids(second)):
         return _out_of_order(columns)
@@ -167,12 +169,16 @@ def _tensor_roles(columns: Sequence[Column]) -> list[Column] | None:
     if [word_of(column.name) for column in indices[:3]] == ["i", "j", "k"]:
         return list(columns)
     if any(named_ids(columns)) or not all(
-        column.kind == "whole" and not (column.is_timestamp or column.gaps.any()) and column.repeats
+        column.kind == "whole"
+        and column.sample.min() >= 0
+        and not (column.is_timestamp or column.gaps.any())
+        and column.repeats
         for column in indices
     ):
         return None
     if keyed(*indices[:2]) or collisions(*indices)[0] or keyed_pair(indices):
         return None
-    # Counts and gaps are as usual in a wide table, so with them chance must be ruled out.
-    plain = values.kind == "real" and not values.gaps.any()
-    return list(columns) if (plain and len(indices) <= _MOST_EXTRAS + 3) or keyed(*indices) else None
+    # A sparse tensor has too few lines to rule out chance. It must then look the part, with indices from near zero.
+    plain = values.kind == "real" and not values.gaps.any() and len(indices) <= _MOST_EXTRAS + 3
+    plain = plain and all(4 * column.sample.min() <= max(column.sample.max(), 4) for column in indices)
+    return list(columns) if plain or keyed(*indices) else None
