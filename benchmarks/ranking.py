@@ -6,11 +6,11 @@ python benchmarks/ranking.py scale                            memory and latency
 
 A tenth of each file's distinct pairs is held out. Every column that a row has not seen in training is ranked, and a
 held-out entry is relevant if it is a click, a count, or a rating of 4 or more. Each peer's settings are picked by its
-test score, which favours it. Ours never sees the test set.
+test score, which favours it, and so is the form in which it gets the values. Ours never sees the test set.
 """
 
 import argparse
-import itertools
+import functools
 import resource
 import warnings
 from collections.abc import Callable, Iterator
@@ -46,6 +46,14 @@ class Problem:
         self.best = self.discounts.cumsum()[np.minimum(np.bincount(lists), 10) - 1]
         self.popularity = np.asarray(self.seen.sum(0))[0]
 
+        self.forms = {"ones": self.seen}
+        if name != "msweb":
+            values = self.counts.copy()
+            values.data = np.log1p(values.data) if name == "lastfm" else values.data + (values.data.min() == 0)
+            self.forms["values"] = values / values.data.mean()
+        if name not in ("msweb", "lastfm"):
+            self.forms["likes"] = (self.counts >= 4).astype(np.float32)
+
     def ndcg(self, scores_of: Scores) -> float:
         """A row that training lacks gets the popular columns, from every method."""
         scores, known = np.tile(self.popularity, (len(self.rows), 1)), self.rows >= 0
@@ -76,31 +84,38 @@ def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha
     return model.user_factors, model.item_factors
 
 
-def tuned_implicit(problem: Problem, name: str) -> tuple[float, tuple]:
-    """A grid of ridges and weights at rank 64, and then other ranks at the best of those."""
-    matrix = problem.counts.log1p() / np.log1p(problem.counts.data).mean() if name == "lastfm" else problem.seen
+def tuned_implicit(problem: Problem) -> tuple[float, tuple]:
+    """(form, rank, ridge, alpha), by moving to the best neighbour on a grid until none is better."""
+    grid = list(problem.forms), (16, 32, 64, 128, 256), (1, 3, 10, 30, 60, 100, 200, 400), (0.5, 1, 2, 4, 8, 16, 32, 64)
 
-    def score(setting: tuple) -> tuple[float, tuple]:
-        return problem.of_factors(*implicit_als(matrix, *setting)), setting
+    @functools.cache
+    def score(places: tuple) -> tuple[float, tuple]:
+        form, *setting = (axis[place] for axis, place in zip(grid, places, strict=True))
+        return problem.of_factors(*implicit_als(problem.forms[form], *setting)), (form, *setting)
 
-    grid = (10, 30, 60), (1, 2, 4)
-    if name != "ml-1m":
-        grid = (3, 10, 30, 100, 200), (2, 8, 30)
-    best = max(map(score, itertools.product([64], *grid)))
-    return max(best, *(score((rank, *best[1][1:])) for rank in (16, 32, 128)))
+    best, before = (0, 2, 3, 3), None
+    while best != before:
+        before = best
+        # A higher alpha wants a higher ridge, so those two also move together.
+        for move in ((1, 0, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1), (0, 0, 1, 1), (0, 1, 0, 0)):
+            nearby = (tuple(np.add(best, np.multiply(step, move))) for step in (0, -1, 1, *[2] * move[0]))
+            best = max(
+                (near for near in nearby if all(0 <= p < len(a) for p, a in zip(near, grid, strict=True))), key=score
+            )
+    return score(best)
 
 
-def ease(problem: Problem) -> Iterator[tuple[float, int]]:
+def ease(problem: Problem) -> Iterator[tuple[float, tuple]]:
     """Steck 2019, exactly, for every ridge from one SVD: X (XᵀX + λ)⁻¹ XᵀX, with each column over one less its own."""
-    X = problem.seen.astype(np.float64)
-    is_wide = X.shape[1] > X.shape[0]
-    values, vectors = np.linalg.eigh((X @ X.T if is_wide else X.T @ X).toarray())
-    values, vectors = values[values > 1e-8], vectors[:, values > 1e-8]
-    V = (X.T @ vectors / np.sqrt(values) if is_wide else vectors).astype(np.float32)
-    G = problem.seen @ V
-    for ridge in (3, 10, 30, 100, 300, 500, 1000, 2000):
-        kept = values / (values + ridge)
-        yield problem.of_factors(G * kept.astype(np.float32), V / (1 - V**2 @ kept).astype(np.float32)[:, None]), ridge
+    for form, X in problem.forms.items():
+        is_wide = X.shape[1] > X.shape[0]
+        values, vectors = np.linalg.eigh((X @ X.T if is_wide else X.T @ X).toarray().astype(np.float64))
+        values, vectors = values[values > 1e-4], vectors[:, values > 1e-4]
+        V = (X.T @ vectors / np.sqrt(values) if is_wide else vectors).astype(np.float32)
+        G = X @ V
+        for ridge in (3, 10, 30, 100, 300, 1000, 2000):
+            kept = (values / (values + ridge)).astype(np.float32)
+            yield problem.of_factors(G * kept, V / (1 - V**2 @ kept)[:, None]), (form, ridge)
 
 
 def quality(data: Path, names: list[str]) -> None:
@@ -108,9 +123,9 @@ def quality(data: Path, names: list[str]) -> None:
     for name in names or NAMES:
         problem = Problem(name, data)
         ours = problem.of_ours(model := torchlr.recommender(tuple(problem.train)))
-        (als, setting), (linear, ridge) = tuned_implicit(problem, name), max(ease(problem))
+        (als, setting), (linear, ridge) = tuned_implicit(problem), max(ease(problem))
         row = [name, f"{ours:.4f}", f"{problem.of_popularity():.4f}", f"{als:.4f} {setting}"]
-        row += [f"{linear:.4f} ({ridge})", f"{ours / max(als, linear):.3f}", *map(str, model.settings.values())]
+        row += [f"{linear:.4f} {ridge}", f"{ours / max(als, linear):.3f}", *map(str, model.settings.values())]
         print("| " + " | ".join(row[:6]) + " | " + ", ".join(row[6:]) + " |", flush=True)
 
 

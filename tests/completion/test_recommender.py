@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 import scipy.sparse
 import torch
@@ -150,7 +151,9 @@ def test_every_form_of_the_same_clicks_gives_one_model(tmp_path):
         (ROWS, COLS, np.full(len(ROWS), 7)),
     ]
     expected = scores(torchlr.recommender((ROWS, COLS), rank=8))
-    for form in forms:
+    logged = frame.assign(timestamp=1_600_000_000 + np.arange(len(frame)), page="home")
+    named = logged.rename(columns={"who": "user", "what": "item"}).iloc[:, ::-1]
+    for form in [*forms, tmp_path / "clicks.csv", logged, named, pyarrow.table(frame)]:
         np.testing.assert_allclose(scores(torchlr.recommender(form, rank=8)), expected, atol=1e-5)
 
 

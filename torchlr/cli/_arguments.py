@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+_QUIET = "only warnings and errors on standard error"
+
 
 def positive(text: str) -> int:
     if not (text.isdecimal() and int(text) > 0):
@@ -60,16 +62,21 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--geometry", metavar="NAME", help="two_factor, three_factor, polar, subspace or embedded")
     add("--optimizer", metavar="NAME", help="rcg, rgd, rlbfgs, rtr or rsgd")
     add("--tol", type=float, metavar="X", help="the relative residual to stop at")
+    add_running(add)
+
+
+def add_running(add: Callable[..., Any]) -> None:
+    """What every fit takes. `add` is a group's `add_argument`."""
     add("--max-iter", type=int, metavar="N", help="the most iterations")
     add("--seed", type=int, metavar="N", help="for the start and any split")
     add("--device", metavar="NAME", help="a torch device")
     add("--checkpoint", metavar="FILE", help="saved each minute and on Ctrl-C; the same command resumes from it")
     add("--log-dir", metavar="DIR", help="a folder for TensorBoard curves")
-    add_quiet(parser)
+    add("-q", "--quiet", action="store_true", help=_QUIET)
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors on standard error")
+    parser.add_argument("-q", "--quiet", action="store_true", help=_QUIET)
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:

@@ -1,13 +1,12 @@
 """The work of `torchlr complete`."""
 
-import dataclasses
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from ..data.tables import Layout, Table
 from ..io import files
+from ._evaluating import held_out
 from ._fitting import fit, reading_options, was_interrupted
 from ._messages import note, size
 from ._models import print_result, save_model
@@ -26,22 +25,24 @@ def complete(arguments: Namespace) -> int:
         data: Any = (files.tensor_entries if tensor else files.observations_of)(file.content, layout, options)
     if arguments.shape and not (tensor and layout and len(arguments.shape) > 2):
         raise ValueError("--shape is for a tensor that is listed in a table")
-    descriptions, held, source = [files.describe(arguments.file, file, layout)], {}, layout and layout.source
-    for name, path in paths.items():
-        held[name], description = _held_out(path, options, layout, None if tensor else (data.row_ids, data.col_ids))
-        descriptions.append(description)
+    descriptions, held = [files.describe(arguments.file, file, layout)], {}
+    source, count = layout.source if layout else None, len(data.values)
     del file, layout  # The fit has better uses for their memory.
+    known = None if tensor else (data.row_ids, data.col_ids)
+    for name, path in paths.items():
+        held[name], description = held_out(arguments, path, source, known)
+        descriptions.append(description)
 
-    validation, count = held.get("validation", arguments.validation), len(data.values)
+    validation = held.get("validation", arguments.validation)
     if tensor:
-        if len({len(part.ids) for part in (data, *held.values())}) > 1:
+        if any(len(part) != len(data.ids) + 1 for part in held.values()):
             raise ValueError(f"{arguments.file} has {len(data.ids)} modes, and the held-out entries do not")
-        shape = arguments.shape or np.max([part.shape or () for part in (data, *held.values())], 0).tolist()
+        reached = ([axis.max() + 1 for axis in part[:-1]] for part in held.values())
+        shape = arguments.shape or np.max([data.shape, *reached], 0).tolist()
         data = data.ids, data.values, tuple(shape)
-        validation = (validation.ids, validation.values) if "validation" in held else validation
+        validation = (validation[:-1], validation[-1]) if "validation" in held else validation
     else:
         shape = data.shape
-        validation = (*validation.ids, validation.values) if "validation" in held else validation
     note(arguments, "\n\n".join(descriptions))
     note(arguments, f"read {count} entries of a {size(shape)} {'tensor' if tensor else 'matrix'}")
 
@@ -51,25 +52,6 @@ def complete(arguments: Namespace) -> int:
     print_result(f"ranks: {size(model.ranks)}" if tensor else f"rank: {model.rank}", arguments.output)
     print_result(f"status: {model.result.status.value}", arguments.output)
     if test := held.get("test"):
-        errors = model.predict(*test.ids).cpu().numpy() - test.values
+        errors = model.predict(*test[:-1]).cpu().numpy() - test[-1]
         print_result(f"test RMSE: {np.sqrt(np.mean(errors**2)):.5g}", arguments.output)
     return 130 if was_interrupted(model) else 0
-
-
-def _held_out(
-    path: str, options: files.Options, training: Layout | None, known: tuple[np.ndarray, np.ndarray] | None
-) -> tuple[files.Coordinates, str]:
-    """The entries in a file, and its description. `known` are the training data's ids, or None for a tensor."""
-    with files.about(path):
-        # Held-out entries lie as the training entries do, even where they are too few to show it.
-        file = files.load(path, options)
-        if training and training.is_long and isinstance(file.content, Table):
-            names = training.source["names"]
-            same = options.columns is None and set(names) <= {column.name for column in file.content.columns} - {None}
-            options = dataclasses.replace(options, layout="long", columns=names if same else options.columns)
-        layout = files.layout_of(file.content, options if known else files.for_tensor(options, file.content))
-        if known:
-            entries = files.known_entries(file.content, layout, options, known)
-        else:
-            entries = files.tensor_entries(file.content, layout, options)
-    return entries, files.describe(path, file, layout)

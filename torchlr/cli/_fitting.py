@@ -14,7 +14,7 @@ from ._messages import say
 from ._progress import ProgressLines
 
 _MATRIX_SETTINGS = "likelihood", "geometry", "checkpoint"
-_SETTINGS = "regularization", "optimizer", "tol", "max_iter", "seed", "device", "log_dir", *_MATRIX_SETTINGS
+_RUN_SETTINGS = "max_iter", "seed", "device", "checkpoint", "log_dir"
 
 
 def reading_options(arguments: Namespace) -> Options:
@@ -28,20 +28,26 @@ def progress(arguments: Namespace) -> dict[str, Any]:
     return {"progress": True} if sys.stderr.isatty() else {"callbacks": [ProgressLines()]}
 
 
+def run_settings(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """The arguments that every fit takes, and those with these `names`, as far as they were given."""
+    try:
+        torch.empty(0, device=arguments.device)
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"the device {arguments.device!r} is not available") from None
+    given = {name: value for name in (*_RUN_SETTINGS, *names) if (value := getattr(arguments, name)) is not None}
+    return given | progress(arguments)
+
+
 def fit_settings(arguments: Namespace, tensor: bool) -> tuple[Any, dict[str, Any]]:
     """The rank, and the solver's other arguments."""
-    settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    settings = run_settings(arguments, "regularization", "optimizer", "tol", *_MATRIX_SETTINGS)
     ranks = arguments.rank[0] if len(arguments.rank or ()) == 1 else arguments.rank
     for name in _MATRIX_SETTINGS:
         if tensor and name in settings:
             raise ValueError(f"--{name} is for matrices, and this is a tensor")
     if not tensor and isinstance(ranks, list):
         raise ValueError(f"a matrix has one rank, but --rank gives {len(ranks)}")
-    try:
-        torch.empty(0, device=arguments.device)
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"the device {arguments.device!r} is not available") from None
-    return ranks, settings | progress(arguments)
+    return ranks, settings
 
 
 def fit(arguments: Namespace, data: Any, tensor: bool, **more: Any) -> Any:

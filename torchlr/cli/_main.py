@@ -13,13 +13,15 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import _complete, _impute, _inspect, _predict, _recommend
+from . import _complete, _evaluate, _impute, _inspect, _predict, _recommend, _recommender
 from ._messages import say
 
 _COMMANDS = {
     "complete": _complete,
     "predict": _predict,
+    "recommender": _recommender,
     "recommend": _recommend,
+    "evaluate": _evaluate,
     "impute": _impute,
     "inspect": _inspect,
 }

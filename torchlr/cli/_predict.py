@@ -33,9 +33,9 @@ def run(arguments: Namespace) -> int:
     files.check_output(arguments.output, arguments.model, arguments.file)
     model, options = load_model(arguments.model), reading_options(arguments)
     tensor = isinstance(model, completion.TensorModel)
+    if arguments.std and isinstance(model, completion.DistanceModel | completion.Recommender):
+        raise ValueError("--std is for matrix and tensor models from `torchlr complete`")
     if isinstance(model, completion.DistanceModel):
-        if arguments.std:
-            raise ValueError("--std is for matrix and tensor models")
         known: list[Any] = [model.ids] * 2
     else:
         known = [None] * len(model.shape) if tensor else [model.row_ids, model.col_ids]

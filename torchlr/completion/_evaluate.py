@@ -15,7 +15,7 @@ from ..sparse import Entries
 from ._lists import Relevant, best_unseen
 from .distances import DistanceModel
 from .matrix import CompletionModel
-from .ranking import Recommender, as_choices
+from .ranking import Recommender, read_feedback
 from .tensor import TensorModel
 
 _LEVEL = 0.9
@@ -102,7 +102,7 @@ def _matrix(model: CompletionModel, test: Observations) -> dict[str, float]:
 
 
 def _lists(model: Recommender, test: Any, k: int, threshold: float | None) -> dict[str, float]:
-    (data, is_bare), like, seen = as_choices(test), model._like, model._cells
+    (data, is_bare), like, seen = read_feedback(test), model._like, model._cells
     data = data.to(like.device, like.dtype)
     cells = Entries.from_triples(data.rows, data.cols, data.values, data.shape)
     if not is_bare:

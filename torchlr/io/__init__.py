@@ -7,7 +7,7 @@ from typing import Any
 
 from ._container import blaming, read_stored, write_stored
 from ._formats import FORMAT_VERSION, Stored, migrated
-from ._sources import as_observations
+from ._sources import as_choices, as_observations
 
 __all__ = ["read_observations"]
 

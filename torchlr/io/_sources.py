@@ -5,7 +5,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ..data import Observations, from_array, is_array
+import numpy as np
+
+from ..data import Observations, as_ids, from_array, is_array
 
 
 def as_observations(data: Any, make: Callable[..., Observations] = Observations) -> Observations:
@@ -25,11 +27,11 @@ def as_observations(data: Any, make: Callable[..., Observations] = Observations)
         from .files import read_observations
 
         return read_observations(data)
-    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
+    if _is_frame(data):
         from ..data.tables import from_frame
 
         return from_frame(data, make)
-    if hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
+    if _is_arrow(data):
         from .files import as_frame
 
         return as_observations(as_frame(data), make)
@@ -38,3 +40,34 @@ def as_observations(data: Any, make: Callable[..., Observations] = Observations)
         "data must be Observations, a (rows, cols, values) tuple, a sparse matrix, an array with NaN, "
         f"a pandas, polars or Arrow table, or a path, got {type(data).__name__}{advice}"
     )
+
+
+def as_choices(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
+    """As `as_observations`, and whether the data was bare pairs of ids, which get the value 1."""
+    if isinstance(data, tuple) and len(data) == 2:
+        rows = as_ids(data[0], "rows")
+        return make(rows, data[1], np.ones(rows.shape, np.float32)), True
+    if isinstance(data, str | os.PathLike):
+        from . import files
+
+        with files.about(data):
+            file, layout = files.read_choices(data, files.Options())
+            return files.observations_of(file.content, layout, files.Options()), bool(layout and not layout.values)
+    if _is_arrow(data):
+        from .files import as_frame
+
+        data = as_frame(data)
+    if _is_frame(data):
+        from ..data.tables import Layout, Table
+
+        if pairs := Layout.pairs(Table.from_frame(data)):
+            return pairs.observations(make), True
+    return as_observations(data, make), False
+
+
+def _is_frame(data: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def _is_arrow(data: Any) -> bool:
+    return hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema") and not _is_frame(data)

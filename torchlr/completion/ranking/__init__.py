@@ -3,6 +3,6 @@
 Start with `_recommender.py`, then `_sweeps.py` for the fit and `_scores.py` for what is made of it.
 """
 
-from ._feedback import as_choices
+from ._feedback import read_feedback
 from ._model import Recommender
 from ._recommender import recommender

@@ -1,14 +1,13 @@
 """What a value means: from ratings, counts or clicks to targets that are about 1 for a choice and 0 for none."""
 
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...data import Observations, as_ids
-from ...io import as_observations
+from ...data import Observations
+from ...io import as_choices
 from ...sparse import Entries
 
 FEEDBACKS = "ratings", "counts", "clicks"
@@ -16,14 +15,9 @@ FEEDBACKS = "ratings", "counts", "clicks"
 _PER_LOG = 0.4
 
 
-def as_choices(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
-    """Observations from any form of data, and whether it was bare pairs, which get the value 1."""
-    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame) and data.shape[1] == 2:
-        data = data.iloc[:, 0], data.iloc[:, 1]
-    if is_bare := isinstance(data, tuple) and len(data) == 2:
-        rows = as_ids(data[0], "rows")
-        data = rows, data[1], torch.ones(rows.shape, dtype=torch.float32, device="cpu")
-    observations = as_observations(data, make)
+def read_feedback(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
+    """Observations from any form of data, and whether it was bare pairs."""
+    observations, is_bare = as_choices(data, make)
     if observations.weights is not None:
         raise ValueError("a recommender takes no weights: give each entry's strength as its value, a count")
     return observations, is_bare

@@ -17,7 +17,7 @@ from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
 from .._labelled import LabelledModel
 from .._lists import best_unseen, with_ids
-from ._feedback import Feedback, as_choices
+from ._feedback import Feedback, read_feedback
 from ._fold_in import fold_in
 from ._hold_out import DEPTH
 from ._scores import Columns, Settings
@@ -188,7 +188,7 @@ class Recommender(LabelledModel):
         Ids that are new become rows or columns, and entries of known rows join those that they have. `axis` is as for
         `CompletionModel.fold_in`.
         """
-        (observations, is_bare), (feedback, settings, ridge, _) = as_choices(data), self._about
+        (observations, is_bare), (feedback, settings, ridge, _) = read_feedback(data), self._about
         labels, entries = self._located(data, observations.to(self._G.device, self._G.dtype), axis, 8.0 * self.rank)
         entries = entries.with_values(entries.values * feedback.plain) if is_bare else entries
         cells = feedback.cells(self._cells.joined(entries))

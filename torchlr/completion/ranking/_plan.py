@@ -21,7 +21,7 @@ from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 
 # What each setting may be. The first rung stands unless the hold-out shows another to be better. Those of the
 # regularization multiply the best so far, which starts at the level of the noise.
-_RUNGS = {
+_RUNGS: dict[str, tuple[Any, ...]] = {
     "regularization": (1.0, 0.5, 2.0),
     "popularity": (-0.1, -0.25, 0.0, 0.15),
     "prior": (0.03, 0.3, 3.0, 300.0),
@@ -31,7 +31,7 @@ _RUNGS = {
 # second as it takes to keep the factors within so many numbers.
 _MOST_RANK, _LARGE_RANK, _NUMBERS = 256, 64, 1 << 26
 # The rank is halved while that surely costs less than this share of the score.
-_AFFORDABLE = 0.005
+_AFFORDABLE = 0.002
 # Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
 SETTLED = 0.02
 

@@ -14,7 +14,7 @@ from ...optim import Callbacks, Run
 from ...sparse import Entries
 from .. import _distributed
 from ._checkpoint import Checkpoint
-from ._feedback import FEEDBACKS, Feedback, as_choices
+from ._feedback import FEEDBACKS, Feedback, read_feedback
 from ._model import About, Recommender
 from ._plan import SETTLED, Plan, first_rank
 
@@ -64,10 +64,11 @@ def recommender(
     )
     if distributed:
         _distributed.join(torch.device(device or getattr(getattr(data, "values", data), "device", "cpu")))
-        read = lambda: as_choices(data, Observations.shard)[0].to(device, torch.float32)  # noqa: E731
-        observations = _distributed.pooled(_distributed.agree(read, (options, max_iter, checkpoint is None)))
+        alike = options, max_iter, checkpoint is None
+        share = _distributed.agree(lambda: read_feedback(data, Observations.shard)[0].to(device, torch.float32), alike)
+        observations = _distributed.pooled(share)
     else:
-        observations = as_choices(data)[0].to(device, torch.float32)
+        observations = read_feedback(data)[0].to(device, torch.float32)
     labels, source, (n, m) = observations._labels, observations._source, observations.shape
     rank = check_rank(rank or first_rank((n, m)), n, m)
     if observations.values.is_cpu:

@@ -14,8 +14,8 @@ from .._labels import Labels, as_ids
 from .._matrices import from_array
 from .._observations import Observations
 from ._column import Column
-from ._keys import is_identifier, labels_rows
-from ._names import word_of
+from ._keys import could_be_ids, is_identifier, labels_rows
+from ._names import SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named_ids, names_key, stem_of, word_of
 from ._roles import AmbiguousTable, is_pivot
 from ._table import Table, counts_up
 
@@ -37,6 +37,21 @@ class Layout:
     @classmethod
     def long(cls, table: Table, roles: Sequence[Column]) -> "Layout":
         return cls(table, list(roles[:-1]), [roles[-1]], True)
+
+    @classmethod
+    def pairs(cls, table: Table, layout: str | None = None, keys: Sequence[Any] | None = None) -> "Layout | None":
+        """A log of choices, which has two columns of ids and no values; or None if the table is not one."""
+        if layout == "wide" or not table.size:
+            return None
+        if keys is not None:
+            return cls(table, table.find_all(keys), [], True) if len(keys) == 2 else None
+        rest = [column for column in table.columns if not _says_no_amount(column)]
+        ids = list(filter(None, named_ids(table.columns)))
+        ids = ids if len(ids) == 2 else table.columns[:2]
+        # With an index of its own, as `stack` or `pivot` leave it, a frame's columns are not ids.
+        is_labelled = table.index is not None and (table.index.name is not None or table.index.dtype.kind != "i")
+        is_bare = len(ids) == 2 and set(rest) <= set(ids) and all(map(could_be_ids, ids)) and not is_labelled
+        return cls(table, ids, [], True) if is_bare else None
 
     @classmethod
     def wide(cls, table: Table, keys: Sequence[Any] | None = None) -> "Layout":
@@ -89,7 +104,9 @@ class Layout:
         return self.table.matrix(self.values)
 
     def listed(self) -> tuple[np.ndarray, np.ndarray | slice]:
-        """A long table's values, and which lines have one."""
+        """A long table's values, and which lines have one. Bare pairs each count 1."""
+        if not self.values:
+            return np.ones(self.table.size, np.float32), slice(None)
         (column,), values = self.values, self.matrix[:, 0]
         if not (absent := np.isnan(values)).any():
             return values, slice(None)
@@ -151,6 +168,14 @@ def _known_cells(matrix: np.ndarray, make: Make) -> Observations:
 
 def _is_words(column: Column) -> bool:
     return column.kind in ("text", "time")
+
+
+def _says_no_amount(column: Column) -> bool:
+    """Whether a log could have it beside its ids, as it has times, line numbers and words."""
+    if stem_of(column.name) in VALUE_NAMES:
+        return False
+    is_named = word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES)
+    return is_named or not column.is_numeric or column.is_timestamp or names_key(column.name)
 
 
 def _is_label(column: Column) -> bool:

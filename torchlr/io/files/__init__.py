@@ -21,6 +21,7 @@ from ._read import (
     load_layout,
     names_tensor,
     observations_of,
+    read_choices,
     read_observations,
     warn_of_markers,
     wide_layout,

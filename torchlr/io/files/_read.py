@@ -60,6 +60,13 @@ def read_observations(
         return observations_of(file.content, found, options)
 
 
+def read_choices(path: str | os.PathLike[str], options: Options) -> tuple[File, Layout | None]:
+    """As `load_layout`, for a file that may hold bare pairs."""
+    content = (file := load(path, options)).content
+    pairs = Layout.pairs(content, options.layout, options.columns) if isinstance(content, Table) else None
+    return file, pairs or layout_of(content, options)
+
+
 def layout_of(content: Content, options: Options) -> Layout | None:
     """The roles of a table's columns, or None if the content is no table."""
     if not isinstance(content, Table):
@@ -118,7 +125,7 @@ def observations_of(content: Content, layout: Layout | None, options: Options) -
 
 
 def warn_of_markers(layout: Layout, options: Options) -> None:
-    if options.missing is None:
+    if options.missing is None and layout.values:
         warn_of_marker(layout.matrix, layout.values)
 
 
