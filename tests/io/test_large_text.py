@@ -81,3 +81,8 @@ def test_cells_that_share_a_hash_stay_apart(monkeypatch):
     monkeypatch.setattr(_coded, "_MIXER", np.uint64(0))
     codes, distinct = _coded.Coded.of(np.array(["a long cell", "another one", "a long cell"], "S16"))
     assert codes.tolist() == [0, 1, 0] and distinct.tolist() == ["a long cell", "another one"]
+
+
+def test_a_large_file_of_pairs_is_refused_as_a_small_one_is(read, monkeypatch):
+    in_blocks(monkeypatch)
+    assert "no third column" in outcome(read, "user,item\n" + "".join(f"{n // 9},{n % 23}\n" for n in range(900)))

@@ -138,9 +138,7 @@ def _warn_of_empty(gaps: np.ndarray, names: Sequence[str]) -> None:
             listed = ", ".join(found[:_COLUMNS_SHOWN]) + ", ..." * (len(found) > _COLUMNS_SHOWN)
             warnings.warn(f"{message}: {listed}", stacklevel=2)
     if gaps.shape[1] > 1 and (rows := int(gaps.all(1).sum())):
-        warnings.warn(
-            f"rows with no value at all get their columns' typical values: {rows} of {len(gaps)}", stacklevel=2
-        )
+        warnings.warn(f"rows with no value at all get guesses: {rows} of {len(gaps)}", stacklevel=2)
 
 
 def _write_deviations(arguments: Namespace, layout: Layout, deviations: np.ndarray) -> None:

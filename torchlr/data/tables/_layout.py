@@ -43,6 +43,8 @@ class Layout:
         """The columns that `keys` name, or else all that hold measurements."""
         columns, first = table.columns, table.columns[0]
         numbered = labels_rows(first) or (first.kind == "whole" and is_pivot(columns))
+        # Without a header, a count of the rows shows itself by the words that follow it.
+        numbered = numbered or (first.name is None and _counts_rows(first) and any(map(_is_words, columns[1:])))
         if numbered and len(columns) > 1 and table.index is None:
             labels = [first]
         else:
@@ -147,6 +149,11 @@ def _known_cells(matrix: np.ndarray, make: Make) -> Observations:
     known = ~np.isnan(matrix)
     rows, cols = (np.arange(size, dtype=np.int32) for size in matrix.shape)
     return make(rows.repeat(known.sum(1)), np.broadcast_to(cols, known.shape)[known], matrix[known], known.shape)
+
+
+def _counts_rows(column: Column) -> bool:
+    steps = np.diff(column.sample)
+    return len(steps) >= 9 and column.sample[0] in (0, 1) and len(set(steps)) == 1 and not column.repeats
 
 
 def _is_words(column: Column) -> bool:

@@ -6,7 +6,7 @@ Column names decide where they can. Otherwise the cells do, and a table that cou
 from collections.abc import Sequence
 
 from ._column import Column
-from ._keys import collisions, could_be_ids, crossed, keyed, keyed_pair, labels_rows
+from ._keys import collisions, could_be_ids, crossed, is_identifier, keyed, keyed_pair, labels_rows
 from ._names import COLUMN_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named, named_ids, stem_of, word_of
 
 # Beside two columns of ids, more numeric columns than this are a wide table's and not extras.
@@ -30,11 +30,11 @@ def is_pivot(columns: Sequence[Column]) -> bool:
 
 def _measures(columns: Sequence[Column]) -> list[Column]:
     """The columns that could hold the values."""
-    numeric = [column for column in columns if column.is_numeric]
+    numeric = [one for one in columns if one.is_numeric and not (one.kind == "whole" and one.is_code)]
     plain = [
         column
         for column in numeric
-        if not (column.is_timestamp or word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES))
+        if not (column.is_timestamp or is_identifier(column) or word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES))
     ]
     return plain or numeric[:1]
 

@@ -16,8 +16,6 @@ from ._formulas import Escaper
 from ._records import escapes_quotes, records, simplify
 from ._text import TextTable
 
-_MAY_RUN = re.compile(r"[=@]|[+-](?![\d.,]+([eE][+-]?\d+)?(?:[,;|\t\r\n\"]|$))")
-
 
 @dataclass(frozen=True)
 class _Splicer:
@@ -70,11 +68,13 @@ def fill_text(table: TextTable, fills: Sequence[Fill], escaper: Escaper) -> str:
     # Each piece begins with a record. Titles and notes may have stray quotes, so each of their lines is a piece.
     notes = range(len(lines) + 1 - table.body.notes, len(lines) + 1)
     starts = sorted({*range(1, dialect.start + 1), *table.body.lines.tolist(), *notes})
+    # Most lines have no sign but that of a number, and need no closer look.
+    may_run = re.compile(rf'[=@]|[+-](?![\d.,]+([eE][+-]?\d+)?"?({re.escape(dialect.separator)}|[\r\n]|$))')
     pieces = []
     for start, stop in zip(starts, [*starts[1:], len(lines) + 1], strict=True):
         piece = "".join(lines[start - 1 : stop - 1])
         pieces.append(
-            splicer.spliced(piece, changes.get(start, {})) if start in changes or _MAY_RUN.search(piece) else piece
+            splicer.spliced(piece, changes.get(start, {})) if start in changes or may_run.search(piece) else piece
         )
     return "".join(pieces)
 

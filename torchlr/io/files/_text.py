@@ -174,6 +174,8 @@ def _numeric_columns(sample: TextTable, candidates: Sequence[Column]) -> tuple[s
         and (column.is_numeric or column.kind == "empty")
         and not is_identifier(column)
     ]
+    if not numeric:
+        return None, {}
     try:
         sample.matrix(numeric)
     except ValueError:
