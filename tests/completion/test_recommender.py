@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import ndcg_score
 
 import torchlr
+from torchlr.completion._lists import top
 from torchlr.completion.ranking._scores import Readout
 from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, solve_rows
 from torchlr.sparse import Entries, use_backend
@@ -295,3 +296,14 @@ def test_evaluate_counts_good_ratings_and_columns_that_no_list_can_hold():
     assert torchlr.evaluate(model, test, relevant=1)["recall"] == pytest.approx(2 / 3)
     with pytest.raises(ValueError, match="no test entry is relevant"):
         torchlr.evaluate(model, test, relevant=6)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 3), st.integers(1, 900), st.integers(1, 8), st.sampled_from([0.0, 0.999]))
+def test_the_search_by_blocks_finds_the_top(rows, width, k, barred):
+    table = torch.rand(rows, width, generator=torch.Generator().manual_seed(width))
+    table[table < barred] = -torch.inf
+    found, columns = top(table, k)
+    assert torch.equal(found, table.sort(descending=True).values[:, :k]) and torch.equal(
+        table.gather(1, columns), found
+    )

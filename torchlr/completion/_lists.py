@@ -11,6 +11,20 @@ from ..data import Labels
 from ..linalg import to_double
 from ..sparse import Pattern
 
+_BLOCK = 64
+
+
+def top(table: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Each row's `topk`. The k best lie in the k blocks with the greatest maxima, which are far quicker to find."""
+    (rows, width), blocks = table.shape, table.shape[1] // _BLOCK
+    if blocks < 2 * k:
+        return table.topk(min(k, width))
+    best = table[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).amax(2).topk(k, sorted=False).indices
+    within = (best.unsqueeze(2) * _BLOCK + torch.arange(_BLOCK, device=table.device)).flatten(1)
+    columns = torch.cat([within, torch.arange(blocks * _BLOCK, width, device=table.device).expand(rows, -1)], 1)
+    scores, places = table.gather(1, columns).topk(k)
+    return scores, columns.gather(1, places)
+
 
 def best_unseen(scores_of: Callable[[Tensor], Tensor], rows: Tensor, seen: Pattern, k: int) -> tuple[Tensor, Tensor]:
     """(scores, columns) of each row's `k` best columns that it has not `seen`. Where they run out, scores are −inf."""
@@ -18,7 +32,7 @@ def best_unseen(scores_of: Callable[[Tensor], Tensor], rows: Tensor, seen: Patte
     for part in list(chunks(len(rows), seen.shape[1])) or [slice(0)]:
         table = scores_of(rows[part])
         table[seen.entries_of(rows[part])] = -torch.inf
-        found.append(table.topk(min(k, seen.shape[1])))
+        found.append(top(table, k))
     return torch.cat([scores for scores, _ in found]), torch.cat([columns for _, columns in found])
 
 

@@ -43,12 +43,13 @@ class HoldOut(NamedTuple):
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)
 
-    def gains(self, G: Tensor, columns: Columns, prior: float, shared: bool) -> Tensor:
+    def gains(self, G: Tensor, row_weights: Tensor, columns: Columns, prior: float, shared: bool) -> Tensor:
         """Each judged row's NDCG. If the fit is `shared` by processes, they must choose alike, so the first decides."""
         seen = self.training.pattern
 
         def scores_of(rows: Tensor) -> Tensor:
-            return columns.scores(columns.row_factor(G[rows], seen.pointers[rows + 1] > seen.pointers[rows], prior))
+            is_known = seen.pointers[rows + 1] > seen.pointers[rows]
+            return columns.scores(columns.row_factor(G[rows] / row_weights[rows, None], is_known, prior))
 
         gains = self.relevant.ndcg(self.relevant.hits(*best_unseen(scores_of, self.rows, seen, DEPTH)), DEPTH)
         if shared:

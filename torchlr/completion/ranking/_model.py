@@ -16,7 +16,7 @@ from ...optim import Result
 from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
 from .._labelled import LabelledModel
-from .._lists import best_unseen, with_ids
+from .._lists import best_unseen, top, with_ids
 from ._feedback import Feedback, read_feedback
 from ._fold_in import fold_in
 from ._hold_out import DEPTH
@@ -156,9 +156,9 @@ class Recommender(LabelledModel):
             right = weight * H.mT @ to_double(targets * self._columns.weights[places]).unsqueeze(1)
             root = torch.linalg.cholesky(torch.addmm(self._system, H.mT, H, alpha=settings.confidence))
             g, is_known = torch.cholesky_solve(right, root).mT.to(self._G), places.new_tensor([len(places)]) > 0
-            scores = self._columns.scores(self._columns.row_factor(g, is_known, settings.prior))[0]
-        scores.index_fill_(0, torch.cat([places, self._barred(candidates, exclude)]), -torch.inf)
-        return with_ids(self._labels[1], *scores.topk(min(k, len(scores))), torch.Size())
+            scores = self._columns.scores(self._columns.row_factor(g, is_known, settings.prior))
+        scores.index_fill_(1, torch.cat([places, self._barred(candidates, exclude)]), -torch.inf)
+        return with_ids(self._labels[1], *top(scores, k), torch.Size())
 
     @cached_property
     def _lengths(self) -> Tensor:

@@ -92,12 +92,11 @@ class Plan:
 
     def execute(self, start: Sweep | None) -> Fit:
         """From the beginning, or from a sweep that was saved at the present `position`."""
-        if self.position.phase != "final":
-            assert self._hold_out is not None
-            start = self._choose(_Data(self._hold_out.training, self._feedback, self._shared), start)
-        if self.position.phase != "final":  # The run has halted.
-            assert start is not None
-            return self.recover(start)
+        if self._hold_out is not None and self.position.phase != "final":
+            start = self._choose(_Data(self._hold_out.training, self._feedback, self._shared), self._hold_out, start)
+            if self.position.phase != "final":  # The run has halted.
+                return self.recover(start)
+        self._hold_out = None  # It holds a copy of the entries.
         stage = self._sweep(Sweeps(self._whole.entries, self.position.confidence), start)
         return self._fit(stage.current.factors, stage.status)
 
@@ -105,26 +104,32 @@ class Plan:
         """The fit that a sweep of any phase stands for."""
         return self._fit(state.factors, Status.STOPPED)
 
-    def _choose(self, data: _Data, start: Sweep | None) -> Sweep:
+    def _choose(self, data: _Data, hold_out: HoldOut, start: Sweep | None) -> Sweep:
         """Go through the phases on the hold-out, and return the sweep that the next phase starts from."""
-        while True:
+        while self.position.phase != "final":
             sweeps = Sweeps(data.entries, self.position.confidence)
             start = self._sweep(sweeps, start).current
             if not self.run.may_continue():
-                return start
-            trial, best = _Trial(self, data, sweeps, start.factors), self.position
-            if best.gains is None or sure_gain(trial.gains, best.gains) > 0:
-                trial.improve(["regularization", "popularity", "prior", "rank"][: 4 if best.gains is None else 1])
-                baseline = trial.baseline() if best.baseline is None else best.baseline
-                best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-            higher = [
-                rung for rung in _RUNGS["confidence"] if rung > best.confidence and "confidence" not in self.given
-            ]
-            start = Sweep(start.factors.truncated(best.settings.rank), math.nan, math.inf)
-            if not higher or best.settings.confidence < best.confidence:
-                self.position = best._replace(phase="final", confidence=best.settings.confidence)
-                return start
-            self.position = best._replace(phase="confidence", confidence=higher[0])
+                break
+            self.position = self._after(_Trial(hold_out, data, sweeps, start.factors, self.position.settings))
+            start = Sweep(start.factors.truncated(self.position.settings.rank), math.nan, math.inf)
+        assert start is not None
+        return start
+
+    def _after(self, trial: "_Trial") -> Position:
+        best = self.position
+        if best.gains is None or sure_gain(trial.gains, best.gains) > 0:
+            for name in ("regularization", "popularity", "prior") if best.gains is None else ("regularization",):
+                if name not in self.given:
+                    trial.improve(name)
+            if best.gains is None and "rank" not in self.given:
+                trial.halve_rank()
+            baseline = trial.baseline() if best.baseline is None else best.baseline
+            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
+        higher = [rung for rung in _RUNGS["confidence"] if rung > best.confidence and "confidence" not in self.given]
+        if higher and best.settings.confidence == best.confidence:
+            return best._replace(phase="confidence", confidence=higher[0])
+        return best._replace(phase="final", confidence=best.settings.confidence)
 
     def _sweep(self, sweeps: Sweeps, start: Sweep | None) -> Stage[Sweep]:
         position, self.run.phase = self.position, self.position.phase
@@ -148,36 +153,31 @@ class Plan:
 class _Trial:
     """One fit to the training part, with the best `settings` found for it and their `gains`."""
 
-    def __init__(self, plan: Plan, data: _Data, sweeps: Sweeps, factors: Factors) -> None:
-        assert plan._hold_out is not None
-        self._hold_out, self._given, self._entries, self._factors = plan._hold_out, plan.given, data.entries, factors
-        self._G = factors.G / data.row_weights.unsqueeze(1)
+    def __init__(self, hold_out: HoldOut, data: _Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
+        self._hold_out, self._data, self._factors = hold_out, data, factors
         self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
-        self.settings = plan.position.settings._replace(confidence=sweeps.confidence)
+        self.settings = settings._replace(confidence=sweeps.confidence)
         self.gains = self._gains(self.settings)
 
     def _gains(self, settings: Settings) -> Tensor:
-        columns = self._readout.columns(damping_of(self._factors, settings), settings.popularity)
-        return self._hold_out.gains(self._G, columns, settings.prior, self._entries.shared)
+        data, columns = self._data, self._readout.columns(damping_of(self._factors, settings), settings.popularity)
+        return self._hold_out.gains(self._factors.G, data.row_weights, columns, settings.prior, data.entries.shared)
 
     def baseline(self) -> float:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
 
-    def improve(self, names: list[str]) -> None:
-        for name in (name for name in names if name not in self._given):
-            if name == "rank":
-                self._halve_rank()
-                continue
-            unit = self.settings.regularization if name == "regularization" else 1.0
-            others = [Settings(**self.settings._asdict() | {name: unit * rung}) for rung in _RUNGS[name]]
-            tried = [(self._gains(other), other) for other in others if other != self.settings]
-            # More of the prior is the cautious choice, which needs no proof.
-            gain = (lambda new, old: float((new - old).mean())) if name == "prior" else sure_gain
-            gains, settings = max(tried, key=lambda pair: gain(pair[0], self.gains))
-            if gain(gains, self.gains) > 0:
-                self.gains, self.settings = gains, settings
+    def improve(self, name: str) -> None:
+        """Try the other rungs of one setting."""
+        unit = self.settings.regularization if name == "regularization" else 1.0
+        others = [Settings(**self.settings._asdict() | {name: unit * rung}) for rung in _RUNGS[name]]
+        tried = [(self._gains(other), other) for other in others if other != self.settings]
+        # More of the prior is the cautious choice, which needs no proof.
+        gain = (lambda new, old: float((new - old).mean())) if name == "prior" else sure_gain
+        gains, settings = max(tried, key=lambda pair: gain(pair[0], self.gains))
+        if gain(gains, self.gains) > 0:
+            self.gains, self.settings = gains, settings
 
-    def _halve_rank(self) -> None:
+    def halve_rank(self) -> None:
         whole = self.gains
         while self.settings.rank > 1:
             gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
