@@ -5,6 +5,7 @@ Start with the interface in `_base.py`, and then `_sphere.py`, its shortest exam
 
 from .._old_paths import publish
 from ._base import Geometry
+from ._batch import Batch, members
 from ._embedded import Embedded
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
@@ -25,6 +26,7 @@ from ._two_factor import TwoFactor
 
 __all__ = [
     "SPD",
+    "Batch",
     "Embedded",
     "Euclidean",
     "FixedRank",

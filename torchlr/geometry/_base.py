@@ -6,6 +6,9 @@ derivative of a cost along u is always the plain dot product of u with autograd'
 Most geometries are quotients: many tensors represent one point. The tensors form the *total space*.
 Its tangent vectors split into a *vertical* part, which only changes the representative, and a
 *horizontal* part, orthogonal to it in the metric.
+
+A geometry that `broadcasts` also takes a stack of points, with leading axes before its own `shape`, and acts on
+each point alone. `Batch` and the stochastic optimizers rely on that.
 """
 
 import functools
@@ -20,7 +23,7 @@ from ..linalg import dot, full_precision, is_full_precision, working_dtype
 
 _NUMERICAL_METHODS = (
     *("lower", "inner", "tangent", "horizontal", "gradient", "connection", "retract", "carry"),
-    *("from_dense", "svd", "rescale"),
+    *("from_dense", "svd", "rescale", "exp", "log", "distance", "from_pair", "from_factors", "_satisfies"),
 )
 
 
@@ -42,20 +45,48 @@ def _in_full_precision(method: Callable[..., Any]) -> Callable[..., Any]:
             return value.float() if isinstance(value, Tensor) else value
 
         result = method(self, *map(widen, args), **{name: widen(value) for name, value in kwargs.items()})
-        return result.to(first.dtype) if isinstance(result, Tensor) and first.is_floating_point() else result
+        narrows = isinstance(result, Tensor) and result.is_floating_point() and first.is_floating_point()
+        return result.to(first.dtype) if narrows else result
 
     return guarded
+
+
+class _Distance(torch.autograd.Function):
+    """The length of `log`. Its gradient is the unit vector that points away from the other end, so autograd need not
+    pass through decompositions, whose derivatives are infinite at equal eigenvalues."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(space: "Geometry", x: Tensor, y: Tensor) -> Tensor:
+        return space.norm(x, space.log(x, y))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.space = inputs[0]
+        ctx.save_for_backward(*inputs[1:], output)
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        space, (x, y, length) = ctx.space, ctx.saved_tensors
+        scale = (-weight / torch.where(length > 0, length, torch.inf))[(..., *[None] * len(space.shape))]
+        ends = zip(ctx.needs_input_grad[1:], (x, y), (y, x), strict=True)
+        return None, *(scale * space.lower(a, space.log(a, b)) if needed else None for needed, a, b in ends)
 
 
 class Geometry(ABC):
     """A Riemannian manifold whose points are tensors of one `shape`.
 
     A subclass supplies `shape`, `dim`, `from_dense` and `retract`. The other methods default to those of
-    an open subset of Euclidean space; override the ones that differ.
+    an open subset of Euclidean space; override the ones that differ. If all of them take stacks of points
+    along leading axes, set `broadcasts = True` in the class.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        if "broadcasts" not in vars(cls):
+            # It is not inherited: a subclass may override a method with one that was written for a single point.
+            cls.broadcasts = cls.__module__.startswith(f"{__package__}.")  # type: ignore[assignment, method-assign]
         for name in _NUMERICAL_METHODS:
             if name in vars(cls):
                 setattr(cls, name, _in_full_precision(vars(cls)[name]))
@@ -73,6 +104,11 @@ class Geometry(ABC):
     @property
     def is_open(self) -> bool:
         """True if every tensor is a tangent vector, which lets optimizers skip projections."""
+        return False
+
+    @property
+    def broadcasts(self) -> bool:
+        """True if every method takes stacks of points along leading axes."""
         return False
 
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
@@ -100,6 +136,7 @@ class Geometry(ABC):
     ) -> Tensor:
         """A random point. A generator gives the same point on every device."""
         dtype = dtype or torch.get_default_dtype()
+        device = torch.get_default_device() if device is None else device
         source = device if generator is None else generator.device
 
         def normal(*shape: int) -> Tensor:
@@ -118,7 +155,15 @@ class Geometry(ABC):
         return bool(self._satisfies(x.detach().to(working_dtype(x.dtype)), torch.finfo(x.dtype).eps ** 0.5))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (self.from_dense(self.dense(x)) - x).norm() <= tol * x.norm()
+        error = self.from_dense(self.dense(x)) - x
+        return (self._dot(error, error) <= tol**2 * self._dot(x, x)).all()
+
+    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        """The dot product over this geometry's own axes."""
+        own = len(self.shape)
+        if u.ndim == v.ndim == own:
+            return dot(u, v)
+        return (u * v).sum(tuple(range(-own, 0))) if own else u * v
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         """The point whose matrix is `factor` times that of `x`; `x` itself where norms are fixed."""
@@ -131,7 +176,7 @@ class Geometry(ABC):
     @_in_full_precision
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """The Riemannian inner product of two tangent vectors at `x`."""
-        return dot(self.lower(x, u), v)
+        return self._dot(self.lower(x, u), v)
 
     def norm(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian length of a tangent vector at `x`."""
@@ -178,10 +223,34 @@ class Geometry(ABC):
         """A tangent vector at `x` moved to the horizontal space at `y`."""
         return self.horizontal(y, self.carry(x, y, u))
 
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic that leaves `x` with the horizontal velocity `u`."""
+        raise NotImplementedError(f"{type(self).__name__} has no `exp` in closed form; use `retract`")
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        """The velocity at `x` of a shortest geodesic to `y`."""
+        raise NotImplementedError(f"{type(self).__name__} has no `log` or `distance` in closed form")
+
+    @_in_full_precision
+    def distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """The length of a shortest geodesic. It is differentiable, with the gradient zero where the points coincide."""
+        return _Distance.apply(self, x, y)
+
+    @property
+    def _retracts_by_truncation(self) -> bool:
+        """A truncated SVD or HOSVD has no acceleration, and its factors jump from one step to the next."""
+        return False
+
+    def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
+        """The representative of `y`, just retracted from `x`, whose factors have not jumped."""
+        return y
+
     def _check_factors(self, factors: tuple[Tensor, ...], shapes: list[tuple[int, ...]]) -> None:
-        if (given := [tuple(factor.shape) for factor in factors]) != shapes:
+        given = [tuple(factor.shape) for factor in factors]
+        leading = given[0][: len(given[0]) - len(shapes[0])] if given and self.broadcasts else ()
+        if given != [leading + shape for shape in shapes]:
             raise ValueError(f"{self} needs factors of shapes {shapes}, got {given}")
 
     def _check_dense(self, X: Tensor, *shape: int) -> None:
-        if tuple(X.shape) != shape:
+        if X.shape[X.ndim - len(shape) if self.broadcasts else 0 :] != shape:
             raise ValueError(f"{self} represents arrays of shape {shape}, got {tuple(X.shape)}")

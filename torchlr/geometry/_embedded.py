@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg import pair_svd
+from ..linalg import identity_like, pair_svd, polar
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
@@ -19,12 +19,12 @@ from ._three_factor import middle_svd
 
 
 def _outside(U: Tensor, Z: Tensor) -> Tensor:
-    return torch.addmm(Z, U, U.mT @ Z, alpha=-1)
+    return Z - U @ (U.mT @ Z)
 
 
 def _inverse(S: Tensor) -> Tensor:
     P, s, Q = middle_svd(S)
-    return ((Q / s) @ P.mT).to(S.dtype)
+    return ((Q / s.unsqueeze(-2)) @ P.mT).to(S.dtype)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Embedded(FixedRank):
         return Stiefel(self.n, self.rank), Euclidean(self.rank, self.rank), Stiefel(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U, s.diag(), V)
+        return self.pack(U, s.diag_embed(), V)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         (_, S, _), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
@@ -69,13 +69,22 @@ class Embedded(FixedRank):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        identity = torch.eye(self.rank, dtype=x.dtype, device=x.device)
-        middle = torch.cat([torch.cat([S + u_S, identity], 1), torch.cat([identity, 0 * identity], 1)])
+        identity = identity_like(S).expand_as(S)
+        middle = torch.cat([torch.cat([S + u_S, identity], -1), torch.cat([identity, 0 * identity], -1)], -2)
         # Each frame is factorized together with its step, which alone may be nearly rank deficient.
-        return self._truncate(*pair_svd(torch.cat([U, u_U @ S], 1), torch.cat([V, u_V @ S.mT], 1), middle))
+        return self._truncate(*pair_svd(torch.cat([U, u_U @ S], -1), torch.cat([V, u_V @ S.mT], -1), middle))
+
+    @property
+    def _retracts_by_truncation(self) -> bool:
+        return True
+
+    def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
+        (U, _, V), (P, S, Q) = self.factors(x), self.factors(y)
+        left, right = polar(P.mT @ U), polar(Q.mT @ V)
+        return self.pack(P @ left, left.mT @ S @ right, Q @ right)
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (P, _, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))
-        left, right = torch.cat([U @ u_S + u_U @ S, U], 1), torch.cat([V, u_V @ S.mT], 1)
+        left, right = torch.cat([U @ u_S + u_U @ S, U], -1), torch.cat([V, u_V @ S.mT], -1)
         near, far = left.mT @ P, right.mT @ Q
         return self._project_matrix(y, left @ far, near.mT @ far, right @ near)

@@ -40,3 +40,9 @@ class Euclidean(Geometry):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return x + u
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return y - x

@@ -62,7 +62,7 @@ class FixedRank(Stacked):
         return self._truncate(U, s, Vh.mT)
 
     def _truncate(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.from_svd(U[:, : self.rank], s[: self.rank], V[:, : self.rank])
+        return self.from_svd(U[..., : self.rank], s[..., : self.rank], V[..., : self.rank])
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return self.from_pair(normal(self.n, self.rank), normal(self.m, self.rank))

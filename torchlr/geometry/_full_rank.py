@@ -6,10 +6,13 @@ Absil, Mahony and Sepulchre 2008, example 3.6.4. It is the "natural" metric of t
 from torch import Tensor
 
 from ..linalg import gram, positive_inverse, sym
+from ._base import Geometry
 from ._euclidean import Euclidean
 
 
 class FullRank(Euclidean):
+    exp, log = Geometry.exp, Geometry.log  # Straight lines are not geodesics of this metric.
+
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return u @ positive_inverse(gram(x)).to(x.dtype)
 

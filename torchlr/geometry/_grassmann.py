@@ -1,5 +1,6 @@
 """Subspaces, each represented by any of its orthonormal bases: Stiefel(n, p) / O(p)."""
 
+import torch
 from torch import Tensor
 
 from ._stiefel import Stiefel
@@ -14,3 +15,10 @@ class Grassmann(Stiefel):
 
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ (x.mT @ self.lower(x, u))
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        # The principal vectors x P and y Q meet in pairs, at the principal angles.
+        P, cosines, Qh = torch.linalg.svd(x.mT @ self.lower(y, y))
+        away = y @ Qh.mT - x @ P * cosines.unsqueeze(-2)
+        sines = (away * self.lower(x, away)).sum(-2).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+        return away / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2) @ P.mT

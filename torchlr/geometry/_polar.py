@@ -21,7 +21,7 @@ def vertical_spin(B: Tensor, u_B: Tensor, turn: Tensor, frame_weight: float) -> 
     `turn` is the mean of Uᵀu_U over the frames, and `frame_weight` their total weight relative to B's.
     """
     b, Q = positive_eigh(B)
-    gap, product = b.unsqueeze(1) - b, b.unsqueeze(1) * b
+    gap, product = b.unsqueeze(-1) - b.unsqueeze(-2), b.unsqueeze(-1) * b.unsqueeze(-2)
     pull = frame_weight * (Q.mT @ skew(turn) @ Q) + gap / product * (Q.mT @ to_double(u_B) @ Q)
     return (Q @ (pull / (frame_weight + gap**2 / product)) @ Q.mT).to(B.dtype)
 
@@ -35,7 +35,7 @@ class Polar(FixedRank):
         return Stiefel(self.n, self.rank), SPD(self.rank), Stiefel(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U, floored(s, zero=torch.finfo(s.dtype).tiny ** 0.25).diag(), V)
+        return self.pack(U, floored(s, zero=torch.finfo(s.dtype).tiny ** 0.25).diag_embed(), V)
 
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         (U, B, V), (u_U, u_B, u_V) = self.factors(x), self.factors(u)

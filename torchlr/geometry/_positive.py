@@ -16,7 +16,8 @@ def bounded_exponents(exponents: Tensor) -> Tensor:
 
     Near a singular point a step that is short as a tensor is enormous in the metric, and would overflow.
     """
-    return exponents / (exponents.abs().amax() / -math.log(torch.finfo(exponents.dtype).eps)).clamp_min(1)
+    longest = exponents.abs().amax(-1, keepdim=True)
+    return exponents / (longest / -math.log(torch.finfo(exponents.dtype).eps)).clamp_min(1)
 
 
 @dataclass(frozen=True)
@@ -64,3 +65,9 @@ class Positive(Geometry):
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return u / x * y
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return x * (u / x).exp()
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return x * (y.log() - x.log())

@@ -28,11 +28,11 @@ class Stacked(Geometry):
         return all(part.is_open for part in self._parts)
 
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.split_with_sizes([part.shape[0] for part in self._parts])
+        return x.split_with_sizes([part.shape[0] for part in self._parts], -2)
 
     def pack(self, *factors: Tensor) -> Tensor:
         self._check_factors(factors, [part.shape for part in self._parts])
-        return torch.cat(factors).contiguous()
+        return torch.cat(factors, -2).contiguous()
 
     def _each(self, operation: str, *tensors: Tensor) -> Tensor:
         pieces = zip(self._parts, *map(self.factors, tensors), strict=True)
@@ -65,6 +65,7 @@ class Product(Stacked):
     """Points of any geometries laid end to end in one vector: how an optimizer sees its parameters."""
 
     parts: tuple[Geometry, ...]
+    broadcasts = False
 
     @property
     def _parts(self) -> tuple[Geometry, ...]:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .._checks import check_integer, check_rank
-from ..linalg import gram, solve_lyapunov, sym
+from ..linalg import eigh, gram, polar, solve_lyapunov, sym
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._product import Stacked
@@ -29,8 +28,8 @@ class FixedRankPSD(Stacked):
 
     def _leading_eigenpairs(self, X: Tensor) -> tuple[Tensor, Tensor]:
         self._check_dense(X, self.n, self.n)
-        values, vectors = torch.linalg.eigh(sym(X))
-        return values.flip(0)[: self.rank].clamp_min(0), vectors.flip(1)[:, : self.rank]
+        values, vectors = eigh(sym(X))
+        return values.flip(-1)[..., : self.rank].clamp_min(0), vectors.flip(-1)[..., : self.rank]
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class PSDFlat(FixedRankPSD):
 
     def from_dense(self, X: Tensor) -> Tensor:
         values, vectors = self._leading_eigenpairs(X)
-        return self.pack(vectors * values.sqrt())
+        return self.pack(vectors * values.sqrt().unsqueeze(-2))
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return normal(self.n, self.rank)
@@ -57,3 +56,9 @@ class PSDFlat(FixedRankPSD):
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         overlap = gram(x, u)
         return u - x @ solve_lyapunov(gram(x), overlap - overlap.mT).to(x.dtype)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return y @ polar(y.mT @ x) - x

@@ -47,7 +47,7 @@ class PSDPolar(FixedRankPSD):
 
     def from_dense(self, X: Tensor) -> Tensor:
         values, vectors = self._leading_eigenpairs(X)
-        return self.pack(vectors, floored(values, zero=torch.finfo(X.dtype).tiny ** 0.25).diag())
+        return self.pack(vectors, floored(values, zero=torch.finfo(X.dtype).tiny ** 0.25).diag_embed())
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         U, B = self.factors(x)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer
-from ..linalg import floored, positive_eigh, spectral_function, sym, to_double
+from ..linalg import eigh, floored, matrix_exp, positive_eigh, spectral_function, sym, to_double
 from ._base import Geometry
 from ._positive import bounded_exponents
 
@@ -25,6 +25,7 @@ class _Eigenbasis:
     def __init__(self, W: Tensor) -> None:
         self.w, self.Q = positive_eigh(W)
         self.dtype = W.dtype
+        self.w_i, self.w_j = self.w.unsqueeze(-1), self.w.unsqueeze(-2)
 
     def enter(self, A: Tensor) -> Tensor:
         return self.Q.mT @ sym(to_double(A)) @ self.Q
@@ -34,7 +35,7 @@ class _Eigenbasis:
 
     def mean(self, metric: str) -> Tensor:
         """The matrix m for which the metric is Σ uᵢⱼ vᵢⱼ / mᵢⱼ²."""
-        w_i, w_j = self.w.unsqueeze(1), self.w
+        w_i, w_j = self.w_i, self.w_j
         if metric == "flat":
             return (2 * (w_i + w_j)).sqrt()
         geometric = w_i.sqrt() * w_j.sqrt()
@@ -46,17 +47,16 @@ class _Eigenbasis:
 
 
 def _exponential(A: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(A)
-    return (vectors * values.exp()) @ vectors.mT
+    values, vectors = eigh(A)
+    return (vectors * values.exp().unsqueeze(-2)) @ vectors.mT
 
 
 def _exponential_second_derivative(S: Tensor, A: Tensor, B: Tensor) -> Tensor:
     """D² exp(S)[A, B] for symmetric arguments, from a corner of a block triangular exponential."""
-    a, b = (Z.norm().clamp_min(torch.finfo(Z.dtype).tiny) for Z in (A, B))
-    n = len(S)
-    blocks = torch.block_diag(S, S, S)
-    blocks[:n, n : 2 * n], blocks[n : 2 * n, 2 * n :] = A / a, B / b
-    return 2 * a * b * sym(torch.linalg.matrix_exp(blocks)[:n, 2 * n :])
+    a, b = (torch.linalg.matrix_norm(Z, keepdim=True).clamp_min(torch.finfo(Z.dtype).tiny) for Z in (A, B))
+    n, zero = S.shape[-1], torch.zeros_like(S)
+    blocks = torch.cat([torch.cat(row, -1) for row in ([S, A / a, zero], [zero, S, B / b], [zero, zero, S])], -2)
+    return 2 * a * b * sym(matrix_exp(blocks)[..., :n, 2 * n :])
 
 
 @dataclass(frozen=True)
@@ -81,13 +81,14 @@ class SPD(Geometry):
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n, self.n)
         basis = _Eigenbasis(sym(X))
-        return basis.leave(floored(basis.w, self.n * torch.finfo(X.dtype).eps).diag())
+        return basis.leave(floored(basis.w, self.n * torch.finfo(X.dtype).eps).diag_embed())
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return sym(_exponential(sym(normal(self.n, self.n)) / self.n**0.5))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (x - x.mT).norm() <= tol * x.norm() and torch.linalg.eigvalsh(to_double(x))[0] > 0
+        symmetric = torch.linalg.matrix_norm(x - x.mT) <= tol * torch.linalg.matrix_norm(x)
+        return (symmetric & (eigh(to_double(x))[0][..., 0] > 0)).all()
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x * factor
@@ -105,24 +106,42 @@ class SPD(Geometry):
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         basis = _Eigenbasis(x)
-        w, E, velocity, mean = basis.w, basis.enter(egrad), basis.enter(u), basis.mean(self.metric)
+        w, E, velocity, mean = basis.w_j, basis.enter(egrad), basis.enter(u), basis.mean(self.metric)
         if self.metric == "affine":
             return basis.leave(E @ velocity / w)
         if self.metric == "flat":
             return basis.leave(8 * sym(E @ (velocity / mean**2) * w) / mean**2)
-        return basis.leave(_exponential_second_derivative(w.log().diag(), E, velocity / mean) / mean)
+        return basis.leave(_exponential_second_derivative(basis.w.log().diag_embed(), E, velocity / mean) / mean)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._geodesic(x, u, bounded_exponents)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._geodesic(x, u, lambda exponents: exponents)
+
+    def _geodesic(self, x: Tensor, u: Tensor, limited: Callable[[Tensor], Tensor]) -> Tensor:
         basis = _Eigenbasis(x)
         w, velocity, mean = basis.w, basis.enter(u), basis.mean(self.metric)
         if self.metric == "flat":
-            G = w.sqrt().diag() + 2 * velocity / mean**2 * w.sqrt()
+            G = w.sqrt().diag_embed() + 2 * velocity / mean**2 * basis.w_j.sqrt()
             return basis.leave(G @ G.mT)
-        exponents, Q = torch.linalg.eigh(velocity / mean)
-        exponents = bounded_exponents(exponents)
+        exponents, Q = eigh(velocity / mean)
+        exponents = limited(exponents).unsqueeze(-2)
         if self.metric == "affine":
             return basis.leave((Q * exponents.exp()) @ Q.mT * mean)
-        return basis.leave(_exponential(w.log().diag() + (Q * exponents) @ Q.mT))
+        return basis.leave(_exponential(w.log().diag_embed() + (Q * exponents) @ Q.mT))
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        basis = _Eigenbasis(x)
+        Y, mean = basis.enter(y), basis.mean(self.metric)
+        if self.metric == "affine":
+            return basis.leave(spectral_function(Y / mean, torch.log) * mean)
+        if self.metric == "log_euclidean":
+            return basis.leave((spectral_function(Y, torch.log) - basis.w.log().diag_embed()) * mean)
+        # (W Y)^½ + (Y W)^½ − 2 W, where W Y is similar to the symmetric W^½ Y W^½.
+        geometric = basis.mean("affine")
+        root = spectral_function(Y * geometric, torch.sqrt)
+        return basis.leave(root * (basis.w_i + basis.w_j) / geometric - 2 * basis.w.diag_embed())
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Parallel transport. These metrics are relative to W, so a vector that was merely copied would change its

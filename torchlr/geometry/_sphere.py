@@ -2,10 +2,19 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._checks import check_integer
 from ._base import Geometry
+
+
+def _length(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def _along(x: Tensor, u: Tensor) -> Tensor:
+    return (x * u).sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -27,16 +36,32 @@ class Sphere(Geometry):
 
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n)
-        return X / X.norm()
+        return X / _length(X)
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x * (x @ u)
+        return torch.addcmul(u, x, _along(x, u), value=-1)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
-        return -(x @ egrad) * u
+        return -_along(x, egrad) * u
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self.from_dense(x + u)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        angle = _length(u)
+        return x * angle.cos() + u * torch.sinc(angle / torch.pi)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        # Subtracting the nearer of x and −x first keeps the digits of a short tangent part.
+        toward = self.tangent(x, y - x * _along(x, y).sign())
+        # Every direction leads to the antipode. Take that of the axis on which x is shortest.
+        axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1.0)
+        toward = self.tangent(x, torch.where(_length(toward) > 0, toward, axis))
+        return toward / _length(toward).clamp_min(torch.finfo(x.dtype).tiny) * self.distance(x, y).unsqueeze(-1)
+
+    def distance(self, x: Tensor, y: Tensor) -> Tensor:
+        # Unlike the arc cosine, this keeps its digits, and a finite gradient, at both poles.
+        return 2 * torch.atan2(_length(x - y), _length(x + y)).squeeze(-1)

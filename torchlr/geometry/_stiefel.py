@@ -9,8 +9,34 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer, check_rank
-from ..linalg import factorize_positive, gram, orthonormal, polar, spectral_function, sym
+from ..linalg import (
+    eigh,
+    factorize_positive,
+    gram,
+    identity_like,
+    matrix_exp,
+    on_columns,
+    orthonormal,
+    polar,
+    skew,
+    spectral_function,
+    sym,
+)
 from ._base import Geometry
+
+
+def _rotation_logarithm(R: Tensor, tol: float) -> Tensor:
+    """In each plane that R turns by θ, its symmetric part is cos θ, and its skew part a quarter turn times sin θ."""
+    cosines, Q = eigh(sym(R))
+    turned = skew(R) @ Q
+    sines = torch.linalg.vector_norm(turned, dim=-2)
+    logarithm = turned / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2)
+    # A half turn has no skew part to show its sense, and either will do. Its axes come first, in pairs.
+    end = R.shape[-1] // 2 * 2
+    halves = ((cosines < 0) & (sines < tol))[..., None, :end:2].repeat_interleave(2, -1)
+    partners = torch.stack([Q[..., 1:end:2], -Q[..., :end:2]], -1).flatten(-2)
+    paired = torch.where(halves, torch.pi * partners, logarithm[..., :end])
+    return skew(torch.cat([paired, logarithm[..., end:]], -1) @ Q.mT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +103,7 @@ class Stiefel(Geometry):
         return torch.linalg.solve_triangular(torch.linalg.cholesky(overlap).mT.to(X), Q, upper=True, left=False)
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (x.mT @ self.lower(x, x) - torch.eye(self.p, dtype=x.dtype, device=x.device)).abs().max() <= tol
+        return (x.mT @ self.lower(x, x) - identity_like(x)).abs().max() <= tol
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x
@@ -87,19 +113,35 @@ class Stiefel(Geometry):
             return u
         if (key := (u.dtype, u.device)) not in self._converted:
             self._converted[key] = self.B.detach().to(dtype=u.dtype, device=u.device)
-        return self._converted[key] @ u
+        return on_columns(self._converted[key].matmul, u)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ sym(x.mT @ self.lower(x, u))
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        return self._solve(egrad) - x @ sym(x.mT @ egrad)
+        return (egrad if self.B is None else on_columns(self._solve, egrad)) - x @ sym(x.mT @ egrad)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         return -self.lower(x, u) @ sym(x.mT @ egrad)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self.from_dense(x + u).contiguous()
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        # The geodesic stays in the span of x and u. Edelman, Arias and Smith 1998, section 2.2.2.
+        x, u = torch.broadcast_tensors(x, u)
+        lowered = self.lower(x, u)
+        A, S = skew(gram(x, lowered)), sym(gram(u, lowered))
+        flow = matrix_exp(torch.cat([torch.cat([A, -S], -1), torch.cat([identity_like(A).expand_as(A), A], -1)], -2))
+        return torch.cat([x, u], -1) @ (flow[..., : self.p] @ matrix_exp(-A)).to(x.dtype)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.p < self.n:
+            raise NotImplementedError("Stiefel has `log` and `distance` in closed form only for square matrices")
+        rotation = gram(x, self.lower(y, y))
+        if (torch.linalg.det(rotation) < 0).any():
+            raise ValueError("no path joins orthogonal matrices whose determinants differ in sign")
+        return x @ _rotation_logarithm(rotation, torch.finfo(x.dtype).eps ** 0.5).to(x.dtype)
 
 
 class Orthogonal(Stiefel):

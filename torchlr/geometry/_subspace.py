@@ -33,13 +33,13 @@ class SubspaceProjection(FixedRank):
         return Stiefel(self.n, self.rank), coordinates(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U, V * s)
+        return self.pack(U, V * s.unsqueeze(-2))
 
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         # Vertical vectors are x Ω for skew Ω, whose normal equations are diagonal in YᵀY's eigenbasis.
         (U, Y), (u_U, u_Y) = self.factors(x), self.factors(u)
         a, Q = positive_eigh(gram(Y))
-        weight = a.reciprocal() if self.metric == "natural" else a.new_ones(self.rank)
+        weight = a.unsqueeze(-2) ** (-1 if self.metric == "natural" else 0)
         pull = Q.mT @ gram(U, u_U) @ Q + Q.mT @ gram(Y, u_Y) @ Q * weight
-        stiffness = 1 + a.unsqueeze(1) * weight
+        stiffness = 1 + a.unsqueeze(-1) * weight
         return u - x @ (Q @ ((pull - pull.mT) / (stiffness + stiffness.mT)) @ Q.mT).to(x.dtype)

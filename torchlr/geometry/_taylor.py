@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import dot
+from ..linalg import dot, eigh, widest_dtype
 from ._base import Geometry
-from ._embedded import Embedded
-from ._tucker import Tucker
 
 _STEPS = np.logspace(-8, 0, 33)
 _FITTED_STEPS = 5
@@ -21,7 +19,7 @@ def _point_and_direction(
     geometry: Geometry, x: Tensor | None, u: Tensor | None, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     generator = generator or torch.Generator().manual_seed(0)
-    x = geometry.random(generator, torch.float64) if x is None else x.detach()
+    x = geometry.random(generator, widest_dtype(torch.get_default_device())) if x is None else x.detach()
     return x, _scaled_to(geometry, x, _direction(geometry, x, generator) if u is None else u.detach())
 
 
@@ -33,7 +31,7 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
     """
 
     def noise() -> Tensor:
-        return torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device)
+        return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device).to(x.device)
 
     as_tensor, in_metric = _lengths(geometry, x, plain := geometry.project(x, noise()))
     if not geometry.dim or max(as_tensor, in_metric) <= 10 * min(as_tensor, in_metric):
@@ -45,7 +43,7 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
     # An orthonormal basis of the samples, along the metric's axes, sets apart what is long as a tensor.
     basis = torch.linalg.qr(torch.stack([geometry.project(x, draw).flatten() for draw in draws], 1)).Q.mT
     lowered = torch.stack([geometry.lower(x, vector.reshape(x.shape)) for vector in basis]).flatten(1)
-    axes = (torch.linalg.eigh(basis @ lowered.mT).eigenvectors.mT @ basis).reshape(-1, *x.shape)
+    axes = (eigh(basis @ lowered.mT)[1].mT @ basis).reshape(-1, *x.shape)
     weights = [min(both) / max(both) ** 2 for both in (_lengths(geometry, x, axis) for axis in axes)]
     return geometry.project(x, torch.tensordot(x.new_tensor(weights), axes, 1))
 
@@ -131,7 +129,7 @@ def check_hessian(
         v = scale * u
         ehess = torch.autograd.functional.vhp(cost, x, v)[1]
         total = geometry.inner(x, geometry.hessian(x, egrad, ehess, v), v)
-        if not _retracts_by_truncation(geometry) and grad.norm() > 0:
+        if not geometry._retracts_by_truncation and grad.norm() > 0:
             along = scale * _scaled_to(geometry, x, grad)
             total = total + _acceleration(geometry, x, v, along) * grad.norm() / along.norm()
         return total / scale**2
@@ -140,11 +138,6 @@ def check_hessian(
     curvature = second_derivative(1.0)
     uncertain = float((curvature - second_derivative(0.7)).abs())
     return _slope(lambda t: cost(geometry.retract(x, t * u)) - value - t * rate - t**2 / 2 * curvature, size, uncertain)
-
-
-def _retracts_by_truncation(geometry: Geometry) -> bool:
-    """A truncated SVD or HOSVD has no acceleration, and its factors jump, so they cannot be differenced."""
-    return isinstance(geometry, Embedded) or (isinstance(geometry, Tucker) and geometry.metric == "embedded")
 
 
 def _acceleration(geometry: Geometry, x: Tensor, u: Tensor, v: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class ThreeFactor(FixedRank):
         return Stiefel(self.n, self.rank), middle(self.rank, self.rank), Stiefel(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U, s.diag(), V)
+        return self.pack(U, s.diag_embed(), V)
 
     def _frames(self, x: Tensor) -> tuple[WeightedFrame, WeightedFrame]:
         U, R, V = self.factors(x)
@@ -71,16 +71,16 @@ class ThreeFactor(FixedRank):
         # equations for the skew Ω₁ and Ω₂ fall apart into one 2 x 2 system per entry.
         (U, R, V), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
         P, s, Q = middle_svd(R)
-        ones = torch.ones_like(s)
-        frame, middle = (s**2, ones) if self.metric == "tuned" else (ones, s**-2)
-        s_i, s_j = s.unsqueeze(1), s
+        s_i, s_j = s.unsqueeze(-1), s.unsqueeze(-2)
+        ones = torch.ones_like(s_j)
+        frame, middle = (s_j**2, ones) if self.metric == "tuned" else (ones, s_j**-2)
         M = P.mT @ to_double(u_R) @ Q * middle
         first = P.mT @ gram(U, u_U) @ P * frame - M * s_j
         second = Q.mT @ gram(V, u_V) @ Q * frame + M * s_i
         first, second = first - first.mT, second - second.mT
         a, d = frame + middle * s_j**2, frame + middle * s_i**2
-        a, d = a + a.unsqueeze(1), d + d.mT
-        coupling = s_i * s_j * (middle + middle.unsqueeze(1))
+        a, d = a + a.mT, d + d.mT
+        coupling = s_i * s_j * (middle + middle.mT)
         determinant = a * d - coupling**2
         spin_U = (P @ ((d * first + coupling * second) / determinant) @ P.mT).to(x.dtype)
         spin_V = (Q @ ((coupling * first + a * second) / determinant) @ Q.mT).to(x.dtype)

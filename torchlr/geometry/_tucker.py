@@ -8,7 +8,7 @@ embedded   tangent vectors have U_kᵀ u_k = 0, which makes this the Frobenius m
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..linalg import (
     conjugate_gradients,
     floored,
     gram,
+    identity_like,
     left_singular,
     mode_product,
     mode_sum,
@@ -87,12 +88,19 @@ class Tucker(Geometry):
         return Tucker(self.sizes, ranks, self.metric)
 
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
-        pieces = x.split_with_sizes([math.prod(shape) for shape in self._shapes])
-        return tuple(piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True))
+        pieces = x.split_with_sizes([math.prod(shape) for shape in self._shapes], -1)
+        return tuple(piece.unflatten(-1, shape) for piece, shape in zip(pieces, self._shapes, strict=True))
 
     def pack(self, *factors: Tensor) -> Tensor:
         self._check_factors(factors, self._shapes)
-        return torch.cat([factor.reshape(-1) for factor in factors])
+        return torch.cat([factor.flatten(factors[1].ndim - 2) for factor in factors], -1)
+
+    def _unfold(self, core: Tensor, mode: int) -> Tensor:
+        return unfold(core, mode, core.ndim - len(self.sizes))
+
+    def _overlaps(self, A: Tensor, B: Tensor) -> list[Tensor]:
+        """A₍ₖ₎ B₍ₖ₎ᵀ for every mode k."""
+        return [self._unfold(A, mode) @ self._unfold(B, mode).mT for mode in range(len(self.sizes))]
 
     def dense(self, x: Tensor) -> Tensor:
         core, *frames = self.factors(x)
@@ -101,13 +109,13 @@ class Tucker(Geometry):
     def from_dense(self, X: Tensor) -> Tensor:
         """The truncated higher-order SVD of `X`, within √d of the nearest tensor of these ranks."""
         self._check_dense(X, *self.sizes)
-        frames = [left_singular(unfold(X, mode))[0][:, :rank] for mode, rank in enumerate(self.ranks)]
+        frames = [left_singular(self._unfold(X, mode))[0][..., :rank] for mode, rank in enumerate(self.ranks)]
         return self.pack(multilinear(X, [U.mT for U in frames]), *frames)
 
     def from_factors(self, core: Tensor, *factors: Tensor) -> Tensor:
         """`from_dense` of a Tucker tensor with any factors and at least these ranks, without forming it."""
         bases, triangles = zip(*map(torch.linalg.qr, factors), strict=True)
-        small = Tucker([basis.shape[1] for basis in bases], self.ranks)
+        small = Tucker([basis.shape[-1] for basis in bases], self.ranks)
         core, *turns = small.factors(small.from_dense(multilinear(core, triangles)))
         return self.pack(core, *map(torch.matmul, bases, turns))
 
@@ -115,10 +123,7 @@ class Tucker(Geometry):
         return self.pack(normal(*self.ranks), *(orthonormal(normal(*shape)) for shape in self._shapes[1:]))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return all(
-            (U.mT @ U - torch.eye(U.shape[1], dtype=x.dtype, device=x.device)).abs().max() <= tol
-            for U in self.factors(x)[1:]
-        )
+        return all((U.mT @ U - identity_like(U)).abs().max() <= tol for U in self.factors(x)[1:])
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         core, *frames = self.factors(x)
@@ -126,13 +131,13 @@ class Tucker(Geometry):
 
     def _weighted(self, x: Tensor) -> list[WeightedFrame]:
         core, *frames = self.factors(x)
-        spectra = [left_singular(unfold(to_double(core), mode)) for mode in range(core.ndim)]
+        spectra = [left_singular(self._unfold(to_double(core), mode)) for mode in range(len(frames))]
         eps = torch.finfo(x.dtype).eps
         return [WeightedFrame(U, Q, floored(s, eps) ** 2) for U, (Q, s) in zip(frames, spectra, strict=True)]
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         core, (u_core, *u_frames) = self.factors(x)[0], self.factors(u)
-        return self.pack(u_core, *map(torch.matmul, u_frames, _overlaps(core, core)))
+        return self.pack(u_core, *map(torch.matmul, u_frames, self._overlaps(core, core)))
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         (_, *frames), (u_core, *u_frames) = self.factors(x), self.factors(u)
@@ -160,22 +165,26 @@ class Tucker(Geometry):
         frames, (u_core, *u_frames) = self._weighted(x), self.factors(u)
         core, u_core = (multilinear(to_double(C), [f.Q.mT for f in frames]) for C in (self.factors(x)[0], u_core))
 
+        def joined(squares: Iterable[Tensor]) -> Tensor:
+            """One column for each point of a stack."""
+            return torch.cat([square.flatten(-2).movedim(-1, 0) for square in squares])
+
         def split(flat: Tensor) -> list[Tensor]:
-            pieces = flat.split_with_sizes([rank**2 for rank in self.ranks])
-            return [piece.view(rank, rank) for piece, rank in zip(pieces, self.ranks, strict=True)]
+            pieces = flat.movedim(0, -1).split_with_sizes([rank**2 for rank in self.ranks], -1)
+            return [piece.unflatten(-1, (rank, rank)) for piece, rank in zip(pieces, self.ranks, strict=True)]
 
         def against_verticals(v_core: Tensor, turns: Sequence[Tensor]) -> Tensor:
-            parts = zip(frames, turns, _overlaps(v_core, core), strict=True)
-            return torch.cat([skew(turn * frame.p - overlap).flatten() for frame, turn, overlap in parts])
+            parts = zip(frames, turns, self._overlaps(v_core, core), strict=True)
+            return joined(skew(turn * frame.p.unsqueeze(-2) - overlap) for frame, turn, overlap in parts)
 
         own = [f.Q.mT @ gram(f.U, u_U) @ f.Q for f, u_U in zip(frames, u_frames, strict=True)]
-        diagonal = torch.cat([(frame.p + frame.p.unsqueeze(1)).flatten() for frame in frames])
+        diagonal = joined(frame.p.unsqueeze(-2) + frame.p.unsqueeze(-1) for frame in frames)
         spins = conjugate_gradients(
             lambda flat: against_verticals(-mode_sum(core, split(flat)), split(flat)),
             against_verticals(u_core, own),
             lambda flat: flat / diagonal,
             tol=torch.finfo(x.dtype).eps,
-            max_iter=20 * core.ndim,
+            max_iter=20 * len(frames),
         )
         assert spins is not None
         turns = [(f.Q @ spin @ f.Q.mT).to(x.dtype) for f, spin in zip(frames, split(spins), strict=True)]
@@ -185,12 +194,12 @@ class Tucker(Geometry):
         core, (u_core, *u_frames) = self.factors(x)[0], self.factors(u)
         g_core, *g_frames = self.factors(self.gradient(x, egrad))
         meetings = [u_U.mT @ g_U for u_U, g_U in zip(u_frames, g_frames, strict=True)]
-        changes = _overlaps(core, u_core)
+        changes = self._overlaps(core, u_core)
         if self.metric == "embedded":
             # Straight lines of factors bend as the manifold does; only their tangential acceleration must go.
             return -self.pack(mode_sum(core, meetings), *map(torch.matmul, g_frames, changes))
         multipliers = map(WeightedFrame.multiplier, self._weighted(x), self.factors(egrad)[1:])
-        parts = zip(u_frames, g_frames, _overlaps(g_core, core), multipliers, changes, strict=True)
+        parts = zip(u_frames, g_frames, self._overlaps(g_core, core), multipliers, changes, strict=True)
         return self.pack(
             -mode_sum(core, [sym(meeting) for meeting in meetings]),
             *(u_U @ (sym(pull) - held) - g_U @ sym(change) for u_U, g_U, pull, held, change in parts),
@@ -204,19 +213,30 @@ class Tucker(Geometry):
         # X + u lies in the spans of [U, u_U]. Its core there has 2^d blocks, of which only d + 1 are not zero.
         bases, old, new = [], [], []
         for U, u_U in zip(frames, u_frames, strict=True):
-            basis, triangle = torch.linalg.qr(torch.cat([U, u_U], 1))
+            basis, triangle = torch.linalg.qr(torch.cat([U, u_U], -1))
             bases.append(basis)
-            old.append(triangle[:, : U.shape[1]])
-            new.append(triangle[:, U.shape[1] :])
+            old.append(triangle[..., : U.shape[-1]])
+            new.append(triangle[..., U.shape[-1] :])
         blocks = [mode_product(core, R, mode) for mode, R in enumerate(new)]
         kept = []
         for mode, rank in enumerate(self.ranks):
-            own = old[mode] @ unfold(core + u_core, mode) + unfold(blocks[mode], mode)
-            others = [old[mode] @ unfold(block, mode) for other, block in enumerate(blocks) if other != mode]
-            kept.append(left_singular(torch.cat([own, *others], 1))[0][:, :rank])
+            own = old[mode] @ self._unfold(core + u_core, mode) + self._unfold(blocks[mode], mode)
+            others = [old[mode] @ self._unfold(block, mode) for other, block in enumerate(blocks) if other != mode]
+            kept.append(left_singular(torch.cat([own, *others], -1))[0][..., :rank])
         moving = [(P.mT @ R, P.mT @ S) for P, R, S in zip(kept, old, new, strict=True)]
         core, velocity = multilinear_velocity(core, u_core, moving)
         return self.pack(core + velocity, *map(torch.matmul, bases, kept))
+
+    @property
+    def _retracts_by_truncation(self) -> bool:
+        return self.metric == "embedded"
+
+    def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
+        if not self._retracts_by_truncation:
+            return y
+        core, *frames = self.factors(y)
+        turns = [polar(new.mT @ old) for new, old in zip(frames, self.factors(x)[1:], strict=True)]
+        return self.pack(multilinear(core, [turn.mT for turn in turns]), *map(torch.matmul, frames, turns))
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         if self.metric == "tuned":
@@ -226,19 +246,14 @@ class Tucker(Geometry):
         moving = [(V.mT @ U, V.mT @ u_U) for V, U, u_U in zip(targets, frames, u_frames, strict=True)]
         pulls = []
         for mode, (U, u_U) in enumerate(zip(frames, u_frames, strict=True)):
-            value, velocity = (unfold(C, mode) for C in multilinear_velocity(core, u_core, moving, skip=mode))
-            pulls.append(U @ (velocity @ unfold(target, mode).mT) + u_U @ (value @ unfold(target, mode).mT))
+            value, velocity = (self._unfold(C, mode) for C in multilinear_velocity(core, u_core, moving, skip=mode))
+            pulls.append(U @ (velocity @ self._unfold(target, mode).mT) + u_U @ (value @ self._unfold(target, mode).mT))
         return self.gradient(y, self.pack(multilinear_velocity(core, u_core, moving)[1], *pulls))
-
-
-def _overlaps(A: Tensor, B: Tensor) -> list[Tensor]:
-    """A₍ₖ₎ B₍ₖ₎ᵀ for every mode k."""
-    return [unfold(A, mode) @ unfold(B, mode).mT for mode in range(A.ndim)]
 
 
 def _gradient_outside(frame: WeightedFrame, egrad: Tensor) -> Tensor:
     """The part of the frame's gradient that leaves its span."""
     U = frame.U
-    outside = (egrad - U @ (U.mT @ egrad)) @ (frame.Q / frame.p).to(U.dtype) @ frame.Q.mT.to(U.dtype)
+    outside = (egrad - U @ (U.mT @ egrad)) @ (frame.Q / frame.p.unsqueeze(-2)).to(U.dtype) @ frame.Q.mT.to(U.dtype)
     # Dividing by small weights magnifies the rounding left along U, so remove that once more.
     return outside - U @ (U.mT @ outside)

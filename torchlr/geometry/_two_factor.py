@@ -36,7 +36,8 @@ class TwoFactor(FixedRank):
         return factor(self.n, self.rank), factor(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U * s.sqrt(), V * s.sqrt())
+        root = s.sqrt().unsqueeze(-2)
+        return self.pack(U * root, V * root)
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return normal(*self.shape)
@@ -47,7 +48,7 @@ class TwoFactor(FixedRank):
 
     def _times(self, u: Tensor, left: Tensor, right: Tensor) -> Tensor:
         u_G, u_H = self.factors(u)
-        return torch.cat([u_G @ left.to(u.dtype), u_H @ right.to(u.dtype)])
+        return torch.cat([u_G @ left.to(u.dtype), u_H @ right.to(u.dtype)], -2)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric != "tuned":

@@ -13,7 +13,7 @@ class WeightedFrame:
 
     def __init__(self, U: Tensor, Q: Tensor, p: Tensor) -> None:
         self.U, self.Q, self.p = U, Q, p
-        self._sums = p.unsqueeze(1) + p
+        self._sums = p.unsqueeze(-1) + p.unsqueeze(-2)
 
     def _to_basis(self, Z: Tensor) -> Tensor:
         return self.Q.mT @ gram(self.U, Z) @ self.Q
@@ -22,14 +22,14 @@ class WeightedFrame:
         return (self.Q @ A @ self.Q.mT).to(self.U.dtype)
 
     def tangent(self, Z: Tensor) -> Tensor:
-        return Z - self.U @ self._from_basis(2 * sym(self._to_basis(Z)) * self.p.unsqueeze(1) / self._sums)
+        return Z - self.U @ self._from_basis(2 * sym(self._to_basis(Z)) * self.p.unsqueeze(-1) / self._sums)
 
     def gradient(self, egrad: Tensor) -> Tensor:
         U, inside = self.U, self._to_basis(egrad)
-        outside = (egrad - U @ self._from_basis(inside)) @ self._from_basis(self.p.reciprocal().diag())
+        outside = (egrad - U @ self._from_basis(inside)) @ self._from_basis(self.p.reciprocal().diag_embed())
         # P⁻¹ magnifies the rounding left along U, so remove that once more.
         return outside + U @ (self._from_basis((inside - inside.mT) / self._sums) - U.mT @ outside)
 
     def multiplier(self, egrad: Tensor) -> Tensor:
         """The Lagrange multiplier of UᵀU = I: the symmetric B with gradient · P = egrad − U B."""
-        return self._from_basis(2 * sym(self._to_basis(egrad) * self.p.unsqueeze(1)) / self._sums)
+        return self._from_basis(2 * sym(self._to_basis(egrad) * self.p.unsqueeze(-1)) / self._sums)

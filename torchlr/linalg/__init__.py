@@ -11,6 +11,8 @@ from ._dense import (
     dot,
     floored,
     gram,
+    identity_like,
+    on_columns,
     orthonormal,
     pair_svd,
     polar,

@@ -10,6 +10,7 @@ from torch import Tensor
 from ._devices import eigh, to_double
 
 _TALL = 2000
+_NEARLY_ORTHONORMAL = 0.75
 # A large matrix is widened a piece at a time, so that the copy stays small.
 _WIDENED_NUMBERS = 1 << 20
 
@@ -35,6 +36,14 @@ def skew(A: Tensor) -> Tensor:
 def dot(A: Tensor, B: Tensor) -> Tensor:
     """The Frobenius inner product."""
     return torch.dot(A.reshape(-1), B.reshape(-1))
+
+
+def on_columns(function: Callable[[Tensor], Tensor], A: Tensor) -> Tensor:
+    """A linear `function` of the columns of one matrix, applied to those of every matrix in a stack."""
+    if A.ndim == 2:
+        return function(A)
+    columns = A.movedim(-2, 0)
+    return function(columns.flatten(1)).reshape(columns.shape).movedim(0, -2)
 
 
 def gram(A: Tensor, B: Tensor | None = None) -> Tensor:
@@ -93,7 +102,7 @@ def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
 
 def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
     """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
-    R = identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
+    R = identity = identity_like(A)
     for _ in range(2):
         square = A.mT @ A
         factor, failed = torch.linalg.cholesky_ex(square, upper=True)
@@ -126,10 +135,32 @@ def thin_svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return (U if Q is None else Q @ U), s, Vh.mT
 
 
+def identity_like(A: Tensor) -> Tensor:
+    """The identity with as many columns as `A`."""
+    return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+
+
 def polar(A: Tensor) -> Tensor:
-    """The matrix with orthonormal columns that is nearest to A."""
-    U, _, V = thin_svd(A)
-    return U @ V.mT
+    """The matrix with orthonormal columns that is nearest to A.
+
+    After a short step a frame is nearly orthonormal. Newton–Schulz iterations then take a few products, which serve
+    a whole stack at once, as an SVD does not. Each one at least squares the error in AᵀA = I.
+    """
+    identity = identity_like(A)
+    excess = A.mT @ A - identity
+    errors = torch.linalg.matrix_norm(excess.detach())
+    error = float(errors.max()) if errors.numel() else 0.0
+    if not error < _NEARLY_ORTHONORMAL:
+        if A.ndim > 2 and len((near := (errors < _NEARLY_ORTHONORMAL).nonzero(as_tuple=True))[0]):
+            far = (~(errors < _NEARLY_ORTHONORMAL)).nonzero(as_tuple=True)
+            return A.index_put(near, polar(A[near])).index_put_(far, polar(A[far]))
+        U, _, V = thin_svd(A)
+        return U @ V.mT
+    while True:
+        A, error = A @ torch.add(identity, excess, alpha=-0.5), error**2
+        if error <= torch.finfo(A.dtype).eps:
+            return A
+        excess = A.mT @ A - identity
 
 
 def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:

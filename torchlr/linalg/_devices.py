@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 # Apple GPUs have no float64, and no kernel for `eigh` or `matrix_exp`.
 _LIMITED = {"mps"}
 # Since torch 2.9 each of these has its own setting, beside the one of `set_float32_matmul_precision`.
-_BACK_ENDS = [
+_BACK_ENDS: list[Any] = [
     matmul
     for back_end in (torch.backends.mkldnn, torch.backends.cuda)
     if hasattr(matmul := getattr(back_end, "matmul", None), "fp32_precision")

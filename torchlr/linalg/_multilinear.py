@@ -1,4 +1,7 @@
-"""Dense algebra on the small core of a Tucker tensor. Kolda and Bader 2009."""
+"""Dense algebra on the small core of a Tucker tensor. Kolda and Bader 2009.
+
+A stack of cores has leading axes before its modes, and so have the matrices that multiply it.
+"""
 
 from collections.abc import Sequence
 
@@ -6,14 +9,17 @@ import torch
 from torch import Tensor
 
 
-def unfold(core: Tensor, mode: int) -> Tensor:
+def unfold(core: Tensor, mode: int, leading: int = 0) -> Tensor:
     """The matrix whose columns are the fibres along `mode`."""
-    return core.movedim(mode, 0).reshape(core.shape[mode], -1)
+    return core.movedim(leading + mode, leading).reshape(*core.shape[:leading], core.shape[leading + mode], -1)
 
 
 def mode_product(core: Tensor, matrix: Tensor, mode: int) -> Tensor:
     """`matrix` applied to every fibre along `mode`."""
-    return (core.movedim(mode, -1) @ matrix.mT).movedim(-1, mode)
+    leading = matrix.ndim - 2
+    fibres = core.movedim(leading + mode, -1)
+    product = fibres.reshape(*core.shape[:leading], -1, fibres.shape[-1]) @ matrix.mT
+    return product.view(*fibres.shape[:-1], matrix.shape[-2]).movedim(-1, leading + mode)
 
 
 def multilinear(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -41,7 +47,7 @@ def mode_sum(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
 
 def left_singular(A: Tensor) -> tuple[Tensor, Tensor]:
     """The left singular vectors and the singular values of an unfolding, which may be very wide."""
-    if A.shape[1] > A.shape[0]:
+    if A.shape[-1] > A.shape[-2]:
         A = torch.linalg.qr(A.mT, mode="r").R.mT
     U, s, _ = torch.linalg.svd(A, full_matrices=False)
     return U, s

@@ -49,7 +49,11 @@ class _Model:
             except NotImplementedError:
                 self._euclidean = None
             else:
-                return self.geometry.gradient(self.x, self._euclidean(u) + bending)
+                product = self._euclidean(u)
+                # Double backward through a decomposition gives NaN at equal eigenvalues, however smooth the loss.
+                if self.products > 1 or math.isfinite(product.sum()):
+                    return self.geometry.gradient(self.x, product + bending)
+                self._euclidean = None
         step = at.relative_step(u, math.sqrt(torch.finfo(u.dtype).eps))
         near = at.moved(u, step)
         return torch.zeros_like(u) if near is None else (at.carried(near.x, near.gradient) - at.gradient) / step
