@@ -6,11 +6,31 @@ import sys
 from collections import OrderedDict
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from .geometry import Euclidean, Geometry
+from .geometry import Batch, Euclidean, Geometry
 
 __all__ = ["ManifoldParameter"]
+
+
+def sparse_rows(rows: Tensor, values: Tensor, shape: torch.Size) -> Tensor:
+    return torch.sparse_coo_tensor(rows.unsqueeze(0), values, shape, device=values.device, check_invariants=False)
+
+
+class _TakeRows(torch.autograd.Function):
+    """What `embedding(sparse=True)` does, for rows of any shape."""
+
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, index: Tensor) -> Tensor:
+        ctx.shape = table.shape
+        ctx.save_for_backward(index)
+        return table.index_select(0, index.reshape(-1)).view(*index.shape, *table.shape[1:]).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        rows = ctx.saved_tensors[0].reshape(-1).long()
+        return sparse_rows(rows, gradient.reshape(len(rows), *ctx.shape[1:]).contiguous(), ctx.shape), None
 
 
 class ManifoldParameter(nn.Parameter):
@@ -44,6 +64,12 @@ class ManifoldParameter(nn.Parameter):
     def dense(self) -> Tensor:
         """The matrix that this point represents."""
         return self.geometry.dense(self)
+
+    def rows(self, index: Tensor) -> Tensor:
+        """`self[index]` for a `Batch`, with a sparse gradient: a step then costs only these rows."""
+        if not isinstance(self.geometry, Batch):
+            raise TypeError(f"rows needs a Batch of points, got one point of {self.geometry}")
+        return _TakeRows.apply(self, index)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `torch.utils.swap_tensors`, by which modules may convert and load, trades class and attributes too.

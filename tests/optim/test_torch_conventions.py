@@ -52,7 +52,16 @@ def test_five_steps_saved_and_five_more_equal_ten(make, dtype):
     assert first.frozen == 1 and not first.unused.any()
 
 
-@pytest.mark.parametrize("options", [{}, {"momentum": 0.9}, {"momentum": 0.9, "nesterov": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"momentum": 0.9},
+        {"momentum": 0.9, "nesterov": True},
+        {"momentum": 0.9, "dampening": 0.3, "maximize": True, "foreach": True},
+        {"momentum": 0.9, "fused": True},
+    ],
+)
 def test_rsgd_is_sgd_on_plain_parameters(options):
     results = []
     for kind in (optim.RSGD, torch.optim.SGD):
@@ -66,6 +75,48 @@ def test_rsgd_is_sgd_on_plain_parameters(options):
             schedule.step()
         results.append(x)
     assert torch.equal(*results)
+
+
+def test_dampening_and_maximize_mean_on_a_manifold_what_they_mean_to_sgd():
+    """The geometry of Y Yᵀ is flat in Y."""
+    W = ManifoldParameter(normal(4, 2), g.PSDFlat(4, 2))
+    Y = nn.Parameter(normal(4, 2))
+    for x, kind in ((W, optim.RSGD), (Y, torch.optim.SGD)):
+        optimizer = kind([{"params": [x], "maximize": True}], 0.1, momentum=0.9, dampening=0.4)
+        for _ in range(4):
+            optimizer.zero_grad()
+            (x @ x.T).cos().sum().backward()
+            optimizer.step()
+    assert relative_error(W, Y) < 1e-14
+    with pytest.raises(TypeError, match="give dampening by name"):
+        optim.RSGD([W], 0.1, 0.9, 0.4)
+
+
+@pytest.mark.parametrize("make", [optim.RAdamW, OPTIMIZERS[-1]])
+def test_hooks_decide_what_is_loaded_and_have_the_last_word(make):
+    source, target = Problem(make, torch.bfloat16).steps(2), Problem(make, torch.bfloat16)
+    key = source.optimizer._momentum_key
+    saved = source.optimizer.state_dict()
+    with target.optimizer.register_load_state_dict_pre_hook(lambda _, wrapped: wrapped["inside"]):
+        target.optimizer.load_state_dict({"inside": saved})
+    assert torch.equal(target.optimizer.state[target.W][key], source.optimizer.state[source.W][key])
+    target.optimizer.register_load_state_dict_post_hook(lambda optimizer: optimizer.state.clear())
+    target.optimizer.load_state_dict(saved)
+    assert not target.optimizer.state
+
+
+@pytest.mark.parametrize("make", [lambda params: optim.RAdamW(params, 0.01), lambda params: optim.RSGD(params, 0.02)])
+@pytest.mark.parametrize("space", [g.Embedded(8, 7, 3), g.Tucker((5, 4, 3), 2, "embedded")], ids=repr)
+def test_averaged_weights_are_nearer_than_the_last_ones(make, space):
+    W = ManifoldParameter(space.random(generator(), torch.float64), space)
+    optimizer, target, history = make([W]), W.dense().detach(), []
+    for seed in range(60):
+        optimizer.zero_grad()
+        (W.dense() - target - normal(*target.shape, seed=seed + 1)).square().sum().backward()
+        optimizer.step()
+        history.append(W.detach().clone())
+    live = sum(relative_error(space.dense(x), target) for x in history) / len(history)
+    assert relative_error(space.dense(torch.stack(history).mean(0)), target) < live
 
 
 @pytest.mark.parametrize("space", [g.TwoFactor(5, 4, 2), g.Embedded(5, 4, 2), g.PSDFlat(4, 2), g.SPD(3)], ids=repr)

@@ -17,7 +17,7 @@ _WIDENED_NUMBERS = 1 << 20
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which to compute with values stored as `dtype`: float32 or better."""
-    return torch.promote_types(dtype, torch.float32)
+    return dtype if dtype in (torch.float32, torch.float64) else torch.promote_types(dtype, torch.float32)
 
 
 def cast(A: Tensor, dtype: torch.dtype) -> Tensor:

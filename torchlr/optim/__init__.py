@@ -1,6 +1,6 @@
 """Optimizers for any mix of manifold and plain parameters, and the loop that every solver runs in.
 
-Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_state.py`.
+Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_stochastic.py`.
 """
 
 from .._old_paths import publish

@@ -1,10 +1,11 @@
 """Balancing: the change of representative that gives G and H equal Gram matrices. Meyer 2011, section 5.4."""
 
 import torch
+from torch import Tensor
 
 from .._checks import check_integer
-from ..geometry import TwoFactor
-from ..linalg import balancing, gram
+from ..geometry import TwoFactor, members
+from ..linalg import balancing, eigh, full_precision, gram, identity_like
 from ._point import Point
 from ._state import Recombination, RiemannianOptimizer
 
@@ -19,7 +20,7 @@ def balance(optimizer: torch.optim.Optimizer, every: int | None = None) -> torch
     if every is None:
         for point in optimizer._points():
             if point.key.requires_grad:
-                balance_point(optimizer, point)
+                _balance_point(optimizer, point)
         return None
     period, steps = check_integer("every", every), 0
 
@@ -33,15 +34,22 @@ def balance(optimizer: torch.optim.Optimizer, every: int | None = None) -> torch
 
 
 @torch.no_grad()
-def balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
-    if not isinstance(geometry := point.geometry, TwoFactor) or not (x := optimizer._read(point)).isfinite().all():
+def _balance_point(optimizer: RiemannianOptimizer, point: Point) -> None:
+    if not isinstance(space := members(point.geometry)[0], TwoFactor):
         return
-    G, H = geometry.factors(x)
-    if any(torch.linalg.matrix_rank(gram(factor), hermitian=True) < geometry.rank for factor in (G, H)):
-        return  # Below full rank, as a new adapter is, no invertible change balances the factors.
-    left, right = balancing(G, H)
-    change = Recombination(geometry.n, left, right)
-    optimizer._change_representative(point.key, change)
-    if point.has_gradient:
-        point.write_gradient(Recombination(geometry.n, right, left)(point.gradient()))
-    optimizer._write(point, change(x))
+    with full_precision(point.key.device):
+        change = balancer(space.n, x := optimizer._read(point))
+        optimizer._change_representative(point.key, change)
+        if point.has_gradient:
+            point.write_gradient(change.dual(point.gradient()))
+        optimizer._write(point, change(x))
+
+
+def balancer(n: int, x: Tensor) -> Recombination:
+    """The change that balances each of the points `x`, whose G have `n` rows."""
+    G, H = x.nan_to_num(0.0, 0.0, 0.0).tensor_split([n], -2)
+    values = eigh(torch.stack([gram(G), gram(H)]))[0]
+    # Below full rank, as a new adapter is, no invertible change balances the factors.
+    regular = (values[..., 0] > values[..., -1] * x.shape[-1] * torch.finfo(values.dtype).eps).all(0)
+    regular = (regular & x.sum((-2, -1)).isfinite())[..., None, None]
+    return Recombination(n, *(torch.where(regular, M, identity_like(M)) for M in balancing(G, H)))

@@ -1,7 +1,7 @@
 """AdamW for any mix of manifold and plain parameters."""
 
-from collections import defaultdict
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,12 +10,13 @@ from torch.optim.optimizer import ParamsT
 
 from .._checks import check_number
 from ..geometry import TwoFactor
-from ..linalg import full_precision
-from ._balance import balance_point
-from ._moments import adaptive_step
+from ._balance import balancer
+from ._moments import adaptive_step, spreading_nan
 from ._point import Point
-from ._state import Recombination, StochasticOptimizer
-from ._two_factor_moments import recombine_moments, two_factor_steps
+from ._stack import Stack, State
+from ._state import Recombination
+from ._stochastic import StochasticOptimizer
+from ._two_factor_moments import recombine_moments, two_factor_step
 
 # Steps that ignore the choice of factors do nothing to keep it well conditioned, and noise makes it drift.
 _BALANCE_EVERY = 64
@@ -58,16 +59,12 @@ class RAdamW(StochasticOptimizer):
             raise TypeError(f"betas must be two numbers, got {betas!r}")
         if any(check_number("betas", float(beta)) >= 1 for beta in betas):
             raise ValueError(f"betas must be below 1, got {betas}")
-        for name in ("capturable", "differentiable"):
-            if settings[name]:
-                raise ValueError(f"RAdamW does not support {name}=True")
-        if settings["fused"] and settings["foreach"]:
-            raise ValueError("fused and foreach cannot both be True")
+        self._check_switches(settings, "capturable", "differentiable")
         super().add_param_group(param_group)
 
     def _check_state(self, point: Point) -> None:
         super()._check_state(point)
-        if "exp_avg" in self.state[point.key]:
+        if not point.is_plain and "exp_avg" in self.state[point.key]:
             raise ValueError(f"the state of a point of {point.geometry} was saved by AdamW; RAdamW cannot use it")
 
     def _change_representative(self, parameter: Tensor, change: Recombination) -> None:
@@ -79,59 +76,43 @@ class RAdamW(StochasticOptimizer):
         self.state.get(parameter, {}).pop("remainder", None)
         super()._change_rank(parameter, change)
 
-    def _move(self, points: list[Point], group: dict[str, Any]) -> None:
-        self._move_plain([point for point in points if point.is_plain], group)
-        batches = defaultdict(list)
-        for point in points:
-            if point.is_plain:
-                continue
-            state = self.state[point.key]
-            state["step"] = state.get("step", 0) + 1
-            if isinstance(point.geometry, TwoFactor):
-                batches[point.geometry.rank, point.key.dtype, point.key.device, state["step"]].append(point)
-            else:
-                x = adaptive_step(point.geometry, self._read(point), _downhill(point, group), state, group)
-                self._write(point, x)
-        for batch in batches.values():
-            self._move_two_factor(batch, group)
-
-    def _move_plain(self, points: list[Point], group: dict[str, Any]) -> None:
-        if not points:
-            return
+    def _move_plain(self, xs: list[Tensor], gradients: list[Tensor], states: list[State], group: State) -> None:
         names = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if group["amsgrad"] else 2]
-        parameters = [point.key for point in points]
-        for parameter in parameters:
-            if not (state := self.state[parameter]):
-                device = parameter.device if group["fused"] else "cpu"
-                state["step"] = torch.zeros((), dtype=torch.float32, device=device)
-                state.update({name: torch.zeros_like(parameter) for name in names})
+        for x, state in zip(xs, states, strict=True):
+            if not state:
+                state["step"] = torch.zeros((), dtype=torch.float32, device=x.device if group["fused"] else "cpu")
+                state.update({name: torch.zeros_like(x) for name in names})
 
         def every(name: str) -> list[Tensor]:
-            return [self.state[parameter][name] for parameter in parameters]
+            return [state[name] for state in states]
 
         adamw(
-            parameters,
-            [point.gradient() for point in points],
+            xs,
+            [gradient if gradient.layout == torch.strided else gradient.to_dense() for gradient in gradients],
             every("exp_avg"),
             every("exp_avg_sq"),
             every("max_exp_avg_sq") if group["amsgrad"] else [],
             every("step"),
-            has_complex=any(parameter.is_complex() for parameter in parameters),
+            has_complex=any(x.is_complex() for x in xs),
             beta1=group["betas"][0],
             beta2=group["betas"][1],
             **{name: group[name] for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "foreach", "fused")},
         )
 
-    def _move_two_factor(self, points: list[Point], group: dict[str, Any]) -> None:
-        xs, states = [self._read(point) for point in points], [self.state[point.key] for point in points]
-        heights = [cast(TwoFactor, point.geometry).n for point in points]
-        egrads = (_downhill(point, group) for point in points)
-        with full_precision(xs[0].device):
-            two_factor_steps(heights, xs, egrads, states, group, points[0].key.dtype)
-        for point, x, state in zip(points, xs, states, strict=True):
-            self._write(point, x)
+    def _move(self, stack: Stack, egrad: Tensor, group: State) -> None:
+        state, space = stack.state, stack.space
+        state["step"] = state.get("step", 0) + 1
+        x = stack.read() + state["remainder"] if "remainder" in state else stack.read()
+        if isinstance(space, TwoFactor):
+            two_factor_step(space.n, x, egrad, state, group, stack.stored)
             if state["step"] % _BALANCE_EVERY == 0 and group["lr"]:
-                balance_point(self, point)
+                recombine_moments(state, change := balancer(space.n, x))
+                stack.write_gradient(change.dual(stack.gradient()))
+                x = change(x)
+        else:
+            x = spreading_nan(partial(adaptive_step, stack.geometry, state, group), x, egrad)
+        stack.write(x)
+        _keep_remainder(state, x, stack.stored)
 
     def _read(self, point: Point) -> Tensor:
         remainder = self.state.get(point.key, {}).get("remainder")
@@ -139,10 +120,10 @@ class RAdamW(StochasticOptimizer):
 
     def _write(self, point: Point, x: Tensor) -> None:
         point.write(x)
-        if x.dtype != point.key.dtype:
-            # Most steps are smaller than the spacing of half-precision numbers: let them add up.
-            self.state[point.key]["remainder"] = x - point.read()
+        _keep_remainder(self.state[point.key], x, point.key.dtype)
 
 
-def _downhill(point: Point, group: dict[str, Any]) -> Tensor:
-    return -point.gradient() if group["maximize"] else point.gradient()
+def _keep_remainder(state: State, x: Tensor, stored: torch.dtype) -> None:
+    """Most steps are smaller than the spacing of half-precision numbers: let them add up."""
+    if x.dtype != stored:
+        state["remainder"] = x - x.to(stored)

@@ -1,73 +1,102 @@
 """Stochastic gradient descent with momentum. Bonnabel 2013; Meyer 2011, chapters 4 and 5."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.optim.sgd import sgd
 
-from ..geometry import Euclidean, Geometry, TwoFactor
-from ..linalg import full_precision
-from ._moments import mean_squares, no_longer_than
-from ._point import Point
+from ..geometry import TwoFactor
+from ._moments import carried, spreading_nan, stepped
 from ._spans import tuned_gradient
-from ._state import StochasticOptimizer
+from ._stack import Stack, State
+from ._stochastic import StochasticOptimizer
+
+# The settings that optimizers saved by 0.1 lack.
+_LATER_SETTINGS = {"dampening": 0, "maximize": False, "foreach": None, "differentiable": False, "fused": None}
 
 
-def _step(geometry: Geometry, x: Tensor, egrad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
-    """The point after one step with the settings in `group`; the momentum in `state` moves there too."""
-    if isinstance(geometry, Euclidean) and group["weight_decay"]:
-        egrad = egrad.add(x, alpha=group["weight_decay"])
-    return _follow(geometry, x, geometry.gradient(x, egrad), state, group)
+def _gradient(stack: Stack, group: State, x: Tensor, egrad: Tensor) -> Tensor:
+    if not isinstance(stack.space, TwoFactor) or stack.space.metric != "tuned":
+        return stack.geometry.gradient(x, egrad)
+    # The same, with care for factors at or near a lower rank: every adapter starts there. `reach` is how far one
+    # gradient moves a point in all, through the momentum of later steps.
+    reach = float(group["lr"]) / max(1 - group["momentum"], 0.01)
+    return tuned_gradient(stack.geometry, x, egrad, reach, stack.stored)
 
 
-def _follow(geometry: Geometry, x: Tensor, direction: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+def _step(stack: Stack, group: State, x: Tensor, egrad: Tensor) -> Tensor:
+    """The points after one step with the settings in `group`; the momentum in the stack's state moves there too."""
     lr, momentum, decay = float(group["lr"]), group["momentum"], group["weight_decay"]
-    plain = isinstance(geometry, Euclidean)
+    geometry, direction = stack.geometry, _gradient(stack, group, x, egrad)
     if momentum:
-        previous = state.get("momentum_buffer")
-        buffer = direction.clone() if previous is None else previous * momentum + direction
+        previous = stack.state.get("momentum_buffer")
+        share = 1 - group["dampening"]
+        buffer = direction.clone() if previous is None else previous.mul_(momentum).add_(direction, alpha=share)
         direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
-    y = x.add(direction, alpha=-lr) if plain else geometry.retract(x, -lr * direction)
-    if decay and not plain:
+    y = stepped(geometry, x, -lr * direction)
+    if decay:
         # Shrinking the matrix, not its factors, is the same for every representative.
         y = geometry.rescale(y, 1 / (1 + lr * decay))
     if momentum:
-        state["momentum_buffer"] = geometry.carry(x, y, buffer)
-        if not geometry.is_open:
-            limits = mean_squares(geometry, x, buffer)
-            state["momentum_buffer"] = no_longer_than(geometry, y, state["momentum_buffer"], limits)
+        moved = geometry.carry(x, y, buffer) if geometry.is_open else carried(geometry, x, y, buffer)
+        stack.state["momentum_buffer"] = moved
     return y
 
 
 class RSGD(StochasticOptimizer):
-    """Riemannian SGD. On plain parameters it is `torch.optim.SGD`.
+    """Riemannian SGD. On plain parameters it is `torch.optim.SGD`, which `foreach` and `fused` concern.
 
     On a manifold, `weight_decay` divides the represented matrix by 1 + lr · weight_decay at each step.
+    The arguments after `momentum` are in another order than SGD's, so give them by name.
     """
 
     _momentum_key = "momentum_buffer"
 
     def __init__(
-        self, params: ParamsT, lr: float, momentum: float = 0, nesterov: bool = False, weight_decay: float = 0
+        self,
+        params: ParamsT,
+        lr: float,
+        momentum: float = 0,
+        nesterov: bool = False,
+        weight_decay: float = 0,
+        *,
+        dampening: float = 0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
-        super().__init__(params, {"lr": lr, "momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay})
+        numbers = {"lr": lr, "momentum": momentum, "dampening": dampening, "weight_decay": weight_decay}
+        switches = {"nesterov": nesterov, "maximize": maximize, "foreach": foreach, "fused": fused}
+        super().__init__(params, {**numbers, **switches, "differentiable": differentiable})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for settings in (self.defaults, *self.param_groups):
+            settings.update({**_LATER_SETTINGS, **settings})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = {**self.defaults, **param_group}
-        self._check_numbers(settings, "lr", "momentum", "weight_decay")
-        if settings["nesterov"] and not settings["momentum"]:
-            raise ValueError("nesterov needs a positive momentum")
+        self._check_numbers(settings, "lr", "momentum", "dampening", "weight_decay")
+        self._check_switches(settings, "differentiable")
+        if settings["nesterov"] not in (False, True, None):
+            raise TypeError(f"nesterov must be True or False, got {settings['nesterov']!r}; give dampening by name")
+        if settings["nesterov"] and (not settings["momentum"] or settings["dampening"]):
+            raise ValueError("nesterov needs a positive momentum, and no dampening")
         super().add_param_group(param_group)
 
-    def _move(self, points: list[Point], group: dict[str, Any]) -> None:
-        # How far one gradient moves a point in all, through the momentum of later steps.
-        reach = float(group["lr"]) / max(1 - group["momentum"], 0.01)
-        for point in points:
-            geometry, x, state = point.geometry, point.read(), self.state[point.key]
-            if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
-                # The same step, with care for factors at or near a lower rank: every adapter starts there.
-                with full_precision(x.device):
-                    gradient = tuned_gradient(geometry, x, point.gradient(), reach, point.key.dtype)
-                point.write(_follow(geometry, x, gradient, state, group))
-            else:
-                point.write(_step(geometry, x, point.gradient(), state, group))
+    def _move_plain(self, xs: list[Tensor], gradients: list[Tensor], states: list[State], group: State) -> None:
+        if group["momentum"] or group["weight_decay"] or group["fused"]:  # Then every row moves.
+            gradients = [gradient.to_dense() if gradient.is_sparse else gradient for gradient in gradients]
+        buffers = [state.get("momentum_buffer") for state in states]
+        names = "lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize", "foreach", "fused"
+        sparse = any(gradient.is_sparse for gradient in gradients)
+        sgd(xs, gradients, buffers, has_sparse_grad=sparse, **{name: group[name] for name in names})
+        if group["momentum"]:
+            for state, buffer in zip(states, buffers, strict=True):
+                state["momentum_buffer"] = buffer
+
+    def _move(self, stack: Stack, egrad: Tensor, group: State) -> None:
+        stack.write(spreading_nan(partial(_step, stack, group), stack.read(), egrad))

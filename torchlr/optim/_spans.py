@@ -10,41 +10,42 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..geometry import TwoFactor
-from ..linalg import gram, to_double
+from ..geometry import Geometry
+from ..linalg import eigh, gram, identity_like, to_double
+
+
+def grams_of(factors: Sequence[Tensor]) -> Tensor:
+    """XᵀX for each of the factors, which lie along the third axis from the end of the result."""
+    return torch.stack([X.mT @ X for X in factors], -3)
 
 
 def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dtype) -> tuple[Tensor, Tensor]:
     """For each X and its XᵀX, a B such that the columns of X B span X and are orthonormal or zero; and (X B)ᵀ X.
 
     Directions that are mere rounding in the dtype `stored` are left out, so B Bᵀ is a generalized inverse of
-    XᵀX. The results are stacked, and in double precision if some X is ill conditioned.
+    XᵀX. The results are laid out like `grams`, and are in double precision if some X is ill conditioned.
     """
     eps = torch.finfo(factors[0].dtype).eps
     noise = max(30 * eps, 2 * torch.finfo(stored).eps) ** 2
     R, failed = torch.linalg.cholesky_ex(grams, upper=True)
     bases = torch.linalg.solve_triangular(R, identity_like(R), upper=True)
     # With columns of equal length this is the trace of (XᵀX)⁻¹, which bounds the growth of rounding errors.
-    condition = (grams.diagonal(dim1=1, dim2=2).unsqueeze(2) * bases * bases).sum((1, 2))
-    if not any(failed.tolist()) and float(condition.max()) < min(2e-4 / eps, 1 / noise):
+    condition = (grams.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * bases * bases).sum((-2, -1))
+    if ((failed == 0) & (condition < min(2e-4 / eps, 1 / noise))).all():
         return bases, R
 
-    grams = torch.stack([gram(X) for X in factors]).nan_to_num(0.0, 0.0, 0.0)
-    lengths = grams.diagonal(dim1=1, dim2=2).unsqueeze(2)
+    grams = torch.stack([gram(X) for X in factors], -3).nan_to_num(0.0, 0.0, 0.0)
+    lengths = grams.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     scale = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
-    values, vectors = torch.linalg.eigh(grams * scale * scale.mT)
-    kept = values > max(noise, 30 * torch.finfo(grams.dtype).eps) * values[:, -1:]
-    bases = scale * vectors * torch.where(kept, values.rsqrt(), 0.0).unsqueeze(1)
+    values, vectors = eigh(grams * scale * scale.mT)
+    kept = values > max(noise, 30 * torch.finfo(grams.dtype).eps) * values[..., -1:]
+    bases = scale * vectors * torch.where(kept, values.rsqrt(), 0.0).unsqueeze(-2)
     return bases, bases.mT @ grams
-
-
-def identity_like(A: Tensor) -> Tensor:
-    return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
 
 
 def coordinates(X: Tensor, Y: Tensor) -> Tensor:
     """The C for which X C is nearest to Y, in double precision."""
-    B = to_double(orthonormalizers([X], (X.mT @ X).unsqueeze(0), X.dtype)[0][0])
+    B = to_double(orthonormalizers([X], grams_of([X]), X.dtype)[0][0])
     return B @ (B.mT @ gram(X, Y))
 
 
@@ -63,11 +64,12 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     return (U / excess) @ U.mT, (Vh.mT / excess) @ Vh
 
 
-def tuned_gradient(geometry: TwoFactor, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
+def tuned_gradient(geometry: Geometry, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
     """The gradient in the tuned metric, with no part along mere rounding, restrained for `reach` times itself."""
     factors, (e_G, e_H) = geometry.factors(x), geometry.factors(egrad)
-    bases, _ = orthonormalizers(factors, torch.stack([X.mT @ X for X in factors]), stored)
-    basis_G, basis_H = bases.to(x.dtype)
+    bases, _ = orthonormalizers(factors, grams_of(factors), stored)
+    basis_G, basis_H = bases.to(x.dtype).unbind(-3)
     along_V, along_U = e_G @ basis_H, e_H @ basis_G
-    in_U, in_V = restraints(bases, reach * (along_V.norm() * along_U.norm() / geometry.rank).sqrt())
-    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mT), along_U @ (in_U.to(x) @ basis_G.mT)])
+    size_V, size_U = (torch.linalg.vector_norm(along, dim=(-2, -1), keepdim=True) for along in (along_V, along_U))
+    in_U, in_V = restraints(bases, reach * (size_V * size_U / x.shape[-1]).sqrt())
+    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mT), along_U @ (in_U.to(x) @ basis_G.mT)], -2)

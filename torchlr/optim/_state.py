@@ -7,9 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import check_number
 from ..linalg import to_double, working_dtype
-from ..parameter import is_sharded
 from ._point import Point, points_of
 
 
@@ -33,7 +31,13 @@ class Recombination:
     right: Tensor
 
     def __call__(self, u: Tensor) -> Tensor:
-        return torch.cat([to_double(u[: self.n]) @ self.left, to_double(u[self.n :]) @ self.right]).to(u.dtype)
+        G, H = to_double(u).tensor_split([self.n], -2)
+        return torch.cat([G @ self.left, H @ self.right], -2).to(u.dtype)
+
+    @property
+    def dual(self) -> "Recombination":
+        """What an invertible change that keeps G Hᵀ does to Euclidean gradients."""
+        return Recombination(self.n, self.right, self.left)
 
 
 class RiemannianOptimizer(torch.optim.Optimizer):
@@ -67,16 +71,26 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         return False
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=False):
-            if group.get("pairs") != saved.get("pairs"):
-                raise ValueError("of this optimizer and the saved one, only one was built from lora_groups")
-        # The inherited method aliases the saved tensors, and rounds them to the parameter's dtype.
-        super().load_state_dict({**state_dict, "state": map_tensors(Tensor.clone, state_dict["state"])})
-        keys = [key for group in state_dict["param_groups"] for key in group["params"]]
-        curved = {point.key for point in self._points() if not point.is_plain}
-        for key, parameter in zip(keys, self._parameters(), strict=True):
-            if key in state_dict["state"] and (parameter in curved or self._keeps_own_dtype(parameter)):
-                self.state[parameter] = self._restored(parameter, state_dict["state"][key])
+        # The inherited method aliases the saved tensors, and rounds them to the parameter's dtype. Two hooks mend
+        # that: one after all of the user's that come before loading, and one before all that come after.
+        saved: dict[str, Any] = {}
+
+        def before(_: Any, final: dict[str, Any]) -> dict[str, Any]:
+            for group, other in zip(self.param_groups, final["param_groups"], strict=False):
+                if group.get("pairs") != other.get("pairs"):
+                    raise ValueError("of this optimizer and the saved one, only one was built from lora_groups")
+            saved.update(final)
+            return {**final, "state": map_tensors(Tensor.clone, final["state"])}
+
+        def after(_: Any) -> None:
+            keys = [key for group in saved["param_groups"] for key in group["params"]]
+            curved = {point.key for point in self._points() if not point.is_plain}
+            for key, parameter in zip(keys, self._parameters(), strict=True):
+                if key in saved["state"] and (parameter in curved or self._keeps_own_dtype(parameter)):
+                    self.state[parameter] = self._restored(parameter, saved["state"][key])
+
+        with self.register_load_state_dict_pre_hook(before), self.register_load_state_dict_post_hook(after, True):
+            super().load_state_dict(state_dict)
 
     def _restored(self, parameter: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
         def restore(tensor: Tensor) -> Tensor:
@@ -99,58 +113,3 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         This default suits a memory of all parameters together, which no longer fits.
         """
         self.state.clear()
-
-
-class StochasticOptimizer(RiemannianOptimizer):
-    """Moves each point on its own, by the gradient that `backward` left."""
-
-    _takes_pairs = True
-    _momentum_key: ClassVar[str]
-
-    def _move(self, points: list[Point], group: dict[str, Any]) -> None:
-        raise NotImplementedError
-
-    def _check_numbers(self, settings: dict[str, Any], *names: str) -> None:
-        for name in names:
-            value = settings[name]
-            check_number(name, value.item() if isinstance(value, Tensor) else value)
-
-    def _change_rank(self, parameter: Tensor, change: Recombination | None) -> None:
-        if change is None:
-            self.state.get(parameter, {}).pop(self._momentum_key, None)
-        else:
-            self._change_representative(parameter, change)
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        moving = [[point for point in points_of(group) if point.has_gradient] for group in self.param_groups]
-        curved = [point for points in moving for point in points if not point.is_plain]
-        for point in curved:
-            self._check_state(point)
-        self._average_unsharded(curved)
-        for points, group in zip(moving, self.param_groups, strict=True):
-            self._move(points, group)
-        return loss
-
-    def _check_state(self, point: Point) -> None:
-        momentum = self.state[point.key].get(self._momentum_key)
-        if momentum is not None and tuple(momentum.shape) != point.geometry.shape:
-            raise ValueError(
-                f"the optimizer's state has shape {tuple(momentum.shape)}, which does not fit {point.geometry}: "
-                "give set_rank the optimizer, and load a model and its optimizer from the same checkpoint"
-            )
-
-    def _average_unsharded(self, points: list[Point]) -> None:
-        """FSDP does not average the gradients of what it was told to ignore, so replicas would drift apart."""
-        sharded: Any = next(filter(is_sharded, self._parameters()), None)
-        if sharded is None:
-            return
-        for point in points:
-            egrad = point.gradient() / sharded.device_mesh.size()
-            for group in sharded.device_mesh.get_all_groups():
-                torch.distributed.all_reduce(egrad, group=group)
-            point.write_gradient(egrad)

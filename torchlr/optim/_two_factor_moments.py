@@ -14,132 +14,124 @@ The state of one point, with G's part before H's:
     maps          (2, r, r)    from a direction to the step of its factor, at lr = 1
     rate                       the lr at which the last two were renewed
 
-Renewing takes decompositions, which would cost more than all the rest. So it waits while U and V stay
-roughly orthonormal, and is done for all points at once.
+Here every tensor is a stack, with one point after another along an axis before these. Gradients and momentum
+are worked on transposed, r x (n + m): arithmetic along the long axis is several times faster.
+
+Renewing takes decompositions, which would cost more than all the rest. So it waits while U and V stay roughly
+orthonormal. To learn whether they have is the only time that the host waits for the device between renewals.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..linalg import polar, to_double
+from ..linalg import eigh, identity_like, polar, to_double
 from ._moments import root_mean_square, shrinkage, stride
-from ._spans import identity_like, orthonormalizers, restraints
+from ._spans import grams_of, orthonormalizers, restraints
 from ._state import Recombination
 
 _State = dict[str, Any]
+_Which = slice | Tensor
 
 _RENEW_EVERY = 8
 
 
-def two_factor_steps(
-    heights: Sequence[int],
-    points: Sequence[Tensor],
-    egrads: Iterable[Tensor],
-    states: Sequence[_State],
-    group: _State,
-    stored: torch.dtype,
-) -> None:
-    """Move `points`, whose G have `heights` rows, in place. They share a rank, device, step count and the
-    dtype `stored` of their parameters."""
-    lr, step = float(group["lr"]), states[0]["step"]
-    for x, state in zip(points, states, strict=True):
-        if "momentum" not in state:
-            small = {name: x.new_zeros(2, x.shape[1], x.shape[1]) for name in ("anisotropy", "bases", "maps")}
-            state.update(small, momentum=torch.zeros_like(x), rate=-1.0)
-    factors = [x.tensor_split([n]) for x, n in zip(points, heights, strict=True)]
-    grams = torch.stack([X.mT @ X for pair in factors for X in pair]).unflatten(0, (-1, 2))
-    scheduled = step % _RENEW_EVERY == 0 or step in (2, 4)
-    stale = _has_drifted(grams, _stacked(states, "bases"))
-    due = [i for i, state in enumerate(states) if scheduled or stale[i] or lr > 2 * state["rate"]]
-    due_heights, due_states = [heights[i] for i in due], [states[i] for i in due]
-    if due:
-        decomposed = orthonormalizers([X for i in due for X in factors[i]], grams[due].flatten(0, 1), stored)
-        bases, spans = (stack.unflatten(0, (-1, 2)) for stack in decomposed)
-        _renew_bases(due_heights, due_states, bases, spans)
-
-    directions = [_direction(*each, group) for each in zip(heights, egrads, states, strict=True)]
-    if due:
-        _renew_maps(due_heights, due_states, bases, spans, lr)
-    keep = math.sqrt(shrinkage(group))
-    for pair, sides, state in zip(factors, directions, states, strict=True):
-        for X, direction, to_step in zip(pair, sides, state["maps"], strict=True):
-            X.addmm_(direction, to_step, beta=keep, alpha=-lr * (1 - float(group["betas"][0]) ** 2))
+def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: _State, group: _State, stored: torch.dtype) -> None:
+    """Move the points `x`, whose G have `n` rows, in place. Their parameters have the dtype `stored`."""
+    lr, (count, _, rank) = float(group["lr"]), x.shape
+    if "momentum" not in state:
+        small = {name: x.new_zeros(count, 2, rank, rank) for name in ("anisotropy", "bases", "maps")}
+        state.update(small, momentum=torch.zeros_like(x), rate=x.new_full((count,), -1.0))
+    if not state["momentum"].mT.is_contiguous():
+        state["momentum"] = state["momentum"].mT.contiguous().mT
+    factors = x.tensor_split([n], 1)
+    grams = grams_of(factors)
+    due = _due(grams, state, lr)
+    if due is not None:
+        bases, spans = orthonormalizers([X[due] for X in factors], grams[due], stored)
+        _renew_bases(n, state, due, bases, spans)
+    directions = _directions(n, egrad, state, group)
+    if due is not None:
+        _renew_maps(n, state, due, bases, spans, lr)
+    if shrinkage(group) != 1:
+        x.mul_(math.sqrt(shrinkage(group)))
+    for X, direction, to_step in zip(factors, directions, state["maps"].unbind(1), strict=True):
+        X.add_(torch.bmm(to_step.mT, direction).mT, alpha=-lr * (1 - float(group["betas"][0]) ** 2))
 
 
-def _stacked(states: Sequence[_State], name: str) -> Tensor:
-    return torch.stack([state[name] for state in states])
+def _due(grams: Tensor, state: _State, lr: float) -> _Which | None:
+    """The points to renew: all at times, and any for which the rate has doubled, or for which an eigenvalue of UᵀU or
+    VᵀV is off by a half or so, whoever moved the point."""
+    if state["step"] % _RENEW_EVERY == 0 or state["step"] in (1, 2, 4):
+        return slice(None)
+    bases = state["bases"].flatten(0, 1)
+    errors = torch.bmm(bases.mT, torch.bmm(grams.flatten(0, 1), bases)).sub_(identity_like(grams))
+    drifts = torch.linalg.vector_norm(torch.bmm(errors, errors).view(len(grams), -1), dim=1)
+    fresh = (drifts < 0.4) & (2 * state["rate"] >= lr)
+    due = (~fresh).nonzero().squeeze(1)
+    return None if len(due) == 0 else slice(None) if len(due) == len(grams) else due
 
 
-def _times(tall: Tensor, n: int, first: Tensor, second: Tensor) -> Tensor:
-    product = tall.new_empty(tall.shape)
-    torch.mm(tall[:n], first, out=product[:n])
-    torch.mm(tall[n:], second, out=product[n:])
-    return product
+def _times(tall: Tensor, n: int, squares: Tensor) -> list[Tensor]:
+    """G's part and H's, each times its own of the two `squares`, and transposed."""
+    parts = zip(tall.mT.tensor_split([n], 2), squares.mT.unbind(1), strict=True)
+    return [torch.bmm(square, side) for side, square in parts]
 
 
-def _has_drifted(grams: Tensor, bases: Tensor) -> list[bool]:
-    """For each point, whether an eigenvalue of UᵀU or VᵀV is off by a half or so, whoever moved the point."""
-    errors = bases.mT @ grams @ bases - identity_like(grams)
-    return [not size < 0.4 for size in torch.linalg.vector_norm(errors @ errors, dim=(1, 2, 3)).tolist()]
-
-
-def _direction(n: int, egrad: Tensor, state: _State, group: _State) -> tuple[Tensor, ...]:
-    """Add a gradient to the moments. Returns the directions of G and H with rows scaled, over 1 − β₁²."""
+def _directions(n: int, egrad: Tensor, state: _State, group: _State) -> Sequence[Tensor]:
+    """Add a gradient to the moments. Returns the transposed directions of G and H with rows scaled, over 1 − β₁²."""
     (decay, slow_decay), step = map(float, group["betas"]), state["step"]
-    basis_G, basis_H = state["bases"]
-    gradient = _times(egrad, n, basis_H, basis_G)
-    state["momentum"].lerp_(gradient, 1 - decay)
-    squares = torch.linalg.vector_norm(gradient, dim=1, keepdim=True).square_().div_(gradient.shape[1])
-    weights = root_mean_square(squares, state, group).reciprocal_()
-    sides = gradient.mul_(weights).tensor_split([n])
-    samples = torch.stack([side.mT @ side for side in sides])
-    diagonals = samples.diagonal(dim1=1, dim2=2)
-    samples /= diagonals.mean(1)[:, None, None]
+    sides, momenta = _times(egrad, n, state["bases"].flip(1)), state["momentum"].mT.tensor_split([n], 2)
+    squares = torch.cat([side.square().sum(1) for side in sides], 1).div_(egrad.shape[2]).unsqueeze(2)
+    weights = root_mean_square(squares, state, group).reciprocal_().mT.tensor_split([n], 2)
+    for side, momentum, weight in zip(sides, momenta, weights, strict=True):
+        momentum.lerp_(side, 1 - decay)
+        side.mul_(weight)
+    samples = grams_of([side.mT for side in sides])
+    diagonals = samples.diagonal(dim1=2, dim2=3)
+    samples /= diagonals.mean(2)[..., None, None]
     diagonals -= 1
     state["anisotropy"].lerp_(samples.nan_to_num_(0.0, 0.0, 0.0), (1 - slow_decay) / (1 - slow_decay**step))
     # Nesterov's look-ahead, by two steps: what the momentum would be if this gradient came twice more.
-    gradient.addcmul_(state["momentum"], weights, value=decay**2 / (1 - decay**2) / (1 - decay**step))
+    for side, momentum, weight in zip(sides, momenta, weights, strict=True):
+        side.addcmul_(momentum, weight, value=decay**2 / (1 - decay**2) / (1 - decay**step))
     return sides
 
 
-def _renew_bases(heights: Sequence[int], states: Sequence[_State], bases: Tensor, spans: Tensor) -> None:
+def _renew_bases(n: int, state: _State, due: _Which, bases: Tensor, spans: Tensor) -> None:
     """Turn the moments by the rotation from the old bases to the new. Each side's are in the other's basis."""
-    overlaps = (spans @ _stacked(states, "bases").to(spans)).mT.nan_to_num(0.0, 0.0, 0.0)
-    turns = polar(overlaps).flip(1).to(states[0]["bases"].dtype)
-    anisotropies = turns.mT @ _stacked(states, "anisotropy") @ turns
-    for n, state, basis, turn, anisotropy in zip(heights, states, bases, turns, anisotropies, strict=True):
-        state["momentum"].copy_(_times(state["momentum"], n, *turn))
-        state["anisotropy"].copy_(anisotropy)
-        state["bases"].copy_(basis)
+    dtype = state["bases"].dtype
+    overlaps = (spans @ state["bases"][due].to(spans)).mT.nan_to_num(0.0, 0.0, 0.0)
+    turns = polar(overlaps).flip(1).to(dtype)
+    state["momentum"].mT[due] = torch.cat(_times(state["momentum"].mT[due].mT, n, turns), 2)
+    state["anisotropy"][due] = turns.mT @ state["anisotropy"][due] @ turns
+    state["bases"][due] = bases.to(dtype)
 
 
-def _renew_maps(heights: Sequence[int], states: Sequence[_State], bases: Tensor, spans: Tensor, lr: float) -> None:
+def _renew_maps(n: int, state: _State, due: _Which, bases: Tensor, spans: Tensor, lr: float) -> None:
     bases, identity = to_double(bases), to_double(identity_like(bases))
-    values, vectors = torch.linalg.eigh(to_double(_stacked(states, "anisotropy")) + identity)
+    values, vectors = eigh(to_double(state["anisotropy"][due]) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
-    roots = (values.clamp_min(0) + (1e-3 + 0.25 / states[0]["step"])).rsqrt()
+    roots = (values.clamp_min(0) + (1e-3 + 0.25 / state["step"])).rsqrt()
     strides = stride(spans[:, :1] @ spans[:, 1:].mT)
     maps = (vectors * roots.unsqueeze(-2)) @ vectors.mT * strides
     # Momentum averages noise out, which leaves the entries of a direction at about a third of one.
-    lengths = bases.new_tensor([lr * math.sqrt(n) / 3 for n in heights]).view(-1, 1, 1) * strides[:, 0]
+    share, _ = restraints(bases, to_double(strides[:, 0]) * (lr * math.sqrt(n) / 3))
     # H bears all the restraint, so that G lifts a small singular value in one step.
-    share, _ = restraints(bases, lengths)
     maps[:, 1] = maps[:, 1] @ share @ share
-    for state, own in zip(states, maps @ bases.flip(1).mT, strict=True):
-        state["maps"].copy_(own)
-        state["rate"] = lr
+    state["maps"][due] = (maps @ bases.flip(1).mT).to(state["maps"].dtype)
+    state["rate"][due] = lr
 
 
 def recombine_moments(state: _State, change: Recombination) -> None:
     """Keep `state` true as the columns of the factors are recombined, perhaps into another number of them."""
-    dtype, (old, new) = state["bases"].dtype, change.left.shape
-    mixes = torch.stack([change.left, change.right])
+    dtype, (old, new) = state["bases"].dtype, change.left.shape[-2:]
+    mixes = torch.stack([change.left, change.right], -3)
     # What G's columns are multiplied by, H's are divided by, so the one undoes the other.
-    bases, maps = mixes.flip(0).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
+    bases, maps = mixes.flip(-3).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
     if new != old:
         # The bases are cut down to what the factors still span, or padded with zeros.
         cuts = torch.linalg.qr(bases.mT).Q if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
