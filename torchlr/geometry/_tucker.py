@@ -254,6 +254,6 @@ class Tucker(Geometry):
 def _gradient_outside(frame: WeightedFrame, egrad: Tensor) -> Tensor:
     """The part of the frame's gradient that leaves its span."""
     U = frame.U
-    outside = (egrad - U @ (U.mT @ egrad)) @ (frame.Q / frame.p.unsqueeze(-2)).to(U.dtype) @ frame.Q.mT.to(U.dtype)
+    outside = frame.divided(egrad - U @ (U.mT @ egrad))
     # Dividing by small weights magnifies the rounding left along U, so remove that once more.
     return outside - U @ (U.mT @ outside)

@@ -24,9 +24,13 @@ class WeightedFrame:
     def tangent(self, Z: Tensor) -> Tensor:
         return Z - self.U @ self._from_basis(2 * sym(self._to_basis(Z)) * self.p.unsqueeze(-1) / self._sums)
 
+    def divided(self, Z: Tensor) -> Tensor:
+        """Z P⁻¹. Were P⁻¹ formed, the rounding of its largest entries would swamp the directions of large weight."""
+        return Z @ (self.Q / self.p.unsqueeze(-2)).to(Z.dtype) @ self.Q.mT.to(Z.dtype)
+
     def gradient(self, egrad: Tensor) -> Tensor:
         U, inside = self.U, self._to_basis(egrad)
-        outside = (egrad - U @ self._from_basis(inside)) @ self._from_basis(self.p.reciprocal().diag_embed())
+        outside = self.divided(egrad - U @ self._from_basis(inside))
         # P⁻¹ magnifies the rounding left along U, so remove that once more.
         return outside + U @ (self._from_basis((inside - inside.mT) / self._sums) - U.mT @ outside)
 
