@@ -3,7 +3,9 @@
 import copy
 import functools
 import sys
+import warnings
 from collections import OrderedDict
+from types import MethodType
 from typing import Any
 
 import torch
@@ -37,12 +39,16 @@ class ManifoldParameter(nn.Parameter):
     """One point of `geometry`, with all its factors stacked in one tensor.
 
     Operations on it give plain tensors, so it costs nothing in a forward pass. In any `nn.Module` it keeps
-    its geometry through `to`, `to_empty` and `load_state_dict(assign=True)`.
+    its geometry through `to`, `to_empty` and `load_state_dict(assign=True)`, and under `torch.func.functional_call`.
+
+    Data that is off the manifold is warned of. Give `check=False` for memory that is to be filled later.
     """
 
     geometry: Geometry
 
-    def __new__(cls, data: Tensor, geometry: Geometry, requires_grad: bool = True) -> "ManifoldParameter":
+    def __new__(
+        cls, data: Tensor, geometry: Geometry, requires_grad: bool = True, check: bool = True
+    ) -> "ManifoldParameter":
         if not isinstance(geometry, Geometry):
             raise TypeError(f"geometry must be a torchlr geometry, got {geometry!r}")
         if not isinstance(data, Tensor) or not data.is_floating_point():
@@ -55,6 +61,8 @@ class ManifoldParameter(nn.Parameter):
         point = Tensor._make_subclass(cls, data.detach().contiguous(), requires_grad)
         point.geometry = geometry
         _watch_modules()
+        if check:
+            warn_if_off(geometry, data, "the data", stacklevel=3)
         return point
 
     def factors(self) -> tuple[Tensor, ...]:
@@ -69,7 +77,8 @@ class ManifoldParameter(nn.Parameter):
         """`self[index]` for a `Batch`, with a sparse gradient: a step then costs only these rows."""
         if not isinstance(self.geometry, Batch):
             raise TypeError(f"rows needs a Batch of points, got one point of {self.geometry}")
-        return _TakeRows.apply(self, index)
+        # Under `torch.func` a plain tensor stands in for the parameter, and its gradient must be dense.
+        return _TakeRows.apply(self, index) if isinstance(self, ManifoldParameter) else self[index]
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `torch.utils.swap_tensors`, by which modules may convert and load, trades class and attributes too.
@@ -81,16 +90,39 @@ class ManifoldParameter(nn.Parameter):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ManifoldParameter":
         if id(self) not in memo:
-            memo[id(self)] = type(self)(self.data.clone(), self.geometry, self.requires_grad)
+            memo[id(self)] = type(self)(self.data.clone(), self.geometry, self.requires_grad, False)
             extras = {name: value for name, value in vars(self).items() if name != "geometry"}
             vars(memo[id(self)]).update(copy.deepcopy(extras, memo))
         return memo[id(self)]
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return type(self), (self.data, self.geometry, self.requires_grad)
+        return type(self), (self.data, self.geometry, self.requires_grad, False)
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"ManifoldParameter on {self.geometry} containing:\n{self.data!r}"
+
+
+def lies_on(geometry: Geometry, x: Tensor) -> bool:
+    """Whether `x` is a point, to the rounding of its dtype or, as after `layer.double()`, of a narrower one."""
+    narrower = map(x.to, (torch.float32, torch.float16, torch.bfloat16))
+    return geometry.contains(x) or any(torch.equal(y.to(x.dtype), x) and geometry.contains(y) for y in narrower)
+
+
+def warn_if_off(geometry: Geometry, x: Tensor, what: str, stacklevel: int) -> None:
+    if geometry._is_constrained and not x.is_meta and not lies_on(geometry, x.detach()):
+        warnings.warn(
+            f"{what} is not a point of {geometry}, so the first step may jump or fail; start from the geometry's "
+            "from_dense or random, or use torchlr.nn.constrain",
+            stacklevel=stacklevel,
+        )
+
+
+def make_point(parameter: Tensor, geometry: Geometry) -> None:
+    """Turn a plain parameter into a point in place, so that whoever else holds it holds the point."""
+    _watch_modules()
+    parameter.__class__ = ManifoldParameter
+    vars(parameter)["geometry"] = geometry
+    parameter.data = parameter.data.contiguous()
 
 
 def is_sharded(tensor: Tensor | None) -> bool:
@@ -106,26 +138,34 @@ def _refuse_sharding(what: str) -> ValueError:
     )
 
 
+_LENT = ("factors", "dense", "rows")
+
+
 class _Parameters(dict[str, Tensor | None]):
     """A module's table of parameters, in which a plain parameter that replaces a point becomes a point.
 
-    Modules write to this table directly, and call no hook, when they move to or from the meta device.
+    Modules write to this table directly, and call no hook, when they move to or from the meta device. So does
+    `torch.func.functional_call`, with a tensor that has a point's attributes for as long as it stands in for one.
     """
 
     def __setitem__(self, name: str, value: Tensor | None) -> None:
-        if isinstance(old := self.get(name), ManifoldParameter):
+        old: Any = self.get(name)
+        if isinstance(old, ManifoldParameter) or "factors" in getattr(old, "__dict__", ()):
+            geometry = old.geometry
             if is_sharded(value):
-                raise _refuse_sharding(f"{name!r}, a point of {old.geometry},")
+                raise _refuse_sharding(f"{name!r}, a point of {geometry},")
+            for attribute in () if isinstance(old, ManifoldParameter) else ("geometry", *_LENT):
+                del vars(old)[attribute]
             if type(value) is nn.Parameter:
                 if value.shape != old.shape:
                     raise ValueError(
-                        f"{name!r} is a point of {old.geometry}, of shape {tuple(old.shape)}, but its "
+                        f"{name!r} is a point of {geometry}, of shape {tuple(old.shape)}, but its "
                         f"replacement has shape {tuple(value.shape)}; to make it a plain parameter, `del` it first"
                     )
-                # In place, so that whoever else holds the new parameter holds the point.
-                value.__class__ = ManifoldParameter
-                vars(value)["geometry"] = old.geometry
-                value.data = value.data.contiguous()
+                make_point(value, geometry)
+            elif isinstance(value, Tensor) and not isinstance(value, ManifoldParameter) and value.shape == old.shape:
+                methods = {method: MethodType(getattr(ManifoldParameter, method), value) for method in _LENT}
+                vars(value).update(methods, geometry=geometry)
         super().__setitem__(name, value)
 
 

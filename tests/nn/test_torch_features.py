@@ -19,8 +19,8 @@ from tests.nn.zoo import (
     on_their_manifolds,
     train,
 )
+from torchlr import ManifoldParameter, geometry, optim
 from torchlr import nn as lr
-from torchlr import optim
 
 IDS, TARGET = batch()
 
@@ -174,3 +174,22 @@ def test_functional_calls_give_gradients_by_sample():
     gradient = torch.func.grad(lambda weights, row: torch.func.functional_call(layer, weights, row).square().sum())
     layer(x).square().sum().backward()
     torch.testing.assert_close(torch.vmap(gradient, (None, 0))(weights, x)["weight"].sum(0), layer.weight.grad)
+
+
+def test_a_point_of_ones_own_has_its_methods_in_a_functional_call():
+    class Own(nn.Module):
+        def __init__(self):
+            super().__init__()
+            space = geometry.Batch(geometry.ThreeFactor(5, 4, 2), 2)
+            self.W = ManifoldParameter(space.random(), space)
+
+        def forward(self, x):
+            return (x @ self.W.dense()).sum() + self.W.factors()[1].sum() + self.W.rows(torch.tensor([1])).sum()
+
+    model, x = Own(), torch.randn(3, 5)
+    weights = {"W": model.W.detach().clone()}
+    gradient = torch.func.grad(lambda weights, row: torch.func.functional_call(model, weights, row))
+    sum(model(row) for row in x).backward()
+    torch.testing.assert_close(torch.vmap(gradient, (None, 0))(weights, x)["W"].sum(0), model.W.grad)
+    assert torch.func.functional_call(model, weights, x) == model(x)
+    assert vars(weights["W"]) == {} and isinstance(model.W, ManifoldParameter)

@@ -96,6 +96,39 @@ def fsdp_with_adapters():
     assert_agreement(model, alone)
 
 
+def fsdp_with_clipping():
+    alone = new_model()
+    shard(model := copy.deepcopy(alone), ignored_params=lr.replicate_factors(model))
+    norms = []
+    for each, parts in ((model, torch.arange(16).view(2, 2, 4)[dist.get_rank()]), (alone, torch.arange(16).view(2, 8))):
+        optimizer = optim.RSGD(each.parameters(), 0.5)
+        for _ in range(2):
+            optimizer.zero_grad()
+            for part in parts:
+                (each(IDS[part]) - TARGET[part]).square().mean().backward()
+            norms.append(float(nn.utils.clip_grad_norm_(each.parameters(), 0.1)))
+            optimizer.step()
+    assert norms[:2] == pytest.approx(norms[2:]) and min(norms) > 0.1
+    assert_agreement(model, alone)
+
+
+def fsdp_in_bfloat16():
+    from torch.distributed.fsdp import MixedPrecisionPolicy
+
+    torch.manual_seed(0)
+    alone = lr.add_adapters(nn.Sequential(Everything(), nn.Unflatten(0, (-1, 1)), nn.Linear(1, 1)), "2", 1)
+    model = copy.deepcopy(alone.requires_grad_())
+    shard(model, ignored_params=lr.replicate_factors(model), mp_policy=MixedPrecisionPolicy(torch.bfloat16))
+    for each in (model, alone):
+        (output := each(IDS)).float().square().mean().backward()
+        assert output.dtype == (torch.bfloat16 if each is model else torch.float32)
+    assert geometries(model) == geometries(alone)
+    for name in geometries(alone):
+        actual, expected = (each.get_parameter(name).grad for each in (model, alone))
+        assert actual.dtype == torch.float32 and (actual - expected).norm() < 0.1 * expected.norm()
+    optim.RAdamW(model.parameters()).step()
+
+
 def sharded_factors():
     from torch.distributed.fsdp import FullyShardedDataParallel
 
@@ -116,6 +149,8 @@ CASES = {
     "FSDP2 with replicate_factors": partial(fsdp, "RAdamW", lr.replicate_factors),
     "FSDP2 with factors merely ignored": partial(fsdp, "RSGD", lambda m: set(map(m.get_parameter, geometries(m)))),
     "FSDP2 with adapters": fsdp_with_adapters,
+    "FSDP2 with clipping": fsdp_with_clipping,
+    "FSDP2 in bfloat16": fsdp_in_bfloat16,
     "sharded factors are refused": sharded_factors,
 }
 

@@ -228,3 +228,13 @@ def test_misuse_is_named():
     W.data = W.data.flatten()
     with pytest.raises(ValueError, match="flattened or sharded"):
         optim.RAdamW([W])
+
+
+def test_a_three_factor_gradient_keeps_its_digits_near_a_lower_rank():
+    """Errors there made the loss spike whenever the rank was above the target's."""
+    space, E = g.ThreeFactor(12, 9, 3), normal(12, 9, seed=3)
+    U, _, V = space.factors(space.random(generator(), torch.float64))
+    x = space.pack(U, mixing(3, 1) * torch.tensor([1, 0.5, 1e-4]) @ mixing(3, 1, seed=8), V).float()
+    egrad = torch.autograd.functional.vjp(space.dense, x, E.float())[1]
+    exact = space.gradient(x.double(), egrad.double())
+    assert space.norm(x.double(), space.gradient(x, egrad) - exact) < 0.01 * space.norm(x.double(), exact)

@@ -147,8 +147,9 @@ def test_the_count_of_operations_hardly_grows_with_the_layers(make, kind):
         optimizer = make([{"params": parameters, "pairs": kind == "pairs", "lr": 1e-3}])
         for parameter in parameters:
             parameter.grad = normal(*parameter.shape, seed=1).float()
+        optimizer.step()  # The first step checks each start.
         with Operations() as operations:
-            for _ in range(9):
+            for _ in range(8):
                 optimizer.step()
         return operations.count
 

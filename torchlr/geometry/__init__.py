@@ -15,6 +15,7 @@ from ._positive import Positive
 from ._product import Product
 from ._psd_flat import PSDFlat
 from ._psd_polar import PSDPolar
+from ._reshaped import Reshaped
 from ._spd import SPD
 from ._sphere import Sphere
 from ._stiefel import Orthogonal, Stiefel

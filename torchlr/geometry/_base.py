@@ -111,6 +111,11 @@ class Geometry(ABC):
         """True if every method takes stacks of points along leading axes."""
         return False
 
+    @property
+    def _is_constrained(self) -> bool:
+        """Whether some finite tensors are no points."""
+        return not self.is_open
+
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
         """Differentiable views of the factors that `x` stacks."""
         return (x,)

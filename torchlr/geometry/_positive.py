@@ -41,6 +41,10 @@ class Positive(Geometry):
     def is_open(self) -> bool:
         return True
 
+    @property
+    def _is_constrained(self) -> bool:
+        return True
+
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n)
         return X.clamp_min(torch.finfo(X.dtype).tiny)

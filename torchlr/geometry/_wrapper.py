@@ -22,6 +22,10 @@ class Wrapper(Geometry):
         return self.space.is_open
 
     @property
+    def _is_constrained(self) -> bool:
+        return self.space._is_constrained
+
+    @property
     def _retracts_by_truncation(self) -> bool:
         return self.space._retracts_by_truncation
 

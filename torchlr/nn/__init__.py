@@ -5,6 +5,7 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 
 from .._old_paths import publish
 from ._attention import ProjectedAttention, Projection
+from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
 from ._earlier import factor_dense_weight, rename_dense_weights, supply_empty_adapter
 from ._loading import from_pretrained, load
@@ -42,6 +43,7 @@ __all__ = [
     "RankScheduler",
     "add_adapters",
     "compress",
+    "constrain",
     "decompress",
     "from_pretrained",
     "load",

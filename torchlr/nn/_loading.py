@@ -188,7 +188,7 @@ def _replacements(model: nn.Module, tensors: _Tensors, geometries: dict[str, str
             geometry = geometries.get(prefix[:-1], "two_factor" if height == n + m else "three_factor")
             space = fixed_rank(geometry, n, m, rank)
             point = points.setdefault(
-                id(saved), ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad)
+                id(saved), ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad, check=False)
             )
             replacements[layer] = converted(layer, point, geometry)
     return replacements

@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 from ._method import Memory, Method
 from ._objective import Iterate
 from ._parameters import ParameterObjective, Preconditioner, is_distributed
+from ._point import Point
 from ._state import RiemannianOptimizer, map_tensors
 
 __all__ = ["ClosureOptimizer", "Preconditioner"]
@@ -80,6 +81,9 @@ class ClosureOptimizer(RiemannianOptimizer):
             preconditioner=self._preconditioner,
             distributed=is_distributed() if self._distributed is None else self._distributed,
         )
+        for parameter in objective.parameters:
+            if parameter not in self._started:
+                self._check_start(Point(parameter))
         x = objective.read()
         memory = map_tensors(lambda tensor: tensor.to(x), self._memory())
         try:

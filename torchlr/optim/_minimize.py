@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_number
-from ..parameter import geometry_of
+from ..parameter import geometry_of, lies_on
 from ._callbacks import Callbacks
 from ._descent import Stationary
 from ._method import Method
@@ -115,7 +115,6 @@ def _as_point(parameter: Tensor, dtype: torch.dtype) -> Tensor:
     geometry, x = geometry_of(parameter), parameter.detach()
     if geometry.contains(x):
         return x.to(dtype)
-    for narrow in map(x.to, (torch.float32, torch.float16, torch.bfloat16)):
-        if torch.equal(narrow.to(x.dtype), x) and geometry.contains(narrow):
-            return geometry.retract(x.to(dtype), torch.zeros_like(x, dtype=dtype))
+    if lies_on(geometry, x):
+        return geometry.retract(x.to(dtype), torch.zeros_like(x, dtype=dtype))
     raise ValueError(f"a parameter is not finite, or not a point of {geometry}; see from_dense")

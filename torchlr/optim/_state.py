@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ..linalg import to_double, working_dtype
+from ..parameter import warn_if_off
 from ._point import Point, points_of
 
 
@@ -58,6 +60,16 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _points(self) -> list[Point]:
         return [point for group in self.param_groups for point in points_of(group)]
+
+    @cached_property
+    def _started(self) -> set[Tensor]:
+        return set()
+
+    def _check_start(self, point: Point) -> None:
+        """Warn once of a start that `nn.init`, or a checkpoint of dense weights, has taken off its manifold."""
+        if point.key not in self._started:
+            self._started.add(point.key)
+            warn_if_off(point.geometry, point.key, "a parameter", stacklevel=2)
 
     def _read(self, point: Point) -> Tensor:
         """The point, as exactly as this optimizer knows it."""

@@ -115,6 +115,7 @@ class StochasticOptimizer(RiemannianOptimizer):
         stack.commit()
 
     def _check_state(self, point: Point) -> None:
+        self._check_start(point)
         momentum = self.state[point.key].get(self._momentum_key)
         if momentum is not None and momentum.shape != point.shape:
             raise ValueError(

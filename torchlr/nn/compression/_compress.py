@@ -194,7 +194,7 @@ def _point(
     """The point, its relative error, and its estimated cost in loss."""
     if components is None:
         space = fixed_rank(geometry, *matrix.shape, rank)
-        point, error = ManifoldParameter(matrix.values.new_empty(space.shape), space), math.nan
+        point, error = ManifoldParameter(matrix.values.new_empty(space.shape), space, check=False), math.nan
     else:
         with full_precision(matrix.values.device):
             point, error = components.point(matrix.values, rank, geometry)

@@ -54,7 +54,7 @@ class PointLayer(nn.Module):
 
     def __init__(self, geometry: Geometry, biases: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.weight = ManifoldParameter(torch.empty(geometry.shape, device=device, dtype=dtype), geometry)
+        self.weight = ManifoldParameter(torch.empty(geometry.shape, device=device, dtype=dtype), geometry, check=False)
         bias = nn.Parameter(torch.empty(biases, device=device, dtype=dtype)) if biases else None
         self.register_parameter("bias", bias)
 
