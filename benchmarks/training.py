@@ -2,14 +2,18 @@
 
 python benchmarks/training.py usps --data DIR
 python benchmarks/training.py text
+python benchmarks/training.py minilm --data DIR
+python benchmarks/training.py smollm2 --data DIR
 
 All optimizers train the same PEFT model from the same start on the same batches, with a linear warm-up and
 decay and a weight decay of 0.01. Rates are chosen on validation data; the test data is read once, at the end.
+The last two tasks need the pretrained models of `pretrained.py`.
 """
 
 import argparse
 import copy
 import statistics
+import sys
 import sysconfig
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -19,6 +23,7 @@ from pydoc_data.topics import topics
 
 import numpy as np
 import peft
+import pretrained
 import torch
 import transformers
 from common import table
@@ -55,8 +60,10 @@ OPTIMIZERS: dict[str, tuple[Callable[[nn.Module, float], Optimizer], float]] = {
     "Riemannian preconditioned AdamW": (lambda model, lr: create_riemannian_optimizer(model, AdamW, lr=lr), 1),
     "RAdamW": (radamw, 1),
     "RAdamW, 5/6 of the steps": (radamw, 5 / 6),
+    "RAdamW, 3/4 of the steps": (radamw, 3 / 4),
     "RAdamW, 2/3 of the steps": (radamw, 2 / 3),
 }
+FEW = ("AdamW", "RAdamW", "RAdamW, 3/4 of the steps")
 
 
 @dataclass
@@ -69,6 +76,9 @@ class Task:
     batch: int
     steps: int
     tuning_seeds: tuple[int, ...]
+    seeds: tuple[int, ...] = SEEDS
+    first_rate: float = 0.02
+    optimizers: tuple[str, ...] = tuple(name for name in OPTIMIZERS if "3/4" not in name)
 
 
 def usps(data: Path) -> Task:
@@ -98,6 +108,16 @@ def usps(data: Path) -> Task:
     return Task(new_model, loss, train[:5832], train[5832:], test, batch=128, steps=360, tuning_seeds=SEEDS)
 
 
+def adapted(base: nn.Module) -> nn.Module:
+    """`base` with adapters of rank 8 on all linear layers. Its weights are frozen, so every copy shares them."""
+    twin = copy.deepcopy(base, {id(weight): weight for weight in base.parameters()})
+    return peft.get_peft_model(twin, peft.LoraConfig(r=8, lora_alpha=8, target_modules="all-linear"))
+
+
+def next_token_loss(model: nn.Module, rows: Tensor) -> Tensor:
+    return model(input_ids=rows, labels=rows, use_cache=False).loss
+
+
 def windows(texts: Iterable[str], stride: int) -> Tensor:
     characters = " ".join(" ".join(texts).split()).encode("ascii", "ignore")
     return torch.tensor(list(characters)).unfold(0, 64, stride)
@@ -110,20 +130,14 @@ def text() -> Task:
     def source(names: str, stride: int) -> Tensor:
         return windows(((library / f"{name}.py").read_text("utf-8") for name in names.split()), stride)
 
-    def loss(model: nn.Module, rows: Tensor) -> Tensor:
-        return model(input_ids=rows, labels=rows, use_cache=False).loss
-
     torch.manual_seed(0)
     sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 2}
     base = transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=128, **sizes))
-    train(base, AdamW(base.parameters(), 5e-3), loss, windows(topics.values(), 1), batch=16, steps=1000)
-
-    def new_model() -> nn.Module:
-        return peft.get_peft_model(copy.deepcopy(base), peft.LoraConfig(r=8, lora_alpha=8, target_modules="all-linear"))
+    train(base, AdamW(base.parameters(), 5e-3), next_token_loss, windows(topics.values(), 1), batch=16, steps=1000)
 
     return Task(
-        new_model,
-        loss,
+        partial(adapted, base),
+        next_token_loss,
         train=source("argparse inspect tarfile doctest pickle mailbox difflib subprocess", 1),
         validation=source("configparser smtplib pprint", 256),
         test=source("ftplib optparse shutil", 256),
@@ -131,6 +145,36 @@ def text() -> Task:
         steps=150,
         tuning_seeds=SEEDS[:1],
     )
+
+
+def minilm(data: Path) -> Task:
+    """MiniLM-L6 learns STS-B. The loss is 100 times the squared error of the cosine against the score over five."""
+    base, tokenizer = pretrained.minilm()
+    base.pooler = None
+    parts = [pretrained.sentence_pairs(data, part) for part in ("train", "test")]
+    pairs = [pair for part in parts for pair in part.itertuples()]
+    scores = torch.tensor([pair.score / 5 for pair in pairs])
+
+    def loss(model: nn.Module, rows: Tensor) -> Tensor:
+        tokens = tokenizer([text for row in rows for text in (pairs[row].first, pairs[row].second)]).input_ids
+        order, sums = torch.tensor([len(each) for each in tokens]).argsort(stable=True), []
+        for alike in order.split(8):  # Sentences of like lengths need little padding.
+            batch = tokenizer.pad({"input_ids": [tokens[place] for place in alike]}, return_tensors="pt")
+            sums.append((model(**batch).last_hidden_state * batch.attention_mask[..., None]).sum(1))
+        first, second = torch.cat(sums)[order.argsort()].unflatten(0, (-1, 2)).unbind(1)
+        return 100 * (torch.cosine_similarity(first, second) - scores[rows]).square().mean()
+
+    known = torch.from_numpy(np.random.default_rng(0).permutation(len(parts[0])))
+    splits = known[750:], known[:750], torch.arange(len(known), len(pairs))
+    return Task(partial(adapted, base), loss, *splits, 16, 160, SEEDS[:1], first_rate=0.002, optimizers=FEW)
+
+
+def smollm2(data: Path) -> Task:
+    """SmolLM2-135M learns WikiText-2 in windows of 128 tokens. Its validation part is split to train and to tune."""
+    base, tokenizer = pretrained.smollm2()
+    known, test = (pretrained.windows(tokenizer, data, part).view(-1, 128) for part in ("valid", "test"))
+    splits = known[:-320], known[-320::20], test[:: len(test) // 32][:32]
+    return Task(partial(adapted, base), next_token_loss, *splits, 1, 48, SEEDS[:1], SEEDS[:1], 0.002, FEW)
 
 
 def train(
@@ -162,29 +206,34 @@ def compare(task: Task, name: str) -> list[str]:
 
     @cache
     def validation(lr: float) -> float:
-        return statistics.mean(held_out(task, trained(lr, seed), task.validation) for seed in task.tuning_seeds)
+        loss = statistics.mean(held_out(task, trained(lr, seed), task.validation) for seed in task.tuning_seeds)
+        print(f"{name} at lr {lr:g}: {loss:.4f}", file=sys.stderr, flush=True)
+        return loss
 
     # Halve or double the rate until both neighbours are worse.
-    lr = 0.02
+    lr = task.first_rate
     while (best := min((lr, lr / 2, lr * 2), key=validation)) != lr:
         lr = best
     cells = [name, str(steps), f"{lr:g}"]
     for rows in (task.validation, task.test):
-        losses = [held_out(task, trained(lr, seed), rows) for seed in SEEDS]
-        cells.append(f"{statistics.mean(losses):.3f} ± {statistics.stdev(losses):.3f}")
+        losses = [held_out(task, trained(lr, seed), rows) for seed in task.seeds]
+        spread = f" ± {statistics.stdev(losses):.3f}" if len(losses) > 1 else ""
+        cells.append(f"{statistics.mean(losses):.3f}{spread}")
+    print(*cells, sep=", ", file=sys.stderr, flush=True)
     return cells
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=["usps", "text"])
-    parser.add_argument("--data", type=Path, help="the folder that holds uci/usps.npz")
+    parser.add_argument("task", choices=["usps", "text", "minilm", "smollm2"])
+    parser.add_argument("--data", type=Path, help="the folder that holds uci/usps.npz and text/")
     parser.add_argument("--only", default="", help="run the optimizers whose names start with this")
     options = parser.parse_args()
-    if options.task == "usps" and options.data is None:
-        parser.error("usps needs --data")
-    task = usps(options.data) if options.task == "usps" else text()
-    rows = [compare(task, name) for name in OPTIMIZERS if name.startswith(options.only)]
+    if options.task != "text" and options.data is None:
+        parser.error(f"{options.task} needs --data")
+    with_data = {"usps": usps, "minilm": minilm, "smollm2": smollm2}
+    task = text() if options.task == "text" else with_data[options.task](options.data)
+    rows = [compare(task, name) for name in task.optimizers if name.startswith(options.only)]
     print(table(["optimizer", "steps", "lr", "validation loss", "test loss"], rows))
 
 

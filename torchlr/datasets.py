@@ -67,7 +67,7 @@ def low_rank_matrix(
     if condition_number is not None:
         if check_number("condition_number", condition_number) < 1:
             raise ValueError(f"condition_number must be at least 1, got {condition_number}")
-        spectrum = torch.logspace(0, -math.log10(condition_number), rank, dtype=torch.float64)
+        spectrum = torch.logspace(0, -math.log10(condition_number), rank, dtype=torch.float64, device="cpu")
         G, H = orthonormal(G) * spectrum * math.sqrt(n * m), orthonormal(H)
 
     cells = _distinct_cells(random, n * m, min(count + check_integer("test_size", test_size), n * m))

@@ -110,11 +110,11 @@ class Belief:
         like, sides, places = self.rows.means, [], []
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)
+            return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
         for side, positions in ((self.rows, rows), (self.cols, cols)):
             # Unknown ids cannot be told apart, so each pair has its own.
-            members, place = positions.where(positions >= 0, -1 - torch.arange(len(rows)).to(rows)).unique(
+            members, place = positions.where(positions >= 0, -1 - torch.arange(len(rows), device=rows.device)).unique(
                 return_inverse=True
             )
             sides.append(side.take(members.clamp_min(-1)))

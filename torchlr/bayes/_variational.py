@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._memory import chunks
 from ..data import Units
-from ..linalg import gram, pack, spectral_function, to_double, triangle, unpack
+from ..linalg import eigh, gram, pack, spectral_function, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
 from ._belief import Belief
@@ -184,7 +184,7 @@ class Variational:
         # Whitening by a matrix that includes the prior stays well conditioned as components die.
         spread = seconds[0] + to_double(self.sides[0].prior.covariance[:rank, :rank])
         root, inverse_root = spectral_function(spread, torch.sqrt), spectral_function(spread, torch.rsqrt)
-        rotation = torch.linalg.eigh(root @ seconds[1] @ root)[1].flip(1)
+        rotation = eigh(root @ seconds[1] @ root)[1].flip(1)
         left, right = inverse_root @ rotation, root @ rotation
         squares = ((seconds[0] @ left) * left).sum(0) * ((seconds[1] @ right) * right).sum(0)
         strengths, order = squares.clamp_min(0).sqrt().sort(descending=True)

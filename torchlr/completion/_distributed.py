@@ -16,15 +16,18 @@ from ..data import Labels, Observations
 _Value = TypeVar("_Value")
 
 
-def join(device: torch.device) -> None:
-    """Use the process group that exists, or make the one that `torchrun` describes."""
+def join(data: Any, device: torch.device | str | None) -> None:
+    """Use the process group that exists, or make the one that `torchrun` describes, for `device` or the data's."""
+    values = data.values if isinstance(data, Observations) else data[-1] if isinstance(data, tuple) and data else data
+    device = torch.device(device or (values.device if isinstance(values, torch.Tensor) else "cpu"))
     if not torch.distributed.is_available():
         raise ValueError("distributed=True needs a build of torch with torch.distributed")
     if not torch.distributed.is_initialized():
         if "WORLD_SIZE" not in os.environ:
             raise ValueError("distributed=True needs a process group: start with torchrun, or init_process_group")
-        if device.type == "cuda" and device.index is not None:
-            torch.cuda.set_device(device)
+        if device.type == "cuda":
+            own = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
+            torch.cuda.set_device(torch.device("cuda", own))
         torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
 
 

@@ -65,5 +65,7 @@ class Relevant(NamedTuple):
 
     def ndcg(self, hits: Tensor, k: int) -> Tensor:
         """Each list's discounted cumulative gain, over the best that was possible."""
-        discounts = 1 / torch.arange(2, min(k, max(self.width, int(self.wants.max()))) + 2).to(hits).log2()
+        discounts = (
+            1 / torch.arange(2, min(k, max(self.width, int(self.wants.max()))) + 2, device="cpu").to(hits).log2()
+        )
         return hits @ discounts[: hits.shape[1]] / discounts.cumsum(0)[self.wants.clamp_max(k) - 1]

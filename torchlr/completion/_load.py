@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from ..io import blaming, read_stored
+from ..linalg import widest_dtype
 from ._base import Model
 from .distances import DistanceModel
 from .matrix import CompletionModel
@@ -27,4 +28,6 @@ def load(path: str | os.PathLike[str], device: torch.device | str | None = None)
         raise ValueError(f"{path} holds a {stored.kind}, not a model")
     with blaming(path):
         model = _KINDS[stored.kind]._restored(stored)._with_source(stored.description.get("source"))
-    return model if device is None else model.to(device)
+    if device is None:
+        return model
+    return model.to(device) if widest_dtype(torch.device(device)) == torch.float64 else model.to(device, torch.float32)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import working_dtype
+from ..linalg import widest_dtype, working_dtype
 
 
 def to_tensor(array: np.ndarray) -> Tensor:
@@ -31,7 +31,9 @@ def as_real(values: Any, name: str) -> Tensor:
         values = to_tensor(array if array.dtype in (np.float16, np.float32) else array.astype(np.float64, copy=False))
     if values.is_complex():
         raise TypeError(f"{name} must be real numbers, got {values.dtype}")
-    return values.detach().to(working_dtype(values.dtype) if values.is_floating_point() else torch.float64)
+    return values.detach().to(
+        working_dtype(values.dtype) if values.is_floating_point() else widest_dtype(values.device)
+    )
 
 
 def check_finite(values: Tensor, name: str) -> None:
@@ -75,6 +77,11 @@ def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[t
             f"{name} holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN"
         )
     return known.nonzero(as_tuple=True), array[known], shape
+
+
+def dtype_on(device: torch.device | str | None, values: Tensor) -> torch.dtype:
+    """The dtype of `values` once they are on `device`, which may lack float64."""
+    return widest_dtype(torch.device(device or values.device)) if values.dtype == torch.float64 else values.dtype
 
 
 def check_dtype(dtype: Any) -> torch.dtype:

@@ -16,7 +16,7 @@ from ._arrays import to_tensor
 def as_ids(ids: Any, name: str) -> np.ndarray:
     """Ids as an array: of integers if they all are whole numbers, and otherwise of Python objects."""
     if isinstance(ids, Tensor):
-        array = (ids.double() if ids.is_floating_point() else ids).detach().cpu().numpy()
+        array = (ids.cpu().double() if ids.is_floating_point() else ids.cpu()).detach().numpy()
     elif hasattr(ids, "to_numpy"):
         array = ids.to_numpy()
     elif isinstance(ids, np.ndarray | np.generic | range):
@@ -139,7 +139,7 @@ class Labels:
             return Labels(max(self.size, int(positions.max()) + 1 if len(ids) else 0)), positions
         positions = self.encode(ids, name)
         new = positions < 0
-        positions[new] = self.size + torch.arange(int(new.sum()))
+        positions[new] = self.size + torch.arange(int(new.sum()), device="cpu")
         merged = np.concatenate([self.ids, ids[new.numpy()]]) if new.any() else self.ids
         return Labels(len(merged), merged), positions
 

@@ -12,7 +12,7 @@ from .._checks import check_integer
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError
-from ._arrays import as_real, check_dtype, check_finite
+from ._arrays import as_real, check_dtype, check_finite, dtype_on
 from ._labels import Labels, as_positions
 
 
@@ -99,7 +99,7 @@ class Observations:
         """The same observations on another device, or with values of another dtype."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        values = self.values.to(device=device, dtype=check_dtype(dtype or self.values.dtype))
+        values = self.values.to(device=device, dtype=check_dtype(dtype or dtype_on(device, self.values)))
         if values is self.values:
             return self
         check_finite(values, f"values as {values.dtype}")

@@ -157,7 +157,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         means = [as_double(total / (seen + count)) for total in squares]
         x = self._starting_point(rank, means, 1.0 if y is None else float(y.square().mean().sqrt()))
         half_life = _HALF_LIFE * x.numel()
-        for batch in torch.arange(count).split(size):
+        for batch in torch.arange(count, device="cpu").split(size):
             share, seen = half_life / (half_life + seen), seen + len(batch)
             sides = left.take(batch, means[0]), right.take(batch, means[1])
             if y is not None and self.fit_intercept:
@@ -178,7 +178,9 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         if x.shape[1] == rank:
             return x
         scales = torch.cat([reciprocal((means * len(means)).sqrt()) for means in mean_squares]).unsqueeze(1)
-        noise = torch.randn(len(x), rank - x.shape[1], generator=make_generator(self.random_state), dtype=x.dtype)
+        noise = torch.randn(
+            len(x), rank - x.shape[1], generator=make_generator(self.random_state), dtype=x.dtype, device="cpu"
+        )
         return torch.cat([x, noise * scales * (0.3 * size / rank**0.5) ** 0.5], 1)
 
 

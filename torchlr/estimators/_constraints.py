@@ -29,7 +29,7 @@ class Constraints:
         positions = as_positions(np.asarray(pairs), n, "pairs").long()
         if similar is None and squared_distances is None:
             raise ValueError("pairs need similar, squared_distances or both")
-        sides, bounds = torch.zeros(len(positions), dtype=torch.float64), None
+        sides, bounds = torch.zeros(len(positions), dtype=torch.float64, device="cpu"), None
         if similar is not None:
             marks = _per_pair(similar, "similar", len(positions))
             if not (set(marks.tolist()) <= {0, 1} or set(marks.tolist()) <= {-1, 1}):
@@ -47,10 +47,12 @@ class Constraints:
         known = (classes >= 0).nonzero().squeeze(1)
         known = known[classes[known].argsort(stable=True)]
         sizes = torch.bincount(classes[known])
-        first, anywhere = torch.randint(len(known), (2, count), generator=generator)
+        first, anywhere = torch.randint(len(known), (2, count), generator=generator, device="cpu")
         own = classes[known[first]]
-        within = (sizes.cumsum(0) - sizes)[own] + (torch.rand(count, generator=generator) * sizes[own]).long()
-        second = torch.where(torch.arange(count) % 2 == 0, within, anywhere)
+        within = (sizes.cumsum(0) - sizes)[own] + (
+            torch.rand(count, generator=generator, device="cpu") * sizes[own]
+        ).long()
+        second = torch.where(torch.arange(count, device="cpu") % 2 == 0, within, anywhere)
         pairs = known[torch.stack([first, second], 1)[first != second]]
         return cls(pairs, 2 * (classes[pairs[:, 0]] == classes[pairs[:, 1]]).double() - 1)
 

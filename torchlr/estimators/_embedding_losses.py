@@ -43,11 +43,11 @@ class NeighbourLoss(FactorLoss):
     """
 
     def __init__(self, classes: Tensor, generator: torch.Generator) -> None:
-        order = torch.randperm(len(classes), generator=generator)
+        order = torch.randperm(len(classes), generator=generator, device="cpu")
         order = order[classes[order].argsort(stable=True)]
         count = -(-len(order) // _GROUP_SIZE)
         # Dealing several at a time leaves the members of a small class each other's company.
-        dealt = torch.arange(len(order)) // 8 % count
+        dealt = torch.arange(len(order), device="cpu") // 8 % count
         self.classes, self.groups = classes, [order[dealt == group] for group in range(count)]
 
     def evaluate(self, L: Tensor) -> tuple[float, Tensor]:

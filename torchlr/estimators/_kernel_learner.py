@@ -169,7 +169,7 @@ def _problem(
     scale = (variances / (1 + variances / variances.mean())).sqrt()
     features, count = vectors * scale, len(constraints.pairs)
     # The noise lets columns and samples that start equal part ways.
-    noise = torch.randn(n, rank, generator=generator, dtype=L.dtype) * (1e-2 / math.sqrt(rank))
+    noise = torch.randn(n, rank, generator=generator, dtype=L.dtype, device="cpu") * (1e-2 / math.sqrt(rank))
     start = L * math.sqrt(gain) / scale.unsqueeze(1) + noise
     penalty = alpha * scale.square() / variances / count
     return Projected(constraints.loss(n), features, 1 / (count * unit**2), penalty), features, start

@@ -96,7 +96,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             L, size, batches = _hinge_problem(features, L[:, :rank], constraints, self.alpha * penalty)
         else:
             size, batches = len(X), _neighbour_batches(features, classes, self.alpha * penalty, generator)
-            L = _scouted(batches(torch.randperm(size, generator=generator)[:_SCOUT_SAMPLES]), L, rank)
+            L = _scouted(batches(torch.randperm(size, generator=generator, device="cpu")[:_SCOUT_SAMPLES]), L, rank)
         L = self._optimize(L, size, batches, generator)
         axes = torch.linalg.svd(features @ L, full_matrices=False).Vh
         self.components_ = np.zeros((rank, X.shape[1]))
@@ -130,7 +130,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             count, rules, max_iter = -(-size // self.batch_size), [], _EPOCHS
 
             def shuffled() -> Iterator[Objective]:
-                return map(on_batch, torch.randperm(size, generator=generator).tensor_split(count))
+                return map(on_batch, torch.randperm(size, generator=generator, device="cpu").tensor_split(count))
 
             method = Epochs(shuffled, count, annealed=True)
         with Run(max_iter if self.max_iter is None else self.max_iter) as run:

@@ -100,7 +100,7 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             tol=1e-10,
             max_iter=100,
         )
-        spare = torch.randn(len(V), rank - len(s), generator=generator, dtype=X.dtype)
+        spare = torch.randn(len(V), rank - len(s), generator=generator, dtype=X.dtype, device="cpu")
         variances = torch.cat([s.square() / len(X), spare.new_zeros(spare.shape[1])])
         self._keep(orthonormal(torch.cat([V, spare], 1)), variances.diag(), mean)
         self._count, left = len(X), float(centred.square().sum() / len(X) - variances.sum())

@@ -148,7 +148,8 @@ class Geometry(ABC):
             sample = torch.randn(shape, generator=generator, dtype=working_dtype(dtype), device=source)
             return sample.to(device)
 
-        return self._random(normal).to(dtype).contiguous()
+        with full_precision(torch.device(device)):
+            return self._random(normal).to(dtype).contiguous()
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return self.from_dense(normal(*self.shape))

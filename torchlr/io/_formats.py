@@ -74,7 +74,7 @@ def _from_format_1(old: Stored) -> Stored:
             likelihood = {"name": "gaussian", "unit": 1.0, "shared": 0.0, "scatter": 0.0, "outlying": 0.0}
             description |= {"likelihood": likelihood, "fitted": None, "errors": None, "advice": ""}
         return Stored(old.kind, arrays, description)
-    arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64)}
+    arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64, device="cpu")}
     problem = {**old.description["problem"], "likelihood": "auto"}
     digest = {"entries": problem.pop("entries"), "sum_of_squares": old.description["size"]}
     description = {"problem": problem, "digest": digest, "phase": None, "losses": [], "best": None, "sweeps": None}

@@ -50,7 +50,7 @@ def _decode_id(item: Any) -> Any:
 def encode_ids(ids: np.ndarray) -> Tensor:
     """Integers as they are, and others as the bytes of a JSON list, since a header's size is limited."""
     if ids.dtype != object:
-        return torch.tensor(ids, dtype=torch.int64)
+        return torch.tensor(ids, dtype=torch.int64, device="cpu")
     return torch.frombuffer(bytearray(json.dumps([_encode_id(item) for item in ids]).encode()), dtype=torch.uint8)
 
 

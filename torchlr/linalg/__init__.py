@@ -18,6 +18,7 @@ from ._dense import (
     polar,
     positive_eigh,
     positive_inverse,
+    pseudo_inverse,
     reciprocal,
     skew,
     solve_lyapunov,

@@ -88,6 +88,13 @@ def positive_inverse(A: Tensor) -> Tensor:
     return spectral_function(A * scale, torch.reciprocal) * scale
 
 
+def pseudo_inverse(A: Tensor, rtol: float) -> Tensor:
+    """That of a symmetric matrix, without the eigenvalues below `rtol` times the largest."""
+    values, vectors = eigh(A)
+    kept = values.abs() > rtol * values.abs().amax(-1, keepdim=True)
+    return (vectors * torch.where(kept, values.reciprocal(), 0.0).unsqueeze(-2)) @ vectors.mT
+
+
 def solve_sylvester(A: Tensor, B: Tensor, C: Tensor) -> Tensor:
     """The X with A X + X B = C, for small positive definite A and B, in double precision."""
     a, P = positive_eigh(A)

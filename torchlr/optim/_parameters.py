@@ -78,7 +78,7 @@ class ParameterObjective(Objective):
         self.write(x)
         with torch.enable_grad():
             loss = self.last_loss = self.function()
-        if loss is None or torch.as_tensor(loss).numel() != 1:
+        if loss is None or torch.as_tensor(loss, device=x.device).numel() != 1:
             raise TypeError(f"the function must return the loss as one number, got {loss!r}")
         if self.source != "closure" and not (isinstance(loss, Tensor) and loss.requires_grad):
             raise ValueError("the loss does not depend on the parameters: return a tensor with its graph")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ..data import as_real
-from ..linalg import dot, to_double
+from ..linalg import dot, full_precision, to_double
 from ..sparse import Entries
 
 Product = Callable[[Tensor], Tensor]
@@ -61,7 +61,9 @@ class Operator:
 
     def normal(self, columns: int, generator: torch.Generator) -> Tensor:
         """A random block that this operator can multiply."""
-        return to_double(torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32).to(self.device))
+        return to_double(
+            torch.randn(self.shape[1], columns, generator=generator, dtype=torch.float32, device="cpu").to(self.device)
+        )
 
     @cached_property
     def _probe(self) -> tuple[Tensor, Tensor]:
@@ -121,7 +123,9 @@ def as_matrix(A: Any, name: str) -> tuple[Tensor, torch.dtype]:
     if hasattr(A, "tocoo"):
         stored = A.tocoo()
         indices = torch.from_numpy(np.stack([stored.row, stored.col]).astype(np.int64))
-        A = torch.sparse_coo_tensor(indices, as_real(stored.data, name), stored.shape, check_invariants=True)
+        A = torch.sparse_coo_tensor(
+            indices, as_real(stored.data, name), stored.shape, device="cpu", check_invariants=True
+        )
     elif isinstance(A, Tensor) and A.layout != torch.strided:
         A = A.detach().to_sparse_coo()
     matrix = as_real(A, name)
@@ -143,7 +147,7 @@ def as_columns(F: Any, name: str) -> tuple[Tensor, torch.dtype]:
 def _checked(function: Callable[[Any], Any], name: str, rows: int, dtype: torch.dtype) -> Product:
     def multiply(X: Tensor) -> Tensor:
         # The function gets a copy, which it may overwrite, and may use autograd, as Hessian products do.
-        with torch.enable_grad():
+        with torch.enable_grad(), full_precision(X.device):
             image = as_real(function(X.to(dtype, copy=True)), f"the product of {name}")
         if image.shape != (rows, X.shape[1]):
             raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import conjugate_gradients, dot, factorize_positive, positive_eigh, sym
+from ..linalg import conjugate_gradients, dot, eigh, factorize_positive, positive_eigh, sym
 from ._operator import Operator, Product, as_operator
 
 # A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.
@@ -20,7 +20,7 @@ def ritz(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     scale = b.diagonal().clamp_min(torch.finfo(b.dtype).tiny).rsqrt().unsqueeze(1)
     values, vectors = positive_eigh(scale * b * scale.mT)
     whitening = scale * vectors * values.rsqrt()
-    values, vectors = torch.linalg.eigh(sym(whitening.mT @ a @ whitening))
+    values, vectors = eigh(sym(whitening.mT @ a @ whitening))
     return values, whitening @ vectors
 
 
@@ -108,8 +108,12 @@ class Pencil:
 
     def shifted(self, shift: float) -> Tensor:
         """The matrix A + shift · B, which is sparse if both are."""
-        A, B = self.A.matrix, self._identity if self.B is None else self.B.matrix
-        assert A is not None and B is not None
+        A = self.A.matrix
+        assert A is not None
+        if self.B is None and not A.is_sparse:  # Not every device has sparse tensors.
+            return A + torch.full_like(A[0], shift).diag()
+        B = self._identity if self.B is None else self.B.matrix
+        assert B is not None
         total = shift * B + A if A.is_sparse else A + shift * B
         return total.coalesce() if total.is_sparse else total
 
@@ -117,7 +121,7 @@ class Pencil:
     def _identity(self) -> Tensor:
         places = torch.arange(self.n, device=self.A.device).expand(2, -1)
         ones = torch.ones_like(self.A.row_norms[:, 0])
-        return torch.sparse_coo_tensor(places, ones, (self.n, self.n), check_invariants=False)
+        return torch.sparse_coo_tensor(places, ones, (self.n, self.n), device=ones.device, check_invariants=False)
 
     def rounding(self, X: Tensor) -> Tensor:
         """For each column x, about the most rounding that xᵀ A x holds."""
@@ -136,7 +140,7 @@ class Pencil:
             # After one pass columns have unit length, so that a short one is rounding alone.
             lengths = torch.ones_like(overlap.diagonal()) if last else overlap.diagonal().abs().sqrt()
             scale = torch.where(lengths > 0, 1 / lengths, 0.0).unsqueeze(1)
-            values, vectors = torch.linalg.eigh(sym(scale * overlap * scale.mT))
+            values, vectors = eigh(sym(scale * overlap * scale.mT))
             if self.B is not None and (values < -math.sqrt(self.eps) * 100).any() and not last:
                 raise ValueError(f"{self.B.name} is not positive definite")
             keep = values > (1e-4 if last else 10 * eps * len(values))

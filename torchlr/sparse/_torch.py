@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..linalg import pack, to_double, unpack
+from ..linalg import pack, pseudo_inverse, to_double, unpack
 from ._pattern import Pattern
 
 
@@ -21,7 +21,7 @@ def _device_has_csr(device: torch.device) -> bool:
             # torch announces once, at the first CSR tensor, that the layout is in beta.
             warnings.simplefilter("ignore", UserWarning)
             one, index = torch.ones(1, 1, device=device), torch.arange(2, device=device)
-            S = torch.sparse_csr_tensor(index, index[:1], one[0], (1, 1), check_invariants=False)
+            S = torch.sparse_csr_tensor(index, index[:1], one[0], (1, 1), device=device, check_invariants=False)
             return bool(torch.sparse.sampled_addmm(S, one, one) @ one == 2)
     except RuntimeError:
         return False
@@ -42,7 +42,9 @@ def _csr(pattern: Pattern, coefficients: Tensor) -> Tensor | None:
         pattern.cache["csr"] = pattern.pointers.int() if usable else None
     if (pointers := pattern.cache["csr"]) is None:
         return None
-    return torch.sparse_csr_tensor(pointers, columns, coefficients.contiguous(), pattern.shape, check_invariants=False)
+    return torch.sparse_csr_tensor(
+        pointers, columns, coefficients.contiguous(), pattern.shape, device=columns.device, check_invariants=False
+    )
 
 
 def _arrange(rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> tuple[Pattern, Tensor]:
@@ -167,7 +169,7 @@ def invert_blocks(
         root = torch.linalg.solve_triangular(L, identity.expand_as(L), upper=False)
         inverse = root.mT @ root
         if bool(singular.any()):
-            inverse[singular] = torch.linalg.pinv(A[singular], rtol=rounding, hermitian=True)
+            inverse[singular] = pseudo_inverse(A[singular], rounding)
         blocks[chunk] = pack(inverse)
         if log_dets is not None:
             log_dets[chunk] = -2 * pivots.log().nan_to_num(0.0, 0.0, 0.0).sum(1)

@@ -22,7 +22,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def around(cls, levels: Tensor, shape: float | Tensor = MOST_SHAPE) -> "Noise":
-        shape = torch.as_tensor(shape).to(levels)
+        shape = torch.as_tensor(shape, dtype=levels.dtype, device=levels.device)
         return cls(levels, shape.expand_as(levels), shape, to_double(levels.new_zeros(())))
 
     @property

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Geometry, Tucker
-from ...linalg import dot, floored, mode_product, multilinear, pack, to_double, unfold, unpack
+from ...linalg import dot, eigh, floored, mode_product, multilinear, pack, to_double, unfold, unpack
 from ...optim import State
 from ._posterior import TuckerPosterior
 from ._priors import LEAST_VARIANCE, row_divergence
@@ -102,9 +102,9 @@ class TuckerSweep(State):
         """
         U, shares = self.means[mode], totals / totals.sum()
         average = unpack(shares @ self.covariances[mode])
-        squares, axes = torch.linalg.eigh(U.mT @ (shares.unsqueeze(1) * U) + average)
+        squares, axes = eigh(U.mT @ (shares.unsqueeze(1) * U) + average)
         sizes = floored(squares).sqrt()
-        spectrum, turn = torch.linalg.eigh((axes * sizes).mT @ self._core_scatter(mode) @ (axes * sizes))
+        spectrum, turn = eigh((axes * sizes).mT @ self._core_scatter(mode) @ (axes * sizes))
         spectrum, basis = floored(spectrum, LEAST_VARIANCE, LEAST_VARIANCE), axes / sizes @ turn
         self.spectra[mode] = spectrum**power * (spectrum ** (1 - power)).mean()
         self.core, self.means[mode] = mode_product(self.core, (axes * sizes @ turn).mT, mode), U @ basis

@@ -104,7 +104,7 @@ class DistancePlan:
 
     def _widened(self, Y: Tensor, dim: int, size: float) -> Tensor:
         """The first `dim` columns of Y, or all with more of zeros, shaken by noise of this `size`."""
-        noise = torch.randn(len(Y), dim, generator=self.generator, dtype=Y.dtype).to(Y.device)
+        noise = torch.randn(len(Y), dim, generator=self.generator, dtype=Y.dtype, device="cpu").to(Y.device)
         return torch.nn.functional.pad(Y, (0, dim - Y.shape[1])) + size * noise
 
     def _embed(self, loss: DistanceLoss, dim: int) -> Layout:

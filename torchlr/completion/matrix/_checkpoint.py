@@ -104,6 +104,6 @@ def _matches_format_1(digest: Any, seen: Entries, validation: Any, seed: int) ->
     if not isinstance(digest, dict):
         return False
     if isinstance(validation, numbers.Real):
-        draws = torch.rand(len(seen.values), generator=torch.Generator().manual_seed(seed))
+        draws = torch.rand(len(seen.values), generator=torch.Generator().manual_seed(seed), device="cpu")
         seen = seen.select((draws >= float(validation)).to(seen.values.device))
     return digest["entries"] == seen.count and math.isclose(digest["sum_of_squares"], seen.sum_of_squares)

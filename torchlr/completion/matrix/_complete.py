@@ -83,7 +83,7 @@ def complete(
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
     if distributed:
-        _distributed.join(torch.device(device or getattr(getattr(data, "values", data), "device", "cpu")))
+        _distributed.join(data, device)
         settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
         observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
     else:

@@ -126,7 +126,11 @@ def _epochs(problem: LeastSquares, generator: torch.Generator) -> Epochs:
     # A step costs as much as visiting every row and column, so a batch should hold a few entries of each.
     count = max(1, min(_MOST_BATCHES, entries.count // (4 * sum(entries.shape))))
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
-    own = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=generator)))
-    batch_of = torch.randint(count, entries.values.shape, generator=own, dtype=torch.uint8).to(entries.values.device)
+    own = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+    batch_of = torch.randint(count, entries.values.shape, generator=own, dtype=torch.uint8, device="cpu").to(
+        entries.values.device
+    )
     batches = [Minibatch(problem, batch_of == batch, 1 / count) for batch in range(count)]
-    return Epochs(lambda: (batches[k] for k in torch.randperm(count, generator=generator)), count, annealed=False)
+    return Epochs(
+        lambda: (batches[k] for k in torch.randperm(count, generator=generator, device="cpu")), count, annealed=False
+    )

@@ -13,7 +13,7 @@ from ..._memory import require_memory
 from ...bayes import FIRST_RANK
 from ...data import Observations, held_out
 from ...io import as_observations
-from ...linalg import triangle
+from ...linalg import triangle, widest_dtype
 from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from .. import _distributed
@@ -37,7 +37,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
         raise ValueError("there are no observations: all weights are zero")
     # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
     size = math.sqrt(entries.sum_of_squares / entries.total_weight)
-    for dtype in (entries.values.dtype, torch.float64)[: 1 + dtype_is_free]:
+    for dtype in (entries.values.dtype, widest_dtype(entries.values.device))[: 1 + dtype_is_free]:
         if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 4:
             return entries.to(dtype)
     raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")

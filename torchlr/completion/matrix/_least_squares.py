@@ -37,7 +37,7 @@ def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
     # With p = α n columns the oversampling falls by about α / (1 + α): keep it at 3 or more where possible.
     oversampling = task.oversampling(rank)
     count = min(m, round(n * max(2.0, 3 / max(oversampling - 3, 0.3))))
-    chosen = torch.randperm(m, generator=task.generator)[:count].to(entries.values.device)
+    chosen = torch.randperm(m, generator=task.generator, device="cpu")[:count].to(entries.values.device)
     place = chosen.new_full((m,), -1).index_copy_(0, chosen, torch.arange(count, device=chosen.device))
     part = entries.select(place[entries.pattern.columns] >= 0)
     part = Entries.from_triples(part.pattern.rows(), place[part.pattern.columns], part.values, (n, count), part.weights)

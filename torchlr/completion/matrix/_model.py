@@ -11,6 +11,7 @@ from ..._memory import chunks, require_memory
 from ...bayes import Belief, Prediction, fold_in
 from ...data import Labels, Units, broadcast_pairs
 from ...io import Stored, as_observations, migrated
+from ...linalg import full_precision
 from ...objectives import Estimate
 from ...optim import Result
 from ...sparse import Entries
@@ -50,7 +51,8 @@ class CompletionModel(LabelledModel):
         return self._belief.rows.means
 
     def _with_covariances(self) -> Belief:
-        self._belief = self._belief.with_covariances(self._seen)
+        with full_precision(self._like.device):
+            self._belief = self._belief.with_covariances(self._seen)
         return self._belief
 
     def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
@@ -122,8 +124,9 @@ class CompletionModel(LabelledModel):
         (n, m), (G, H) = self.shape, self.factors()
         require_memory(float(n) * m * G.element_size(), f"a dense {n} x {m} matrix")
         if self._belief.likelihood.is_linear:
-            return G @ H.mT
-        return self._predicted(torch.arange(n).unsqueeze(1).to(G.device), torch.arange(m).to(G.device))[0]
+            with full_precision(G.device):
+                return G @ H.mT
+        return self._predicted(torch.arange(n, device=G.device).unsqueeze(1), torch.arange(m, device=G.device))[0]
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
         """(ids, scores) of the `k` best columns that each row has not seen, by predicted value, best first.
@@ -150,7 +153,8 @@ class CompletionModel(LabelledModel):
         observations = as_observations(data).to(self._like.device, self._like.dtype)
         labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
         seen = self._seen.joined(entries)
-        belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
+        with full_precision(self._like.device):
+            belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
         return CompletionModel(belief, labels, seen, self.result, self._report)._with_source(self._source)
 
     def _in_units(self, units: Units) -> "CompletionModel":

@@ -54,7 +54,12 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
     scrambler = torch.Generator().manual_seed(0)
-    signs = torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8).mul_(2).sub_(1).to(weighted.device)
+    signs = (
+        torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8, device="cpu")
+        .mul_(2)
+        .sub_(1)
+        .to(weighted.device)
+    )
     # Flipping twice restores the values exactly, and spares a copy of them.
     pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
     for values, flips in pieces:
@@ -74,7 +79,10 @@ def misfit(entries: Entries, estimate: Estimate) -> Entries:
 def random(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     """Gaussian factors whose product has the size of the values."""
     like, size = entries.values, math.sqrt(entries.sum_of_squares / entries.total_weight / rank)
-    G, H = (torch.randn(side, rank, generator=generator, dtype=like.dtype).to(like.device) for side in entries.shape)
+    G, H = (
+        torch.randn(side, rank, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+        for side in entries.shape
+    )
     return Estimate(G * math.sqrt(size), H * math.sqrt(size))
 
 

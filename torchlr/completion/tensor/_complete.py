@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
 from ...bayes import TuckerSweeps, bridged
-from ...data import Units, as_triple, check_dtype, check_finite, held_out, slice_scales
+from ...data import Units, as_triple, check_dtype, check_finite, dtype_on, held_out, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
@@ -79,7 +79,7 @@ def complete_tensor(
         raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
     if rank_strategy == "fixed" and ranks is None:
         raise ValueError("rank_strategy='fixed' needs ranks")
-    dtype = check_dtype(dtype or values.dtype)
+    dtype = check_dtype(dtype or dtype_on(device, values))
     tol = tolerance(tol, dtype)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
     require_memory(240.0 * target.shape[0], f"a fit at ranks {target.ranks}")

@@ -46,7 +46,7 @@ class Growth:
 
     def normal(self, *shape: int) -> Tensor:
         like = self.samples.values
-        return torch.randn(shape, generator=self.generator, dtype=like.dtype).to(like.device)
+        return torch.randn(shape, generator=self.generator, dtype=like.dtype, device="cpu").to(like.device)
 
     def _directions(self, mode: int, residual: Tensor, U: Tensor, count: int) -> Tensor:
         """Leading eigenvectors outside U of the unfolding's Gram matrix.

@@ -92,7 +92,7 @@ def _factors(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Tensor
 def _pair(layer: Any, rank: int) -> tuple[Tensor, Tensor]:
     """B and A, filled up with zeros to this rank."""
     if (hook := hook_of(layer)) is None:
-        G, H = (torch.zeros(side, 0) for side in sides_of(layer))
+        G, H = (torch.zeros(side, 0, device="cpu") for side in sides_of(layer))
     else:
         G, H = layer.adapter.weight.factors()
         # With the scale in the factor that starts at zero, alpha equals the rank, whatever the rank has become.

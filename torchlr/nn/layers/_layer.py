@@ -42,7 +42,7 @@ def replace_point(parameter: ManifoldParameter, geometry: Geometry, x: Tensor) -
     x = x.to(parameter.dtype).contiguous()
     parameter.grad = None
     # A graph that is still alive keeps autograd expecting the old shape; a change of dtype ends that.
-    parameter.data = x.new_empty(0, dtype=torch.float32 if x.dtype == torch.float64 else torch.float64)
+    parameter.data = x.new_empty(0, dtype=torch.float16 if x.dtype == torch.float32 else torch.float32)
     parameter.data, parameter.geometry = x, geometry
 
 

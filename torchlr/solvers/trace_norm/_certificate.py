@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg import gram, partial_svd
+from ...linalg import eigh, gram, partial_svd
 from ...objectives import Expansion, Loss
 
 _REFINEMENTS = 4
@@ -156,7 +156,7 @@ def _relative(gap: float, size: float) -> float:
 
 def _norm(A: Tensor) -> float:
     """The operator norm of a thin matrix."""
-    return math.sqrt(max(float(torch.linalg.eigvalsh(gram(A))[-1]), 0.0)) if A.numel() else 0.0
+    return math.sqrt(max(float(eigh(gram(A))[0][-1]), 0.0)) if A.numel() else 0.0
 
 
 def _without(basis: Tensor, Z: Tensor) -> Tensor:
