@@ -170,8 +170,8 @@ def test_a_tensor_is_never_read_as_a_matrix(read, header, fraction):
         read(header + "".join(f"{i},{j},{k},{i * j + k}{fraction}\n" for i, j, k in cells))
 
 
-@pytest.mark.filterwarnings("ignore:left out")
 def test_keys_are_not_taken_for_values(read):
     people = "".join(f"{n + 1}|{20 + n % 7}|{'FM'[n % 2]}|{2100 + 997 * n:05}\n" for n in range(12))
-    assert read(people) == [(n + 1, 0, 20 + n % 7) for n in range(12)]
+    with pytest.warns(UserWarning, match="left out"):
+        assert read(people) == [(n + 1, 0, 20 + n % 7) for n in range(12)]
     assert read("user,item,zip,liked\n1,10,94043,1\n1,11,94043,0\n") == [(1, 10, 1), (1, 11, 0)]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -32,8 +33,29 @@ class _Splicer:
         quoted = rf'(?:"(?:{inside})*")?'
         return re.compile(rf"({blanks})({quoted}[^\r\n]*?)({blanks}\x1a?)(?:({between})|(?=[\r\n]|\Z))", re.S)
 
+    @cached_property
+    def _may_run(self) -> re.Pattern[str]:
+        """Matches any sign but that of a number."""
+        return re.compile(rf'[=@]|[+-](?![\d.,]+([eE][+-]?\d+)?"?({re.escape(self.separator)}|[\r\n]|$))')
+
+    @cached_property
+    def _bare_line(self) -> re.Pattern[str]:
+        """Matches a first line that has no quote, and no blank or mark beside which a cell could hide."""
+        hidden = "\t" * (self.separator == " ")
+        return re.compile(rf'[^" \ufeff\x1a\r\n{hidden}]*(?=[\r\n]|\Z)')
+
     def spliced(self, text: str, values: dict[int, str]) -> str:
         """`text` with these `values` in the cells of its first record, by position."""
+        if not self._may_run.search(text):
+            if not values:
+                return text
+            if line := self._bare_line.match(text):  # Most lines need no closer look.
+                cells = line[0].split(self.separator)
+                if max(values) < len(cells) and self.separator not in "".join(values.values()):
+                    return self.separator.join(map(values.get, range(len(cells)), cells)) + text[line.end() :]
+        return self._cell_by_cell(text, values)
+
+    def _cell_by_cell(self, text: str, values: dict[int, str]) -> str:
         lead = " \t\ufeff" if self.separator == " " else "\ufeff"
         end, position = len(text) - len(text.lstrip(lead)), 0
         pieces = [text[:end]]
@@ -68,15 +90,10 @@ def fill_text(table: TextTable, fills: Sequence[Fill], escaper: Escaper) -> str:
     # Each piece begins with a record. Titles and notes may have stray quotes, so each of their lines is a piece.
     notes = range(len(lines) + 1 - table.body.notes, len(lines) + 1)
     starts = sorted({*range(1, dialect.start + 1), *table.body.lines.tolist(), *notes})
-    # Most lines have no sign but that of a number, and need no closer look.
-    may_run = re.compile(rf'[=@]|[+-](?![\d.,]+([eE][+-]?\d+)?"?({re.escape(dialect.separator)}|[\r\n]|$))')
-    pieces = []
-    for start, stop in zip(starts, [*starts[1:], len(lines) + 1], strict=True):
-        piece = "".join(lines[start - 1 : stop - 1])
-        pieces.append(
-            splicer.spliced(piece, changes.get(start, {})) if start in changes or may_run.search(piece) else piece
-        )
-    return "".join(pieces)
+    spans = itertools.pairwise([*starts, len(lines) + 1])
+    return "".join(
+        splicer.spliced("".join(lines[start - 1 : stop - 1]), changes.get(start, {})) for start, stop in spans
+    )
 
 
 def _spelled(fill: Fill, decimal: str) -> list[str]:
