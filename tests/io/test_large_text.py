@@ -1,6 +1,5 @@
-"""A large file goes through the parsers in blocks, and must read exactly as if every cell were examined."""
+"""A large file goes through the parser whole or in blocks, and must read exactly as if every cell were examined."""
 
-import importlib.util
 import warnings
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torchlr.io.files import Options, _coded, _decoding, _text, load
+from torchlr.io.files import Options, _body, _coded, _decoding, _text, _whole, load
 
 LONG = ["user,item,rating,note", *(f"{n // 9},{n * 7 % 23},{n % 9 / 2},a" for n in range(150))]
 WORDS = ["user,item,rating,note", *(f"user{n // 9},film-{n * 7 % 23:04},{n % 5},a" for n in range(150))]
@@ -20,11 +19,12 @@ CELLS = [
 LINES = ["", "   ", ",,,", "# a comment", "1,2", "1,2,3,4,5", "1,2,3,4,,", "NA,NA,NA,NA", "1,2,3\0,4"]
 
 
-def in_blocks(patch, arrow=True):
+def in_blocks(patch, whole=True):
     patch.setattr(_decoding, "_BLOCK_BYTES", 700)
     patch.setattr(_text, "_SAMPLE_CHARACTERS", 500)
-    if not arrow:
-        patch.setattr(importlib.util, "find_spec", lambda name: None)
+    patch.setattr(_whole, "_SCANNED_BYTES", 101)
+    if not whole:
+        patch.setattr(_body, "read_whole", lambda *arguments: None)
 
 
 def outcome(read, content):
@@ -43,10 +43,10 @@ def outcome(read, content):
     fault=st.tuples(st.integers(0, 3), st.sampled_from(CELLS)) | st.sampled_from(LINES),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     separator=st.sampled_from([",", ",", ";", "\t", "::"]),
-    arrow=st.booleans(),
+    whole=st.booleans(),
 )
 def test_a_late_line_that_contradicts_the_sample_has_the_same_outcome(
-    read, lines, row, fault, newline, separator, arrow
+    read, lines, row, fault, newline, separator, whole
 ):
     lines = list(lines)
     if isinstance(fault, str):
@@ -58,14 +58,17 @@ def test_a_late_line_that_contradicts_the_sample_has_the_same_outcome(
     content = ("\n".join(lines) + "\n").replace(",", separator).replace("\n", newline)
     expected = outcome(read, content)
     with pytest.MonkeyPatch.context() as patch:
-        in_blocks(patch, arrow)
+        in_blocks(patch, whole)
         assert outcome(read, content) == expected
 
 
-def test_the_parser_reads_a_regular_file_with_no_pass_over_its_text(tmp_path, monkeypatch):
-    in_blocks(monkeypatch)
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_parser_reads_a_regular_file_with_no_pass_over_its_text(tmp_path, monkeypatch, whole):
+    in_blocks(monkeypatch, whole)
     (path := tmp_path / "a.csv").write_text("\n".join(LONG))
-    users, _, ratings, notes = load(path, Options()).content.body.cells
+    body = load(path, Options()).content.body
+    users, _, ratings, notes = body.cells
+    assert (len(body._lines) == 1) == whole and body.lines.tolist() == list(range(2, 152))
     assert users.tolist() == [n // 9 for n in range(150)] and ratings.dtype == float and notes is None
 
 

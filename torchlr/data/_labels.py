@@ -87,10 +87,11 @@ class Labels:
             low, high = map(int, tensor.aminmax())
             if low >= 0 and high < min(4 * len(array) + 1024, 2**31 - 1):
                 # Compact integers need no hashing: a table with one cell for each will do.
-                present = torch.bincount(tensor) > 0
-                distinct = present.nonzero().squeeze(1).numpy()
+                present = np.zeros(high + 1, bool)
+                present[array] = True
+                distinct = np.flatnonzero(present)
                 if len(distinct) <= high:
-                    tensor = (present.cumsum(0) - 1).int().index_select(0, tensor)
+                    tensor = to_tensor((present.cumsum(dtype=np.int32) - 1)[array])
                 return cls(len(distinct), distinct), tensor
         import pandas as pd
 

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,8 @@ from ._table import Table, counts_up
 
 Make = Callable[..., Observations]
 
+# From so many lines on, the two columns of ids are numbered side by side.
+_MANY_LINES = 1 << 20
 _TOTALS = "total", "totals", "grand total", "sum"
 _PERIODS = "year", "quarter", "month", "week", "wave", "period"
 
@@ -128,7 +131,8 @@ class Layout:
         values, present = self.listed()
         if not len(values):
             return make([], [], [])
-        (row_labels, rows), (col_labels, cols) = (column.labelled(present) for column in self.ids)
+        with ThreadPoolExecutor(2 if len(values) > _MANY_LINES else 1) as pool:
+            (row_labels, rows), (col_labels, cols) = pool.map(lambda column: column.labelled(present), self.ids)
         return make(rows, cols, values, (row_labels.size, col_labels.size))._labelled(row_labels, col_labels)
 
     def _wide(self, make: Make) -> Observations:

@@ -1,13 +1,12 @@
-"""One block of a text table's lines, through Arrow's parser if it is installed and the block is regular, or pandas'.
+"""One block of a text table's lines, through pandas' parser.
 
-Both read 007 as 7, and pandas pads short lines. Cheap counts show whether either can have happened in a block.
+The parser pads short lines, and reads 007 as 7. Cheap counts show whether either can have happened in a block.
 """
 
-import importlib.util
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,65 +55,28 @@ class Parser:
         content = (delimiter.join("0" * max(width, self.dialect.width)) + "\n" + text).encode()
         octets = np.frombuffer(content, np.uint8)
         count, ways = int(np.count_nonzero(octets == ord("\n"))) - content.endswith(b"\n"), self.ways
-        if INTEGERS in ways and _may_pad_integers(content, delimiter):
+        if INTEGERS in ways and may_pad_integers(content, delimiter):
             ways = ["S8" if way == INTEGERS else way for way in ways]
-        if columns := self._by_arrow(content, delimiter, ways, count):
-            return Block(text, delimiter, count, columns, _none_blank(columns))
         try:
-            columns = self._by_pandas(content, delimiter, ways)
+            columns = self._split(content, delimiter, ways)
         except (pd.errors.ParserError, Contradiction) as error:
             return Block(text, delimiter, count, [], False, error)
         is_plain = len(columns[0]) == count and _is_plain(columns, octets, delimiter)
         return Block(text, delimiter, count, columns, is_plain)
 
-    def _by_arrow(self, content: bytes, delimiter: str, ways: Sequence[str], count: int) -> list[np.ndarray] | None:
-        """Quicker, as it leaves other threads free to run. None if anything in the block is unusual."""
-        has_odd_quotes = b'"' in content and (b' "' in content or content.count(b'"') % 2)
-        if TEXT in ways or has_odd_quotes or not importlib.util.find_spec("pyarrow"):
-            return None
-        import pyarrow as pa
-        from pyarrow import compute, csv
+    def _split(self, content: bytes, delimiter: str, ways: Sequence[str]) -> list[np.ndarray]:
+        spaced = delimiter != "\t" and b" " in content
+        options = {"skip_blank_lines": False, "skipinitialspace": spaced, "low_memory": False}
+        columns = [cells[1:] for cells in self.columns(io.BytesIO(content), delimiter, ways, **options)[: len(ways)]]
+        if (fitting := list(map(fitting_way, ways, columns))) != list(ways):
+            return self._split(content, delimiter, fitting)
+        return list(map(_compact, ways, columns))
 
-        names = list(map(str, range(len(ways))))
-        kinds = {INTEGERS: pa.uint32(), NUMBERS: pa.float64()}
-        types = {name: kinds.get(way, pa.string()) for name, way in zip(names, ways, strict=True) if way != UNREAD}
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(content),
-                csv.ReadOptions(use_threads=False, block_size=len(content) + 1, skip_rows=1, column_names=names),
-                csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in content),
-                csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=self.gaps,
-                    check_utf8=False,
-                    decimal_point=self.decimal,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        if len(table) != count:
-            return None
-        columns = []
-        for name, way in zip(names, ways, strict=True):
-            if way == UNREAD:
-                cells = np.zeros(count, way)
-            elif way in kinds:
-                cells = table[name].to_numpy()
-            else:
-                padded = compute.ascii_rpad(table[name], int(way[1:]), "\0").combine_chunks()
-                if compute.max(compute.binary_length(padded)).as_py() != int(way[1:]):
-                    return None
-                cells = np.frombuffer(padded.buffers()[2], way, count).copy()
-            if _fitting_way(way, cells) != way:
-                return None
-            columns.append(_compact(way, cells))
-        return columns
-
-    def _by_pandas(self, content: bytes, delimiter: str, ways: Sequence[str]) -> list[np.ndarray]:
+    def columns(self, source: Any, delimiter: str, ways: Sequence[str], **options: Any) -> list[np.ndarray]:
+        """What `pandas.read_csv` makes of `source`, unchecked."""
         gaps = {place: self.gaps for place, way in enumerate(ways) if way == NUMBERS}
         frame = pd.read_csv(
-            io.BytesIO(content),
+            source,
             sep=delimiter,
             header=None,
             dtype={place: way for place, way in enumerate(ways) if way not in (INTEGERS, NUMBERS)},
@@ -125,25 +87,18 @@ class Parser:
             decimal=self.decimal,
             # The quicker reading of numbers is exact up to 15 digits.
             float_precision="round_trip" if self.long_numbers else None,
-            skip_blank_lines=False,
-            skipinitialspace=delimiter != "\t" and b" " in content,
-            low_memory=False,
+            **options,
         )
-        columns = [series.to_numpy()[1:] for _, series in frame.items()][: len(ways)]
-        columns = [
-            np.ascontiguousarray(cells, way) if way[0] == "S" else cells
-            for way, cells in zip(ways, columns, strict=True)
-        ]
-        if (fitting := list(map(_fitting_way, ways, columns))) != list(ways):
-            return self._by_pandas(content, delimiter, fitting)
-        return list(map(_compact, ways, columns))
+        in_bytes = {place: way for place, way in enumerate(ways) if way[0] == "S"}
+        # Unlike `to_numpy`, `array` does not make them read-only, which would cost a copy later.
+        return [np.ascontiguousarray(series.array, in_bytes.get(place)) for place, series in frame.items()]
 
 
-def _fitting_way(way: str, cells: np.ndarray) -> str:
+def fitting_way(way: str, cells: np.ndarray) -> str:
     """The way that lost nothing, or else the next to try."""
     if way == NUMBERS and cells.dtype.kind not in "if":
         raise Contradiction
-    if way == INTEGERS and not (cells.dtype.kind in "iu" and 0 <= cells.min(initial=0) <= cells.max(initial=0) < 2**63):
+    if way == INTEGERS and (cells.dtype.kind != "i" or cells.min(initial=0) < 0):
         return "S8"
     # A cell that fills all its bytes may have been cut short.
     if way[0] == "S" and way != UNREAD and cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
@@ -158,10 +113,10 @@ def _compact(way: str, cells: np.ndarray) -> np.ndarray:
     return cells.astype(np.float64, copy=False) if way == NUMBERS else cells
 
 
-def _may_pad_integers(content: bytes, delimiter: str) -> bool:
-    """Whether any cell begins like 007, +7 or 0x7."""
+def may_pad_integers(content: bytes, delimiter: str) -> bool:
+    """Whether any cell begins like 007 or +7."""
     octets, mark = np.frombuffer(content, np.uint8), ord(delimiter)
-    # Line ends, blanks, quotes and most separators come no later than the comma, and letters come after the digits.
+    # Line ends, blanks, quotes and most separators come no later than the comma.
     is_edge = octets <= ord(",")
     if mark > ord(","):
         is_edge |= octets == mark
@@ -179,7 +134,9 @@ def _may_be_blank(cells: np.ndarray) -> np.ndarray:
     return cells < "!" if cells.dtype == object else np.isnan(cells)
 
 
-def _none_blank(columns: Sequence[np.ndarray]) -> bool:
+def none_blank(columns: Sequence[np.ndarray]) -> bool:
+    if any(column.dtype.kind == "i" for column in columns):
+        return True
     rows = np.flatnonzero(_may_be_blank(columns[0]))
     for column in columns[1:]:
         rows = rows[_may_be_blank(column[rows])]
@@ -192,4 +149,4 @@ def _is_plain(columns: Sequence[np.ndarray], octets: np.ndarray, delimiter: str)
     between = octets == ord(delimiter)
     if (quotes := octets == ord('"')).any():
         between &= ~np.logical_xor.accumulate(quotes)
-    return _none_blank(columns) and bool(np.count_nonzero(between) == (len(columns) - 1) * (len(columns[0]) + 1))
+    return none_blank(columns) and bool(np.count_nonzero(between) == (len(columns) - 1) * (len(columns[0]) + 1))

@@ -1,6 +1,7 @@
-"""The lines below a text table's header. Blocks of them are parsed side by side, and then checked in order.
+"""The lines below a text table's header.
 
-Only in a block that may hold a blank, short or long line are the records looked at one by one.
+Unless they can be read whole, blocks of them are parsed side by side, and then checked in order. Only in a block that
+may hold a blank, short or long line are the records looked at one by one.
 """
 
 import collections
@@ -14,11 +15,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ._blocks import UNREAD, Block, Parser
+from ._blocks import NUMBERS, UNREAD, Block, Parser
 from ._coded import Coded
 from ._decoding import Text
 from ._dialect import Dialect, count_notes, used_cells
 from ._records import records
+from ._whole import read_whole
 
 _LONGEST_CELL, _MOST_THREADS = 1 << 24, 8
 
@@ -44,28 +46,47 @@ class Body:
 
 
 def read_body(text: Text, parser: Parser) -> Body:
-    body, above, threads = Body(), parser.dialect.start - 1, min(_processors(), _MOST_THREADS)
-    pieces = [_Pieces() for _ in parser.ways]
+    body, threads = Body(), min(_processors(), _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        if columns := read_whole(text, parser, pool):
+            body.size, start = len(columns[0]), parser.dialect.start
+            body._lines.append(range(start, start + body.size))
+            body.cells = list(pool.map(_finished, parser.ways, columns))
+        else:
+            pieces = _gathered(_parsed(_lines(text, parser.dialect, body), parser, pool, threads), parser, body)
+            body.cells = list(pool.map(_Pieces.joined, pieces))
+    return body
+
+
+def _finished(way: str, cells: np.ndarray) -> Coded | np.ndarray | None:
+    return (
+        None
+        if way == UNREAD
+        else Coded.of(cells)
+        if cells.dtype.kind == "S"
+        else cells.astype(np.float64 if way == NUMBERS else np.int64, copy=False)
+    )
+
+
+def _gathered(blocks: Iterator[tuple[str, Future[Block]]], parser: Parser, body: Body) -> list["_Pieces"]:
     # Once glibc has seen a buffer this large freed, it reuses smaller ones instead of mapping each anew.
     np.empty(31 << 20, np.uint8)
-    with ThreadPoolExecutor(threads) as pool:
-        blocks = _parsed(_lines(text, parser.dialect, body), parser, pool, threads)
-        for lines, parsed in blocks:
-            block = _widened(parsed.result(), lines, above, parser)
-            while line := _open_quote(block, above):
-                # The cell goes on in the next block, which was parsed in vain.
-                if len(lines) > _LONGEST_CELL or not (following := next(blocks, None)):
-                    raise ValueError(f"line {line} opens a quote that is never closed")
-                lines += following[0]
-                block = _widened(parser.parse(lines), lines, above, parser)
-            if block.error:
-                raise block.error
-            for own, way, column in zip(pieces, parser.ways, _rows(block, above, parser.dialect, body), strict=True):
-                if way != UNREAD:
-                    own.add(column)
-            above += block.length
-        body.cells = list(pool.map(_Pieces.joined, pieces))
-    return body
+    above, pieces = parser.dialect.start - 1, [_Pieces() for _ in parser.ways]
+    for lines, parsed in blocks:
+        block = _widened(parsed.result(), lines, above, parser)
+        while line := _open_quote(block, above):
+            # The cell goes on in the next block, which was parsed in vain.
+            if len(lines) > _LONGEST_CELL or not (following := next(blocks, None)):
+                raise ValueError(f"line {line} opens a quote that is never closed")
+            lines += following[0]
+            block = _widened(parser.parse(lines), lines, above, parser)
+        if block.error:
+            raise block.error
+        for own, way, column in zip(pieces, parser.ways, _rows(block, above, parser.dialect, body), strict=True):
+            if way != UNREAD:
+                own.add(column)
+        above += block.length
+    return pieces
 
 
 def _processors() -> int:

@@ -29,9 +29,10 @@ ZIP = b"PK\x03\x04"
 
 @dataclass(frozen=True)
 class Source:
-    """Bytes that can be read more than once."""
+    """Bytes that can be read more than once. They have a `path` if they are a file's, just as it is."""
 
     open: Callable[[], AbstractContextManager[IO[bytes]]]
+    path: Path | None = None
 
     @classmethod
     def of(cls, content: bytes) -> "Source":
@@ -43,7 +44,7 @@ class Source:
         if path == "-":
             return cls.of(sys.stdin.buffer.read())
         file = Path(path).expanduser()
-        return cls(lambda: file.open("rb")) if file.is_file() else cls.of(file.read_bytes())
+        return cls(lambda: file.open("rb"), file) if file.is_file() else cls.of(file.read_bytes())
 
     @cached_property
     def start(self) -> bytes:

@@ -206,6 +206,8 @@ class DeferredColumn(FileColumn):
 
     @cached_property
     def gaps(self) -> np.ndarray:
+        if self.is_exact:
+            return np.broadcast_to(False, self.size)
         return np.isnan(self._cells) if self.is_parsed else self.text.gaps
 
     @property
