@@ -73,8 +73,10 @@ class _Operations(TorchDispatchMode):
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
         if not (from_device or to_device) or function.is_view or torch.Tag.inplace_view in function.tags:
             return function(*args, **kwargs)
+        if name == "_to_copy" and args[0].layout != torch.strided:
+            return self.remote(args[0].to_dense().to(kwargs.get("dtype")))
         if any(tensor.layout != torch.strided for tensor in tensors) or "sparse" in name:
-            raise NotImplementedError("the simulated device has no sparse tensors")
+            raise NotImplementedError("the simulated device has no sparse tensors: those moved to it become dense")
         self.check(function, name, args, kwargs, tensors)
         masks = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
         self.counter.waits += name in WAITS or masks or not to_device or (name == "copy_" and not _is_remote(args[0]))

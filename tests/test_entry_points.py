@@ -41,15 +41,15 @@ def under(rule):
         torch.set_float32_matmul_precision("highest")
 
 
-def lists(model):
+def lists(model, test=PROBLEM.test):
     """The scores of a top ten may be rounded."""
     with full_precision(DEVICE):
-        assert torchlr.evaluate(model, PROBLEM.test)
+        assert torchlr.evaluate(model, test)
         return model.recommend([0], 2)[1]
 
 
 def ranking(device, path):
-    torchlr.recommender(PROBLEM.train, 2, feedback="clicks", device=device, max_iter=2).save(path)
+    torchlr.recommender(PROBLEM.train, 2, device=device, max_iter=2).save(path)
     return [lists(torchlr.load(path, device).fold_in(([30, 30], [1, 2], [1.0, 1.0])))]
 
 
@@ -57,7 +57,7 @@ def matrix(device, path, data=PROBLEM.train, **options):
     torchlr.complete(data, device=device, **{"max_iter": 3, **options}).save(path)
     model = torchlr.load(path, device).fold_in(([30, 30], [1, 2], [1.0, 1.0]))
     assert model.summary() and model.sample([0], [1], 2).isfinite().all() and model.outliers()
-    return model.dense(), *model.interval([0, 30], [1, 3]), lists(model)
+    return model.dense(), *model.interval([0, 30], [1, 3]), lists(model, data)
 
 
 def tensor(device, path, **options):

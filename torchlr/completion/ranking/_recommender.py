@@ -63,7 +63,7 @@ def recommender(
         {**given, "feedback": feedback, "tol": tol, "seed": seed},
     )
     if distributed:
-        _distributed.join(torch.device(device or getattr(getattr(data, "values", data), "device", "cpu")))
+        _distributed.join(data, device)
         alike = options, max_iter, checkpoint is None
         share = _distributed.agree(lambda: read_feedback(data, Observations.shard)[0].to(device, torch.float32), alike)
         observations = _distributed.pooled(share)

@@ -72,7 +72,8 @@ class TensorModel(Model):
     def dense(self) -> Tensor:
         """The whole tensor. It is refused if it cannot fit in memory."""
         require_memory(math.prod(self.shape) * self.core.element_size(), f"a dense tensor of shape {self.shape}")
-        return multilinear(self.core, self.factors).contiguous()
+        with full_precision(self.core.device):
+            return multilinear(self.core, self.factors).contiguous()
 
     def _stored(self) -> Stored:
         arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import require_memory
+from ...linalg import full_precision
 from ...optim import Callbacks, Result, Run
 from .._operator import as_columns
 from ._energy import Side
@@ -29,7 +30,8 @@ class LyapunovSolution:
 
     def dense(self) -> Tensor:
         require_memory(len(self.factor) ** 2 * self.factor.element_size(), "the dense solution")
-        return self.factor @ self.factor.mT
+        with full_precision(self.factor.device):
+            return self.factor @ self.factor.mT
 
 
 @torch.no_grad()

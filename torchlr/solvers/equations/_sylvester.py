@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_choice
 from ..._memory import require_memory
+from ...linalg import full_precision
 from ...optim import Callbacks, Result, Run
 from .._operator import as_columns, as_matrix
 from ._energy import Side
@@ -31,7 +32,8 @@ class SylvesterSolution:
 
     def dense(self) -> Tensor:
         require_memory(len(self.left) * len(self.right) * self.left.element_size(), "the dense solution")
-        return self.left @ self.right.mT
+        with full_precision(self.left.device):
+            return self.left @ self.right.mT
 
 
 def _factored(C: Any) -> tuple[Tensor, Tensor, torch.dtype]:
