@@ -27,6 +27,7 @@ CUBE[normal(5, 4, 4, seed=1) > 1] = torch.nan
 ENDS = torch.triu_indices(7, 7, 1)
 SQUARES = (normal(7, 2)[ENDS[0]] - normal(7, 2)[ENDS[1]]).square().sum(1)
 STIFFNESS = (normal(12, 12) @ normal(12, 12).T / 12 + torch.arange(1, 13).diag()).float()
+FEATURES = normal(18, 2).numpy()
 X, IDS = normal(12, 4).float(), zoo.batch()[0]
 
 
@@ -49,7 +50,7 @@ def lists(model, test=PROBLEM.test):
 
 
 def ranking(device, path):
-    torchlr.recommender(PROBLEM.train, 2, device=device, max_iter=2).save(path)
+    torchlr.recommender(PROBLEM.train, 2, col_features=FEATURES, device=device, max_iter=2).save(path)
     return [lists(torchlr.load(path, device).fold_in(([30, 30], [1, 2], [1.0, 1.0])))]
 
 
@@ -58,6 +59,14 @@ def matrix(device, path, data=PROBLEM.train, **options):
     model = torchlr.load(path, device).fold_in(([30, 30], [1, 2], [1.0, 1.0]))
     assert model.summary() and model.sample([0], [1], 2).isfinite().all() and model.outliers()
     return model.dense(), *model.interval([0, 30], [1, 3]), lists(model, data)
+
+
+def series(device, path):
+    options = {"order": "rows", "likelihood": "gaussian", "tol": 0.5, "max_iter": 8}
+    torchlr.complete(TABLE.numpy(), 1, device=device, **options).save(path)
+    model = torchlr.load(path, device).fold_in(([14, 14, 3], [1, 2, 5], [1.0, 1.0, 0.0]))
+    assert model.summary() and model.sample([0, 20], [1, 1], 2).isfinite().all()
+    return model.dense(), model.factors()[0][:, 1:], *model.interval([0, 30], [1, 3]), lists(model, TABLE.numpy())
 
 
 def tensor(device, path, **options):
@@ -96,6 +105,9 @@ SOLVERS = {
     "complete, float64 data": lambda *a: matrix(*a, TABLE.numpy(), validation=0.1),
     "complete, robust": lambda *a: matrix(*a, likelihood="robust"),
     "complete, least squares": lambda *a: matrix(*a, rank=1, regularization=0.1, init="random", optimizer="rsgd"),
+    "complete, with features": lambda *a: matrix(*a, col_features=FEATURES),
+    "complete, in order": series,
+    "complete_tensor, in order": lambda *a: tensor(*a, order=0, ranks=1),
     "recommender": ranking,
     "complete_tensor": tensor,
     "complete_tensor, least squares": lambda *a: tensor(*a, ranks=1, regularization=0, metric="embedded"),

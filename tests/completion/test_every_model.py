@@ -9,6 +9,7 @@ import torch
 
 import torchlr
 from tests.catalogue import normal, relative_error
+from tests.completion.test_order import sensors
 from tests.simulated_device import DEVICE, simulated_device
 from tests.test_released import TRIPLES, distances
 
@@ -16,6 +17,9 @@ STORED = Path(__file__).parents[1] / "stored"
 MODELS = {
     "matrix": (lambda: torchlr.complete(TRIPLES), (["u3", "u4"], [4, 2])),
     "tucker": (lambda: torchlr.complete_tensor(normal(4, 3, 3), 2), ([1, 3], [2, 0], [0, 1])),
+    "series": (lambda: torchlr.complete(sensors(80, 3)[0], order="rows"), (["2024-01-02", "2024-01-05"], ["s0", "s2"])),
+    "features": (lambda: torchlr.complete(TRIPLES, col_features=normal(40, 2)), (["u3", "u4"], [4, 39])),
+    "ordered tucker": (lambda: torchlr.complete_tensor(normal(4, 3, 9), 2, order=2), ([1, 3], [2, 0], [0, 1])),
     "distances": (distances, (["p1", "p2"], ["p4", "p0"])),
 }
 

@@ -1,13 +1,16 @@
 """The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that raises their bound.
 
-Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor. Nothing here is public.
+Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor, and `chain/` for lines that
+follow each other in time. Nothing here is public.
 """
 
 from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, tail_weight
 from ._belief import Belief
 from ._constants import (
+    CHECKED_ENTRIES,
     CLEAR_GAIN,
     DEAD,
+    ERROR_CAP,
     FAR,
     FIRST_FLOOR,
     FIRST_RANK,
@@ -24,6 +27,7 @@ from ._fold_in import fold_in
 from ._least_squares import around
 from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
+from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction
-from .priors import Noise, signatures
+from .priors import Noise, from_features, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

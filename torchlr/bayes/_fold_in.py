@@ -86,7 +86,11 @@ def _before(
     # A change of the prior's mean moves a posterior by as much as it still rests on that prior.
     moved = before.means + block_products(before.covariances, (new - old) @ precision_of(prior))
     covariances = before.covariances.where(had_entries, pack(prior.covariance))
-    return dataclasses.replace(before, means=moved.where(had_entries, new), covariances=covariances)
+    return dataclasses.replace(
+        before,
+        means=moved.where(had_entries, new if before.offsets is None else new + before.offsets),
+        covariances=covariances,
+    )
 
 
 def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> Posterior:

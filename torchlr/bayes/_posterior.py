@@ -51,6 +51,7 @@ class Posterior:
 
     An entry's noise variance is the product of its row's and its column's `noise`, over its weight.
     `signatures` are what each member adds to the pattern features of those that have an entry with it.
+    `offsets` are what its side features add to its prior mean, if there are any.
     """
 
     means: Tensor
@@ -58,6 +59,7 @@ class Posterior:
     noise: Tensor
     signatures: Tensor
     prior: Prior
+    offsets: Tensor | None = None
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Posterior":
         held = {name: value for name, value in vars(self).items() if value is not None}
@@ -78,6 +80,7 @@ class Posterior:
             _pick(self.noise, positions, prior.noise),
             _pick(self.signatures, positions, prior.noise.new_zeros(())),
             prior,
+            None if self.offsets is None else _pick(self.offsets, positions, prior.noise.new_zeros(())),
         )
 
 

@@ -5,6 +5,7 @@ the bound. docs/model.md has the equations. Everything here is in standardized u
 """
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -33,15 +34,23 @@ class Variational:
         sides: list[Posterior],
         biased: bool,
         noises: list[Noise] | None = None,
+        features: Sequence[Tensor | None] = (None, None),
     ) -> None:
         self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
         self.noises = noises or [Noise.around(side.noise) for side in sides]
         self.bound: float | None = None
         self._work_on(likelihood.working(data, self.moments() if noises and likelihood.is_iterative else None))
-        self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures) for this in (0, 1)]
+        self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
 
     @classmethod
-    def around(cls, data: Entries, likelihood: Gaussian, start: Estimate, signatures: list[Tensor]) -> "Variational":
+    def around(
+        cls,
+        data: Entries,
+        likelihood: Gaussian,
+        start: Estimate,
+        signatures: list[Tensor],
+        features: Sequence[Tensor | None] = (None, None),
+    ) -> "Variational":
         """The fit that begins at `start`, with all of its residual as noise."""
         like, sides, entries = start.G, [], likelihood.working(data, None).entries
         noise = (
@@ -55,7 +64,7 @@ class Variational:
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
             prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
             sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
-        return cls(data, likelihood, sides, start.biases is not None)
+        return cls(data, likelihood, sides, start.biases is not None, features=features)
 
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
@@ -129,7 +138,7 @@ class Variational:
         """Update one side. Returns its own terms of the bound, and the expected squared errors over the noise."""
         self.release(this)
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
-        evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side.prior)
+        evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side)
         precision, levels, log_dets = precision_of(side.prior), side.noise.unsqueeze(1), torch.empty_like(side.noise)
         old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
         systems = evidence.systems(side.noise, precision, log_dets)
@@ -149,14 +158,14 @@ class Variational:
         rounding = 10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
         errors, seen = errors.maximum(rounding) * fit.seen[:, 0], fit.seen[:, 0]
 
-        prior, prior_terms = fit.fit(side.prior, means, unpack(seen @ covariances))
+        prior, offsets, prior_terms = fit.fit(side.prior, means, unpack(seen @ covariances))
         noise = self.noises[this]
         if self.likelihood.has_noise:
             counts = fit.counts if self.working.counts is None else self.data.line_totals(this, self.working.counts)
             floor = noise_floor * self.entries.mean_weight / other.prior.noise
             noise = self.noises[this] = noise.refitted(errors, counts, seen, floor)
             prior = dataclasses.replace(prior, noise=noise.levels @ fit.counts / fit.counts.sum())
-        self.sides[this] = Posterior(means, covariances, noise.levels, side.signatures, prior)
+        self.sides[this] = Posterior(means, covariances, noise.levels, side.signatures, prior, offsets)
         entropy = to_double(seen) @ to_double(log_dets) / 2
         return prior_terms + entropy + noise.bound, to_double(errors / noise.levels).sum()
 
@@ -231,4 +240,5 @@ def _transformed(side: Posterior, M: Tensor, origin: Tensor | float = 0.0) -> Po
     prior = dataclasses.replace(
         prior, mean=mean, covariance=covariance, slopes=prior.slopes @ M, average=mean, spread=covariance
     )
-    return dataclasses.replace(side, means=(side.means - origin) @ M, covariances=covariances, prior=prior)
+    offsets = None if side.offsets is None else side.offsets @ M
+    return Posterior((side.means - origin) @ M, covariances, side.noise, side.signatures, prior, offsets)

@@ -59,10 +59,17 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--rank", "--ranks", type=list_of(positive), metavar="R", help="for a tensor also R1,R2,R3")
     add("--regularization", type=number_or_text, metavar="X", help="auto, or a number; 0 is least squares")
     add("--likelihood", metavar="NAME", help="auto, gaussian, robust, binary or lognormal")
+    add("--order", metavar="AXIS", help="what runs along time: auto, rows, columns or none; a tensor's mode from 0")
     add("--geometry", metavar="NAME", help="two_factor, three_factor, polar, subspace or embedded")
     add("--optimizer", metavar="NAME", help="rcg, rgd, rlbfgs, rtr or rsgd")
     add("--tol", type=float, metavar="X", help="the relative residual to stop at")
     add_running(add)
+
+
+def add_features(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("side features", "Tables with the ids in their first column.").add_argument
+    add("--row-features", metavar="FILE", help="what else is known of the rows")
+    add("--col-features", metavar="FILE", help="what else is known of the columns")
 
 
 def add_running(add: Callable[..., Any]) -> None:

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ._arguments import add_fitting, add_reading, list_of, number_or_text, positive
+from ._arguments import add_features, add_fitting, add_reading, list_of, number_or_text, positive
 
 SUMMARY = "fit a model to the entries in a file, and save it"
 EXAMPLES = """
@@ -20,6 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--shape", type=list_of(positive), metavar="N1,N2,N3", help="of a tensor in a table")
     add_fitting(parser)
+    add_features(parser)
     add_reading(parser)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io import files
 from ._evaluating import held_out
-from ._fitting import fit, reading_options, was_interrupted
+from ._fitting import features, fit, reading_options, was_interrupted
 from ._messages import note, size
 from ._models import print_result, save_model
 
@@ -16,7 +16,9 @@ def complete(arguments: Namespace) -> int:
     if arguments.output is None and arguments.test is None:
         raise ValueError("give -o MODEL to save the model, or --test FILE to measure its error")
     paths = {name: path for name in ("test", "validation") if isinstance(path := getattr(arguments, name), str)}
-    files.check_output(arguments.output, arguments.file, *paths.values(), table=False)
+    files.check_output(
+        arguments.output, arguments.file, *paths.values(), arguments.row_features, arguments.col_features, table=False
+    )
     options = reading_options(arguments)
     with files.about(arguments.file):
         stated = len(arguments.shape or ()) > 2 or len(arguments.rank or ()) > 2
@@ -29,6 +31,7 @@ def complete(arguments: Namespace) -> int:
     source, count = layout.source if layout else None, len(data.values)
     del file, layout  # The fit has better uses for their memory.
     known = None if tensor else (data.row_ids, data.col_ids)
+    side = features(arguments, known)
     for name, path in paths.items():
         held[name], description = held_out(arguments, path, source, known)
         descriptions.append(description)
@@ -46,10 +49,12 @@ def complete(arguments: Namespace) -> int:
     note(arguments, "\n\n".join(descriptions))
     note(arguments, f"read {count} entries of a {size(shape)} {'tensor' if tensor else 'matrix'}")
 
-    model = fit(arguments, data, tensor, validation=validation)._with_source(source)
+    model = fit(arguments, data, tensor, validation=validation, **side)._with_source(source)
     if arguments.output is not None:
         save_model(model, arguments.output)
     print_result(f"ranks: {size(model.ranks)}" if tensor else f"rank: {model.rank}", arguments.output)
+    if not tensor and model.order is not None:
+        print_result(f"order: {model.order}", arguments.output)
     print_result(f"status: {model.result.status.value}", arguments.output)
     if test := held.get("test"):
         errors = model.predict(*test[:-1]).cpu().numpy() - test[-1]

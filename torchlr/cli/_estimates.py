@@ -6,13 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from ..completion import Columns, Filler
+from ..data import Labels, as_ids, from_array, to_tensor
 from ._fitting import fit, fit_settings, warn_unless_converged, was_interrupted
+from ._messages import note
 from ._rules import Rules
 
 # With fewer of their cells known, columns without names are taken for one quantity, as the films of a rating table are.
 _SPARSE = 0.25
+_OF_ORDER = "order", "periods"
+
+Ids = tuple[np.ndarray | None, np.ndarray | None]
 
 
 class Filled(NamedTuple):
@@ -23,8 +29,10 @@ class Filled(NamedTuple):
     whole: np.ndarray
 
 
-def fill_matrix(arguments: Namespace, matrix: np.ndarray, rules: Sequence[Rules], named: bool) -> Filled:
-    """A column with no value at all stays as it is."""
+def fill_matrix(
+    arguments: Namespace, matrix: np.ndarray, rules: Sequence[Rules], named: bool, ids: Ids = (None, None)
+) -> Filled:
+    """A column with no value at all stays as it is. The `ids` of rows and columns serve as times."""
     filled = Filled(matrix.astype(np.float64), np.where(np.isnan(matrix), np.nan, 0.0), np.zeros(len(rules), bool))
     used = np.flatnonzero(~np.isnan(matrix).all(0))
     table = filled.values[:, used]
@@ -33,17 +41,24 @@ def fill_matrix(arguments: Namespace, matrix: np.ndarray, rules: Sequence[Rules]
     pooled = not named and 1 - gaps.mean() < _SPARSE
     everything = table[~gaps]
     overall = _columns(everything[:, None])
+    (rows, cols), columns = np.nonzero(gaps), overall if pooled else _columns(table)
+    labels = Labels(len(table), ids[0]), Labels(len(used), used if ids[1] is None else ids[1][used])
     if pooled or isinstance(arguments.regularization, float) or arguments.likelihood in ("binary", "lognormal"):
-        rows, cols = np.nonzero(gaps)
-        columns, estimates, deviations = overall if pooled else _columns(table), table.copy(), np.zeros(table.shape)
-        model = fit(arguments, table, tensor=False)
-        estimates[gaps], deviations[gaps] = _predicted(arguments, model, (rows, cols), columns, cols * (not pooled))
+        model, filler = fit(arguments, from_array(table)._labelled(*labels), tensor=False), None
     else:
         rank, settings = fit_settings(arguments, tensor=False)
-        filler = Filler.fit(table, rank, **settings)
-        warn_unless_converged(_finished(filler.model))
-        columns, filler = filler.columns, filler if arguments.bounds else Filler.plain(filler.model)
-        estimates, deviations = filler.fill(table, bounded=False)
+        model, columns, _ = filler = Filler.fit(table, rank, labels=labels, **settings)
+        warn_unless_converged(_finished(model))
+    if model.order is not None:
+        note(arguments, "\n".join(line for line in model.summary().splitlines() if line.startswith(_OF_ORDER)))
+    if filler is None or model.order is not None:
+        estimates, deviations = table.copy(), np.zeros(table.shape)
+        found = _finished(model)._predicted(*(to_tensor(index).to(model._like.device) for index in (rows, cols)))
+        # Columns that are times are all one quantity.
+        ranges = (overall, 0 * cols) if pooled or model.order == "columns" else (columns, cols)
+        estimates[gaps], deviations[gaps] = _in_range(arguments, found, *ranges)
+    else:
+        estimates, deviations = (filler if arguments.bounds else Filler.plain(model)).fill(table, bounded=False)
     for place, column in enumerate(used.tolist()):
         if (own := gaps[:, place]).any():
             known = everything if pooled else table[~own, place]
@@ -65,7 +80,8 @@ def fill_entries(arguments: Namespace, ids: Sequence[np.ndarray], values: np.nda
         # Its columns may be different quantities, as in a table of countries and indicators.
         matrix = np.full([index.max() + 1 for index in cells], np.nan)
         matrix[cells] = values
-        filled = fill_matrix(arguments, matrix, [rules] * matrix.shape[1], named=True)
+        rows, cols = (as_ids(pd.factorize(axis, sort=axis.dtype != object)[1], "ids") for axis in ids)
+        filled = fill_matrix(arguments, matrix, [rules] * matrix.shape[1], True, (rows, cols))
         return Filled(filled.values[cells], filled.deviations[cells], filled.whole[cells[1][gaps]].all(keepdims=True))
     known = tuple(axis[~gaps] for axis in ids)
     data = (*known, values[~gaps]) if len(ids) == 2 else (known, values[~gaps], [int(axis.max()) + 1 for axis in ids])
@@ -78,7 +94,7 @@ def fill_tensor(arguments: Namespace, array: np.ndarray, rules: Rules) -> Filled
 
 def _as_table(ids: Sequence[np.ndarray], gaps: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """Each entry's row and column, if the entries fill much of a table and no cell has two."""
-    rows, cols = (pd.factorize(axis)[0] for axis in ids)
+    rows, cols = (pd.factorize(axis, sort=axis.dtype != object)[0] for axis in ids)
     n, m = rows.max() + 1, cols.max() + 1
     is_full = (~gaps).sum() >= 2 * _SPARSE * n * m and np.bincount(cols, ~gaps).min() >= 10
     return (rows, cols) if is_full and np.bincount(rows * m + cols).max() == 1 else None
@@ -90,7 +106,8 @@ def _one_quantity(
     gaps = np.isnan(values)
     known = values[~gaps].astype(np.float64)
     columns = _columns(known[:, None])
-    estimates, deviations = _predicted(arguments, model, ids, columns, np.zeros(gaps.sum(), int))
+    found = _finished(model).predict(*ids, return_std=True)
+    estimates, deviations = _in_range(arguments, found, columns, np.zeros(gaps.sum(), int))
     filled = Filled(values.astype(np.float64), np.zeros(values.shape), np.array([rules.is_whole(known)]))
     filled.values[gaps] = rules.applied(estimates, deviations, known, columns.possible[:, 0])
     filled.deviations[gaps] = deviations
@@ -101,10 +118,10 @@ def _columns(table: np.ndarray) -> Columns:
     return Columns.of(table, np.ones(table.shape[1], bool), np.nanstd(table, 0))
 
 
-def _predicted(
-    arguments: Namespace, model: Any, ids: Sequence[np.ndarray], columns: Columns, cols: np.ndarray
+def _in_range(
+    arguments: Namespace, predicted: Sequence[Tensor], columns: Columns, cols: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    means, deviations = (part.double().cpu().numpy() for part in _finished(model).predict(*ids, return_std=True))
+    means, deviations = (part.cpu().double().numpy() for part in predicted)
     return columns.in_range(cols, means, deviations.clip(1e-150)) if arguments.bounds else means, deviations
 
 

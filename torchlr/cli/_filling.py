@@ -63,7 +63,8 @@ def _impute_table(arguments: Namespace, file: files.File, table: Table, options:
         values, deviations, whole = fill_entries(arguments, ids, matrix[:, 0], rules[0])
         filled = Filled(values[:, None], deviations[:, None], whole)
     else:
-        filled = fill_matrix(arguments, matrix, rules, named=isinstance(layout.values[-1].name, str))
+        times = layout.row_times().ids, np.array(names, object)
+        filled = fill_matrix(arguments, matrix, rules, isinstance(layout.values[-1].name, str), times)
     changed = gaps & ~np.isnan(filled.values)
     fills = [
         files.Fill(column, rows, filled.values[rows, place], bool(filled.whole[place]))

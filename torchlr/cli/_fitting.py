@@ -3,16 +3,19 @@
 import dataclasses
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from .. import completion
-from ..io.files import Options
+from ..io.files import Options, read_features
 from ..optim import Status
 from ._messages import say
 from ._progress import ProgressLines
 
+_FEATURES = "row_features", "col_features"
 _MATRIX_SETTINGS = "likelihood", "geometry", "checkpoint"
 _RUN_SETTINGS = "max_iter", "seed", "device", "checkpoint", "log_dir"
 
@@ -47,7 +50,21 @@ def fit_settings(arguments: Namespace, tensor: bool) -> tuple[Any, dict[str, Any
             raise ValueError(f"--{name} is for matrices, and this is a tensor")
     if not tensor and isinstance(ranks, list):
         raise ValueError(f"a matrix has one rank, but --rank gives {len(ranks)}")
+    if (order := arguments.order) is not None:
+        if order != "none" and tensor != order.isdecimal():
+            raise ValueError(
+                f"--order for a {'tensor is a mode from 0' if tensor else 'matrix is auto, rows or columns'}, or none"
+            )
+        settings["order"] = None if order == "none" else int(order) if tensor else order
     return ranks, settings
+
+
+def features(arguments: Namespace, known: Sequence[np.ndarray] | None) -> dict[str, Any]:
+    """A fit's arguments for the side features that were given. `known` are a matrix's ids, and None for a tensor."""
+    paths = {(axis, name): path for axis, name in enumerate(_FEATURES) if (path := getattr(arguments, name))}
+    if paths and known is None:
+        raise ValueError("side features are for matrices, and this is a tensor")
+    return {name: read_features(path, known[axis]) for (axis, name), path in paths.items() if known}
 
 
 def fit(arguments: Namespace, data: Any, tensor: bool, **more: Any) -> Any:

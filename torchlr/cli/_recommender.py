@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ._arguments import add_reading, add_running, positive
+from ._arguments import add_features, add_reading, add_running, positive
 
 SUMMARY = "fit a recommender to clicks, counts or ratings, and save it"
 EXAMPLES = """
@@ -27,6 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     for name, meaning in _SETTINGS.items():
         add(f"--{name}", type=float, metavar="X", help=meaning)
     add_running(add)
+    add_features(parser)
     add_reading(parser)
 
 
@@ -34,13 +35,15 @@ def run(arguments: Namespace) -> int:
     from .. import completion
     from ..io import files
     from ._evaluating import held_out, print_figures
-    from ._fitting import reading_options, run_settings, warn_unless_converged, was_interrupted
+    from ._fitting import features, reading_options, run_settings, warn_unless_converged, was_interrupted
     from ._messages import note
     from ._models import print_result, save_model
 
     if arguments.output is None and arguments.test is None:
         raise ValueError("give -o MODEL to save the model, or --test FILE to judge its lists")
-    files.check_output(arguments.output, arguments.file, arguments.test, table=False)
+    files.check_output(
+        arguments.output, arguments.file, arguments.test, arguments.row_features, arguments.col_features, table=False
+    )
     options, settings = reading_options(arguments), run_settings(arguments, "feedback", "rank", *_SETTINGS)
     with files.about(arguments.file):
         file, layout = files.read_choices(arguments.file, options)
@@ -52,7 +55,7 @@ def run(arguments: Namespace) -> int:
         description += f"\n\n{about}"
     note(arguments, description)
 
-    model = completion.recommender(data, **settings)
+    model = completion.recommender(data, **settings, **features(arguments, (data.row_ids, data.col_ids)))
     warn_unless_converged(model)
     if arguments.output is not None:
         save_model(model, arguments.output)

@@ -7,7 +7,7 @@ from .._old_paths import publish
 from ._evaluate import evaluate
 from ._load import load
 from .distances import DistanceModel, complete_distances
-from .matrix import CompletionModel, complete
+from .matrix import CompletionModel, SeriesModel, complete
 from .ranking import Recommender, recommender
 from .tables import Columns, Filler, Landmarks
 from .tensor import TensorModel, complete_tensor
@@ -16,6 +16,7 @@ __all__ = [
     "CompletionModel",
     "DistanceModel",
     "Recommender",
+    "SeriesModel",
     "TensorModel",
     "complete",
     "complete_distances",

@@ -81,24 +81,24 @@ def _errors(
 
 
 def _matrix(model: CompletionModel, test: Observations) -> dict[str, float]:
-    """A model keeps no training values. Its fit to them has nearly the same row and column means."""
-    (rows, cols), seen = model._positions(**dict(zip(("rows", "cols"), _ids(test), strict=True))), model._seen
+    rows, cols = model._places(*_ids(test))
     likelihood, prediction = model._belief.likelihood, model._prediction(rows, cols)
-    if likelihood.is_linear:
-        fitted = seen.with_values(seen.sample(*model.factors()))
-    else:
-        fitted = seen.with_values(model._predicted(seen.pattern.rows().long(), seen.pattern.columns.long())[0])
-    if (units := model._belief.units).is_uniform:
-        a, b, _, _ = additive_means(fitted)
-        means = fitted.mean + a[rows] * (rows >= 0) + b[cols] * (cols >= 0)
-    else:  # Lines in units of their own have no offset in common with those across them.
-        sums, sizes = (
-            fitted.line_totals(units.axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights)
-        )
-        own = cols if units.axis else rows
-        means = (sums / sizes)[own].where((own >= 0) & (sizes[own] > 0), fitted.mean)
     low, high = (likelihood.quantile(prediction, (1 + sign * _LEVEL) / 2) for sign in (-1, 1))
-    return _errors(test.values, likelihood.moments(prediction)[0], means, (low, high), test.weights)
+    return _errors(test.values, likelihood.moments(prediction)[0], _means(model, rows, cols), (low, high), test.weights)
+
+
+def _means(model: CompletionModel, rows: Tensor, cols: Tensor) -> Tensor:
+    """A model need not keep its training values. Its fit to them has nearly the same row and column means."""
+    seen, units = model._seen, model._belief.units
+    fitted = seen.with_values(model._values(seen.pattern.rows().long(), seen.pattern.columns.long()))
+    if units.is_uniform and model.order is None:
+        a, b, _, _ = additive_means(fitted)
+        return fitted.mean + a[rows] * (rows >= 0) + b[cols] * (cols >= 0)
+    # Series, and lines in units of their own, have no offset in common with those across them.
+    axis = units.axis if model.order is None else int(model.order == "rows")
+    sums, sizes = (fitted.line_totals(axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights))
+    own = (cols if axis else rows).to(sums.device)
+    return (sums / sizes)[own].where((own >= 0) & (sizes[own] > 0), fitted.mean)
 
 
 def _lists(model: Recommender, test: Any, k: int, threshold: float | None) -> dict[str, float]:

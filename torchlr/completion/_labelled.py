@@ -15,6 +15,11 @@ from ..sparse import Entries
 from ._base import Model
 
 
+def warn_of_unknown(masks: dict[str, Tensor]) -> None:
+    if unknown := [f"{count} in {name}" for name, mask in masks.items() if (count := int(mask.sum()))]:
+        warnings.warn(f"unknown ids get the prior's prediction: {' and '.join(unknown)}", stacklevel=4)
+
+
 class LabelledModel(Model):
     # The attributes that `_stored` covers.
     _PARTS: ClassVar[tuple[str, ...]]
@@ -42,9 +47,7 @@ class LabelledModel(Model):
     def _positions(self, **ids: Any) -> list[Tensor]:
         """The positions of `rows` and perhaps `cols`, with one warning for all that are unknown."""
         found = {name: labels.encode(ids[name], name) for name, labels in zip(ids, self._labels, strict=False)}
-        unknown = [f"{count} in {name}" for name, places in found.items() if (count := int((places < 0).sum()))]
-        if unknown:
-            warnings.warn(f"unknown ids get the prior's prediction: {' and '.join(unknown)}", stacklevel=3)
+        warn_of_unknown({name: places < 0 for name, places in found.items()})
         return [places.to(self._like.device) for places in found.values()]
 
     def _located(

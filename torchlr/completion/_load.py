@@ -9,12 +9,13 @@ from ..io import blaming, read_stored
 from ..linalg import widest_dtype
 from ._base import Model
 from .distances import DistanceModel
-from .matrix import CompletionModel
+from .matrix import CompletionModel, SeriesModel
 from .ranking import Recommender
 from .tensor import TensorModel
 
 _KINDS: dict[str, type[Model]] = {
     "matrix": CompletionModel,
+    "series": SeriesModel,
     "tucker": TensorModel,
     "distances": DistanceModel,
     "recommender": Recommender,

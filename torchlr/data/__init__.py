@@ -10,6 +10,16 @@ from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positio
 from ._matrices import from_array
 from ._observations import Observations, check_shape
 from ._tensors import as_indices, as_triple
-from ._units import Units, choose_units, column_units, new_line_units, plausibility, slice_scales, table_units
+from ._times import Clock, time_labels
+from ._units import (
+    Units,
+    choose_units,
+    column_units,
+    new_line_units,
+    plausibility,
+    series_units,
+    slice_scales,
+    table_units,
+)
 
 publish(__name__)

@@ -177,6 +177,16 @@ def choose_units(entries: Entries, centred: bool) -> Units:
     return Units.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
 
 
+def series_units(entries: Entries) -> Units:
+    """Units by column, for series. Their long tails are real events, as in a table."""
+    (centre, scale), lines = _whole(entries, True), _Lines.measured(entries, 1, True, _SKEWED)
+    if lines.reliable.any():
+        centre, scale = lines.typical(lines.centres), lines.typical(lines.scales)
+    units = lines.units(1, centre, scale)
+    # A factor with a long memory must not be spent on the series' levels.
+    return Units(pad(lines.centres.where(lines.counts > 0, centre), (0, 1), value=centre), units.scale)
+
+
 def new_line_units(entries: Entries, centred: bool, known: Units) -> Units:
     """The units of lines that join those with the `known` units. The fewer of those are alike, the more a new line
     goes by its own values, however few."""

@@ -11,6 +11,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..completion import Columns, Filler, Landmarks
+from ..data import Labels, time_labels
 from ._fitting import report
 
 
@@ -23,6 +24,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Args:
         rank, regularization, max_iter: as in `torchlr.complete`; by default the first two are learned.
+        order: as in `torchlr.complete`, but off by default: with it, a row's fills depend on the other rows. The times
+            of rows are a DataFrame's index if that holds dates, and otherwise their positions.
         missing_values: a number that marks a gap, as NaN always does.
         min_value, max_value: bounds on the imputed values, one for all columns or one for each.
         random_state: the seed of the fit.
@@ -32,11 +35,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rank_, n_iter_: its rank, and the iterations that it took.
     """
 
+    order: str | None = None  # For pickles from before it was an argument.
+
     def __init__(
         self,
         rank: int | None = None,
         *,
         regularization: float | str = "auto",
+        order: str | None = None,
         missing_values: float = np.nan,
         min_value: Any = -np.inf,
         max_value: Any = np.inf,
@@ -45,6 +51,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> None:
         self.rank = rank
         self.regularization = regularization
+        self.order = order
         self.missing_values = missing_values
         self.min_value = min_value
         self.max_value = max_value
@@ -84,9 +91,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        model, columns, landmarks = Filler.fit(
-            table, self.rank, regularization=self.regularization, max_iter=self.max_iter, seed=seed
-        )
+        options: dict[str, Any] = {
+            "regularization": self.regularization,
+            "order": self.order,
+            "max_iter": self.max_iter,
+            "seed": seed,
+        }
+        labels = None if self.order is None else (_row_labels(X, len(table)), Labels(table.shape[1]))
+        model, columns, landmarks = Filler.fit(table, self.rank, labels=labels, **options)
         report(model.result)
         self.model_, self.rank_, self.n_iter_ = model, model.rank, model.result.iterations
         # Plain dicts of arrays, so that a pickle names no private class.
@@ -104,5 +116,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         table = self._with_gaps(X, reset=False)
-        np.copyto(table, self._filler().fill(table)[0].clip(*self._bounds()), "same_kind", where=np.isnan(table))
+        if self.model_.order is None:
+            filled = self._filler().fill(table)[0]
+        else:
+            filled = self._filler().fill_in_order(table, _row_labels(X, len(table)))
+        np.copyto(table, filled.clip(*self._bounds()), "same_kind", where=np.isnan(table))
         return pd.DataFrame(table, X.index, X.columns) if isinstance(X, pd.DataFrame) else table
+
+
+def _row_labels(X: Any, count: int) -> Labels:
+    return (isinstance(X, pd.DataFrame) and time_labels(X.index.to_numpy(object))) or Labels(count)

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -23,18 +23,21 @@ class Stored:
 
 
 _POSTERIORS = (
-    r"(rows|cols)\.(means|covariances|noise|signatures|prior\.(mean|covariance|noise|slopes|whitening|limits|average|spread))"
+    r"(rows|cols)\.(means|covariances|noise|signatures|offsets|prior\.(mean|covariance|noise|slopes|whitening|limits|average|spread))"
     r"|(row_)?units\.(centre|scale)"
 )
+_MATRIX = _POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)"
+_MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "fitted", "errors", "advice", "order"}
+_DYNAMICS = r"|chain\.(H|covariances|level_variances|noise|memories|factor_memories|variances|frequencies)"
+_CHAIN = _DYNAMICS + r"|series\.(values|known|times|centre|scale)"
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
-    "matrix": (
-        _POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)",
-        {"result", "biased", "learned", "likelihood", "fitted", "errors", "advice"},
-    ),
+    "matrix": (_MATRIX, _MATRIX_KEYS),
+    "series": (_MATRIX + _CHAIN, _MATRIX_KEYS | {"shape", "axis", "clock"}),
     "tucker": (
-        r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)",
-        {"result"},
+        r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)|series\.keys"
+        + _CHAIN,
+        {"result", "order"},
     ),
     "distances": (r"points|ids", {"result", "residual"}),
     "recommender": (
@@ -46,7 +49,7 @@ _SCHEMAS = {
         {"problem", "phase", "settings", "confidence", "baseline", "progress"},
     ),
     "checkpoint": (
-        _POSTERIORS + r"|(rows|cols)\.noise_(shapes|shape)|(current|best)\.(G|H|biases|offset)|generator",
+        _POSTERIORS + r"|(rows|cols)\.noise_(shapes|shape)|(current|best)\.(G|H|biases|offset)|generator" + _DYNAMICS,
         {"problem", "digest", "phase", "losses", "best", "sweeps"},
     ),
 }
@@ -81,7 +84,15 @@ def _from_format_1(old: Stored) -> Stored:
     return Stored(old.kind, {f"current.{name}": array for name, array in arrays.items()}, description)
 
 
-_MIGRATIONS = {1: _from_format_1}
+def _from_format_2(old: Stored) -> Stored:
+    """Format 2 knew neither order nor features."""
+    more: dict[str, Any] = {"order": ""} if old.kind == "matrix" else {"order": None} if old.kind == "tucker" else {}
+    if old.kind == "checkpoint":
+        more = {"problem": {**old.description["problem"], "order": "auto"}}
+    return Stored(old.kind, old.arrays, old.description | more)
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
 
 
 def check_version(version: int, what: object) -> None:

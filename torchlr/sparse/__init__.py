@@ -12,7 +12,7 @@ from ._backend import backend, use_backend
 from ._entries import ColumnView, Entries, Lines
 from ._pattern import Pattern
 from ._svd import scaled_svd
-from ._systems import RowSystems, block_products
+from ._systems import RowSystems, block_products, solve_chain
 from ._tensor_samples import Fibres, TensorSamples, distinct, sort_keys, sum_of_squares
 from ._torch import pair_products
 

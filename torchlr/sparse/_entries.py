@@ -140,6 +140,12 @@ class Entries:
         ones, numbers = per_line.new_ones(self.shape[1 - axis], 1), per_line.unsqueeze(1)
         return self.sample(ones, numbers) if axis else self.sample(numbers, ones)
 
+    def widened(self, shape: tuple[int, int]) -> "Entries":
+        """The same entries, with empty rows and columns after their own."""
+        pointers = self.pattern.pointers
+        pointers = torch.cat([pointers, pointers[-1:].expand(shape[0] - self.shape[0])])
+        return dataclasses.replace(self, pattern=Pattern(shape, pointers, self.pattern.columns))
+
     def joined(self, other: "Entries") -> "Entries":
         """These entries and the `other` ones, in the other's shape, which may be larger."""
         both = self, other

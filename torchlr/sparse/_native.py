@@ -174,3 +174,10 @@ def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
     blocks = _matrix(blocks, rows, vectors, triangle(size))
     _call("apply_blocks", vectors, blocks, _matrix(vectors, rows, vectors), out)
     return out
+
+
+def solve_chain(diagonal: Tensor, links: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    (count, size), log_det = vectors.shape, vectors.new_empty((), dtype=torch.float64)
+    blocks = [_matrix(part, count, vectors, triangle(size)) for part in (diagonal, links)]
+    _call("solve_chain", vectors, *blocks, vectors := _matrix(vectors, count, vectors), log_det, row_width=size)
+    return vectors, blocks[0], blocks[1], log_det

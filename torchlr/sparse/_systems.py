@@ -16,6 +16,11 @@ def block_products(blocks: Tensor, vectors: Tensor) -> Tensor:
     return kernels_for(blocks).apply_blocks(blocks, vectors)
 
 
+def solve_chain(diagonal: Tensor, links: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The same for rows that each depend on the one before. `_torch.solve_chain` says what it takes and gives."""
+    return kernels_for(vectors).solve_chain(diagonal, links, vectors)
+
+
 class RowSystems:
     """The matrices sᵢ Bᵢ + `shift`, for packed `blocks` Bᵢ and optional `scales` sᵢ.
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..linalg import pack, pseudo_inverse, to_double, unpack
+from ..linalg import identity_like, pack, pseudo_inverse, sym, to_double, unpack
 from ._pattern import Pattern
 
 
@@ -181,3 +181,37 @@ def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
     for chunk in chunks(len(blocks), vectors.shape[1] ** 2):
         out[chunk] = (unpack(blocks[chunk]) * vectors[chunk].unsqueeze(1)).sum(2)
     return out
+
+
+def solve_chain(diagonal: Tensor, links: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For the positive definite, block tridiagonal Λ with these packed `diagonal` blocks, and packed `links` between
+    each block and the one before: Λ⁻¹ `vectors`, the same blocks of Λ⁻¹, and log det Λ. The inputs may be overwritten.
+
+    Links are symmetric, and the inverse's are given by their symmetric parts. The first link means nothing.
+    """
+    x, covariances, lagged, log_det = _cyclic_reduction(unpack(diagonal), unpack(links[1:]), vectors.unsqueeze(2))
+    return x.squeeze(2), pack(covariances), torch.nn.functional.pad(pack(sym(lagged)), (0, 0, 1, 0)), log_det
+
+
+def _cyclic_reduction(D: Tensor, B: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Eliminate every other block at once, and recur on the rest. B holds the blocks above the diagonal D."""
+    if (count := len(D)) > 1 and count % 2 == 0:  # An unlinked block more gives each odd one two neighbours.
+        D, B, b = torch.cat([D, identity_like(D)[None]]), torch.cat([B, 0 * B[:1]]), torch.cat([b, 0 * b[:1]])
+    roots = torch.linalg.cholesky_ex(D[1::2] if count > 1 else D)[0]
+    halves = torch.linalg.solve_triangular(roots, identity_like(D).expand_as(roots), upper=False)
+    inverses, log_det = halves.mT @ halves, 2 * to_double(roots.diagonal(dim1=1, dim2=2)).log().sum()
+    if count == 1:
+        return inverses @ b, inverses, B, log_det
+    # An odd block is its own part, plus `left` and `right` times its neighbours.
+    left, right, kept, pulled = -inverses @ B[::2].mT, -inverses @ B[1::2], D[::2].clone(), b[::2].clone()
+    kept[:-1] += B[::2] @ left
+    kept[1:] += B[1::2].mT @ right
+    pulled[:-1] += left.mT @ b[1::2]
+    pulled[1:] += right.mT @ b[1::2]
+    x, P, C, across = torch.zeros_like(b), torch.zeros_like(D), torch.empty_like(B), B[::2] @ right
+    own = (count + 1) // 2
+    x[:count:2], P[:count:2], across[: own - 1], rest = _cyclic_reduction(kept[:own], across[: own - 1], pulled[:own])
+    x[1::2] = inverses @ b[1::2] + left @ x[:-1:2] + right @ x[2::2]
+    C[::2], C[1::2] = (left @ P[:-1:2] + right @ across.mT).mT, left @ across + right @ P[2::2]
+    P[1::2] = inverses + C[::2].mT @ left.mT + C[1::2] @ right.mT
+    return x[:count], P[:count], C[: count - 1], log_det + rest

@@ -3,5 +3,6 @@
 Start with `_pattern.py`.
 """
 
+from ._features import from_features, regressed
 from ._noise import Noise
 from ._pattern import PriorFit, signatures

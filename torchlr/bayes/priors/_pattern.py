@@ -26,10 +26,10 @@ def signatures(entries: Entries, generator: torch.Generator) -> tuple[list[Tenso
 
 
 class PriorFit:
-    """Fits one side's prior to its posteriors. The mean is a regression on the pattern features, with a
-    learned ridge for each direction of them, so that a pattern that tells nothing is ignored."""
+    """Fits one side's prior to its posteriors. The mean is a regression on the pattern features and on
+    any `side_features`, with a learned ridge for each direction of them, so that what tells nothing is ignored."""
 
-    def __init__(self, entries: Lines, other_signatures: Tensor) -> None:
+    def __init__(self, entries: Lines, other_signatures: Tensor, side_features: Tensor | None = None) -> None:
         self.counts = entries.row_sums(None)
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
         self.members = float(self.seen.sum())
@@ -44,31 +44,52 @@ class PriorFit:
         self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
         self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
         self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members
+        self._regressors = self.coordinates
+        self._side: tuple[Tensor, Tensor] | None = None
+        if side_features is not None and side_features.shape[1]:
+            self._add(side_features.to(centred))
 
-    def means(self, prior: Prior) -> Tensor:
+    def _add(self, features: Tensor) -> None:
+        """Side features enter by their part that the pattern does not explain, and so take nothing from it."""
+        features, pattern = features - self.seen.mT @ features / self.members, self.coordinates - self.centre
+        overlap = pattern.mT @ (features * self.seen)
+        rest = torch.addmm(features, pattern, overlap, alpha=-1).mul_(self.seen)
+        values, vectors = positive_eigh(gram(rest))
+        kept = values > 1e-4 * gram(features * self.seen).diagonal().max()
+        # The symmetric root keeps each direction close to one feature, so that each feature gets its own ridge.
+        whitening = (vectors * values.rsqrt())[:, kept]
+        whitening = (whitening @ vectors.mT if kept.all() else whitening).to(rest)
+        self._regressors = torch.cat([self.coordinates, rest @ whitening], 1)
+        self._side = features @ whitening, overlap @ whitening
+
+    def means(self, side: Posterior) -> Tensor:
         """Each member's prior mean."""
-        return torch.addmm(prior.mean, self.coordinates, prior.slopes)
+        means = torch.addmm(side.prior.mean, self.coordinates, side.prior.slopes)
+        return means if side.offsets is None else means.add_(side.offsets)
 
-    def fit(self, prior: Prior, means: Tensor, covariance_sum: Tensor) -> tuple[Prior, Tensor]:
-        """The prior that best explains these posterior means and the sum of their covariances; and its part of the
-        bound, which lacks only the posteriors' ½ Σ log det.
+    def fit(self, prior: Prior, means: Tensor, covariance_sum: Tensor) -> tuple[Prior, Tensor | None, Tensor]:
+        """The prior that best explains these posterior means and the sum of their covariances; the side features'
+        offsets; and their part of the bound, which lacks only the posteriors' ½ Σ log det.
 
         Each row of slopes has the prior's covariance over a ridge. Its best ridge keeps the James–Stein share of it.
         """
         size, average = means.shape[1], (self.seen.mT @ means).squeeze(0) / self.members
-        plain = self.coordinates.mT @ (means - average).mul_(self.seen)
+        plain = self._regressors.mT @ (means - average).mul_(self.seen)
         strengths = (plain @ positive_inverse(to_double(prior.covariance)).to(means) * plain).sum(1).clamp_min(size)
         kept = (1 - size / strengths).unsqueeze(1)
         slopes = kept * plain
-        mean = average - self.centre @ slopes
-        unexplained = torch.addmm(mean, self.coordinates, slopes).sub_(means).mul_(self.seen)
+        mean, offsets = average - self.centre @ slopes[: len(self.centre)], None
+        unexplained = torch.addmm(mean, self._regressors, slopes).sub_(means).mul_(self.seen)
         covariance = (
             gram(unexplained) + gram(slopes, plain * (size / strengths).unsqueeze(1)) + covariance_sum
         ) / self.members
         covariance = sym(covariance)
         bound = -(self.members * torch.linalg.slogdet(covariance)[1] + size * (strengths / size).log().sum()) / 2
+        if self._side is not None:
+            (features, overlap), (slopes, own) = self._side, slopes.tensor_split([len(self.centre)])
+            mean, slopes, offsets = mean + self.centre @ overlap @ own, slopes - overlap @ own, features @ own
         refitted = {"mean": mean, "covariance": covariance.to(means), "slopes": slopes}
-        return dataclasses.replace(prior, **refitted, whitening=self.whitening, limits=self.limits), bound
+        return dataclasses.replace(prior, **refitted, whitening=self.whitening, limits=self.limits), offsets, bound
 
     def with_strangers(self, posterior: Posterior) -> Posterior:
         """The posterior, with what to expect of a member whose pattern is unknown or empty.
@@ -77,7 +98,7 @@ class PriorFit:
         have many entries, like that of a random entry. Weights of the square root of the counts lie between the two.
         """
         prior, shares = posterior.prior, (self.counts.sqrt() / self.counts.sqrt().sum()).unsqueeze(1)
-        expected = self.means(prior)
+        expected = self.means(posterior)
         between = gram((expected - (shares * expected).sum(0)) * shares.sqrt()).to(expected)
         prior = dataclasses.replace(prior, average=(shares * posterior.means).sum(0), spread=prior.covariance + between)
         posterior = dataclasses.replace(posterior, prior=prior)

@@ -2,3 +2,4 @@
 
 from ._complete import complete
 from ._model import CompletionModel
+from ._series_model import SeriesModel

@@ -7,23 +7,29 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...bayes import Noise
+from ...bayes import Dynamics, Noise
 from ...io import Stored, blaming
 from ...objectives import Estimate
 from ...optim import Status
 from ...sparse import Entries
 from .._checkpoint import CheckpointFile
+from .._features import digest_of
+from .._stored_chain import dynamics_arrays, restore_dynamics
 from ._descent import Outcome, Task
 from ._stored import AXES, belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep
 
-_OPTION_KEYS = "rank ridge biases geometry metric optimizer rank_strategy init tol solver_was_named likelihood".split()  # noqa: SIM905
+_OPTION_KEYS = (
+    *("rank", "ridge", "biases", "geometry", "metric", "optimizer", "rank_strategy"),
+    *("init", "tol", "solver_was_named", "likelihood", "order"),
+)
 _SCHEDULE_KEYS = "movement", "relaxation", "noise_floor", "grown_from", "rival"
 
 
 class Progress(NamedTuple):
     """The running `phase` with its `current` estimate, its `losses` before that and the `best` that it has to beat;
-    the latest `sweep` while sweeps may go on; and the state of the random `generator`."""
+    the latest `sweep` while sweeps may go on; and the state of the random `generator`. Once a chain in time is being
+    fitted, all that is as the plain fit left it, and the chain's `dynamics` are added."""
 
     phase: str | None
     current: Estimate | None
@@ -31,6 +37,7 @@ class Progress(NamedTuple):
     sweep: Sweep | None
     losses: list[float]
     generator: Any
+    dynamics: Dynamics | None = None
 
 
 class Checkpoint(CheckpointFile):
@@ -39,6 +46,7 @@ class Checkpoint(CheckpointFile):
         self.task, entries = task, task.entries
         self.problem = {"shape": list(entries.shape), **{key: getattr(task.options, key) for key in _OPTION_KEYS}}
         self.digest = [part.digest() for part in (entries, task.validation) if part is not None]
+        self.digest += [digest_of(table) for table in task.features if table is not None]
 
     def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
         """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""
@@ -63,6 +71,8 @@ class Checkpoint(CheckpointFile):
             arrays |= belief_arrays(sweep.belief)
             for axis, noise in zip(AXES, sweep.noises, strict=True):
                 arrays |= {f"{axis}.noise_shapes": noise.shapes, f"{axis}.noise_shape": noise.shape}
+        if progress.dynamics is not None:
+            arrays |= dynamics_arrays(progress.dynamics)
         description = {
             "problem": self.problem,
             "digest": self.digest,
@@ -96,7 +106,8 @@ def _restored(stored: Stored, task: Task) -> Progress:
         Schedule(**{key: about["sweeps"][key] for key in _SCHEDULE_KEYS}),
     )
     current = estimate("current") if "current.G" in arrays else None
-    return Progress(about["phase"], current, best, sweep, about["losses"], arrays.get("generator"))
+    dynamics = restore_dynamics(arrays, like.device) if "chain.H" in arrays else None
+    return Progress(about["phase"], current, best, sweep, about["losses"], arrays.get("generator"), dynamics)
 
 
 def _matches_format_1(digest: Any, seen: Entries, validation: Any, seed: int) -> bool:

@@ -12,13 +12,16 @@ from ...io import as_observations
 from ...linalg import full_precision
 from ...optim import Callbacks, Run
 from .. import _distributed
+from .._features import of_lines, with_features
 from . import _inputs
 from ._checkpoint import Checkpoint
 from ._descent import Task
 from ._model import CompletionModel
+from ._newcomers import with_new_series, with_newcomers
 from ._options import Options
 from ._plan import Plan
 from ._report import warn_of_failure
+from ._series_model import SeriesModel
 
 
 def complete(
@@ -27,6 +30,9 @@ def complete(
     *,
     regularization: float | str = "auto",
     likelihood: str = "auto",
+    order: str | None = "auto",
+    row_features: Any = None,
+    col_features: Any = None,
     biases: bool | None = None,
     geometry: str | None = None,
     metric: str | None = None,
@@ -56,6 +62,10 @@ def complete(
             λ (‖G‖² + ‖H‖²), and 0 is plain least squares.
         likelihood: "gaussian", "robust" (some entries may be outliers), "binary" or "lognormal". "auto" chooses
             between the first two.
+        order: "rows" or "columns" if those follow each other in time, or None. "auto" uses an order where it
+            predicts clearly better. Times are the ids if those are dates or rising numbers, and else the positions.
+        row_features, col_features: what else is known of each id: a DataFrame indexed by id, an array or a sparse
+            matrix. Their strength is learned, and an id that has no entries is predicted from them.
         biases: whether rows and columns get offsets. By default they do, unless `regularization` is 0.
         geometry: "two_factor", "three_factor", "polar", "subspace" or "embedded".
         metric: one of the geometry's own, or "sampled" on two factors, which is the library's choice.
@@ -78,7 +88,7 @@ def complete(
     start = init if isinstance(init, CompletionModel) else None
     start_name = None if start else init
     options = Options.checked(
-        rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol, likelihood
+        rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol, likelihood, order
     )
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
@@ -88,23 +98,28 @@ def complete(
         observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
     else:
         observations = as_observations(data).to(device, dtype)
+    if options.ridge is not None and not (row_features is None and col_features is None):
+        raise ValueError("features need regularization='auto': they are a prior, and a number means least squares")
+    all_labels, features = with_features(observations, row_features, col_features)
     _inputs.check_feasible(observations, options)
+    order = _inputs.feasible_order(observations, options, features, distributed)
 
     with run, torch.no_grad(), full_precision(observations.values.device):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
-        task = Task(
-            entries, options, run, torch.Generator().manual_seed(seed), validating, mixed, observations._is_table
-        )
-        warm = start._estimate_for(observations._labels, entries.values) if start else None
+        generator = torch.Generator().manual_seed(seed)
+        own = of_lines(features, entries.shape)
+        task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
+        labels = observations._labels
+        warm = start._estimate_for(labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)
         plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
         if saver is not None:
             run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
 
-        belief, loss, status, report = run.conclude(plan.execute, plan.recover)
+        belief, loss, status, report, timeline = run.conclude(lambda: plan.execute(labels, order), plan.recover)
         if belief.learned and options.solver_was_named:
             warnings.warn(
                 "geometry, metric and optimizer were not used: the data is noisy, and learned regularization has "
@@ -116,6 +131,12 @@ def complete(
         if saver is not None and result.converged:
             saver.discard()
         # Later, a process alone could not find the covariances from its own share.
-        return CompletionModel(
-            belief.with_covariances(entries) if distributed else belief, observations._labels, seen, result, report
-        )._with_source(observations._source)
+        belief = belief.with_covariances(entries) if distributed else belief
+        if row_features is not None or col_features is not None:
+            shape = all_labels[0].size, all_labels[1].size
+            belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)
+            if timeline is not None and (of_series := features[1 - timeline.axis]) is not None:
+                timeline = with_new_series(timeline, of_series)
+        parts = belief, all_labels, seen, result, report
+        model = CompletionModel(*parts) if timeline is None else SeriesModel(*parts, timeline)
+        return model._with_source(observations._source)

@@ -10,6 +10,7 @@ import torch
 from ...objectives import Estimate, LeastSquares, Minibatch, SampledLeastSquares, degrees_of_freedom
 from ...optim import Epochs, Iterate, Method, Patience, Run, Stage, Stall, Status, StopRule, When, make_method
 from ...sparse import Entries
+from .._features import Features
 from .._fitting import ending, stalled_status, tolerance
 from ._options import Options
 
@@ -36,6 +37,7 @@ class Task:
     validation: Entries | None = None
     mixed_precision: bool = False
     is_table: bool = False
+    features: Features = (None, None)
 
     @property
     def tol(self) -> float:

@@ -17,7 +17,8 @@ from ...linalg import triangle, widest_dtype
 from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from .. import _distributed
-from ._options import Options
+from .._features import Features
+from ._options import ORDERS, Options
 
 _LARGE = 1 << 19
 
@@ -29,6 +30,23 @@ def check_feasible(data: Observations, options: Options) -> None:
     if data.values.is_cpu:
         what = f"completing a {data.shape[0]} x {data.shape[1]} matrix at rank {rank}"
         require_memory(float(sum(data.shape)) * numbers_each * data.values.element_size(), what)
+
+
+def feasible_order(data: Observations, options: Options, features: Features, distributed: bool) -> str | None:
+    """The order to go by. Where a chain cannot serve, "auto" means none, and a named order is refused."""
+    weights = None if data.weights is None or options.order is None else data.weights[data.weights > 0]
+    obstacles = {
+        "a number as regularization, which means least squares": options.ridge is not None,
+        "likelihood='binary'": options.likelihood == "binary",
+        "biases=False": not options.biases,
+        "distributed=True": distributed,
+        "features of the times": options.order in ORDERS and features[ORDERS.index(options.order)] is not None,
+        "unequal weights": weights is not None and bool((weights != weights[:1]).any()),
+    }
+    obstacle = next((name for name, holds in obstacles.items() if holds), None)
+    if obstacle and options.order not in ("auto", None):
+        raise ValueError(f"order={options.order!r} does not go with {obstacle}")
+    return None if obstacle else options.order
 
 
 def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> Entries:

@@ -1,7 +1,7 @@
 """`CompletionModel`: a completed matrix, addressed by the user's own ids."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,7 +24,8 @@ from ._stored import from_first_pickle, restore_model, store_model
 class CompletionModel(LabelledModel):
     """What `complete` and `load` return. `result` tells how the fit went."""
 
-    _PARTS = "_belief", "_labels", "_seen", "_report", "result"
+    _KIND: ClassVar[str] = "matrix"
+    _PARTS: ClassVar[tuple[str, ...]] = "_belief", "_labels", "_seen", "_report", "result"
 
     def __init__(
         self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
@@ -43,8 +44,13 @@ class CompletionModel(LabelledModel):
         """The likelihood that was asked for or, under "auto", chosen."""
         return self._belief.likelihood.name
 
+    @property
+    def order(self) -> str | None:
+        """The axis that follows a chain in time, "rows" or "columns"; or None."""
+        return None
+
     def __repr__(self) -> str:
-        return f"CompletionModel({self.shape[0]} x {self.shape[1]}, rank {self.rank}, {self.result.status.value})"
+        return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]}, rank {self.rank}, {self.result.status.value})"
 
     @property
     def _like(self) -> Tensor:
@@ -55,15 +61,21 @@ class CompletionModel(LabelledModel):
             self._belief = self._belief.with_covariances(self._seen)
         return self._belief
 
+    def _places(self, rows: Any, cols: Any) -> list[Tensor]:
+        return self._positions(rows=rows, cols=cols)
+
     def predict(self, rows: Any, cols: Any, return_std: bool = False) -> Any:
         """The values at these ids, which broadcast against each other, as a tensor.
 
         With `return_std`, also the standard deviation of a new measurement there, noise included.
         """
-        rows, cols = broadcast_pairs(*self._positions(rows=rows, cols=cols))
-        if return_std or not self._belief.likelihood.is_linear:
-            mean, deviation = self._predicted(rows, cols)
-            return (mean, deviation) if return_std else mean
+        rows, cols = broadcast_pairs(*self._places(rows, cols))
+        return self._predicted(rows, cols) if return_std else self._values(rows, cols)
+
+    def _values(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self._means(rows, cols) if self._belief.likelihood.is_linear else self._predicted(rows, cols)[0]
+
+    def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
         belief, means = self._belief, self._like.new_empty(rows.shape)
         flat, rows, cols = means.view(-1), rows.reshape(-1), cols.reshape(-1)
         for part in chunks(len(rows), 4 * (self.rank + 2)):
@@ -84,7 +96,7 @@ class CompletionModel(LabelledModel):
         """(low, high), between which a new measurement at these ids falls with the probability `level`."""
         if not 0 < check_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, got {level}")
-        prediction, likelihood = self._prediction(*self._positions(rows=rows, cols=cols)), self._belief.likelihood
+        prediction, likelihood = self._prediction(*self._places(rows, cols)), self._belief.likelihood
         return likelihood.quantile(prediction, (1 - level) / 2), likelihood.quantile(prediction, (1 + level) / 2)
 
     def sample(self, rows: Any, cols: Any, n: int = 1, *, seed: int = 0) -> Tensor:
@@ -92,10 +104,14 @@ class CompletionModel(LabelledModel):
 
         Each draw is joint: cells of one row or column vary together, as multiple imputation needs.
         """
-        rows, cols = broadcast_pairs(*self._positions(rows=rows, cols=cols))
+        rows, cols = broadcast_pairs(*self._places(rows, cols))
         n, generator = check_integer("n", n), torch.Generator().manual_seed(check_integer("seed", seed, 0))
         require_memory(float(n) * rows.numel() * self._like.element_size(), f"{n} draws of {rows.numel()} cells")
-        return self._with_covariances().draw(rows.reshape(-1), cols.reshape(-1), n, generator).view(n, *rows.shape)
+        with full_precision(self._like.device):
+            return self._draws(rows.reshape(-1), cols.reshape(-1), n, generator).view(n, *rows.shape)
+
+    def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        return self._with_covariances().draw(rows, cols, count, generator)
 
     def outliers(self) -> Outliers:
         """(rows, cols, values, expected) of the training entries that the fit distrusts, worst first.
@@ -168,9 +184,9 @@ class CompletionModel(LabelledModel):
     def _estimate_for(self, labels: tuple[Labels, Labels], like: Tensor) -> Estimate:
         """This model's predictions for another set of ids, as a warm start."""
         places = []
-        for own, theirs in zip(self._labels, labels, strict=True):
+        for own, theirs, side in zip(self._labels, labels, (self._belief.rows, self._belief.cols), strict=True):
             positions = own.extended(theirs.all_ids(), "the data for a warm start")[1].to(self._like.device)
-            places.append(positions.masked_fill(positions >= own.size, -1))
+            places.append(positions.masked_fill(positions >= len(side.means), -1))
         if any((positions < 0).all() for positions in places):
             raise ValueError("the model given as init shares no ids with the data")
         return self._belief.take(*places).to(like.device, like.dtype).estimate()
@@ -184,7 +200,7 @@ class CompletionModel(LabelledModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version, arrays, description = state.pop("_format", None) or from_first_pickle(state)
-        vars(self).update(state, **vars(self._restored(migrated(Stored("matrix", arrays, description), version))))
+        vars(self).update(state, **vars(self._restored(migrated(Stored(self._KIND, arrays, description), version))))
 
 
 def _cells(seen: Entries) -> Entries:

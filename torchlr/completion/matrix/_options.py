@@ -16,6 +16,7 @@ _GEOMETRIES: dict[str, tuple[type[FixedRank], tuple[str, ...]]] = {
     "subspace": (SubspaceProjection, ("natural", "euclidean")),
     "embedded": (Embedded, ("euclidean",)),
 }
+ORDERS = "rows", "columns"
 STARTS = ("spectral", "random", "lmafit", "submatrix", "annealed")
 
 
@@ -34,6 +35,7 @@ class Options:
     tol: float | None
     solver_was_named: bool
     likelihood: str
+    order: str | None = None
 
     @classmethod
     def checked(
@@ -48,6 +50,7 @@ class Options:
         init: Any,
         tol: Any,
         likelihood: Any,
+        order: Any,
     ) -> "Options":
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
@@ -57,6 +60,8 @@ class Options:
             and ridge is not None
         ):
             raise ValueError(f"likelihood={likelihood!r} needs regularization='auto': a number means least squares")
+        if order is not None:
+            check_choice("order", order, ("auto", *ORDERS))
         if biases is not None and not isinstance(biases, bool):
             raise TypeError(f"biases must be True, False or None, got {biases!r}")
         named = geometry is not None or metric is not None or optimizer is not None
@@ -75,7 +80,7 @@ class Options:
         metric = check_choice(f"metric for {geometry!r}:", metrics[0] if metric is None else metric, metrics)
         optimizer = check_choice("optimizer", "rcg" if optimizer is None else optimizer, [*METHODS, "rsgd"])
         biases = ridge != 0 if biases is None else biases
-        return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named, likelihood)
+        return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named, likelihood, order)
 
     @property
     def fixed_rank(self) -> int | None:

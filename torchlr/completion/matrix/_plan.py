@@ -3,6 +3,7 @@
 A checkpoint holds a phase and its start, so a resumed fit goes on exactly where the plan stood.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +11,15 @@ from typing import Any, NamedTuple
 import torch
 
 from ...bayes import CLEAR_GAIN, Belief, around, assess_least_squares, capped_error
+from ...data import Labels
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status, Steps
+from .._chaining import ChainSweep
 from ._checkpoint import Progress
 from ._descent import Outcome, Task, descend
 from ._least_squares import ROUGH_STALL, SCARCE, chosen_start, grow_rank, named_start, resized, simpler_start
+from ._options import ORDERS
+from ._ordering import Ordering, Timeline, ordered_axis
 from ._report import Report, is_poor_minimum
 from ._sweeps import Sweep, Sweeps, detectable_rank, squared_error
 
@@ -24,6 +29,7 @@ class Fit(NamedTuple):
     loss: float
     status: Status
     report: Report
+    timeline: Timeline | None = None
 
 
 class _Next(NamedTuple):
@@ -35,11 +41,13 @@ class Plan:
     """`best` is what the running phase has to beat, and `sweeps` the variational fit, if there is one."""
 
     sweeps: Sweeps
+    _plain: tuple[Fit, Progress]
 
     def __init__(self, task: Task, warm: Estimate | None, resumed: Progress | None) -> None:
         self.task, self.run, self.options = task, task.run, task.options
         self.best: Best[Outcome] = Best()
         self._gaussian: Fit | None = None
+        self._dynamics = None if resumed is None else resumed.dynamics
         self._earlier: dict[str, Sweeps] = {}  # By likelihood: a callback's best state may be one of theirs.
         if resumed is not None and resumed.phase is None:  # Format 1 kept an estimate alone.
             warm, resumed = resumed.current, None
@@ -69,7 +77,38 @@ class Plan:
         name, is_tentative = chosen_start(task, rank)
         return _Next("spectral descent" if is_tentative else "descent", named_start(task, rank, name))
 
-    def execute(self) -> Fit:
+    def execute(self, labels: tuple[Labels, Labels], order: str | None) -> Fit:
+        """The plain fit, and then a chain in time if the `order` is named or seems to be there."""
+        fit = self._without_order()
+        # An exact fit needs no help, unless it has as many unknowns as entries, as that of a lone series has.
+        is_exact = not fit.belief.learned and self.task.oversampling(fit.belief.rank) > 1
+        if order == "auto" and (is_exact or self.run.halt is not None):
+            return fit
+        if (axis := ordered_axis(self.task, labels, order)) is None:
+            return fit
+        phase = "robust sweeps" if self.run.phase == "robust sweeps" else "noisy sweeps"
+        self._plain = fit, Progress(phase, None, None, self.sweeps.latest, [], self.task.generator.get_state())
+        rival = fit.belief if fit.belief.learned else self.sweeps.belief(self.sweeps.latest)
+        self._ordering = ordering = Ordering(self.task, labels[axis], axis, rival, fit.report)
+        self._is_wanted, self._comparison, self.run.phase = order != "auto", "not compared", "order trial"
+        chain = ordering.trial(self._dynamics)
+        if not self.run.was_asked_to_stop:
+            is_better, self._comparison = ordering.compare(chain)
+            self._is_wanted |= is_better
+        if not self._is_wanted:
+            note = f"a chain of the {ORDERS[axis]} was tried, with {self._comparison}"
+            return fit._replace(report=dataclasses.replace(fit.report, order=note))
+        self.run.phase, dynamics = "ordered sweeps", chain.dynamics
+        del chain
+        stage = ordering.sweeps.finish(ordering.series, dynamics)
+        return self._ordered(stage.current, stage.status)
+
+    def _ordered(self, sweep: ChainSweep, status: Status) -> Fit:
+        fit, ordering = self._plain[0], self._ordering
+        report = ordering.report(fit.report, self._comparison)
+        return Fit(fit.belief, sweep.loss, status, report, ordering.timeline(sweep.chain))
+
+    def _without_order(self) -> Fit:
         while True:
             self.run.phase = self._next.phase
             following = _PHASES[self._next.phase](self, self._next.start)
@@ -79,6 +118,8 @@ class Plan:
 
     def recover(self, state: State) -> Fit:
         """The fit that a state of any phase stands for."""
+        if isinstance(state, ChainSweep):
+            return self._ordered(state, Status.STOPPED) if self._is_wanted else self._plain[0]
         if isinstance(state, Sweep):
             return self._learned(state, Status.STOPPED)
         assert isinstance(state, Iterate) and isinstance(state.objective, LeastSquares)
@@ -86,6 +127,8 @@ class Plan:
 
     def progress(self, stage: Stage[Any]) -> Progress:
         state, generator = stage.current, self.task.generator.get_state()
+        if isinstance(state, ChainSweep):
+            return self._plain[1]._replace(dynamics=state.chain.dynamics)
         if isinstance(state, Sweep):
             return Progress(self.run.phase, None, None, state, stage.losses[:-1], generator)
         # The sweeps go on if the data turns out not to be exact.
@@ -157,7 +200,9 @@ class Plan:
         return self._simplified(outcome)
 
     def _exact_polish(self, start: Estimate) -> Fit | _Next:
-        return self._simplified(descend(self.task.unregularized(biases=False), start))
+        # Most lines of a table can be exact while others are not. Its trial must leave iterations to the sweeps.
+        limit = Steps(math.inf if self.sweeps.fits_all_lines else self.run.max_iter // 4)
+        return self._simplified(descend(self.task.unregularized(biases=False), start, limit))
 
     def _exact_descent(self, start: Estimate) -> Fit | _Next:
         # A trial that neither the user's rank nor the sweeps' residual called for must not use up the iterations.

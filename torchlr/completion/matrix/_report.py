@@ -26,11 +26,13 @@ class Outliers(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """`errors` is None if the fit did not check itself. `distrusted` holds outliers' rows, columns and values."""
+    """`errors` is None if the fit did not check itself. `distrusted` holds outliers' rows, columns and values.
+    `order` tells of the trial of a chain in time, if there was one."""
 
     errors: Assessment | None = None
     distrusted: tuple[Tensor, Tensor, Tensor] | None = None
     advice: str = ""
+    order: str = ""
 
 
 def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -92,7 +94,8 @@ def warn_of_failure(report: Report, entries: Entries, status: Status) -> None:
         )
 
 
-def summarize(belief: Belief, report: Report, seen: Entries, result: Result) -> str:
+def summarize(belief: Belief, report: Report, seen: Entries, result: Result, **more: str) -> str:
+    """`more` lines are added, or take the place of those of their names. An empty one is left out."""
     (n, m), units, likelihood = seen.shape, belief.units, belief.likelihood
     # Lines with scales of their own have no unit in common.
     common = bool((units.scale == units.scale[0]).all())
@@ -113,4 +116,5 @@ def summarize(belief: Belief, report: Report, seen: Entries, result: Result) -> 
         lines["error"] = f"{error:.3g}{unit} on entries left out; row and column means give {baseline:.3g}"
     if report.advice:
         lines["advice"] = report.advice
-    return "\n".join(f"{name:12}{text}" for name, text in lines.items())
+    lines["order"] = f"none; {report.order}" if report.order else "none"
+    return "\n".join(f"{name:12}{text}" for name, text in (lines | more).items() if text)

@@ -13,7 +13,7 @@ from ._report import Report
 
 AXES = "rows", "cols"
 _UNITS = "row_units", "units"
-_POSTERIOR_KEYS = "means", "covariances", "noise", "signatures"
+_POSTERIOR_KEYS = "means", "covariances", "noise", "signatures", "offsets"
 _PRIOR_KEYS = "mean", "covariance", "noise", "slopes", "whitening", "limits", "average", "spread"
 _LIKELIHOOD_KEYS = "unit", "shared", "scatter", "outlying"
 _OUTLIER_KEYS = "outliers.rows", "outliers.cols", "outliers.values"
@@ -38,7 +38,8 @@ def restore_belief(arrays: dict[str, Any], about: dict[str, Any]) -> Belief:
         if covariances is not None and covariances.shape != (len(means), triangle(means.shape[1])):
             raise ValueError(f"the covariances of the {axis} have the wrong shape")
         prior = Prior(**{key: arrays[f"{axis}.prior.{key}"] for key in _PRIOR_KEYS})
-        return Posterior(means, covariances, arrays[f"{axis}.noise"], arrays[f"{axis}.signatures"], prior)
+        own = arrays[f"{axis}.noise"], arrays[f"{axis}.signatures"]
+        return Posterior(means, covariances, *own, prior, arrays.get(f"{axis}.offsets"))
 
     axis = int("units.centre" in arrays)
     units = Units(arrays[f"{_UNITS[axis]}.centre"], arrays[f"{_UNITS[axis]}.scale"], axis)
@@ -53,17 +54,18 @@ def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, re
         | _data_arrays(labels, seen)
         | dict(zip(_OUTLIER_KEYS, report.distrusted or (), strict=False))
     )
-    checks = {"errors": report.errors and list(report.errors), "advice": report.advice}
+    checks = {"errors": report.errors and list(report.errors), "advice": report.advice, "order": report.order}
     return Stored("matrix", arrays, {**describe_belief(belief), **checks, "result": describe_result(result)})
 
 
 def restore_model(stored: Stored) -> tuple[Belief, tuple[Labels, Labels], Entries, Result, Report]:
     arrays, about = stored.arrays, stored.description
-    rows, cols = (Labels(len(arrays[f"{axis}.means"]), arrays.get(f"{axis}.ids")) for axis in AXES)
+    shape = about.get("shape") or [len(arrays[f"{axis}.means"]) for axis in AXES]
+    rows, cols = (Labels(size, arrays.get(f"{axis}.ids")) for axis, size in zip(AXES, shape, strict=True))
     pattern = Pattern((rows.size, cols.size), arrays["seen.pointers"], arrays["seen.columns"])
     pattern.check()
     distrusted: Any = tuple(arrays[key] for key in _OUTLIER_KEYS) if _OUTLIER_KEYS[0] in arrays else None
-    report = Report(about["errors"] and Assessment(*about["errors"]), distrusted, about["advice"])
+    report = Report(about["errors"] and Assessment(*about["errors"]), distrusted, about["advice"], about["order"])
     seen = Entries(pattern, pattern.columns, arrays.get("seen.weights"))
     return restore_belief(arrays, about), (rows, cols), seen, restore_result(stored), report
 

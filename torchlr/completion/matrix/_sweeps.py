@@ -131,12 +131,14 @@ class Sweeps:
         if resumed is not None:
             belief, self.schedule = resumed.belief.to(data.values.device, data.values.dtype), resumed.schedule
             noises = [Noise(*(part.to(data.values) for part in noise)) for noise in resumed.noises]
-            self.fit = Variational(data, belief.likelihood, [belief.rows, belief.cols], belief.biased, noises)
+            self.fit = Variational(
+                data, belief.likelihood, [belief.rows, belief.cols], belief.biased, noises, task.features
+            )
         else:
             standard = dataclasses.replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
             start, self.schedule = self._start(standard, warm), Schedule()
             signs, clustered = signatures(data, task.generator)
-            self.fit = Variational.around(data, likelihood, start, signs)
+            self.fit = Variational.around(data, likelihood, start, signs, task.features)
             # A warm start may have separate components too, unless it is exact.
             if (
                 clustered
@@ -225,12 +227,14 @@ class Sweeps:
     def looks_exact(self) -> bool:
         if self.schedule.movement == math.inf or self.schedule.noise_floor or not self.fit.likelihood.is_linear:
             return False
-        # The residual is a second estimate of the noise, which long float32 sums cannot blur.
+        return self._median_noise < SUSPICIOUSLY_SMALL or self.fits_all_lines
+
+    @property
+    def fits_all_lines(self) -> bool:
+        """Whether the residual is tiny. It is a second estimate of the noise, which long float32 sums cannot blur."""
         spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.fit.entries.count
         total = self.entries.total_weight * float(self.units.scale.median()) ** 2
-        return (
-            min(self._median_noise, self.latest.loss / total / spare if spare > 0.2 else math.inf) < SUSPICIOUSLY_SMALL
-        )
+        return spare > 0.2 and self.latest.loss / total / spare < SUSPICIOUSLY_SMALL
 
     @property
     def has_heavy_tails(self) -> bool:

@@ -87,7 +87,7 @@ class Recommender(LabelledModel):
     def _row_factor(self, rows: Tensor) -> Tensor:
         pointers = self._cells.pattern.pointers
         is_known = (rows >= 0) & (pointers[rows + 1] > pointers[rows])
-        return self._columns.row_factor(self._G[rows] * is_known.unsqueeze(1), is_known, self._about.settings.prior)
+        return self._columns.row_factor(self._G[rows] * (rows >= 0).unsqueeze(1), is_known, self._about.settings.prior)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """(G, H) with the scores as G Hᵀ, for a vector index that searches by inner product."""

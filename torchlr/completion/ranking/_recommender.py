@@ -13,7 +13,9 @@ from ...linalg import full_precision
 from ...optim import Callbacks, Run
 from ...sparse import Entries
 from .. import _distributed
+from .._features import with_features
 from ._checkpoint import Checkpoint
+from ._features import with_newcomers
 from ._feedback import FEEDBACKS, Feedback, read_feedback
 from ._model import About, Recommender
 from ._plan import SETTLED, Plan, first_rank
@@ -24,6 +26,8 @@ def recommender(
     rank: int | None = None,
     *,
     feedback: str = "auto",
+    row_features: Any = None,
+    col_features: Any = None,
     regularization: float | None = None,
     confidence: float | None = None,
     popularity: float | None = None,
@@ -47,6 +51,7 @@ def recommender(
         data: whatever `complete` reads, or bare pairs: a (rows, cols) tuple, or a table of two columns.
         rank: the number of factors.
         feedback: whether values are "ratings", "counts" or "clicks". "auto" tells from the values.
+        row_features, col_features: as for `complete`. Ids that have no entries are scored from them.
         regularization: a component that is this fraction of the strongest counts half, and weaker ones less.
         confidence: an entry weighs 1 + `confidence` times as much as a cell that has none.
         popularity: scores are multiplied by their column's number of entries to this power, which may be negative.
@@ -69,8 +74,8 @@ def recommender(
         observations = _distributed.pooled(share)
     else:
         observations = read_feedback(data)[0].to(device, torch.float32)
-    labels, source, (n, m) = observations._labels, observations._source, observations.shape
-    rank = check_rank(rank or first_rank((n, m)), n, m)
+    (n, m), (labels, features) = observations.shape, with_features(observations, row_features, col_features)
+    source, rank = observations._source, check_rank(rank or first_rank((n, m)), n, m)
     if observations.values.is_cpu:
         require_memory(16.0 * (n + m) * rank, f"a recommender for {n} x {m} at rank {rank}")
 
@@ -99,7 +104,11 @@ def recommender(
             stacklevel=2,
         )
     about = About(kind, fit.settings, fit.ridge, held_out)
-    return Recommender(fit.G, fit.columns, cells, labels, about, result)._with_source(source)
+    G, columns = fit.G, fit.columns
+    if any(table is not None for table in features):
+        with full_precision(G.device):
+            G, columns, cells = with_newcomers(G, columns, cells, (labels[0].size, labels[1].size), features)
+    return Recommender(G, columns, cells, labels, about, result)._with_source(source)
 
 
 def _checked(rank: Any, regularization: Any, confidence: Any, popularity: Any, prior: Any) -> dict[str, Any]:

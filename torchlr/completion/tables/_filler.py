@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from ..._memory import chunks
 from ...bayes import FAR
-from ...data import Observations, Units, column_units, from_array
-from ..matrix import CompletionModel, complete
+from ...data import Labels, Observations, Units, column_units, from_array, to_tensor
+from ..matrix import CompletionModel, SeriesModel, complete
 from ._columns import Columns
 from ._landmarks import Landmarks
 
@@ -28,13 +28,24 @@ class Filler(NamedTuple):
     landmarks: Landmarks
 
     @classmethod
-    def fit(cls, table: np.ndarray, rank: int | None = None, *, seed: int = 0, **options: Any) -> "Filler":
-        """The `options` are those of `complete`."""
+    def fit(
+        cls,
+        table: np.ndarray,
+        rank: int | None = None,
+        *,
+        labels: tuple[Labels, Labels] | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> "Filler":
+        """The `options` are those of `complete`. `labels` only give times to an order."""
         table = table.astype(np.float64, copy=False)
         data = from_array(table)
-        units, varies = column_units(data._entries())
-        model = _completed(data, units, varies, rank, {"seed": seed, **options})
+        (units, varies), positions = column_units(data._entries()), data._labels
+        model = _completed(data._labelled(*labels or positions), units, varies, rank, {"seed": seed, **options})
         columns = Columns.of(table, varies.numpy(), units.scale[:-1].numpy())
+        if model.order is not None:  # Neighbours in time have done what similar rows would.
+            return cls.plain(model)._replace(columns=columns)
+        model._labels = positions
         return cls(model, columns, cls.plain(model)._replace(columns=columns)._landmarks_of(table, seed))
 
     @classmethod
@@ -57,6 +68,20 @@ class Filler(NamedTuple):
             filled[part[rows], cols] = fills.clip(*columns.possible[:, cols]) if bounded else fills
             deviations[part[rows], cols] = deviation
         return filled, deviations
+
+    def fill_in_order(self, table: np.ndarray, labels: Labels) -> np.ndarray:
+        """Any table with the same columns, filled under a model with an order. Its rows have these `labels`."""
+        assert isinstance(self.model, SeriesModel)
+        filled, (rows, cols) = table.astype(np.float64), np.nonzero(np.isnan(table))
+        means, deviations = self.columns.mean[cols], self.columns.scale[cols]
+        if len(rows) < table.size:
+            own, theirs = np.nonzero(~np.isnan(table))
+            data = Observations(own, theirs, filled[own, theirs], table.shape)._labelled(labels, Labels(table.shape[1]))
+            means, deviations = (part.numpy() for part in self.model._predicted_in(data, *map(to_tensor, (rows, cols))))
+        if self.model.order == "rows":  # Otherwise a column is a time, and its range says little of a new series.
+            means = self.columns.in_range(cols, means, deviations)
+        filled[rows, cols] = means.clip(*self.columns.possible[:, cols])
+        return filled
 
     def _linear(self, table: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The table as the model completes it once its rows are folded in, and the deviations at some cells."""

@@ -1,5 +1,6 @@
 """`complete_tensor`: fill in a tensor of low multilinear rank. Kressner, Steinlechner and Vandereycken 2014."""
 
+import math
 import numbers
 import os
 import warnings
@@ -21,6 +22,7 @@ from .._fitting import check_regularization, tolerance
 from ._gaps import Split
 from ._judging import warn_if_doubtful
 from ._model import TensorModel
+from ._ordering import Remainder
 from ._plan import Point, TensorPlan
 from ._ranks import Growth, feasible, padded
 from ._uncertainty import Uncertainty, inflation
@@ -36,6 +38,7 @@ def complete_tensor(
     ranks: Sequence[int] | int | None = None,
     *,
     regularization: float | str = "auto",
+    order: int | None = None,
     metric: str = "embedded",
     optimizer: str = "rcg",
     rank_strategy: str = "auto",
@@ -58,6 +61,7 @@ def complete_tensor(
         ranks: one for each mode, or one for all. Left out, they are chosen on validation data.
         regularization: "auto" learns priors and each slice's noise, and leaves exact data exact. 0 is plain least
             squares. A number λ adds 2λ times the mean trace norm of the unfoldings to the sum of squares.
+        order: a mode that runs along time. Each fibre's remainder then follows a chain, as in `complete`.
         metric: "embedded" or "tuned"; see `geometry.Tucker`.
         optimizer: "rcg", "rgd", "rlbfgs" or "rtr".
         rank_strategy: "grow" rises from rank one, and "fixed" starts at `ranks`. "auto" grows from a spectral
@@ -79,6 +83,10 @@ def complete_tensor(
         raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
     if rank_strategy == "fixed" and ranks is None:
         raise ValueError("rank_strategy='fixed' needs ranks")
+    if order is not None and not -len(sizes) <= check_integer("order", order, -len(sizes)) < len(sizes):
+        raise ValueError(f"order must be one of the {len(sizes)} modes, counted from 0, got {order}")
+    if (order := None if order is None else int(order) % len(sizes)) is not None and math.prod(sizes) >= 2**63:
+        raise ValueError(f"a tensor of shape {sizes} has too many fibres for an order")
     dtype = check_dtype(dtype or dtype_on(device, values))
     tol = tolerance(tol, dtype)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
@@ -110,6 +118,12 @@ def complete_tensor(
         )
         target = point.space if ranks is None else target
         core, *factors = target.factors(_finished(point, target, plan.seen, scales, growth).to(dtype))
+        series: dict[str, Tensor] = {}
+        if order is not None:
+            known = split.final
+            residuals = _divided(scales, known.indices, known.values, -1) - known.sample([core, *factors])
+            with run.interruptible():
+                series = Remainder.fitted(known.indices, residuals, sizes, order, run, generator).arrays(dtype)
         result = run.result(point.status, point.loss)
     with full_precision(values.device):
         sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)
@@ -118,7 +132,7 @@ def complete_tensor(
         if result.converged:
             freedom = point.space.dim if weight == 0 else sweep.freedom
             warn_if_doubtful(split, judged.space.factors(judged.x), freedom, weight is None)
-    return TensorModel(core, tuple(factors), result)._with(uncertainty.arrays(dtype))
+    return TensorModel(core, tuple(factors), result)._with(uncertainty.arrays(dtype), order if series else None, series)
 
 
 def _in_range(values: Tensor) -> Tensor:
@@ -127,8 +141,8 @@ def _in_range(values: Tensor) -> Tensor:
     return values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
 
 
-def _divided(scales: Units | None, indices: Tensor, values: Tensor) -> Tensor:
-    return values if scales is None else values / scales.scale[indices[scales.axis]]
+def _divided(scales: Units | None, indices: Tensor, values: Tensor, power: int = 1) -> Tensor:
+    return values if scales is None else values / scales.scale[indices[scales.axis]] ** power
 
 
 def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> list[Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from ...linalg import full_precision, multilinear
 from ...optim import Result
 from ...sparse import TensorSamples, sort_keys
 from .._base import Model, describe_result, restore_result
+from ._ordering import Remainder
 from ._uncertainty import Uncertainty
 
 
@@ -22,6 +24,7 @@ class TensorModel(Model):
     """The tensor `core` ×₁ `factors[0]` ×₂ `factors[1]` ⋯, and the `result` of fitting it.
 
     It is a higher-order SVD: factors have orthonormal columns, and each mode's components fall in size.
+    If a mode has an `order`, `predict` and `dense` add what its chain in time makes of the remainder.
     """
 
     core: Tensor
@@ -30,9 +33,19 @@ class TensorModel(Model):
     # Plain arrays, so that pickles name no private class. Models from before it was kept have none.
     _posterior: dict[str, Tensor] | None = field(default=None, init=False)
 
-    def _with(self, posterior: dict[str, Tensor]) -> "TensorModel":
-        object.__setattr__(self, "_posterior", posterior or None)
+    order: int | None = field(default=None, init=False)
+    _series: dict[str, Tensor] | None = field(default=None, init=False)
+
+    def _with(self, posterior: dict[str, Tensor], order: int | None, series: dict[str, Tensor]) -> "TensorModel":
+        vars(self).update(_posterior=posterior or None, order=order, _series=series or None)
         return self
+
+    @cached_property
+    def _remainder(self) -> Remainder:
+        return Remainder.from_arrays(self._series or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_remainder"}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,23 +79,35 @@ class TensorModel(Model):
             entries[order] = TensorSamples(ordered, entries, self.shape).sample([self.core, *self.factors])
             if return_std and self._posterior and len(order):
                 deviations[order] = Uncertainty.from_arrays(self._posterior).deviations(ordered).to(entries.dtype)
+            if self.order is not None:
+                more_entries, shares = self._remainder.predicted(flat, self.shape, self.order, return_std)
+                entries, deviations = entries + more_entries.to(entries), deviations * shares.sqrt().to(entries)
         shape = positions.shape[1:]
         return (entries.view(shape), deviations.view(shape)) if return_std else entries.view(shape)
 
     def dense(self) -> Tensor:
         """The whole tensor. It is refused if it cannot fit in memory."""
         require_memory(math.prod(self.shape) * self.core.element_size(), f"a dense tensor of shape {self.shape}")
+        if self.order is not None:
+            return self.predict(torch.meshgrid([torch.arange(n, device="cpu") for n in self.shape], indexing="ij"))
         with full_precision(self.core.device):
             return multilinear(self.core, self.factors).contiguous()
 
     def _stored(self) -> Stored:
         arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}
         arrays |= {f"posterior.{name}": array for name, array in (self._posterior or {}).items()}
-        return Stored("tucker", arrays, {"result": describe_result(self.result)})
+        return Stored(
+            "tucker", arrays | (self._series or {}), {"result": describe_result(self.result), "order": self.order}
+        )
 
     @classmethod
     def _restored(cls, stored: Stored) -> "TensorModel":
         core = stored.arrays["core"]
         factors = tuple(stored.arrays[f"factor_{mode}"] for mode in range(core.ndim))
-        posterior = {name.removeprefix("posterior."): array for name, array in stored.arrays.items() if "." in name}
-        return cls(core, factors, restore_result(stored))._with(posterior)
+        series = {name: array for name, array in stored.arrays.items() if name.startswith(("chain.", "series."))}
+        posterior = {
+            name.removeprefix("posterior."): array
+            for name, array in stored.arrays.items()
+            if name.startswith("posterior.")
+        }
+        return cls(core, factors, restore_result(stored))._with(posterior, stored.description["order"], series)

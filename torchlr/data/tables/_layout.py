@@ -14,6 +14,7 @@ import pandas as pd
 from .._labels import Labels, as_ids
 from .._matrices import from_array
 from .._observations import Observations
+from .._times import time_labels
 from ._column import Column
 from ._keys import could_be_ids, is_identifier, labels_rows
 from ._names import SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named_ids, names_key, stem_of, word_of
@@ -130,6 +131,22 @@ class Layout:
         columns = [*self.ids, *self.values] if self.is_long else self.ids[:1] * (len(self.ids) == 1)
         names = [column.name if isinstance(column.name, str) and column.name else None for column in columns]
         return {"names": names, "positions": [one.position for one in columns], "width": len(self.table.all_columns)}
+
+    def row_times(self) -> Labels:
+        """A wide table's rows by their dates, from its index or its columns; or by their years; or by position."""
+        dated = [column for column in self.table.columns if column.kind == "time" and not column.is_blank.any()]
+        candidates = [column.ids() for column in dated[:1]]
+        if len(dated) > 1:  # A date beside a time of day.
+            candidates.insert(
+                0, (pd.Index(candidates[0]).astype(str) + " " + pd.Index(dated[1].ids()).astype(str)).to_numpy(object)
+            )
+        if self.table.index is not None:
+            candidates.insert(0, self.table.index.to_numpy(object))
+        if found := next(filter(None, map(time_labels, candidates)), None):
+            return found
+        if len(self.ids) == 1 and self.ids[0].is_numeric and not (self.ids[0].gaps.any() or self.ids[0].repeats):
+            return Labels(self.table.size, self.ids[0].ids())
+        return Labels(self.table.size)
 
     def warn_of_others(self) -> None:
         """Name the columns that a wide table's matrix lacks."""

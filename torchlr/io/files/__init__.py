@@ -8,6 +8,7 @@ from ._arrays import Coordinates
 from ._arrow import as_frame
 from ._bytes import Source
 from ._description import aligned, describe, describe_columns
+from ._features import read_features
 from ._filled import write_filled, write_filled_array
 from ._fills import Fill
 from ._load import Content, File, about, both_readings, is_model, load, shown

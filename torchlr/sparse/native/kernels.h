@@ -7,4 +7,5 @@
 #include "walk.h"
 
 #include "blocks.h"
+#include "chain.h"
 #include "passes.h"

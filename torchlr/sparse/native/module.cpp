@@ -135,6 +135,11 @@ EXPORT int torchlr_apply_blocks(const Context* context, const Matrix* blocks, co
     return DISPATCH(apply_blocks, *blocks, *vectors, *out);
 }
 
+EXPORT int torchlr_solve_chain(const Context* context, const Matrix* diagonal, const Matrix* links, const Matrix* vectors,
+                               double* log_det) {
+    return DISPATCH(solve_chain, *diagonal, *links, *vectors, log_det);
+}
+
 // An empty module, so that Python's import system builds, installs and finds this library.
 PyMODINIT_FUNC PyInit__kernels() {
     static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0};

@@ -1,0 +1,49 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.completion import test_features as films
+from tests.completion.test_order import GAPPY, HIDDEN, TRUTH, error
+
+
+@pytest.mark.parametrize("shape", ["date and time", "long", "transposed"])
+def test_impute_finds_the_times(run, shape):
+    mixed = GAPPY.sample(frac=1, random_state=0).rename_axis("time")
+    if shape == "long":
+        mixed.reset_index().melt("time", var_name="sensor").to_csv("in.csv", index=False)
+    elif shape == "transposed":
+        mixed.T.rename_axis("sensor").to_csv("in.csv")
+    else:
+        mixed.assign(Date=mixed.index.strftime("%d/%m/%Y"), Time=mixed.index.strftime("%H:%M")).to_csv(
+            "in.csv", index=False
+        )
+    out, err = run("impute in.csv")
+    found = pd.read_csv(io.StringIO(out))
+    if shape == "long":
+        values = found["value"].to_numpy().reshape(6, -1).T
+    else:
+        values = found.iloc[:, 1:].to_numpy().T if shape == "transposed" else found.iloc[:, :6].to_numpy()
+    gaps = HIDDEN & ~(HIDDEN.all(1, keepdims=True) & (shape == "transposed"))  # Empty columns stay empty.
+    assert "by their dates" in err and error(values[mixed.index.argsort()], where=gaps) < 0.38
+    assert "by their" not in run("impute in.csv --order none")[1]
+
+
+def test_a_saved_model_forecasts(run):
+    GAPPY[:-2].rename_axis("time").to_csv("in.csv")
+    assert "order: rows" in run("complete in.csv -o model")[0] and "1 day" in run("inspect model")[0]
+    pd.DataFrame({"time": GAPPY.index[-2], "sensor": list(GAPPY)}).to_csv("pairs.csv", index=False)
+    found = pd.read_csv(io.StringIO(run("predict model pairs.csv --std")[0]))
+    assert (np.abs(found["prediction"] - TRUTH.iloc[-2].to_numpy()) < 3 * found["std"]).all() and found["std"].max() < 1
+    assert "--order for a matrix" in run("complete in.csv -o model --order 1", 1)[1]
+
+
+def test_features_come_from_a_file(run):
+    pd.DataFrame(dict(zip(("user", "film", "rating"), films.DATA, strict=True))).to_csv("in.csv", index=False)
+    films.TABLE.rename_axis("film").to_csv("films.csv", sep=";")
+    pd.DataFrame({"user": range(60), "film": "f180", "rating": films.TRUTH[:, 180]}).to_csv("new.csv", index=False)
+    out = run("complete in.csv --col-features films.csv --test new.csv")[0]
+    assert float(out.split("RMSE:")[1]) < 0.2 * films.TRUTH.std()
+    assert "200 columns" in run("recommender in.csv --col-features films.csv -o model")[0]
+    assert "missing.csv" in run("complete in.csv --row-features missing.csv -o model", 1)[1]

@@ -1,0 +1,147 @@
+"""Side features: what they tell of ids with few entries or none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+
+import torchlr
+from tests.catalogue import normal
+from torchlr import complete
+from torchlr.bayes import Variational, regressed
+
+RANDOM = np.random.default_rng(0)
+GENRES, AGES = RANDOM.integers(4, size=200), RANDOM.normal(size=200)
+NUMBERS = np.column_stack([np.eye(4)[GENRES], AGES])
+TRUTH = RANDOM.normal(size=(60, 3)) @ (NUMBERS @ RANDOM.normal(size=(5, 3)) + 0.1 * RANDOM.normal(size=(200, 3))).T
+FILMS = np.array([f"f{place:03}" for place in range(200)], object)
+TABLE = pd.DataFrame({"genre": np.array(list("abcd"))[GENRES], "age": AGES, "title": FILMS + "!"}, FILMS)
+ROWS, COLS = np.nonzero(RANDOM.random((60, 160)) < 0.12)
+VALUES = TRUTH[ROWS, COLS] + 0.3 * RANDOM.normal(size=len(ROWS))
+DATA, USERS = (ROWS, FILMS[COLS], VALUES), np.arange(60)[:, None]
+
+
+def error(model, films, ids=FILMS):
+    return float(np.sqrt(np.mean((model.predict(USERS, ids[films]).numpy() - TRUTH[:, films]) ** 2)))
+
+
+WARM, COLD = np.unique(COLS), np.arange(160, 200)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return complete(DATA, col_features=TABLE)
+
+
+def test_features_help_known_ids_and_predict_new_ones(model):
+    assert error(model, WARM) < 0.75 * error(complete(DATA), WARM)
+    assert error(model, COLD) < 0.15 * TRUTH.std() and model.shape == (60, 200)
+    low, high = (end.numpy() for end in model.interval(USERS, FILMS[COLD]))
+    measured = TRUTH[:, COLD] + 0.3 * np.random.default_rng(1).normal(size=low.shape)
+    assert 0.85 < np.mean((low < measured) & (measured < high)) < 0.97
+
+
+def test_useless_features_cost_nothing():
+    noise = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 10)), FILMS)
+    assert error(complete(DATA, col_features=noise), WARM) < 1.01 * error(complete(DATA), WARM)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        NUMBERS,
+        torch.from_numpy(NUMBERS).float(),
+        scipy.sparse.csr_matrix(NUMBERS),
+        torch.from_numpy(NUMBERS).to_sparse(),
+        np.tile(NUMBERS, 60),
+        TABLE.reset_index(drop=True).sample(frac=1, random_state=0),
+        pd.DataFrame({"tags": TABLE["genre"].to_numpy() + "|film", "age": pd.array(1e9 * AGES, "Float64")}),
+        pd.DataFrame({"tags": [[genre, 9] for genre in GENRES], "born": pd.to_datetime(1e3 * AGES, unit="D")}),
+    ],
+)
+def test_the_form_of_features_does_not_matter(form, model):
+    fitted = complete((ROWS, COLS, VALUES), col_features=form)
+    assert error(fitted, COLD, np.arange(200)) == pytest.approx(error(model, COLD), rel=0.15)
+
+
+def test_rows_have_features_too_and_gaps_in_them_are_borne(model):
+    gappy = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.05).drop(FILMS[:5])
+    fitted = complete((FILMS[COLS], ROWS, VALUES), row_features=gappy)
+    assert np.median(np.abs(fitted.predict(FILMS[COLD], USERS).numpy() - TRUTH[:, COLD])) < 0.15 * TRUTH.std()
+
+
+def test_entries_that_come_later_inform_an_id_that_had_only_features(model):
+    wider = model.fold_in((np.arange(60), ["f170"] * 60, TRUTH[:, 170]))
+    assert error(wider, [170]) < 0.9 * error(model, [170]) and error(wider, WARM) == error(model, WARM)
+
+
+def test_no_sweep_with_features_lowers_the_bound(monkeypatch):
+    sweep, gains = Variational.sweep, []
+
+    def plain(fit, *_):
+        before = fit.bound
+        sweep(fit)
+        gains.append(np.inf if before is None else fit.bound - before)
+
+    monkeypatch.setattr(Variational, "sweep", plain)
+    complete(DATA, 3, col_features=TABLE, row_features=normal(60, 70), likelihood="gaussian", max_iter=25)
+    assert len(gains) > 10 and min(gains) > -1e-6
+
+
+def test_the_regression_predicts_each_line_from_the_others():
+    X, counts = normal(30, 4), torch.arange(30.0).double()
+    Y = torch.cat([X @ normal(4, 1) + 2, normal(30, 1, seed=1)], 1)
+    predicted = regressed(Y, X, counts)[0]
+    assert torch.allclose(predicted[:, 0], Y[:, 0], atol=1e-4) and predicted[:, 1].std() < 0.4 * Y[:, 1].std()
+    moved = regressed(Y + 1e-3 * (counts == 7).unsqueeze(1), X, counts)[0]
+    assert torch.allclose(moved[7, 1], predicted[7, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("features", "message"),
+    [
+        (TABLE.rename_axis("film").reset_index(), "its column 'film' holds them"),
+        (TABLE.set_axis(FILMS + "?"), "shares no id"),
+        (TABLE.iloc[[0, 1, 1]], "'f001' twice"),
+        (NUMBERS, "has 200 rows"),
+        (TABLE.assign(age=np.inf), "'age' of col_features holds an infinite"),
+        ("films.csv", "must be a DataFrame"),
+    ],
+)
+def test_bad_features_are_refused(features, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        complete(DATA, col_features=features)
+
+
+def test_features_that_cannot_be_used_are_never_passed_over_silently(tmp_path):
+    with pytest.raises(ValueError, match="features need regularization='auto'"):
+        complete(DATA, regularization=1.0, col_features=TABLE)
+    with pytest.warns(UserWarning, match="tells nothing"):
+        complete(DATA, col_features=TABLE["title"])
+    complete(DATA, col_features=TABLE, max_iter=2, checkpoint=tmp_path / "fit")
+    with pytest.raises(ValueError, match="checkpoint"):
+        complete(DATA, col_features=TABLE.assign(age=-AGES), checkpoint=tmp_path / "fit")
+    assert error(complete(DATA, col_features=TABLE, checkpoint=tmp_path / "fit"), COLD) < 0.15 * TRUTH.std()
+
+
+def test_a_series_without_entries_follows_its_features():
+    random, places = np.random.default_rng(0), np.linspace(-1, 1, 12)
+    truth = random.normal(size=(300, 2)).cumsum(0) @ [places**0, places] + 5 * places + random.normal(size=(300, 12))
+    fitted = complete(truth[:, :11], order="rows", col_features=places)
+    assert np.sqrt(np.mean((fitted.dense()[:, 11].numpy() - truth[:, 11]) ** 2)) < 1.3
+
+
+def test_a_recommender_scores_newcomers_by_their_features():
+    random = np.random.default_rng(0)
+    users = random.integers(400, size=5000)
+    items = 5 * random.integers(20, size=5000) + users % 5
+    tastes = [pd.DataFrame({"taste": pd.Categorical(np.arange(size) % 5)}) for size in (410, 110)]
+    plain = torchlr.recommender((users, items), 8)
+    model = torchlr.recommender((users, items), 8, row_features=tastes[0], col_features=tastes[1])
+    assert torch.equal(model.predict(users, items), plain.predict(users, items))
+    assert (model.recommend(range(400, 410), 5)[0] % 5 == torch.arange(10)[:, None] % 5).all()
+    assert (model.recommend(range(10), 2, candidates=range(100, 110))[0] % 5 == torch.arange(10)[:, None] % 5).all()
+    assert (model.similar([103], 5)[0] % 5 == 3).all()
+    basket = np.unique(items[users == 0])
+    assert torch.allclose(model.recommend_for(basket)[1], model.recommend([0])[1][0], atol=1e-2)

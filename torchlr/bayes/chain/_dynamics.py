@@ -1,0 +1,117 @@
+"""The model of a table of series: y = h·(z, cycles) + e, where each factor in z and each series' e is an AR(1).
+
+Subtracting ρ times the value before from each value leaves noise that is independent. So the residuals need no states
+of their own, and the factors' posterior is one block tridiagonal system, whose cost is linear in the number of series.
+A value that follows a gap in its series starts that residual afresh.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._memory import chunks
+from ...linalg import pack
+from ._series import Series, earlier
+
+
+class Dynamics(NamedTuple):
+    """All that is learned. A memory is the time in which a correlation falls by the factor e.
+
+    Each series has a posterior of its loadings: the mean `H`, the packed `covariances` of those on the factors, and
+    the variance that the others add, `level_variances`. Its residual has the variance `noise` and one of the
+    `memories`. Each factor has a variance of one. `variances` are the loadings' prior ones, which shrink to zero
+    for a component of no use.
+    """
+
+    H: Tensor
+    covariances: Tensor
+    level_variances: Tensor
+    noise: Tensor
+    memories: Tensor
+    factor_memories: Tensor
+    variances: Tensor
+    frequencies: Tensor
+
+    @property
+    def rank(self) -> int:
+        return len(self.factor_memories)
+
+    def cycles(self, times: Tensor) -> Tensor:
+        return cycles_at(times, self.frequencies).to(self.H)
+
+    def second_moments(self) -> Tensor:
+        """Each series' E h hᵀ on the factors, packed."""
+        return outer(H := self.H[:, : self.rank], H) + self.covariances
+
+    def take(self, series: Tensor) -> "Dynamics":
+        """These series' laws. For −1, the loadings' prior, and the law of a typical residual."""
+        prior, cyclic = self.variances[: self.rank], self.variances[self.rank :]
+        strangers = {
+            "H": torch.zeros_like(self.variances),
+            "covariances": pack(prior.diag()),
+            "level_variances": (cyclic[0] + cyclic.sum()) / 2,
+            "noise": self.noise.mean(),
+            "memories": self.memories.log().mean().exp(),
+        }
+        return self._replace(
+            **{name: torch.cat([getattr(self, name), last[None]])[series] for name, last in strangers.items()}
+        )
+
+
+class Path(NamedTuple):
+    """The factors' posterior at each time: `means`, packed `covariances`, and those `lagged` by one row."""
+
+    means: Tensor
+    covariances: Tensor
+    lagged: Tensor
+
+
+def cycles_at(times: Tensor, frequencies: Tensor) -> Tensor:
+    """The known components: a constant, and a cosine and a sine of each frequency, which are 0 at a time of NaN."""
+    angles = 2 * math.pi * (times.unsqueeze(1) * frequencies % 1)
+    return torch.cat([torch.ones_like(times).unsqueeze(1), angles.cos(), angles.sin()], 1).nan_to_num_()
+
+
+def correlations(steps: Tensor, memories: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlation ρ over these steps, and 1 − ρ²."""
+    decay = steps / memories
+    return (-decay).exp(), (-2 * decay).expm1().neg_()
+
+
+def outer(A: Tensor, B: Tensor) -> Tensor:
+    """The packed symmetric part of each row's a bᵀ."""
+    products = A.new_empty(len(A), A.shape[1] * (A.shape[1] + 1) // 2)
+    for i, row in enumerate(products.split(list(range(1, A.shape[1] + 1)), 1)):
+        torch.mul(A[:, i, None], B[:, : i + 1], out=row)
+        if A is not B:
+            row.addcmul_(B[:, i, None], A[:, : i + 1]).div_(2)
+    return products
+
+
+def doubled(blocks: Tensor) -> Tensor:
+    """Packed blocks doubled off the diagonal, so that a dot product with another packed block is a trace."""
+    return blocks * pack(2 - torch.eye(math.isqrt(2 * blocks.shape[1]), dtype=blocks.dtype, device=blocks.device))
+
+
+class Block(NamedTuple):
+    """Some consecutive `rows`, with each cell's `rho` and its innovation's precision in `weights`, zero in a gap."""
+
+    rows: slice
+    rho: Tensor
+    weights: Tensor
+
+    def with_earlier(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        start, stop = self.rows.start, self.rows.stop
+        return table[start:stop], table[start - 1 : stop - 1] if start else earlier(table[:stop])
+
+
+def blocks(series: Series, dynamics: Dynamics) -> Iterator[Block]:
+    """The rows a few at a time, so that what is made for each cell stays in the cache."""
+    for rows in chunks(len(series.times), max(16 * len(dynamics.H), 4 * dynamics.H.shape[1] ** 2)):
+        lengths, places = series.steps[rows, 0].unique(return_inverse=True)
+        rho, fresh = (part[places] for part in correlations(lengths.unsqueeze(1), dynamics.memories))
+        paired = series.paired[rows]
+        yield Block(rows, rho * paired, series.known[rows] / (fresh.where(paired, 1.0) * dynamics.noise))

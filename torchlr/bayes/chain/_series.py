@@ -1,0 +1,133 @@
+"""The data of a chain: a table of series in the order of time, and what its values show before any fit.
+
+Times are in typical steps, and stay in float64 on the CPU, since a phase needs all their digits.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from ..._memory import require_memory
+from ...linalg import widest_dtype
+from ...sparse import Entries
+
+# Measurements that lie closer than this share of a typical step are taken to be that far apart. An autoregression
+# would have them agree exactly, and real ones have noise of their own.
+SHORTEST = 0.5
+# Order and periods are sought in so many of the series, and at most so many frequencies are kept.
+_SEARCHED, _FREQUENCIES = 32, 12
+# A period must recur this often, and a spectrum without one shows a false one once in so many times.
+_CYCLES, _FALSE_ALARMS = 4, 100
+
+
+@dataclass(frozen=True)
+class Series:
+    """Standardized `values`, which are zero where they are not `known`, at rising `times`. No row is empty."""
+
+    values: Tensor
+    known: Tensor
+    times: Tensor
+
+    @classmethod
+    def of(cls, entries: Entries, times: Tensor) -> "Series":
+        """From a matrix whose rows lie at `times`, in any order."""
+        nothing = entries.values.new_empty(0, 0, dtype=widest_dtype(entries.values.device))
+        return cls(nothing, nothing.bool(), times[:0]).joined(entries, times)
+
+    def joined(self, entries: Entries, times: Tensor) -> "Series":
+        """With more entries, perhaps of more series. Those of one series and time are averaged."""
+        (count, width), device = self.values.shape, self.values.device
+        lengths = entries.pattern.pointers.diff()
+        all_times, places = torch.cat([self.times, times[(lengths > 0).cpu()]]).unique(return_inverse=True)
+        shape, places = (len(all_times), entries.shape[1]), places.to(device)
+        require_memory(32.0 * math.prod(shape), f"a table of {shape[1]} series at {shape[0]} times")
+        values, counts = self.values.new_zeros(shape), self.values.new_zeros(shape, dtype=torch.float32)
+        values[places[:count], :width], counts[places[:count], :width] = self.values, self.known.float()
+        cells = (places[count:] * shape[1]).repeat_interleave(lengths[lengths > 0]).add_(entries.pattern.columns)
+        values.view(-1).index_add_(0, cells, entries.values.to(values))
+        counts.view(-1).index_add_(0, cells, counts.new_ones(()).expand(len(cells)))
+        known = counts > 0
+        return Series(values.div_(counts.clamp_min_(1)), known, all_times)
+
+    def widened(self, width: int) -> "Series":
+        more = 0, width - self.values.shape[1]
+        return Series(pad(self.values, more), pad(self.known, more), self.times)
+
+    @cached_property
+    def steps(self) -> Tensor:
+        """The time since the row before, as a column. The first row has waited for ever."""
+        return pad(self.times.diff().clamp_min(SHORTEST), (1, 0), value=math.inf).to(self.values).unsqueeze(1)
+
+    @cached_property
+    def paired(self) -> Tensor:
+        """Whether a cell and the one above it are both known."""
+        return self.known & earlier(self.known)
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        """The known cells' numbers, counted series by series, between two that belong to no series."""
+        return pad(pad(self.known.mT.flatten().nonzero().squeeze(1), (1, 0), value=-2), (0, 1), value=2**62)
+
+    def neighbours(self, rows: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+        """For each series, its last known row up to this one, and its first after that; −1 where it has none."""
+        count, first = len(self.times), series * len(self.times)
+        place = torch.searchsorted(self._keys, (first + rows).clamp_min(-1), right=True)
+        before, after = self._keys[place - 1] - first, self._keys[place] - first
+        return before.where((before >= 0) & (series >= 0), -1), after.where((after < count) & (series >= 0), -1)
+
+    def frequencies(self) -> Tensor:
+        """The cycles per step at which the spectrum of the changes has a sharp peak, strongest first."""
+        span, (count, width) = int(self.times[-1] - self.times[0]) + 2, self.values.shape
+        if not 16 * _CYCLES <= span <= 16 * count:
+            return self.times[:0]
+        chosen = slice(0, None, -(-width // _SEARCHED))
+        values, paired = self.values[:, chosen].cpu().float(), self.paired[:, chosen].cpu()
+        changes, window = (values - earlier(values)) * paired, torch.hann_window(span, device="cpu")
+        changes /= changes.norm(dim=0).clamp_min(1e-30)
+        grid = changes.new_zeros(span, changes.shape[1])
+        grid.index_add_(0, (self.times - self.times[0]).round().long(), changes)
+        fine, size = 4, 1 << math.ceil(math.log2(span))  # Points from one natural frequency to the next.
+        power = torch.zeros(fine * size // 2 + 1, device="cpu")
+        for column in grid.T:
+            power += torch.fft.rfft(column * window, fine * size).abs().square()
+        reach = min(50, size // 4)
+        floor = pad(power[None, ::fine], (reach, reach), "reflect")[0].unfold(0, 2 * reach + 1, 1).median(1).values
+        # By chance alone, power is at worst exponential, and the chance that it is k medians or more is 2⁻ᵏ.
+        is_sharp = power > math.log2(_FALSE_ALARMS * span) * floor.repeat_interleave(fine)[: len(power)]
+        found = (is_sharp & (power == max_pool1d(power[None], 8 * fine + 1, 1, 4 * fine)[0])).nonzero().squeeze(1)
+        found = found[found >= _CYCLES * fine * size / span]
+        # The changes of a slow cycle are small, so its strength is in proportion to its period.
+        found = found[(power[found] / found**2).argsort(descending=True)[:_FREQUENCIES]]
+        # The top of a parabola places a peak so well that its phase holds over the whole span.
+        logs = pad(power[None], (0, 1), "reflect")[0].double().log()
+        left, top, right = logs[found - 1], logs[found], logs[found + 1]
+        return (found + ((right - left) / (4 * top - 2 * left - 2 * right)).nan_to_num(0.0, 0.0, 0.0)) / (fine * size)
+
+
+def persistence(entries: Entries, axis: int, times: Tensor) -> float:
+    """How strongly a value's side of its series' median is correlated with that of the value before it, if the lines
+    along `axis` lie at `times`. It is 0 unless chance could hardly give so much. Only a few series are looked at."""
+    count, stride = len(times), -(-entries.shape[1 - axis] // _SEARCHED)
+    lines = entries.pattern.rows(), entries.pattern.columns
+    chosen = (lines[1 - axis] % stride == 0).nonzero().squeeze(1)
+    table = entries.values.new_full((count, _SEARCHED), torch.nan)
+    table[lines[axis][chosen], lines[1 - axis][chosen] // stride] = entries.values[chosen]
+    table = table.cpu()[times.argsort()]
+    sides = (table - table.nanmedian(0).values).sign().where(table.isfinite(), torch.nan)
+    sides -= sides.nanmean(0)
+    correlation = float((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean())
+    # Series move together, so there may be no more independent pairs than there are times.
+    return correlation if correlation > 2.5 / math.sqrt(count) else 0.0
+
+
+def earlier(table: Tensor) -> Tensor:
+    """Each row's predecessor, and zeros for the first."""
+    return torch.cat([torch.zeros_like(table[:1]), table[:-1]])
+
+
+def later(table: Tensor) -> Tensor:
+    return torch.cat([table[1:], torch.zeros_like(table[:1])])

@@ -1,0 +1,140 @@
+"""`Clock`: the time that an id stands for, in typical steps of the data."""
+
+import datetime
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._labels import Labels
+
+_DATE = re.compile(r"\s*(\d{1,4}([-/. ])\w{1,9}\2\d{2,4}|\d{4}[-/]\d\d?|\w{3,9} (\d\d?,? )?\d{4})([ T]\d.*)?\s*")
+_UNITS = {"year": 365.2425 * 86400, "week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
+# The formats that pandas does not guess: a year of two digits, or a month without a day.
+_UNGUESSED = [*(f"%{a}{mark}%{b}{mark}%y" for a, b in ("md", "dm", "db") for mark in "/.-"), "%b %Y", "%B %Y"]
+
+
+class Clock(NamedTuple):
+    """Ids are "dates", "numbers", or labels whose "positions" serve. A time is the number of `step`s since the
+    `origin`, which for dates are seconds. `pattern` is the format of dates that are text."""
+
+    kind: str
+    origin: float = 0.0
+    step: float = 1.0
+    pattern: str | None = None
+
+    @classmethod
+    def of(cls, labels: Labels) -> "Clock":
+        """Numbers are times only if they rise or fall throughout. Otherwise they are names."""
+        if (ids := labels.ids) is None or len(ids) < 2:
+            return cls("numbers" if ids is None else "positions")
+        if dated := as_dates(ids):
+            return cls("dates", *_origin_and_step(dated[0]), dated[1])
+        numbers = _numbers(ids) if np.isfinite(_numbers(ids[:1])).all() else np.full(2, np.nan)
+        is_monotone = (np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all()
+        return cls("numbers", *_origin_and_step(numbers)) if is_monotone else cls("positions")
+
+    def times(self, ids: np.ndarray, labels: Labels) -> np.ndarray:
+        """The time of each id, which need not be among the `labels`; NaN if it names none."""
+        if self.kind == "positions":
+            positions = labels.encode(ids, "ids").numpy()
+            return np.where(positions >= 0, positions, np.nan)
+        moments = _seconds(ids.ravel(), self.pattern) if self.kind == "dates" else _numbers(ids.ravel())
+        return (moments.reshape(ids.shape) - self.origin) / self.step
+
+    def duration(self, steps: float) -> str:
+        if self.kind != "dates":
+            return f"{steps * self.step:.3g}" + " steps" * (self.step == 1)
+        seconds = steps * self.step
+        unit = next((name for name, length in _UNITS.items() if seconds > 0.99 * length), "second")
+        count = f"{seconds / _UNITS[unit]:.2g}" if seconds < 99 * _UNITS[unit] else f"{seconds / _UNITS[unit]:.0f}"
+        return f"{count} {unit}{'s' * (count != '1')}"
+
+
+def as_dates(items: np.ndarray) -> tuple[np.ndarray, str | None] | None:
+    """The seconds since 1970 and the format of any text, if every item is a date.
+
+    Where the day or the month could come first, the reading with the more even steps is taken.
+    """
+    if items.dtype != object or not len(items):
+        return None
+    if isinstance(items[0], str):
+        patterns = _patterns(items) if _DATE.fullmatch(items[0]) else []
+    else:
+        patterns = [None] if _is_moment(items[0]) else []
+    readings = [(_seconds(items, pattern, strict=True), pattern) for pattern in patterns]
+    complete = [reading for reading in readings if np.isfinite(reading[0]).all()]
+    return min(complete, key=lambda reading: _unevenness(reading[0]), default=None)
+
+
+def time_labels(cells: np.ndarray) -> Labels | None:
+    """The dates of a table's rows, if these cells hold them. A few may repeat, as when the clocks go back."""
+    dated = as_dates(cells)
+    return Labels(len(cells), cells) if dated and len(np.unique(dated[0])) > 0.95 * len(cells) else None
+
+
+def _unevenness(seconds: np.ndarray) -> float:
+    steps = np.diff(np.unique(seconds))
+    return float(steps.mean() / np.median(steps)) if len(steps) else 0.0
+
+
+def _is_moment(item: Any) -> bool:
+    return isinstance(item, datetime.date | datetime.timedelta | np.datetime64) or hasattr(item, "to_timestamp")
+
+
+def _with_colons(text: str) -> str:
+    return re.sub(r"(?<=[ T]\d\d)\.(\d\d)\.(\d\d)$", r":\1:\2", text.strip())
+
+
+def _patterns(texts: np.ndarray) -> list[str | None]:
+    try:
+        from pandas.tseries.api import guess_datetime_format
+    except ImportError:  # Before pandas 2.2.
+        from pandas._libs.tslibs.parsing import guess_datetime_format
+
+    first = _with_colons(texts[0])
+    if re.match(r"\d{4}-\d\d", first):
+        return ["ISO8601"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # That the day came first, or did not.
+        guesses = [guess_datetime_format(first, dayfirst=flag) for flag in (False, not first[:4].isdigit())]
+    clock = ("", " %H:%M", " %H:%M:%S")[min(first.count(":"), 2)]
+    return list(dict.fromkeys(filter(None, guesses))) or [date + clock for date in _UNGUESSED]
+
+
+def _seconds(items: np.ndarray, pattern: str | None, strict: bool = False) -> np.ndarray:
+    """Text in another format than the `pattern` may have the year first, unless the reading is `strict`."""
+    import pandas as pd
+
+    if items.dtype != object or not len(items):
+        return np.full(len(items), np.nan)
+    codes, distinct = pd.factorize(items)
+    if isinstance(distinct[0], datetime.timedelta):
+        return pd.to_timedelta(distinct, errors="coerce").total_seconds().to_numpy()[codes]
+
+    def plain(item: Any) -> Any:
+        item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
+        return _with_colons(item) if isinstance(item, str) else item if _is_moment(item) else None
+
+    cells, seconds = np.fromiter(map(plain, distinct), object), np.full(len(distinct), np.nan)
+    for form in [pattern or "ISO8601", "ISO8601"][: 2 - strict]:
+        moments = pd.to_datetime(cells[np.isnan(seconds)], format=form, utc=True, errors="coerce")
+        seconds[np.isnan(seconds)] = (moments - pd.Timestamp(0, tz="UTC").as_unit("s")).total_seconds()
+    return seconds[codes]
+
+
+def _numbers(items: np.ndarray) -> np.ndarray:
+    if items.dtype != object:
+        return items.astype(np.float64)
+    import pandas as pd
+
+    plain = [item if isinstance(item, str | int | float | np.number) else None for item in items]
+    return np.asarray(pd.to_numeric(plain, errors="coerce"), np.float64)
+
+
+def _origin_and_step(moments: np.ndarray) -> tuple[float, float]:
+    """The step is the mean of those near the median, so that months of unequal lengths keep their year."""
+    steps = np.diff(np.unique(moments)) if np.ptp(moments) else np.ones(1)
+    median = np.quantile(steps, 0.5, method="lower")
+    return float(moments.min()), float(steps[np.abs(steps / median - 1) < 0.2].mean())

@@ -1,0 +1,145 @@
+"""What is known of rows or columns besides their entries, as numbers of like size."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ..._memory import require_memory
+from .._labels import Labels, as_ids
+from .._times import as_dates
+
+# More features than this give way to their principal components, since a sweep costs in proportion.
+_MOST = 256
+# A number counts as at most so many standard deviations from its column's mean.
+_FAR = 5.0
+
+
+def located_features(features: Any, labels: Labels, name: str) -> tuple[Labels, Tensor]:
+    """The `labels`, followed by any ids that only the features have; and a row of numbers for each."""
+    if isinstance(features, pd.Series):
+        features = features.to_frame()
+    if isinstance(features, pd.DataFrame):
+        _check_index(features, labels, name)
+        ids, matrix = as_ids(features.index, f"the index of {name}"), _encoded(features, name)
+    else:
+        matrix = _from_array(features, name)
+        ids = _ids_of_rows(matrix.shape[0], labels, name)
+    wider, positions = labels.extended(ids, name)
+    if not (positions < labels.size).any():
+        raise ValueError(f"{name} shares no id with the data: its first is {ids[:1].tolist()[0]!r}")
+    require_memory(24.0 * wider.size * min(matrix.shape[1], _MOST), f"the table of {name}")
+    dense = _reduced(matrix)
+    dense = dense[:, np.ptp(dense, axis=0) > 0]
+    if not dense.shape[1]:
+        warnings.warn(f"{name} tells nothing: no column varies, or has a value that two ids share", stacklevel=4)
+    # An id with no features is an average one.
+    table = np.zeros((wider.size, dense.shape[1]))
+    table[positions.numpy()] = dense - dense.mean(0)
+    return wider, torch.from_numpy(table)
+
+
+def _check_index(frame: pd.DataFrame, labels: Labels, name: str) -> None:
+    if frame.empty:
+        raise ValueError(f"{name} is empty")
+    if not frame.index.is_unique:
+        raise ValueError(f"{name} lists the id {frame.index[frame.index.duplicated()].tolist()[0]!r} twice")
+    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+        known = pd.Index(labels.all_ids(), tupleize_cols=False)
+        for key, column in frame.items():
+            if (
+                column.dtype.kind in "iuO"
+                and known.isin(column).sum() > known.isin(frame.index).sum()
+                and column.is_unique
+            ):
+                raise ValueError(f"{name} must be indexed by id, and its column {key!r} holds them: use set_index")
+
+
+def _ids_of_rows(count: int, labels: Labels, name: str) -> np.ndarray:
+    """An array has a row for each id in their order, or else the id k has its row k."""
+    ids = labels.all_ids()
+    if count == labels.size:
+        return ids
+    if ids.dtype == object or ids.min() < 0 or ids.max() >= count:
+        raise ValueError(f"{name} has {count} rows, and the data {labels.size} ids; pass a DataFrame indexed by id")
+    return np.arange(count)
+
+
+def _from_array(features: Any, name: str) -> scipy.sparse.csr_array:
+    if isinstance(features, Tensor) and features.layout != torch.strided:
+        stored = features.detach().cpu().to_sparse().coalesce()
+        features = scipy.sparse.coo_array((stored.values().double(), tuple(stored.indices())), stored.shape)
+    if scipy.sparse.issparse(features):
+        matrix = scipy.sparse.csr_array(features, dtype=np.float64)
+        if not np.isfinite(matrix.data).all():
+            raise ValueError(f"{name} holds a value that is not finite")
+        sizes = abs(matrix).max(axis=0).toarray().ravel()
+        return scipy.sparse.csr_array(matrix * (2 / np.where(sizes > 0, sizes, 1)))
+    array = np.asarray(features.detach().cpu().double() if isinstance(features, Tensor) else features)
+    if array.ndim not in (1, 2) or not array.size:
+        found = f"shape {array.shape}" if array.ndim else type(features).__name__
+        raise TypeError(f"{name} must be a DataFrame, a matrix with a row for each id, or a sparse one; got {found}")
+    return _encoded(pd.DataFrame(array).infer_objects(), name)
+
+
+def _encoded(frame: pd.DataFrame, name: str) -> scipy.sparse.csr_array:
+    parts = []
+    for key, column in frame.items():
+        if (numbers := _as_numbers(column)) is None:
+            parts.append(_categories(column))
+        elif np.isinf(numbers).any():
+            raise ValueError(f"the column {key!r} of {name} holds an infinite value")
+        else:
+            parts.append(scipy.sparse.csr_array(_standardized(numbers)))
+    return scipy.sparse.hstack(parts, format="csr")
+
+
+def _as_numbers(column: pd.Series) -> np.ndarray | None:
+    """Numbers and dates, with NaN for gaps; None for categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
+    cells = column[known].to_numpy(object)
+    if pd.api.types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+        numbers[known] = cells
+    elif dated := as_dates(cells):
+        numbers[known] = dated[0]
+    else:
+        return None
+    return numbers
+
+
+def _standardized(numbers: np.ndarray) -> np.ndarray:
+    """The numbers with their mean in the gaps, beside a mark for those gaps, which may tell something too."""
+    known = ~np.isnan(numbers)
+    if not known.any() or not (span := np.ptp(numbers[known])):
+        return 2.0 * known[:, None]
+    if len(np.unique(numbers[known])) == 2:  # A yes or no is a category, however rare.
+        values = 2 * (numbers - numbers[known].min()) / span
+    else:
+        values = ((numbers - numbers[known].mean()) / numbers[known].std()).clip(-_FAR, _FAR)
+    return np.column_stack([np.where(known, values, values[known].mean()), *[2.0 * ~known] * (not known.all())])
+
+
+def _categories(column: pd.Series) -> scipy.sparse.csr_array:
+    """A column for each value that two ids share. A cell may hold several: as a list, or as text like "a|b"."""
+    cells = column.astype(object).reset_index(drop=True)
+    tags = cells.map(lambda cell: cell.split("|") if isinstance(cell, str) else cell).explode().dropna()
+    codes, distinct = pd.factorize(tags.map(str))
+    matrix = scipy.sparse.csr_array((np.ones(len(codes)), (tags.index, codes)), (len(column), len(distinct))).sign()
+    return 2 * matrix[:, np.flatnonzero(matrix.sum(0) > 1)]
+
+
+def _reduced(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    if matrix.shape[1] <= _MOST:
+        return matrix.toarray()
+    if matrix.shape[0] <= 4 * _MOST:
+        squares, vectors = np.linalg.eigh((matrix @ matrix.T).toarray())
+        return (vectors * np.sqrt(squares.clip(0)))[:, squares > 1e-9 * squares[-1]][:, -_MOST:]
+    U, s, _ = scipy.sparse.linalg.svds(matrix, _MOST, tol=1e-3, v0=np.cos(np.arange(min(matrix.shape))))
+    return U * s
