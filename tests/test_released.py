@@ -23,6 +23,7 @@ from tests.catalogue import GEOMETRIES as SPACES
 from tests.catalogue import generator, normal
 from tests.nn.zoo import GEOMETRIES, Everything, batch, on_their_manifolds
 from torchlr import estimators, optim, solvers
+from torchlr.io._formats import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"
 ROOMS = "", ".completion", ".datasets", ".estimators", ".geometry", ".io", ".nn", ".optim", ".solvers", ".sparse"
@@ -31,6 +32,8 @@ PROBLEM = torchlr.datasets.low_rank_matrix(12, 10, 1, 4, noise=0.1, test_size=10
 TRIPLES = [f"u{row}" for row in PROBLEM.train.rows.tolist()], 2 * PROBLEM.train.cols, PROBLEM.train.values
 X, Y = normal(24, 4).numpy(), normal(24, 3, seed=1).numpy()
 TABLE = np.where(normal(24, 4, seed=2) > 1, np.nan, (X[:, :1] + 0.1 * X) * [1, 10, 100, 1000])
+WALKS = (normal(60, 1).cumsum(0) + 0.3 * normal(60, 3, seed=1).cumsum(0)).masked_fill(normal(60, 3, seed=2) > 1, np.nan)
+FEATURES = normal(21, 2, seed=3)
 STIFFNESS = np.diag(np.arange(1.0, 7))
 
 
@@ -43,6 +46,15 @@ def used(model):
     """A model that has answered once, and so holds its caches."""
     ask_matrix(model)
     return model
+
+
+def ask_series(model):
+    longer = model.fold_in(([60], [1], [2.0]))
+    return [*model.predict([7, 63], 1, return_std=True), longer.predict(61, 1), model.sample(8, 2, 2)]
+
+
+def ask_recommender(model):
+    return [*model.recommend("u3", 2), *model.recommend_for([2, 4], 2), model.fold_in((["new"], [2])).predict("new", 6)]
 
 
 def on_torch_sparse():
@@ -72,6 +84,17 @@ OBJECTS = {
     ),
     "tensor": (lambda: torchlr.complete_tensor(normal(4, 3, 3), 2, max_iter=3), lambda m: [m.predict(1, 2, 0)]),
     "distances": (distances, lambda m: [m.predict(["p1"], ["p4"]), m.residual, m.dim]),
+    "series": (lambda: torchlr.complete(WALKS, order="rows"), ask_series),
+    "ordered tensor": (
+        lambda: torchlr.complete_tensor(WALKS[..., None] + 0.1 * normal(60, 3, 2), 1, order=0),
+        lambda m: m.predict(range(9), 2, 0, return_std=True),
+    ),
+    "features": (
+        lambda: torchlr.complete(TRIPLES, col_features=FEATURES),
+        lambda m: [*ask_matrix(m), *m.predict("u3", 5, return_std=True)],
+    ),
+    "recommender": (lambda: torchlr.recommender(TRIPLES[:2]), ask_recommender),
+    "ordered imputer": (lambda: estimators.LowRankImputer(order="rows").fit(WALKS), lambda e: [e.transform(WALKS)]),
     "problem": (lambda: PROBLEM, lambda p: [p.train.squared_error(p.G, p.H), p.test.sample(p.G, p.H)]),
     "path": (lambda: solvers.trace_norm_path(solvers.CompletionLoss(TRIPLES), [2, 1], validation=TRIPLES), ask_path),
     "regression": (lambda: solvers.trace_norm(solvers.RegressionLoss(X, Y), 1.0), lambda s: [s.predict(X)]),
@@ -97,6 +120,10 @@ OBJECTS = {
         ],
     ),
 }
+
+
+# These also have a sample of their own file.
+SAVED = "series", "ordered tensor", "features", "recommender"
 
 
 def pickled():
@@ -152,10 +179,8 @@ def interface():
         for name in room.__all__:
             item, path = getattr(room, name), f"{room.__name__}.{name}"
             # These constructors are the library's own: their arguments are private types.
-            internal = name in ("CompletionModel", "DistanceModel", "TraceNormSolution") or isinstance(
-                item, enum.EnumMeta
-            )
-            names[path] = None if internal else parameters(item)
+            internal = name in ("CompletionModel", "SeriesModel", "Recommender", "DistanceModel", "TraceNormSolution")
+            names[path] = None if internal or isinstance(item, enum.EnumMeta) else parameters(item)
             own = [kind for kind in getattr(item, "__mro__", ()) if kind.__module__.startswith("torchlr")]
             members = {member for kind in own for member in (*vars(kind), *getattr(kind, "__annotations__", ()))}
             for member in sorted(m for m in members if not m.startswith(("_", "set_"))):
@@ -184,16 +209,35 @@ def test_every_released_call_still_fits(path):
             assert all(p[2] is not None or p[1].startswith("VAR") for p in now if p not in released), name
 
 
-@releases("pickles-*.pickle")
-@pytest.mark.parametrize("name", OBJECTS)
-def test_pickled_objects_answer_as_they_did(path, name):
-    data, expected = pickle.loads(path.read_bytes())[name]
+PICKLES = {path.stem.split("-")[1]: pickle.loads(path.read_bytes()) for path in sorted(STORED.glob("pickles-*"))}
+
+
+def check_answers(name, item, expected):
+    for answer, old in zip(OBJECTS[name][1](item), expected, strict=True):
+        assert np.asarray(torch.as_tensor(answer).detach()) == pytest.approx(old, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(("version", "name"), [(version, name) for version in PICKLES for name in PICKLES[version]])
+def test_pickled_objects_answer_as_they_did(version, name):
+    data, expected = PICKLES[version][name]
     opened = pickle.loads(data)
     again = pickle.dumps(opened, 2)
     assert not re.search(rb"torchlr[\w.]*\._", again), "a new pickle names a private module"
     for copy in (pickle.loads(again), opened):
-        for answer, old in zip(OBJECTS[name][1](copy), expected, strict=True):
-            assert np.asarray(torch.as_tensor(answer).detach()) == pytest.approx(old, rel=1e-5, abs=1e-6)
+        check_answers(name, copy, expected)
+
+
+def model_file(name, version):
+    return STORED / f"{name.replace(' ', '-')}-{version}.safetensors"
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in PICKLES for name in SAVED if name in PICKLES[v]])
+def test_saved_models_answer_as_they_did(version, name):
+    check_answers(name, torchlr.load(model_file(name, version)), PICKLES[version][name][1])
+
+
+def test_every_kind_has_a_sample_in_the_present_format():
+    assert set(PICKLES[str(FORMAT_VERSION)]) == set(OBJECTS)
 
 
 @releases("network-*.pt")
@@ -217,7 +261,9 @@ if __name__ == "__main__":
         lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in interface().items())
         text.write("{\n" + ",\n".join(lines) + "\n}\n")
     with open(STORED / f"pickles-{sys.argv[1]}.pickle", "xb") as file:
-        pickle.dump(pickled(), file)
+        pickle.dump(samples := pickled(), file)
+    for name in SAVED:
+        pickle.loads(samples[name][0]).save(model_file(name, sys.argv[1]))
     twin = pickle.loads(pickle.dumps(whole := networks()))
     with open(STORED / f"network-{sys.argv[1]}.pt", "xb") as file:
         torch.save((whole, [step(twin["model"], twin["optimizer"]) for _ in range(2)]), file)
