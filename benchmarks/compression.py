@@ -3,7 +3,7 @@
 python benchmarks/compression.py language --data DIR [--ratios 0.75 0.5] [--steps 60] [--without-baselines]
 python benchmarks/compression.py sentences --data DIR --ratios 0.5 --steps 300
 
-benchmarks/pretrained.py says how to install the models. Calibration and refining never see the test parts.
+Calibration and refining never see the test parts.
 """
 
 import argparse
