@@ -2,6 +2,7 @@
 
 A photograph is only roughly of low rank, but the matrix of its small patches is much more so: patches are
 rows, positions within a patch are columns, and each pixel is the average over the patches that cover it.
+`order=None` leaves the work to low rank alone, with no help from the order of the rows.
 
 Needs scikit-learn, for the photograph, and matplotlib.
 """
@@ -18,11 +19,11 @@ PATCH = {"kernel_size": 8, "stride": 2}
 
 def as_one_matrix(damaged: torch.Tensor) -> torch.Tensor:
     """Complete the image itself, with its colour planes side by side."""
-    return torch.stack(torchlr.complete(torch.cat(list(damaged), 1)).dense().chunk(3, 1))
+    return torch.stack(torchlr.complete(torch.cat(list(damaged), 1), order=None).dense().chunk(3, 1))
 
 
 def as_patches(damaged: torch.Tensor) -> torch.Tensor:
-    patches = torchlr.complete(unfold(damaged, **PATCH).T, rank=20).dense().T
+    patches = torchlr.complete(unfold(damaged, **PATCH).T, rank=20, order=None).dense().T
     size = damaged.shape[1:]
     return fold(patches, size, **PATCH) / fold(torch.ones_like(patches), size, **PATCH)
 

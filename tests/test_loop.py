@@ -1,5 +1,6 @@
 """Every iterative entry point ends alike: at a callback's word, Ctrl-C, `max_iter` or a NaN, in whichever stage."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -115,6 +116,11 @@ ESTIMATORS = {
 }
 
 
+@functools.cache
+def undisturbed(name):
+    return (SOLVERS | ESTIMATORS)[name]()
+
+
 def moments(result):
     """Iterations at which to intervene: early, late, and on both sides of each change of phase."""
     changes = [b.iteration for a, b in itertools.pairwise(result.history) if a.phase != b.phase][:3]
@@ -158,7 +164,7 @@ CASES.remove(("tensor's growth", "max_iter"))  # It shares `max_iter` out over i
 @pytest.mark.parametrize(("name", "event"), CASES)
 def test_every_entry_point_ends_alike(name, event, tmp_path):
     solve, (status, act) = (SOLVERS | ESTIMATORS)[name], EVENTS[event]
-    whole = solve()
+    whole = undisturbed(name)
     assert moments(whole.result)
     for moment in moments(whole.result):
         options = {} if act else {"max_iter": moment}
@@ -187,7 +193,7 @@ def test_every_entry_point_ends_alike(name, event, tmp_path):
 def test_early_stopping_returns_the_best_state_of_any_stage(name):
     """The state is told by what a run that is stopped there returns."""
     solve = SOLVERS[name]
-    for moment in moments(solve().result)[:-1]:
+    for moment in moments(undisturbed(name).result)[:-1]:
         errors = (abs(k - moment) for k in itertools.count())
         found = solve(callbacks=[optim.EarlyStopping(lambda: next(errors), patience=2)])  # noqa: B023
         errors = (-k for k in itertools.count())

@@ -69,7 +69,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
         fit = problem(name, 0, weighted=True)
         fit.sweep()
         old, working, noises = list(fit.sides), fit.working, list(fit.noises)
-        prior_means = [own.means(side.prior) for own, side in zip(fit._fits, old, strict=True)]
+        prior_means = [own.means(side) for own, side in zip(fit._fits, old, strict=True)]
         fit.sweep()
     entries, (rows, cols) = working.entries, fit.sides
     Y, W = dense(entries, entries.values), dense(entries, entries.weights)
@@ -85,7 +85,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
     bound = working.constant - (W / rows.noise[:, None] / cols.noise * squares).sum() / 2
     counts = dense(entries, torch.ones_like(entries.values) if working.counts is None else working.counts)
     for axis, (side, own, noise) in enumerate(zip(fit.sides, fit._fits, fit.noises, strict=True)):
-        prior = MultivariateNormal(own.means(side.prior), side.prior.covariance)
+        prior = MultivariateNormal(own.means(side), side.prior.covariance)
         bound -= kl_divergence(MultivariateNormal(*gaussians(side)), prior).sum()
         # Each row of slopes has the posterior N(slopes, kept Σ), and the prior N(0, Σ kept / (1 − kept)).
         plain = own.coordinates.T @ (side.means - side.means.mean(0))

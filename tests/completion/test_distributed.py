@@ -16,8 +16,8 @@ from torchlr.datasets import low_rank_matrix
 ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(torchlr.__file__).parents[1])}
 
 
-@pytest.mark.parametrize("cuts", [(0, 0.15, 1), (0, 0, 0.7, 1)], ids=["uneven", "with an empty share"])
-def test_processes_match_one_process(tmp_path, cuts):
+def test_processes_match_one_process(tmp_path):
+    cuts = 0, 0, 0.15, 1  # One share is empty, and the others are uneven.
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -58,7 +58,7 @@ def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
 def test_an_iteration_exchanges_what_the_manual_says(monkeypatch, regularization, numbers):
     sent, marks = [], []
     monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor: sent.append(tensor.numel()))
-    monkeypatch.setattr("torchlr.completion._distributed.join", lambda device: None)
+    monkeypatch.setattr("torchlr.completion._distributed.join", lambda data, device: None)
     monkeypatch.setattr("torchlr.completion._distributed.agree", lambda read, settings: read())
     data, callbacks = shard_worker.NOISY.train, [lambda _: marks.append(sum(sent))]
     torchlr.complete(data, 3, regularization=regularization, distributed=True, callbacks=callbacks)

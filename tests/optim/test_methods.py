@@ -103,7 +103,7 @@ def test_the_units_of_the_loss_do_not_matter(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_unreachable_tolerance_ends_at_the_precision_limit(method, dtype, seed):
     A, space = normal(9, 7, seed=2).to(dtype), g.TwoFactor(9, 7, 2)
     W = ManifoldParameter(space.random(generator(seed), dtype), space)

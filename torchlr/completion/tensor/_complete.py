@@ -123,7 +123,7 @@ def complete_tensor(
             known = split.final
             residuals = _divided(scales, known.indices, known.values, -1) - known.sample([core, *factors])
             with run.interruptible():
-                series = Remainder.fitted(known.indices, residuals, sizes, order, run, generator).arrays(dtype)
+                series = Remainder.fitted(known.indices, residuals, sizes, order, run, seed).arrays(dtype)
         result = run.result(point.status, point.loss)
     with full_precision(values.device):
         sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)

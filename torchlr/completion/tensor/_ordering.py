@@ -30,7 +30,7 @@ class Remainder(NamedTuple):
 
     @classmethod
     def fitted(
-        cls, indices: Tensor, residuals: Tensor, sizes: tuple[int, ...], mode: int, run: Run, generator: torch.Generator
+        cls, indices: Tensor, residuals: Tensor, sizes: tuple[int, ...], mode: int, run: Run, seed: int
     ) -> "Remainder":
         keys, fibres = _fibre_keys(indices, sizes, mode).unique(return_inverse=True)
         cells = Entries.from_triples(indices[mode], fibres, residuals, (sizes[mode], len(keys))).merged()
@@ -38,6 +38,7 @@ class Remainder(NamedTuple):
         scales = series_units(cells := cells.with_weights(None)).scale
         units, times = Units(0 * scales, scales), torch.arange(sizes[mode], dtype=torch.float64, device="cpu")
         cells, sweeps = units.standardized(cells), ChainSweeps(run, times, units, 0, adaptive=True)
+        generator = torch.Generator().manual_seed(seed)  # How far the fit's own has moved depends on the dtype.
         training, held = HeldOut.split(cells, generator)
         series, run.phase = Series.of(training, times), "ordered sweeps"
         start = first_dynamics(series, min(_RANK, *series.values.shape), generator)
