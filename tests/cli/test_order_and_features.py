@@ -30,6 +30,25 @@ def test_impute_finds_the_times(run, shape):
     assert "by their" not in run("impute in.csv --order none")[1]
 
 
+@pytest.mark.parametrize("period", ["year", "date", "year and quarter"])
+def test_a_panel_has_a_series_for_each_subject(run, period):
+    """Its lines come in any order, and a subject's last value owes nothing to the next subject's first."""
+    random, (subjects, steps) = np.random.default_rng(0), np.divmod(np.arange(240), 12)
+    truth = 50 + 10 * random.normal(size=(20, 3))[subjects] + random.normal(0, 0.3, (240, 3)).cumsum(0)
+    hidden = (random.random(truth.shape) < 0.1) | (steps == 11)[:, None] & [True, False, False]
+    times = {
+        "year": {"year": 2000 + steps},
+        "date": {"day": [f"{1 + step}/03/2024" for step in steps]},
+        "year and quarter": {"quarter": 1 + steps % 4, "year": 2000 + steps // 4},
+    }[period]
+    labels = pd.DataFrame({"region": np.where(subjects < 9, "north", "south"), "firm": [f"f{k}" for k in subjects]})
+    table = labels.assign(**times).join(pd.DataFrame(np.where(hidden, np.nan, truth), columns=list("xyz")))
+    (mixed := table.sample(frac=1, random_state=0)).to_csv("in.csv", index=False)
+    out, err = run("impute in.csv")
+    found = pd.read_csv(io.StringIO(out))[list("xyz")].to_numpy()[mixed.index.argsort()]
+    assert "a series for each firm" in err and np.abs(found - truth).max() < 2
+
+
 def test_a_saved_model_forecasts(run):
     GAPPY[:-2].rename_axis("time").to_csv("in.csv")
     assert "order: rows" in run("complete in.csv -o model")[0] and "1 day" in run("inspect model")[0]

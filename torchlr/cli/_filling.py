@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._memory import require_memory
-from ..data.tables import AmbiguousTable, Layout, Table, is_identifier, named_ids
+from ..data.tables import AmbiguousTable, Layout, Panel, Table, is_identifier, named_ids
 from ..io import files
 from ._estimates import Filled, fill_entries, fill_matrix, fill_tensor
 from ._fitting import reading_options
 from ._messages import note, size
-from ._rules import rules_for
+from ._rules import Rules, rules_for
 
 _COLUMNS_SHOWN = 12
 # So few values say nothing of how much a column varies, and hence of its fills' errors.
@@ -63,8 +63,7 @@ def _impute_table(arguments: Namespace, file: files.File, table: Table, options:
         values, deviations, whole = fill_entries(arguments, ids, matrix[:, 0], rules[0])
         filled = Filled(values[:, None], deviations[:, None], whole)
     else:
-        times = layout.row_times().ids, np.array(names, object)
-        filled = fill_matrix(arguments, matrix, rules, isinstance(layout.values[-1].name, str), times)
+        filled = _fill_wide(arguments, layout, rules, np.array(names, object))
     changed = gaps & ~np.isnan(filled.values)
     fills = [
         files.Fill(column, rows, filled.values[rows, place], bool(filled.whole[place]))
@@ -75,6 +74,16 @@ def _impute_table(arguments: Namespace, file: files.File, table: Table, options:
     if arguments.std is not None:
         _write_deviations(arguments, layout, filled.deviations)
     note(arguments, _report(matrix, filled, names))
+
+
+def _fill_wide(arguments: Namespace, layout: Layout, rules: Sequence[Rules], names: np.ndarray) -> Filled:
+    is_named = isinstance(layout.values[-1].name, str)
+    if arguments.order == "none" or (panel := Panel.of(layout)) is None:
+        return fill_matrix(arguments, layout.matrix, rules, is_named, (layout.row_times().ids, names))
+    note(arguments, f"panel       {panel}")
+    rows = panel.times.argsort()  # Numbers count as times only if they rise.
+    values, deviations, whole = fill_matrix(arguments, layout.matrix[rows], rules, is_named, (panel.times[rows], names))
+    return Filled(values[rows.argsort()], deviations[rows.argsort()], whole)
 
 
 def _impute_array(

@@ -131,8 +131,8 @@ class SeriesModel(CompletionModel):
         return with_ids(self._labels[1], *best_unseen(scores_of, places.flatten(), self._seen.pattern, k), places.shape)
 
     def summary(self) -> str:
-        (chain, _, clock, _), rank = self._timeline, self.rank
-        dynamics, by = chain.dynamics, {"dates": "dates", "numbers": "ids", "positions": "positions"}[clock.kind]
+        (chain, axis, clock, _), rank = self._timeline, self.rank
+        dynamics, by = chain.dynamics, "positions" if self._labels[axis].ids is None else clock.kind
         # A cycle that the loadings have let die is not worth a mention.
         strengths = dynamics.H[:, rank + 1 :].square().mean(0).view(2, -1).sum(0).cpu()
         periods = [clock.duration(1 / float(f)) for f in dynamics.frequencies[strengths > 1e-3]]

@@ -5,5 +5,6 @@ from ._features import located_features
 from ._keys import YEARS, is_identifier
 from ._layout import Layout, from_frame
 from ._names import named_ids, names_ids
+from ._panel import Panel
 from ._roles import AmbiguousTable
 from ._table import Table

@@ -17,7 +17,7 @@ from .._observations import Observations
 from .._times import time_labels
 from ._column import Column
 from ._keys import could_be_ids, is_identifier, labels_rows
-from ._names import SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named_ids, names_key, stem_of, word_of
+from ._names import PERIOD_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named_ids, names_key, stem_of, word_of
 from ._roles import AmbiguousTable, is_pivot
 from ._table import Table, counts_up
 
@@ -26,7 +26,6 @@ Make = Callable[..., Observations]
 # From so many lines on, the two columns of ids are numbered side by side.
 _MANY_LINES = 1 << 20
 _TOTALS = "total", "totals", "grand total", "sum"
-_PERIODS = "year", "quarter", "month", "week", "wave", "period"
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Layout:
         else:
             labels = list(itertools.takewhile(_is_label, columns))
             # In a panel, the period completes the label.
-            period = [column for column in columns[len(labels) :][:1] if word_of(column.name) in _PERIODS]
+            period = [column for column in columns[len(labels) :][:1] if word_of(column.name) in PERIOD_NAMES]
             if labels and period and all(label.repeats for label in labels) and not period[0].gaps.any():
                 labels += period
         if keys is not None:

@@ -14,6 +14,7 @@ COLUMN_NAMES = (
 )
 VALUE_NAMES = "rating", "value", "val", "stars", "overall", "score", "count", "plays", "playcount"
 TIME_NAMES = "timestamp", "time", "date", "datetime", "ts", "unixtime"
+PERIOD_NAMES = "year", "quarter", "month", "week", "wave", "period"
 SERIAL_NAMES = "", "id", "index", "key", "no", "unnamed0", "rownames", "rowname"
 
 # One of these is a key, however it is written in digits. In the plural, it would be a count.
