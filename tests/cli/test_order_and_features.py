@@ -66,3 +66,10 @@ def test_features_come_from_a_file(run):
     assert float(out.split("RMSE:")[1]) < 0.2 * films.TRUTH.std()
     assert "200 columns" in run("recommender in.csv --col-features films.csv -o model")[0]
     assert "missing.csv" in run("complete in.csv --row-features missing.csv -o model", 1)[1]
+
+
+def test_a_name_that_happens_to_recur_makes_no_panel(run):
+    names = [f"song {place % 39}" for place in range(40)]
+    table = pd.DataFrame({"track": names, "year": 2000 + np.arange(40) // 10}).join(GAPPY[:40].reset_index(drop=True))
+    table.to_csv("in.csv", index=False)
+    assert "panel" not in run("impute in.csv")[1]

@@ -22,7 +22,7 @@ class Panel(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout) -> "Panel | None":
-        """None unless periods repeat, and a column of labels tells their rows apart."""
+        """None unless periods and subjects each have two rows or more on average, and no pair of them has two."""
         period, keys = _period(layout.table.columns)
         if not period:
             return None
@@ -30,7 +30,7 @@ class Panel(NamedTuple):
         if not 1 < len(distinct) <= layout.table.size / 2:
             return None
         for column in (*layout.ids, *layout.others):
-            if column.repeats and not _tells_time(column):
+            if column.codes.max() < layout.table.size / 2 and not _tells_time(column):
                 times = column.codes.astype(np.int64) * (len(distinct) + _APART) + steps.ravel()
                 if len(np.unique(times)) == len(times):
                     return cls(column, period, times)
