@@ -129,17 +129,17 @@ def quality(data: Path, names: list[str]) -> None:
         print("| " + " | ".join(row[:6]) + " | " + ", ".join(row[6:]) + " |", flush=True)
 
 
-def speed(data: Path, setting: tuple = (64, 30, 2)) -> None:
-    """`setting` is the best that `quality` finds for implicit. All start from the same sparse matrix."""
-    problem, fixed = Problem("ml-1m", data), {"regularization": 0.1, "confidence": 0, "popularity": 0, "prior": 0.01}
+def speed(data: Path) -> None:
+    """The first setting of implicit is the best that `quality` finds, and the second its best at rank 64 on bare pairs.
+    All start from a sparse matrix."""
+    problem, fixed = Problem("ml-1m", data), {"regularization": 0.1, "confidence": 0, "popularity": -0.1, "prior": 0.03}
     runs = {
-        f"implicit {setting}, 15 sweeps": lambda: implicit_als(problem.seen, *setting),
-        f"implicit {setting}, 6 sweeps": lambda: implicit_als(problem.seen, *setting, sweeps=6),
-        "torchlr, rank 48 and all settings given": lambda: torchlr.recommender(problem.counts, 48, **fixed).factors(),
-        "the same from the bare pairs": lambda: torchlr.recommender(problem.seen, 48, **fixed).factors(),
+        "implicit, rank 256, on the likes": lambda: implicit_als(problem.forms["likes"], 256, 60, 4),
+        "implicit, rank 64": lambda: implicit_als(problem.seen, 64, 30, 2),
+        "torchlr, rank 64 and all settings given": lambda: torchlr.recommender(problem.counts, 64, **fixed).factors(),
         "torchlr, no arguments": lambda: torchlr.recommender(problem.counts).factors(),
     }
-    rounds = [[timed(run) for run in runs.values()] for _ in range(5)]
+    rounds = [[timed(run) for run in runs.values()] for _ in range(3)]
     seconds = np.median([[taken for taken, _ in found] for found in rounds], axis=0)
     scores = [problem.of_factors(*map(np.asarray, factors)) for _, factors in rounds[0]]
     rows = zip(runs, map("{:.4f}".format, scores), seconds.round(2), (seconds / seconds[0]).round(2), strict=True)
