@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import resource
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -59,18 +60,18 @@ def gaps(data: Path) -> None:
 
 
 def measure(n: int, m: int) -> tuple[float, float]:
-    """The seconds of a sweep, and the GB by which the fit raises the peak. Half of the cells are known."""
+    """The median seconds of the chain's sweeps, and the GB by which the fit raises the peak. Half of the cells are known."""
     random = np.random.default_rng(0)
     factors = lfilter([0.3], [1, -0.95], random.normal(size=(n, 5)), axis=0).astype(np.float32)
     values = factors @ random.standard_normal((5, m), np.float32)
     for part in np.array_split(values, max(1, m // 10), axis=1):
         part += lfilter([0.3], [1, -0.8], random.normal(size=part.shape), axis=0)
         part[random.random(part.shape) < 0.5] = np.nan
-    torchlr.complete(values[:100, :10], 5, order="rows")  # Libraries load at first use.
+    torchlr.complete(values[:100, :20], 2, order="rows")  # Libraries load at first use.
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     history = torchlr.complete(values, 5, order="rows").result.history
-    steps = np.diff([record.seconds for record in history if record.phase == "ordered sweeps"])
-    return steps.mean(), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / 1e9
+    steps = [b.seconds - a.seconds for a, b in pairwise(history) if a.phase == b.phase and "order" in a.phase]
+    return np.median(steps), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / 1e9
 
 
 def scale() -> None:

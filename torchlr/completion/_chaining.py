@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._memory import chunks
 from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Chain, Dynamics, Series, refitted
 from ..data import Units
 from ..geometry import Geometry, TwoFactor
@@ -51,8 +52,10 @@ class ChainSweep(State):
 
     def __init__(self, chain: Chain, units: Units, axis: int) -> None:
         self.chain, self.units, self.axis, series = chain, units, axis, chain.series
-        misfit = torch.addmm(series.values, chain.components, chain.dynamics.H.mT, alpha=-1).mul_(series.known)
-        loss = misfit.square_().sum(0) @ units.scale[:-1].to(misfit).square()
+        H, variances, loss = chain.dynamics.H, units.scale[:-1].to(series.values).square(), series.values.new_zeros(())
+        for rows in chunks(len(series.times), 16 * len(H)):  # Few enough to stay in the cache.
+            misfit = torch.addmm(series.values[rows], chain.components[rows], H.mT, alpha=-1).mul_(series.known[rows])
+            loss += misfit.square_().sum(0) @ variances
         super().__init__(float(loss), {"log_likelihood": chain.posterior[1]})
 
     def points(self) -> list[tuple[Geometry, Tensor]]:

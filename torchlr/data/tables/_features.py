@@ -1,12 +1,13 @@
 """What is known of rows or columns besides their entries, as numbers of like size."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy  # It loads `sparse` at first use, which spares every other reader of tables the wait.
 import torch
 from torch import Tensor
 
@@ -141,5 +142,7 @@ def _reduced(matrix: scipy.sparse.csr_array) -> np.ndarray:
     if matrix.shape[0] <= 4 * _MOST:
         squares, vectors = np.linalg.eigh((matrix @ matrix.T).toarray())
         return (vectors * np.sqrt(squares.clip(0)))[:, squares > 1e-9 * squares[-1]][:, -_MOST:]
-    U, s, _ = scipy.sparse.linalg.svds(matrix, _MOST, tol=1e-3, v0=np.cos(np.arange(min(matrix.shape))))
+    from scipy.sparse.linalg import svds
+
+    U, s, _ = svds(matrix, _MOST, tol=1e-3, v0=np.cos(np.arange(min(matrix.shape))))
     return U * s
