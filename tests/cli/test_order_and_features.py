@@ -6,6 +6,7 @@ import pytest
 
 from tests.completion import test_features as films
 from tests.completion.test_order import GAPPY, HIDDEN, TRUTH, error
+from torchlr.io.files import read_features
 
 
 @pytest.mark.parametrize("shape", ["date and time", "long", "transposed"])
@@ -73,3 +74,13 @@ def test_a_name_that_happens_to_recur_makes_no_panel(run):
     table = pd.DataFrame({"track": names, "year": 2000 + np.arange(40) // 10}).join(GAPPY[:40].reset_index(drop=True))
     table.to_csv("in.csv", index=False)
     assert "panel" not in run("impute in.csv")[1]
+
+
+def test_a_column_of_numbers_among_features_is_read_or_refused(tmp_path):
+    path, known = tmp_path / "films.csv", np.arange(1, 4)
+    path.write_text("film;budget;zip\n1;1,5;02139\n2;20,25;10115\n3;;K1A0B1\n")
+    features = read_features(path, known)
+    assert features["budget"].tolist()[:2] == [1.5, 20.25] and features["zip"].tolist() == ["02139", "10115", "K1A0B1"]
+    path.write_text("film,budget\n1,1.5\n2,#DIV/0!\n3,2.5\n")
+    with pytest.raises(ValueError, match=r"line 3: column 'budget' holds '#DIV/0!', which is not a number$"):
+        read_features(path, known)

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from torchlr.io.files._dialect import find_separator
+
 pytestmark = pytest.mark.filterwarnings("error")
 
 LONG = "user,item,rating\nZoë,007,4.5\nZoë,12,3\nAl,007,-1.25\nAl,13,1000\n"
@@ -261,3 +263,17 @@ def test_whatever_the_csv_module_writes_comes_back(read, triples, separator, hea
     writer = csv.writer(text, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([("user", "item", "rating")] * header + triples)
     assert read(text.getvalue()) == sorted(triples)
+
+
+@pytest.mark.parametrize(
+    ("text", "separator"),
+    [
+        ("user,item,date\nana,jam,13 Jan 2020\nbo,fig,14 Jan 2020\ncy,fig,15 Jan 2020\n", ","),
+        ("ana;jam;13 Jan 2020\nbo;fig;14 Jan 2020\n", ";"),
+        ("1, Apollo 13 again, drama\n2, Room 237 again, horror\n", ","),
+        ("1 2 3,5 4,5\n2 1 4,5 1,5\n", " "),
+        ("Smith,J 12 4.5\nJones,K 13 3.5\n", " "),
+    ],
+)
+def test_numbers_inside_cells_do_not_make_blanks_the_separator(text, separator):
+    assert find_separator(text) == separator

@@ -125,7 +125,18 @@ def find_separator(text: str) -> str:
     # Tabs are blanks too, but between two of them lies an empty cell.
     if best == " " and merits.get("\t", (False, False))[:2] == (True, True) and merits["\t"][2]:
         return " " if _mixes_blanks(splits["\t"], splits[" "]) else "\t"
+    if best == " ":
+        # Blanks also uncover the numbers inside dates and titles, but leave the true separator stuck in words.
+        marks = [mark for mark in splits if mark != " " and merits[mark][1] and _parts_cells(mark, splits)]
+        best = max(marks, key=merits.__getitem__, default=best)
     return best if merits[best][0] else ":" if merit(split(":"))[2] else ","
+
+
+def _parts_cells(mark: str, splits: dict[str, Rows]) -> bool:
+    """Whether `mark` is a separator, and not a decimal comma or a part of every line's name."""
+    own, by_blanks = splits[mark], splits[" "]
+    stuck = sum(any(mark in cell and not is_number(cell) for cell in cells) for cells in by_blanks)
+    return 2 * stuck > len(by_blanks) and (usual_width(own) > 2 or _evenness(own) > _evenness(by_blanks))
 
 
 def _mixes_blanks(by_tabs: Rows, by_blanks: Rows) -> bool:

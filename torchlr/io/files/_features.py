@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pandas as pd
 
-from ...data.tables import Column, Table
+from ...data.tables import Column, Table, is_identifier
 from ._cells import with_text
 from ._load import about, load
 from ._options import Options
@@ -22,14 +22,17 @@ def read_features(path: str | os.PathLike[str], known: np.ndarray) -> pd.DataFra
             raise ValueError("features need a table with the ids in its first column, and other columns beside it")
         columns = table.columns[table.index is None :]
         index = column_ids(table.columns[0], known) if table.index is None else table.index
-        return pd.DataFrame({column.position: _cells(column) for column in columns}, index)
+        features = pd.DataFrame(dict(enumerate(_cells(table, column) for column in columns)), index)
+        return features.set_axis([column.key for column in columns], axis=1)
 
 
-def _cells(column: Column) -> np.ndarray:
+def _cells(table: Table, column: Column) -> np.ndarray:
     if column.is_numeric:
         try:
-            return column.numbers()
-        except (TypeError, ValueError):  # Codes, such as postcodes, of which only some have letters.
-            pass
+            return table.matrix([column])[:, 0]
+        except (TypeError, ValueError) as error:
+            # Postcodes, of which only some have letters, are categories. A measurement with a slip in it is not.
+            if not is_identifier(column):
+                raise ValueError(str(error).split("; ")[0]) from None  # The advice on options is for the data's file.
     column = with_text(column)
     return np.where(column.gaps, np.nan, column.cells.astype(object))
