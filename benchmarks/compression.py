@@ -29,9 +29,9 @@ class Task(NamedTuple):
     score: Callable[[nn.Module], float]
 
 
-def language(data: Path) -> Task:
+def language(data: Path, gguf: Path | None) -> Task:
     """Perplexity on the first 16 windows of the test part. Calibration is 64 of the other: every fourth."""
-    model, tokenizer = pretrained.smollm2()
+    model, tokenizer = pretrained.smollm2(gguf)
     valid, test = (pretrained.windows(tokenizer, data, part) for part in ("valid", "test"))
 
     def perplexity(model: nn.Module) -> float:
@@ -151,9 +151,10 @@ def main() -> None:
     parser.add_argument("--ratios", type=float, nargs="+", default=[0.75, 0.5])
     parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--without-baselines", action="store_true")
+    parser.add_argument("--gguf", type=Path, help="a quantized file of SmolLM2, in place of its full weights")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "the truncation")
-    task = (language if arguments.task == "language" else sentences)(arguments.data)
+    task = language(arguments.data, arguments.gguf) if arguments.task == "language" else sentences(arguments.data)
     print(table(["kept", "method", "score", "seconds", "tokens read a second", "tokens written a second"], []))
     for row in rows(task, arguments.ratios, arguments.steps, not arguments.without_baselines):
         print("|", " | ".join(map(str, row)), "|", flush=True)

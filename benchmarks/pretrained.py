@@ -20,8 +20,13 @@ def _load(kind: Any, name: str) -> tuple[Any, Any]:
     return kind.from_pretrained(name, dtype=torch.float32).eval(), AutoTokenizer.from_pretrained(name)
 
 
-def smollm2() -> tuple[Any, Any]:
-    return _load(AutoModelForCausalLM, "HuggingFaceTB/SmolLM2-135M-Instruct")
+def smollm2(gguf: Path | None = None) -> tuple[Any, Any]:
+    """With a `gguf` file, which needs the package of that name, its quantized weights are expanded to float32."""
+    model, tokenizer = _load(AutoModelForCausalLM, "HuggingFaceTB/SmolLM2-135M-Instruct")
+    if gguf is not None:
+        read = AutoModelForCausalLM.from_pretrained(gguf.parent, gguf_file=gguf.name, dtype=torch.float32)
+        model.load_state_dict(read.state_dict())
+    return model, tokenizer
 
 
 def windows(tokenizer: Any, data: Path, part: str) -> torch.Tensor:
