@@ -47,8 +47,9 @@ class Body:
 
 def read_body(text: Text, parser: Parser) -> Body:
     body, threads = Body(), min(_processors(), _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
-        if columns := read_whole(text, parser, pool):
+    # Scans are far lighter than parsing, and more threads for them would only stand in the parser's way.
+    with ThreadPoolExecutor(threads) as pool, ThreadPoolExecutor(max(1, threads // 2)) as scanners:
+        if columns := read_whole(text, parser, scanners):
             body.size, start = len(columns[0]), parser.dialect.start
             body._lines.append(range(start, start + body.size))
             body.cells = list(pool.map(_finished, parser.ways, columns))

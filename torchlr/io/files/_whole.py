@@ -11,7 +11,7 @@ from ._blocks import INTEGERS, TEXT, Contradiction, Parser, fitting_way, may_pad
 from ._decoding import Text
 from ._dialect import count_notes
 
-_SCANNED_BYTES, _TAIL_BYTES = 1 << 20, 1 << 12
+_SCANNED_BYTES, _TAIL_BYTES = 1 << 18, 1 << 12
 
 
 def read_whole(text: Text, parser: Parser, pool: Executor) -> list[np.ndarray] | None:
