@@ -42,7 +42,7 @@ def main() -> None:
     observations = torchlr.read_observations(arguments.data / "tables/AirQualityUCI.csv", missing=-200)
     truth = np.full(observations.shape, np.nan)
     truth[observations.rows, observations.cols] = observations.values
-    methods = {"LowRankImputer": LowRankImputer().fit_transform} | {
+    methods = {f"LowRankImputer(order={way!r})": LowRankImputer(order=way).fit_transform for way in (None, "rows")} | {
         name: lambda masked, peer=peer: standardized(peer, masked) for name, peer in PEERS.items()
     }
     rows = [[name] for name in methods]
