@@ -3,7 +3,7 @@
 import collections
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -132,7 +132,7 @@ def find_separator(text: str) -> str:
     return best if merits[best][0] else ":" if merit(split(":"))[2] else ","
 
 
-def _parts_cells(mark: str, splits: dict[str, Rows]) -> bool:
+def _parts_cells(mark: str, splits: Mapping[str, Rows]) -> bool:
     """Whether `mark` is a separator, and not a decimal comma or a part of every line's name."""
     own, by_blanks = splits[mark], splits[" "]
     stuck = sum(any(mark in cell and not is_number(cell) for cell in cells) for cells in by_blanks)
