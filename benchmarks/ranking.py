@@ -72,13 +72,13 @@ class Problem:
         return self.of_factors(*(factor.numpy() for factor in model.factors()))
 
 
-def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha: float, sweeps: int = 15) -> tuple:
+def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha: float) -> tuple:
     from implicit.cpu.als import AlternatingLeastSquares
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"):  # As its manual asks: it has threads of its own.
         model = AlternatingLeastSquares(
-            rank, ridge, alpha, iterations=sweeps, num_threads=torch.get_num_threads(), random_state=0
+            rank, ridge, alpha, iterations=15, num_threads=torch.get_num_threads(), random_state=0
         )
         model.fit(matrix, show_progress=False)
     return model.user_factors, model.item_factors
@@ -130,7 +130,7 @@ def quality(data: Path, names: list[str]) -> None:
 
 
 def speed(data: Path) -> None:
-    """The first setting of implicit is the best that `quality` finds, and the second its best at rank 64 on bare pairs.
+    """The first setting of implicit is the best that `quality` finds, and the second a quicker one.
     All start from a sparse matrix."""
     problem, fixed = Problem("ml-1m", data), {"regularization": 0.1, "confidence": 0, "popularity": -0.1, "prior": 0.03}
     runs = {

@@ -83,7 +83,8 @@ def _fill_wide(arguments: Namespace, layout: Layout, rules: Sequence[Rules], nam
     note(arguments, f"panel       {panel}")
     rows = panel.times.argsort()  # Numbers count as times only if they rise.
     values, deviations, whole = fill_matrix(arguments, layout.matrix[rows], rules, is_named, (panel.times[rows], names))
-    return Filled(values[rows.argsort()], deviations[rows.argsort()], whole)
+    back = rows.argsort()
+    return Filled(values[back], deviations[back], whole)
 
 
 def _impute_array(
