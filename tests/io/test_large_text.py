@@ -1,5 +1,6 @@
 """A large file goes through the parser whole or in blocks, and must read exactly as if every cell were examined."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -13,8 +14,24 @@ LONG = ["user,item,rating,note", *(f"{n // 9},{n * 7 % 23},{n % 9 / 2},a" for n 
 WORDS = ["user,item,rating,note", *(f"user{n // 9},film-{n * 7 % 23:04},{n % 5},a" for n in range(150))]
 WIDE = ["name,x,y,z", *(f"r{n},{n / 8},{n % 7 if n % 5 else 'NA'},{n % 3 or ''}" for n in range(150))]
 CELLS = [
+    *(" NA", "1d2", "0x1p3", ".5", "5.", "+.5", "-Infinity", "1e999", "nan(1)"),
     *("007", "+7", "-7", "7.0", "0x7", " 7 ", '"7"', "1e3", "1_0", "1,5", '"1,250"', "0.30000000000000004", "−2"),
-    *("", "NA", "inf", "True", "word", "é", "x" * 20, "y" * 70, str(2**40), str(2**63), '"two\nlines"', '"open', '5"'),
+    *(
+        "",
+        "NA",
+        "nAn",
+        "inf",
+        "True",
+        "word",
+        "é",
+        "x" * 20,
+        "y" * 70,
+        str(2**40),
+        str(2**63),
+        '"two\nlines"',
+        '"open',
+        '5"',
+    ),
 ]
 LINES = ["", "   ", ",,,", "# a comment", "1,2", "1,2,3,4,5", "1,2,3,4,,", "NA,NA,NA,NA", "1,2,3\0,4"]
 
@@ -22,7 +39,7 @@ LINES = ["", "   ", ",,,", "# a comment", "1,2", "1,2,3,4,5", "1,2,3,4,,", "NA,N
 def in_blocks(patch, whole=True):
     patch.setattr(_decoding, "_BLOCK_BYTES", 700)
     patch.setattr(_text, "_SAMPLE_CHARACTERS", 500)
-    patch.setattr(_whole, "_SCANNED_BYTES", 101)
+    patch.setattr(_whole, "_STRETCH_BYTES", 101)
     if not whole:
         patch.setattr(_body, "read_whole", lambda *arguments: None)
 
@@ -89,3 +106,11 @@ def test_cells_that_share_a_hash_stay_apart(monkeypatch):
 def test_a_large_file_of_pairs_is_refused_as_a_small_one_is(read, monkeypatch):
     in_blocks(monkeypatch)
     assert "no third column" in outcome(read, "user,item\n" + "".join(f"{n // 9},{n % 23}\n" for n in range(900)))
+
+
+def test_a_large_file_reads_alike_without_pyarrow(read, monkeypatch):
+    content = "\n".join(WORDS)
+    expected = outcome(read, content)
+    in_blocks(monkeypatch)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert outcome(read, content) == expected

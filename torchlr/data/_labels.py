@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._memory import chunks
 from ._arrays import to_tensor
 
 
@@ -87,11 +88,16 @@ class Labels:
             low, high = map(int, tensor.aminmax())
             if low >= 0 and high < min(4 * len(array) + 1024, 2**31 - 1):
                 # Compact integers need no hashing: a table with one cell for each will do.
-                present = np.zeros(high + 1, bool)
-                present[array] = True
+                # It is indexed in pieces, since NumPy first copies an index to 64 bits.
+                present, parts = np.zeros(high + 1, bool), list(chunks(len(array), 64))
+                for part in parts:
+                    present[array[part]] = True
                 distinct = np.flatnonzero(present)
                 if len(distinct) <= high:
-                    tensor = to_tensor((present.cumsum(dtype=np.int32) - 1)[array])
+                    places, positions = present.cumsum(dtype=np.int32) - 1, np.empty(len(array), np.int32)
+                    for part in parts:
+                        places.take(array[part], out=positions[part], mode="clip")
+                    tensor = to_tensor(positions)
                 return cls(len(distinct), distinct), tensor
         import pandas as pd
 

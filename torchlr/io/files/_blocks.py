@@ -6,7 +6,7 @@ The parser pads short lines, and reads 007 as 7. Cheap counts show whether eithe
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,18 +65,16 @@ class Parser:
         return Block(text, delimiter, count, columns, is_plain)
 
     def _split(self, content: bytes, delimiter: str, ways: Sequence[str]) -> list[np.ndarray]:
-        spaced = delimiter != "\t" and b" " in content
-        options = {"skip_blank_lines": False, "skipinitialspace": spaced, "low_memory": False}
-        columns = [cells[1:] for cells in self.columns(io.BytesIO(content), delimiter, ways, **options)[: len(ways)]]
-        if (fitting := list(map(fitting_way, ways, columns))) != list(ways):
+        columns = [cells[1:] for cells in self._columns(content, delimiter, ways)[: len(ways)]]
+        if (fitting := list(map(_fitting_way, ways, columns))) != list(ways):
             return self._split(content, delimiter, fitting)
         return list(map(_compact, ways, columns))
 
-    def columns(self, source: Any, delimiter: str, ways: Sequence[str], **options: Any) -> list[np.ndarray]:
-        """What `pandas.read_csv` makes of `source`, unchecked."""
+    def _columns(self, content: bytes, delimiter: str, ways: Sequence[str]) -> list[np.ndarray]:
+        """What `pandas.read_csv` makes of `content`, unchecked."""
         gaps = {place: self.gaps for place, way in enumerate(ways) if way == NUMBERS}
         frame = pd.read_csv(
-            source,
+            io.BytesIO(content),
             sep=delimiter,
             header=None,
             dtype={place: way for place, way in enumerate(ways) if way not in (INTEGERS, NUMBERS)},
@@ -87,14 +85,16 @@ class Parser:
             decimal=self.decimal,
             # The quicker reading of numbers is exact up to 15 digits.
             float_precision="round_trip" if self.long_numbers else None,
-            **options,
+            skip_blank_lines=False,
+            skipinitialspace=delimiter != "\t" and b" " in content,
+            low_memory=False,
         )
         in_bytes = {place: way for place, way in enumerate(ways) if way[0] == "S"}
         # Unlike `to_numpy`, `array` does not make them read-only, which would cost a copy later.
         return [np.ascontiguousarray(series.array, in_bytes.get(place)) for place, series in frame.items()]
 
 
-def fitting_way(way: str, cells: np.ndarray) -> str:
+def _fitting_way(way: str, cells: np.ndarray) -> str:
     """The way that lost nothing, or else the next to try."""
     if way == NUMBERS and cells.dtype.kind not in "if":
         raise Contradiction
@@ -134,7 +134,7 @@ def _may_be_blank(cells: np.ndarray) -> np.ndarray:
     return cells < "!" if cells.dtype == object else np.isnan(cells)
 
 
-def none_blank(columns: Sequence[np.ndarray]) -> bool:
+def _none_blank(columns: Sequence[np.ndarray]) -> bool:
     if any(column.dtype.kind == "i" for column in columns):
         return True
     rows = np.flatnonzero(_may_be_blank(columns[0]))
@@ -149,4 +149,4 @@ def _is_plain(columns: Sequence[np.ndarray], octets: np.ndarray, delimiter: str)
     between = octets == ord(delimiter)
     if (quotes := octets == ord('"')).any():
         between &= ~np.logical_xor.accumulate(quotes)
-    return none_blank(columns) and bool(np.count_nonzero(between) == (len(columns) - 1) * (len(columns[0]) + 1))
+    return _none_blank(columns) and bool(np.count_nonzero(between) == (len(columns) - 1) * (len(columns[0]) + 1))

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ._blocks import NUMBERS, UNREAD, Block, Parser
+from ._blocks import UNREAD, Block, Parser
 from ._coded import Coded
 from ._decoding import Text
 from ._dialect import Dialect, count_notes, used_cells
@@ -47,31 +47,19 @@ class Body:
 
 def read_body(text: Text, parser: Parser) -> Body:
     body, threads = Body(), min(_processors(), _MOST_THREADS)
-    # Scans are far lighter than parsing, and more threads for them would only stand in the parser's way.
-    with ThreadPoolExecutor(threads) as pool, ThreadPoolExecutor(max(1, threads // 2)) as scanners:
-        if columns := read_whole(text, parser, scanners):
-            body.size, start = len(columns[0]), parser.dialect.start
-            body._lines.append(range(start, start + body.size))
-            body.cells = list(pool.map(_finished, parser.ways, columns))
+    # Once glibc has seen a buffer this large freed, it reuses smaller ones instead of mapping each anew.
+    np.empty(31 << 20, np.uint8)
+    with ThreadPoolExecutor(threads) as pool:
+        if whole := read_whole(text, parser, pool):
+            body.cells, body.size = whole
+            body._lines.append(range(parser.dialect.start, parser.dialect.start + body.size))
         else:
             pieces = _gathered(_parsed(_lines(text, parser.dialect, body), parser, pool, threads), parser, body)
             body.cells = list(pool.map(_Pieces.joined, pieces))
     return body
 
 
-def _finished(way: str, cells: np.ndarray) -> Coded | np.ndarray | None:
-    return (
-        None
-        if way == UNREAD
-        else Coded.of(cells)
-        if cells.dtype.kind == "S"
-        else cells.astype(np.float64 if way == NUMBERS else np.int64, copy=False)
-    )
-
-
 def _gathered(blocks: Iterator[tuple[str, Future[Block]]], parser: Parser, body: Body) -> list["_Pieces"]:
-    # Once glibc has seen a buffer this large freed, it reuses smaller ones instead of mapping each anew.
-    np.empty(31 << 20, np.uint8)
     above, pieces = parser.dialect.start - 1, [_Pieces() for _ in parser.ways]
     for lines, parsed in blocks:
         block = _widened(parsed.result(), lines, above, parser)
