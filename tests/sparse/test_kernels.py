@@ -52,6 +52,9 @@ def check_against_indexing(data, rank, tol):
     value, gradient = entries.squared_error(G, H)
     assert relative_error(value, loss(x)) < tol
     assert relative_error(gradient, torch.autograd.grad(loss(x), x)[0]) < tol
+    for lines, sides, expected in ((entries, (G, H), gradient[:n]), (ColumnView(entries), (H, G), gradient[n:])):
+        alone = lines.row_error(*sides)
+        assert relative_error(alone[0], value) < tol and relative_error(alone[1], expected) < tol
     assert relative_error(data.sample(G, H), (x[data.rows] * x[n + data.cols]).sum(1)) < tol
 
     ra, aa, rb, ab, bb = entries.line_sums(G, H, A, B, quartic=True)

@@ -275,6 +275,11 @@ class Entries:
             loss, gradient = kernels.squared_error(self.pattern, self.values, self.weights, G, H)
         return self.total(loss), self.total(gradient)
 
+    def row_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        """The same sum, with its gradient in G alone."""
+        loss, gradient = self._kernels.row_error(self.pattern, self.values, self.weights, G, H)
+        return self.total(loss), self.total(gradient)
+
     @cached_property
     def _cuts(self) -> dict[int, list[_native.Sorted]]:
         return {}
@@ -334,6 +339,10 @@ class ColumnView:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         entries = self._entries
         return entries.total(entries._kernels.grams(entries.pattern, True, entries.weights, H, covariances, scales))
+
+    def row_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        loss, gradient = self._entries.squared_error(H, G)
+        return loss, gradient[len(H) :]
 
     def row_range(self, start: int, stop: int) -> "Lines":
         return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)

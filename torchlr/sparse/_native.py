@@ -1,4 +1,4 @@
-"""The native back end: ctypes calls into native/module.cpp. `_torch` documents each function."""
+"""The native back end: ctypes calls into the library that native/ builds. `_torch` documents each function."""
 
 import ctypes
 import importlib
@@ -15,11 +15,12 @@ Sorted = tuple[Pattern, Tensor, Tensor | None]  # With its values and weights, b
 
 available: bool
 vector_bytes: int
+failure = ""
 try:
     _library = ctypes.CDLL(importlib.import_module("._kernels", __package__).__file__)
     available, vector_bytes = True, _library.torchlr_vector_bytes()
-except (ImportError, OSError):
-    available, vector_bytes = False, 0
+except (ImportError, OSError) as error:
+    available, vector_bytes, failure = False, 0, str(error)
 
 
 def _address(tensor: Tensor | None) -> int:
@@ -45,8 +46,9 @@ def _call(name: str, like: Tensor, *arguments: Any, row_width: int = 0) -> None:
     """Run a kernel on `like`'s dtype. Short rows get narrow vectors where that spares them padding."""
     item_bytes = like.element_size()
     narrow = (row_width * item_bytes + 31) // 32 in (1, 3)
-    context = _words(torch.get_num_threads(), item_bytes, min(vector_bytes, 32) if narrow else vector_bytes)
-    outcome = getattr(_library, f"torchlr_{name}")(context, *map(_argument, arguments))
+    width = "" if name in ("compress", "transpose") else f"_{min(vector_bytes, 32) if narrow else vector_bytes}"
+    context = _words(torch.get_num_threads(), item_bytes)
+    outcome = getattr(_library, f"torchlr_{name}{width}")(context, *map(_argument, arguments))
     if outcome == 1:
         raise MemoryError(f"not enough memory for the native kernel {name}")
     if outcome == 2:
@@ -133,6 +135,13 @@ def banded_squared_error(bands: list[Sorted], G: Tensor, H: Tensor) -> tuple[Ten
     factors = _matrix(G, n, values), _matrix(H, m, values, width)
     loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(n + m, width)
     _call("squared_error", G, structs, len(bands), *factors, gradient, loss, row_width=width)
+    return loss, gradient
+
+
+def row_error(pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    loss, gradient = G.new_empty((), dtype=torch.float64), G.new_empty(G.shape)
+    inputs = *_per_entry(pattern, G, values, weights), *_pair(pattern, G, H, G)
+    _call("row_error", G, pattern, *inputs, gradient, loss, row_width=G.shape[1])
     return loss, gradient
 
 

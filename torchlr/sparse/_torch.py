@@ -115,6 +115,13 @@ def squared_error(
     return to_double(weighted) @ to_double(residual), gradient.mul_(2)
 
 
+def row_error(pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    """The same sum, with its gradient in G alone."""
+    residual = sample(pattern, G, H).sub_(values)
+    weighted = residual if weights is None else weights * residual
+    return to_double(weighted) @ to_double(residual), multiply(pattern, False, weighted, H).mul_(2)
+
+
 def line_sums(
     pattern: Pattern, values: Tensor | None, weights: Tensor | None, G: Tensor, H: Tensor, A: Tensor, B: Tensor
 ) -> Tensor:

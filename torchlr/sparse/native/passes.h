@@ -68,6 +68,36 @@ void squared_error(const Band* bands, Index count, const Matrix& G, const Matrix
     *total = std::accumulate(losses.begin(), losses.end(), 0.0);
 }
 
+// The same sum with its gradient in G alone, which takes about half the time.
+template <class T>
+void row_error(const Pattern& pattern, const T* values, const T* weights, const Matrix& G, const Matrix& H,
+               const Matrix& gradient, double* total, int threads) {
+    const int parts = walking_threads(pattern, G.width, threads);
+    std::vector<double> losses(parts);
+    walk_in_parallel<T, 1>(pattern, G.width, parts, [=, &losses](const auto& walk, int part) {
+        const auto layout = walk.layout;
+        double loss = 0;
+        clear_rows<T>(gradient, walk.rows);
+        auto enter = [&](Index j, Vector<T>* record) { walk.copy(H, j, record); };
+        walk.go(values, enter, [&](Index i, const auto& run) INLINED {
+            auto g = walk.row(0, G, i), g_sum = walk.zeros(1);
+            Total<T, double> run_loss;
+            run.template by_batches<false>([&](auto batch) INLINED {
+                const auto fitted = batch.sums_of([&](auto h) { return products<T>(g.data(), h, layout.count()); });
+                const auto residuals = fitted - batch.read(values), weighted = batch.weighted(residuals, weights);
+                run_loss += weighted * residuals;
+                batch.each(weighted, [&](T coefficient, Vector<T>* h) {
+                    for (Index k = 0; k < layout.count(); ++k) g_sum[k] += coefficient * h[k];
+                });
+            });
+            layout.add(g_sum.data(), 2, gradient.row<T>(i), gradient.bound<T>(walk.rows.end));
+            loss += run_loss.value();
+        });
+        losses[part] = loss;
+    });
+    *total = std::accumulate(losses.begin(), losses.end(), 0.0);
+}
+
 // Along (G + t A, H + t B) a residual is r + t a + t² b. Gives Σ w (r a, a², r b, a b, b²), or with null
 // `values` only Σ w a², which is all that a linearized step needs.
 template <class T>

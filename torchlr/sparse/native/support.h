@@ -5,6 +5,7 @@
 #include <atomic>
 #include <cmath>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <limits>
 #include <new>
@@ -18,10 +19,30 @@
 #include <sys/mman.h>
 #endif
 
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
 // For the pieces of an inner loop. GCC inlines all that a flattened function reaches, but Clang only its own calls.
 #define INLINED __attribute__((always_inline))
+// For what runs once in a pass. A copy of it in every specialization would only take time to compile.
+#define SHARED __attribute__((noinline))
 
 using Index = std::int64_t;
+
+struct Context {
+    Index threads, item_bytes;
+};
+
+enum Outcome { done, out_of_memory, index_out_of_range };
+
+// Runs `body` with a value of the context's element type, and keeps exceptions from reaching Python.
+template <class Body>
+Outcome with_type(const Context& context, Body body) {
+    try {
+        return context.item_bytes == 4 ? body(float()) : body(double());
+    } catch (const std::exception&) {
+        return out_of_memory;
+    }
+}
 
 // Compressed rows. `pointers` may start anywhere in the other arrays, so a range of rows needs no copy.
 struct Pattern {
@@ -65,7 +86,7 @@ inline Range even_share(Index count, Index part, Index parts) {
 }
 
 // Rows that hold an equal share of the entries, so that skewed rows balance.
-inline Range row_share(const Pattern& pattern, int part, int parts) {
+SHARED inline Range row_share(const Pattern& pattern, int part, int parts) {
     auto boundary = [&](int k) {
         if (k == parts) return pattern.rows;
         const Index entry = pattern.first() + pattern.size() * k / parts;
@@ -78,13 +99,12 @@ inline Range row_share(const Pattern& pattern, int part, int parts) {
 inline int useful_threads(int threads, Index work) { return int(std::clamp<Index>(work >> 15, 1, threads)); }
 
 // The split into parts never depends on scheduling, which makes results repeatable.
-template <class Body>
-void parallel(int parts, Body body) {
-    if (parts == 1) return body(0);
+SHARED inline void run_parts(int parts, const void* body, void (*call)(const void*, int)) {
+    if (parts == 1) return call(body, 0);
     std::atomic<bool> out_of_memory{false};
     auto guarded = [&](int part) {
         try {
-            body(part);
+            call(body, part);
         } catch (const std::bad_alloc&) {
             out_of_memory = true;
         }
@@ -101,13 +121,18 @@ void parallel(int parts, Body body) {
     if (out_of_memory) throw std::bad_alloc();
 }
 
+template <class Body>
+void parallel(int parts, const Body& body) {
+    run_parts(parts, &body, [](const void* own, int part) { (*static_cast<const Body*>(own))(part); });
+}
+
 // Uninitialized memory on a cache-line boundary. Each thread keeps modest buffers between calls, because
 // the page faults of a fresh one cost as much as a pass over the data.
 class Scratch {
 public:
-    explicit Scratch(std::size_t bytes) : block_(acquire(bytes)) {}
+    SHARED explicit Scratch(std::size_t bytes) : block_(acquire(bytes)) {}
     Scratch(const Scratch&) = delete;
-    ~Scratch() {
+    SHARED ~Scratch() {
         Block& spare = pool().smallest();
         if (spare.bytes < block_.bytes && block_.bytes <= largest_kept) std::swap(block_, spare);
         release(block_);
@@ -121,7 +146,7 @@ private:
 
     struct Block {
         void* data = nullptr;
-        std::size_t bytes = 0, alignment = 64;
+        std::size_t bytes = 0;
     };
 
     struct Pool {
@@ -152,14 +177,15 @@ private:
     static Block allocate(std::size_t bytes) {
         const std::size_t alignment = bytes > huge_page / 2 ? huge_page : 64;
         bytes = (bytes / alignment + 1) * alignment;
-        void* data = ::operator new(bytes, std::align_val_t(alignment));
+        void* data;  // Not by aligned `new`, which macOS lacks at the deployment target of most Pythons.
+        if (posix_memalign(&data, alignment, bytes)) throw std::bad_alloc();
 #ifdef MADV_HUGEPAGE
         if (alignment == huge_page) madvise(data, bytes, MADV_HUGEPAGE);
 #endif
-        return {data, bytes, alignment};
+        return {data, bytes};
     }
 
-    static void release(Block& block) { ::operator delete(block.data, std::align_val_t(block.alignment)); }
+    static void release(Block& block) { std::free(block.data); }
 
     Block block_;
 };

@@ -79,7 +79,7 @@ using Constant = std::integral_constant<int, Value>;
 
 // Calls `body` with the number of vectors in a row as a constant, so that loops over a row unroll and the
 // row stays in registers. The constant 0 stands for any longer row.
-template <int Count = 8, class Body>
+template <int Count, class Body>
 void specialized(Index count, Body body) {
     if constexpr (Count == 0)
         body(Constant<0>());

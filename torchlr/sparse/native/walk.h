@@ -61,8 +61,9 @@ public:
         const std::int32_t* columns = pattern_.columns;
         // Skipping from row to row, or missing the cache for records, defeats the processor's own prefetching.
         const bool scattered = table_bytes() > cache_bytes;
-        std::vector<Index> cursors(count + runs_ahead, pointers[count]);
-        std::copy_n(pointers, count, cursors.begin());
+        const Scratch cursor_memory((count + runs_ahead) * sizeof(Index));
+        Index* const cursors = cursor_memory.as<Index>();
+        std::fill_n(std::copy_n(pointers, count, cursors), runs_ahead, pointers[count]);
         for (Index panel = 0; panel < panels_; ++panel) {
             const Range span = even_share(pattern_.cols, panel, panels_);
             Vector<T>* const origin = memory_.as<Vector<T>>() + spare_vectors() - span.begin * stride();
@@ -127,7 +128,7 @@ void walk_in_parallel(const Pattern& pattern, Index width, int parts, Body body)
             own(Walk<T, decltype(stride)::value, Slots>(pattern, width, part, parts), part);
         });
     };
-    specialized<MostVectors>(vectors_for<T>(width), [&](auto count) {
+    specialized<std::min(MostVectors, most_specialized)>(vectors_for<T>(width), [&](auto count) {
         constexpr int apart = Slots * decltype(count)::value;
         // In a longer record, sharing a vector saves too little to be worth compiling.
         if constexpr (Slots == 2 && apart > 0 && apart <= 6)
