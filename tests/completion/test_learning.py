@@ -249,12 +249,12 @@ def test_validation_and_options_that_learning_cannot_use():
 def test_the_paths_for_large_problems_give_the_same_model(options, monkeypatch):
     expected = complete(NOISY.train, **options).dense()
     monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
-    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
     assert relative_error(complete(NOISY.train, **options).dense(), expected) < 1e-4
 
 
 def test_mixed_precision_still_ends_in_full_precision(monkeypatch):
-    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
     problem = low_rank_matrix(200, 150, 4, 3, condition_number=100, min_entries=4)
     assert problem.error(complete(problem.train, 4, regularization=0)) < 1e-9
     stars = torch.randint(3, (80, 2)).double() @ torch.randint(3, (2, 70)).double()

@@ -13,22 +13,24 @@ from ._posterior import Posterior, Prior
 _LEAST_NOISE = 1e-12
 
 
-def around(estimate: Estimate, entries: Entries, ridge: float) -> Belief:
+def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | None = None) -> Belief:
     """The noise is what the residual shows. The prior is the one that `ridge` expresses or, without one, the
-    spread of the fitted rows, which also stands in for rows that have no entries."""
+    spread of the fitted rows, which also stands in for rows that have no entries. `loss` is the residual's sum of
+    squares, if that is known."""
     like, rank, (n, m) = estimate.G, estimate.rank, entries.shape
     variance = entries.sum_of_squares / entries.total_weight if estimate.biases is None else entries.variance
     scale = variance**0.5 or 1.0
     biases = None if estimate.biases is None else estimate.biases / scale
     sides = Estimate(estimate.G / scale**0.5, estimate.H / scale**0.5, biases).sides()
     spare = max(entries.count - degrees_of_freedom((n, m), rank), entries.count / 10)
-    noise = entries.loss(*estimate.pair()) / spare / scale**2
+    noise = (entries.loss(*estimate.pair()) if loss is None else loss) / spare / scale**2
     # An exact fit has no noise, but a row with few entries then has a singular system. Its prior must still count.
-    sizes = entries.column_squares() / entries.column_sums(entries.weights) / scale**2
+    totals = [entries.line_totals(axis, entries.weights) for axis in (0, 1)]
+    sizes = entries.column_squares() / totals[1] / scale**2
     levels = like.new_ones(n), (_LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like)
 
     def posterior(axis: int) -> Posterior:
-        means, seen = sides[axis], (entries.line_totals(axis, entries.weights) > 0).unsqueeze(1)
+        means, seen = sides[axis], (totals[axis] > 0).unsqueeze(1)
         if ridge:
             mean = means.new_zeros(means.shape[1])
             covariance = torch.full_like(mean, max(noise, _LEAST_NOISE) * scale / ridge).diag()

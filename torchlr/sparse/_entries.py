@@ -340,6 +340,9 @@ class ColumnView:
         entries = self._entries
         return entries.total(entries._kernels.grams(entries.pattern, True, entries.weights, H, covariances, scales))
 
+    def to(self, dtype: torch.dtype) -> "ColumnView":
+        return ColumnView(self._entries.to(dtype))
+
     def row_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         loss, gradient = self._entries.squared_error(H, G)
         return loss, gradient[len(H) :]

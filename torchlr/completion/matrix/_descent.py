@@ -16,6 +16,13 @@ from ._options import Options
 
 _STALL_WINDOW = 5
 _MOST_BATCHES = 16
+_MOST_LEVELS = 32
+_LARGE = 1 << 19
+
+
+def is_large(entries: Entries) -> bool:
+    """Whether passes over the entries take most of a fit's time."""
+    return entries.count >= _LARGE
 
 
 def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
@@ -54,6 +61,13 @@ class Task:
     @property
     def coarse(self) -> Entries:
         return self.entries.to(torch.float32) if self.mixed_precision else self.entries
+
+    @property
+    def has_few_levels(self) -> bool:
+        """Whether the first values come from a short list, as stars do. That only serves to spare work."""
+        entries = self.entries
+        varied = entries.total(entries.values.new_tensor(float(len(entries.values[:20_000].unique()) > _MOST_LEVELS)))
+        return not varied and entries.count > 4 * _MOST_LEVELS
 
     def oversampling(self, rank: int) -> float:
         return self.entries.count / degrees_of_freedom(self.entries.shape, rank)

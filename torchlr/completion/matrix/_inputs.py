@@ -18,9 +18,8 @@ from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from .. import _distributed
 from .._features import Features
+from ._descent import is_large
 from ._options import ORDERS, Options
-
-_LARGE = 1 << 19
 
 
 def check_feasible(data: Observations, options: Options) -> None:
@@ -63,7 +62,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
 
 def gains_from_float32(entries: Entries) -> bool:
     """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
-    large = entries.values.dtype == torch.float64 and entries.count >= _LARGE
+    large = entries.values.dtype == torch.float64 and is_large(entries)
     return large and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8 and 1e-3 < entries.mean_weight < 1e3
 
 

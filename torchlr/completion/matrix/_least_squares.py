@@ -7,14 +7,16 @@ from collections.abc import Callable
 
 import torch
 
-from ...bayes import additive_means
+from ...bayes import FIRST_RANK, SUSPICIOUSLY_SMALL, additive_means
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, degrees_of_freedom
 from ...optim import Best, Run, Status, pass_on_interrupt, search_ranks
 from ...sparse import Entries
 from . import _starts
+from ._alternation import alternate
 from ._annealing import annealed
-from ._descent import Outcome, Task, descend, root_mean_square_error
+from ._descent import Outcome, Task, descend, is_large, root_mean_square_error
+from ._options import ORDERS
 
 # Below this many entries per degree of freedom, descent from the spectral start is not to be trusted.
 SCARCE = 2.4
@@ -58,7 +60,7 @@ def _submatrix(task: Task, entries: Entries, rank: int) -> Estimate:
 
 def named_start(task: Task, rank: int, name: str) -> Estimate:
     """The start of this name, for the values less any biases."""
-    entries = task.coarse if name == "spectral" else task.entries
+    entries = task.coarse if name in ("spectral", "rough") else task.entries
     offsets = _offsets(task) if task.options.biases else None
     if offsets is not None:
         entries = _starts.misfit(entries, offsets.to(entries.values.dtype))
@@ -91,6 +93,27 @@ def chosen_start(task: Task, rank: int) -> tuple[str, bool]:
     if options.init is not None or options.ridge or task.validation is not None or oversampling <= 1:
         return options.init or "spectral", False
     return ("annealed", False) if oversampling < SCARCE else ("spectral", True)
+
+
+def exact_start(task: Task) -> Estimate | None:
+    """An estimate that all but fits a large problem, if a glance at its spectrum and a few cheap sweeps find one.
+
+    That spares exact data the variational fit. Noisy data loses only a little time, and none of its iterations.
+    """
+    options, entries = task.options, task.entries
+    is_free = options.init is None and not options.solver_was_named and options.rank_strategy != "grow"
+    is_plain = options.likelihood in ("auto", "gaussian") and options.order not in ORDERS and task.validation is None
+    if not (is_free and is_plain and is_large(entries)) or task.is_table or task.has_few_levels:
+        return None
+    generator = torch.Generator().set_state(task.generator.get_state())
+    find = _starts.rough if options.rank else _starts.before_gap
+    start = find(task.coarse, options.rank or min(FIRST_RANK, *entries.shape), generator)
+    if start is None or task.oversampling(start.rank) < SCARCE:
+        return None
+    small = SUSPICIOUSLY_SMALL * entries.variance * entries.total_weight
+    outcome = alternate(dataclasses.replace(task, run=Run(100)), start.to(entries.values.dtype), small)
+    pass_on_interrupt(outcome.status)
+    return outcome.estimate if outcome.status is Status.CONVERGED else None
 
 
 def _score(task: Task, outcome: Outcome) -> float:

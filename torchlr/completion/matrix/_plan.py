@@ -6,6 +6,7 @@ A checkpoint holds a phase and its start, so a resumed fit goes on exactly where
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -15,9 +16,19 @@ from ...data import Labels
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status, Steps
 from .._chaining import ChainSweep
+from ._alternation import Alternated, alternate
 from ._checkpoint import Progress
 from ._descent import Outcome, Task, descend
-from ._least_squares import ROUGH_STALL, SCARCE, chosen_start, grow_rank, named_start, resized, simpler_start
+from ._least_squares import (
+    ROUGH_STALL,
+    SCARCE,
+    chosen_start,
+    exact_start,
+    grow_rank,
+    named_start,
+    resized,
+    simpler_start,
+)
 from ._options import ORDERS
 from ._ordering import Ordering, Timeline, ordered_axis
 from ._report import Report, is_poor_minimum
@@ -40,7 +51,6 @@ class _Next(NamedTuple):
 class Plan:
     """`best` is what the running phase has to beat, and `sweeps` the variational fit, if there is one."""
 
-    sweeps: Sweeps
     _plain: tuple[Fit, Progress]
 
     def __init__(self, task: Task, warm: Estimate | None, resumed: Progress | None) -> None:
@@ -51,10 +61,7 @@ class Plan:
         self._earlier: dict[str, Sweeps] = {}  # By likelihood: a callback's best state may be one of theirs.
         if resumed is not None and resumed.phase is None:  # Format 1 kept an estimate alone.
             warm, resumed = resumed.current, None
-        if self.options.learns and (resumed is None or resumed.sweep is not None):
-            sweep = resumed and resumed.sweep
-            name = sweep.belief.likelihood.name if sweep else self.options.likelihood.replace("auto", "gaussian")
-            self.sweeps = Sweeps(task, name, warm, sweep)
+        self._warm, self._resumed_sweep = warm, resumed and resumed.sweep
         if resumed is None:
             self._next = self._first(warm)
         else:
@@ -62,10 +69,18 @@ class Plan:
             task.generator.set_state(resumed.generator)
             task.run.resumed_losses = resumed.losses
 
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        """Their start is dear, and data that is plainly exact never needs it."""
+        warm, sweep, self._warm, self._resumed_sweep = self._warm, self._resumed_sweep, None, None
+        name = sweep.belief.likelihood.name if sweep else self.options.likelihood.replace("auto", "gaussian")
+        return Sweeps(self.task, name, warm, sweep)
+
     def _first(self, warm: Estimate | None) -> _Next:
         task, rank = self.task, self.options.fixed_rank
         if self.options.learns:
-            return _Next("sweeps")
+            start = exact_start(task) if warm is None else None
+            return _Next("sweeps") if start is None else _Next("exact alternation", start)
         if rank is None and warm is not None:
             return _Next(
                 "growth", resized(task, warm, max(1, min(warm.rank, self.options.rank or min(task.entries.shape))))
@@ -75,6 +90,8 @@ class Plan:
         if warm is not None:
             return _Next("descent", resized(task, warm, rank))
         name, is_tentative = chosen_start(task, rank)
+        if is_tentative and not (self.options.solver_was_named or self.options.biases):
+            return _Next("alternation", named_start(task, rank, "rough"))
         return _Next("spectral descent" if is_tentative else "descent", named_start(task, rank, name))
 
     def execute(self, labels: tuple[Labels, Labels], order: str | None) -> Fit:
@@ -122,6 +139,8 @@ class Plan:
             return self._ordered(state, Status.STOPPED) if self._is_wanted else self._plain[0]
         if isinstance(state, Sweep):
             return self._learned(state, Status.STOPPED)
+        if isinstance(state, Alternated):
+            return self._least_squares(state.outcome(), 0.0)
         assert isinstance(state, Iterate) and isinstance(state.objective, LeastSquares)
         return self._least_squares(Outcome.at(state), state.objective.ridge)
 
@@ -131,6 +150,8 @@ class Plan:
             return self._plain[1]._replace(dynamics=state.chain.dynamics)
         if isinstance(state, Sweep):
             return Progress(self.run.phase, None, None, state, stage.losses[:-1], generator)
+        if isinstance(state, Alternated):
+            return Progress(self.run.phase, state.outcome().estimate, None, None, stage.losses[:-1], generator)
         # The sweeps go on if the data turns out not to be exact.
         sweep = self.sweeps.latest if self.run.phase in _EXACT_PHASES else None
         return Progress(self.run.phase, Outcome.at(state).estimate, self.best.item, sweep, stage.losses[:-1], generator)
@@ -143,7 +164,7 @@ class Plan:
 
     def _least_squares(self, outcome: Outcome, ridge: float | None) -> Fit:
         (estimate, loss, status), entries, errors = outcome, self.task.entries, None
-        belief = around(estimate.padded(self.options.fixed_rank), entries, ridge or 0.0)
+        belief = around(estimate.padded(self.options.fixed_rank), entries, ridge or 0.0, None if ridge else loss)
         if status is Status.NOISE_LEVEL and self.options.ridge == 0:
             errors = assess_least_squares(estimate, entries, loss, float(belief.units.scale[0]))
             status = Status.LOCAL_MINIMUM if is_poor_minimum(entries, estimate, self.task.generator) else status
@@ -157,8 +178,14 @@ class Plan:
             outcome = first._replace(status=outcome.status)
         return self._least_squares(outcome, self.options.ridge)
 
+    def _alternation(self, start: Estimate) -> Fit | _Next:
+        outcome = alternate(self.task, start, self.task.target)
+        if outcome.status is Status.CONVERGED or not self.run.may_continue():
+            return self._least_squares(outcome, 0.0)
+        return _Next("spectral descent", outcome.estimate)
+
     def _spectral_descent(self, start: Estimate) -> Fit | _Next:
-        """The spectral start is quick to find, but on ill-conditioned data only the annealed one leads anywhere."""
+        """The spectral start is quick to find, but on some data only the annealed one leads anywhere."""
         outcome = descend(self.task, start, hasty=True)
         if outcome.status is not Status.NO_DESCENT or not self.run.may_continue():
             return self._least_squares(outcome, self.options.ridge)
@@ -174,6 +201,14 @@ class Plan:
         return self._least_squares(outcome, self.options.ridge)
 
     # Learned regularization, with a trial of plain least squares if the data may be exact.
+
+    def _exact_alternation(self, start: Estimate) -> Fit | _Next:
+        outcome = alternate(self.task, start, self.task.target)
+        if not (outcome.status is Status.CONVERGED or self.run.may_continue()):
+            return self._least_squares(outcome, 0.0)
+        if outcome.status is Status.CONVERGED and self.options.rank is None:
+            return self._simplified(outcome)
+        return self._judged(outcome) if outcome.status is Status.CONVERGED else _Next("sweeps")
 
     def _sweeps(self, _: None) -> Fit | _Next:
         stage, rank = self.sweeps.run(until_exact=True), self.options.rank
@@ -223,12 +258,15 @@ class Plan:
             return _Next("simplification", start())
         return self._judged(outcome)
 
-    def _judged(self, trial: Outcome) -> Fit | _Next:
-        """Keep the trial if it meets `tol`, or leaves too little for regularization to matter in this dtype."""
-        entries, eps, self.best = self.task.entries, torch.finfo(self.task.entries.values.dtype).eps, Best()
+    def _is_negligible(self, loss: float) -> bool:
+        """Whether it meets `tol`, or leaves too little for regularization to matter in this dtype."""
+        entries, eps = self.task.entries, torch.finfo(self.task.entries.values.dtype).eps
         negligible = max(1e-12, 100 * eps) * entries.variance * entries.total_weight
-        negligible += max(1e-11, 10 * eps) ** 2 * entries.sum_of_squares
-        if trial.loss <= max(negligible, self.task.target):
+        return loss <= max(negligible + max(1e-11, 10 * eps) ** 2 * entries.sum_of_squares, self.task.target)
+
+    def _judged(self, trial: Outcome) -> Fit | _Next:
+        self.best = Best()
+        if self._is_negligible(trial.loss):
             return self._after_learning(self._least_squares(trial, 0.0))
         if self.run.may_continue():
             if not self.sweeps.looks_exact and self._has_found_more(trial):
@@ -294,11 +332,13 @@ _EXACT_PHASES = {
     "simplification": Plan._simplification,
 }
 _PHASES: dict[str, Callable[[Plan, Any], Fit | _Next]] = {
+    "exact alternation": Plan._exact_alternation,
     "sweeps": Plan._sweeps,
     **_EXACT_PHASES,
     "noisy sweeps": Plan._noisy_sweeps,
     "robust sweeps": Plan._robust_sweeps,
     "growth": Plan._growth,
+    "alternation": Plan._alternation,
     "spectral descent": Plan._spectral_descent,
     "descent": Plan._descent,
 }

@@ -1,6 +1,7 @@
 """Starting points, and the rank updates that start the next stage."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,11 @@ from torch import Tensor
 from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
+
+# A singular value stands out from those of noise if it exceeds them by this factor.
+_STANDS_OUT = 1.1
+# So many steps of block Lanczos show the singular values that stand well clear of the rest.
+_GLANCE = 2
 
 
 def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
@@ -41,10 +47,25 @@ def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Ten
     return balanced(*pair_svd(G * _fitted_scale(entries, G, H), H))
 
 
-def spectral(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+def spectral(entries: Entries, rank: int, generator: torch.Generator, **options: Any) -> Estimate:
     """The truncated SVD of the samples, with rows and columns equalized first."""
+    scales, values = _equalizers(entries), entries.weighted(entries.values)
+    return _restored(entries, scales, *scaled_svd(entries, values, scales, rank, generator, **options))
+
+
+def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+    """The same from a few products, which is enough for alternating least squares: its sweeps go on with that work."""
+    return spectral(entries, rank, generator, max_iter=_GLANCE)
+
+
+def before_gap(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
+    """The same, up to the last gap among the first `most` singular values. Those of sampling noise lie close."""
     scales = _equalizers(entries)
-    return _restored(entries, scales, *scaled_svd(entries, entries.weighted(entries.values), scales, rank, generator))
+    U, s, V = scaled_svd(entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE)
+    if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
+        return None
+    rank = int(gaps[-1]) + 1
+    return _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
 
 
 def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
@@ -67,7 +88,7 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)[1][0]
     for values, flips in pieces:
         values *= flips
-    count = int((s > 1.1 * chance).sum())
+    count = int((s > _STANDS_OUT * chance).sum())
     return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
 
 

@@ -43,14 +43,6 @@ from ._descent import Task
 from ._least_squares import named_start, resized
 from ._report import Report, advise, distrusted
 
-_MOST_LEVELS = 32
-
-
-def _has_few_levels(entries: Entries) -> bool:
-    """Whether the first values come from a short list, as stars do. That spares work; it is no part of the model."""
-    varied = entries.total(entries.values.new_tensor(float(len(entries.values[:20_000].unique()) > _MOST_LEVELS)))
-    return not varied and entries.count > 4 * _MOST_LEVELS
-
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
     """An estimate in `units`, with its row and column means split off as biases if they are wanted."""
@@ -122,7 +114,7 @@ class Sweeps:
 
     def __init__(self, task: Task, likelihood_name: str, warm: Estimate | None, resumed: Sweep | None) -> None:
         self.task, options = task, task.options
-        self.is_ratings = _has_few_levels(task.entries)
+        self.is_ratings = task.has_few_levels
         # Ratings have two digits, so nothing is lost by sweeping in float32.
         self.entries = entries = task.coarse if self.is_ratings else task.entries
         self.adaptive = options.fixed_rank is None

@@ -1,0 +1,63 @@
+"""Exact problems by alternating least squares, with and without the rank."""
+
+import pytest
+import torch
+
+from torchlr import Observations, complete
+from torchlr.datasets import low_rank_matrix
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+
+
+@pytest.mark.parametrize("condition_number", [1e2, 1e4, 1e7])
+def test_conditioning_hardly_adds_sweeps(condition_number):
+    problems = [low_rank_matrix(400, 300, 6, 4, condition_number=kappa) for kappa in (1, condition_number)]
+    well, ill = (complete(problem.train, 6, regularization=0) for problem in problems)
+    assert ill.result.phases == ["alternation"] and problems[1].error(ill) < 1e-9
+    assert ill.result.iterations <= 2 * well.result.iterations
+
+
+def test_overrelaxed_sweeps_need_fewer_iterations_than_conjugate_gradients():
+    data = low_rank_matrix(500, 500, 5, 4).train
+    sweeps, steps = (complete(data, 5, regularization=0, optimizer=name).result for name in (None, "rcg"))
+    assert sweeps.converged and sweeps.iterations < 0.7 * steps.iterations
+
+
+def test_a_rank_that_is_too_high_still_recovers_the_matrix():
+    problem = low_rank_matrix(300, 300, 3, 8)
+    assert problem.error(complete(problem.train, 5, regularization=0)) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("rank", [None, 4])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_large_exact_data_needs_no_variational_fit(large, dtype, rank, weighted):
+    problem = low_rank_matrix(400, 300, 4, 8, dtype=dtype)
+    data = problem.train
+    weights = 1 + data.rows.to(dtype) % 3 if weighted else None
+    model = complete(Observations(data.rows, data.cols, data.values, data.shape, weights), rank)
+    assert model.result.phases == ["exact alternation"] and model.result.converged and model.rank == 4
+    assert problem.error(model) < (1e-5 if dtype == torch.float32 else 1e-9)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 0.1])
+def test_the_glance_leaves_the_fit_of_noisy_data_as_it_was(monkeypatch, noise):
+    data = low_rank_matrix(200, 150, 3, 8, noise=noise).train
+    expected = complete(data, dtype=torch.float64)
+    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+    assert torch.equal(complete(data, dtype=torch.float64).dense(), expected.dense())
+
+
+def test_a_fit_that_began_with_a_glance_resumes(large, tmp_path):
+    problem, path = low_rank_matrix(400, 300, 4, 8), tmp_path / "fit"
+    assert not complete(problem.train, max_iter=2, checkpoint=path).result.converged
+    model = complete(problem.train, checkpoint=path)
+    assert model.result.converged and problem.error(model) < 1e-9
+
+
+def test_an_exact_zero_in_single_precision_is_not_believed(large):
+    table = torch.full((60, 50), 0.1, dtype=torch.float64).fill_diagonal_(torch.nan)
+    assert (complete(table, 1, regularization=0).dense() - 0.1).abs().max() < 1e-10
