@@ -89,7 +89,7 @@ RESUMABLE = {
     "ridge at a learned rank": completed(NOISY, regularization=0.5),
     "least squares": completed(ILL, 3, regularization=0, optimizer="rcg"),
     "alternation": completed(ILL, 3, regularization=0),
-    "alternation on noise": completed(NOISY, 3, regularization=0),
+    "alternation on noise": completed(low_rank_matrix(40, 30, 2, 6, noise=0.1).train, 2, regularization=0),
     "growth": completed(NOISY, regularization=0, rank_strategy="grow"),
     "epochs": completed(EXACT, 2, regularization=0, optimizer="rsgd"),
 }

@@ -45,6 +45,11 @@ class Belief:
         units = self.units.take(cols if self.units.axis else rows)
         return dataclasses.replace(self, rows=self.rows.take(rows), cols=self.cols.take(cols), units=units)
 
+    def of_rows(self, rows: Tensor) -> "Belief":
+        """The same for these rows and all columns, which are not copied."""
+        units = self.units if self.units.axis else self.units.take(rows)
+        return dataclasses.replace(self, rows=self.rows.take(rows), units=units)
+
     def estimate(self) -> Estimate:
         """The posterior mean in the user's units. Lines with units of their own leave no separate biases."""
         centre, scale = self.units.centre, self.units.scale

@@ -54,6 +54,8 @@ def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) 
 def _extended(belief: Belief, entries: Entries) -> Belief:
     """The belief with the prior for every row and column that it does not have yet."""
     known = len(belief.rows.means), len(belief.cols.means)
+    if known == entries.shape:
+        return belief
     rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
     rows[known[0] :], cols[known[1] :] = -1, -1
     wider, axis = belief.take(rows, cols), belief.units.axis

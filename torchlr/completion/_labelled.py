@@ -54,6 +54,14 @@ class LabelledModel(Model):
         self, data: Any, observations: Observations, axis: str | None, line_bytes: float
     ) -> tuple[tuple[Labels, Labels], Entries]:
         """The labels once the `observations` of `data` are folded in, and those observations at their positions."""
+        labels, (rows, cols) = self._placed(data, observations, axis, line_bytes)
+        shape = labels[0].size, labels[1].size
+        return labels, Entries.from_triples(rows, cols, observations.values, shape, observations.weights)
+
+    def _placed(
+        self, data: Any, observations: Observations, axis: str | None, line_bytes: float
+    ) -> tuple[tuple[Labels, Labels], list[Tensor]]:
+        """The same with only the positions, which costs nothing for the lines that have no new entries."""
         ids = [observations.row_ids, observations.col_ids]
         if (appended := self._appended_axis(data, observations, axis)) is not None:
             ids[appended] = ids[appended] + self.shape[appended]
@@ -64,9 +72,9 @@ class LabelledModel(Model):
             extended, positions = own.extended(new, name)
             labels.append(extended)
             indices.append(positions.to(index.device)[index])
-        shape, values, weights = (labels[0].size, labels[1].size), observations.values, observations.weights
-        require_memory(line_bytes * sum(shape), f"a model of shape {shape[0]} x {shape[1]}")
-        return (labels[0], labels[1]), Entries.from_triples(indices[0], indices[1], values, shape, weights)
+        n, m = labels[0].size, labels[1].size
+        require_memory(line_bytes * (n + m - sum(self.shape)), f"a model of shape {n} x {m}")
+        return (labels[0], labels[1]), indices
 
     def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:
         positional = all(labels.ids is None for labels in observations._labels)

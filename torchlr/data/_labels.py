@@ -114,22 +114,32 @@ class Labels:
         assert self.ids is not None
         return pd.Index(self.ids, dtype=self.ids.dtype, tupleize_cols=False)
 
+    @cached_property
+    def _kinds(self) -> set[str]:
+        assert self.ids is not None
+        return set(map(_kind, self.ids if self.ids.dtype == object else self.ids[:1]))
+
+    def _found(self, ids: "Labels") -> np.ndarray:
+        return self._index.get_indexer(ids._index)
+
+    @property
+    def are_positions(self) -> bool:
+        return self.ids is None
+
     def encode(self, ids: Any, name: str) -> Tensor:
         """The positions of `ids`, with −1 for an unknown label. An id of the wrong kind is an error."""
-        if self.ids is None:
+        if self.are_positions:
             return as_positions(ids, self.size, name).long()
         array = as_ids(ids, name)
         flat = array.reshape(-1)
-        positions = self._index.get_indexer(type(self)(len(flat), flat)._index)
+        positions = self._found(Labels(len(flat), flat))
         unknown = flat[positions < 0]
-        if len(unknown):
-            known = set(map(_kind, self.ids if self.ids.dtype == object else self.ids[:1]))
-            for item in unknown if unknown.dtype == object else unknown[:1].tolist():
-                if known and _kind(item) not in known:
-                    raise TypeError(
-                        f"{name} holds {item!r}, but the known ids are {' and '.join(sorted(known))}, "
-                        f"such as {self.ids[:1].tolist()[0]!r}"
-                    )
+        for item in unknown if unknown.dtype == object else unknown[:1].tolist():
+            if self._kinds and _kind(item) not in self._kinds:
+                raise TypeError(
+                    f"{name} holds {item!r}, but the known ids are {' and '.join(sorted(self._kinds))}, "
+                    f"such as {self.all_ids()[:1].tolist()[0]!r}"
+                )
         return torch.from_numpy(positions.astype(np.int64)).reshape(array.shape)
 
     def decode(self, positions: Tensor) -> Tensor | np.ndarray:
@@ -141,17 +151,47 @@ class Labels:
 
     def extended(self, ids: np.ndarray, name: str) -> tuple["Labels", Tensor]:
         """These labels followed by those of the distinct `ids` that are new, and the position of each id."""
-        if self.ids is None:
+        if self.are_positions:
             positions = as_positions(ids, 2**31 - 1, name).long()
             return Labels(max(self.size, int(positions.max()) + 1 if len(ids) else 0)), positions
         positions = self.encode(ids, name)
         new = positions < 0
         positions[new] = self.size + torch.arange(int(new.sum()), device="cpu")
-        merged = np.concatenate([self.ids, ids[new.numpy()]]) if new.any() else self.ids
-        return Labels(len(merged), merged), positions
+        return self._followed_by(ids[new.numpy()]) if new.any() else self, positions
+
+    def _followed_by(self, ids: np.ndarray) -> "Labels":
+        return _Followed(self, Labels(len(ids), ids))
 
     def all_ids(self) -> np.ndarray:
         return np.arange(self.size) if self.ids is None else self.ids
+
+
+class _Followed(Labels):
+    """The labels `first` and then those `later`. A few more ids need neither a copy of the many nor a new index."""
+
+    _first: Labels
+    _later: Labels
+    are_positions = False
+
+    def __init__(self, first: Labels, later: Labels) -> None:
+        vars(self).update(size=first.size + later.size, _first=first, _later=later)
+
+    @cached_property
+    def ids(self) -> np.ndarray:  # type: ignore[override]
+        return np.concatenate([self._first.all_ids(), self._later.all_ids()])
+
+    @cached_property
+    def _kinds(self) -> set[str]:
+        return self._later._kinds | self._first._kinds
+
+    def _found(self, ids: Labels) -> np.ndarray:
+        first, later = self._first._found(ids), self._later._found(ids)
+        return np.where(later < 0, first, self._first.size + later)
+
+    def _followed_by(self, ids: np.ndarray) -> Labels:
+        if self._later.size**2 > 100 * self._first.size:  # Indexing the later ids anew has become the greater cost.
+            return Labels(self.size, self.ids)._followed_by(ids)
+        return self._first._followed_by(np.concatenate([self._later.all_ids(), ids]))
 
 
 def pair_positions(labels: Sequence[Labels], rows: Any, cols: Any, device: torch.device) -> tuple[Tensor, Tensor]:

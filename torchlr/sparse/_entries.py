@@ -80,6 +80,15 @@ class Entries:
         pattern, held = self.pattern.row_range(start, stop)
         return Entries(pattern, self.values[held], None if self.weights is None else self.weights[held], self.shared)
 
+    def of_rows(self, rows: Tensor) -> "Entries":
+        """The matrix of these rows, where −1 stands for an empty one."""
+        owners, places = self.pattern.places_of(rows)
+        pointers = torch.searchsorted(owners, torch.arange(len(rows) + 1, device=rows.device))
+        pattern = Pattern((len(rows), self.shape[1]), pointers, self.pattern.columns[places])
+        return Entries(
+            pattern, self.values[places], None if self.weights is None else self.weights[places], self.shared
+        )
+
     def select(self, keep: Tensor) -> "Entries":
         """The entries where the mask `keep` is true."""
         pointers = torch.nn.functional.pad(keep.cumsum(0), (1, 0))[self.pattern.pointers]

@@ -1,6 +1,7 @@
 """`CompletionModel`: a completed matrix, addressed by the user's own ids."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_integer, check_number
 from ..._memory import chunks, require_memory
-from ...bayes import Belief, Prediction, fold_in
+from ...bayes import Belief, Prediction
 from ...data import Labels, Units, broadcast_pairs
 from ...io import Stored, as_observations, migrated
 from ...linalg import full_precision
@@ -17,6 +18,7 @@ from ...optim import Result
 from ...sparse import Entries
 from .._labelled import LabelledModel
 from .._lists import best_unseen, with_ids
+from ._recent import Recent, Rows
 from ._report import Outliers, Report, summarize
 from ._stored import from_first_pickle, restore_model, store_model
 
@@ -25,24 +27,51 @@ class CompletionModel(LabelledModel):
     """What `complete` and `load` return. `result` tells how the fit went."""
 
     _KIND: ClassVar[str] = "matrix"
-    _PARTS: ClassVar[tuple[str, ...]] = "_belief", "_labels", "_seen", "_report", "result"
+    _PARTS: ClassVar[tuple[str, ...]] = "_belief", "_labels", "_seen", "_report", "result", "_recent"
+    # After a fold-in, until something needs all rows at once, this stands in for `_belief` and `_seen`.
+    _recent: Recent | None = None
 
     def __init__(
         self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
     ) -> None:
         self._belief, self._labels, self.result, self._report = belief, labels, result, report
-        # Only where the entries lie is kept, not their values.
-        self._seen = Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)
+        self._seen = _without_values(seen, belief)
+
+    @cached_property
+    def _belief(self) -> Belief:
+        return self._merged().belief
+
+    @cached_property
+    def _seen(self) -> Entries:
+        return self._merged().seen
+
+    def _merged(self) -> Rows:
+        if (recent := self._recent) is not None:
+            belief, seen = recent.merged(self.shape[0])
+            self._belief, self._seen, self._recent = belief, _without_values(seen, belief), None
+        return Rows(self._belief, self._seen)
+
+    @property
+    def _common(self) -> Belief:
+        """A belief that is right in all but its rows."""
+        return self._belief if (recent := self._recent) is None else recent.base.belief
+
+    def _about(self, rows: Tensor, certain: bool = False) -> tuple[Belief, Tensor]:
+        """A belief that covers these rows, with covariances unless they are taken as `certain`; and their places."""
+        if (recent := self._recent) is None:
+            return self._belief if certain else self._with_covariances(), rows
+        members, places = rows.unique(return_inverse=True)
+        return recent.belief_of(members), places.where(rows >= 0, -1)
 
     @property
     def rank(self) -> int:
         """The number of factors, not counting biases."""
-        return self._belief.rank
+        return self._common.rank
 
     @property
     def likelihood(self) -> str:
         """The likelihood that was asked for or, under "auto", chosen."""
-        return self._belief.likelihood.name
+        return self._common.likelihood.name
 
     @property
     def order(self) -> str | None:
@@ -54,7 +83,7 @@ class CompletionModel(LabelledModel):
 
     @property
     def _like(self) -> Tensor:
-        return self._belief.rows.means
+        return self._common.rows.means
 
     def _with_covariances(self) -> Belief:
         with full_precision(self._like.device):
@@ -73,30 +102,31 @@ class CompletionModel(LabelledModel):
         return self._predicted(rows, cols) if return_std else self._values(rows, cols)
 
     def _values(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self._means(rows, cols) if self._belief.likelihood.is_linear else self._predicted(rows, cols)[0]
+        return self._means(rows, cols) if self._common.likelihood.is_linear else self._predicted(rows, cols)[0]
 
     def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
-        belief, means = self._belief, self._like.new_empty(rows.shape)
+        (belief, rows), means = self._about(rows, certain=True), self._like.new_empty(rows.shape)
         flat, rows, cols = means.view(-1), rows.reshape(-1), cols.reshape(-1)
         for part in chunks(len(rows), 4 * (self.rank + 2)):
             flat[part] = (belief.row_factor(rows[part]) * belief.column_factor(cols[part])).sum(1)
         return means
 
     def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
-        belief, (rows, cols) = self._with_covariances(), broadcast_pairs(rows, cols)
+        belief, rows = self._about(rows)
+        rows, cols = broadcast_pairs(rows, cols)
         found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), rows.reshape(-1), cols.reshape(-1)
         for part in chunks(rows.numel(), 4 * (self.rank + 2) ** 2):
             found[:, part] = torch.stack(belief.prediction(flat_rows[part], flat_cols[part]))
         return Prediction(*found.view(3, *rows.shape))
 
     def _predicted(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        return self._belief.likelihood.moments(self._prediction(rows, cols))
+        return self._common.likelihood.moments(self._prediction(rows, cols))
 
     def interval(self, rows: Any, cols: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), between which a new measurement at these ids falls with the probability `level`."""
         if not 0 < check_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, got {level}")
-        prediction, likelihood = self._prediction(*self._places(rows, cols)), self._belief.likelihood
+        prediction, likelihood = self._prediction(*self._places(rows, cols)), self._common.likelihood
         return likelihood.quantile(prediction, (1 - level) / 2), likelihood.quantile(prediction, (1 + level) / 2)
 
     def sample(self, rows: Any, cols: Any, n: int = 1, *, seed: int = 0) -> Tensor:
@@ -111,7 +141,8 @@ class CompletionModel(LabelledModel):
             return self._draws(rows.reshape(-1), cols.reshape(-1), n, generator).view(n, *rows.shape)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        return self._with_covariances().draw(rows, cols, count, generator)
+        belief, rows = self._about(rows)
+        return belief.draw(rows, cols, count, generator)
 
     def outliers(self) -> Outliers:
         """(rows, cols, values, expected) of the training entries that the fit distrusts, worst first.
@@ -151,12 +182,17 @@ class CompletionModel(LabelledModel):
         Integer ids come as a tensor and others as an array. A row that runs out of columns is padded with
         the score −inf and the id −1, or None. There are never more results than columns.
         """
-        (rows,), k, belief = self._positions(rows=rows), check_integer("k", k), self._belief
+        (rows,), k = self._positions(rows=rows), check_integer("k", k)
+        if (recent := self._recent) is None:
+            belief, seen = self._belief, self._seen
+        else:
+            members, rows = rows.unique(return_inverse=True)
+            belief, seen = recent.rows_of(members)
         H = belief.column_factor(torch.arange(self.shape[1], device=rows.device))
-        scores, places = best_unseen(lambda part: belief.row_factor(part) @ H.mT, rows.flatten(), self._seen.pattern, k)
-        if not self._belief.likelihood.is_linear:  # The order is that of the medians, and the scores are those too.
+        scores, places = best_unseen(lambda part: belief.row_factor(part) @ H.mT, rows.flatten(), seen.pattern, k)
+        if not belief.likelihood.is_linear:  # The order is that of the medians, and the scores are those too.
             certain = Prediction(scores, torch.zeros_like(scores), torch.zeros_like(scores))
-            scores = self._belief.likelihood.moments(certain)[0].where(scores > -torch.inf, scores)
+            scores = belief.likelihood.moments(certain)[0].where(scores > -torch.inf, scores)
         return with_ids(self._labels[1], scores, places, rows.shape)
 
     def fold_in(self, data: Any, axis: str | None = None) -> "CompletionModel":
@@ -167,11 +203,21 @@ class CompletionModel(LabelledModel):
         `axis` says which, where both would fit.
         """
         observations = as_observations(data).to(self._like.device, self._like.dtype)
-        labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
-        seen = self._seen.joined(entries)
+        labels, (rows, cols) = self._placed(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
+        values, weights, common = observations.values, observations.weights, self._common
         with full_precision(self._like.device):
-            belief = fold_in(self._with_covariances(), entries.without_weightless(), _cells(self._seen), _cells(seen))
-        return CompletionModel(belief, labels, seen, self.result, self._report)._with_source(self._source)
+            # Entries of columns that the fit had inform only their rows, unless rows have units that all share in.
+            if common.units.axis and bool((cols < (common.fitted or self.shape)[1]).all()):
+                model, recent = CompletionModel.__new__(CompletionModel), self._recent
+                if recent is None or recent.is_full:
+                    recent = Recent.none(Rows(self._with_covariances(), self._seen))
+                model._labels, model.result, model._report = labels, self.result, self._report
+                model._recent = recent.folded(rows, cols, values, weights)
+            else:
+                entries = Entries.from_triples(rows, cols, values, (labels[0].size, labels[1].size), weights)
+                belief, seen = Rows(self._with_covariances(), self._seen).folded(entries)
+                model = CompletionModel(belief, labels, seen, self.result, self._report)
+        return model._with_source(self._source)
 
     def _in_units(self, units: Units) -> "CompletionModel":
         """The model of the table whose columns, standardized by `units`, this one was fitted to."""
@@ -203,6 +249,6 @@ class CompletionModel(LabelledModel):
         vars(self).update(state, **vars(self._restored(migrated(Stored(self._KIND, arrays, description), version))))
 
 
-def _cells(seen: Entries) -> Entries:
-    """The pattern with each cell that counts once."""
-    return seen.without_weightless().merged()
+def _without_values(seen: Entries, belief: Belief) -> Entries:
+    """A model keeps only where the entries lie."""
+    return Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)

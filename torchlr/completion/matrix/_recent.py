@@ -1,0 +1,76 @@
+"""Rows that were folded in lately. They are kept apart from the rest, so that folding in copies no model."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...bayes import Belief, fold_in
+from ...sparse import Entries
+
+# Each fold-in copies the recent rows, and a merge copies all. So many times the root of all balances the two.
+_MOST_RECENT = 8
+
+
+class Rows(NamedTuple):
+    """The `belief` about some rows and all columns, and the entries that those rows have `seen`."""
+
+    belief: Belief
+    seen: Entries
+
+    def folded(self, entries: Entries) -> "Rows":
+        seen = self.seen.joined(entries)
+        return Rows(fold_in(self.belief, entries.without_weightless(), _cells(self.seen), _cells(seen)), seen)
+
+
+class Recent(NamedTuple):
+    """The `own` rows stand at these rising `positions`, in place of those of the `base` or beyond them."""
+
+    base: Rows
+    positions: Tensor
+    own: Rows
+
+    @classmethod
+    def none(cls, base: Rows) -> "Recent":
+        nowhere = base.seen.pattern.pointers[:0]
+        return cls(base, nowhere, Rows(base.belief.of_rows(nowhere), base.seen.of_rows(nowhere)))
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.positions) > _MOST_RECENT * math.sqrt(self.base.seen.shape[0])
+
+    def _sources(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Where these rows are in the base, and where among the own. −1 means that they are not."""
+        is_own = torch.isin(positions, self.positions)
+        in_base = positions.masked_fill(is_own | (positions >= self.base.seen.shape[0]), -1)
+        return in_base, torch.searchsorted(self.positions, positions).where(is_own, -1)
+
+    def belief_of(self, positions: Tensor) -> Belief:
+        in_base, in_own = self._sources(positions)
+        belief, places = self.base.belief.of_rows(in_base), (in_own >= 0).nonzero().squeeze(1)
+        rows, own = belief.rows, self.own.belief.rows.take(in_own[places])
+        for name, table in vars(rows).items():
+            if isinstance(table, Tensor):
+                table[places] = getattr(own, name)
+        return belief
+
+    def rows_of(self, positions: Tensor) -> Rows:
+        in_base, in_own = self._sources(positions)
+        return Rows(self.belief_of(positions), self.base.seen.of_rows(in_base).joined(self.own.seen.of_rows(in_own)))
+
+    def folded(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None) -> "Recent":
+        positions = torch.cat([self.positions, rows]).unique()
+        shape = len(positions), self.base.seen.shape[1]
+        entries = Entries.from_triples(torch.searchsorted(positions, rows), cols, values, shape, weights)
+        return Recent(self.base, positions, self.rows_of(positions).folded(entries))
+
+    def merged(self, size: int) -> Rows:
+        belief, seen = self.rows_of(torch.arange(size, device=self.positions.device))
+        return Rows(dataclasses.replace(belief, fitted=belief.fitted or self.base.seen.shape), seen)
+
+
+def _cells(seen: Entries) -> Entries:
+    """The pattern with each cell that counts once."""
+    return seen.without_weightless().merged()
