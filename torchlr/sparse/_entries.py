@@ -136,9 +136,9 @@ class Entries:
     def with_weights(self, weights: Tensor | None) -> "Entries":
         return dataclasses.replace(self, weights=weights)
 
-    def sum(self, terms: Tensor) -> float:
-        """The sum of one term for each entry."""
-        return float(self.total(torch.stack([to_double(part).sum() for part in terms.split(1 << 20)]).sum()))
+    def sum(self, terms: Tensor, function: Callable[[Tensor], Tensor] = lambda part: part) -> float:
+        """The sum of one term for each entry, or of a `function` of them, which is found a piece at a time."""
+        return float(self.total(torch.stack([to_double(function(part)).sum() for part in terms.split(1 << 20)]).sum()))
 
     def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
         """`row_sums` along axis 0, and `column_sums` along axis 1."""

@@ -68,7 +68,10 @@ class Gaussian:
         return entries
 
     def precisions(self, weights: Tensor | None) -> Tensor | None:
-        return None if weights is None else weights / weights.mul(self.shared).add_((1 - self.shared) * self.unit)
+        if weights is None:
+            return None
+        divisors = weights.mul(self.shared).add_((1 - self.shared) * self.unit)
+        return torch.div(weights, divisors, out=divisors)
 
     def working(self, entries: Entries, moments: Moments | None) -> Working:
         """The problem for the next sweep. Without `moments` there has been none yet."""
@@ -76,7 +79,7 @@ class Gaussian:
         constant = -entries.count * math.log(2 * math.pi) / 2
         if precisions is None:
             return Working(entries, None, constant)
-        return Working(entries.with_weights(precisions), None, constant + entries.sum(precisions.log()) / 2)
+        return Working(entries.with_weights(precisions), None, constant + entries.sum(precisions, torch.log) / 2)
 
     def refitted(self, entries: Entries, moments: Moments, counts: Tensor | None) -> "Gaussian":
         """The likelihood whose own parameters raise the bound."""

@@ -4,7 +4,8 @@ It pretends that the data is noisy and cools the noise slowly. At each level, ro
 ridge regression under a learned prior, so weak components stay switched off until the strong ones are in
 place. An entry counts for less while the other side could not have predicted it: its weight is the inverse of
 the noise plus the leave-one-out variance, as in belief propagation. That keeps a row with barely enough
-entries from dragging its neighbours into a local minimum.
+entries from dragging its neighbours into a local minimum. A row that cannot predict its own entries is surer than it
+should be, so its variance is raised by as much. Its neighbours then move without it, and it follows them.
 """
 
 import torch
@@ -45,11 +46,13 @@ def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
             factors[this], priors[this] = G, (gram(G) + unpack(covariances.sum(0))) / len(G)
             spread = _quadratic_forms(side, covariances, H)
             unexplained = (1 - weights * spread).clamp_min(1e-9)
-            left_out = Entries(side.pattern, spread / unexplained).T.values
+            # Squared leave-one-out errors over their predicted variances.
+            surprises = weights * side.residual(G, H) ** 2 / unexplained
+            inflation = 1 + side.row_sums(surprises) / side.row_sums(None).clamp_min(1)
+            left_out = Entries(side.pattern, spread / unexplained * side.spread_out(0, inflation)).T.values
             variances[other] = variances[other].lerp(left_out, 0.7)
-        # Leave-one-out errors over their predicted variances: small while it is safe to cool faster, and above
-        # one when the noise assumed is less than the real noise.
-        surprise = float(side.total((weights * side.residual(G, H) ** 2 / unexplained).sum())) / entries.count
+        # This is small while it is safe to cool faster, and above one when the noise assumed is less than the real.
+        surprise = side.sum(surprises) / entries.count
         surprised = surprised + 1 if surprise > 1 else 0
         weakest = float(pair_svd(*factors)[1][-1]) ** 2 / (len(G) * len(H))
         if surprised >= 10 or noise < max(1e-4 * weakest * entries.mean_weight, eps * size):

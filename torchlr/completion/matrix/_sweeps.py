@@ -103,9 +103,10 @@ def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tup
     if varies is not None and varies.any():  # A constant quantity says nothing of the others.
         data = data.select(varies[data.pattern.columns])
     if data.weights is not None:
-        unit = math.exp(data.sum(data.weights.log()) / data.count)
+        unit = math.exp(data.sum(data.weights, torch.log) / data.count)
         # Weights that are all equal say nothing.
-        data = data if data.sum((data.weights / unit).log_().abs_()) > 1e-6 * data.count else data.with_weights(None)
+        spread = data.sum(data.weights, lambda part: (part / unit).log_().abs_())
+        data = data if spread > 1e-6 * data.count else data.with_weights(None)
     return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
 
 
@@ -232,7 +233,10 @@ class Sweeps:
     def has_heavy_tails(self) -> bool:
         """Whether the residuals do. The values count too, since a component can absorb a lone outlier."""
         data = self.fit.data
-        return tail_weight(data, self.fit.estimate()) > HEAVY_TAILS or data.sum(data.values.abs() > 2 * FAR) > 0
+        return (
+            tail_weight(data, self.fit.estimate()) > HEAVY_TAILS
+            or data.sum(data.values, lambda part: part.abs() > 2 * FAR) > 0
+        )
 
     def _hold_noise(self, floor: float, add_spares: bool) -> None:
         """Two blocks' components can only merge by way of extra ones, so a fit that has none to spare gets some."""
