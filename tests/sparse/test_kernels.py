@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import warnings
 from unittest import mock
 
 import pytest
@@ -207,3 +208,13 @@ def test_a_pattern_from_outside_must_have_ascending_columns_within_its_shape(col
     pattern([1, 2, 0]).check()
     with pytest.raises(ValueError, match="inconsistent"):
         pattern(columns).check()
+
+
+def test_missing_kernels_are_said_once_unless_torch_was_chosen():
+    sparse._backend._fallback.cache_clear()
+    with mock.patch.object(_native, "available", False), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        with sparse.use_backend("torch"):
+            assert kernels_for(torch.ones(1)) is _torch and not said
+        assert kernels_for(torch.ones(1)) is kernels_for(torch.ones(1)) is _torch
+    assert len(said) == 1 and "Install a C++17 compiler" in str(said[0].message)
