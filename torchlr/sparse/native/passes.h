@@ -30,9 +30,10 @@ double band_squared_error(const Band& band, const Matrix& G, const Matrix& H, co
             auto g = walk.row(0, G, i), g_second = walk.as_second(g, G, i), g_sum = walk.zeros(1);
             Total<T, double> run_loss;
             run.by_batches([&](auto batch) INLINED {
-                const auto fitted = batch.sums_of([&](auto h) { return products<T>(g.data(), h, layout.count()); });
+                const auto fitted = batch.products_with(g.data(), layout.count());
                 const auto residuals = fitted - batch.read(values), weighted = batch.weighted(residuals, weights);
                 run_loss += weighted * residuals;
+                if constexpr (decltype(layout)::is_long) return batch.exchange(weighted, g_sum.data(), g.data(), layout.count());
                 batch.each(weighted, [&](T coefficient, Vector<T>* h) {
                     for (Index k = 0; k < layout.count(); ++k) g_sum[k] += coefficient * h[k];
                     for (Index k = 0; k < layout.count(); ++k) walk.second(h)[k] += coefficient * g_second[k];
@@ -83,7 +84,7 @@ void row_error(const Pattern& pattern, const T* values, const T* weights, const 
             auto g = walk.row(0, G, i), g_sum = walk.zeros(1);
             Total<T, double> run_loss;
             run.template by_batches<false>([&](auto batch) INLINED {
-                const auto fitted = batch.sums_of([&](auto h) { return products<T>(g.data(), h, layout.count()); });
+                const auto fitted = batch.products_with(g.data(), layout.count());
                 const auto residuals = fitted - batch.read(values), weighted = batch.weighted(residuals, weights);
                 run_loss += weighted * residuals;
                 batch.each(weighted, [&](T coefficient, Vector<T>* h) {
@@ -125,7 +126,7 @@ void line_sums(const Pattern& pattern, const T* values, const T* weights, const 
                 const auto weighted_a = batch.weighted(a, weights);
                 aa += weighted_a * a;
                 if (!values) return;
-                const auto r = batch.sums_of([&](auto h) { return products<T>(g.data(), h, count); }) - batch.read(values);
+                const auto r = batch.products_with(g.data(), count) - batch.read(values);
                 const auto b = batch.sums_of([&](auto h) { return products<T>(step_second.data(), walk.second(h), count); });
                 const auto weighted_b = batch.weighted(b, weights);
                 ra += weighted_a * r;
@@ -149,8 +150,8 @@ void sample(const Pattern& pattern, const Matrix& G, const Matrix& H, T* out, in
         auto enter = [&](Index j, Vector<T>* slot) { walk.copy(H, j, slot); };
         walk.go(out, enter, [&, out](Index i, const auto& run) {
             auto g = walk.row(0, G, i);
-            auto product = [&](auto h) { return products<T>(g.data(), h, walk.layout.count()); };
-            run.template by_batches<false>([&](auto batch) { batch.write(batch.sums_of(product), out); });
+            const Index count = walk.layout.count();
+            run.template by_batches<false>([&](auto batch) { batch.write(batch.products_with(g.data(), count), out); });
         });
     });
 }

@@ -21,6 +21,34 @@ struct Batch {
         return sums<T, Size>([&](int k) { return term(records[k]); });
     }
 
+    // Each entry's product of `row` and its record. Side by side, no sum waits for its own last term.
+    INLINED Numbers<T, Size> products_with(const Vector<T>* row, Index count) const {
+        Vector<T> totals[Size];
+#pragma GCC unroll 4
+        for (int entry = 0; entry < Size; ++entry) totals[entry] = row[0] * records[entry][0];
+        for (Index k = 1; k < count; ++k)
+#pragma GCC unroll 4
+            for (int entry = 0; entry < Size; ++entry) totals[entry] += row[k] * records[entry][k];
+        return sums<T, Size>([&](int entry) { return totals[entry]; });
+    }
+
+    // Adds each record's first row, times its entry's number, to `total`, and `row` likewise to its second.
+    // Rows too long for the registers are then read and written once for the whole batch.
+    INLINED void exchange(Numbers<T, Size> numbers, Vector<T>* total, const Vector<T>* row, Index count) const {
+        T spread[Size];
+        store<T, Size>(numbers, spread);
+        for (Index k = 0; k < count; ++k) {
+            Vector<T> gathered = total[k];
+            const Vector<T> given = row[k];
+#pragma GCC unroll 4
+            for (int entry = 0; entry < Size; ++entry) {
+                gathered += spread[entry] * records[entry][k];
+                records[entry][count + k] += spread[entry] * given;
+            }
+            total[k] = gathered;
+        }
+    }
+
     // Calls `body(number, record)` for each entry.
     template <class Body>
     void each(Numbers<T, Size> numbers, Body body) const {
@@ -62,13 +90,13 @@ struct Run {
         for (Index entry = begin; entry < end; ++entry) body(entry, record(entry));
     }
 
-    // Calls `body(batch)`, on single entries at the end, and throughout if a record is work enough on its own.
+    // Calls `body(batch)`, on single entries at the end, and throughout if one record fills the registers.
     // `FetchAhead` is for a body so long that the processor cannot see the next records coming.
     template <bool FetchAhead = true, class Body>
     INLINED void by_batches(Body body) const {
         constexpr int size = batch_size<T>;
         Index entry = begin;
-        if constexpr (Stride > 0 && Stride <= 6)
+        if constexpr (Stride <= 6)
             for (; entry + size <= end; entry += size) {
                 if (FetchAhead) fetch(entry + 12);
                 Batch<T, size> batch{entry, {}};

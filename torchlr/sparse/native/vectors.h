@@ -126,6 +126,7 @@ inline void store(Vector<T> v, T* to, const T* bound) {
 // it is much faster than a short copy, so that is done wherever the vector lies within bounds.
 template <class T, int Count>
 struct Layout {
+    static constexpr bool is_long = Count == 0;
     Index width, runtime_count;
     decltype(Vector<T>() < T()) in_last, in_first;
 
