@@ -1,6 +1,6 @@
-"""Trace-norm regularization: the experiments of Mishra 2014, chapter 5, and a race with Soft-Impute.
+"""Trace-norm regularization: the experiments of Mishra 2014, chapter 5, and races with Soft-Impute and cmfrec.
 
-python benchmarks/trace_norm.py [table] [path] [regression] [large] [soft-impute]
+python benchmarks/trace_norm.py [table] [path] [regression] [large] [soft-impute] [ratings --data FOLDER]
 """
 
 import argparse
@@ -8,10 +8,12 @@ import resource
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 import torch
-from common import table, timed
+from common import FILES, table, timed
 
 from torchlr.datasets import low_rank_matrix
 from torchlr.solvers import CompletionLoss, RegressionLoss, trace_norm, trace_norm_path
@@ -139,6 +141,41 @@ def race():
     return table(header, [race_row(*case) for case in [(4, 0, 1e-3), (5, 0.01, 1e-2), (6, 0.1, 0.1)]])
 
 
+def alternating_seconds(rows, cols, values, solution):
+    """cmfrec's time to come within 1e-6 of the minimum, told its rank: that of the longest run found to fall short."""
+    from cmfrec import CMF
+    from threadpoolctl import threadpool_limits
+
+    data = scipy.sparse.coo_matrix((values.numpy(), (rows.numpy(), cols.numpy())))
+    options = {"user_bias": False, "item_bias": False, "center": False, "precompute_for_predictions": False}
+    options.update(k=solution.rank, lambda_=solution.lam / 2, use_float=False, nthreads=torch.get_num_threads())
+    short, sweeps = (0.0, 0), 32
+    while True:
+        with threadpool_limits(1, "blas"):  # It has threads of its own.
+            seconds, model = timed(partial(CMF(niter=sweeps, finalize_chol=False, **options).fit, data))
+        G, H = torch.from_numpy(model.A_), torch.from_numpy(model.B_)
+        fitted = G @ H.T
+        objective = (fitted[rows, cols] - values).square().sum() + solution.lam * torch.linalg.svdvals(fitted).sum()
+        if objective <= solution.objective * (1 + 1e-6):
+            return short
+        short, sweeps = (seconds, sweeps), round(1.15 * sweeps)
+
+
+def ratings(folder):
+    """Centred MovieLens ratings, where the minimum has a high rank and its last components are faint."""
+    lines = []
+    for name, lam in [("ml-100k", 25.0), ("ml-1m", 45.0)]:
+        data = FILES[name](folder)
+        rows, cols = (torch.from_numpy(np.unique(ids, return_inverse=True)[1]) for ids in (data.users, data.items))
+        values = torch.as_tensor(data.values, dtype=torch.float64)
+        entries = rows, cols, values - values.mean()
+        seconds, solution = timed(lambda entries=entries, lam=lam: trace_norm(CompletionLoss(entries), lam), 2)
+        peer, sweeps = alternating_seconds(*entries, solution)
+        figures = f"{solution.duality_gap:.1e}", f"{seconds:.2f}", f"{peer:.2f}", sweeps, f"{seconds / peer:.2f}"
+        lines.append([name, lam, solution.rank, *figures])
+    return table(["data", "λ", "rank", "gap", "seconds", "cmfrec", "its sweeps", "ratio"], lines)
+
+
 PARTS = {
     "table": reconstruction,
     "path": completion_path,
@@ -149,6 +186,11 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    for part in parser.parse_args().parts or PARTS:
-        print(PARTS[part](), end="\n\n", flush=True)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} and ratings; by default all")
+    parser.add_argument("--data", type=Path, help="the folder that holds MovieLens, which `ratings` needs")
+    arguments = parser.parse_args()
+    parts = PARTS | ({"ratings": partial(ratings, arguments.data)} if arguments.data else {})
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"cannot run {', '.join(sorted(unknown))}: choose from {', '.join(PARTS)}, or ratings with --data")
+    for part in arguments.parts or parts:
+        print(parts[part](), end="\n\n", flush=True)

@@ -122,6 +122,43 @@ def test_table_5_4_of_mishra(lam, published):
     assert sum(record.metrics.get("hessian_products", 0) for record in solution.result.history) < ceiling
 
 
+def thresholded_descent(Y, weights, lam):
+    """The minimum by dense proximal gradients with momentum."""
+    Y, weights = torch.tensor(Y), torch.tensor(weights)
+    X = before = torch.zeros_like(Y)
+    step = 1 / (2 * weights.max())
+    for k in range(1500):
+        ahead = X + k / (k + 3) * (X - before)
+        U, s, Vh = torch.linalg.svd(ahead - 2 * step * weights * (ahead - Y), full_matrices=False)
+        s = (s - step * lam).clamp_min(0)
+        before, X = X, (U * s) @ Vh
+    return float((weights * (X - Y) ** 2).sum() + lam * s.sum()), int(s.count_nonzero())
+
+
+@pytest.mark.parametrize("seed, scale, spread", [(0, 1.0, 0.0), (1, 1e-12, 0.0), (2, 1e3, 1.0), (3, 1e12, 1.0)])
+def test_a_minimum_of_high_rank_agrees_with_dense_proximal_gradients(seed, scale, spread):
+    Y = noisy(seed, 70, 50) * scale
+    seen = ~np.isnan(Y)
+    weights = seen * (1 + spread * np.random.default_rng(seed).random(Y.shape))
+    minimum, rank = thresholded_descent(np.nan_to_num(Y), weights, 2 * scale)
+    loss = CompletionLoss(Observations(*seen.nonzero(), Y[seen], Y.shape, weights[seen] if spread else None))
+    solution = trace_norm(loss, 2 * scale, tol=1e-9)
+    assert solution.converged and solution.rank == rank > 20
+    assert solution.objective == pytest.approx(minimum, rel=1e-8, abs=0)
+    assert torch.allclose(solution.V.mT @ solution.V, torch.eye(rank, dtype=torch.float64), atol=1e-12)
+
+
+def test_a_run_cut_short_at_high_rank_keeps_its_bounds_and_can_go_on():
+    loss = CompletionLoss(noisy(4, 70, 50))
+    whole = trace_norm(loss, 2.0)
+    capped, early = trace_norm(loss, 2.0, max_rank=20), trace_norm(loss, 2.0, max_iter=whole.result.iterations - 2)
+    assert (capped.rank, capped.result.status) == (20, Status.RANK_LIMIT)
+    assert early.rank > 20 and early.result.status is Status.MAX_ITERATIONS
+    for part in capped, early:
+        assert part.lower_bound <= whole.lower_bound <= part.objective
+        assert trace_norm(loss, 2.0, init=part).objective == pytest.approx(whole.objective, rel=1e-6)
+
+
 def test_a_penalty_below_rounding_does_not_fit_the_rounding():
     solution = trace_norm(CompletionLoss(low_rank_matrix(40, 40, 2, 7).train), 1e-16)
     assert solution.rank == 2 and solution.result.status is Status.PRECISION_LIMIT

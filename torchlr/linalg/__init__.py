@@ -25,6 +25,8 @@ from ._dense import (
     solve_sylvester,
     spectral_function,
     sym,
+    thin_qr,
+    thin_svd,
     working_dtype,
 )
 from ._devices import eigh, full_precision, is_full_precision, matrix_exp, to_double, widest_dtype

@@ -6,7 +6,7 @@ the complements of U and V and has no singular value above λ.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -36,6 +36,9 @@ class Triples(NamedTuple):
 
     def pair(self) -> tuple[Tensor, Tensor]:
         return self.U * self.s, self.V
+
+    def to(self, like: Tensor) -> "Triples":
+        return Triples(*(part.to(like) for part in self))
 
     def take(self, which: Tensor | slice) -> "Triples":
         return Triples(self.U[:, which], self.s[which], self.V[:, which])
@@ -109,45 +112,48 @@ class Gradient:
         The estimate is refined until it is clear on which side of λ the norm lies, or known to `tol`.
         Without `tol` the triples are rough, and nothing is claimed about the norm.
         """
-        U, _, V = self.point
-        shape = len(U), len(V)
-        count = min(count, min(shape) - self.point.rank)
+        count = min(count, min(len(self.point.U), len(self.point.V)) - self.point.rank)
         if not count:
             return self.point.take(slice(0)), 0.0
-
-        def multiply(Z: Tensor) -> Tensor:
-            return _without(U, self.expansion.multiply(_without(V, Z)))
-
-        def multiply_transposed(Z: Tensor) -> Tensor:
-            return _without(V, self.expansion.multiply_transposed(_without(U, Z)))
-
-        def estimate(accuracy: float, max_iter: int, start: Tensor | None) -> tuple[Triples, float, float]:
-            found = partial_svd(
-                multiply,
-                multiply_transposed,
-                shape,
-                count,
-                generator=generator,
-                dtype=U.dtype,
-                device=U.device,
-                tol=accuracy,
-                max_iter=max_iter,
-                start=start,
-            )
-            left, values, right = found
-            residual = multiply_transposed(left[:, :1]) - values[0] * right[:, :1]
-            return Triples(*found), float(values[0]), float(residual.norm())
-
+        search = partial(leading_outside, self.point.U, self.point.V, self.expansion, generator)
         # The start is random each time: old vectors could pass the test before a new direction shows.
-        triples, norm, error = estimate(0.05, 5 if tol is None else 30, None)
+        triples = search(count, 0.05, 5 if tol is None else 30)
         if tol is None:
             return triples, math.inf
-        for _ in range(_REFINEMENTS):
+        for refinements in range(_REFINEMENTS + 1):
+            norm, (left, _, right) = float(triples.s[0]), triples.take(slice(1))
+            error = float((_without(self.point.V, self.expansion.multiply_transposed(left)) - norm * right).norm())
             wanted = max(abs(lam - norm), tol * lam) / 8
-            if error <= wanted:
+            if error <= wanted or refinements == _REFINEMENTS:
                 break
-            triples, norm, error = estimate(wanted / norm, 100, triples.V)
+            triples = search(count if norm > lam else 1, wanted / norm, 100, triples.V)
         return triples, norm + error
+
+
+def leading_outside(
+    U: Tensor,
+    V: Tensor,
+    gradient: Expansion,
+    generator: torch.Generator,
+    count: int,
+    tol: float,
+    max_iter: int,
+    start: Tensor | None = None,
+) -> Triples:
+    """Lanczos's estimate of the `count` leading triples of the `gradient` between the complements of U and V."""
+    found = partial_svd(
+        lambda Z: _without(U, gradient.multiply(_without(V, Z))),
+        lambda Z: _without(V, gradient.multiply_transposed(_without(U, Z))),
+        (len(U), len(V)),
+        count,
+        generator=generator,
+        dtype=U.dtype,
+        device=U.device,
+        tol=tol,
+        max_iter=max_iter,
+        start=start,
+    )
+    return Triples(*found)
 
 
 def _relative(gap: float, size: float) -> float:
@@ -160,4 +166,4 @@ def _norm(A: Tensor) -> float:
 
 
 def _without(basis: Tensor, Z: Tensor) -> Tensor:
-    return Z - basis @ (basis.mT @ Z)
+    return Z - basis @ (Z.mT @ basis).mT

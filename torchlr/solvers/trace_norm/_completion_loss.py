@@ -1,7 +1,8 @@
 """The squared error on the observed entries of a matrix. Mishra 2014, section 5.6.2."""
 
+import copy
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ...data import pair_positions
 from ...io import as_observations
-from ...linalg import reciprocal, to_double
+from ...linalg import dot, reciprocal, to_double
 from ...objectives import PairMap, Score, SumOfSquares
 from ...sparse import pair_products
 
@@ -28,6 +29,17 @@ class CompletionLoss(SumOfSquares):
     def __repr__(self) -> str:
         return f"CompletionLoss({len(self._targets)} entries of {self.shape[0]} x {self.shape[1]})"
 
+    @cached_property
+    def _coarse(self) -> "CompletionLoss":
+        """The same loss in float32, if its numbers suit that."""
+        entries, coarse = self._entries, copy.copy(self)
+        if not (1e-8 < entries.sum_of_squares / max(entries.count, 1) < 1e8 and 1e-3 < entries.mean_weight < 1e3):
+            return coarse
+        coarse._entries, coarse._like = entries.to(torch.float32), self._like.float()
+        coarse._roots = None if self._roots is None else self._roots.float()
+        coarse._targets = coarse._scaled(coarse._entries.values)
+        return coarse
+
     def _scaled(self, values: Tensor) -> Tensor:
         return values if self._roots is None else values * self._roots
 
@@ -37,6 +49,10 @@ class CompletionLoss(SumOfSquares):
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         entries, residual = self._entries, self._scaled(residual)
         return partial(entries.multiply, residual), partial(entries.multiply_transposed, residual)
+
+    def _curvature(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor) -> float:
+        change = self._apply(A, B)
+        return 2 * float(dot(change, change))
 
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # The exact diagonal, which follows rows and columns of very unequal counts.

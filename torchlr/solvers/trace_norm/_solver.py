@@ -16,7 +16,9 @@ from ...linalg import positive_eigh
 from ...objectives import Loss, PolarPenalized
 from ...optim import Callbacks, Iterate, Result, Run, State, Status, Steps, When, make_method
 from ._certificate import Certificate, Gradient, Triples
+from ._completion_loss import CompletionLoss
 from ._rank_updates import grow, prune
+from ._rounds import HIGH_RANK, Round, Rounds
 
 TRUST_REGIONS = make_method("rtr", max_inner=200, kappa=0.2, theta=0.5)
 _ROUGH = 0.3  # The defect at which a stage is good enough to judge the rank.
@@ -84,7 +86,7 @@ def trace_norm(
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> TraceNormSolution:
-    """The global minimum of F(X) + `lam` ‖X‖_*. The rank is found on the way, and the work is in float64.
+    """The global minimum of F(X) + `lam` ‖X‖_*. The rank is found on the way, and the answer is in float64.
 
     Args:
         loss: a `CompletionLoss`, `RegressionLoss` or `SmoothLoss`.
@@ -104,10 +106,10 @@ def trace_norm(
                 f"init has shape {init._loss.shape} and rank {init.rank}, but the problem has shape "
                 f"{loss.shape} and rank at most {solver.max_rank}"
             )
-        start = solver.origin if init is None else Gradient.at(loss, Triples(*(p.to(loss._like) for p in init._point)))
+        start = solver.origin if init is None else Gradient.at(loss, init._point.to(loss._like))
         solution = run.conclude(
             lambda: solver.solve(lam, start, math.inf if init is None else init.lam),
-            lambda state: solver.solution(lam, _gradient(state) if isinstance(state, Iterate) else solver.origin),
+            lambda state: solver.solution(lam, solver.gradient_of(state)),
         )
         run.result(solution.result.status, solution.objective)
         return solution
@@ -210,8 +212,12 @@ class Solver:
         return at, None
 
     def _descend(self, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
-        """One stage of trust regions. Components that die on the way are removed."""
+        """One stage at the working λ. Components that die on the way are removed."""
         lam, working = plan.lam, plan.working
+        if isinstance(self.loss, CompletionLoss) and at.point.rank >= HIGH_RANK:
+            at, status = self._descend_in_rounds(self.loss, at, plan)
+            if self.run.halt or status is Status.CONVERGED:
+                return at, status
         gradient = functools.lru_cache(maxsize=1)(_gradient)
 
         @functools.lru_cache(maxsize=1)
@@ -237,6 +243,26 @@ class Solver:
         # The zero matrix is no point of a manifold, so it is a stage with no steps.
         zero = State(at.expansion.value, {"rank": 0, "lam": lam})
         return at, self.run.iterate(zero, lambda state: state, [Steps(0, Status.CONVERGED)]).status
+
+    def _descend_in_rounds(self, loss: CompletionLoss, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
+        """A stage at high rank. At the last λ the rounds find the rank themselves, and go on until the gap closes."""
+        lam, is_last = plan.lam, plan.working == plan.lam
+        rounds = Rounds(loss, plan.working, self.max_rank if is_last else 0, plan.block, self.generator)
+        if is_last and at.point.rank < self.max_rank:
+            plan.target, plan.outside, plan.block = 0.0, 0.0, 1
+
+        def is_done(state: Round) -> bool:
+            # The certificate will add its error to the leading rival, which moves it some way towards λ.
+            outside = max([plan.outside, *((lam + 3 * state.rivals.s[:1]) / 4).tolist()])
+            return state.defect <= plan.target or (is_last and state.at.certificate(lam, outside).gap <= self.tol)
+
+        stage = self.run.iterate(Round(at, plan.working), rounds, [When(is_done)])
+        return stage.current.at, stage.status
+
+    def gradient_of(self, state: State) -> Gradient:
+        if isinstance(state, Round):
+            return state.at
+        return _gradient(state) if isinstance(state, Iterate) else self.origin
 
     @torch.no_grad()
     def solution(
