@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 from common import table, timed
 
-import torchlr
+from torchlr import complete_tensor
 
 
 def synthetic(shape: tuple[int, ...], ranks: tuple[int, ...], count: int, kind: str, noise: float = 0) -> list[Any]:
@@ -33,7 +33,7 @@ def synthetic(shape: tuple[int, ...], ranks: tuple[int, ...], count: int, kind: 
         pieces.append(piece)
     values = np.concatenate(pieces)
     noisy = values[:count] + noise * np.sqrt(np.mean(values**2)) * random.standard_normal(count)
-    seconds, model = timed(lambda: torchlr.complete_tensor((indices[:count], noisy, shape), ranks))
+    seconds, model = timed(lambda: complete_tensor((indices[:count], noisy, shape), ranks))
     error = relative_error(model.predict(indices[count:]).numpy(), values[count:])
     return [shape, ranks, kind, count, noise, f"{error:.1e}", model.result.iterations, f"{seconds:.1f}"]
 
@@ -55,7 +55,7 @@ def beside_tensorly(cube: np.ndarray, ranks: tuple[int, ...]) -> list[list[Any]]
     # Filling the gaps with the mean, not with zeros, gives TensorLy its better start.
     filled = np.where(seen, cube, cube[seen].mean())
     contenders = {
-        "torchlr": lambda: torchlr.complete_tensor(np.where(seen, cube, np.nan), ranks).dense().numpy(),
+        "torchlr": lambda: complete_tensor(np.where(seen, cube, np.nan), ranks).dense().numpy(),
         "TensorLy, 100 iterations": lambda: tensorly.tucker_to_tensor(
             tucker(filled, list(ranks), mask=seen, n_iter_max=100, tol=0, random_state=0)
         ),
@@ -69,7 +69,7 @@ def beside_tensorly(cube: np.ndarray, ranks: tuple[int, ...]) -> list[list[Any]]
 
 def chosen_ranks(name: str, cube: np.ndarray, fraction: float) -> list[Any]:
     seen = np.random.default_rng(0).random(cube.shape) < fraction
-    seconds, model = timed(lambda: torchlr.complete_tensor(np.where(seen, cube, np.nan)))
+    seconds, model = timed(lambda: complete_tensor(np.where(seen, cube, np.nan)))
     error = relative_error(model.dense().numpy()[~seen], cube[~seen])
     return [name, fraction, model.ranks, f"{error:.4f}", f"{seconds:.1f}"]
 
@@ -89,7 +89,7 @@ def with_gaps(name: str, cube: np.ndarray, mask_shape: tuple[int, ...], seed: in
     """30% of a mask is hidden, and zeros are gaps too. The baseline is the mean along the second mode."""
     hidden = np.broadcast_to(np.random.default_rng(seed).random(mask_shape) < 0.3, cube.shape)
     known, tested = np.where(hidden | (cube == 0), np.nan, cube), hidden & (cube != 0)
-    seconds, model = timed(lambda: torchlr.complete_tensor(known))
+    seconds, model = timed(lambda: complete_tensor(known))
     mean, std = (part.numpy() for part in model.predict(np.argwhere(tested), return_std=True))
     baseline = np.broadcast_to(mean_over(known, (1,)), cube.shape)[tested]
     errors = (f"{np.sqrt(np.mean((guess - cube[tested]) ** 2)):.1f}" for guess in (mean, baseline))

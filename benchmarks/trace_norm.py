@@ -149,7 +149,7 @@ def alternating_seconds(rows, cols, values, solution):
     data = scipy.sparse.coo_matrix((values.numpy(), (rows.numpy(), cols.numpy())))
     options = {"user_bias": False, "item_bias": False, "center": False, "precompute_for_predictions": False}
     options.update(k=solution.rank, lambda_=solution.lam / 2, use_float=False, nthreads=torch.get_num_threads())
-    short, sweeps = (0.0, 0), 32
+    short, sweeps = (0.0, 0), 48
     while True:
         with threadpool_limits(1, "blas"):  # It has threads of its own.
             seconds, model = timed(partial(CMF(niter=sweeps, finalize_chol=False, **options).fit, data))
@@ -169,7 +169,7 @@ def ratings(folder):
         rows, cols = (torch.from_numpy(np.unique(ids, return_inverse=True)[1]) for ids in (data.users, data.items))
         values = torch.as_tensor(data.values, dtype=torch.float64)
         entries = rows, cols, values - values.mean()
-        seconds, solution = timed(lambda entries=entries, lam=lam: trace_norm(CompletionLoss(entries), lam), 2)
+        seconds, solution = timed(lambda entries=entries, lam=lam: trace_norm(CompletionLoss(entries), lam), 3)
         peer, sweeps = alternating_seconds(*entries, solution)
         figures = f"{solution.duality_gap:.1e}", f"{seconds:.2f}", f"{peer:.2f}", sweeps, f"{seconds / peer:.2f}"
         lines.append([name, lam, solution.rank, *figures])

@@ -72,11 +72,11 @@ def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[t
     known = ~array.isnan()
     if np.ma.isMaskedArray(data):
         known &= torch.from_numpy(~np.ma.getmaskarray(data))
-    if (infinite := array.isinf() & known).any():
-        raise ValueError(
-            f"{name} holds an infinite value at {tuple(infinite.nonzero()[0].tolist())}; mark gaps with NaN"
-        )
-    return known.nonzero(as_tuple=True), array[known], shape
+    cells = known.nonzero(as_tuple=True)
+    if (infinite := (values := array[cells]).isinf()).any():
+        first = tuple(int(index[infinite][0]) for index in cells)
+        raise ValueError(f"{name} holds an infinite value at {first}; mark gaps with NaN")
+    return cells, values, shape
 
 
 def dtype_on(device: torch.device | str | None, values: Tensor) -> torch.dtype:

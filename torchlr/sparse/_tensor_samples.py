@@ -137,8 +137,9 @@ class TensorSamples:
 
     @classmethod
     def sorted(cls, indices: Tensor, values: Tensor, sizes: tuple[int, ...]) -> "TensorSamples":
-        order = sort_keys(indices, sizes).argsort(stable=True)
-        return cls(indices[:, order], values[order], sizes)
+        keys = sort_keys(indices, sizes)
+        order = keys.argsort(stable=True) if (keys.diff() < 0).any() else slice(None)
+        return cls(indices[:, order].contiguous(), values[order].contiguous(), sizes)
 
     def __len__(self) -> int:
         return len(self.values)

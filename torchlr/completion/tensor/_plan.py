@@ -40,6 +40,8 @@ _ROUGH, _FINE, _EXACT = (3, 3e-2), (5, 1e-3), (5, 1e-6)
 _PATIENCE = 10
 _REFIT_ITERATIONS, _REFIT_SWEEPS = 5, 1
 _GROWTH = 1.5
+# With this many entries for each degree of freedom, weak components show beside strong ones, and ranks may leap.
+_PLENTY, _LEAP = 20, 4
 # Higher ranks must lower the validation error by this fraction. Components that may yet grow are held to less.
 _RANK_GAIN, _GROWING_SLACK = 0.005, 0.002
 # With fewer entries than this for each degree of freedom, exact data has plateaus that a rough descent takes for noise.
@@ -117,11 +119,12 @@ class TensorPlan:
 
     def _raised(self, start: Point, target: Tucker) -> Point:
         limit = Steps(max(self.run.max_iter // 10, 1))  # No stage may use up the iterations of those after it.
+        most = target.ranks
 
         def grow(point: Point) -> Point:
-            return self._grown(
-                point, feasible([math.ceil(_GROWTH * r) for r in point.space.ranks], target.ranks), limit
-            )
+            step, leap = (feasible([math.ceil(f * r) for r in point.space.ranks], most) for f in (_GROWTH, _LEAP))
+            is_plenty = len(self.samples) >= _PLENTY * target.with_ranks(leap).dim
+            return self._grown(point, leap if is_plenty else step, limit)
 
         first = self._descend("growth", start, limit, rough=True)
         point = search_ranks(self.run, first, grow, lambda p: p.space == target or self._is_exact(p))

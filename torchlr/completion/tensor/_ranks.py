@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...geometry import Tucker
 from ...linalg import floored, left_singular, multilinear, partial_svd, unfold
-from ...sparse import Entries, TensorSamples, sort_keys, sum_of_squares
+from ...sparse import Entries, TensorSamples, distinct, sum_of_squares
 
 # With fewer pairs of entries in a common fibre than this, per index, eigenvectors only point at single pairs.
 _PAIRS_PER_INDEX = 5
@@ -35,8 +35,8 @@ class Growth:
         """Fibres by indices, holding each entry's number. Entries alone in their fibre say nothing."""
         indices, sizes = self.samples.indices, self.samples.sizes
         others = [other for other in range(len(sizes)) if other != mode]
-        keys = sort_keys(indices[others], [sizes[other] for other in others])
-        _, fibres, counts = keys.unique(return_inverse=True, return_counts=True)
+        fibres = distinct(indices, sizes, others)[1]
+        counts = torch.bincount(fibres)
         if (counts * (counts - 1)).sum() < 2 * _PAIRS_PER_INDEX * sizes[mode]:
             return None
         shared = counts > 1
@@ -57,13 +57,13 @@ class Growth:
         size = len(U)
         if count == 0 or (numbered := self._unfoldings[mode]) is None or not residual.any():
             return self.normal(size, count)
-        values = residual[numbered.values] / residual.abs().max()
+        values = (residual / residual.abs().max()).float()[numbered.values]  # The directions are only a start.
         unfolding = numbered.with_values(values)
         level = unfolding.row_sums(values**2) / unfolding.row_sums(None)
         values = values * floored(level + 0.1 * level.mean()).rsqrt()[unfolding.pattern.rows()]
         energy = unfolding.column_sums(values**2).unsqueeze(1)
         norm = floored((energy + energy.mean()).squeeze(1)).sqrt().unsqueeze(1)
-        known = torch.linalg.qr(U / norm).Q
+        known = torch.linalg.qr(U.float() / norm).Q
 
         def multiply(V: Tensor) -> Tensor:
             V = V - known @ (known.mT @ V)
@@ -79,12 +79,12 @@ class Growth:
             (size, size),
             count,
             generator=self.generator,
-            dtype=U.dtype,
+            dtype=values.dtype,
             device=U.device,
-            tol=3e-3,
+            tol=4e-3,
             max_iter=12 if len(values) < 500 * size else 4,  # Scarce entries leave a narrow gap.
         )
-        return norm * leading[0]
+        return (norm * leading[0]).to(U.dtype)
 
     def _fitted(self, space: Tucker, core: Tensor, frames: list[Tensor], residual: Tensor) -> Tensor:
         """The point after an exact step along the gradient in the core."""
