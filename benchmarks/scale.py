@@ -1,9 +1,11 @@
 """Memory and time per iteration from a million to a hundred million entries, and the gain from a second thread.
 
 python benchmarks/scale.py [--millions 1 10 100] [--regularization auto|0]
+python benchmarks/scale.py --ratings [--millions 100]
 
 Each size runs in a process of its own. The problem has the shape of the Netflix prize at 100M entries, and keeps
 its density and proportions as it shrinks. Ids are int64 and values float32: 20 bytes an entry of input.
+`--ratings` is instead a whole fit with no arguments, to stars with int32 ids and no repeated pair.
 """
 
 import argparse
@@ -14,7 +16,7 @@ import sys
 
 import numpy as np
 import torch
-from common import table
+from common import table, timed
 
 import torchlr
 
@@ -37,6 +39,39 @@ def power_law_problem(millions: float) -> torchlr.Observations:
     return torchlr.Observations(*ids, values, shape)
 
 
+def star_ratings(millions: float) -> tuple[torch.Tensor, ...]:
+    """Each user steps through a prime number of items by a stride of their own, so no pair repeats."""
+    count, items, generator = int(millions * 1e6), 17_783, torch.Generator().manual_seed(0)
+    users = count // 208
+    G, H = (torch.randn(side, 5, generator=generator) / 2 for side in (users, items))
+    firsts, strides = torch.randint(1, items, (2, users), generator=generator)
+    rows, cols, values = (torch.empty(count, dtype=dtype) for dtype in (torch.int32, torch.int32, torch.float32))
+    for start in range(0, count, 1 << 15):
+        places = torch.arange(start, min(start + (1 << 15), count))
+        user = places % users
+        item = (firsts[user] + strides[user] * (places // users)) % items
+        liking = 3.5 + (G[user] * H[item]).sum(1) + 0.8 * torch.randn(len(places), generator=generator)
+        rows[places], cols[places], values[places] = user.int(), item.int(), liking.round().clamp(1, 5)
+    return rows, cols, values
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def fit_ratings(millions: float) -> str:
+    data = star_ratings(millions)
+    seconds, model = timed(lambda: torchlr.complete(data))
+    row = [
+        f"{millions:g}M",
+        model.rank,
+        model.result.iterations,
+        f"{seconds:.0f}",
+        f"{peak_bytes() / len(data[0]):.1f}",
+    ]
+    return table(["entries", "rank", "sweeps", "seconds", "bytes an entry"], [row])
+
+
 def measure(millions: float, regularization: float | str) -> dict[str, float]:
     """Fit with two threads, except for the last iteration."""
 
@@ -55,7 +90,7 @@ def measure(millions: float, regularization: float | str) -> dict[str, float]:
         "start": history[0].seconds,
         "two": float(np.median(steps[1:-1])),
         "one": float(steps[-1]),
-        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
+        "peak": peak_bytes(),
         "rmse": (model.result.loss / len(data)) ** 0.5,
     }
 
@@ -64,9 +99,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=float, nargs="+", default=[1, 10, 100])
     parser.add_argument("--regularization", default="auto")
+    parser.add_argument("--ratings", action="store_true", help="fit the last size of ratings with no arguments")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     setting = arguments.regularization
+    if arguments.ratings:
+        print(fit_ratings(arguments.millions[-1]))
+        return
     if arguments.child:
         print(json.dumps(measure(arguments.millions[0], setting if setting == "auto" else float(setting))))
         return
