@@ -60,6 +60,13 @@ class Entries:
         """The columns as lines. Very many entries are not copied for this, though a copy would be faster."""
         return self.T if self.count < _MOST_COPIED else ColumnView(self)
 
+    @property
+    def suits_float32(self) -> bool:
+        """Whether the values and weights are so moderate that sums of their high powers stay in its range."""
+        return (
+            1e-8 * self.total_weight < self.sum_of_squares < 1e8 * self.total_weight and 1e-3 < self.mean_weight < 1e3
+        )
+
     def with_values(self, values: Tensor) -> "Entries":
         """Other values, of any float dtype, at the same entries."""
         weights = None if self.weights is None else self.weights.to(values.dtype)

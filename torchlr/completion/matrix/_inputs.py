@@ -62,8 +62,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
 
 def gains_from_float32(entries: Entries) -> bool:
     """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
-    large = entries.values.dtype == torch.float64 and is_large(entries)
-    return large and 1e-8 < entries.sum_of_squares / entries.total_weight < 1e8 and 1e-3 < entries.mean_weight < 1e3
+    return entries.values.dtype == torch.float64 and is_large(entries) and entries.suits_float32
 
 
 def split_validation(

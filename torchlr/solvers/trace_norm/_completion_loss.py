@@ -33,7 +33,7 @@ class CompletionLoss(SumOfSquares):
     def _coarse(self) -> "CompletionLoss":
         """The same loss in float32, if its numbers suit that."""
         entries, coarse = self._entries, copy.copy(self)
-        if not (1e-8 < entries.sum_of_squares / max(entries.count, 1) < 1e8 and 1e-3 < entries.mean_weight < 1e3):
+        if not entries.suits_float32:
             return coarse
         coarse._entries, coarse._like = entries.to(torch.float32), self._like.float()
         coarse._roots = None if self._roots is None else self._roots.float()
