@@ -1,5 +1,7 @@
 """What the benchmarks share: the ratings files with their splits, timing, and tables."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -87,6 +89,11 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = function()
         seconds.append(time.perf_counter() - started)
     return float(np.median(seconds)), result
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

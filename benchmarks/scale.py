@@ -10,13 +10,12 @@ its density and proportions as it shrinks. Ids are int64 and values float32: 20 
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 
 import numpy as np
 import torch
-from common import table, timed
+from common import peak_bytes, table, timed
 
 import torchlr
 
@@ -53,10 +52,6 @@ def star_ratings(millions: float) -> tuple[torch.Tensor, ...]:
         liking = 3.5 + (G[user] * H[item]).sum(1) + 0.8 * torch.randn(len(places), generator=generator)
         rows[places], cols[places], values[places] = user.int(), item.int(), liking.round().clamp(1, 5)
     return rows, cols, values
-
-
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def fit_ratings(millions: float) -> str:

@@ -4,8 +4,6 @@ python benchmarks/trace_norm.py [table] [path] [regression] [large] [soft-impute
 """
 
 import argparse
-import resource
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -13,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import torch
-from common import FILES, table, timed
+from common import FILES, peak_bytes, table, timed
 
 from torchlr.datasets import low_rank_matrix
 from torchlr.solvers import CompletionLoss, RegressionLoss, trace_norm, trace_norm_path
@@ -71,7 +69,7 @@ def large():
     loss = CompletionLoss(problem.train)
     lam = trace_norm_path(loss, max_iter=0)[0].lam / 1e5
     seconds, solution = timed(lambda: trace_norm(loss, lam, tol=1e-5))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     row = solution.rank, f"{solution.duality_gap:.0e}", f"{problem.error(solution):.0e}", f"{seconds:.1f}"
     return table(["rank", "gap", "test error", "seconds", "peak GB"], [[*row, f"{peak / 1e9:.2f}"]])
 

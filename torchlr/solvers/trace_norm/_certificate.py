@@ -37,6 +37,10 @@ class Triples(NamedTuple):
     def pair(self) -> tuple[Tensor, Tensor]:
         return self.U * self.s, self.V
 
+    def balanced(self) -> tuple[Tensor, Tensor]:
+        root = self.s.sqrt()
+        return self.U * root, self.V * root
+
     def to(self, like: Tensor) -> "Triples":
         return Triples(*(part.to(like) for part in self))
 

@@ -1,7 +1,7 @@
 """The stages of a completion at high rank: rounds of conjugate gradients on two balanced factors.
 
 On the polar geometry each product with the Hessian takes a dozen dense products of the factors, which at high rank cost
-far more than the entries do. On two factors the trace norm is a ridge, and a step is two passes over the entries.
+far more than the entries do. On two factors the trace norm is a ridge, and a step is a pass or two over them.
 """
 
 from functools import partial
@@ -38,7 +38,7 @@ class Round(State):
         return self._lam * self.defect
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
-        G, H = _balanced(self.at.point)
+        G, H = self.at.point.balanced()
         return [(space := TwoFactor(len(G), len(H), G.shape[1]), space.pack(G, H))] if G.shape[1] else []
 
 
@@ -74,7 +74,7 @@ class Rounds:
         return Round(Gradient.at(self._loss, following), self._lam, beaten)
 
     def _descended(self, loss: CompletionLoss, point: Triples, steps: int) -> tuple[Tensor, Tensor]:
-        G, H = _balanced(point.to(loss._like))
+        G, H = point.to(loss._like).balanced()
         objective, method = _Ridge(loss, G, H, self._lam), make_method("rcg")
         current, memory = Iterate(objective, objective.space.pack(G, H)), {"step": 1.0}
         for _ in range(steps):
@@ -104,8 +104,3 @@ class _Ridge(LeastSquares):
     def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
         """None, since the last step's length is nearly always good again, and an exact one takes a second pass."""
         return None
-
-
-def _balanced(point: Triples) -> tuple[Tensor, Tensor]:
-    root = point.s.sqrt()
-    return point.U * root, point.V * root

@@ -56,8 +56,7 @@ class TraceNormSolution:
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """Balanced G and H with X = G Hᵀ."""
-        root = self.singular_values.sqrt()
-        return self.U * root, self.V * root
+        return self._point.balanced()
 
     def dense(self) -> Tensor:
         n, m = self._loss.shape
