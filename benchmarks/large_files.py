@@ -3,6 +3,7 @@
 python benchmarks/large_files.py [--lines 10000000] [--files ratings wide]
 
 Each reading runs in a process of its own. Its time and the rise in peak memory are measured after the imports.
+The two readers take turns. Ratios are of medians, but for the one of the best times.
 """
 
 import argparse
@@ -61,9 +62,8 @@ FILES = {
 }
 
 
-def measure(reader: str, path: Path, repeats: int) -> np.ndarray:
-    command = [sys.executable, "-c", PROGRAM, reader, str(path)]
-    return np.min([json.loads(subprocess.check_output(command)) for _ in range(repeats)], 0)
+def measure(reader: str, path: Path) -> list[float]:
+    return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM, reader, str(path)]))
 
 
 def main() -> None:
@@ -77,10 +77,11 @@ def main() -> None:
             frame, path = FILES[name](arguments.lines, np.random.default_rng(0)), Path(folder, "table.csv")
             options = pyarrow.csv.WriteOptions(quoting_style="none")
             pyarrow.csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), path, options)
-            ours, theirs = (measure(reader, path, arguments.repeats) for reader in ("torchlr", "pandas"))
-        ratios = [f"{ratio:.2f}" for ratio in ours / theirs]
+            pairs = [[measure(reader, path) for reader in ("torchlr", "pandas")] for _ in range(arguments.repeats)]
+        (ours, theirs), (our_best, their_best) = np.median(pairs, 0), np.min(pairs, 0)
+        ratios = [f"{ratio:.2f}" for ratio in (our_best[0] / their_best[0], *ours / theirs)]
         rows.append([name, f"{theirs[0]:.2f} s, {theirs[1] / 1e6:.0f} MB", *ratios])
-    print(table(["file", "pandas.read_csv", "time", "memory", "memory with the libraries"], rows))
+    print(table(["file", "pandas.read_csv", "best time", "time", "memory", "memory with the libraries"], rows))
     version, torch = (
         timed(lambda words=words: subprocess.run([sys.executable, *words], capture_output=True, check=True), 3)[0]
         for words in (["-m", "torchlr", "--version"], ["-c", "import torch"])

@@ -9,12 +9,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchlr.io.files import Options, _body, _coded, _decoding, _text, _whole, load
+from torchlr.io.files._blocks import may_pad_integers
 
 LONG = ["user,item,rating,note", *(f"{n // 9},{n * 7 % 23},{n % 9 / 2},a" for n in range(150))]
 WORDS = ["user,item,rating,note", *(f"user{n // 9},film-{n * 7 % 23:04},{n % 5},a" for n in range(150))]
 WIDE = ["name,x,y,z", *(f"r{n},{n / 8},{n % 7 if n % 5 else 'NA'},{n % 3 or ''}" for n in range(150))]
 CELLS = [
     *(" NA", "1d2", "0x1p3", ".5", "5.", "+.5", "-Infinity", "1e999", "nan(1)"),
+    *("-0", "-07", "-0.5", " 07", "1 07"),
     *("007", "+7", "-7", "7.0", "0x7", " 7 ", '"7"', "1e3", "1_0", "1,5", '"1,250"', "0.30000000000000004", "−2"),
     *(
         "",
@@ -87,6 +89,16 @@ def test_the_parser_reads_a_regular_file_with_no_pass_over_its_text(tmp_path, mo
     users, _, ratings, notes = body.cells
     assert (len(body._lines) == 1) == whole and body.lines.tolist() == list(range(2, 152))
     assert users.tolist() == [n // 9 for n in range(150)] and ratings.dtype == float and notes is None
+
+
+@pytest.mark.parametrize(
+    ("cell", "pads"),
+    [*((cell, True) for cell in ("07", "+7", "-0", "-07", "  07", '"07"', "0x7")), ("1 2020-01-05 07:00", False)]
+    + [(cell, False) for cell in ("0", "0.7", "-0.7", "70", "-7", "1e-07")],
+)
+def test_only_the_start_of_a_cell_can_pad_an_integer(cell, pads):
+    for line in (f"\n{cell},1,1\n", f"\n1,1,{cell}\n"):
+        assert may_pad_integers(line.encode(), ",") == pads
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])

@@ -90,8 +90,9 @@ class Labels:
                 # Compact integers need no hashing: a table with one cell for each will do.
                 # It is indexed in pieces, since NumPy first copies an index to 64 bits.
                 present, parts = np.zeros(high + 1, bool), list(chunks(len(array), 64))
-                for part in parts:
-                    present[array[part]] = True
+                for piece in (array[part] for part in parts):
+                    # Most ids have been seen before, and looking is quicker than writing.
+                    present[piece[~present.take(piece, mode="clip")]] = True
                 distinct = np.flatnonzero(present)
                 if len(distinct) <= high:
                     places, positions = present.cumsum(dtype=np.int32) - 1, np.empty(len(array), np.int32)

@@ -114,18 +114,24 @@ def _compact(way: str, cells: np.ndarray) -> np.ndarray:
 
 
 def may_pad_integers(content: bytes, delimiter: str) -> bool:
-    """Whether any cell begins like 007 or +7."""
+    """Whether any cell begins like 007, +7 or -0, which a parser reads as another cell's integer."""
     octets, mark = np.frombuffer(content, np.uint8), ord(delimiter)
     # Line ends, blanks, quotes and most separators come no later than the comma.
     is_edge = octets <= ord(",")
     if mark > ord(","):
         is_edge |= octets == mark
     leads = octets[1:-1] == ord("0")
-    leads &= is_edge[:-2]
     leads &= octets[2:] >= ord("0")
     if mark > ord("0"):
         leads &= ~is_edge[2:]
-    return bool(leads.any()) or (b"+" in content and bool((is_edge[:-1] & (octets[1:] == ord("+"))).any()))
+    if b"+" in content:
+        leads |= octets[1:-1] == ord("+")
+    if b"-" in content:
+        leads |= (octets[1:-1] == ord("-")) & (octets[2:] == ord("0")) & np.append(octets[3:] != ord("."), True)
+    leads &= is_edge[:-2]
+    # A blank inside a cell, as before the hour of a date, starts nothing.
+    edges = np.flatnonzero(leads)
+    return bool((is_edge[edges - 1] | (octets[edges] != ord(" ")) | (delimiter == " ")).any())
 
 
 def _may_be_blank(cells: np.ndarray) -> np.ndarray:

@@ -218,11 +218,17 @@ class DeferredColumn(FileColumn):
     def sample(self) -> np.ndarray:
         if not self.is_parsed:
             return self._first.sample
-        return spread(self._cells[~self.gaps] if self.gaps.any() else self._cells, 100).astype(np.float64)
+        return spread(self._cells if self.is_exact or not self.gaps.any() else self._cells[~self.gaps], 100).astype(
+            float
+        )
 
     @cached_property
     def kind(self) -> Kind:
         return super().kind if self.is_parsed else self._first.kind
+
+    def require_ids(self) -> None:
+        if not self.is_exact:
+            super().require_ids()
 
     def ids(self) -> np.ndarray:
         return self._cells if self.is_exact else self.text.ids()
