@@ -3,7 +3,9 @@
 python benchmarks/large_files.py [--lines 10000000] [--files ratings wide]
 
 Each reading runs in a process of its own. Its time and the rise in peak memory are measured after the imports.
-The two readers take turns. Ratios are of medians, but for the one of the best times.
+A virtual machine hands out memory that was just freed far more quickly than other memory, which would favour the
+reader with the shorter imports. So both wait before the first reading, and a second one at once shows the other case.
+The two readers take turns, and ratios are of medians.
 """
 
 import argparse
@@ -20,16 +22,17 @@ import pyarrow.csv
 from common import table, timed
 
 PROGRAM = """
-import json, re, sys, time
+import gc, json, re, sys, time, timeit
 import pandas
 if sys.argv[1] == "torchlr":
     from torchlr import read_observations as read
 else:
     read = pandas.read_csv
 memory = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
-before, started = memory("VmRSS"), time.perf_counter()
-read(sys.argv[2])
-print(json.dumps([time.perf_counter() - started, memory("VmHWM") - before, memory("VmHWM")]))
+seconds = lambda: timeit.timeit(lambda: read(sys.argv[2]), "gc.enable()", number=1, globals={"gc": gc})
+time.sleep(3)
+before, first, peak, second = memory("VmRSS"), seconds(), memory("VmHWM"), seconds()
+print(json.dumps([first, second, peak - before, peak]))
 """
 
 
@@ -78,10 +81,10 @@ def main() -> None:
             options = pyarrow.csv.WriteOptions(quoting_style="none")
             pyarrow.csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), path, options)
             pairs = [[measure(reader, path) for reader in ("torchlr", "pandas")] for _ in range(arguments.repeats)]
-        (ours, theirs), (our_best, their_best) = np.median(pairs, 0), np.min(pairs, 0)
-        ratios = [f"{ratio:.2f}" for ratio in (our_best[0] / their_best[0], *ours / theirs)]
-        rows.append([name, f"{theirs[0]:.2f} s, {theirs[1] / 1e6:.0f} MB", *ratios])
-    print(table(["file", "pandas.read_csv", "best time", "time", "memory", "memory with the libraries"], rows))
+        ours, theirs = np.median(pairs, 0)
+        ratios = [f"{ratio:.2f}" for ratio in ours / theirs]
+        rows.append([name, f"{theirs[0]:.2f} s, {theirs[2] / 1e6:.0f} MB", *ratios])
+    print(table(["file", "pandas.read_csv", "time", "time again", "memory", "memory with the libraries"], rows))
     version, torch = (
         timed(lambda words=words: subprocess.run([sys.executable, *words], capture_output=True, check=True), 3)[0]
         for words in (["-m", "torchlr", "--version"], ["-c", "import torch"])
