@@ -121,6 +121,29 @@ def test_without_structure_it_falls_back_on_popularity_and_says_so():
     assert (ids < 3).float().mean() > 0.95
 
 
+def test_scarce_data_is_regularized_more_and_lists_no_worse_than_popularity():
+    def fitted(entries_in_a_row, tastes, boost):
+        chances = np.where(np.arange(3000)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
+        chances *= entries_in_a_row / chances.sum(1, keepdims=True)
+        chosen = np.random.default_rng(0).random(chances.shape) < chances
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = torchlr.recommender(scipy.sparse.coo_array(chosen * 1.0), rank=64)
+        tables = np.where(chosen, -np.inf, [scores(model), np.broadcast_to(chosen.sum(0), chosen.shape)])
+        hits = [np.take_along_axis(chances, np.argsort(-table)[:, :10], 1).sum() for table in tables]
+        return model.settings["regularization"], hits[0] / hits[1]
+
+    (heavy, scarce_gain), (light, rich_gain) = fitted(3, 30, 6), fitted(20, 10, 20)
+    assert heavy > 4 * light and scarce_gain > 0.98 and rich_gain > 2
+
+
+def test_one_stray_rating_does_not_hide_what_the_others_say():
+    stars = np.where(COLS % 8 < 4, 5.0, 2.0)
+    stars[0] = 55
+    ids, _ = torchlr.recommender((ROWS, COLS, stars), feedback="ratings", **FIXED).recommend(np.arange(400), 2)
+    assert (ids % 8 < 4).float().mean() > 0.85
+
+
 def test_of_two_columns_that_are_chosen_alike_the_better_liked_comes_first():
     stars = np.where(COLS % 8 < 4, 5.0, 2.0)
     ids, _ = torchlr.recommender((ROWS, COLS, stars), **FIXED).recommend(np.arange(400), 2)

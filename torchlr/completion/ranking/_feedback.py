@@ -13,6 +13,8 @@ from ...sparse import Entries
 FEEDBACKS = "ratings", "counts", "clicks"
 # A count's target grows with this multiple of its logarithm.
 _PER_LOG = 0.4
+# Ratings are told apart up to so many standard deviations from their mean, whatever the ends of their scale.
+_REACH = 1.4
 
 
 def read_feedback(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
@@ -24,7 +26,7 @@ def read_feedback(data: Any, make: Callable[..., Observations] = Observations) -
 
 
 class Feedback(NamedTuple):
-    """The kind of feedback, with the `low`, `high` and `mean` values of the training data."""
+    """The kind of feedback and its `mean` value. Ratings from `low` to `high` get targets that span a range of 1."""
 
     name: str
     low: float
@@ -40,6 +42,9 @@ class Feedback(NamedTuple):
             name = "counts" if entries.merged().count < entries.count else "clicks"
         elif name == "auto":
             name = "counts" if low >= 0 and mean - low < (high - low) / 4 else "ratings"
+        if name == "ratings" and low < high:
+            reach = _REACH * float(values.std())
+            low, high = mean - reach, mean + reach
         return cls(name, low, high, mean)
 
     def cells(self, entries: Entries) -> Entries:

@@ -15,8 +15,9 @@ from ._scores import Columns
 _HIDDEN = 0.1
 # So many rows are judged, or more if that ranks no more than so many cells.
 _ROWS, _CELLS = 1000, 6_000_000
-# Lists are judged to this depth. It favours the same settings as 10 does, with less noise.
-DEPTH = 20
+# Lists are judged to the first depth, which favours the same settings as 10 does, with less noise. The second is for a
+# choice that must be made even where so short a list has hardly any hits.
+DEPTH, DEEP = 20, 50
 
 
 class HoldOut(NamedTuple):
@@ -43,7 +44,7 @@ class HoldOut(NamedTuple):
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)
 
-    def gains(self, G: Tensor, row_weights: Tensor, columns: Columns, prior: float, shared: bool) -> Tensor:
+    def gains(self, G: Tensor, row_weights: Tensor, columns: Columns, prior: float, depth: int, shared: bool) -> Tensor:
         """Each judged row's NDCG. If the fit is `shared` by processes, they must choose alike, so the first decides."""
         seen = self.training.pattern
 
@@ -51,7 +52,7 @@ class HoldOut(NamedTuple):
             is_known = seen.pointers[rows + 1] > seen.pointers[rows]
             return columns.scores(columns.row_factor(G[rows] / row_weights[rows, None], is_known, prior))
 
-        gains = self.relevant.ndcg(self.relevant.hits(*best_unseen(scores_of, self.rows, seen, DEPTH)), DEPTH)
+        gains = self.relevant.ndcg(self.relevant.hits(*best_unseen(scores_of, self.rows, seen, depth)), depth)
         if shared:
             torch.distributed.broadcast(gains, 0)
         return gains

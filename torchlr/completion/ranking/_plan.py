@@ -9,27 +9,29 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...optim import Run, Stage, Status, When
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import HoldOut, sure_gain
+from ._hold_out import DEEP, DEPTH, HoldOut, sure_gain
 from ._scores import Columns, Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 
-# What each setting may be. The first rung stands unless the hold-out shows another to be better. Those of the
-# regularization multiply the best so far, which starts at the level of the noise.
+# What each setting may be. The first rung stands unless the hold-out shows another to be better.
 _RUNGS: dict[str, tuple[Any, ...]] = {
-    "regularization": (1.0, 0.5, 2.0),
     "popularity": (-0.1, -0.25, 0.0, 0.15),
     "prior": (0.03, 0.3, 3.0, 300.0),
     "confidence": (0.0, 2.0, 8.0, 32.0),
 }
+# The regularization, in levels of the noise. At the top only the prior is left, so lists are those of popularity. Rich
+# data wants about 1 and scarce data far more, so no rung is a safe default.
+_LADDER = 128, 64, 32, 16, 8, 4, 2, 1, 0.5
 # Damping makes spare components harmless, so the search starts at a high rank: the first number, or as far down to the
 # second as it takes to keep the factors within so many numbers.
-_MOST_RANK, _LARGE_RANK, _NUMBERS = 256, 64, 1 << 26
+_MOST_RANK, _LARGE_RANK, _NUMBERS = 512, 64, 1 << 26
 # The rank is halved while that surely costs less than this share of the score.
 _AFFORDABLE = 0.002
 # Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
@@ -85,7 +87,9 @@ class Plan:
         self.run, self.given, self.tol = run, given, tol
         self._whole, self._feedback, self._shared = _Data(cells, feedback, shared), feedback, shared
         first: dict[str, Any] = {name: rungs[0] for name, rungs in _RUNGS.items()}
-        first |= {"rank": first_rank(cells.shape), "regularization": float(f"{noise_level(self._whole.entries):.2g}")}
+        noise = noise_level(self._whole.entries)
+        self._ladder = [float(f"{rung * noise:.2g}") for rung in _LADDER]
+        first |= {"rank": first_rank(cells.shape), "regularization": self._ladder[_LADDER.index(1)]}
         self._generator, settings = torch.Generator().manual_seed(seed), Settings(**first | given)
         self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
         self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
@@ -119,8 +123,10 @@ class Plan:
     def _after(self, trial: "_Trial") -> Position:
         best = self.position
         if best.gains is None or sure_gain(trial.gains, best.gains) > 0:
-            for name in ("regularization", "popularity", "prior") if best.gains is None else ("regularization",):
-                if name not in self.given:
+            if "regularization" not in self.given:
+                trial.regularize(self._ladder)
+            for name in ("popularity", "prior"):
+                if best.gains is None and name not in self.given:
                     trial.improve(name)
             if best.gains is None and "rank" not in self.given:
                 trial.halve_rank()
@@ -159,22 +165,27 @@ class _Trial:
         self.settings = settings._replace(confidence=sweeps.confidence)
         self.gains = self._gains(self.settings)
 
-    def _gains(self, settings: Settings) -> Tensor:
+    def _gains(self, settings: Settings, depth: int = DEPTH) -> Tensor:
         data, columns = self._data, self._readout.columns(damping_of(self._factors, settings), settings.popularity)
-        return self._hold_out.gains(self._factors.G, data.row_weights, columns, settings.prior, data.entries.shared)
+        G, shared = self._factors.G, data.entries.shared
+        return self._hold_out.gains(G, data.row_weights, columns, settings.prior, depth, shared)
 
     def baseline(self) -> float:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
 
+    def regularize(self, ladder: list[float]) -> None:
+        """Take the best rung. Each is averaged with its neighbours, or a lucky hit or two would decide."""
+        rungs = [self.settings._replace(regularization=rung) for rung in ladder]
+        means = np.pad([float(self._gains(rung, DEEP).mean()) for rung in rungs], 1, "edge")
+        self.settings = rungs[np.convolve(means, (1, 2, 1), "valid").argmax()]
+        self.gains = self._gains(self.settings)
+
     def improve(self, name: str) -> None:
         """Try the other rungs of one setting."""
-        unit = self.settings.regularization if name == "regularization" else 1.0
-        others = [Settings(**self.settings._asdict() | {name: unit * rung}) for rung in _RUNGS[name]]
-        tried = [(self._gains(other), other) for other in others if other != self.settings]
-        # More of the prior is the cautious choice, which needs no proof.
-        gain = (lambda new, old: float((new - old).mean())) if name == "prior" else sure_gain
-        gains, settings = max(tried, key=lambda pair: gain(pair[0], self.gains))
-        if gain(gains, self.gains) > 0:
+        others = [Settings(**self.settings._asdict() | {name: rung}) for rung in _RUNGS[name][1:]]
+        tried = [(self._gains(other), other) for other in others]
+        gains, settings = max(tried, key=lambda pair: sure_gain(pair[0], self.gains))
+        if sure_gain(gains, self.gains) > 0:
             self.gains, self.settings = gains, settings
 
     def halve_rank(self) -> None:
