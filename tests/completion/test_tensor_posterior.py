@@ -6,6 +6,7 @@ import pickle
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -190,6 +191,19 @@ def test_noise_that_pixels_share_is_not_fitted(ranks):
     assert rms((mean - photo)[hidden]) < 1.3 * 0.7
     assert std[hidden].mean() > std[~hidden].mean()
     assert 0.8 < ((mean - photo).abs() < 1.645 * std)[hidden].double().mean() < 0.97
+
+
+def test_the_busy_part_of_a_picture_is_not_given_up_as_noise():
+    random, (y, x) = np.random.default_rng(3), np.mgrid[:1:60j, :1:70j]
+    discs = sum((np.hypot(y - a, x - b) < 0.1) * random.normal() for a, b in 0.6 * random.random((25, 2)))
+    photo = 5 + (discs + 2 * y + np.sin(3 * x))[..., None] * [1, 0.9, 0.7] + 0.02 * random.normal(size=(60, 70, 3))
+    hidden = np.broadcast_to(random.random((60, 70, 1)) < 0.7, photo.shape)
+    data = np.where(hidden, np.nan, photo)
+    by_channel = torch.stack([torchlr.complete(data[..., channel]).dense() for channel in range(3)], 2)
+    together, apart = (
+        rms((fill - torch.tensor(photo))[hidden.copy()]) for fill in (complete_tensor(data).dense(), by_channel)
+    )
+    assert together < 0.6 * apart
 
 
 @pytest.mark.filterwarnings("ignore:the fit does not beat")

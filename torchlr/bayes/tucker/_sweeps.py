@@ -106,7 +106,8 @@ class TuckerSweeps:
                 U[parity::2] = systems.solve(evidence + prior.pulls(U))[parity::2]
             errors = entries.residual(U, design).square_()
             squares, fourths = _row_sums(entries, errors, across), _row_sums(entries, errors**2, across**2)
-            weights = slice_weights(squares, fourths, entries.row_sums(None) - fitted)
+            # What agrees within a block is misfit, not noise, and would only grow if its slice counted less for it.
+            weights = slice_weights(squares, fourths, entries.row_sums(None) - fitted) ** (1 / state.design_effect)
             if before := float(state.weights[mode] @ squares):
                 state.noise *= float(weights @ squares) / before
             state.weights[mode], state.correlations[mode] = weights, prior.correlation
