@@ -7,6 +7,7 @@
 
 import dataclasses
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +94,7 @@ class Plan:
         self._generator, settings = torch.Generator().manual_seed(seed), Settings(**first | given)
         self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
         self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
+        self._positions: weakref.WeakKeyDictionary[Sweep, Position] = weakref.WeakKeyDictionary()
 
     def execute(self, start: Sweep | None) -> Fit:
         """From the beginning, or from a sweep that was saved at the present `position`."""
@@ -105,7 +107,8 @@ class Plan:
         return self._fit(stage.current.factors, stage.status)
 
     def recover(self, state: Sweep) -> Fit:
-        """The fit that a sweep of any phase stands for."""
+        """The fit that a sweep of any phase stands for, with the settings of its own time."""
+        self.position = self._positions.get(state, self.position)
         return self._fit(state.factors, Status.STOPPED)
 
     def _choose(self, data: _Data, hold_out: HoldOut, start: Sweep | None) -> Sweep:
@@ -144,7 +147,12 @@ class Plan:
         metrics = {"confidence": position.confidence}
         metrics |= {} if position.gains is None else {"held_out_ndcg": float(position.gains.mean())}
         settled = When(lambda sweep: sweep.progress < self.tol)
-        return self.run.iterate(first, sweeps.step, [settled], lambda sweep: sweep.metrics.update(metrics))
+
+        def observe(sweep: Sweep) -> None:
+            sweep.metrics.update(metrics)
+            self._positions[sweep] = position
+
+        return self.run.iterate(first, sweeps.step, [settled], observe)
 
     def _fit(self, factors: Factors, status: Status) -> Fit:
         data, settings = self._whole, self.position.settings
