@@ -1,6 +1,7 @@
 """Top-ten lists: `torchlr.recommender` beside popularity, `implicit` and EASE.
 
 python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10
+python benchmarks/ranking.py splits --data DIR NAME ...       the same on 20 other splits, with the peers as tuned
 python benchmarks/ranking.py speed --data DIR                 seconds on MovieLens-1M
 python benchmarks/ranking.py scale                            memory and latency on 10M made-up clicks
 
@@ -31,9 +32,10 @@ NAMES = "ml-1m", "msweb", "lastfm", "ml-latest-small", "book-crossing"
 class Problem:
     """One file's split, and a judge of scores that shares no code with the library."""
 
-    def __init__(self, name: str, data: Path) -> None:
+    def __init__(self, name: str, data: Path, seed: int = 0) -> None:
         whole = FILES[name](data)
-        self.train, test = split(whole.take(~pd.DataFrame({"u": whole.users, "i": whole.items}).duplicated().values))
+        is_first = ~pd.DataFrame({"u": whole.users, "i": whole.items}).duplicated().values
+        self.train, test = split(whole.take(is_first), seed)
         self.test = test = test if name in ("msweb", "lastfm") else test.take(test.values >= 4)
         (rows, self.users), (cols, self.items) = (pd.factorize(ids, sort=True) for ids in self.train[:2])
         self.counts = scipy.sparse.csr_matrix((self.train.values, (rows, cols)))
@@ -120,13 +122,29 @@ def ease(problem: Problem) -> Iterator[tuple[float, tuple]]:
 
 def quality(data: Path, names: list[str]) -> None:
     print(table(["data", "torchlr", "popularity", "implicit", "EASE", "over the best peer", "chosen"], []))
-    for name in names or NAMES:
+    for name in names:
         problem = Problem(name, data)
         ours = problem.of_ours(model := torchlr.recommender(tuple(problem.train)))
         (als, setting), (linear, ridge) = tuned_implicit(problem), max(ease(problem))
         row = [name, f"{ours:.4f}", f"{problem.of_popularity():.4f}", f"{als:.4f} {setting}"]
         row += [f"{linear:.4f} {ridge}", f"{ours / max(als, linear):.3f}", *map(str, model.settings.values())]
         print("| " + " | ".join(row[:6]) + " | " + ", ".join(row[6:]) + " |", flush=True)
+
+
+def splits(data: Path, names: list[str], count: int = 20) -> None:
+    """Where hits are few, one split says little, and a peer that was picked on it has also picked its luck."""
+    rows = []
+    for name in names:
+        first, found = Problem(name, data), []
+        (form, *setting), (_, ridge) = tuned_implicit(first)[1], max(ease(first))
+        for seed in range(1, count + 1):
+            problem = Problem(name, data, seed)
+            ours = problem.of_ours(torchlr.recommender(tuple(problem.train)))
+            als = problem.of_factors(*implicit_als(problem.forms[form], *setting))
+            linear = next(score for score, tried in ease(problem) if tried == ridge)
+            found.append([ours, problem.of_popularity(), als, linear])
+        rows.append([name, *map("{:.4f} ± {:.4f}".format, np.mean(found, 0), np.std(found, 0, ddof=1))])
+    print(table(["mean ± deviation", "torchlr", "popularity", "implicit", "EASE"], rows))
 
 
 def speed(data: Path) -> None:
@@ -162,7 +180,7 @@ def scale(n: int = 500_000, m: int = 100_000, count: int = 10_000_000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["quality", "speed", "scale"])
+    parser.add_argument("part", choices=["quality", "splits", "speed", "scale"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_intermixed_args()
@@ -174,4 +192,4 @@ if __name__ == "__main__":
     elif arguments.part == "speed":
         speed(arguments.data)
     else:
-        quality(arguments.data, arguments.names)
+        {"quality": quality, "splits": splits}[arguments.part](arguments.data, arguments.names or NAMES)
