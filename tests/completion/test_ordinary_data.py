@@ -221,6 +221,20 @@ def test_the_fit_knows_its_own_error(options):
     assert float(line[-1]) == pytest.approx(float(data[~data.isnan()].std()), rel=0.04)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("layout", ["tall", "wide", "wide, with no copy by columns"])
+@pytest.mark.parametrize("noise", [0.02, 0.3])
+def test_it_knows_its_error_where_a_line_has_as_many_unknowns_as_entries(layout, noise, monkeypatch):
+    if "no copy" in layout:
+        monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
+    values = normal(1500, 4) @ normal(4, 6, seed=1) + noise * normal(1500, 6, seed=2)
+    values = values / values.std(0) if layout == "tall" else (values / values.std(0)).T
+    data = values.masked_fill(normal(*values.shape, seed=3) > 0.8, torch.nan)
+    model = complete(data, likelihood="gaussian")
+    line = next(line for line in model.summary().splitlines() if line.startswith("error")).split()
+    assert float(line[1]) == pytest.approx(float((model.dense() - values)[data.isnan()].std()), rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [

@@ -3,7 +3,6 @@
 Taking one entry out of a Gaussian posterior is a rank-one update, so no fit is repeated.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,12 +10,11 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..data import Units
 from ..objectives import Estimate, degrees_of_freedom
-from ..sparse import Entries
-from ._belief import Belief
+from ..sparse import Entries, block_products, pair_products
 from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP
-from .likelihoods import Working
+from ._posterior import Posterior, regressors
+from ._variational import Variational
 
 
 class Assessment(NamedTuple):
@@ -43,29 +41,57 @@ def additive_means(entries: Entries) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return a, b, row_weights, column_weights
 
 
-def assess(belief: Belief, working: Working, values: Tensor) -> Assessment:
-    """The errors on evenly spaced entries of the `working` problem, whose own `values` are given. Outliers count for
-    neither the fit nor the baseline."""
-    entries, like = working.entries, working.entries.values
+class _Sample(NamedTuple):
+    """Some entries, with their rows and columns as `lines`."""
+
+    lines: tuple[Tensor, Tensor]
+    values: Tensor
+    weights: Tensor
+
+
+def _left_out(fit: Variational, axis: int, sample: _Sample) -> Tensor:
+    """What each entry's row (axis 0) or column would predict without it, with the other side held still."""
+    other, own, theirs = fit.sides[1 - axis], sample.lines[axis], sample.lines[1 - axis]
+
+    def downdated(side: Posterior, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions and leverages at the `chosen` entries, whose lines have these `positions` in `side`."""
+        predictions, leverages = (sample.values.new_empty(len(chosen)) for _ in range(2))
+        for part in chunks(len(chosen), 4 * (fit.rank + 1) ** 2):
+            places, line = chosen[part], side.take(positions[part])
+            partner = other.without_covariances().take(theirs[places])
+            assert line.covariances is not None
+            h, values = regressors(partner.means, fit.biased), sample.values[places]
+            mean = (line.means * h).sum(1) + fit.biased * partner.means[:, -1]
+            variance = (block_products(line.covariances, h) * h).sum(1)
+            leverages[part] = variance * sample.weights[places] / (line.noise * partner.noise)
+            predictions[part] = values - (values - mean) / (1 - leverages[part]).clamp_min(torch.finfo(h.dtype).eps)
+        return predictions, leverages
+
+    predictions, leverages = downdated(fit.sides[axis], own, torch.arange(len(own), device=own.device))
+    # A line was solved before the sweep's later updates, and perhaps overrelaxed. A high leverage magnifies that lag
+    # until it is all that the residual shows, so such lines are solved again.
+    is_lagging = fit.entries.total(torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[leverages > 0.5], 1)) > 0
+    if is_lagging.any():
+        chosen = is_lagging[own].nonzero().squeeze(1)
+        positions = (is_lagging.cumsum(0) - 1)[own[chosen]]
+        predictions[chosen] = downdated(fit.solved(axis, is_lagging.nonzero().squeeze(1)), positions, chosen)[0]
+    return predictions
+
+
+def assess(fit: Variational) -> Assessment:
+    """The errors on evenly spaced entries. Outliers count for neither the fit nor the baseline."""
+    working, values, entries, like = fit.working, fit.data.values, fit.entries, fit.entries.values
     places, rows, cols = entries.spaced(CHECKED_ENTRIES)
     weights = torch.ones_like(like[places]) if entries.weights is None else entries.weights[places]
     counts = torch.ones_like(weights) if working.counts is None else working.counts[places]
 
-    left_out, standard = (
-        torch.empty_like(weights),
-        dataclasses.replace(belief, units=Units.uniform(like, entries.shape[1], 0.0, 1.0)),
-    )
-    for part in chunks(len(places), 4 * (belief.rank + 1) ** 2):
-        own, theirs = belief.rows.take(rows[part]), belief.cols.take(cols[part])
-        variances, precision = belief.variances(own, theirs), weights[part] / (own.noise * theirs.noise)
-        mean = (standard.row_factor(rows[part]) * standard.column_factor(cols[part])).sum(1)
-        # Without the entry, its row and its column would each be less sure of it, and together leave this share.
-        leverages = [(precision * variance).clamp_max(1 - 1e-6) for variance in variances[:2]]
-        shift = (like[places[part]] - mean) * sum(leverage / (1 - leverage) for leverage in leverages)
-        # The noise was refitted after the covariances, which can push a leverage to 1. But at worst the prediction
-        # falls back on the prior.
-        left_out[part] = mean - shift.clamp(-mean.abs() - 1, mean.abs() + 1)
-    if not belief.likelihood.has_noise:
+    mean = pair_products(rows, cols, *Estimate.from_sides(fit.sides[0].means, fit.sides[1].means, fit.biased).pair())
+    sample = _Sample((rows, cols), like[places], weights)
+    # Without the entry, its row and its column would each move the prediction.
+    shift = _left_out(fit, 0, sample) + _left_out(fit, 1, sample) - 2 * mean
+    # Rounding can push a leverage to 1. But at worst the prediction falls back on the prior.
+    left_out = mean + shift.clamp(-mean.abs() - 1, mean.abs() + 1)
+    if not fit.likelihood.has_noise:
         left_out = left_out.sigmoid()
 
     plain = Entries(entries.pattern, values if working.counts is None else like, working.counts, entries.shared)

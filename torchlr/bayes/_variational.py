@@ -169,6 +169,15 @@ class Variational:
         entropy = to_double(seen) @ to_double(log_dets) / 2
         return prior_terms + entropy + noise.bound, to_double(errors / noise.levels).sum()
 
+    def solved(self, this: int, members: Tensor) -> Posterior:
+        """The posteriors of some of one side's lines, given all else as it is now. The fit is unchanged."""
+        side, lines = self.sides[this], self._lines[this].of_rows(members)
+        evidence, precision = Evidence.gather(lines, self.sides[1 - this], self.biased), precision_of(side.prior)
+        expected, side = self._fits[this].means(side)[members], side.without_covariances().take(members)
+        systems = evidence.systems(side.noise, precision)
+        means = systems.solve(torch.addcdiv(expected @ precision, evidence.linear, side.noise.unsqueeze(1)))
+        return dataclasses.replace(side, means=means, covariances=systems.inverses)
+
     def distance(self, old: Estimate, new: Estimate) -> float:
         """The root mean square change of a prediction, with rows and columns weighted by their entries."""
         (G, H), (old_G, old_H) = new.pair(), old.pair()

@@ -363,6 +363,15 @@ class ColumnView:
         loss, gradient = self._entries.squared_error(H, G)
         return loss, gradient[len(H) :]
 
+    def of_rows(self, rows: Tensor) -> Entries:
+        """As `Entries.of_rows` for known rows. Only their own entries are copied."""
+        entries, pattern = self._entries, self._entries.pattern
+        is_wanted = torch.zeros(self.shape[0], dtype=torch.bool, device=rows.device).index_fill_(0, rows, True)
+        places = is_wanted.index_select(0, pattern.columns).nonzero().squeeze(1)
+        some = Pattern(pattern.shape, torch.searchsorted(places, pattern.pointers), pattern.columns[places])
+        weights = None if entries.weights is None else entries.weights[places]
+        return Entries(some, entries.values[places], weights, entries.shared).T.of_rows(rows)
+
     def row_range(self, start: int, stop: int) -> "Lines":
         return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)
 

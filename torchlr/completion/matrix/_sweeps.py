@@ -298,7 +298,7 @@ class Sweeps:
         """The self-check and the distrusted entries, if this is the fit's present state and has its covariances."""
         fit, belief = self.fit, sweep.belief
         whole = sweep is self.latest and belief.rows.covariances is not None and not sweep.provisional
-        errors = assess(belief, fit.working, fit.data.values) if whole and not self.task.run.was_asked_to_stop else None
+        errors = assess(fit) if whole and not self.task.run.was_asked_to_stop else None
         advice = advise(self.entries, fit.data) if whole and fit.likelihood.is_linear else ""
         return Report(errors, distrusted(fit.data, fit.working.counts, self.units), advice)
 
