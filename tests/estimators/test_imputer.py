@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from torchlr.completion.tables._halves import fragility
 from torchlr.estimators import LowRankImputer
 
 RANDOM = np.random.default_rng(0)
@@ -199,3 +200,34 @@ def test_columns_that_span_many_decades_do_not_spoil_a_plain_one():
         warnings.simplefilter("ignore")
         filled = LowRankImputer().fit_transform(np.where(gaps, np.nan, table))
     assert error_in_gaps(filled, table, gaps) < 1.05 * error_in_gaps(table.mean(0), table, gaps)
+
+
+def sites(random, count, rows):
+    """Rows from a few sites. Five columns have a level at each site, so they seem related though they are not."""
+    return np.repeat(random.normal(size=(count, 5)), rows, 0) + 0.7 * random.normal(size=(count * rows, 5))
+
+
+def test_relations_that_hold_only_between_a_few_groups_do_little_harm_in_others():
+    random, ratios = np.random.default_rng(0), []
+    for _ in range(8):
+        train, new = sites(random, 2, 30), sites(random, 20, 10)
+        gaps = random.random(new.shape) < 0.2
+        filled = LowRankImputer().fit(train).transform(np.where(gaps, np.nan, new))
+        ratios.append(error_in_gaps(filled, new, gaps) / error_in_gaps(train.mean(0), new, gaps))
+    assert max(ratios) < 1.15 and np.mean(ratios) < 1.05
+
+
+def test_a_relation_is_fragile_if_one_half_of_the_rows_contradicts_the_other():
+    x, noise = np.split(np.random.default_rng(0).normal(size=(200, 4)), [2], 1)
+    steady = np.c_[x, x[:, 1:] + 0.3 * noise]
+    turning = steady * np.c_[np.ones((200, 3)), np.sign(x[:, 0])] * [1, 1, 0, 1] + [0, 0, 1, 0] * noise[:, :1]
+    assert fragility(steady, 4, 200) < 0.005 and fragility(turning, 4, 200) == pytest.approx(0.5)
+    assert fragility(turning, 4, 20_000) == pytest.approx(0.005)
+
+
+def test_two_columns_of_two_values_that_happen_to_agree_are_not_trusted_in_remote_rows():
+    random = np.random.default_rng(0)
+    group = np.arange(100) % 2
+    train, new = np.c_[group, group, random.normal(size=(100, 2))], [[1, np.nan, 9, -9], [1, np.nan, 0, 0]]
+    remote, usual = LowRankImputer().fit(train).transform(new)[:, 1]
+    assert remote < 0.8 < usual

@@ -13,13 +13,17 @@ _REACH, _EXACT = 0.2, 1e-3
 
 
 class Columns(NamedTuple):
-    """For each column: whether it `varies`, its `mean` and `scale`, and its `seen` and `possible` (low, high)."""
+    """For each column: whether it `varies`, its `mean` and `scale`, and its `seen` and `possible` (low, high).
+
+    The scale is the standard deviation, unless outliers inflate that. `levels` counts the distinct values.
+    """
 
     varies: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
     seen: np.ndarray
     possible: np.ndarray
+    levels: np.ndarray | float = np.inf
 
     @classmethod
     def of(cls, table: np.ndarray, varies: np.ndarray, scale: np.ndarray) -> "Columns":
@@ -30,7 +34,10 @@ class Columns(NamedTuple):
         most = np.where((table == high).sum(0) > _TIES, high, most)
         seen = np.where(known.any(0), [low, high], [[-np.inf], [np.inf]])
         mean = np.nansum(table, 0) / np.maximum(known.sum(0), 1)
-        return cls(varies, mean, np.where(varies, scale, np.inf), seen, np.array([least, most]))
+        values = (column[kept] for column, kept in zip(table.T, known.T, strict=True))
+        std, levels = np.array([(own.std() if len(own) else 0.0, len(np.unique(own))) for own in values]).T
+        scale = np.where(varies & (std > 0), np.minimum(scale, std), np.inf)
+        return cls(varies, mean, scale, seen, np.array([least, most]), levels)
 
     @classmethod
     def unknown(cls, count: int) -> "Columns":
@@ -58,12 +65,15 @@ class Columns(NamedTuple):
             inside[out] += (excess / (1 + (_SURE * deviation / excess) ** 2)).clip(-reach, reach)
         return inside
 
-    def hedged(self, cols: np.ndarray, fills: np.ndarray, deviation: np.ndarray, novelty: np.ndarray) -> np.ndarray:
+    def hedged(self, cols: np.ndarray, fills: np.ndarray, deviation: np.ndarray, odds: np.ndarray) -> np.ndarray:
         """The fills, drawn toward their columns' means as far as they are in doubt.
 
-        Relations that were loose within the table may not hold in a row that is new to it, though exact ones will.
+        A relation that was loose within the table fails in a cell's row with these `odds`, but an exact one holds.
         And a prediction whose deviation spans the column's whole range says less than the mean does.
         """
-        spans = np.where(self.varies, self.seen[1] - self.seen[0], np.inf)[cols]
-        doubt = np.minimum(deviation / self.scale[cols], 1) * novelty + np.maximum(deviation / spans - 1, 0)
+        spans = np.where(self.varies, self.seen[1] - self.seen[0], np.inf)
+        # Two values always lie on a line, so the fewer a column has, the less an exact fit of them proves.
+        by_chance = np.broadcast_to(0.5**self.levels, spans.shape)
+        looseness = (deviation / self.scale[cols]).clip(by_chance[cols], 1)
+        doubt = looseness * odds + np.maximum(deviation / spans[cols] - 1, 0)
         return fills + (self.mean[cols] - fills) * (doubt / (1 + doubt))

@@ -12,6 +12,7 @@ from ...bayes import FAR
 from ...data import Labels, Observations, Units, column_units, from_array, to_tensor
 from ..matrix import CompletionModel, SeriesModel, complete
 from ._columns import Columns
+from ._halves import fragility
 from ._landmarks import Landmarks
 
 # Columns are left out of the landmarks in turn. In a wide table several go at once, which hardly changes a row.
@@ -46,7 +47,11 @@ class Filler(NamedTuple):
         if model.order is not None:  # Neighbours in time have done what similar rows would.
             return cls.plain(model)._replace(columns=columns)
         model._labels = positions
-        return cls(model, columns, cls.plain(model)._replace(columns=columns)._landmarks_of(table, seed))
+        linear, random = cls.plain(model)._replace(columns=columns), np.random.default_rng(seed)
+        # Sorting first makes samples independent of the order of the rows.
+        sample = table[random.permutation(np.lexsort(np.where(columns.varies, table, 0).T))[:_LANDMARKS]]
+        landmarks = linear._landmarks_of(sample)._replace(fragility=linear._fragility(sample, len(table), random))
+        return cls(model, columns, landmarks)
 
     @classmethod
     def plain(cls, model: CompletionModel) -> "Filler":
@@ -63,8 +68,7 @@ class Filler(NamedTuple):
             completed, deviation = self._linear(filled[part], *gaps)
             corrections = self.landmarks.corrections(columns.standardized(completed))
             completed[gaps] = fills = columns.in_range(cols, completed[gaps] + deviation * corrections[gaps], deviation)
-            novelty = self.landmarks.novelty(columns.standardized(completed))
-            fills = columns.hedged(cols, fills, deviation, novelty[rows])
+            fills = columns.hedged(cols, fills, deviation, self.landmarks.doubt(columns.standardized(completed))[rows])
             filled[part[rows], cols] = fills.clip(*columns.possible[:, cols]) if bounded else fills
             deviations[part[rows], cols] = deviation
         return filled, deviations
@@ -96,16 +100,21 @@ class Filler(NamedTuple):
         completed = np.where(np.isnan(table), (G[first:] @ H.mT).numpy(), table)
         return completed, model.predict(first + rows, cols, return_std=True)[1].numpy()
 
-    def _landmarks_of(self, table: np.ndarray, seed: int) -> Landmarks:
-        width = table.shape[1]
+    def _fragility(self, sample: np.ndarray, count: int, random: np.random.Generator) -> float:
+        """From a `sample` of the table's `count` rows and, if it is wide, of its columns."""
+        sample, varying = sample[: _CELLS // sample.shape[1] + 1], np.flatnonzero(self.columns.varies)
+        points = self.columns.standardized(self._linear(sample, varying[:0], varying[:0])[0]) * np.sqrt(len(varying))
+        distinct = np.unique(points[:, random.permutation(varying)[:_FOLDS]], axis=0)
+        # The rows' biases are one more component.
+        return fragility(distinct, self.model.rank + 1, count * len(distinct) / len(sample))
+
+    def _landmarks_of(self, sample: np.ndarray) -> Landmarks:
+        width = sample.shape[1]
         folds = np.arange(width) % min(width, _FOLDS)
-        count = max(1, min(_LANDMARKS, _CELLS // ((2 + folds.max()) * width)))
-        # Sorting first makes the sample independent of the order of the rows.
-        order = np.lexsort(np.where(self.columns.varies, table, 0).T)
-        sample = table[np.random.default_rng(seed).permutation(order)[:count]]
+        sample = sample[: max(1, _CELLS // ((2 + folds.max()) * width))]
         # One copy of the sample for each fold of columns to hide, and a last with none hidden.
         copies = np.where((np.arange(2 + folds.max())[:, None] == folds)[:, None], np.nan, sample)
-        rows, cols = np.indices(sample.shape)
+        rows, cols = np.meshgrid(np.arange(len(sample)), np.arange(width), indexing="ij")
         completed, deviations = self._linear(copies.reshape(-1, width), folds * len(sample) + rows, cols)
         completed = completed.reshape(copies.shape)
         points = self.columns.standardized(completed)

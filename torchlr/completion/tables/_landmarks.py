@@ -20,11 +20,15 @@ _NEIGHBOURS = 3
 
 
 class Landmarks(NamedTuple):
-    """Distinct `points` and the `spacing` around each. The first are the kernel's centres, and have `weights`."""
+    """Distinct `points` and the `spacing` around each. The first are the kernel's centres, and have `weights`.
+
+    `fragility` is that of the table's relations, as `_halves.py` finds it.
+    """
 
     points: np.ndarray
     spacing: np.ndarray
     weights: np.ndarray
+    fragility: float = 0.0
 
     @classmethod
     def fitted(cls, rows: np.ndarray, residuals: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Landmarks":
@@ -49,10 +53,15 @@ class Landmarks(NamedTuple):
         """The expected error of the linear model, in every column of these completed rows."""
         return _kernel(rows, self.points[: len(self.weights)]) @ self.weights
 
-    def novelty(self, rows: np.ndarray) -> np.ndarray:
-        """By how many of their own spacings a row's nearest landmarks are farther from it than from each other."""
+    def doubt(self, rows: np.ndarray) -> np.ndarray:
+        """The odds that a loose relation fails in each of these completed rows.
+
+        They grow with the distance to the nearest landmarks, in units of those landmarks' own spacing. A fragile
+        relation is in doubt even among them, since a row's gaps may hide how it differs.
+        """
         distances, nearest = _nearest(rows, self.points, _NEIGHBOURS)
-        return np.maximum(distances.sum(1) / self.spacing[nearest].sum(1) - 1, 0)
+        remoteness = np.maximum(distances.sum(1) / self.spacing[nearest].sum(1), 1)
+        return remoteness - 1 + self.fragility * remoteness**2
 
 
 def _squared_distances(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
