@@ -15,6 +15,9 @@ from sklearn.metrics import ndcg_score
 
 import torchlr
 from torchlr.completion._lists import top
+from torchlr.completion.ranking._feedback import Feedback
+from torchlr.completion.ranking._hold_out import HoldOut
+from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
 from torchlr.completion.ranking._scores import Readout
 from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, solve_rows
 from torchlr.sparse import Entries, use_backend
@@ -135,6 +138,31 @@ def test_scarce_data_is_regularized_more_and_lists_no_worse_than_popularity():
 
     (heavy, scarce_gain), (light, rich_gain) = fitted(3, 30, 6), fitted(20, 10, 20)
     assert heavy > 4 * light and scarce_gain > 0.98 and rich_gain > 2
+
+
+def test_a_rung_counts_by_the_likelihood_that_it_is_as_good_as_the_best():
+    best = torch.tensor([1.0, 3.0, 1.0, 3.0])
+    # Its shortfalls have the mean 1 and the standard error 1 / √3.
+    unsure = best - torch.tensor([0.0, 2.0, 0.0, 2.0])
+    assert chances_of_rungs([unsure, best, best - 1, best]) == pytest.approx([np.exp(-1.5), 1, 0, 1])
+
+
+def test_the_hold_out_finds_enough_rows_to_judge_where_rows_are_short(monkeypatch):
+    monkeypatch.setattr("torchlr.completion.ranking._hold_out._CELLS", 0)
+    cells = entries_of(1.0 * (np.argsort(np.random.default_rng(0).random((8000, 30))) < 3)).to(torch.float32)
+    held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(0))
+    shortened = (held.training.row_sums(None) < 3).nonzero().squeeze(1)
+    assert len(held.rows) == 1000 and held.rows.sort().values.equal(shortened)
+
+
+def test_ratings_count_less_where_a_column_has_few_of_them_however_often_they_are_listed():
+    def spread(columns, copies):
+        rows, stars = torch.arange(2000).repeat(copies), torch.arange(2000.0).repeat(copies) % 5
+        entries = Entries.from_triples(rows, rows % columns, stars, (2000, columns))
+        feedback = Feedback.of(entries, "ratings")
+        return float(feedback.targets(feedback.cells(entries)).std())
+
+    assert spread(10, 1) > 0.3 and spread(1000, 1) < 0.06 and spread(1000, 3) == pytest.approx(spread(1000, 1), 1e-3)
 
 
 def test_one_stray_rating_does_not_hide_what_the_others_say():

@@ -14,7 +14,10 @@ FEEDBACKS = "ratings", "counts", "clicks"
 # A count's target grows with this multiple of its logarithm.
 _PER_LOG = 0.4
 # Ratings are told apart up to so many standard deviations from their mean, whatever the ends of their scale.
-_REACH = 1.4
+_REACH = 0.9
+# Where a column has few entries, its ratings are mostly their raters' whims, and blur who chose it. They count half
+# as much if the typical entry's column has so many.
+_RATERS = 20
 
 
 def read_feedback(data: Any, make: Callable[..., Observations] = Observations) -> tuple[Observations, bool]:
@@ -43,7 +46,9 @@ class Feedback(NamedTuple):
         elif name == "auto":
             name = "counts" if low >= 0 and mean - low < (high - low) / 4 else "ratings"
         if name == "ratings" and low < high:
-            reach = _REACH * float(values.std())
+            cells = entries.merged()
+            raters = float(cells.spread_out(1, cells.column_sums(None)).median())
+            reach = float(values.std()) * _REACH * (1 + _RATERS / raters)
             low, high = mean - reach, mean + reach
         return cls(name, low, high, mean)
 

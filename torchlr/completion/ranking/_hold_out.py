@@ -33,11 +33,15 @@ class HoldOut(NamedTuple):
         (_, m), device = cells.shape, cells.values.device
         eligible = (cells.row_sums(None) > 1).nonzero().squeeze(1)
         order = torch.randperm(len(eligible), generator=generator, device="cpu")
-        judged = eligible[order[: max(_ROWS, _CELLS // m)].to(device)]
+        most = max(_ROWS, _CELLS // m)
+        # A row with few entries seldom has one hidden, so more rows are drawn than may be needed.
+        judged = eligible[order[: round(most / _HIDDEN)].to(device)]
         owners, places = cells.pattern.places_of(judged)
         is_hidden = (torch.rand(len(places), generator=generator, device="cpu") < _HIDDEN).to(device)
-        kept = torch.ones_like(cells.values, dtype=torch.bool).index_fill_(0, places[is_hidden], False)
         counted = is_hidden & feedback.is_relevant(cells.values[places])
+        if len(spare := owners[counted].unique()[most:]):
+            is_hidden, counted = (mask & (owners < spare[0]) for mask in (is_hidden, counted))
+        kept = torch.ones_like(cells.values, dtype=torch.bool).index_fill_(0, places[is_hidden], False)
         members, lists = owners[counted].unique(return_inverse=True)
         if len(members) < 2 or not kept.any():
             return None
@@ -58,7 +62,19 @@ class HoldOut(NamedTuple):
         return gains
 
 
-def sure_gain(new: Tensor, old: Tensor) -> float:
-    """The mean gain over the same rows, less twice its standard error."""
+def _gain(new: Tensor, old: Tensor) -> tuple[float, float]:
+    """The mean gain over the same rows, and its standard error."""
     differences = new - old
-    return float(differences.mean() - 2 * differences.std() / math.sqrt(len(differences)))
+    return float(differences.mean()), float(differences.std()) / math.sqrt(len(differences))
+
+
+def sure_gain(new: Tensor, old: Tensor) -> float:
+    gain, error = _gain(new, old)
+    return gain - 2 * error
+
+
+def chances(gains: list[Tensor]) -> list[float]:
+    """For each of some settings, with these rows' gains, the Gaussian likelihood that it is as good as the best."""
+    best = max(gains, key=lambda own: float(own.mean()))
+    shortfalls = [_gain(best, own) for own in gains]
+    return [math.exp(-((short / error) ** 2) / 2) if error else float(not short) for short, error in shortfalls]

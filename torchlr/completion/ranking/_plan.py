@@ -10,14 +10,13 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...optim import Run, Stage, Status, When
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import DEEP, DEPTH, HoldOut, sure_gain
+from ._hold_out import DEEP, DEPTH, HoldOut, chances, sure_gain
 from ._scores import Columns, Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 
@@ -182,10 +181,10 @@ class _Trial:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
 
     def regularize(self, ladder: list[float]) -> None:
-        """Take the best rung. Each is averaged with its neighbours, or a lucky hit or two would decide."""
-        rungs = [self.settings._replace(regularization=rung) for rung in ladder]
-        means = np.pad([float(self._gains(rung, DEEP).mean()) for rung in rungs], 1, "edge")
-        self.settings = rungs[np.convolve(means, (1, 2, 1), "valid").argmax()]
+        """Take the geometric mean of the rungs that may be the best. The best alone is often that by a lucky hit."""
+        weights = chances([self._gains(self.settings._replace(regularization=rung), DEEP) for rung in ladder])
+        mean = math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
+        self.settings = self.settings._replace(regularization=float(f"{mean:.2g}"))
         self.gains = self._gains(self.settings)
 
     def improve(self, name: str) -> None:
