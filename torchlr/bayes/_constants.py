@@ -5,13 +5,22 @@ FIRST_RANK, MOST_RANK = 20, 128
 # Sweeps end when one moves the predictions by less than the first fraction of the noise. A small `tol` asks for less,
 # down to the second, where the priors would only drift on for hundreds of sweeps without changing the predictions.
 SETTLED, MOST_SETTLED = 0.01, 0.001
+# The rank is revised at this larger fraction, so that few sweeps are spent on a rank that will not stay.
+NEARLY_SETTLED = 0.05
 # Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
 OVERRELAXATION = 1.5
-# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
+# A component is dead once it is this fraction of the weakest one that the entries could tell from noise. Before the
+# sweeps have nearly settled, one that will matter can still be very weak, so the fraction is squared.
 DEAD = 0.02
 # If the noise has less than this fraction of the data's variance, the data may be exact.
 SUSPICIOUSLY_SMALL = 1e-5
-# Sweeps without a new least validation error.
+# Less noise than this, as a share of the data's mean square, is none. Systems of that condition keep four digits.
+LEAST_NOISE = 1e-12
+# An exact fit is evidence only if it has more than so many entries for each unknown.
+DETERMINED = 1.2
+# So many steps of block Lanczos tell singular values that stand out from those that do not.
+LANCZOS_STEPS = 3
+# So many sweeps without a new least validation error end a fit, and so many ranks without a gain end their search.
 PATIENCE = 3
 # Loosely linked blocks of entries can each be fitted by components of their own, which predict nothing between the
 # blocks. Only the prior prefers shared components, and its weight is that of the noise. So on such a pattern the noise

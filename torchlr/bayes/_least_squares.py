@@ -7,10 +7,8 @@ from ..linalg import floored, gram
 from ..objectives import Estimate, degrees_of_freedom
 from ..sparse import Entries
 from ._belief import Belief
+from ._constants import LEAST_NOISE
 from ._posterior import Posterior, Prior
-
-# As a share of a line's mean square. Systems of that condition keep four digits in float64.
-_LEAST_NOISE = 1e-12
 
 
 def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | None = None) -> Belief:
@@ -27,18 +25,18 @@ def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | Non
     # An exact fit has no noise, but a row with few entries then has a singular system. Its prior must still count.
     totals = [entries.line_totals(axis, entries.weights) for axis in (0, 1)]
     sizes = entries.column_squares() / totals[1] / scale**2
-    levels = like.new_ones(n), (_LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like)
+    levels = like.new_ones(n), (LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like)
 
     def posterior(axis: int) -> Posterior:
         means, seen = sides[axis], (totals[axis] > 0).unsqueeze(1)
         if ridge:
             mean = means.new_zeros(means.shape[1])
-            covariance = torch.full_like(mean, max(noise, _LEAST_NOISE) * scale / ridge).diag()
+            covariance = torch.full_like(mean, max(noise, LEAST_NOISE) * scale / ridge).diag()
         else:
             mean = (means * seen).sum(0) / seen.sum()
             covariance = (gram((means - mean) * seen) / seen.sum()).to(like)
             squares = floored(covariance.diagonal() + mean.square())
-            covariance += (_LEAST_NOISE * squares + 10 * torch.finfo(like.dtype).eps * covariance.diagonal()).diag()
+            covariance += (LEAST_NOISE * squares + 10 * torch.finfo(like.dtype).eps * covariance.diagonal()).diag()
         prior = Prior.plain(mean, covariance, float(levels[axis].mean()))
         return Posterior(torch.where(seen, means, mean), None, levels[axis], means[:, :0], prior)
 

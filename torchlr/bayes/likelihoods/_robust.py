@@ -47,7 +47,7 @@ class Robust(Gaussian):
 
 def _share(entries: Entries, counts: Tensor) -> float:
     # A share of exactly 0 could never grow again, and outliers are a minority by definition.
-    return min(max(entries.sum(1 - counts), 0.1) / entries.count, 0.5)
+    return min(max(entries.sum(1 - counts), 0.5) / entries.count, 0.5)
 
 
 def _log_densities(values: Tensor, weights: Tensor, share: float) -> tuple[Tensor, Tensor]:

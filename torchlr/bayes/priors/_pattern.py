@@ -8,20 +8,24 @@ from torch import Tensor
 
 from ...linalg import floored, gram, positive_eigh, positive_inverse, sym, to_double
 from ...sparse import Entries, Lines, scaled_svd
-from .._constants import LINES_PER_FEATURE, PATTERN_FEATURES
+from .._constants import LANCZOS_STEPS, LINES_PER_FEATURE, PATTERN_FEATURES
 from .._posterior import Posterior, Prior, pattern_coordinates, pattern_features
+
+# Variation below this share of a feature's size is rounding or collinearity, which whitening must not blow up.
+_NEGLIGIBLE = 1e-4
 
 
 def signatures(entries: Entries, generator: torch.Generator) -> tuple[list[Tensor], bool]:
     """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
-    made of blocks or bands that are loosely linked, which bring its second singular value near 1."""
+    made of blocks or bands that are loosely linked, which bring its second singular value nearer to 1 than to that of
+    a random pattern."""
     like, count = entries.values, min(PATTERN_FEATURES, min(entries.shape) // LINES_PER_FEATURE)
     if min(entries.shape) < 2:
         return [like.new_zeros(side, 0) for side in entries.shape], False
     left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.by_columns))
-    U, s, V = scaled_svd(entries, None, (left, right), max(count, 2), generator, oversampling=0, tol=0.01, max_iter=3)
+    U, s, V = scaled_svd(entries, None, (left, right), max(count, 2), generator, oversampling=0, max_iter=LANCZOS_STEPS)
     if_random = sum(math.sqrt(side / entries.count) for side in entries.shape)
-    clustered = float(s[1]) > min(0.85, max(0.4, 1.5 * if_random))
+    clustered = float(s[1]) > (1 + if_random) / 2
     return [left.unsqueeze(1) * U[:, :count], right.unsqueeze(1) * V[:, :count]], clustered
 
 
@@ -36,11 +40,12 @@ class PriorFit:
         features = pattern_features(entries, other_signatures)
         centre = (self.seen.mT @ features).squeeze(0) / self.members
         centred = (features - centre) * self.seen
-        # A count that is the same for all rows varies only by rounding, which must not be blown up.
-        varies = centred.abs().amax(0) > 1e-4 * centre.abs()
+        varies = centred.abs().amax(0) > _NEGLIGIBLE * centre.abs()
         scale = floored(gram(centred).diagonal()).rsqrt() * varies
         values, vectors = positive_eigh(gram(centred) * scale * scale.unsqueeze(1))
-        self.whitening = (scale.unsqueeze(1) * vectors * torch.where(values > 1e-4, values.rsqrt(), 0.0)).to(centred)
+        self.whitening = (scale.unsqueeze(1) * vectors * torch.where(values > _NEGLIGIBLE, values.rsqrt(), 0.0)).to(
+            centred
+        )
         self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
         self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
         self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members
@@ -55,7 +60,7 @@ class PriorFit:
         overlap = pattern.mT @ (features * self.seen)
         rest = torch.addmm(features, pattern, overlap, alpha=-1).mul_(self.seen)
         values, vectors = positive_eigh(gram(rest))
-        kept = values > 1e-4 * gram(features * self.seen).diagonal().max()
+        kept = values > _NEGLIGIBLE * gram(features * self.seen).diagonal().max()
         # The symmetric root keeps each direction close to one feature, so that each feature gets its own ridge.
         whitening = (vectors * values.rsqrt())[:, kept]
         whitening = (whitening @ vectors.mT if kept.all() else whitening).to(rest)

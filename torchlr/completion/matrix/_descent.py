@@ -14,7 +14,8 @@ from .._features import Features
 from .._fitting import ending, stalled_status, tolerance
 from ._options import Options
 
-_STALL_WINDOW = 5
+# A descent ends when so many iterations gain less than this share of the loss, or than this multiple of a small `tol`.
+_STALL_WINDOW, _STALL, STALL_PER_TOL = 5, 1e-5, 100
 _MOST_BATCHES = 16
 _MOST_LEVELS = 32
 _LARGE = 1 << 19
@@ -119,7 +120,7 @@ def descend(
     A `hasty` descent also gives up, as `NO_DESCENT`, when it crawls.
     """
     problem, penalized, tol = task.problem(start), bool(task.options.ridge), task.options.tol
-    stall = stall or (1e-5 if tol is None else min(1e-5, 100 * tol))
+    stall = stall or min(_STALL, STALL_PER_TOL * (math.inf if tol is None else tol))
 
     def observe(current: Iterate) -> None:
         if task.validation is not None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from ...bayes import FIRST_RANK, SUSPICIOUSLY_SMALL, additive_means
+from ...bayes import FIRST_RANK, PATIENCE, SUSPICIOUSLY_SMALL, additive_means
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, degrees_of_freedom
 from ...optim import Best, Run, Status, pass_on_interrupt, search_ranks
@@ -132,7 +132,7 @@ def _score(task: Task, outcome: Outcome) -> float:
 def grow_rank(task: Task, start: Estimate, best: Best[Outcome], selecting: bool) -> tuple[Outcome, bool]:
     """Alternate descent with rank-one updates (Mishra 2014, Table 4.4; Vandereycken 2012, section 5.5).
 
-    It ends at the tolerance or at the options' rank or, if `selecting`, once three ranks in a row do not beat the
+    It ends at the tolerance or at the options' rank or, if `selecting`, once a few ranks in a row do not beat the
     `best`. Also returns whether the outcome's descent was a rough one, which has yet to be polished.
     """
     top = task.options.rank or min(task.entries.shape)
@@ -142,7 +142,7 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], selecting: bool)
         return rank < top and task.validation is None
 
     def fit(start: Estimate) -> Outcome:
-        return descend(task, start, stall=ROUGH_STALL if is_rough(start.rank) else None, patience=3)
+        return descend(task, start, stall=ROUGH_STALL if is_rough(start.rank) else None, patience=PATIENCE)
 
     score = functools.partial(_score, task)
     if best.item is not None:  # The search is resumed.
@@ -154,7 +154,7 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], selecting: bool)
         lambda outcome: outcome.loss <= task.target or outcome.estimate.rank == top,
         score if selecting else None,
         best,
-        patience=3,
+        patience=PATIENCE,
     )
     return found, is_rough(found.estimate.rank) and found.loss > task.target
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...bayes import CLEAR_GAIN, Belief, around, assess_least_squares, capped_error
+from ...bayes import CLEAR_GAIN, DETERMINED, LEAST_NOISE, Belief, around, assess_least_squares, capped_error
 from ...data import Labels
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status, Steps
@@ -221,7 +221,7 @@ class Plan:
         # Too few exact entries look like noise to the sweeps. Annealing can tell the difference, at the rank
         # that was given, or at rank 1 if they found no more.
         rank = rank or (1 if self.sweeps.fit.rank == 1 else None)
-        scarce = rank is not None and 1.1 < self.task.oversampling(rank) < SCARCE and not self.sweeps.is_ratings
+        scarce = rank is not None and DETERMINED < self.task.oversampling(rank) < SCARCE and not self.sweeps.is_ratings
         scarce = scarce and self.sweeps.fit.likelihood.is_linear
         if settled and rank and scarce and not self.sweeps.meets_tolerance and self.run.may_continue():
             plain_task = self.task.unregularized(biases=False)
@@ -235,14 +235,17 @@ class Plan:
         return self._simplified(outcome)
 
     def _exact_polish(self, start: Estimate) -> Fit | _Next:
-        # Most lines of a table can be exact while others are not. Its trial must leave iterations to the sweeps.
-        limit = Steps(math.inf if self.sweeps.fits_all_lines else self.run.max_iter // 4)
+        # Most lines of a table can be exact while others are not.
+        limit = self._trial_steps(self.sweeps.fits_all_lines)
         return self._simplified(descend(self.task.unregularized(biases=False), start, limit))
 
     def _exact_descent(self, start: Estimate) -> Fit | _Next:
-        # A trial that neither the user's rank nor the sweeps' residual called for must not use up the iterations.
-        limit = Steps(math.inf if self.options.rank or self.sweeps.looks_exact else self.run.max_iter // 4)
+        limit = self._trial_steps(bool(self.options.rank) or self.sweeps.looks_exact)
         return self._judged(descend(self.task.unregularized(start.biases is not None), start, limit))
+
+    def _trial_steps(self, is_called_for: bool) -> Steps:
+        """A trial that neither the user's rank nor the sweeps' residual calls for must leave most of the iterations."""
+        return Steps(math.inf if is_called_for else self.run.max_iter // 4)
 
     def _simplification(self, start: Estimate) -> Fit | _Next:
         lower, exact = descend(self.task.unregularized(biases=False), start, stall=ROUGH_STALL), self.best.item
@@ -261,7 +264,7 @@ class Plan:
     def _is_negligible(self, loss: float) -> bool:
         """Whether it meets `tol`, or leaves too little for regularization to matter in this dtype."""
         entries, eps = self.task.entries, torch.finfo(self.task.entries.values.dtype).eps
-        negligible = max(1e-12, 100 * eps) * entries.variance * entries.total_weight
+        negligible = max(LEAST_NOISE, 100 * eps) * entries.variance * entries.total_weight
         return loss <= max(negligible + max(1e-11, 10 * eps) ** 2 * entries.sum_of_squares, self.task.target)
 
     def _judged(self, trial: Outcome) -> Fit | _Next:

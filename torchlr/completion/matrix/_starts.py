@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...bayes import LANCZOS_STEPS
 from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
@@ -21,10 +22,12 @@ def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
 
     Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
     """
-    left, right = (
-        floored(energy + 0.1 * energy.mean()).rsqrt() for energy in (entries.row_squares(), entries.column_squares())
-    )
-    return left, right
+    return _padded(entries.row_squares()).rsqrt(), _padded(entries.column_squares()).rsqrt()
+
+
+def _padded(totals: Tensor) -> Tensor:
+    """Each line's total and a share of the mean one, so that dividing by it does not blow up a nearly empty line."""
+    return floored(totals + 0.1 * totals.mean())
 
 
 def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
@@ -42,7 +45,7 @@ def balanced(U: Tensor, s: Tensor, V: Tensor) -> Estimate:
 def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Tensor, V: Tensor) -> Estimate:
     """The estimate that an SVD of the equalized samples stands for."""
     weights = entries.row_sums(entries.weights), entries.column_sums(entries.weights)
-    left, right = (scale * floored(weight + 0.1 * weight.mean()) for scale, weight in zip(scales, weights, strict=True))
+    left, right = (scale * _padded(weight) for scale, weight in zip(scales, weights, strict=True))
     G, H = U * s / left.unsqueeze(1), V / right.unsqueeze(1)
     return balanced(*pair_svd(G * _fitted_scale(entries, G, H), H))
 
@@ -72,7 +75,7 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     """Up to `most` components of the residual that stand out from those it has with its signs scrambled."""
     entries = misfit(entries, estimate)
     scales, weighted = _equalizers(entries), entries.weighted(entries.values)
-    U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)
+    U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
     scrambler = torch.Generator().manual_seed(0)
     signs = (
@@ -85,7 +88,7 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
     for values, flips in pieces:
         values *= flips
-    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=5)[1][0]
+    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
     for values, flips in pieces:
         values *= flips
     count = int((s > _STANDS_OUT * chance).sum())

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...bayes import (
     DEAD,
+    DETERMINED,
     FAR,
     FIRST_FLOOR,
     FIRST_RANK,
@@ -19,6 +20,7 @@ from ...bayes import (
     LIKELIHOODS,
     MOST_RANK,
     MOST_SETTLED,
+    NEARLY_SETTLED,
     OVERRELAXATION,
     PATIENCE,
     SETTLED,
@@ -39,7 +41,7 @@ from ...objectives import Estimate
 from ...optim import Patience, Stage, State, When
 from ...sparse import Entries
 from . import _starts
-from ._descent import Task
+from ._descent import STALL_PER_TOL, Task
 from ._least_squares import named_start, resized
 from ._report import Report, advise, distrusted
 
@@ -200,9 +202,9 @@ class Sweeps:
 
     @property
     def _final_accuracy(self) -> float:
-        """As in a descent, a small `tol` asks for a stall of 100 `tol`, here in the square of the movement."""
+        """As in a descent, a small `tol` asks for a smaller stall, here in the square of the movement."""
         tol = self.task.options.tol
-        return SETTLED if tol is None else min(SETTLED, max(math.sqrt(100 * tol), MOST_SETTLED))
+        return SETTLED if tol is None else min(SETTLED, max(math.sqrt(STALL_PER_TOL * tol), MOST_SETTLED))
 
     @property
     def _noise_is_held(self) -> bool:
@@ -225,9 +227,9 @@ class Sweeps:
     @property
     def fits_all_lines(self) -> bool:
         """Whether the residual is tiny. It is a second estimate of the noise, which long float32 sums cannot blur."""
-        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.fit.entries.count
+        oversampling = self.fit.entries.count / (sum(self.entries.shape) * (self.fit.rank + 1))
         total = self.entries.total_weight * float(self.units.scale.median()) ** 2
-        return spare > 0.2 and self.latest.loss / total / spare < SUSPICIOUSLY_SMALL
+        return oversampling > DETERMINED and self.latest.loss / total < SUSPICIOUSLY_SMALL * (1 - 1 / oversampling)
 
     @property
     def has_heavy_tails(self) -> bool:
@@ -241,7 +243,7 @@ class Sweeps:
     def _hold_noise(self, floor: float, add_spares: bool) -> None:
         """Two blocks' components can only merge by way of extra ones, so a fit that has none to spare gets some."""
         fit, self.schedule.noise_floor = self.fit, floor
-        if add_spares and (spare := min(max(8, fit.rank), 16, min(fit.entries.shape) - fit.rank)):
+        if add_spares and (spare := min(FIRST_RANK // 2, min(fit.entries.shape) - fit.rank)):
             fit.release(0)
             more = _starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator)
             fit.grow(more.G, more.H)
@@ -260,10 +262,9 @@ class Sweeps:
 
     def _rank_revision(self) -> Callable[["Sweeps"], None] | None:
         """Dead components are to be cut and, once at each rank, new ones sought."""
-        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(5 * SETTLED)
-        detectable = math.sqrt(self._noise * min(sum(self.entries.shape) / self.fit.entries.count, 0.1))
-        # Early on, a component that will matter can still be very weak.
-        least = DEAD * detectable * (1.0 if nearly_settled else 0.05)
+        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(NEARLY_SETTLED)
+        detectable = math.sqrt(self._noise * sum(self.entries.shape) / self.fit.entries.count)
+        least = DEAD * detectable * (1.0 if nearly_settled else DEAD)
         live = max(1, sum(strength > least for strength in strengths))
         # While the weakest component is barely used, it would take up anything that the others had missed.
         grows = nearly_settled and self.schedule.grown_from < live < self.limit and strengths[live - 1] > detectable / 2
@@ -275,7 +276,7 @@ class Sweeps:
             fit.cut(live)
         if grows:
             fit.release(0)
-            self.schedule.grown_from, most = live, min(max(4, live // 2), self.limit - live)
+            self.schedule.grown_from, most = live, min(2 + live // 2, self.limit - live)
             if (found := _starts.beyond_chance(fit.entries, fit.estimate(), most, self.task.generator)) is not None:
                 fit.grow(found.G, found.H)
 
