@@ -262,3 +262,9 @@ def test_a_poor_local_minimum_does_not_pass_for_noise(width, seed):
 def test_scarce_noisy_data_keeps_what_the_least_squares_trial_found():
     problem = low_rank_matrix(60, 60, 2, 1.8, noise=0.05, min_entries=3)
     assert problem.error(complete(problem.train, 2)) < 0.3
+
+
+@pytest.mark.parametrize("oversampling", [2.2, 2.5, 3.0, 3.5])
+def test_a_scarce_sample_of_rank_one_is_not_taken_for_noise(oversampling):
+    problem = low_rank_matrix(300, 300, 1, oversampling, noise=0.05, seed=1)
+    assert problem.error(complete(problem.train)) < 0.35

@@ -218,15 +218,23 @@ class Plan:
             if rank is None or plain.rank <= rank:
                 return _Next("exact growth", plain.truncated(plain.rank))
             return _Next("exact descent", resized(self.task.unregularized(self.options.biases), estimate, rank))
-        # Too few exact entries look like noise to the sweeps. Annealing can tell the difference, at the rank
-        # that was given, or at rank 1 if they found no more.
+        # Annealing is tried at the rank that was given, or at rank 1 if the sweeps found no more.
         rank = rank or (1 if self.sweeps.fit.rank == 1 else None)
-        scarce = rank is not None and DETERMINED < self.task.oversampling(rank) < SCARCE and not self.sweeps.is_ratings
-        scarce = scarce and self.sweeps.fit.likelihood.is_linear
-        if settled and rank and scarce and not self.sweeps.meets_tolerance and self.run.may_continue():
-            plain_task = self.task.unregularized(biases=False)
-            return _Next("exact descent", named_start(plain_task, rank, chosen_start(plain_task, rank)[0]))
+        if settled and rank and self._may_hide_an_exact_fit(rank) and self.run.may_continue():
+            start = named_start(self.task.unregularized(biases=False), rank, self.options.init or "annealed")
+            return _Next("exact descent", start)
         return self._after_sweeps(stage)
+
+    def _may_hide_an_exact_fit(self, rank: int) -> bool:
+        """Too few exact entries look like noise to the sweeps, and annealing can tell the difference."""
+        sweeps, oversampling = self.sweeps, self.task.oversampling(rank)
+        if not sweeps.fit.likelihood.is_linear or sweeps.is_ratings or sweeps.meets_tolerance:
+            return False
+        # The sweeps must find the biases too, so they can miss what would be plain to a fit without.
+        if SCARCE <= oversampling < SCARCE * (rank + sweeps.fit.biased) / rank:
+            errors = sweeps.report(sweeps.latest).errors
+            return errors is not None and not errors.beats_baseline
+        return DETERMINED < oversampling < SCARCE
 
     def _exact_growth(self, start: Estimate) -> Fit | _Next:
         outcome, is_rough = grow_rank(self.task.unregularized(biases=False), start, self.best, selecting=True)
