@@ -21,6 +21,8 @@ from ._bands import band_count, cut_into_bands
 from ._pattern import Pattern
 
 _MOST_COPIED = 1 << 24
+# Sums are taken in double precision, in pieces whose copies stay in the cache.
+_IN_CACHE = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +147,9 @@ class Entries:
 
     def sum(self, terms: Tensor, function: Callable[[Tensor], Tensor] = lambda part: part) -> float:
         """The sum of one term for each entry, or of a `function` of them, which is found a piece at a time."""
-        return float(self.total(torch.stack([to_double(function(part)).sum() for part in terms.split(1 << 20)]).sum()))
+        return float(
+            self.total(torch.stack([to_double(function(part)).sum() for part in terms.split(_IN_CACHE)]).sum())
+        )
 
     def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
         """`row_sums` along axis 0, and `column_sums` along axis 1."""
@@ -197,8 +201,8 @@ class Entries:
 
     def _weighted_sum(self, term: Callable[[Tensor], Tensor]) -> float:
         """Σ w term(y) in double precision, a piece at a time."""
-        values = self.values.split(1 << 17)
-        weights = [None] * len(values) if self.weights is None else self.weights.split(1 << 17)
+        values = self.values.split(_IN_CACHE)
+        weights = [None] * len(values) if self.weights is None else self.weights.split(_IN_CACHE)
         pairs = zip(map(term, map(to_double, values)), weights, strict=True)
         return float(self.total(torch.stack([y.sum() if w is None else y @ to_double(w) for y, w in pairs]).sum()))
 

@@ -52,11 +52,9 @@ def advise(entries: Entries, standardized: Entries) -> str:
         is_binary = entries.variance and not entries.sum((values != 0) & (values != 1))
         return "All values are 0 or 1, which likelihood='binary' would fit better." if is_binary else ""
     # The exponential distribution has a skewness of 2.
-    if (
-        standardized.sum((standardized.values - standardized.mean).pow_(3))
-        > 2 * standardized.count * standardized.variance**1.5
-        > 0
-    ):
+    mean = standardized.mean
+    cubes = standardized.sum(standardized.values, lambda part: (part - mean).pow_(3))
+    if cubes > 2 * standardized.count * standardized.variance**1.5 > 0:
         return "The values are positive and very skewed, which likelihood='lognormal' may fit better."
     return ""
 
