@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from torchlr.completion import Filler
 from torchlr.completion.tables._halves import fragility
 from torchlr.estimators import LowRankImputer
 
@@ -231,3 +232,13 @@ def test_two_columns_of_two_values_that_happen_to_agree_are_not_trusted_in_remot
     train, new = np.c_[group, group, random.normal(size=(100, 2))], [[1, np.nan, 9, -9], [1, np.nan, 0, 0]]
     remote, usual = LowRankImputer().fit(train).transform(new)[:, 1]
     assert remote < 0.8 < usual
+
+
+def test_fragility_holds_back_the_fills_of_new_rows_alone():
+    table = sites(np.random.default_rng(1), 2, 20)
+    table[::4, 0] = np.nan
+    filler = Filler.fit(table)
+    trusting = filler._replace(landmarks=filler.landmarks._replace(fragility=0.0))
+    assert filler.landmarks.fragility > 0.1 and (filler.fill(table)[0] == trusting.fill(table)[0]).all()
+    held, free = (np.abs(each.fill(table[::4] + 0.1)[0][:, 0] - filler.columns.mean[0]) for each in (filler, trusting))
+    assert (held < free).all()

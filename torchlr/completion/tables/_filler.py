@@ -66,9 +66,11 @@ class Filler(NamedTuple):
         for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(self.landmarks.weights.shape))):
             rows, cols = gaps = np.nonzero(np.isnan(filled[part]))
             completed, deviation = self._linear(filled[part], *gaps)
-            corrections = self.landmarks.corrections(columns.standardized(completed))
+            points = columns.standardized(completed)
+            corrections, were_fitted = self.landmarks.corrections(points), self.landmarks.includes(points)
             completed[gaps] = fills = columns.in_range(cols, completed[gaps] + deviation * corrections[gaps], deviation)
-            fills = columns.hedged(cols, fills, deviation, self.landmarks.doubt(columns.standardized(completed))[rows])
+            odds = self.landmarks.doubt(columns.standardized(completed), were_fitted)
+            fills = columns.hedged(cols, fills, deviation, odds[rows])
             filled[part[rows], cols] = fills.clip(*columns.possible[:, cols]) if bounded else fills
             deviations[part[rows], cols] = deviation
         return filled, deviations

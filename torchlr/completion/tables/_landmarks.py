@@ -53,15 +53,20 @@ class Landmarks(NamedTuple):
         """The expected error of the linear model, in every column of these completed rows."""
         return _kernel(rows, self.points[: len(self.weights)]) @ self.weights
 
-    def doubt(self, rows: np.ndarray) -> np.ndarray:
+    def includes(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these rows, as the linear model completes them, are landmarks themselves."""
+        nearest = self.points[_nearest(rows, self.points, 1)[1][:, 0]]
+        return np.isclose(rows, nearest).all(1)
+
+    def doubt(self, rows: np.ndarray, were_fitted: np.ndarray) -> np.ndarray:
         """The odds that a loose relation fails in each of these completed rows.
 
         They grow with the distance to the nearest landmarks, in units of those landmarks' own spacing. A fragile
-        relation is in doubt even among them, since a row's gaps may hide how it differs.
+        relation is in doubt even among them, since the gaps of a row that was not fitted may hide how it differs.
         """
         distances, nearest = _nearest(rows, self.points, _NEIGHBOURS)
         remoteness = np.maximum(distances.sum(1) / self.spacing[nearest].sum(1), 1)
-        return remoteness - 1 + self.fragility * remoteness**2
+        return remoteness - 1 + self.fragility * remoteness**2 * ~were_fitted
 
 
 def _squared_distances(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
