@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 # Relations that do not carry over at all are held back as if by so many rows that show none. More would be safer for
-# rows of another kind, and cost more for rows like the fitted ones. On real tables this many cost those 2%.
+# rows of another kind, and cost more for rows like the fitted ones. On real tables that cost is 2%.
 _PRIOR_ROWS = 100
 
 
