@@ -82,14 +82,11 @@ class Belief:
     def prediction(self, row_positions: Tensor, col_positions: Tensor) -> Prediction:
         """What is believed of the cells at these pairs."""
         rows, cols = self.rows.take(row_positions), self.cols.take(col_positions)
-        from_row, from_col, from_both = self.variances(rows, cols)
         squares = self.scales(row_positions, col_positions) ** 2
         mean = (self.row_factor(row_positions) * self.column_factor(col_positions)).sum(1)
-        return Prediction(
-            mean, (from_row + from_col + from_both) * squares, self.noise(rows.noise, cols.noise) * squares
-        )
+        return Prediction(mean, self._variance(rows, cols) * squares, self.noise(rows.noise, cols.noise) * squares)
 
-    def variances(self, rows: Posterior, cols: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+    def _variance(self, rows: Posterior, cols: Posterior) -> Tensor:
         """The standardized variance of the fit at each pair: that due to its row, its column, and their product."""
         assert rows.covariances is not None and cols.covariances is not None
         A, B, rank = unpack(rows.covariances), unpack(cols.covariances), self.rank
@@ -98,11 +95,8 @@ class Belief:
             features = regressors(other.means, self.biased)
             return ((covariances * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
 
-        return (
-            quadratic(A, cols),
-            quadratic(B, rows),
-            (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0),
-        )
+        from_both = (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0)
+        return quadratic(A, cols) + quadratic(B, rows) + from_both
 
     def noise(self, row_levels: Tensor, col_levels: Tensor) -> Tensor:
         return row_levels * col_levels + self.likelihood.scatter

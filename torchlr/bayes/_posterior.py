@@ -137,6 +137,13 @@ class Evidence:
         """The posterior precisions under a prior's `precision`. Their inverses, the covariances, overwrite `blocks`."""
         return RowSystems(self.blocks, precision, noise.reciprocal(), log_dets)
 
+    def solve(
+        self, noise: Tensor, expected: Tensor, precision: Tensor, log_dets: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior means and covariances, under a prior that has `expected` these means."""
+        systems = self.systems(noise, precision, log_dets)
+        return systems.solve(torch.addcdiv(expected @ precision, self.linear, noise.unsqueeze(1))), systems.inverses
+
 
 def precision_of(prior: Prior) -> Tensor:
     return positive_inverse(to_double(prior.covariance)).to(prior.covariance)

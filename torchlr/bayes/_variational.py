@@ -141,11 +141,7 @@ class Variational:
         evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side)
         precision, levels, log_dets = precision_of(side.prior), side.noise.unsqueeze(1), torch.empty_like(side.noise)
         old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
-        systems = evidence.systems(side.noise, precision, log_dets)
-        means, covariances = (
-            systems.solve(torch.addcdiv(expected @ precision, evidence.linear, levels)),
-            systems.inverses,
-        )
+        means, covariances = evidence.solve(side.noise, expected, precision, log_dets)
 
         # The expected squared errors need the blocks times the means, and the trace of the blocks times the
         # covariances. Both follow from the equations just solved, with no pass over the entries.
@@ -174,9 +170,8 @@ class Variational:
         side, lines = self.sides[this], self._lines[this].of_rows(members)
         evidence, precision = Evidence.gather(lines, self.sides[1 - this], self.biased), precision_of(side.prior)
         expected, side = self._fits[this].means(side)[members], side.without_covariances().take(members)
-        systems = evidence.systems(side.noise, precision)
-        means = systems.solve(torch.addcdiv(expected @ precision, evidence.linear, side.noise.unsqueeze(1)))
-        return dataclasses.replace(side, means=means, covariances=systems.inverses)
+        means, covariances = evidence.solve(side.noise, expected, precision)
+        return dataclasses.replace(side, means=means, covariances=covariances)
 
     def distance(self, old: Estimate, new: Estimate) -> float:
         """The root mean square change of a prediction, with rows and columns weighted by their entries."""

@@ -100,9 +100,9 @@ class Entries:
 
     def select(self, keep: Tensor) -> "Entries":
         """The entries where the mask `keep` is true."""
-        pointers = torch.nn.functional.pad(keep.cumsum(0), (1, 0))[self.pattern.pointers]
-        pattern = Pattern(self.shape, pointers, self.pattern.columns[keep])
-        return Entries(pattern, self.values[keep], None if self.weights is None else self.weights[keep], self.shared)
+        kept = keep.nonzero().squeeze(1)
+        pattern = Pattern(self.shape, torch.searchsorted(kept, self.pattern.pointers), self.pattern.columns[kept])
+        return Entries(pattern, self.values[kept], None if self.weights is None else self.weights[kept], self.shared)
 
     def without_weightless(self) -> "Entries":
         """The entries that count. The values of the others must reach nothing, not even a start."""
@@ -369,12 +369,8 @@ class ColumnView:
 
     def of_rows(self, rows: Tensor) -> Entries:
         """As `Entries.of_rows` for known rows. Only their own entries are copied."""
-        entries, pattern = self._entries, self._entries.pattern
         is_wanted = torch.zeros(self.shape[0], dtype=torch.bool, device=rows.device).index_fill_(0, rows, True)
-        places = is_wanted.index_select(0, pattern.columns).nonzero().squeeze(1)
-        some = Pattern(pattern.shape, torch.searchsorted(places, pattern.pointers), pattern.columns[places])
-        weights = None if entries.weights is None else entries.weights[places]
-        return Entries(some, entries.values[places], weights, entries.shared).T.of_rows(rows)
+        return self._entries.select(is_wanted.index_select(0, self._entries.pattern.columns)).T.of_rows(rows)
 
     def row_range(self, start: int, stop: int) -> "Lines":
         return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)

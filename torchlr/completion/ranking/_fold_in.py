@@ -19,19 +19,13 @@ def fold_in(
     weights = torch.cat([columns.weights, line_weights(cells, 1)[known:]])
     weighted = cells.with_values(targets.values * cells.spread_out(1, weights))
     G, H = pad(G, (0, 0, 0, n - len(G))), pad(columns.H, (0, 0, 0, m - known))
-    G[touched] = solve_rows(_rows_of(weighted, touched), H, ridge, settings.confidence)
+    G[touched] = solve_rows(weighted.of_rows(touched), H, ridge, settings.confidence)
     if m == known:
         return G, columns
     row_weights = line_weights(cells, 0)
     by_columns = weighted.with_values(weighted.values * cells.spread_out(0, row_weights)).T.row_range(known, m)
     H[known:] = solve_rows(by_columns, G * row_weights.unsqueeze(1), ridge, settings.confidence)
-    G[touched] = solve_rows(_rows_of(weighted, touched), H, ridge, settings.confidence)
+    G[touched] = solve_rows(weighted.of_rows(touched), H, ridge, settings.confidence)
     wider = Readout(H, weights, targets, ridge, settings.confidence).columns(columns.damping, settings.popularity)
     wider.scales[:known], wider.shares[:known] = columns.scales, columns.shares
     return G, wider
-
-
-def _rows_of(entries: Entries, rows: Tensor) -> Entries:
-    owners, places = entries.pattern.places_of(rows)
-    shape = len(rows), entries.shape[1]
-    return Entries.from_triples(owners, entries.pattern.columns[places], entries.values[places], shape)
