@@ -117,6 +117,13 @@ def test_few_columns_at_full_rank_do_not_teach_it_the_identity():
     assert dense_ndcg(scores(torchlr.recommender((ROWS, COLS), rank=60))) > 0.9 * dense_ndcg(CHANCES)
 
 
+def test_columns_that_one_row_alone_has_chosen_do_not_take_up_the_rank():
+    own = np.arange(20_000)
+    rows, cols = np.concatenate([ROWS, 400 + own % 4]), np.concatenate([COLS, 60 + own])
+    plain, with_collectors = (torchlr.recommender(data, **FIXED | {"rank": 4}) for data in ((ROWS, COLS), (rows, cols)))
+    assert dense_ndcg(scores(with_collectors)[:400, :60]) > 0.95 * dense_ndcg(scores(plain))
+
+
 def test_without_structure_it_falls_back_on_popularity_and_says_so():
     chosen = np.random.default_rng(0).random((1500, 40)) < np.geomspace(0.5, 0.02, 40)
     with pytest.warns(UserWarning, match="no better than the most popular"):

@@ -16,7 +16,7 @@ from torch import Tensor
 from ...optim import Run, Stage, Status, When
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import DEEP, DEPTH, HoldOut, chances, sure_gain
+from ._hold_out import DEPTH, SHORT, HoldOut, chances, sure_gain
 from ._scores import Columns, Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 
@@ -182,7 +182,7 @@ class _Trial:
 
     def regularize(self, ladder: list[float]) -> None:
         """Take the geometric mean of the rungs that may be the best. The best alone is often that by a lucky hit."""
-        weights = chances([self._gains(self.settings._replace(regularization=rung), DEEP) for rung in ladder])
+        weights = chances([self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder])
         mean = math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
         self.settings = self.settings._replace(regularization=float(f"{mean:.2g}"))
         self.gains = self._gains(self.settings)

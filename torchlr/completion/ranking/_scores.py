@@ -12,6 +12,9 @@ from ._sweeps import Factors, shared_system
 # A row's targets are scaled by its number of entries to the first power, and a column's to the second, or the fit
 # would spend its rank on the busiest of them. Each count is first raised by the third, since a count of 1 is luck.
 _POWERS, _PSEUDOCOUNT = (-0.25, -0.2), 5.0
+# A column with one entry links no two rows. It only lengthens its row, and the fit would give each such long row a
+# component of its own. This share of the usual weight leaves the rank to what rows have in common.
+_LONE = 0.2
 
 
 class Settings(NamedTuple):
@@ -25,7 +28,9 @@ class Settings(NamedTuple):
 
 
 def line_weights(cells: Entries, axis: int) -> Tensor:
-    return (cells.line_totals(axis, None) + _PSEUDOCOUNT) ** _POWERS[axis]
+    counts = cells.line_totals(axis, None)
+    weights = (counts + _PSEUDOCOUNT) ** _POWERS[axis]
+    return weights.where(counts != 1, _LONE * weights) if axis else weights
 
 
 class Columns(NamedTuple):
