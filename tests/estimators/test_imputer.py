@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torchlr.completion import Filler
 from torchlr.completion.tables._halves import fragility
+from torchlr.completion.tables._landmarks import Landmarks
 from torchlr.estimators import LowRankImputer
 
 RANDOM = np.random.default_rng(0)
@@ -222,8 +223,8 @@ def test_a_relation_is_fragile_if_one_half_of_the_rows_contradicts_the_other():
     x, noise = np.split(np.random.default_rng(0).normal(size=(200, 4)), [2], 1)
     steady = np.c_[x, x[:, 1:] + 0.3 * noise]
     turning = steady * np.c_[np.ones((200, 3)), np.sign(x[:, 0])] * [1, 1, 0, 1] + [0, 0, 1, 0] * noise[:, :1]
-    assert fragility(steady, 4, 200) < 0.005 and fragility(turning, 4, 200) == pytest.approx(0.5)
-    assert fragility(turning, 4, 20_000) == pytest.approx(0.005)
+    assert fragility(steady, 4, 200) < 0.005 and fragility(turning, 4, 200) == pytest.approx(0.4)
+    assert fragility(turning, 4, 20_000) == pytest.approx(0.004)
 
 
 def test_two_columns_of_two_values_that_happen_to_agree_are_not_trusted_in_remote_rows():
@@ -232,6 +233,30 @@ def test_two_columns_of_two_values_that_happen_to_agree_are_not_trusted_in_remot
     train, new = np.c_[group, group, random.normal(size=(100, 2))], [[1, np.nan, 9, -9], [1, np.nan, 0, 0]]
     remote, usual = LowRankImputer().fit(train).transform(new)[:, 1]
     assert remote < 0.8 < usual
+
+
+def test_a_fill_that_rests_on_a_few_extreme_rows_is_held_back_more_than_an_ordinary_one():
+    """A log that has just reached its second year knows that year's January alone."""
+    random, day = np.random.default_rng(0), np.arange(380)
+    filler = Filler.fit(np.c_[day >= 365, day % 365, random.normal(size=(380, 2))], order=None)
+    trusting = filler._replace(landmarks=filler.landmarks._replace(fragility=0.0))
+    new = np.array([[0, np.nan, 0, 0], [1, np.nan, 0, 0]])
+    held, free = (each.fill(new)[0][:, 1] - filler.columns.mean[1] for each in (filler, trusting))
+    ordinary, extreme = free / held - 1
+    assert extreme > 10 * ordinary > 0 and abs(held[1]) < 0.6 * abs(free[1])
+
+
+def test_corrections_are_a_dense_gaussian_process_s_mean_held_back_by_its_variance(monkeypatch):
+    monkeypatch.setattr("torchlr.completion.tables._landmarks._RIDGES", np.array([[0.1]]))
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(30, 3))
+    errors, new = 3 * np.sin(2 * rows[:, 0]), rows[::3]
+    kernel = np.exp(-((rows[:, None] - rows) ** 2).sum(2))
+    inverse = np.linalg.inv(kernel + 0.1 * np.eye(30))
+    variances = errors @ inverse @ errors / 30 * (kernel - kernel @ inverse @ kernel).diagonal()
+    found = Landmarks.fitted(rows, [(rows, errors)]).corrections(new, np.ones((10, 1), bool))
+    np.testing.assert_allclose(found, (kernel @ inverse @ errors / (1 + variances))[::3], rtol=1e-5)
+    assert variances.min() > 0.1
 
 
 def test_fragility_holds_back_the_fills_of_new_rows_alone():

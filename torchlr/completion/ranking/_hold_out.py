@@ -15,8 +15,8 @@ from ._scores import Columns
 _HIDDEN = 0.1
 # So many rows are judged, or more if that ranks no more than so many cells.
 _ROWS, _CELLS = 1000, 6_000_000
-# Lists are judged to the first depth, which favours the same settings as 10 does, with less noise. The second is for the
-# regularization: on scarce data a long list is best filled with popular columns, so it asks for too much.
+# Lists are judged to the first depth, which favours the same settings as 10 does, with less noise. The second is for
+# the regularization: on scarce data a long list is best filled with popular columns, so it asks for too much.
 DEPTH, SHORT = 20, 10
 
 

@@ -64,16 +64,3 @@ class Columns(NamedTuple):
             reach = width * (_REACH + _EXACT * width / deviation)
             inside[out] += (excess / (1 + (_SURE * deviation / excess) ** 2)).clip(-reach, reach)
         return inside
-
-    def hedged(self, cols: np.ndarray, fills: np.ndarray, deviation: np.ndarray, odds: np.ndarray) -> np.ndarray:
-        """The fills, drawn toward their columns' means as far as they are in doubt.
-
-        A relation that was loose within the table fails in a cell's row with these `odds`, but an exact one holds.
-        And a prediction whose deviation spans the column's whole range says less than the mean does.
-        """
-        spans = np.where(self.varies, self.seen[1] - self.seen[0], np.inf)
-        # Two values always lie on a line, so the fewer a column has, the less an exact fit of them proves.
-        by_chance = np.broadcast_to(0.5**self.levels, spans.shape)
-        looseness = (deviation / self.scale[cols]).clip(by_chance[cols], 1)
-        doubt = looseness * odds + np.maximum(deviation / spans[cols] - 1, 0)
-        return fills + (self.mean[cols] - fills) * (doubt / (1 + doubt))

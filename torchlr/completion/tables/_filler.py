@@ -12,6 +12,7 @@ from ...bayes import FAR
 from ...data import Labels, Observations, Units, column_units, from_array, to_tensor
 from ..matrix import CompletionModel, SeriesModel, complete
 from ._columns import Columns
+from ._doubt import hedged
 from ._halves import fragility
 from ._landmarks import Landmarks
 
@@ -61,18 +62,20 @@ class Filler(NamedTuple):
     def fill(self, table: np.ndarray, bounded: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The table with its gaps filled, each row from its own cells; and the linear model's predictive deviations,
         which are zero for known cells. If `bounded`, fills keep to the sign and the ends that their column shows."""
-        filled, deviations, columns = table.astype(np.float64), np.zeros(table.shape), self.columns
+        filled, deviations, (_, columns, landmarks) = table.astype(np.float64), np.zeros(table.shape), self
         incomplete = np.flatnonzero(np.isnan(table).any(1))
-        for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(self.landmarks.weights.shape))):
-            rows, cols = gaps = np.nonzero(np.isnan(filled[part]))
-            completed, deviation = self._linear(filled[part], *gaps)
-            points = columns.standardized(completed)
-            corrections, were_fitted = self.landmarks.corrections(points), self.landmarks.includes(points)
-            completed[gaps] = fills = columns.in_range(cols, completed[gaps] + deviation * corrections[gaps], deviation)
-            odds = self.landmarks.doubt(columns.standardized(completed), were_fitted)
-            fills = columns.hedged(cols, fills, deviation, odds[rows])
-            filled[part[rows], cols] = fills.clip(*columns.possible[:, cols]) if bounded else fills
-            deviations[part[rows], cols] = deviation
+        for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(landmarks.weights.shape))):
+            rows, cols = np.nonzero(gaps := np.isnan(filled[part]))
+            completed, deviation = self._linear(filled[part], rows, cols)
+            points, bounds = (
+                columns.standardized(completed),
+                columns.possible[:, cols] if bounded else (-np.inf, np.inf),
+            )
+            fills = completed[gaps] + deviation * landmarks.corrections(points, gaps)
+            completed[gaps] = fills = columns.in_range(cols, fills, deviation)
+            remoteness, is_new = landmarks.remoteness(columns.standardized(completed)), ~landmarks.includes(points)
+            fills = hedged(columns, landmarks, cols, fills.clip(*bounds), deviation, remoteness[rows], is_new[rows])
+            filled[part[rows], cols], deviations[part[rows], cols] = fills.clip(*bounds), deviation
         return filled, deviations
 
     def fill_in_order(self, table: np.ndarray, labels: Labels) -> np.ndarray:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 # Relations that do not carry over at all are held back as if by so many rows that show none. More would be safer for
-# rows of another kind, and cost more for rows like the fitted ones. On real tables that cost is 2%.
-_PRIOR_ROWS = 100
+# rows of another kind, and cost more for rows like the fitted ones. On real tables that cost is 3%.
+_PRIOR_ROWS = 80
 
 
 def fragility(rows: np.ndarray, rank: int, count: float) -> float:
