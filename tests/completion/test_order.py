@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -49,6 +50,25 @@ def error(filled, truth=TRUTH, where=HIDDEN):
 @pytest.fixture(scope="module")
 def model():
     return complete(GAPPY)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("scales", [1.0, np.logspace(-3, 3, 6)], ids=["one unit", "many units"])
+def test_an_ordered_fit_knows_its_error_and_that_of_means(transposed, scales):
+    gappy, truth = (scales * table for table in sensors(1500, seed=1))
+    model, hidden = complete(gappy.T if transposed else gappy), gappy.isna().to_numpy()
+    own, baseline = map(float, re.search(r"error +([\d.]+) .* means give ([\d.]+)", model.summary()).groups())
+    units = model._belief.units.scale[:-1].numpy() if np.ndim(scales) else 1.0
+    filled = model.dense().T if transposed else model.dense()
+    assert own == pytest.approx(error(filled.numpy() / units, truth / units, hidden), rel=0.15)
+    assert baseline == pytest.approx(error(gappy.fillna(gappy.mean()) / units, truth / units, hidden), rel=0.15)
+    assert pickle.loads(pickle.dumps(model)).summary() == model.summary()
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_an_order_named_for_white_noise_warns(width):
+    with pytest.warns(UserWarning, match="no better than row and column means.*successive values"):
+        complete(np.random.default_rng(0).normal(size=(2000, width)), order="rows")
 
 
 def test_the_default_beats_interpolation_and_the_fit_without_order(model):

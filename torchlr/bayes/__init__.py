@@ -4,7 +4,15 @@ Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a
 follow each other in time. Nothing here is public.
 """
 
-from ._assessment import Assessment, additive_means, assess, assess_least_squares, capped_error, tail_weight
+from ._assessment import (
+    Assessment,
+    additive_means,
+    assess,
+    assess_held_out,
+    assess_least_squares,
+    capped_error,
+    tail_weight,
+)
 from ._belief import Belief
 from ._constants import (
     CHECKED_ENTRIES,

@@ -103,6 +103,16 @@ def assess(fit: Variational) -> Assessment:
     return Assessment(error, min(baselines), capped_error(entries, values[places] - left_out))
 
 
+def assess_held_out(training: Entries, held: Entries, errors: Tensor, shares: Tensor) -> Assessment:
+    """The same from a fit's `errors` at the `held` entries, which it has not seen, each counted with its share."""
+    a, b, _, _ = additive_means(training)
+    of_mean = held.values - training.mean
+    of_columns = of_mean - held.spread_out(1, b)
+    candidates = errors, errors.clamp(-ERROR_CAP, ERROR_CAP), of_mean, of_columns, of_columns - held.spread_out(0, a)
+    error, capped, *baselines = (math.sqrt(shares @ e.square().to(shares)) for e in candidates)
+    return Assessment(error, min(baselines), capped)
+
+
 def capped_error(entries: Entries, errors: Tensor) -> float:
     return math.sqrt(entries.sum(errors.clamp(-ERROR_CAP, ERROR_CAP).square()) / entries.sum(torch.ones_like(errors)))
 

@@ -40,6 +40,12 @@ class HeldOut(NamedTuple):
         held &= ~held.all()
         return cells.select(~held), cls(cells.select(held), alone[held])
 
+    def shares(self, of_whole_times: float) -> Tensor:
+        """Weights that sum to 1, of which whole times have this share if there are entries of both kinds."""
+        alone, rest = self.alone, 1 - of_whole_times
+        weights = torch.where(alone, (of_whole_times + 1e-6) / alone.sum(), (rest + 1e-6) / (~alone).sum())
+        return (weights / weights.sum()).to(self.entries.values)
+
     def errors(self, chain: Chain, times: Tensor) -> Tensor:
         pattern = self.entries.pattern
         return chain.predicted(times[pattern.rows().cpu()], pattern.columns.long(), False)[0] - self.entries.values

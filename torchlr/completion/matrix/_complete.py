@@ -127,7 +127,7 @@ def complete(
                 stacklevel=2,
             )
         result = run.result(status, loss)
-        warn_of_failure(report, entries, result.status)
+        warn_of_failure(report, entries, result.status, timeline is not None)
         if saver is not None and result.converged:
             saver.discard()
         # Later, a process alone could not find the covariances from its own share.

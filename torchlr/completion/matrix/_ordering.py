@@ -11,12 +11,14 @@ from torch import Tensor
 from ...bayes import (
     CLEAR_GAIN,
     ERROR_CAP,
+    Assessment,
     Belief,
     Chain,
     Dynamics,
     Gaussian,
     Series,
     Variational,
+    assess_held_out,
     first_dynamics,
     persistence,
 )
@@ -109,7 +111,7 @@ class Ordering:
 
         Whole times count in proportion to their share of the real gaps, and errors are in the plain fit's units.
         """
-        (entries, alone), (count, width) = self.held, self.cells.shape
+        entries, alone = self.held
         if len(entries.values) < 2:
             return False, "not compared with the fit without it"
         rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
@@ -118,32 +120,49 @@ class Ordering:
         fit = (without.row_factor(pairs[0]) * without.column_factor(pairs[1])).sum(1)
         both = self.held.errors(chain, self.times) * scales, fit - self.units.centre[cols] - scales * entries.values
         own, plain = ((errors / without.scales(*pairs)).clamp(-ERROR_CAP, ERROR_CAP).square() for errors in both)
-        empty = int((self.cells.row_sums(None) == 0).sum()) * width / max(count * width - self.cells.count, 1)
-        share = max(empty, _FORECASTS * (self.clock.kind == "dates"))
-        weights = torch.where(alone, share / alone.sum(), (1 - share + 1e-6) / (~alone).sum()).to(own)
-        weights /= weights.sum()
+        weights = self.held.shares(max(self._empty, _FORECASTS * (self.clock.kind == "dates"))).to(own)
         error, rival = math.sqrt(weights @ own), math.sqrt(weights @ plain.to(own))
         gains = plain - own - (rival**2 - error**2)
         is_clear = rival**2 - error**2 > float((weights * gains).norm()) and error < (1 - _WORTH) * rival
         # What is gained on whole times must not be paid for in scattered cells, if those are the only gaps.
-        costs = not empty and bool(own[~alone].sum() > (1 + 10 * CLEAR_GAIN) * plain[~alone].sum())
+        costs = not self._empty and bool(own[~alone].sum() > (1 + 10 * CLEAR_GAIN) * plain[~alone].sum())
         return is_clear and not costs, f"{error / max(rival, 1e-30):.2f} times the held-out error without order"
+
+    def assess(self, chain: Chain, units: Units) -> Assessment | None:
+        """The self-check of a chain of the trial, in the `units` of the user's matrix."""
+        held, units = self.held.entries, dataclasses.replace(units, axis=units.axis ^ self.axis)
+        if len(held.values) < 2:
+            return None
+        errors = self.held.errors(chain, self.times) * held.spread_out(1, self.units.scale[:-1])
+        errors /= held.spread_out(units.axis, units.scale[:-1])
+        training, held = (units.standardized(self._restored(part)) for part in (self.training, held))
+        return assess_held_out(training, held, errors, self.held.shares(self._empty))
+
+    @cached_property
+    def _empty(self) -> float:
+        """The share of the gaps that lie at times with no entry."""
+        count, width = self.cells.shape
+        return int((self.cells.row_sums(None) == 0).sum()) * width / max(count * width - self.cells.count, 1)
+
+    def _restored(self, entries: Entries) -> Entries:
+        """Standardized entries, back in their series' own units."""
+        values = entries.values * entries.spread_out(1, self.units.scale[:-1])
+        return entries.with_values(values.add_(entries.spread_out(1, self.units.centre[:-1])))
 
     def _forgetful(self) -> Belief:
         """The plain fit as it would be without the held-out entries."""
         if self.task.validation is not None:
             return self.plain
-        values = self.training.values * self.training.spread_out(1, self.units.scale[:-1])
-        training = self.training.with_values(values.add_(self.training.spread_out(1, self.units.centre[:-1])))
+        training = self._restored(self.training)
         data, plain = self.plain.units.standardized(training.T if self.axis else training), self.plain
         fit = Variational(data, Gaussian(), [plain.rows, plain.cols], plain.biased, features=self.task.features)
         for _ in range(_FORGETTING):
             fit.sweep()
         return fit.with_strangers(fit.belief(plain.units))
 
-    def report(self, report: Report, comparison: str) -> Report:
+    def report(self, report: Report, comparison: str, errors: Assessment | None) -> Report:
         comparison += "; the features of the times are not used" * (self.task.features[self.axis] is not None)
-        return dataclasses.replace(report, errors=None, distrusted=self.distrusted, order=comparison)
+        return dataclasses.replace(report, errors=errors, distrusted=self.distrusted, order=comparison)
 
 
 def _without_spikes(

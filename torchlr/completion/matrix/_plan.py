@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...bayes import CLEAR_GAIN, DETERMINED, LEAST_NOISE, Belief, around, assess_least_squares, capped_error
+from ...bayes import CLEAR_GAIN, DETERMINED, LEAST_NOISE, Assessment, Belief, around, assess_least_squares, capped_error
 from ...data import Labels
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status, Steps
@@ -108,10 +108,12 @@ class Plan:
         rival = fit.belief if fit.belief.learned else self.sweeps.belief(self.sweeps.latest)
         self._ordering = ordering = Ordering(self.task, labels[axis], axis, rival, fit.report)
         self._is_wanted, self._comparison, self.run.phase = order != "auto", "not compared", "order trial"
+        self._errors: Assessment | None = None
         chain = ordering.trial(self._dynamics)
         if not self.run.was_asked_to_stop:
             is_better, self._comparison = ordering.compare(chain)
             self._is_wanted |= is_better
+            self._errors = ordering.assess(chain, fit.belief.units) if self._is_wanted else None
         if not self._is_wanted:
             note = f"a chain of the {ORDERS[axis]} was tried, with {self._comparison}"
             return fit._replace(report=dataclasses.replace(fit.report, order=note))
@@ -122,7 +124,7 @@ class Plan:
 
     def _ordered(self, sweep: ChainSweep, status: Status) -> Fit:
         fit, ordering = self._plain[0], self._ordering
-        report = ordering.report(fit.report, self._comparison)
+        report = ordering.report(fit.report, self._comparison, self._errors)
         return Fit(fit.belief, sweep.loss, status, report, ordering.timeline(sweep.chain))
 
     def _without_order(self) -> Fit:

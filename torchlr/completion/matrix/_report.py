@@ -70,7 +70,7 @@ def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Gener
     return tail_weight(entries, estimate) > 2 * HEAVY_TAILS and signatures(entries, generator)[1]
 
 
-def warn_of_failure(report: Report, entries: Entries, status: Status) -> None:
+def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered: bool) -> None:
     """Say so, with the likely cause, if the model has learned nothing that means would not tell."""
     if entries.count > 1 and not entries.variance:
         cause = (
@@ -82,7 +82,9 @@ def warn_of_failure(report: Report, entries: Entries, status: Status) -> None:
     elif report.errors is not None and not report.errors.beats_baseline:
         per_line = entries.count / max(int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
         cause = "the data has no low-rank structure above its noise"
-        if per_line < 4:
+        if is_ordered:
+            cause = "successive values say too little of each other"
+        elif per_line < 4:
             cause = f"{per_line:.1f} entries a line are too few"
         elif status is Status.NOISE_LEVEL:
             cause = "it overfits without regularization"
