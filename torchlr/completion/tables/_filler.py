@@ -62,18 +62,17 @@ class Filler(NamedTuple):
     def fill(self, table: np.ndarray, bounded: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The table with its gaps filled, each row from its own cells; and the linear model's predictive deviations,
         which are zero for known cells. If `bounded`, fills keep to the sign and the ends that their column shows."""
-        filled, deviations, (_, columns, landmarks) = table.astype(np.float64), np.zeros(table.shape), self
+        filled, deviations = table.astype(np.float64), np.zeros(table.shape)
+        columns, landmarks = self.columns, self.landmarks
         incomplete = np.flatnonzero(np.isnan(table).any(1))
         for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(landmarks.weights.shape))):
             rows, cols = np.nonzero(gaps := np.isnan(filled[part]))
             completed, deviation = self._linear(filled[part], rows, cols)
-            points, bounds = (
-                columns.standardized(completed),
-                columns.possible[:, cols] if bounded else (-np.inf, np.inf),
-            )
+            points = columns.standardized(completed)
             fills = completed[gaps] + deviation * landmarks.corrections(points, gaps)
             completed[gaps] = fills = columns.in_range(cols, fills, deviation)
             remoteness, is_new = landmarks.remoteness(columns.standardized(completed)), ~landmarks.includes(points)
+            bounds = columns.possible[:, cols] if bounded else (-np.inf, np.inf)
             fills = hedged(columns, landmarks, cols, fills.clip(*bounds), deviation, remoteness[rows], is_new[rows])
             filled[part[rows], cols], deviations[part[rows], cols] = fills.clip(*bounds), deviation
         return filled, deviations
