@@ -19,7 +19,7 @@ from torchlr.completion.ranking._feedback import Feedback
 from torchlr.completion.ranking._hold_out import HoldOut
 from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
 from torchlr.completion.ranking._scores import Readout
-from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, solve_rows
+from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 from torchlr.sparse import Entries, use_backend
 
 FIXED = {"rank": 8, "regularization": 0.1, "confidence": 0.0, "popularity": 0.0, "prior": 0.01}
@@ -131,20 +131,54 @@ def test_without_structure_it_falls_back_on_popularity_and_says_so():
     assert (ids < 3).float().mean() > 0.95
 
 
-def test_scarce_data_is_regularized_more_and_lists_no_worse_than_popularity():
-    def fitted(entries_in_a_row, tastes, boost):
-        chances = np.where(np.arange(3000)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
-        chances *= entries_in_a_row / chances.sum(1, keepdims=True)
-        chosen = np.random.default_rng(0).random(chances.shape) < chances
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = torchlr.recommender(scipy.sparse.coo_array(chosen * 1.0), rank=64)
-        tables = np.where(chosen, -np.inf, [scores(model), np.broadcast_to(chosen.sum(0), chosen.shape)])
-        hits = [np.take_along_axis(chances, np.argsort(-table)[:, :10], 1).sum() for table in tables]
-        return model.settings["regularization"], hits[0] / hits[1]
+def long_tailed(entries_in_a_row, tastes, boost, **options):
+    """What a fit chooses on made-up clicks, and the hits that its lists can expect over those of popularity."""
+    chances = np.where(np.arange(3000)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
+    chances *= entries_in_a_row / chances.sum(1, keepdims=True)
+    chosen = np.random.default_rng(0).random(chances.shape) < chances
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = torchlr.recommender(scipy.sparse.coo_array(chosen * 1.0), rank=64, **options)
+    tables = np.where(chosen, -np.inf, [scores(model), np.broadcast_to(chosen.sum(0), chosen.shape)])
+    hits = [np.take_along_axis(chances, np.argsort(-table)[:, :10], 1).sum() for table in tables]
+    return model.settings, hits[0] / hits[1]
 
-    (heavy, scarce_gain), (light, rich_gain) = fitted(3, 30, 6), fitted(20, 10, 20)
-    assert heavy > 4 * light and scarce_gain > 0.98 and rich_gain > 2
+
+def test_scarce_data_is_regularized_more_and_lists_no_worse_than_popularity():
+    (heavy, scarce_gain), (light, rich_gain) = long_tailed(3, 30, 6), long_tailed(20, 10, 20)
+    assert heavy["regularization"] > 4 * light["regularization"] and heavy["confidence"] > 2 * light["confidence"]
+    assert scarce_gain > 0.98 and rich_gain > 2
+
+
+def test_confidence_finds_the_tastes_in_scarce_data():
+    assert long_tailed(4, 6, 20)[1] > 1.1 * long_tailed(4, 6, 20, confidence=0)[1]
+
+
+@pytest.mark.parametrize("confidence", [0, 4, 16])
+def test_a_high_regularization_leaves_the_lists_to_the_prior_at_any_confidence(confidence):
+    assert long_tailed(3, 1, 1, regularization=20, confidence=confidence, popularity=-0.1, prior=0.03)[1] > 0.98
+
+
+def test_confidence_is_dropped_where_it_loses_the_small_circles():
+    random, chosen = np.random.default_rng(0), np.zeros((1500, 700), bool)
+    chosen[:900, :300] = random.random((900, 300)) < np.geomspace(0.6, 0.05, 300)
+    chosen[900:, 300:] = (np.arange(600)[:, None] // 3 == np.arange(400) // 2) & (random.random((600, 400)) < 0.9)
+    model = torchlr.recommender(np.nonzero(chosen))
+    assert "confidence" in model.result.phases and model.settings["confidence"] == 0
+
+
+def test_the_noise_is_half_the_edge_of_a_random_spectrum_however_many_columns_are_nearly_empty():
+    Y = 1.0 * (np.random.default_rng(0).random((900, 400)) < 0.05)
+    strongest, edge = np.linalg.svd(Y, compute_uv=False)[:2]
+    for table in (Y, np.hstack([Y, 0.01 * np.eye(900)])):
+        assert noise_level(entries_of(table)) == pytest.approx(edge / 2 / strongest, rel=0.06)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 12), st.integers(1, 12), st.sampled_from([0.0, 0.3, 1.0]), st.sampled_from([0.0, 16.0, 1e4]))
+def test_the_ridge_spares_the_strongest_component(n, m, density, confidence):
+    Y = np.eye(n, m) + (np.random.default_rng(n).random((n, m)) < density)
+    assert Sweeps(entries_of(Y), confidence).ridge < (1 + confidence) * np.linalg.norm(Y, 2)
 
 
 def test_a_rung_counts_by_the_likelihood_that_it_is_as_good_as_the_best():

@@ -1,7 +1,7 @@
 """The plan of a recommender's fit. Each phase starts from the factors of the one before.
 
 - "search" fits the training part without confidence, and chooses the settings that need no new fit.
-- "confidence" raises that setting, rung by rung, while the hold-out gains.
+- "confidence" fits it again, with as much confidence as the regularization calls for.
 - "final" fits all the data.
 """
 
@@ -21,11 +21,7 @@ from ._scores import Columns, Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 
 # What each setting may be. The first rung stands unless the hold-out shows another to be better.
-_RUNGS: dict[str, tuple[Any, ...]] = {
-    "popularity": (-0.1, -0.25, 0.0, 0.15),
-    "prior": (0.03, 0.3, 3.0, 300.0),
-    "confidence": (0.0, 2.0, 8.0, 32.0),
-}
+_RUNGS: dict[str, tuple[Any, ...]] = {"popularity": (-0.1, -0.25, 0.0, 0.15), "prior": (0.03, 0.3, 3.0, 300.0)}
 # The regularization, in levels of the noise. At the top only the prior is left, so lists are those of popularity. Rich
 # data wants about 1 and scarce data far more, so no rung is a safe default.
 _LADDER = 128, 64, 32, 16, 8, 4, 2, 1, 0.5
@@ -40,6 +36,15 @@ SETTLED = 0.02
 
 def first_rank(shape: tuple[int, int]) -> int:
     return min(*shape, _MOST_RANK, max(_LARGE_RANK, _NUMBERS // sum(shape)))
+
+
+def _confidence_for(regularization: float) -> float:
+    """Under 1 for rich data, which more would cost its weak components, and up to 16 for scarce data."""
+    return _rounded(min(5 * regularization * (1 + regularization), 16.0))
+
+
+def _rounded(setting: float) -> float:
+    return float(f"{setting:.2g}")
 
 
 class Position(NamedTuple):
@@ -88,8 +93,8 @@ class Plan:
         self._whole, self._feedback, self._shared = _Data(cells, feedback, shared), feedback, shared
         first: dict[str, Any] = {name: rungs[0] for name, rungs in _RUNGS.items()}
         noise = noise_level(self._whole.entries)
-        self._ladder = [float(f"{rung * noise:.2g}") for rung in _LADDER]
-        first |= {"rank": first_rank(cells.shape), "regularization": self._ladder[_LADDER.index(1)]}
+        self._ladder = [_rounded(rung * noise) for rung in _LADDER]
+        first |= {"rank": first_rank(cells.shape), "regularization": self._ladder[_LADDER.index(1)], "confidence": 0.0}
         self._generator, settings = torch.Generator().manual_seed(seed), Settings(**first | given)
         self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
         self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
@@ -123,20 +128,19 @@ class Plan:
         return start
 
     def _after(self, trial: "_Trial") -> Position:
-        best = self.position
-        if best.gains is None or sure_gain(trial.gains, best.gains) > 0:
-            if "regularization" not in self.given:
-                trial.regularize(self._ladder)
-            for name in ("popularity", "prior"):
-                if best.gains is None and name not in self.given:
-                    trial.improve(name)
-            if best.gains is None and "rank" not in self.given:
+        """Where confidence helps most, hits are too few to show it. So it stays unless it is surely worse."""
+        best, is_first = self.position, self.position.phase == "search"
+        if is_first and "regularization" not in self.given:
+            trial.regularize(self._ladder)
+        for name in _RUNGS:
+            if name not in self.given:
+                trial.improve(name)
+        if best.gains is None or sure_gain(best.gains, trial.gains) <= 0:
+            if "rank" not in self.given:
                 trial.halve_rank()
-            baseline = trial.baseline() if best.baseline is None else best.baseline
-            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-        higher = [rung for rung in _RUNGS["confidence"] if rung > best.confidence and "confidence" not in self.given]
-        if higher and best.settings.confidence == best.confidence:
-            return best._replace(phase="confidence", confidence=higher[0])
+            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=trial.baseline())
+        if is_first and "confidence" not in self.given:
+            return best._replace(phase="confidence", confidence=_confidence_for(best.settings.regularization))
         return best._replace(phase="final", confidence=best.settings.confidence)
 
     def _sweep(self, sweeps: Sweeps, start: Sweep | None) -> Stage[Sweep]:
@@ -184,12 +188,13 @@ class _Trial:
         """Take the geometric mean of the rungs that may be the best. The best alone is often that by a lucky hit."""
         weights = chances([self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder])
         mean = math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
-        self.settings = self.settings._replace(regularization=float(f"{mean:.2g}"))
+        self.settings = self.settings._replace(regularization=_rounded(mean))
         self.gains = self._gains(self.settings)
 
     def improve(self, name: str) -> None:
         """Try the other rungs of one setting."""
-        others = [Settings(**self.settings._asdict() | {name: rung}) for rung in _RUNGS[name][1:]]
+        own = self.settings._asdict()
+        others = [Settings(**own | {name: rung}) for rung in _RUNGS[name] if rung != own[name]]
         tried = [(self._gains(other), other) for other in others]
         gains, settings = max(tried, key=lambda pair: sure_gain(pair[0], self.gains))
         if sure_gain(gains, self.gains) > 0:

@@ -52,8 +52,9 @@ def recommender(
         rank: the number of factors.
         feedback: whether values are "ratings", "counts" or "clicks". "auto" tells from the values.
         row_features, col_features: as for `complete`. Ids that have no entries are scored from them.
-        regularization: a component that is this fraction of the strongest counts half, and weaker ones less.
-        confidence: an entry weighs 1 + `confidence` times as much as a cell that has none.
+        regularization: the damping of weak components. Without confidence, one that is this fraction of the strongest
+            counts half.
+        confidence: an entry weighs 1 + `confidence` times as much as a cell that has none. The ridge grows with it.
         popularity: scores are multiplied by their column's number of entries to this power, which may be negative.
         prior: the weight of what everybody chooses, which decides where little is known of a row.
         tol: sweeps end when one adds less than this share to all that the fit explains.

@@ -15,6 +15,8 @@ _POWERS, _PSEUDOCOUNT = (-0.25, -0.2), 5.0
 # A column with one entry links no two rows. It only lengthens its row, and the fit would give each such long row a
 # component of its own. This share of the usual weight leaves the rank to what rows have in common.
 _LONE = 0.2
+# Scarce data with some structure asks for a regularization of about this, and data with none for far more.
+_VERY_HIGH = 2.0
 
 
 class Settings(NamedTuple):
@@ -80,7 +82,13 @@ class Readout:
 
 
 def damping_of(factors: Factors, settings: Settings) -> Tensor:
-    """The share of each component that a ridge regression on the rows' factors would keep; none beyond the rank."""
-    damping = 1 / (1 + (settings.regularization * factors.strengths[0] / factors.strengths) ** 2)
+    """The share of each component that a ridge regression on the rows' factors would keep; none beyond the rank.
+
+    A fit with confidence has shrunk the weak components already, so the shares fall off later.
+    """
+    halfway = settings.regularization / (1 + settings.confidence)
+    damping = 1 / (1 + (halfway * factors.strengths[0] / factors.strengths) ** 2)
+    # That would drown the prior, to which a very high regularization must leave the lists at any confidence.
+    damping *= (1 + (halfway / _VERY_HIGH) ** 4) / (1 + (settings.regularization / _VERY_HIGH) ** 4)
     damping[settings.rank :] = 0
     return damping

@@ -16,7 +16,7 @@ from ...linalg import gram, positive_eigh, positive_inverse, reciprocal
 from ...optim import State
 from ...sparse import Entries
 
-# λ over the largest singular value of y. It only steadies the fit: the damping of `_scores.py` is what regularizes.
+# Without confidence, λ over the largest singular value of y. It only steadies the fit.
 _RIDGE = 0.03
 # Steps of conjugate gradients in a sweep. Rows start from their last solution, so few are enough.
 _STEPS = 2
@@ -96,11 +96,15 @@ class Sweep(State):
 
 
 class Sweeps:
-    """The problem that `entries`, with their y, pose at one `confidence` α."""
+    """The problem that `entries`, with their y, pose at one `confidence` α.
+
+    Confidence multiplies the entries' noise too, so λ grows with it, or the fit would learn them by heart. A component
+    dies out unless 1 + α times its singular value in y exceeds λ, which the strongest always does.
+    """
 
     def __init__(self, entries: Entries, confidence: float) -> None:
         self.entries, self.confidence, self._size = entries, confidence, _largest_singular_value(entries)
-        self.ridge = _RIDGE * self._size * math.sqrt(1 + confidence)
+        self.ridge = _RIDGE * self._size + confidence * _typical_norm(entries)
         self._total = (1 + confidence) * entries.sum_of_squares
 
     def start(self, rank: int, generator: torch.Generator) -> Factors:
@@ -125,9 +129,15 @@ class Sweeps:
 
 
 def noise_level(entries: Entries) -> float:
-    """The largest singular value that these values would have if scattered at random, over the one that they have."""
-    edge = math.sqrt(entries.sum_of_squares) * sum(side**-0.5 for side in entries.shape)
-    return edge / _largest_singular_value(entries)
+    """A singular value that chance alone would give these entries, over their largest. It is at most 1."""
+    return _typical_norm(entries) / _largest_singular_value(entries)
+
+
+def _typical_norm(entries: Entries) -> float:
+    """The norm of a typical entry's row and that of its column, averaged. The singular values of a matrix without
+    structure reach about twice this. It is taken over entries, so lines that are nearly empty do not dilute it."""
+    squares = [entries.line_totals(axis, entries.values.square()) for axis in (0, 1)]
+    return sum(math.sqrt(float(own @ own) / entries.sum_of_squares) for own in squares) / 2
 
 
 def _largest_singular_value(entries: Entries) -> float:
