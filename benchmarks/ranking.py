@@ -26,7 +26,7 @@ from common import FILES, split, table, timed
 import torchlr
 
 Scores = Callable[[np.ndarray], np.ndarray]
-NAMES = "ml-1m", "msweb", "lastfm", "ml-latest-small", "book-crossing"
+NAMES = "ml-1m", "msweb", "lastfm", "ml-latest-small", "instruments", "book-crossing"
 
 
 class Problem:
