@@ -138,7 +138,8 @@ class Plan:
         if best.gains is None or sure_gain(best.gains, trial.gains) <= 0:
             if "rank" not in self.given:
                 trial.halve_rank()
-            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=trial.baseline())
+            baseline = trial.baseline() if is_first else best.baseline
+            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
         if is_first and "confidence" not in self.given:
             return best._replace(phase="confidence", confidence=_confidence_for(best.settings.regularization))
         return best._replace(phase="final", confidence=best.settings.confidence)
