@@ -2,6 +2,7 @@ import copy
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -131,11 +132,11 @@ def test_without_structure_it_falls_back_on_popularity_and_says_so():
     assert (ids < 3).float().mean() > 0.95
 
 
-def long_tailed(entries_in_a_row, tastes, boost, **options):
+def long_tailed(entries_in_a_row, tastes, boost, rows=3000, draw=0, **options):
     """What a fit chooses on made-up clicks, and the hits that its lists can expect over those of popularity."""
-    chances = np.where(np.arange(3000)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
+    chances = np.where(np.arange(rows)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
     chances *= entries_in_a_row / chances.sum(1, keepdims=True)
-    chosen = np.random.default_rng(0).random(chances.shape) < chances
+    chosen = np.random.default_rng(draw).random(chances.shape) < chances
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = torchlr.recommender(scipy.sparse.coo_array(chosen * 1.0), rank=64, **options)
@@ -148,6 +149,43 @@ def test_scarce_data_is_regularized_more_and_lists_no_worse_than_popularity():
     (heavy, scarce_gain), (light, rich_gain) = long_tailed(3, 30, 6), long_tailed(20, 10, 20)
     assert heavy["regularization"] > 4 * light["regularization"] and heavy["confidence"] > 2 * light["confidence"]
     assert scarce_gain > 0.98 and rich_gain > 2
+
+
+@pytest.mark.parametrize("draw", range(8))
+def test_a_few_lucky_hits_do_not_drown_the_prior(draw):
+    assert long_tailed(6, 30, 3, rows=400, draw=draw)[1] > 0.97
+
+
+def test_the_prior_does_not_drown_the_tastes_however_strongly_they_are_damped():
+    assert long_tailed(20, 10, 20, regularization=100)[1] > 2
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.sampled_from([1, 500, 1 << 22]))
+def test_the_spherical_score_is_its_dense_formula_in_chunks_of_any_size(seed, numbers):
+    random, cells = np.random.default_rng(seed), entries_of(TRAIN * 1.0)
+    held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(seed))
+    fitted, shares, seen = random.normal(size=TRAIN.shape), random.random(60), np.zeros_like(TRAIN)
+    seen[tuple(part.numpy() for part in held.training.pattern.entries_of(torch.arange(400)))] = True
+    with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
+        found = held.spherical(lambda rows: torch.tensor(fitted)[rows], torch.tensor(shares), [0.0, 2.0])
+    for prior, gains in zip([0.0, 2.0], found, strict=True):
+        table, hidden = (np.maximum(fitted + prior * shares, 0) * ~seen)[held.rows], (TRAIN & ~seen)[held.rows]
+        own, ideal = (((s / np.linalg.norm(s, 3, 1, True)) ** 2 * hidden).sum(1) for s in (table, 1.0 * hidden))
+        np.testing.assert_allclose(gains, own / ideal)
+
+
+def test_the_spherical_score_is_highest_at_the_true_share_of_the_prior():
+    random, priors = np.random.default_rng(0), [0.25, 0.5, 1.0, 2.0, 4.0]
+    own, shares = 0.05 * (random.random((20_000, 60)) < 0.3), np.geomspace(0.1, 0.005, 60)
+    cells = entries_of(1.0 * (random.random(own.shape) < own + shares))
+    held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(0))
+    gains = held.spherical(lambda rows: torch.tensor(own)[rows], torch.tensor(shares), priors)
+    assert priors[gains.mean(1).argmax()] == 1
+
+
+def test_without_regularization_there_is_no_confidence_to_try():
+    assert torchlr.recommender((ROWS, COLS), regularization=0).result.phases == ["search", "final"]
 
 
 def test_confidence_finds_the_tastes_in_scarce_data():
@@ -349,6 +387,8 @@ def test_empty_rows_and_columns_are_strangers():
         ((ROWS, COLS), {"rank": 61}, "rank 61 is impossible"),
         ((ROWS, COLS), {"feedback": "likes"}, "unknown feedback"),
         ((ROWS, COLS), {"confidence": -1}, "confidence must be"),
+        ((ROWS, COLS), {"prior": 1e39}, "prior is too large"),
+        ((ROWS, COLS), {"regularization": 1e80}, "regularization is too large"),
         ((ROWS, COLS), {"popularity": np.nan}, "popularity must be"),
         ((ROWS, COLS[1:]), {}, "same length"),
         ((ROWS, COLS, STARS - 3), {"feedback": "counts"}, "cannot be negative"),

@@ -1,15 +1,17 @@
 """The internal hold-out, on which settings are compared row by row."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._memory import chunks
+from ...linalg import reciprocal, to_double
 from ...sparse import Entries
 from .._lists import Relevant, best_unseen
 from ._feedback import Feedback
-from ._scores import Columns
 
 # The share of a judged row's entries that is hidden. More would favour the settings of a sparser matrix.
 _HIDDEN = 0.1
@@ -48,18 +50,29 @@ class HoldOut(NamedTuple):
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)
 
-    def gains(self, G: Tensor, row_weights: Tensor, columns: Columns, prior: float, depth: int, shared: bool) -> Tensor:
-        """Each judged row's NDCG. If the fit is `shared` by processes, they must choose alike, so the first decides."""
-        seen = self.training.pattern
+    def ndcg(self, scores_of: Callable[[Tensor], Tensor], depth: int) -> Tensor:
+        """Of each judged row's list."""
+        lists = best_unseen(scores_of, self.rows, self.training.pattern, depth)
+        return self.relevant.ndcg(self.relevant.hits(*lists), depth)
 
-        def scores_of(rows: Tensor) -> Tensor:
-            is_known = seen.pointers[rows + 1] > seen.pointers[rows]
-            return columns.scores(columns.row_factor(G[rows] / row_weights[rows, None], is_known, prior))
+    def spherical(self, scores_of: Callable[[Tensor], Tensor], shares: Tensor, priors: Sequence[float]) -> Tensor:
+        """For each of `priors`, each judged row's pseudo-spherical score, once that multiple of `shares` is added.
 
-        gains = self.relevant.ndcg(self.relevant.hits(*best_unseen(scores_of, self.rows, seen, depth)), depth)
-        if shared:
-            torch.distributed.broadcast(gains, 0)
-        return gains
+        That is Σ (sⱼ / ‖s‖₃)² over the hidden columns, for the positive scores s of all unseen ones, and over the most
+        that it can be. On average it is highest where scores are proportional to the true chances. The powers favour
+        the top of a list, as NDCG does, but every hidden entry counts, and not just the few hits.
+        """
+        (keys, m, wants), found = self.relevant, []
+        for part in chunks(len(self.rows), m):
+            fitted, gains = scores_of(rows := self.rows[part]), []
+            fitted[self.training.pattern.entries_of(rows)] = -torch.inf
+            hidden, table = keys[(keys >= part.start * m) & (keys < part.stop * m)] - part.start * m, fitted.clone()
+            for prior in priors:
+                torch.add(fitted, shares, alpha=prior, out=table).clamp_min_(0)
+                squares = table.new_zeros(len(rows)).index_add_(0, hidden // m, table.take(hidden).square())
+                gains.append(squares * reciprocal(table.pow_(3).sum(1) ** (2 / 3)))
+            found.append(torch.stack(gains))
+        return to_double(torch.cat(found, 1)) / wants ** (1 / 3)
 
 
 def _gain(new: Tensor, old: Tensor) -> tuple[float, float]:
@@ -73,7 +86,7 @@ def sure_gain(new: Tensor, old: Tensor) -> float:
     return gain - 2 * error
 
 
-def chances(gains: list[Tensor]) -> list[float]:
+def chances(gains: Sequence[Tensor]) -> list[float]:
     """For each of some settings, with these rows' gains, the Gaussian likelihood that it is as good as the best."""
     best = max(gains, key=lambda own: float(own.mean()))
     shortfalls = [_gain(best, own) for own in gains]

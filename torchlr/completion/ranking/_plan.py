@@ -5,7 +5,6 @@
 - "final" fits all the data.
 """
 
-import dataclasses
 import math
 import weakref
 from typing import Any, NamedTuple
@@ -16,20 +15,14 @@ from torch import Tensor
 from ...optim import Run, Stage, Status, When
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import DEPTH, SHORT, HoldOut, chances, sure_gain
-from ._scores import Columns, Readout, Settings, damping_of, line_weights
+from ._hold_out import HoldOut, sure_gain
+from ._scores import Columns, Readout, Settings, damping_of
 from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
+from ._trial import POPULARITIES, PRIORS, Data, Trial, rounded
 
-# What each setting may be. The first rung stands unless the hold-out shows another to be better.
-_RUNGS: dict[str, tuple[Any, ...]] = {"popularity": (-0.1, -0.25, 0.0, 0.15), "prior": (0.03, 0.3, 3.0, 300.0)}
-# The regularization, in levels of the noise. At the top only the prior is left, so lists are those of popularity. Rich
-# data wants about 1 and scarce data far more, so no rung is a safe default.
-_LADDER = 128, 64, 32, 16, 8, 4, 2, 1, 0.5
 # Damping makes spare components harmless, so the search starts at a high rank: the first number, or as far down to the
 # second as it takes to keep the factors within so many numbers.
 _MOST_RANK, _LARGE_RANK, _NUMBERS = 512, 64, 1 << 26
-# The rank is halved while that surely costs less than this share of the score.
-_AFFORDABLE = 0.002
 # Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
 SETTLED = 0.02
 
@@ -40,11 +33,7 @@ def first_rank(shape: tuple[int, int]) -> int:
 
 def _confidence_for(regularization: float) -> float:
     """Under 1 for rich data, which more would cost its weak components, and up to 16 for scarce data."""
-    return _rounded(min(5 * regularization * (1 + regularization), 16.0))
-
-
-def _rounded(setting: float) -> float:
-    return float(f"{setting:.2g}")
+    return rounded(min(5 * regularization * (1 + regularization), 16.0))
 
 
 class Position(NamedTuple):
@@ -69,20 +58,6 @@ class Fit(NamedTuple):
     status: Status
 
 
-class _Data:
-    """The `targets` of some cells; and the weighted ones, or this process's share of them, which sweeps fit."""
-
-    def __init__(self, cells: Entries, feedback: Feedback, distributed: bool) -> None:
-        self.targets = cells.with_values(feedback.targets(cells))
-        self.row_weights, self.weights = (line_weights(cells, axis) for axis in (0, 1))
-        weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
-        self.entries = cells.with_values(weights.mul_(self.targets.values))
-        if distributed:
-            places = torch.arange(len(weights), device=weights.device)
-            own = places * torch.distributed.get_world_size() // len(places) == torch.distributed.get_rank()
-            self.entries = dataclasses.replace(self.entries.select(own), shared=True)
-
-
 class Plan:
     """Settings that are `given` stay as they are."""
 
@@ -90,12 +65,10 @@ class Plan:
         self, cells: Entries, feedback: Feedback, given: dict[str, Any], tol: float, seed: int, run: Run, shared: bool
     ) -> None:
         self.run, self.given, self.tol = run, given, tol
-        self._whole, self._feedback, self._shared = _Data(cells, feedback, shared), feedback, shared
-        first: dict[str, Any] = {name: rungs[0] for name, rungs in _RUNGS.items()}
-        noise = noise_level(self._whole.entries)
-        self._ladder = [_rounded(rung * noise) for rung in _LADDER]
-        first |= {"rank": first_rank(cells.shape), "regularization": self._ladder[_LADDER.index(1)], "confidence": 0.0}
-        self._generator, settings = torch.Generator().manual_seed(seed), Settings(**first | given)
+        self._whole, self._feedback, self._shared = Data(cells, feedback, shared), feedback, shared
+        self._noise, self._generator = noise_level(self._whole.entries), torch.Generator().manual_seed(seed)
+        settings = Settings(first_rank(cells.shape), rounded(self._noise), 0.0, POPULARITIES[0], PRIORS[0])
+        settings = settings._replace(**given)
         self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
         self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
         self._positions: weakref.WeakKeyDictionary[Sweep, Position] = weakref.WeakKeyDictionary()
@@ -103,7 +76,7 @@ class Plan:
     def execute(self, start: Sweep | None) -> Fit:
         """From the beginning, or from a sweep that was saved at the present `position`."""
         if self._hold_out is not None and self.position.phase != "final":
-            start = self._choose(_Data(self._hold_out.training, self._feedback, self._shared), self._hold_out, start)
+            start = self._choose(Data(self._hold_out.training, self._feedback, self._shared), self._hold_out, start)
             if self.position.phase != "final":  # The run has halted.
                 return self.recover(start)
         self._hold_out = None  # It holds a copy of the entries.
@@ -115,33 +88,34 @@ class Plan:
         self.position = self._positions.get(state, self.position)
         return self._fit(state.factors, Status.STOPPED)
 
-    def _choose(self, data: _Data, hold_out: HoldOut, start: Sweep | None) -> Sweep:
+    def _choose(self, data: Data, hold_out: HoldOut, start: Sweep | None) -> Sweep:
         """Go through the phases on the hold-out, and return the sweep that the next phase starts from."""
         while self.position.phase != "final":
             sweeps = Sweeps(data.entries, self.position.confidence)
             start = self._sweep(sweeps, start).current
             if not self.run.may_continue():
                 break
-            self.position = self._after(_Trial(hold_out, data, sweeps, start.factors, self.position.settings))
+            self.position = self._after(Trial(hold_out, data, sweeps, start.factors, self.position.settings))
             start = Sweep(start.factors.truncated(self.position.settings.rank), math.nan, math.inf)
         assert start is not None
         return start
 
-    def _after(self, trial: "_Trial") -> Position:
+    def _after(self, trial: Trial) -> Position:
         """Where confidence helps most, hits are too few to show it. So it stays unless it is surely worse."""
         best, is_first = self.position, self.position.phase == "search"
         if is_first and "regularization" not in self.given:
-            trial.regularize(self._ladder)
-        for name in _RUNGS:
-            if name not in self.given:
-                trial.improve(name)
+            trial.choose_regularization(self._noise)
+        if "prior" not in self.given:
+            trial.choose_prior()
+        if "popularity" not in self.given:
+            trial.choose_popularity()
         if best.gains is None or sure_gain(best.gains, trial.gains) <= 0:
             if "rank" not in self.given:
                 trial.halve_rank()
             baseline = trial.baseline() if is_first else best.baseline
             best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-        if is_first and "confidence" not in self.given:
-            return best._replace(phase="confidence", confidence=_confidence_for(best.settings.regularization))
+        if is_first and "confidence" not in self.given and (more := _confidence_for(best.settings.regularization)):
+            return best._replace(phase="confidence", confidence=more)
         return best._replace(phase="final", confidence=best.settings.confidence)
 
     def _sweep(self, sweeps: Sweeps, start: Sweep | None) -> Stage[Sweep]:
@@ -166,45 +140,3 @@ class Plan:
         readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, settings.confidence)
         columns = readout.columns(damping_of(factors, settings), settings.popularity)
         return Fit(G.div_(data.row_weights.unsqueeze(1)), columns, sweeps.ridge, settings, sweeps.loss(factors), status)
-
-
-class _Trial:
-    """One fit to the training part, with the best `settings` found for it and their `gains`."""
-
-    def __init__(self, hold_out: HoldOut, data: _Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
-        self._hold_out, self._data, self._factors = hold_out, data, factors
-        self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
-        self.settings = settings._replace(confidence=sweeps.confidence)
-        self.gains = self._gains(self.settings)
-
-    def _gains(self, settings: Settings, depth: int = DEPTH) -> Tensor:
-        data, columns = self._data, self._readout.columns(damping_of(self._factors, settings), settings.popularity)
-        G, shared = self._factors.G, data.entries.shared
-        return self._hold_out.gains(G, data.row_weights, columns, settings.prior, depth, shared)
-
-    def baseline(self) -> float:
-        return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
-
-    def regularize(self, ladder: list[float]) -> None:
-        """Take the geometric mean of the rungs that may be the best. The best alone is often that by a lucky hit."""
-        weights = chances([self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder])
-        mean = math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
-        self.settings = self.settings._replace(regularization=_rounded(mean))
-        self.gains = self._gains(self.settings)
-
-    def improve(self, name: str) -> None:
-        """Try the other rungs of one setting."""
-        own = self.settings._asdict()
-        others = [Settings(**own | {name: rung}) for rung in _RUNGS[name] if rung != own[name]]
-        tried = [(self._gains(other), other) for other in others]
-        gains, settings = max(tried, key=lambda pair: sure_gain(pair[0], self.gains))
-        if sure_gain(gains, self.gains) > 0:
-            self.gains, self.settings = gains, settings
-
-    def halve_rank(self) -> None:
-        whole = self.gains
-        while self.settings.rank > 1:
-            gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
-            if sure_gain(gains, whole) <= -_AFFORDABLE * float(whole.mean()):
-                return
-            self.gains, self.settings = gains, halved

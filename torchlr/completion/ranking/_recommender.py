@@ -118,6 +118,8 @@ def _checked(rank: Any, regularization: Any, confidence: Any, popularity: Any, p
     for name, value in {"regularization": regularization, "confidence": confidence, "prior": prior}.items():
         if value is not None:
             given[name] = check_number(name, value)
+            if given[name] > torch.finfo(torch.float32).max:
+                raise ValueError(f"{name} is too large for a fit in float32, got {value}")
     if popularity is not None:
         if isinstance(popularity, bool | str) or not -2 <= popularity <= 2:
             raise ValueError(f"popularity must be a power between -2 and 2, got {popularity!r}")

@@ -88,7 +88,7 @@ def damping_of(factors: Factors, settings: Settings) -> Tensor:
     """
     halfway = settings.regularization / (1 + settings.confidence)
     damping = 1 / (1 + (halfway * factors.strengths[0] / factors.strengths) ** 2)
-    # That would drown the prior, to which a very high regularization must leave the lists at any confidence.
+    # That would drown a given prior, to which a very high regularization must leave the lists at any confidence.
     damping *= (1 + (halfway / _VERY_HIGH) ** 4) / (1 + (settings.regularization / _VERY_HIGH) ** 4)
     damping[settings.rank :] = 0
     return damping

@@ -1,0 +1,108 @@
+"""A trial: one fit to the training part, and the choice of all the settings that need no new fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ...sparse import Entries
+from ._feedback import Feedback
+from ._hold_out import DEPTH, SHORT, HoldOut, chances, sure_gain
+from ._scores import Columns, Readout, Settings, damping_of, line_weights
+from ._sweeps import Factors, Sweeps
+
+# The regularization, in levels of the noise. Rich data wants about 1 and scarce data far more, so no rung is a safe
+# default.
+_REGULARIZATIONS = [2.0**power for power in range(-1, 8)]
+# The prior, over the damping of the strongest component. At the top, lists are those of popularity.
+PRIORS = [0.03 * 2**power for power in range(15)]
+# The first stands unless the hold-out shows another to be better.
+POPULARITIES = -0.1, -0.25, 0.0, 0.15
+# The rank is halved while that surely costs less than this share of the score.
+_AFFORDABLE = 0.002
+
+
+def rounded(setting: float) -> float:
+    return float(f"{setting:.2g}")
+
+
+def _likely_best(ladder: Sequence[float], gains: Sequence[Tensor]) -> float:
+    """The geometric mean of the rungs that may be the best. The best alone is often that by luck."""
+    weights = chances(gains)
+    return math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
+
+
+class Data:
+    """The `targets` of some cells; and the weighted ones, or this process's share of them, which sweeps fit."""
+
+    def __init__(self, cells: Entries, feedback: Feedback, distributed: bool) -> None:
+        self.targets = cells.with_values(feedback.targets(cells))
+        self.row_weights, self.weights = (line_weights(cells, axis) for axis in (0, 1))
+        weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
+        self.entries = cells.with_values(weights.mul_(self.targets.values))
+        if distributed:
+            places = torch.arange(len(weights), device=weights.device)
+            own = places * torch.distributed.get_world_size() // len(places) == torch.distributed.get_rank()
+            self.entries = dataclasses.replace(self.entries.select(own), shared=True)
+
+
+class Trial:
+    """The best `settings` found so far for these factors, and their `gains`: each judged row's NDCG."""
+
+    def __init__(self, hold_out: HoldOut, data: Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
+        self._hold_out, self._data, self._factors = hold_out, data, factors
+        self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
+        self._adopt(settings._replace(confidence=sweeps.confidence))
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings, self.gains = settings, self._gains(settings)
+
+    def _columns(self, settings: Settings) -> Columns:
+        return self._readout.columns(damping_of(self._factors, settings), settings.popularity)
+
+    def _scorer(self, columns: Columns, prior: float) -> Callable[[Tensor], Tensor]:
+        G, weights, is_known = self._factors.G, self._data.row_weights, self._data.targets.pattern.pointers.diff() > 0
+        return lambda rows: columns.scores(columns.row_factor(G[rows] / weights[rows, None], is_known[rows], prior))
+
+    def _agreed(self, gains: Tensor) -> Tensor:
+        """Processes that share a fit must choose alike, so the first decides."""
+        if self._data.entries.shared:
+            torch.distributed.broadcast(gains, 0)
+        return gains
+
+    def _gains(self, settings: Settings, depth: int = DEPTH) -> Tensor:
+        return self._agreed(self._hold_out.ndcg(self._scorer(self._columns(settings), settings.prior), depth))
+
+    def baseline(self) -> float:
+        return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
+
+    def choose_regularization(self, noise: float) -> None:
+        ladder = [rounded(rung * noise) for rung in _REGULARIZATIONS]
+        gains = [self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder]
+        self._adopt(self.settings._replace(regularization=rounded(_likely_best(ladder, gains))))
+
+    def choose_prior(self) -> None:
+        """The prior matters most where hits are too few to tell its rungs apart, so it is not chosen by NDCG."""
+        columns = self._columns(self.settings)
+        # A high regularization makes all scores so small that their cubes would underflow.
+        unit = max(float(columns.damping[0]), torch.finfo(columns.damping.dtype).tiny ** 0.5)
+        fitted = self._scorer(columns._replace(damping=columns.damping / unit), 0.0)
+        gains = self._agreed(self._hold_out.spherical(fitted, columns.shares, PRIORS))
+        self._adopt(self.settings._replace(prior=rounded(unit * _likely_best(PRIORS, gains.unbind()))))
+
+    def choose_popularity(self) -> None:
+        others = [self.settings._replace(popularity=rung) for rung in POPULARITIES if rung != self.settings.popularity]
+        tried = [(self._gains(other), other) for other in others]
+        gains, settings = max(tried, key=lambda pair: sure_gain(pair[0], self.gains))
+        if sure_gain(gains, self.gains) > 0:
+            self.gains, self.settings = gains, settings
+
+    def halve_rank(self) -> None:
+        whole = self.gains
+        while self.settings.rank > 1:
+            gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
+            if sure_gain(gains, whole) <= -_AFFORDABLE * float(whole.mean()):
+                return
+            self.gains, self.settings = gains, halved
