@@ -26,10 +26,11 @@ def _ratings(path: Path, columns: Sequence[int] = (0, 1, 2), **options: Any) -> 
     return Ratings(users, items, values.astype(np.float32))
 
 
-def split(ratings: Ratings, seed: int = 0) -> tuple[Ratings, Ratings]:
-    """(train, test): the test set is the first tenth of a seeded permutation of the file's order."""
+def split(ratings: Ratings, seed: int = 0, held_out: float = 0.1) -> tuple[Ratings, Ratings]:
+    """(train, test): the test set is the first part of a seeded permutation of the file's order."""
     order = np.random.default_rng(seed).permutation(len(ratings.values))
-    return ratings.take(order[len(order) // 10 :]), ratings.take(order[: len(order) // 10])
+    test, train = np.split(order, [int(held_out * len(order))])
+    return ratings.take(train), ratings.take(test)
 
 
 def movielens_1m(data: Path) -> Ratings:

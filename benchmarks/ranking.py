@@ -2,12 +2,14 @@
 
 python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10
 python benchmarks/ranking.py splits --data DIR NAME ...       the same on 20 other splits, with the peers as tuned
+python benchmarks/ranking.py thinned --data DIR               beside popularity, trained on a few percent of a file
 python benchmarks/ranking.py speed --data DIR                 seconds on MovieLens-1M
 python benchmarks/ranking.py scale                            memory and latency on 10M made-up clicks
 
 A tenth of each file's distinct pairs is held out. Every column that a row has not seen in training is ranked, and a
 held-out entry is relevant if it is a click, a count, or a rating of 4 or more. Each peer's settings are picked by its
 test score, which favours it, and so is the form in which it gets the values. Ours never sees the test set.
+A NAME may also be the path of a CSV file with a header: users, items, and perhaps ratings from 1 to 5.
 """
 
 import argparse
@@ -21,22 +23,30 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from common import FILES, split, table, timed
+from common import FILES, Ratings, split, table, timed
 
 import torchlr
 
 Scores = Callable[[np.ndarray], np.ndarray]
 NAMES = "ml-1m", "msweb", "lastfm", "ml-latest-small", "instruments", "book-crossing"
+THINNED = {"ml-100k": 0.04, "ml-latest-small": 0.06, "ml-1m": 0.02, "lastfm": 0.06, "msweb": 0.1}
+
+
+def own_file(path: str) -> Ratings:
+    users, items, *rest = (column.to_numpy() for _, column in pd.read_csv(path).items())
+    return Ratings(users, items, (rest[0] if rest else np.ones(len(users))).astype(np.float32))
 
 
 class Problem:
     """One file's split, and a judge of scores that shares no code with the library."""
 
-    def __init__(self, name: str, data: Path, seed: int = 0) -> None:
-        whole = FILES[name](data)
+    def __init__(self, name: str, data: Path, seed: int = 0, held_out: float = 0.1) -> None:
+        whole = FILES[name](data) if name in FILES else own_file(name)
+        is_clicks = (whole.values == 1).all()
+        is_rated = not is_clicks and name != "lastfm"
         is_first = ~pd.DataFrame({"u": whole.users, "i": whole.items}).duplicated().values
-        self.train, test = split(whole.take(is_first), seed)
-        self.test = test = test if name in ("msweb", "lastfm") else test.take(test.values >= 4)
+        self.train, test = split(whole.take(is_first), seed, held_out)
+        self.test = test = test.take(test.values >= 4) if is_rated else test
         (rows, self.users), (cols, self.items) = (pd.factorize(ids, sort=True) for ids in self.train[:2])
         self.counts = scipy.sparse.csr_matrix((self.train.values, (rows, cols)))
         self.seen = scipy.sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, cols)))
@@ -49,11 +59,11 @@ class Problem:
         self.popularity = np.asarray(self.seen.sum(0))[0]
 
         self.forms = {"ones": self.seen}
-        if name != "msweb":
+        if not is_clicks:
             values = self.counts.copy()
             values.data = np.log1p(values.data) if name == "lastfm" else values.data + (values.data.min() == 0)
             self.forms["values"] = values / values.data.mean()
-        if name not in ("msweb", "lastfm"):
+        if is_rated:
             self.forms["likes"] = (self.counts >= 4).astype(np.float32)
 
     def ndcg(self, scores_of: Scores) -> float:
@@ -147,6 +157,16 @@ def splits(data: Path, names: list[str], count: int = 20) -> None:
     print(table(["mean ± deviation", "torchlr", "popularity", "implicit", "EASE"], rows))
 
 
+def thinned(data: Path, count: int = 10) -> None:
+    """All that was thinned away is the test set, so even a single score has little noise."""
+    rows = []
+    for name, kept in THINNED.items():
+        problems = (Problem(name, data, seed, 1 - kept) for seed in range(1, count + 1))
+        ratios = [own.of_ours(torchlr.recommender(tuple(own.train))) / own.of_popularity() for own in problems]
+        rows.append([name, f"{kept:.0%}", f"{np.mean(ratios):.3f}", f"{min(ratios):.3f}"])
+    print(table(["NDCG@10 over popularity's", "trained on", f"mean of {count}", "worst"], rows))
+
+
 def speed(data: Path) -> None:
     """The first setting of implicit is the best that `quality` finds, and the second a quicker one.
     All start from a sparse matrix."""
@@ -180,7 +200,7 @@ def scale(n: int = 500_000, m: int = 100_000, count: int = 10_000_000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["quality", "splits", "speed", "scale"])
+    parser.add_argument("part", choices=["quality", "splits", "thinned", "speed", "scale"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_intermixed_args()
@@ -189,7 +209,7 @@ if __name__ == "__main__":
         scale()
     elif arguments.data is None:
         parser.error(f"{arguments.part} needs --data")
-    elif arguments.part == "speed":
-        speed(arguments.data)
+    elif arguments.part in ("thinned", "speed"):
+        {"thinned": thinned, "speed": speed}[arguments.part](arguments.data)
     else:
         {"quality": quality, "splits": splits}[arguments.part](arguments.data, arguments.names or NAMES)
