@@ -54,16 +54,19 @@ class Trial:
     def __init__(self, hold_out: HoldOut, data: Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
         self._hold_out, self._data, self._factors = hold_out, data, factors
         self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
-        self._adopt(settings._replace(confidence=sweeps.confidence))
+        self._is_known = data.targets.pattern.pointers.diff() > 0
+        self._measured: dict[tuple[Settings, int], Tensor] = {}
+        self.settings = settings._replace(confidence=sweeps.confidence)
 
-    def _adopt(self, settings: Settings) -> None:
-        self.settings, self.gains = settings, self._gains(settings)
+    @property
+    def gains(self) -> Tensor:
+        return self._gains(self.settings)
 
     def _columns(self, settings: Settings) -> Columns:
         return self._readout.columns(damping_of(self._factors, settings), settings.popularity)
 
     def _scorer(self, columns: Columns, prior: float) -> Callable[[Tensor], Tensor]:
-        G, weights, is_known = self._factors.G, self._data.row_weights, self._data.targets.pattern.pointers.diff() > 0
+        G, weights, is_known = self._factors.G, self._data.row_weights, self._is_known
         return lambda rows: columns.scores(columns.row_factor(G[rows] / weights[rows, None], is_known[rows], prior))
 
     def _agreed(self, gains: Tensor) -> Tensor:
@@ -73,7 +76,10 @@ class Trial:
         return gains
 
     def _gains(self, settings: Settings, depth: int = DEPTH) -> Tensor:
-        return self._agreed(self._hold_out.ndcg(self._scorer(self._columns(settings), settings.prior), depth))
+        if (settings, depth) not in self._measured:
+            scores_of = self._scorer(self._columns(settings), settings.prior)
+            self._measured[settings, depth] = self._agreed(self._hold_out.ndcg(scores_of, depth))
+        return self._measured[settings, depth]
 
     def baseline(self) -> float:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
@@ -81,7 +87,7 @@ class Trial:
     def choose_regularization(self, noise: float) -> None:
         ladder = [rounded(rung * noise) for rung in _REGULARIZATIONS]
         gains = [self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder]
-        self._adopt(self.settings._replace(regularization=rounded(_likely_best(ladder, gains))))
+        self.settings = self.settings._replace(regularization=rounded(_likely_best(ladder, gains)))
 
     def choose_prior(self) -> None:
         """The prior matters most where hits are too few to tell its rungs apart, so it is not chosen by NDCG."""
@@ -90,14 +96,13 @@ class Trial:
         unit = max(float(columns.damping[0]), torch.finfo(columns.damping.dtype).tiny ** 0.5)
         fitted = self._scorer(columns._replace(damping=columns.damping / unit), 0.0)
         gains = self._agreed(self._hold_out.spherical(fitted, columns.shares, PRIORS))
-        self._adopt(self.settings._replace(prior=rounded(unit * _likely_best(PRIORS, gains.unbind()))))
+        self.settings = self.settings._replace(prior=rounded(unit * _likely_best(PRIORS, gains.unbind())))
 
     def choose_popularity(self) -> None:
         others = [self.settings._replace(popularity=rung) for rung in POPULARITIES if rung != self.settings.popularity]
-        tried = [(self._gains(other), other) for other in others]
-        gains, settings = max(tried, key=lambda pair: sure_gain(pair[0], self.gains))
-        if sure_gain(gains, self.gains) > 0:
-            self.gains, self.settings = gains, settings
+        best = max(others, key=lambda other: sure_gain(self._gains(other), self.gains))
+        if sure_gain(self._gains(best), self.gains) > 0:
+            self.settings = best
 
     def halve_rank(self) -> None:
         whole = self.gains
@@ -105,4 +110,4 @@ class Trial:
             gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
             if sure_gain(gains, whole) <= -_AFFORDABLE * float(whole.mean()):
                 return
-            self.gains, self.settings = gains, halved
+            self.settings = halved
