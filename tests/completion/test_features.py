@@ -145,3 +145,56 @@ def test_a_recommender_scores_newcomers_by_their_features():
     assert (model.similar([103], 5)[0] % 5 == 3).all()
     basket = np.unique(items[users == 0])
     assert torch.allclose(model.recommend_for(basket)[1], model.recommend([0])[1][0], atol=1e-2)
+
+
+def tasteful(each, **options):
+    """A recommender of 1000 rows with `each` clicks, mostly on the fifth of 200 columns that suits their taste. Five
+    more rows and columns have only that taste, as a feature."""
+    random, users = np.random.default_rng(0), np.repeat(np.arange(1000), each)
+    tastes = np.where(random.random(len(users)) < 0.8, users % 5, random.integers(5, size=len(users)))
+    items = 5 * (40 * random.random(len(users)) ** 2).astype(int) + tastes
+    rows, cols = (np.eye(5)[np.arange(size) % 5] for size in (1005, 205))
+    return torchlr.recommender(
+        (users, items), feedback="clicks", **{"row_features": rows, "col_features": cols} | options
+    )
+
+
+@pytest.fixture(scope="module", params=[(3, {}), (12, {}), (12, {"regularization": 30}), (12, {"confidence": 0})])
+def ranker(request):
+    return tasteful(request.param[0], **request.param[1])
+
+
+def test_features_decide_a_new_rows_list_however_small_the_scores_are(ranker):
+    assert (ranker.recommend(range(1000, 1005), 2)[0] % 5 == torch.arange(5)[:, None]).all()
+
+
+def test_a_column_that_features_have_placed_counts_in_a_basket(ranker):
+    ids, found = ranker.recommend_for([203], 5)
+    assert (ids % 5 == 3).all()
+    assert 0.5 < found[0] / np.mean([ranker.recommend_for([col], 1)[1] for col in range(3, 200, 5)]) < 2
+    assert torch.allclose(ranker.fold_in(([9999], [203])).recommend(9999, 5)[1], found, rtol=1e-3, atol=0)
+
+
+def test_a_placed_column_stays_until_its_entries_outweigh_its_features(ranker):
+    def mean_scores(model):
+        return model.predict(np.arange(500, 1000).reshape(-1, 5), 203).mean(0)
+
+    fans = np.arange(1, 500, 5)
+    assert torch.equal(mean_scores(ranker.fold_in((fans[:1], [203]))), mean_scores(ranker))
+    assert mean_scores(ranker).argmax() == 3 and mean_scores(ranker.fold_in((fans, 0 * fans + 203))).argmax() == 1
+
+
+def test_placed_rows_are_no_evidence_against_a_new_column():
+    fans = np.arange(1, 500, 5)
+    found, expected = (
+        tasteful(3, **options).fold_in((fans, 0 * fans + 999)).predict(np.arange(1000), 999)
+        for options in ({}, {"row_features": None})
+    )
+    assert torch.allclose(found, expected, rtol=0, atol=1e-4 * float(expected.max()))
+
+
+@pytest.mark.filterwarnings("ignore:the lists are no better")
+@pytest.mark.parametrize("regularization", [0, 1e6, 1e11, 1e18, 1e30])
+def test_newcomers_have_finite_scores_at_any_regularization(regularization):
+    model = tasteful(3, rank=8, regularization=regularization, confidence=0)
+    assert all(factor.isfinite().all() for factor in model.fold_in(([3], [999])).factors())

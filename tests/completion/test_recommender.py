@@ -344,6 +344,49 @@ def test_a_new_column_goes_to_the_rows_that_are_like_its_own(each_kind):
     assert others[4::8].mean() > 5 * np.abs(others[1::2]).mean() and (wider.similar(100, 5)[0] % 4 == 0).all()
 
 
+LATE = COLS >= 48
+
+
+def late_scores(model):
+    """Of the columns that came after the fit, for the rows that have not chosen them."""
+    return model.predict(np.arange(400)[:, None], np.arange(48, 60)).numpy()[~TRAIN[:, 48:]]
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.integers(2, 12), st.integers(0, 99), st.sampled_from([0.0, 4.0]))
+def test_many_batches_teach_a_new_column_as_one_does(batches, seed, confidence):
+    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED | {"confidence": confidence})
+    at_once = late_scores(model.fold_in((ROWS[LATE], COLS[LATE])))
+    for part in np.array_split(np.random.default_rng(seed).permutation(np.flatnonzero(LATE)), batches):
+        model = pickle.loads(pickle.dumps(model.fold_in((ROWS[part], COLS[part]))))
+    assert np.linalg.norm(late_scores(model) - at_once) < 0.2 * np.linalg.norm(at_once)
+
+
+def test_folded_columns_are_listed_as_after_a_new_fit():
+    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED)
+    for part in np.array_split(np.flatnonzero(LATE), 5):
+        model = model.fold_in((ROWS[part], COLS[part]))
+    found = model.predict(np.arange(400)[:, None], np.arange(60)).numpy()
+    assert dense_ndcg(found) > 0.95 * dense_ndcg(scores(torchlr.recommender((ROWS, COLS), **FIXED)))
+
+
+def test_a_column_that_was_empty_in_the_fit_learns_as_a_new_one_does():
+    early = np.where(np.arange(60) < 48, TRAIN, False)
+    found, expected = (
+        late_scores(torchlr.recommender(data, **FIXED, tol=1e-6).fold_in((ROWS[LATE], COLS[LATE])))
+        for data in (early, early[:, :48])
+    )
+    assert np.linalg.norm(found - expected) < 0.2 * np.linalg.norm(expected)
+
+
+def test_a_fold_in_changes_only_its_own_rows_and_late_columns():
+    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED).fold_in((ROWS[LATE], COLS[LATE]))
+    before, row = scores(model), np.flatnonzero(~TRAIN[:, 50] & ~TRAIN[:, 3])[0]
+    changed = ~np.isclose(scores(model.fold_in(([row, row], [3, 50]))), before, atol=1e-6)
+    assert np.flatnonzero(np.delete(changed, row, 0).any(0)).tolist() == [50] and (scores(model) == before).all()
+    assert (scores(model.fold_in(([row], [50], [0.0]))) == before).all()
+
+
 def test_similar_columns_share_a_taste(model):
     ids, cosines = model.similar(np.arange(60), 5, exclude=[0])
     own = torch.arange(60).unsqueeze(1)

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ _SCHEMAS = {
     ),
     "distances": (r"points|ids", {"result", "residual"}),
     "recommender": (
-        r"rows\.(G|ids)|cols\.(H|weights|damping|scales|shares|ids)|seen\.(pointers|columns|values)",
+        r"rows\.(G|ids)|cols\.(H|weights|damping|scales|shares|is_fitted|ids)|seen\.(pointers|columns|values)",
         {"result", "feedback", "settings", "ridge", "held_out"},
     ),
     "recommender's checkpoint": (
@@ -92,7 +92,15 @@ def _from_format_2(old: Stored) -> Stored:
     return Stored(old.kind, old.arrays, old.description | more)
 
 
-_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(old: Stored) -> Stored:
+    """A recommender of format 3 did not tell folded columns from fitted ones, so all with entries count as fitted."""
+    if old.kind != "recommender":
+        return old
+    is_fitted = old.arrays["seen.columns"].bincount(minlength=len(old.arrays["cols.H"])) > 0
+    return Stored(old.kind, old.arrays | {"cols.is_fitted": is_fitted}, old.description)
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
 
 
 def check_version(version: int, what: object) -> None:

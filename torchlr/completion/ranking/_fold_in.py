@@ -1,31 +1,37 @@
-"""Fold-in: the rows and new columns of some new entries are solved for, with everything else held still."""
+"""Fold-in: the rows of some new entries are solved for, and the columns that the fit lacked. All else is held still."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...sparse import Entries, Pattern
+from ...sparse import Entries
 from ._feedback import Feedback
-from ._scores import Columns, Readout, Settings, line_weights
+from ._scores import Columns, Readout, Settings, line_weights, shares_of
 from ._sweeps import solve_rows
 
 
 def fold_in(
-    G: Tensor, columns: Columns, cells: Entries, new: Pattern, feedback: Feedback, settings: Settings, ridge: float
+    G: Tensor, columns: Columns, cells: Entries, new: Entries, feedback: Feedback, settings: Settings, ridge: float
 ) -> tuple[Tensor, Columns]:
-    """The factors for `cells`, of which those at `new` have just come. The shape may have grown."""
-    (n, m), known = cells.shape, len(columns.H)
-    targets, touched = cells.with_values(feedback.targets(cells)), new.pointers.diff().nonzero().squeeze(1)
-    weights = torch.cat([columns.weights, line_weights(cells, 1)[known:]])
-    weighted = cells.with_values(targets.values * cells.spread_out(1, weights))
-    G, H = pad(G, (0, 0, 0, n - len(G))), pad(columns.H, (0, 0, 0, m - known))
-    G[touched] = solve_rows(weighted.of_rows(touched), H, ridge, settings.confidence)
-    if m == known:
-        return G, columns
-    row_weights = line_weights(cells, 0)
-    by_columns = weighted.with_values(weighted.values * cells.spread_out(0, row_weights)).T.row_range(known, m)
-    H[known:] = solve_rows(by_columns, G * row_weights.unsqueeze(1), ridge, settings.confidence)
-    G[touched] = solve_rows(weighted.of_rows(touched), H, ridge, settings.confidence)
-    wider = Readout(H, weights, targets, ridge, settings.confidence).columns(columns.damping, settings.popularity)
-    wider.scales[:known], wider.shares[:known] = columns.scales, columns.shares
-    return G, wider
+    """The factors for `cells`, to which the cells `new` have just been added. The shape may have grown."""
+    (n, m), targets = cells.shape, cells.with_values(feedback.targets(cells))
+    G, columns, rows = pad(G, (0, 0, 0, n - len(G))), columns.widened(m), new.row_sums(None).nonzero().squeeze(1)
+    H, weights, damping, scales, shares, is_fitted = columns
+
+    def solve(lines: Entries, weights: Tensor, other: Tensor) -> Tensor:
+        weighted = lines.with_values(lines.values * lines.spread_out(1, weights))
+        return solve_rows(weighted, other, ridge, settings.confidence)
+
+    # A column that features have placed would drop out of all lists at its first click, so it stays where it is until
+    # its entries outweigh the share that they predicted.
+    cols = (~is_fitted & (new.column_sums(None) > 0) & (shares_of(targets) > shares)).nonzero().squeeze(1)
+    H[cols] = 0
+    G[rows] = solve(chosen := targets.of_rows(rows), weights, H)
+    if len(cols):
+        weights[cols] = line_weights(cells, 1)[cols]
+        # A row without entries has passed over nothing, so it is no evidence against a column.
+        row_weights = line_weights(cells, 0) * cells.row_sums(None).sign()
+        H[cols] = solve(targets.T.of_rows(cols), row_weights, G * row_weights.unsqueeze(1)) * weights[cols, None]
+        G[rows] = solve(chosen, weights, H)
+        found = Readout(H, weights, targets, ridge, settings.confidence).columns(damping, settings.popularity)
+        scales[cols], shares[cols] = found.scales[cols], found.shares[cols]
+    return G, columns

@@ -142,7 +142,7 @@ class Recommender(LabelledModel):
     ) -> tuple[Any, Tensor]:
         """The `k` best other columns for someone who chose `cols`, perhaps with ratings or counts as `values`.
 
-        The list is the one that `fold_in` and `recommend` would give, but the model is not copied.
+        For columns of the fit, the list is the one that `fold_in` and `recommend` would give. The model is not copied.
         """
         k, places, (feedback, settings, *_) = check_integer("k", k), self._known_columns(cols, "cols"), self._about
         given = self._G.new_full(places.shape, feedback.plain) if values is None else as_real(values, "values")
@@ -185,7 +185,8 @@ class Recommender(LabelledModel):
     def fold_in(self, data: Any, axis: str | None = None) -> "Recommender":
         """A new model that also knows `data`, without a new fit. This model is unchanged.
 
-        Ids that are new become rows or columns, and entries of known rows join those that they have. `axis` is as for
+        Ids that are new become rows or columns, and entries of known rows join those that they have. Columns that had
+        no entries in the fit learn from every call, and the others stay as they are. `axis` is as for
         `CompletionModel.fold_in`.
         """
         (observations, is_bare), (feedback, settings, ridge, _) = read_feedback(data), self._about
@@ -193,7 +194,7 @@ class Recommender(LabelledModel):
         entries = entries.with_values(entries.values * feedback.plain) if is_bare else entries
         cells = feedback.cells(self._cells.joined(entries))
         with full_precision(self._G.device):
-            G, columns = fold_in(self._G, self._columns, cells, entries.pattern, feedback, settings, ridge)
+            G, columns = fold_in(self._G, self._columns, cells, feedback.cells(entries), feedback, settings, ridge)
         return Recommender(G, columns, cells, labels, self._about, self.result)._with_source(self._source)
 
     def _stored(self) -> Stored:

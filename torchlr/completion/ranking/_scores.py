@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...linalg import positive_inverse
 from ...sparse import Entries
@@ -35,10 +36,16 @@ def line_weights(cells: Entries, axis: int) -> Tensor:
     return weights.where(counts != 1, _LONE * weights) if axis else weights
 
 
+def shares_of(targets: Entries) -> Tensor:
+    """Each column's mean target, over the rows that have entries."""
+    return targets.column_sums(targets.values) / (targets.row_sums(None) > 0).sum()
+
+
 class Columns(NamedTuple):
     """A score is (g ∘ `damping`)·h times its column's number in `scales`, plus `prior` times the column's `shares`.
 
-    `weights` are the columns' `line_weights` at the time of the fit.
+    A row's targets are multiplied by `weights` before its g is solved for: the `line_weights` that H was solved with.
+    `is_fitted` marks the columns that had entries in the fit.
     """
 
     H: Tensor
@@ -46,6 +53,13 @@ class Columns(NamedTuple):
     damping: Tensor
     scales: Tensor
     shares: Tensor
+    is_fitted: Tensor
+
+    def widened(self, count: int) -> "Columns":
+        """A copy with `count` columns, of which those that are added score 0."""
+        more = count - len(self.H)
+        lists = {name: pad(getattr(self, name), (0, more)) for name in ("weights", "scales", "shares", "is_fitted")}
+        return self._replace(H=pad(self.H, (0, 0, 0, more)), **lists)
 
     def row_factor(self, G: Tensor, is_known: Tensor, prior: float) -> Tensor:
         """With `factor`, the scores as a product. A row that has no entries gets the columns' shares."""
@@ -65,7 +79,7 @@ class Readout:
     def __init__(self, H: Tensor, weights: Tensor, cells: Entries, ridge: float, confidence: float) -> None:
         self.H, self.weights, counts = H, weights, cells.column_sums(None)
         rows = (cells.row_sums(None) > 0).sum()
-        self.shares = cells.column_sums(cells.values) / rows
+        self.shares, self._has_entries = shares_of(cells), counts > 0
         self._relative = (counts + _PSEUDOCOUNT) / (counts.max() + _PSEUDOCOUNT)
         # An average row's system stands in for each row's own. Without confidence they are all the same.
         average = shared_system(H * (1 + confidence * counts / rows).sqrt().unsqueeze(1), ridge)
@@ -76,9 +90,8 @@ class Readout:
         leverage. Dividing by the rest gives the score from the row's other cells alone, as in EASE (Steck 2019), so
         that even a fit of full rank is no identity."""
         left_out = (1 - self._leverages @ damping).clamp_min(torch.finfo(damping.dtype).eps ** 0.5)
-        return Columns(
-            self.H, self.weights, damping, self._relative**popularity / (self.weights * left_out), self.shares
-        )
+        scales = self._relative**popularity / (self.weights * left_out)
+        return Columns(self.H, self.weights, damping, scales, self.shares, self._has_entries)
 
 
 def damping_of(factors: Factors, settings: Settings) -> Tensor:
