@@ -353,13 +353,14 @@ def late_scores(model):
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
-@given(st.integers(2, 12), st.integers(0, 99), st.sampled_from([0.0, 4.0]))
-def test_many_batches_teach_a_new_column_as_one_does(batches, seed, confidence):
-    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED | {"confidence": confidence})
-    at_once = late_scores(model.fold_in((ROWS[LATE], COLS[LATE])))
+@given(st.integers(2, 12), st.integers(0, 99), st.sampled_from([0.0, 4.0]), st.sampled_from([8, 48]))
+def test_many_batches_teach_a_new_column_as_one_does(batches, seed, confidence, rank):
+    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED | {"confidence": confidence, "rank": rank})
+    at_once = model.fold_in((ROWS[LATE], COLS[LATE])).factors()[1]
     for part in np.array_split(np.random.default_rng(seed).permutation(np.flatnonzero(LATE)), batches):
         model = pickle.loads(pickle.dumps(model.fold_in((ROWS[part], COLS[part]))))
-    assert np.linalg.norm(late_scores(model) - at_once) < 0.2 * np.linalg.norm(at_once)
+    found = model.factors()[1][model.col_ids.argsort()]
+    assert (found - at_once).norm() < 0.05 * at_once[48:].norm()
 
 
 def test_folded_columns_are_listed_as_after_a_new_fit():

@@ -1,5 +1,6 @@
 """Fold-in: the rows of some new entries are solved for, and the columns that the fit lacked. All else is held still."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -24,14 +25,16 @@ def fold_in(
     # A column that features have placed would drop out of all lists at its first click, so it stays where it is until
     # its entries outweigh the share that they predicted.
     cols = (~is_fitted & (new.column_sums(None) > 0) & (shares_of(targets) > shares)).nonzero().squeeze(1)
-    H[cols] = 0
-    G[rows] = solve(chosen := targets.of_rows(rows), weights, H)
     if len(cols):
-        weights[cols] = line_weights(cells, 1)[cols]
+        # The columns are fitted to what their rows chose besides. A row's g echoes its own entries, so with the stored
+        # one a column would learn a little more of itself by heart in each batch.
+        H[cols], weights[cols], by_columns = 0, line_weights(cells, 1)[cols], targets.T.of_rows(cols)
+        fans = torch.cat([rows, by_columns.pattern.columns]).unique()
+        besides = G.index_copy(0, fans, solve(targets.of_rows(fans), weights, H))
         # A row without entries has passed over nothing, so it is no evidence against a column.
         row_weights = line_weights(cells, 0) * cells.row_sums(None).sign()
-        H[cols] = solve(targets.T.of_rows(cols), row_weights, G * row_weights.unsqueeze(1)) * weights[cols, None]
-        G[rows] = solve(chosen, weights, H)
+        H[cols] = solve(by_columns, row_weights, besides.mul_(row_weights.unsqueeze(1))) * weights[cols, None]
         found = Readout(H, weights, targets, ridge, settings.confidence).columns(damping, settings.popularity)
         scales[cols], shares[cols] = found.scales[cols], found.shares[cols]
+    G[rows] = solve(targets.of_rows(rows), weights, H)
     return G, columns

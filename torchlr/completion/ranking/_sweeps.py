@@ -20,6 +20,8 @@ from ...sparse import Entries
 _RIDGE = 0.03
 # Steps of conjugate gradients in a sweep. Rows start from their last solution, so few are enough.
 _STEPS = 2
+# The most that rows get when they are to be solved in full. They seldom need half as many.
+_MOST_STEPS = 30
 
 
 class Factors(NamedTuple):
@@ -49,10 +51,11 @@ def shared_system(H: Tensor, ridge: float) -> Tensor:
 
 
 def solve_rows(
-    entries: Entries, H: Tensor, ridge: float, confidence: float, start: Tensor | None = None, steps: int = 30
+    entries: Entries, H: Tensor, ridge: float, confidence: float, start: Tensor | None = None, steps: int | None = None
 ) -> Tensor:
     """Every row's best factor for this H. With `confidence` the systems differ, and get `steps` of conjugate
-    gradients from `start`: forming them would take r² operations for each entry, and r² numbers for each row."""
+    gradients from `start`, or else go on until they are solved: forming them would take r² operations for each entry,
+    and r² numbers for each row."""
     shared, G = shared_system(H, ridge), H.new_empty(entries.shape[0], H.shape[1])
     operator, squares = (shared.to(H), H.square()) if confidence else (positive_inverse(shared).to(H), H)
     for part in chunks(len(G), H.shape[1]):
@@ -64,9 +67,13 @@ def solve_rows(
         scaling = rows.multiply(None, squares).mul_(confidence).add_(operator.diagonal()).reciprocal_()
         misfit = rows.sample(x, H).mul_(-confidence).add_(rows.values, alpha=1 + confidence)
         residual, direction, previous = rows.multiply(misfit, H).addmm_(x, operator, alpha=-1), 0 * x, 0 * x[:, :1]
-        for _ in range(steps):
+        for step in range(steps or _MOST_STEPS):
             scaled = residual * scaling
             size = (residual * scaled).sum(1, keepdim=True)
+            if not step:
+                rounding = size * torch.finfo(size.dtype).eps ** 2
+            elif steps is None and (size <= rounding).all():
+                break
             direction, previous = scaled.addcmul_(direction, size * _inverse(previous)), size
             image = rows.multiply(rows.sample(direction, H), H).addmm_(direction, operator, beta=confidence)
             length = size * _inverse((direction * image).sum(1, keepdim=True))
