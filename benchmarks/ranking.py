@@ -2,6 +2,7 @@
 
 python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10
 python benchmarks/ranking.py splits --data DIR NAME ...       the same on 20 other splits, with the peers as tuned
+python benchmarks/ranking.py seeds --data DIR NAME ...        the same on the first split, from 20 other random starts
 python benchmarks/ranking.py thinned --data DIR               beside popularity, trained on a few percent of a file
 python benchmarks/ranking.py speed --data DIR                 seconds on MovieLens-1M
 python benchmarks/ranking.py scale                            memory and latency on 10M made-up clicks
@@ -80,17 +81,19 @@ class Problem:
         return self.ndcg(lambda rows: G[rows] @ H.T)
 
     def of_ours(self, model: torchlr.Recommender) -> float:
-        assert (model.row_ids == self.users).all() and (model.col_ids == self.items).all()
-        return self.of_factors(*(factor.numpy() for factor in model.factors()))
+        """A column that the model lacks scores 0."""
+        G, H = (factor.numpy() for factor in model.factors())
+        rows, cols = pd.Index(model.row_ids).get_indexer(self.users), pd.Index(model.col_ids).get_indexer(self.items)
+        return self.of_factors(G[rows] * (rows >= 0)[:, None], H[cols] * (cols >= 0)[:, None])
 
 
-def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha: float) -> tuple:
+def implicit_als(matrix: scipy.sparse.csr_matrix, rank: int, ridge: float, alpha: float, seed: int = 0) -> tuple:
     from implicit.cpu.als import AlternatingLeastSquares
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"):  # As its manual asks: it has threads of its own.
         model = AlternatingLeastSquares(
-            rank, ridge, alpha, iterations=15, num_threads=torch.get_num_threads(), random_state=0
+            rank, ridge, alpha, iterations=15, num_threads=torch.get_num_threads(), random_state=seed
         )
         model.fit(matrix, show_progress=False)
     return model.user_factors, model.item_factors
@@ -157,6 +160,19 @@ def splits(data: Path, names: list[str], count: int = 20) -> None:
     print(table(["mean ± deviation", "torchlr", "popularity", "implicit", "EASE"], rows))
 
 
+def seeds(data: Path, names: list[str], count: int = 20) -> None:
+    """A peer that was picked by its test score has also picked a lucky start. EASE has no start."""
+    rows = []
+    for name in names:
+        problem, found = Problem(name, data), []
+        form, *setting = tuned_implicit(problem)[1]
+        for seed in range(1, count + 1):
+            ours = problem.of_ours(torchlr.recommender(tuple(problem.train), seed=seed))
+            found.append([ours, problem.of_factors(*implicit_als(problem.forms[form], *setting, seed))])
+        rows.append([name, *(f"{own.mean():.4f} ({own.min():.4f} to {own.max():.4f})" for own in np.transpose(found))])
+    print(table(["mean and range", "torchlr", "implicit"], rows))
+
+
 def thinned(data: Path, count: int = 10) -> None:
     """All that was thinned away is the test set, so even a single score has little noise."""
     rows = []
@@ -200,7 +216,7 @@ def scale(n: int = 500_000, m: int = 100_000, count: int = 10_000_000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["quality", "splits", "thinned", "speed", "scale"])
+    parser.add_argument("part", choices=["quality", "splits", "seeds", "thinned", "speed", "scale"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_intermixed_args()
@@ -212,4 +228,4 @@ if __name__ == "__main__":
     elif arguments.part in ("thinned", "speed"):
         {"thinned": thinned, "speed": speed}[arguments.part](arguments.data)
     else:
-        {"quality": quality, "splits": splits}[arguments.part](arguments.data, arguments.names or NAMES)
+        {"quality": quality, "splits": splits, "seeds": seeds}[arguments.part](arguments.data, arguments.names or NAMES)
