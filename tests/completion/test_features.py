@@ -129,7 +129,8 @@ def test_a_series_without_entries_follows_its_features():
     random, places = np.random.default_rng(0), np.linspace(-1, 1, 12)
     truth = random.normal(size=(300, 2)).cumsum(0) @ [places**0, places] + 5 * places + random.normal(size=(300, 12))
     fitted = complete(truth[:, :11], order="rows", col_features=places)
-    assert np.sqrt(np.mean((fitted.dense()[:, 11].numpy() - truth[:, 11]) ** 2)) < 1.3
+    for model in (fitted, fitted.fold_in(([300], [0], truth[-1:, 0]))):
+        assert np.sqrt(np.mean((model.dense()[:300, 11].numpy() - truth[:, 11]) ** 2)) < 1.3
 
 
 def test_a_recommender_scores_newcomers_by_their_features():

@@ -83,6 +83,24 @@ def test_new_rows_and_columns_fold_in(options):
     assert not set(wider.recommend(55, 5)[0].tolist()) & set(COLS[ROWS == 55].tolist())
 
 
+@pytest.mark.parametrize("options", KINDS)
+def test_columns_that_were_empty_in_the_fit_learn_from_every_batch(options, tmp_path):
+    early = COLS % 10 != 3
+    model = complete(torchlr.Observations(ROWS[early], COLS[early], VALUES[early], (60, 40)), **options)
+    for batch in (~early & (ROWS < 5), ~early & (ROWS >= 5)):
+        model.fold_in((ROWS[batch], COLS[batch], VALUES[batch])).save(tmp_path / "model")
+        model = torchlr.load(tmp_path / "model")
+    assert relative_error(model.dense()[:, 3::10], TRUTH[:, 3::10]) < 0.15
+
+
+@pytest.mark.parametrize("column", [0, 5, 11])
+def test_an_empty_column_of_a_table_finds_its_own_units(column):
+    table = (normal(200, 2) @ normal(2, 12, seed=1) + 0.02 * normal(200, 12, seed=2) + 5) * torch.logspace(-2, 3, 12)
+    rows, model = torch.arange(100), complete(table.index_fill(1, torch.tensor(column), torch.nan))
+    found = model.fold_in((rows, 0 * rows + column, table[:100, column])).dense()
+    assert (found - table)[100:, column].square().mean().sqrt() < 0.2 * table[:, column].std()
+
+
 def test_folding_in_a_copy_of_a_row_repeats_its_ridge_solution():
     model = complete(PROBLEM.train, 2, regularization=0.5, tol=1e-14)
     wider = model.fold_in((ROWS[ROWS == 7] + 53, COLS[ROWS == 7], VALUES[ROWS == 7]))

@@ -109,6 +109,18 @@ def test_a_new_series_is_folded_in(model):
     )
 
 
+@pytest.mark.parametrize("way", [lambda table: table, lambda table: table.T], ids=["rows", "columns"])
+@pytest.mark.parametrize("was_empty", [False, True])
+def test_a_new_series_is_the_same_in_any_batches(way, was_empty):
+    early = complete(way(GAPPY.assign(s5=np.nan) if was_empty else GAPPY.iloc[:, :5]))
+    late, stepwise = 1e4 * GAPPY[["s5"]].dropna(), early
+    for part in (late[:1], late[1:30], late[30:]):
+        stepwise = pickle.loads(pickle.dumps(stepwise.fold_in(way(part))))
+    found, expected = (way(own.dense())[:, 5] / 1e4 for own in (stepwise, early.fold_in(way(late))))
+    assert early.order and (found - expected).abs().max() < 0.05 * TRUTH["s5"].std()
+    assert error(found, TRUTH["s5"], HIDDEN[:, 5]) < 0.6 * TRUTH["s5"].std()
+
+
 def test_factors_multiply_to_dense_either_way_round(model):
     for fitted in (model, complete(GAPPY.T), complete(sensors(20, 30)[0], order="rows")):
         G, H = fitted.factors()

@@ -18,7 +18,7 @@ from .likelihoods import Gaussian, Prediction
 class Belief:
     """`learned` beliefs come from the variational fit. The others surround a least-squares estimate.
 
-    Rows and columns beyond the shape that was `fitted` have been folded in since.
+    Once a fit is over, `fitted` marks the rows, and the columns, that had entries in it. It does not grow with them.
     """
 
     rows: Posterior
@@ -27,7 +27,7 @@ class Belief:
     biased: bool
     learned: bool
     likelihood: Gaussian = dataclasses.field(default_factory=Gaussian)
-    fitted: tuple[int, int] | None = None
+    fitted: tuple[Tensor, ...] = ()
 
     @property
     def rank(self) -> int:
@@ -35,7 +35,12 @@ class Belief:
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Belief":
         parts = {name: getattr(self, name).to(device, dtype) for name in ("rows", "cols", "units")}
-        return dataclasses.replace(self, **parts)
+        return dataclasses.replace(self, **parts, fitted=tuple(marks.to(device) for marks in self.fitted))
+
+    def is_late(self, axis: int, positions: Tensor) -> Tensor:
+        """Which of these rows (axis 0) or columns (axis 1) the fit had no entries for."""
+        marks = self.fitted[axis]
+        return (positions >= len(marks)) | ~marks[positions.clamp_max(len(marks) - 1)]
 
     def without_covariances(self) -> "Belief":
         return dataclasses.replace(self, rows=self.rows.without_covariances(), cols=self.cols.without_covariances())

@@ -21,17 +21,18 @@ _ROUNDS = 6
 def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) -> Belief:
     """The belief after `entries`, whose shape may exceed its own. It had `seen` a pattern that is now `all_seen`.
 
-    An entry informs its column if the fit did not have that column, and its row unless only its column is so. That
+    An entry informs its column if the fit had none for that column, and its row unless only its column is so. That
     does not depend on the batches in which entries come.
     """
-    known = len(belief.rows.means), len(belief.cols.means)
-    (n, m), entries = belief.fitted or known, belief.likelihood.latent(entries)
+    entries = belief.likelihood.latent(entries)
     entries = entries.merged() if belief.learned else entries
-    belief = dataclasses.replace(_extended(belief, entries), fitted=(n, m))
-    entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
+    is_late = belief.is_late(0, rows), belief.is_late(1, cols)
+    is_blank = [_is_blank(belief, seen, axis, own, is_late[axis]) for axis, own in enumerate((rows, cols))]
+    belief = _extended(belief, entries, (rows, cols)[belief.units.axis][is_blank[belief.units.axis]])
+    entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
     sides = [belief.rows, belief.cols]
-    for this, chosen in enumerate([(cols < m) | ((rows >= n) & (cols < known[1])), cols >= m]):
+    for this, chosen in enumerate([~is_late[1] | (is_late[0] & ~is_blank[1]), is_late[1]]):
         if not chosen.any():
             continue
         own, theirs = (rows, cols) if this == 0 else (cols, rows)
@@ -51,21 +52,29 @@ def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) 
     return dataclasses.replace(belief, rows=sides[0], cols=sides[1])
 
 
-def _extended(belief: Belief, entries: Entries) -> Belief:
-    """The belief with the prior for every row and column that it does not have yet."""
+def _is_blank(belief: Belief, seen: Entries, axis: int, positions: Tensor, is_late: Tensor) -> Tensor:
+    """Which of these lines nothing is known of yet: no entry has informed them, and no features have placed them."""
+    if not is_late.any():
+        return is_late
+    is_known = (seen.line_totals(axis, None) > 0) | ((belief.rows, belief.cols)[axis].offsets is not None)
+    return ~pad(is_known, (0, 1))[positions.clamp_max(len(is_known))]
+
+
+def _extended(belief: Belief, entries: Entries, blank: Tensor) -> Belief:
+    """The belief with the prior for every row and column that it does not have yet, and with units from their
+    `entries` for the `blank` ones among the lines that have units."""
     known = len(belief.rows.means), len(belief.cols.means)
-    if known == entries.shape:
-        return belief
-    rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
-    rows[known[0] :], cols[known[1] :] = -1, -1
-    wider, axis = belief.take(rows, cols), belief.units.axis
-    if not (belief.learned and belief.likelihood.has_noise) or known[axis] == entries.shape[axis]:
+    wider = belief
+    if known != entries.shape:
+        rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
+        rows[known[0] :], cols[known[1] :] = -1, -1
+        wider = belief.take(rows, cols)
+    if not (belief.learned and belief.likelihood.has_noise and len(blank)):
         return wider
     own, units = new_line_units(entries, belief.biased, belief.units), wider.units
-    is_new = pad((cols if axis else rows) < 0, (0, 1))
-    return dataclasses.replace(
-        wider, units=Units(own.centre.where(is_new, units.centre), own.scale.where(is_new, units.scale), axis)
-    )
+    centre, scale = units.centre.clone(), units.scale.clone()
+    centre[blank], scale[blank] = own.centre[blank], own.scale[blank]
+    return dataclasses.replace(wider, units=Units(centre, scale, units.axis))
 
 
 def _before(

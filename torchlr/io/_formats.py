@@ -26,8 +26,8 @@ _POSTERIORS = (
     r"(rows|cols)\.(means|covariances|noise|signatures|offsets|prior\.(mean|covariance|noise|slopes|whitening|limits|average|spread))"
     r"|(row_)?units\.(centre|scale)"
 )
-_MATRIX = _POSTERIORS + r"|(rows|cols)\.ids|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)"
-_MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "fitted", "errors", "advice", "order"}
+_MATRIX = _POSTERIORS + r"|(rows|cols)\.(ids|is_fitted)|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)"
+_MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "advice", "order"}
 _DYNAMICS = r"|chain\.(H|covariances|level_variances|noise|memories|factor_memories|variances|frequencies)"
 _CHAIN = _DYNAMICS + r"|series\.(values|known|times|centre|scale)"
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
@@ -93,11 +93,17 @@ def _from_format_2(old: Stored) -> Stored:
 
 
 def _from_format_3(old: Stored) -> Stored:
-    """A recommender of format 3 did not tell folded columns from fitted ones, so all with entries count as fitted."""
-    if old.kind != "recommender":
-        return old
-    is_fitted = old.arrays["seen.columns"].bincount(minlength=len(old.arrays["cols.H"])) > 0
-    return Stored(old.kind, old.arrays | {"cols.is_fitted": is_fitted}, old.description)
+    """Format 3 did not mark the lines that had entries in the fit. A matrix kept only the fit's shape, if it had grown
+    since, and all lines within that count as fitted. So do all of a recommender's columns that have entries."""
+    arrays, description = dict(old.arrays), dict(old.description)
+    if old.kind == "recommender":
+        arrays["cols.is_fitted"] = arrays["seen.columns"].bincount(minlength=len(arrays["cols.H"])) > 0
+    elif old.kind in ("matrix", "series"):
+        shape = description.pop("fitted")
+        for place, axis in enumerate(("rows", "cols")):
+            means = arrays[f"{axis}.means"]
+            arrays[f"{axis}.is_fitted"] = means.new_ones(shape[place] if shape else len(means), dtype=torch.bool)
+    return Stored(old.kind, arrays, description)
 
 
 _MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}

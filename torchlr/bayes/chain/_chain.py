@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from ..._memory import chunks
 from ...linalg import eigh, unpack
-from ...sparse import Entries, block_products
+from ...sparse import block_products
 from ._dynamics import Dynamics, Path, correlations, doubled
 from ._learning import with_series_laws
 from ._series import SHORTEST, Series, earlier
@@ -168,18 +168,15 @@ class Chain:
             draw += error.where(~is_vague, variance.sqrt() * normal(len(series)))
         return draws
 
-    def joined(self, entries: Entries, times: Tensor) -> "Chain":
-        """The chain with more entries. Series that had none are fitted to the factors that the others give."""
-        series, width = self.series.joined(entries, times), entries.shape[1]
-        is_new = ~pad(self.series.known.any(0), (0, width - len(self.dynamics.H)))
-        places = torch.arange(width, device=is_new.device).masked_fill(is_new, -1)
-        laws = dynamics = self.dynamics.take(places)
-        if (is_new & series.known.any(0)).any():
-            path = smoothed(Series(series.values * ~is_new, series.known & ~is_new, series.times), dynamics)[0]
-            for _ in range(_ROUNDS):
-                laws = with_series_laws(series, laws, path)._replace(variances=dynamics.variances)
-            for name in ("H", "covariances", "level_variances", "noise", "memories"):
-                getattr(dynamics, name)[is_new] = getattr(laws, name)[is_new]
+    def learned(self, is_new: Tensor) -> "Chain":
+        """The chain with these series fitted afresh to the factors that the others give."""
+        series, places = self.series, torch.arange(len(is_new), device=is_new.device)
+        laws = dynamics = self.dynamics.take(places.masked_fill(is_new, -1))
+        path = smoothed(Series(series.values * ~is_new, series.known & ~is_new, series.times), dynamics)[0]
+        for _ in range(_ROUNDS):
+            laws = with_series_laws(series, laws, path)._replace(variances=dynamics.variances)
+        for name in ("H", "covariances", "level_variances", "noise", "memories"):
+            getattr(dynamics, name)[is_new] = getattr(laws, name)[is_new]
         return Chain(series, dynamics)
 
     def phase(self) -> int:

@@ -1,5 +1,6 @@
 """`complete`: from observations to a model."""
 
+import dataclasses
 import os
 import warnings
 from typing import Any
@@ -132,6 +133,8 @@ def complete(
             saver.discard()
         # Later, a process alone could not find the covariances from its own share.
         belief = belief.with_covariances(entries) if distributed else belief
+        fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
+        belief = dataclasses.replace(belief, fitted=fitted)
         if row_features is not None or col_features is not None:
             shape = all_labels[0].size, all_labels[1].size
             belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)

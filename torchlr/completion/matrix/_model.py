@@ -207,7 +207,7 @@ class CompletionModel(LabelledModel):
         values, weights, common = observations.values, observations.weights, self._common
         with full_precision(self._like.device):
             # Entries of columns that the fit had inform only their rows, unless rows have units that all share in.
-            if common.units.axis and bool((cols < (common.fitted or self.shape)[1]).all()):
+            if common.units.axis and not common.is_late(1, cols).any():
                 model, recent = CompletionModel.__new__(CompletionModel), self._recent
                 if recent is None or recent.is_full:
                     recent = Recent.none(Rows(self._with_covariances(), self._seen))

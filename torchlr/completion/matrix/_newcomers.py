@@ -21,8 +21,7 @@ def with_newcomers(belief: Belief, entries: Entries, features: Features) -> Beli
         side if table is None else from_features(side, table, entries.line_totals(axis, None))
         for axis, (side, table) in enumerate(zip((belief.rows, belief.cols), features, strict=True))
     )
-    # So that entries which come later inform the newcomers.
-    return dataclasses.replace(belief, rows=rows, cols=cols, fitted=fitted)
+    return dataclasses.replace(belief, rows=rows, cols=cols)
 
 
 def with_new_series(timeline: Timeline, features: Tensor) -> Timeline:

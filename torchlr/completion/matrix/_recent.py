@@ -1,6 +1,5 @@
 """Rows that were folded in lately. They are kept apart from the rest, so that folding in copies no model."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -67,8 +66,7 @@ class Recent(NamedTuple):
         return Recent(self.base, positions, self.rows_of(positions).folded(entries))
 
     def merged(self, size: int) -> Rows:
-        belief, seen = self.rows_of(torch.arange(size, device=self.positions.device))
-        return Rows(dataclasses.replace(belief, fitted=belief.fitted or self.base.seen.shape), seen)
+        return self.rows_of(torch.arange(size, device=self.positions.device))
 
 
 def _cells(seen: Entries) -> Entries:

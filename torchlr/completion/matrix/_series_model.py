@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._checks import check_integer
 from ..._memory import require_memory
 from ...bayes import Belief, Chain, Prediction, Series
-from ...data import Clock, Labels, Observations, Units, as_ids, broadcast_pairs, new_line_units
+from ...data import Clock, Labels, Observations, as_ids, broadcast_pairs
 from ...io import Stored, as_observations
 from ...linalg import full_precision
 from ...optim import Result
@@ -16,6 +16,7 @@ from ...sparse import Entries
 from .._labelled import LabelledModel, warn_of_unknown
 from .._lists import best_unseen, with_ids
 from .._stored_chain import chain_arrays, restore_chain
+from ._continuation import continued
 from ._model import CompletionModel
 from ._options import ORDERS
 from ._ordering import Timeline, times_of
@@ -141,49 +142,42 @@ class SeriesModel(CompletionModel):
         lines["memory"] = "typically {} for a factor, and {} for a series' own part".format(*memories)
         return summarize(self._belief, self._report, self._seen, self.result, **lines, periods=", ".join(periods))
 
-    def _standardized(self, entries: Entries) -> tuple[Entries, Units]:
-        """New entries with times as their rows, and the units of all their series."""
+    def _cells(self, entries: Entries) -> Entries:
+        """New entries with times as their rows, and values on the likelihood's scale."""
         if entries.weights is not None and not (entries.weights == entries.weights[:1]).all():
             raise ValueError("a model with an order takes no weights")
-        cells, units = (
-            self._belief.likelihood.latent(entries.T if self._timeline.axis else entries),
-            self._timeline.units,
-        )
-        if (more := cells.shape[1] + 1 - len(units.scale)) > 0:
-            own = new_line_units(cells, True, units)
-            centre = torch.cat([units.centre[:-1], own.centre[-more - 1 :]])
-            units = Units(centre, torch.cat([units.scale[:-1], own.scale[-more - 1 :]]))
-        return units.standardized(cells), units
+        return self._belief.likelihood.latent(entries.T if self._timeline.axis else entries)
+
+    def _continued(self, entries: Entries, times: Tensor) -> Timeline:
+        cells = self._cells(entries)
+        series = torch.arange(cells.shape[1], device=cells.values.device)
+        return continued(self._timeline, cells, times, self._belief.is_late(1 - self._timeline.axis, series))
 
     def fold_in(self, data: Any, axis: str | None = None) -> "SeriesModel":
-        """A new model whose series go on with `data`, or that has more series. The dynamics stay as they are."""
-        observations, (chain, along, clock, _) = (
-            as_observations(data).to(self._like.device, self._like.dtype),
-            self._timeline,
-        )
+        """A new model whose series go on with `data`, or that has more series. The fit's own series keep their laws."""
+        observations = as_observations(data).to(self._like.device, self._like.dtype)
+        along, clock = self._timeline.axis, self._timeline.clock
         labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
         if (odd := (times := times_of(clock, labels[along])).isnan()).any():
             found = labels[along].all_ids()[odd.numpy()].tolist()[0]
             raise TypeError(f"data has the id {found!r}, but the model's {self.order} are {clock.kind}")
         with full_precision(self._like.device):
-            cells, units = self._standardized(entries.without_weightless())
-            timeline = Timeline(chain.joined(cells, times), along, clock, units)
+            timeline = self._continued(entries.without_weightless(), times)
         parts = self._belief, labels, self._seen.joined(entries), self.result, self._report
         return SeriesModel(*parts, timeline)._with_source(self._source)
 
     def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         """Means and deviations at positions of another table with the same columns. Its rows are more series, or else
         another stretch of the same ones, whose time is found from the cycles if it has no dates."""
-        (chain, axis, clock, _), labels, count = self._timeline, data._labels[0], self.shape[0]
+        (chain, axis, clock, units), labels, count = self._timeline, data._labels[0], self.shape[0]
         if axis:
             entries = Entries.from_triples(
                 data.rows + count, data.cols, data.values, (count + labels.size, self.shape[1])
             )
-            cells, units = self._standardized(entries)
-            chain = chain.joined(cells, times := times_of(clock, self._labels[1]))
+            chain, _, _, units = self._continued(entries, times := times_of(clock, self._labels[1]))
             rows, cols = rows + count, times[cols]
         else:
-            (cells, units), own = self._standardized(data._entries().without_weightless()), Clock.of(labels)
+            cells, own = units.standardized(self._cells(data._entries().without_weightless())), Clock.of(labels)
             is_dated = own.kind == clock.kind == "dates"
             times = times_of(clock._replace(pattern=own.pattern) if is_dated else own, labels)
             chain = Chain(Series.of(cells, times), chain.dynamics)

@@ -24,12 +24,12 @@ def belief_arrays(belief: Belief) -> dict[str, Any]:
     for axis, posterior in zip(AXES, (belief.rows, belief.cols), strict=True):
         arrays |= {f"{axis}.{key}": getattr(posterior, key) for key in _POSTERIOR_KEYS}
         arrays |= {f"{axis}.prior.{key}": getattr(posterior.prior, key) for key in _PRIOR_KEYS}
-    return _present(arrays)
+    return _present(arrays) | {f"{axis}.is_fitted": marks for axis, marks in zip(AXES, belief.fitted, strict=False)}
 
 
 def describe_belief(belief: Belief) -> dict[str, Any]:
     likelihood = {"name": belief.likelihood.name, **{key: getattr(belief.likelihood, key) for key in _LIKELIHOOD_KEYS}}
-    return {"biased": belief.biased, "learned": belief.learned, "likelihood": likelihood, "fitted": belief.fitted}
+    return {"biased": belief.biased, "learned": belief.learned, "likelihood": likelihood}
 
 
 def restore_belief(arrays: dict[str, Any], about: dict[str, Any]) -> Belief:
@@ -44,7 +44,7 @@ def restore_belief(arrays: dict[str, Any], about: dict[str, Any]) -> Belief:
     axis = int("units.centre" in arrays)
     units = Units(arrays[f"{_UNITS[axis]}.centre"], arrays[f"{_UNITS[axis]}.scale"], axis)
     likelihood = LIKELIHOODS[about["likelihood"]["name"]](*(about["likelihood"][key] for key in _LIKELIHOOD_KEYS))
-    fitted = about["fitted"] and tuple(about["fitted"])
+    fitted = tuple(arrays[name] for name in ("rows.is_fitted", "cols.is_fitted") if name in arrays)
     return Belief(posterior("rows"), posterior("cols"), units, about["biased"], about["learned"], likelihood, fitted)
 
 
