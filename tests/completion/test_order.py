@@ -117,7 +117,7 @@ def test_a_new_series_is_the_same_in_any_batches(way, was_empty):
     for part in (late[:1], late[1:30], late[30:]):
         stepwise = pickle.loads(pickle.dumps(stepwise.fold_in(way(part))))
     found, expected = (way(own.dense())[:, 5] / 1e4 for own in (stepwise, early.fold_in(way(late))))
-    assert early.order and (found - expected).abs().max() < 0.05 * TRUTH["s5"].std()
+    assert early.order and (found - expected).abs().max() < 1e-3 * TRUTH["s5"].std()
     assert error(found, TRUTH["s5"], HIDDEN[:, 5]) < 0.6 * TRUTH["s5"].std()
 
 
