@@ -26,6 +26,11 @@ def _ratings(path: Path, columns: Sequence[int] = (0, 1, 2), **options: Any) -> 
     return Ratings(users, items, values.astype(np.float32))
 
 
+def film_features(data: Path) -> pd.DataFrame:
+    """MovieLens-100K's titles, dates and genres, by film."""
+    return pd.read_csv(data / "ml-100k/u.item", sep="|", header=None, encoding="latin-1", index_col=0)
+
+
 def split(ratings: Ratings, seed: int = 0, held_out: float = 0.1) -> tuple[Ratings, Ratings]:
     """(train, test): the test set is the first part of a seeded permutation of the file's order."""
     order = np.random.default_rng(seed).permutation(len(ratings.values))

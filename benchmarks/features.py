@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FILES, Ratings, rmse, split, table
+from common import FILES, Ratings, film_features, rmse, split, table
 
 import torchlr
 
@@ -39,7 +39,7 @@ def main() -> None:
     data = parser.parse_args().data
     warnings.simplefilter("ignore")
     ratings = FILES["ml-100k"](data)
-    films = pd.read_csv(data / "ml-100k/u.item", sep="|", header=None, encoding="latin-1", index_col=0)
+    films = film_features(data)
     (train, warm), cold = split(ratings.take(ratings.items % 5 != 0)), ratings.take(ratings.items % 5 == 0)
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(films), 20)), films.index)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FILES, table, timed
+from common import FILES, film_features, table, timed
 from ranking import Problem
 
 import torchlr
@@ -46,7 +46,7 @@ def features(data: Path, draws: int = 5) -> None:
     withheld too, and each gets a list of fitted films for a basket of the withheld films that they chose.
     """
     (users, items, _), rows = FILES["ml-100k"](data), []
-    films = pd.read_csv(data / "ml-100k/u.item", sep="|", header=None, encoding="latin-1", index_col=0)
+    films = film_features(data)
     for share in (1.0, 0.1):
         found = []
         for random in map(np.random.default_rng, range(draws)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data import Units, new_line_units, plausibility
+from ..data import new_line_units, plausibility
 from ..linalg import pack, to_double
 from ..sparse import ColumnView, Entries, RowSystems, block_products
 from ._belief import Belief
@@ -71,10 +71,8 @@ def _extended(belief: Belief, entries: Entries, blank: Tensor) -> Belief:
         wider = belief.take(rows, cols)
     if not (belief.learned and belief.likelihood.has_noise and len(blank)):
         return wider
-    own, units = new_line_units(entries, belief.biased, belief.units), wider.units
-    centre, scale = units.centre.clone(), units.scale.clone()
-    centre[blank], scale[blank] = own.centre[blank], own.scale[blank]
-    return dataclasses.replace(wider, units=Units(centre, scale, units.axis))
+    own = new_line_units(entries, belief.biased, belief.units)
+    return dataclasses.replace(wider, units=wider.units.replaced(blank, own))
 
 
 def _before(

@@ -58,6 +58,12 @@ class Units:
         places = torch.nn.functional.pad(positions, (0, 1), value=-1)
         return Units(self.centre[places], self.scale[places], self.axis)
 
+    def replaced(self, lines: Tensor, others: "Units") -> "Units":
+        """With the `others`' units for the lines at these positions."""
+        centre, scale = self.centre.clone(), self.scale.clone()
+        centre[lines], scale[lines] = others.centre[lines], others.scale[lines]
+        return Units(centre, scale, self.axis)
+
     def raised(self, level: float) -> "Units":
         """The units that add `level` to every standardized value."""
         return dataclasses.replace(self, centre=self.centre + level * self.scale)

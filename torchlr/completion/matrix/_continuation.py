@@ -18,21 +18,17 @@ def continued(timeline: Timeline, cells: Entries, times: Tensor, is_late: Tensor
     (chain, axis, clock, known), width = timeline, cells.shape[1]
     places = torch.arange(width, device=is_late.device)
     places[len(chain.dynamics.H) :] = -1
-    series, dynamics, units = chain.series.widened(width), chain.dynamics.take(places), known.take(places)
-    is_new = (is_late | ~series.known.any(0)) & (cells.column_sums(None) > 0)
-    if not is_new.any():
+    series, dynamics, units = chain.series, chain.dynamics.take(places), known.take(places)
+    had_values = pad(series.known.any(0), (0, width - len(chain.dynamics.H)))
+    is_new = (is_late | ~had_values) & (cells.column_sums(None) > 0)
+    if not len(new := is_new.nonzero().squeeze(1)):
         return Timeline(Chain(series.joined(units.standardized(cells), times), dynamics), axis, clock, units)
-    plain = _replaced(units, is_new, Units.uniform(units.scale, width, 0.0, 1.0))
-    series = _restated(series, units, plain).joined(plain.standardized(cells), times)
+    plain = units.replaced(new, Units.uniform(units.scale, width, 0.0, 1.0))
+    series = _restated(series.widened(width), units, plain).joined(plain.standardized(cells), times)
     rows, cols = (series.known & is_new).nonzero().unbind(1)
     values = Entries.from_triples(rows, cols, series.values[rows, cols].to(units.scale), (len(series.times), width))
-    units = _replaced(units, is_new, new_line_units(values, True, known))
+    units = units.replaced(new, new_line_units(values, True, known))
     return Timeline(Chain(_restated(series, plain, units), dynamics).learned(is_new), axis, clock, units)
-
-
-def _replaced(units: Units, chosen: Tensor, others: Units) -> Units:
-    chosen = pad(chosen, (0, 1))
-    return Units(others.centre.where(chosen, units.centre), others.scale.where(chosen, units.scale))
 
 
 def _restated(series: Series, old: Units, new: Units) -> Series:
