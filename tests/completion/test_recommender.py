@@ -19,6 +19,7 @@ from torchlr.completion._lists import top
 from torchlr.completion.ranking._feedback import Feedback
 from torchlr.completion.ranking._hold_out import HoldOut
 from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
+from torchlr.completion.ranking._pools import Pools
 from torchlr.completion.ranking._scores import Readout
 from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
 from torchlr.sparse import Entries, use_backend
@@ -82,16 +83,48 @@ def test_rows_solve_the_dense_normal_equations(backend, n, m, rank, confidence, 
         np.testing.assert_allclose(solve_rows(entries_of(Y), torch.tensor(H), 0.3, confidence), expected, atol=1e-8)
 
 
+def with_lone_lines(Y):
+    """Adds 200 rows and 200 columns, of which most have one entry and the others none."""
+    (n, m), random, added = Y.shape, np.random.default_rng(0), np.arange(180)
+    Y = np.pad(Y, (0, 200))
+    Y[n + added, random.integers(m, size=180)], Y[random.integers(n + 50, size=180), m + added] = random.random(
+        (2, 180)
+    )
+    return Y
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([0.0, 0.03, 0.1]), st.integers(0, 99))
+def test_pools_hold_the_whole_matrix_in_orthonormal_bases(backend, n, m, density, seed):
+    random = np.random.default_rng(seed)
+    Y = random.random((n, m)) * (random.random((n, m)) < density)
+    Y[0, 0] = 1
+    with use_backend(backend):
+        pools = Pools(entries_of(Y))
+        P, Q = (pools.spread(torch.eye(size).double(), axis) for axis, size in enumerate(pools.entries.shape))
+        np.testing.assert_allclose(P @ pools.entries.multiply(pools.entries.values, Q.T.contiguous()), Y, atol=1e-12)
+        for axis, basis in enumerate((P, Q)):
+            np.testing.assert_allclose(pools.gathered(basis, axis), np.eye(basis.shape[1]), atol=1e-12)
+
+
+def test_lone_lines_make_one_pool_for_each_line_that_they_meet():
+    Y = np.zeros((50, 40))
+    Y[:2, :2], Y[0, 2:20], Y[1, 20:30], Y[2:45, 1] = 1, 2, 3, 4
+    assert Pools(entries_of(Y)).entries.shape == (3, 4)
+
+
+@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_lines(TRAIN * 1.0)], ids=["plain", "pooled"])
 @pytest.mark.parametrize("confidence", [0.0, 5.0])
-def test_sweeps_lower_the_dense_loss_to_a_stationary_point(confidence):
-    Y, sweeps = TRAIN * 1.0, Sweeps(entries_of(TRAIN * 1.0), confidence)
+def test_sweeps_lower_the_dense_loss_to_a_stationary_point(confidence, Y):
+    sweeps = Sweeps(entries_of(Y), confidence)
     factors = sweeps.start(4, torch.Generator().manual_seed(0))
     sweep = Sweep(factors, sweeps.loss(factors), np.inf)
     for _ in range(40):
         sweep, before = sweeps.step(sweep), sweep.loss
         assert sweep.loss <= before * (1 + 1e-12)
     G, H = (part.numpy() for part in sweep.factors[:2])
-    misfit, ridge = (1 + confidence * Y) * (G @ H.T - Y), sweeps.ridge
+    misfit, ridge = (1 + confidence * (Y > 0)) * (G @ H.T - Y), sweeps.ridge
     assert sweep.loss == pytest.approx((misfit * (G @ H.T - Y)).sum() + ridge * ((G**2).sum() + (H**2).sum()))
     assert max(np.abs(misfit @ H + ridge * G).max(), np.abs(misfit.T @ G + ridge * H).max()) < 1e-4
     if not confidence:  # The minimum is the SVD, with the ridge taken from each singular value.

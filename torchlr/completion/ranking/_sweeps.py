@@ -5,6 +5,7 @@ row's system is the shared HᵀH + λ I, plus α h hᵀ for each of its entries.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from ...geometry import Geometry, TwoFactor
 from ...linalg import gram, positive_eigh, positive_inverse, reciprocal
 from ...optim import State
 from ...sparse import Entries
+from ._pools import Pools
 
 # Without confidence, λ over the largest singular value of y. It only steadies the fit.
 _RIDGE = 0.03
@@ -114,12 +116,20 @@ class Sweeps:
         self.ridge = _RIDGE * self._size + confidence * _typical_norm(entries)
         self._total = (1 + confidence) * entries.sum_of_squares
 
+    @cached_property
+    def _pools(self) -> Pools:
+        return Pools(self.entries)
+
+    def _from_pools(self, G: Tensor, H: Tensor) -> Factors:
+        G, H, strengths = Factors.balanced(G, H)
+        return Factors(self._pools.spread(G, 0), self._pools.spread(H, 1), strengths)
+
     def start(self, rank: int, generator: torch.Generator) -> Factors:
         """One step of subspace iteration from random columns. The full ridge would shrink so poor a start away."""
-        entries, like, ridge = self.entries, self.entries.values, 1e-6 * self._size
-        H = torch.randn(entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
-        G = solve_rows(entries, H.mul_(math.sqrt(self._size / len(H))), ridge, 0.0)
-        return Factors.balanced(G, solve_rows(entries.T, G, ridge, 0.0))
+        entries, like, ridge = self._pools.entries, self.entries.values, 1e-6 * self._size
+        H = torch.randn(self.entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
+        G = solve_rows(entries, self._pools.gathered(H.mul_(math.sqrt(self._size / len(H))), 1), ridge, 0.0)
+        return self._from_pools(G, solve_rows(entries.T, G, ridge, 0.0))
 
     def loss(self, factors: Factors) -> float:
         entries, (G, H, strengths) = self.entries, factors
@@ -128,9 +138,9 @@ class Sweeps:
         return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
 
     def step(self, current: Sweep) -> Sweep:
-        G, H, _ = current.factors
-        G = solve_rows(self.entries, H, self.ridge, self.confidence, G, _STEPS)
-        factors = Factors.balanced(G, solve_rows(self.entries.T, G, self.ridge, self.confidence, H, _STEPS))
+        entries, (G, H) = self._pools.entries, map(self._pools.gathered, current.factors, (0, 1))
+        G = solve_rows(entries, H, self.ridge, self.confidence, G, _STEPS)
+        factors = self._from_pools(G, solve_rows(entries.T, G, self.ridge, self.confidence, H, _STEPS))
         loss = self.loss(factors)
         return Sweep(factors, loss, (current.loss - loss) / (self._total - loss) if loss < self._total else 0.0)
 
