@@ -225,6 +225,17 @@ def test_confidence_finds_the_tastes_in_scarce_data():
     assert long_tailed(4, 6, 20)[1] > 1.1 * long_tailed(4, 6, 20, confidence=0)[1]
 
 
+def test_confidence_stops_before_popular_columns_score_high_for_every_row():
+    assert long_tailed(10, 5, 5)[1] > 1.03 * long_tailed(10, 5, 5, confidence=40)[1]
+
+
+def test_the_regularization_is_chosen_anew_for_the_confident_fit():
+    (chosen, gain), (without, _) = long_tailed(20, 10, 20), long_tailed(20, 10, 20, confidence=0)
+    assert chosen["confidence"] > 0 and chosen["regularization"] != without["regularization"]
+    fixed = {"confidence": chosen["confidence"], "popularity": chosen["popularity"]}
+    assert gain > 0.99 * max(long_tailed(20, 10, 20, regularization=rung, **fixed)[1] for rung in (0.1, 0.4, 1.6, 6.4))
+
+
 @pytest.mark.parametrize("confidence", [0, 4, 16])
 def test_a_high_regularization_leaves_the_lists_to_the_prior_at_any_confidence(confidence):
     assert long_tailed(3, 1, 1, regularization=20, confidence=confidence, popularity=-0.1, prior=0.03)[1] > 0.98
@@ -450,6 +461,12 @@ def test_tiny_and_full_matrices_give_finite_scores(shape):
         warnings.simplefilter("ignore")
         for options in ({}, {"confidence": 3}, {"regularization": 0}):
             assert np.isfinite(scores(torchlr.recommender(np.ones(shape), **options))).all()
+
+
+@pytest.mark.filterwarnings("ignore:the lists are no better")
+@pytest.mark.parametrize("pattern", [np.eye(90), np.eye(3).repeat(30, 0), np.eye(30).repeat(3, 1)])
+def test_a_rank_above_the_number_of_pools_gives_finite_scores(pattern):
+    assert np.isfinite(scores(torchlr.recommender(np.nonzero(pattern)))).all()
 
 
 def test_empty_rows_and_columns_are_strangers():

@@ -15,26 +15,28 @@ _FAINT = 1e-4
 
 
 def with_newcomers(
-    G: Tensor, columns: Columns, cells: Entries, shape: tuple[int, int], features: Features
+    G: Tensor, columns: Columns, cells: Entries, shape: tuple[int, int], features: Features, confidence: float
 ) -> tuple[Tensor, Columns, Entries]:
     """The fit, widened to `shape`. The lines that are added took no part in it."""
     G, columns, cells = pad(G, (0, 0, 0, shape[0] - len(G))), columns.widened(shape[1]), cells.widened(shape)
     if features[0] is not None and not (counts := cells.row_sums(None)).all():
-        G = _with_placed_rows(G, columns, counts, features[0])
+        G = _with_placed_rows(G, columns, counts, features[0], confidence)
     if features[1] is not None and not columns.is_fitted.all():
         columns = _with_placed_columns(columns, features[1])
     return G, columns, cells
 
 
-def _with_placed_rows(G: Tensor, columns: Columns, counts: Tensor, features: Tensor) -> Tensor:
+def _with_placed_rows(G: Tensor, columns: Columns, counts: Tensor, features: Tensor, confidence: float) -> Tensor:
     """A row without entries starts from the columns' shares, so only its difference from other rows is needed.
 
     Fitted scores have no fixed size, and are tiny on scarce data. So that difference is scaled by as much as it takes
-    to make the mean row's scores as large as the shares.
+    to make the mean row's scores as large as the shares. Confidence α also flattens them: a chance p is fitted as
+    (1 + α) p / (1 + α p), whose relative changes are 1 + α p times too small. That is undone for a popular column.
     """
     predicted, weights = regressed(G, features, counts)
     usual = columns.scores(pad(G.sum(0, keepdim=True) / counts.count_nonzero() * columns.damping, (0, 1)))
     scale = columns.shares.norm() * reciprocal(usual.square().sum().sqrt())
+    scale *= 1 + confidence * columns.shares.pow(3).sum() / columns.shares.square().sum()
     return G.where(counts.unsqueeze(1) > 0, scale * (predicted - weights.mT @ G))
 
 

@@ -17,9 +17,8 @@ from ._feedback import Feedback
 _HIDDEN = 0.1
 # So many rows are judged, or more if that ranks no more than so many cells.
 _ROWS, _CELLS = 1000, 6_000_000
-# Lists are judged to the first depth, which favours the same settings as 10 does, with less noise. The second is for
-# the regularization: on scarce data a long list is best filled with popular columns, so it asks for too much.
-DEPTH, SHORT = 20, 10
+# Lists are judged to this depth, which favours the same settings as 10 does, with less noise.
+DEPTH = 20
 
 
 class HoldOut(NamedTuple):
@@ -50,10 +49,10 @@ class HoldOut(NamedTuple):
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)
 
-    def ndcg(self, scores_of: Callable[[Tensor], Tensor], depth: int) -> Tensor:
+    def ndcg(self, scores_of: Callable[[Tensor], Tensor]) -> Tensor:
         """Of each judged row's list."""
-        lists = best_unseen(scores_of, self.rows, self.training.pattern, depth)
-        return self.relevant.ndcg(self.relevant.hits(*lists), depth)
+        lists = best_unseen(scores_of, self.rows, self.training.pattern, DEPTH)
+        return self.relevant.ndcg(self.relevant.hits(*lists), DEPTH)
 
     def spherical(self, scores_of: Callable[[Tensor], Tensor], shares: Tensor, priors: Sequence[float]) -> Tensor:
         """For each of `priors`, each judged row's pseudo-spherical score, once that multiple of `shares` is added.

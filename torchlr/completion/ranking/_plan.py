@@ -1,7 +1,7 @@
 """The plan of a recommender's fit. Each phase starts from the factors of the one before.
 
 - "search" fits the training part without confidence, and chooses the settings that need no new fit.
-- "confidence" fits it again, with as much confidence as the regularization calls for.
+- "confidence" fits it again, with as much confidence as the regularization calls for, and chooses them anew.
 - "final" fits all the data.
 """
 
@@ -25,15 +25,19 @@ from ._trial import POPULARITIES, PRIORS, Data, Trial, rounded
 _MOST_RANK, _LARGE_RANK, _NUMBERS = 512, 64, 1 << 26
 # Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
 SETTLED = 0.02
+_MOST_CONFIDENCE = 40.0
 
 
 def first_rank(shape: tuple[int, int]) -> int:
     return min(*shape, _MOST_RANK, max(_LARGE_RANK, _NUMBERS // sum(shape)))
 
 
-def _confidence_for(regularization: float) -> float:
-    """Under 1 for rich data, which more would cost its weak components, and up to 16 for scarce data."""
-    return rounded(min(5 * regularization * (1 + regularization), 16.0))
+def _confidence_for(regularization: float, cells: Entries) -> float:
+    """About 1 for rich data, which more would cost its weak components, and far more for scarce data. But once a
+    column's entries outweigh its other cells, its scores are high for every row."""
+    counts = cells.column_sums(None)
+    density = float(counts @ counts / counts.sum() / cells.row_sums(None).count_nonzero())
+    return rounded(min(8 * regularization * (1 + 5 * regularization), 0.5 / density, _MOST_CONFIDENCE))
 
 
 class Position(NamedTuple):
@@ -103,8 +107,8 @@ class Plan:
     def _after(self, trial: Trial) -> Position:
         """Where confidence helps most, hits are too few to show it. So it stays unless it is surely worse."""
         best, is_first = self.position, self.position.phase == "search"
-        if is_first and "regularization" not in self.given:
-            trial.choose_regularization(self._noise)
+        if "regularization" not in self.given:
+            trial.choose_regularization(self._noise, self.given.get("prior"))
         if "prior" not in self.given:
             trial.choose_prior()
         if "popularity" not in self.given:
@@ -114,7 +118,8 @@ class Plan:
                 trial.halve_rank()
             baseline = trial.baseline() if is_first else best.baseline
             best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-        if is_first and "confidence" not in self.given and (more := _confidence_for(best.settings.regularization)):
+        more = _confidence_for(best.settings.regularization, self._whole.targets)
+        if is_first and more and "confidence" not in self.given:
             return best._replace(phase="confidence", confidence=more)
         return best._replace(phase="final", confidence=best.settings.confidence)
 

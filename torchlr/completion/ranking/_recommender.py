@@ -107,8 +107,9 @@ def recommender(
     about = About(kind, fit.settings, fit.ridge, held_out)
     G, columns = fit.G, fit.columns
     if any(table is not None for table in features):
+        shape = labels[0].size, labels[1].size
         with full_precision(G.device):
-            G, columns, cells = with_newcomers(G, columns, cells, (labels[0].size, labels[1].size), features)
+            G, columns, cells = with_newcomers(G, columns, cells, shape, features, fit.settings.confidence)
     return Recommender(G, columns, cells, labels, about, result)._with_source(source)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import DEPTH, SHORT, HoldOut, chances, sure_gain
+from ._hold_out import HoldOut, chances, sure_gain
 from ._scores import Columns, Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweeps
 
@@ -31,7 +31,11 @@ def rounded(setting: float) -> float:
 def _likely_best(ladder: Sequence[float], gains: Sequence[Tensor]) -> float:
     """The geometric mean of the rungs that may be the best. The best alone is often that by luck."""
     weights = chances(gains)
-    return math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True))
+    return rounded(math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True)))
+
+
+def _strongest(columns: Columns) -> float:
+    return max(float(columns.damping[0]), torch.finfo(columns.damping.dtype).tiny ** 0.5)
 
 
 class Data:
@@ -55,7 +59,7 @@ class Trial:
         self._hold_out, self._data, self._factors = hold_out, data, factors
         self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
         self._is_known = data.targets.pattern.pointers.diff() > 0
-        self._measured: dict[tuple[Settings, int], Tensor] = {}
+        self._measured: dict[Settings, Tensor] = {}
         self.settings = settings._replace(confidence=sweeps.confidence)
 
     @property
@@ -75,28 +79,36 @@ class Trial:
             torch.distributed.broadcast(gains, 0)
         return gains
 
-    def _gains(self, settings: Settings, depth: int = DEPTH) -> Tensor:
-        if (settings, depth) not in self._measured:
+    def _gains(self, settings: Settings) -> Tensor:
+        if settings not in self._measured:
             scores_of = self._scorer(self._columns(settings), settings.prior)
-            self._measured[settings, depth] = self._agreed(self._hold_out.ndcg(scores_of, depth))
-        return self._measured[settings, depth]
+            self._measured[settings] = self._agreed(self._hold_out.ndcg(scores_of))
+        return self._measured[settings]
+
+    def _spherical(self, columns: Columns, priors: Sequence[float]) -> tuple[Tensor, ...]:
+        """The regularization and the prior matter most where hits are too few for NDCG to tell their rungs apart."""
+        # A high regularization makes all scores so small that their cubes would underflow.
+        unit = _strongest(columns) + min(priors)
+        fitted = self._scorer(columns._replace(damping=columns.damping / unit), 0.0)
+        return self._agreed(self._hold_out.spherical(fitted, columns.shares, [own / unit for own in priors])).unbind()
 
     def baseline(self) -> float:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
 
-    def choose_regularization(self, noise: float) -> None:
-        ladder = [rounded(rung * noise) for rung in _REGULARIZATIONS]
-        gains = [self._gains(self.settings._replace(regularization=rung), SHORT) for rung in ladder]
-        self.settings = self.settings._replace(regularization=rounded(_likely_best(ladder, gains)))
+    def choose_regularization(self, noise: float, prior: float | None) -> None:
+        """With the given `prior`, or else the least one. The climb ends at a rung that is surely worse than a lower."""
+        gains: dict[float, Tensor] = {}
+        for rung in (rounded(level * noise) for level in _REGULARIZATIONS):
+            columns = self._columns(self.settings._replace(regularization=rung))
+            (gains[rung],) = self._spherical(columns, [PRIORS[0] * _strongest(columns) if prior is None else prior])
+            if any(sure_gain(below, gains[rung]) > 0 for below in gains.values()):
+                break
+        self.settings = self.settings._replace(regularization=_likely_best(list(gains), list(gains.values())))
 
     def choose_prior(self) -> None:
-        """The prior matters most where hits are too few to tell its rungs apart, so it is not chosen by NDCG."""
         columns = self._columns(self.settings)
-        # A high regularization makes all scores so small that their cubes would underflow.
-        unit = max(float(columns.damping[0]), torch.finfo(columns.damping.dtype).tiny ** 0.5)
-        fitted = self._scorer(columns._replace(damping=columns.damping / unit), 0.0)
-        gains = self._agreed(self._hold_out.spherical(fitted, columns.shares, PRIORS))
-        self.settings = self.settings._replace(prior=rounded(unit * _likely_best(PRIORS, gains.unbind())))
+        ladder = [rung * _strongest(columns) for rung in PRIORS]
+        self.settings = self.settings._replace(prior=_likely_best(ladder, self._spherical(columns, ladder)))
 
     def choose_popularity(self) -> None:
         others = [self.settings._replace(popularity=rung) for rung in POPULARITIES if rung != self.settings.popularity]
