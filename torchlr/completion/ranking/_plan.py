@@ -118,8 +118,8 @@ class Plan:
                 trial.halve_rank()
             baseline = trial.baseline() if is_first else best.baseline
             best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-        more = _confidence_for(best.settings.regularization, self._whole.targets)
-        if is_first and more and "confidence" not in self.given:
+        is_open = is_first and "confidence" not in self.given
+        if is_open and (more := _confidence_for(best.settings.regularization, self._whole.targets)):
             return best._replace(phase="confidence", confidence=more)
         return best._replace(phase="final", confidence=best.settings.confidence)
 
