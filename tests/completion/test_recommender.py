@@ -21,7 +21,7 @@ from torchlr.completion.ranking._hold_out import HoldOut
 from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
 from torchlr.completion.ranking._pools import Pools
 from torchlr.completion.ranking._scores import Readout
-from torchlr.completion.ranking._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
+from torchlr.completion.ranking._sweeps import Sweep, Sweeps, noise_level, solve_rows
 from torchlr.sparse import Entries, use_backend
 
 FIXED = {"rank": 8, "regularization": 0.1, "confidence": 0.0, "popularity": 0.0, "prior": 0.01}
@@ -134,8 +134,8 @@ def test_sweeps_lower_the_dense_loss_to_a_stationary_point(confidence, Y):
 def test_at_full_rank_the_scores_are_those_of_ease():
     X, ridge = TRAIN * 1.0, 30.0
     inverse = np.linalg.inv(X.T @ X + ridge * np.eye(60))
-    expected = X @ (np.eye(60) - inverse / inverse.diagonal())
-    G, H, s = Factors.balanced(torch.tensor(X), torch.eye(60, dtype=torch.float64))
+    expected, (U, s, Vt) = X @ (np.eye(60) - inverse / inverse.diagonal()), np.linalg.svd(X, full_matrices=False)
+    G, H, s = map(torch.tensor, (U * np.sqrt(s), Vt.T * np.sqrt(s), s))
     columns = Readout(H, torch.ones(60), entries_of(X), 0.0, 0.0).columns(s**2 / (s**2 + ridge), 0.0)
     found = columns.scores(columns.row_factor(G, torch.ones(400, dtype=torch.bool), 0.0))
     np.testing.assert_allclose(found[~TRAIN], expected[~TRAIN], atol=1e-8)

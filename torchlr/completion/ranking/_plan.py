@@ -17,7 +17,7 @@ from ...sparse import Entries
 from ._feedback import Feedback
 from ._hold_out import HoldOut, sure_gain
 from ._scores import Columns, Readout, Settings, damping_of
-from ._sweeps import Factors, Sweep, Sweeps, noise_level, solve_rows
+from ._sweeps import Factors, Sweep, Sweeps, noise_level
 from ._trial import POPULARITIES, PRIORS, Data, Trial, rounded
 
 # Damping makes spare components harmless, so the search starts at a high rank: the first number, or as far down to the
@@ -140,8 +140,7 @@ class Plan:
     def _fit(self, factors: Factors, status: Status) -> Fit:
         data, settings = self._whole, self.position.settings
         sweeps, factors = Sweeps(data.entries, settings.confidence), factors.truncated(settings.rank)
-        # Rows are solved once more, so that a known row and a basket of its columns get the same list.
-        G = solve_rows(data.entries, factors.H, sweeps.ridge, settings.confidence, factors.G, steps=4)
+        G = sweeps.last_rows(factors).div_(data.row_weights.unsqueeze(1))
         readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, settings.confidence)
         columns = readout.columns(damping_of(factors, settings), settings.popularity)
-        return Fit(G.div_(data.row_weights.unsqueeze(1)), columns, sweeps.ridge, settings, sweeps.loss(factors), status)
+        return Fit(G, columns, sweeps.ridge, settings, sweeps.loss(factors), status)

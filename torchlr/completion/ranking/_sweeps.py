@@ -1,7 +1,8 @@
 """The fit: alternating least squares over all cells, which never forms them. Hu, Koren and Volinsky 2008.
 
 It minimizes Σ (1 + α [ij is an entry]) (yᵢⱼ − gᵢ·hⱼ)² + λ (‖G‖² + ‖H‖²), where y is zero away from the entries. So a
-row's system is the shared HᵀH + λ I, plus α h hᵀ for each of its entries.
+row's system is the shared HᵀH + λ I, plus α h hᵀ for each of its entries. The loss is the same if both factors are
+rotated alike, so the one that is held still gets orthogonal columns, which makes the shared part diagonal.
 """
 
 import math
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..._memory import chunks
 from ...geometry import Geometry, TwoFactor
-from ...linalg import gram, positive_eigh, positive_inverse, reciprocal
+from ...linalg import gram, positive_eigh, reciprocal
 from ...optim import State
 from ...sparse import Entries
 from ._pools import Pools
@@ -26,6 +27,12 @@ _STEPS = 2
 _MOST_STEPS = 30
 
 
+def _orthogonalized(factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The factor times the rotation that makes its columns orthogonal; their squared lengths; and that rotation."""
+    squares, rotation = positive_eigh(gram(factor))
+    return factor @ rotation.to(factor), squares, rotation.to(factor)
+
+
 class Factors(NamedTuple):
     """G and H, both with the Gram matrix diag(`strengths`), which are the singular values of G Hᵀ in falling order."""
 
@@ -34,11 +41,11 @@ class Factors(NamedTuple):
     strengths: Tensor
 
     @classmethod
-    def balanced(cls, G: Tensor, H: Tensor) -> "Factors":
-        values, vectors = positive_eigh(gram(G))
-        root = vectors * values.sqrt()
-        squares, rotation = (part.flip(-1) for part in positive_eigh(root.mT @ gram(H) @ root))
-        left, right = (root / values) @ rotation * squares**0.25, root @ rotation / squares**0.25
+    def balanced(cls, G: Tensor, lengths: Tensor, H: Tensor) -> "Factors":
+        """From a G whose columns are orthogonal and have these `lengths`."""
+        lengths = lengths.unsqueeze(1)
+        squares, rotation = (part.flip(-1) for part in positive_eigh(lengths * gram(H) * lengths.mT))
+        left, right = rotation / lengths * squares**0.25, rotation * lengths / squares**0.25
         return cls(G @ left.to(G), H @ right.to(H), squares.sqrt().to(G))
 
     def truncated(self, rank: int) -> "Factors":
@@ -52,23 +59,33 @@ def shared_system(H: Tensor, ridge: float) -> Tensor:
     return system
 
 
-def solve_rows(
-    entries: Entries, H: Tensor, ridge: float, confidence: float, start: Tensor | None = None, steps: int | None = None
+def solve_rows(entries: Entries, H: Tensor, ridge: float, confidence: float) -> Tensor:
+    """Every row's best factor for any H."""
+    H, squares, rotation = _orthogonalized(H)
+    return _solve_rows(entries, H, squares + ridge, confidence) @ rotation.mT
+
+
+def _solve_rows(
+    entries: Entries,
+    H: Tensor,
+    shared: Tensor,
+    confidence: float,
+    start: Tensor | None = None,
+    steps: int | None = None,
 ) -> Tensor:
-    """Every row's best factor for this H. With `confidence` the systems differ, and get `steps` of conjugate
-    gradients from `start`, or else go on until they are solved: forming them would take r² operations for each entry,
-    and r² numbers for each row."""
-    shared, G = shared_system(H, ridge), H.new_empty(entries.shape[0], H.shape[1])
-    operator, squares = (shared.to(H), H.square()) if confidence else (positive_inverse(shared).to(H), H)
+    """The same, where the `shared` system is diagonal. With `confidence` the rows' systems differ, and get `steps` of
+    conjugate gradients from `start`, or else go on until they are solved: forming them would take r² operations for
+    each entry, and r² numbers for each row."""
+    shared = shared.to(H)
+    if not confidence:
+        return entries.multiply(entries.values, H).div_(shared)
+    G, squares = H.new_empty(entries.shape[0], H.shape[1]), H.square()
     for part in chunks(len(G), H.shape[1]):
         rows = entries.row_range(part.start, part.stop)
-        if not confidence:
-            torch.mm(rows.multiply(rows.values, H), operator, out=G[part])
-            continue
         x = G[part].zero_() if start is None else G[part].copy_(start[part])
-        scaling = rows.multiply(None, squares).mul_(confidence).add_(operator.diagonal()).reciprocal_()
+        scaling = rows.multiply(None, squares).mul_(confidence).add_(shared).reciprocal_()
         misfit = rows.sample(x, H).mul_(-confidence).add_(rows.values, alpha=1 + confidence)
-        residual, direction, previous = rows.multiply(misfit, H).addmm_(x, operator, alpha=-1), 0 * x, 0 * x[:, :1]
+        residual, direction, previous = rows.multiply(misfit, H).addcmul_(x, shared, value=-1), 0 * x, 0 * x[:, :1]
         for step in range(steps or _MOST_STEPS):
             scaled = residual * scaling
             size = (residual * scaled).sum(1, keepdim=True)
@@ -77,7 +94,7 @@ def solve_rows(
             elif steps is None and (size <= rounding).all():
                 break
             direction, previous = scaled.addcmul_(direction, size * _inverse(previous)), size
-            image = rows.multiply(rows.sample(direction, H), H).addmm_(direction, operator, beta=confidence)
+            image = rows.multiply(rows.sample(direction, H).mul_(confidence), H).addcmul_(direction, shared)
             length = size * _inverse((direction * image).sum(1, keepdim=True))
             x.addcmul_(direction, length)
             residual.addcmul_(image, length, value=-1)
@@ -120,16 +137,20 @@ class Sweeps:
     def _pools(self) -> Pools:
         return Pools(self.entries)
 
-    def _from_pools(self, G: Tensor, H: Tensor) -> Factors:
-        G, H, strengths = Factors.balanced(G, H)
+    def _with_columns(self, G: Tensor, ridge: float, confidence: float, start: Tensor | None) -> Factors:
+        """The second half of a sweep: from the pools' G to the factors of all lines."""
+        G, squares, rotation = _orthogonalized(G)
+        start = start @ rotation if confidence and start is not None else None
+        H = _solve_rows(self._pools.entries.T, G, squares + ridge, confidence, start, _STEPS)
+        G, H, strengths = Factors.balanced(G, squares.sqrt(), H)
         return Factors(self._pools.spread(G, 0), self._pools.spread(H, 1), strengths)
 
     def start(self, rank: int, generator: torch.Generator) -> Factors:
         """One step of subspace iteration from random columns. The full ridge would shrink so poor a start away."""
-        entries, like, ridge = self._pools.entries, self.entries.values, 1e-6 * self._size
+        entries, like = self._pools.entries, self.entries.values
         H = torch.randn(self.entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
-        G = solve_rows(entries, self._pools.gathered(H.mul_(math.sqrt(self._size / len(H))), 1), ridge, 0.0)
-        return self._from_pools(G, solve_rows(entries.T, G, ridge, 0.0))
+        H = self._pools.gathered(H.div_(math.sqrt(self._size * len(H))), 1)
+        return self._with_columns(entries.multiply(entries.values, H), 1e-6 * self._size, 0.0, None)
 
     def loss(self, factors: Factors) -> float:
         entries, (G, H, strengths) = self.entries, factors
@@ -138,11 +159,16 @@ class Sweeps:
         return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
 
     def step(self, current: Sweep) -> Sweep:
-        entries, (G, H) = self._pools.entries, map(self._pools.gathered, current.factors, (0, 1))
-        G = solve_rows(entries, H, self.ridge, self.confidence, G, _STEPS)
-        factors = self._from_pools(G, solve_rows(entries.T, G, self.ridge, self.confidence, H, _STEPS))
+        (G, H), shared = map(self._pools.gathered, current.factors, (0, 1)), current.factors.strengths + self.ridge
+        G = _solve_rows(self._pools.entries, H, shared, self.confidence, G, _STEPS)
+        factors = self._with_columns(G, self.ridge, self.confidence, H)
         loss = self.loss(factors)
         return Sweep(factors, loss, (current.loss - loss) / (self._total - loss) if loss < self._total else 0.0)
+
+    def last_rows(self, factors: Factors) -> Tensor:
+        """G solved once more, so that a known row and a basket of its columns get the same list."""
+        G, H, strengths = factors
+        return _solve_rows(self.entries, H, strengths + self.ridge, self.confidence, G, 2 * _STEPS)
 
 
 def noise_level(entries: Entries) -> float:
