@@ -17,11 +17,12 @@ from sklearn.metrics import ndcg_score
 import torchlr
 from torchlr.completion._lists import top
 from torchlr.completion.ranking._feedback import Feedback
-from torchlr.completion.ranking._hold_out import HoldOut
+from torchlr.completion.ranking._hold_out import HoldOut, spherical
 from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
 from torchlr.completion.ranking._pools import Pools
-from torchlr.completion.ranking._scores import Readout
+from torchlr.completion.ranking._scores import Readout, Settings, damping_of
 from torchlr.completion.ranking._sweeps import Sweep, Sweeps, noise_level, solve_rows
+from torchlr.completion.ranking._trial import POPULARITIES, Data, Trial
 from torchlr.sparse import Entries, use_backend
 
 FIXED = {"rank": 8, "regularization": 0.1, "confidence": 0.0, "popularity": 0.0, "prior": 0.01}
@@ -201,11 +202,31 @@ def test_the_spherical_score_is_its_dense_formula_in_chunks_of_any_size(seed, nu
     fitted, shares, seen = random.normal(size=TRAIN.shape), random.random(60), np.zeros_like(TRAIN)
     seen[tuple(part.numpy() for part in held.training.pattern.entries_of(torch.arange(400)))] = True
     with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
-        found = held.spherical(lambda rows: torch.tensor(fitted)[rows], torch.tensor(shares), [0.0, 2.0])
+        found = held.gains(spherical, lambda rows: (torch.tensor(fitted + prior * shares)[rows] for prior in (0, 2)))
     for prior, gains in zip([0.0, 2.0], found, strict=True):
         table, hidden = (np.maximum(fitted + prior * shares, 0) * ~seen)[held.rows], (TRAIN & ~seen)[held.rows]
         own, ideal = (((s / np.linalg.norm(s, 3, 1, True)) ** 2 * hidden).sum(1) for s in (table, 1.0 * hidden))
         np.testing.assert_allclose(gains, own / ideal)
+
+
+@pytest.mark.parametrize("numbers", [500, 1 << 22])
+@pytest.mark.parametrize("rank", [3, 8])
+def test_a_trial_judges_the_lists_that_its_settings_would_serve(rank, numbers):
+    cells, generator = entries_of(1.0 * TRAIN), torch.Generator().manual_seed(0)
+    held = HoldOut.of(cells, feedback := Feedback.of(cells, "clicks"), generator)
+    data = Data(held.training, feedback, False)
+    factors = (sweeps := Sweeps(data.entries, 2.0)).start(8, generator)
+    trial = Trial(held, data, sweeps, factors, Settings(rank, 0.5, 2.0, POPULARITIES[0], 0.2))
+    with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
+        trial.choose_popularity()  # It judges them all from one product.
+    readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, 2.0)
+    seen = held.training.multiply(None, torch.eye(60, dtype=torch.float64)) > 0
+    for popularity in POPULARITIES:
+        trial.settings = trial.settings._replace(popularity=popularity)
+        columns = readout.columns(damping_of(factors, trial.settings), popularity)
+        table = columns.row_factor(factors.G / data.row_weights[:, None], seen.any(1), 0.2) @ columns.factor().T
+        table, hidden = table.masked_fill(seen, -1e9)[held.rows], (torch.tensor(TRAIN) & ~seen)[held.rows]
+        assert float(trial.gains.mean()) == pytest.approx(ndcg_score(hidden, table, k=20))
 
 
 def test_the_spherical_score_is_highest_at_the_true_share_of_the_prior():
@@ -213,7 +234,7 @@ def test_the_spherical_score_is_highest_at_the_true_share_of_the_prior():
     own, shares = 0.05 * (random.random((20_000, 60)) < 0.3), np.geomspace(0.1, 0.005, 60)
     cells = entries_of(1.0 * (random.random(own.shape) < own + shares))
     held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(0))
-    gains = held.spherical(lambda rows: torch.tensor(own)[rows], torch.tensor(shares), priors)
+    gains = held.gains(spherical, lambda rows: (torch.tensor(own + prior * shares)[rows] for prior in priors))
     assert priors[gains.mean(1).argmax()] == 1
 
 

@@ -58,6 +58,12 @@ class Relevant(NamedTuple):
         """From distinct pairs, in which every list occurs and −1 stands for an unknown column."""
         return cls((lists * width + columns)[columns >= 0].sort().values, width, lists.bincount())
 
+    def of_lists(self, part: slice) -> "Relevant":
+        keys = self.keys - part.start * self.width
+        return Relevant(
+            keys[(keys >= 0) & (keys < (part.stop - part.start) * self.width)], self.width, self.wants[part]
+        )
+
     def hits(self, scores: Tensor, columns: Tensor) -> Tensor:
         asked = torch.arange(len(columns), device=columns.device).unsqueeze(1) * self.width + columns
         is_key = torch.searchsorted(self.keys, asked, right=True) > torch.searchsorted(self.keys, asked)

@@ -1,7 +1,7 @@
 """The internal hold-out, on which settings are compared row by row."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._memory import chunks
 from ...linalg import reciprocal, to_double
 from ...sparse import Entries
-from .._lists import Relevant, best_unseen
+from .._lists import Relevant, top
 from ._feedback import Feedback
 
 # The share of a judged row's entries that is hidden. More would favour the settings of a sparser matrix.
@@ -19,6 +19,8 @@ _HIDDEN = 0.1
 _ROWS, _CELLS = 1000, 6_000_000
 # Lists are judged to this depth, which favours the same settings as 10 does, with less noise.
 DEPTH = 20
+
+Measure = Callable[[Tensor, Relevant], Tensor]
 
 
 class HoldOut(NamedTuple):
@@ -49,29 +51,33 @@ class HoldOut(NamedTuple):
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)
 
-    def ndcg(self, scores_of: Callable[[Tensor], Tensor]) -> Tensor:
-        """Of each judged row's list."""
-        lists = best_unseen(scores_of, self.rows, self.training.pattern, DEPTH)
-        return self.relevant.ndcg(self.relevant.hits(*lists), DEPTH)
-
-    def spherical(self, scores_of: Callable[[Tensor], Tensor], shares: Tensor, priors: Sequence[float]) -> Tensor:
-        """For each of `priors`, each judged row's pseudo-spherical score, once that multiple of `shares` is added.
-
-        That is Σ (sⱼ / ‖s‖₃)² over the hidden columns, for the positive scores s of all unseen ones, and over the most
-        that it can be. On average it is highest where scores are proportional to the true chances. The powers favour
-        the top of a list, as NDCG does, but every hidden entry counts, and not just the few hits.
-        """
-        (keys, m, wants), found = self.relevant, []
-        for part in chunks(len(self.rows), m):
-            fitted, gains = scores_of(rows := self.rows[part]), []
-            fitted[self.training.pattern.entries_of(rows)] = -torch.inf
-            hidden, table = keys[(keys >= part.start * m) & (keys < part.stop * m)] - part.start * m, fitted.clone()
-            for prior in priors:
-                torch.add(fitted, shares, alpha=prior, out=table).clamp_min_(0)
-                squares = table.new_zeros(len(rows)).index_add_(0, hidden // m, table.take(hidden).square())
-                gains.append(squares * reciprocal(table.pow_(3).sum(1) ** (2 / 3)))
+    def gains(self, measure: Measure, tables_of: Callable[[Tensor], Iterable[Tensor]]) -> Tensor:
+        """Each judged row's `measure`, for each of the tables of scores that some rows get. They are overwritten."""
+        found = []
+        for part in chunks(len(self.rows), self.relevant.width):
+            rows, relevant = self.rows[part], self.relevant.of_lists(part)
+            seen, gains = self.training.pattern.entries_of(rows), []
+            for table in tables_of(rows):
+                table[seen] = -torch.inf
+                gains.append(measure(table, relevant))
             found.append(torch.stack(gains))
-        return to_double(torch.cat(found, 1)) / wants ** (1 / 3)
+        return torch.cat(found, 1)
+
+
+def ndcg(table: Tensor, relevant: Relevant) -> Tensor:
+    return relevant.ndcg(relevant.hits(*top(table, DEPTH)), DEPTH)
+
+
+def spherical(table: Tensor, relevant: Relevant) -> Tensor:
+    """The pseudo-spherical score: Σ (sⱼ / ‖s‖₃)² over the hidden columns, for the positive scores s of all unseen ones,
+    and over the most that it can be.
+
+    On average it is highest where scores are proportional to the true chances. The powers favour the top of a list, as
+    NDCG does, but every hidden entry counts, and not just the few hits.
+    """
+    (keys, width, wants), table = relevant, table.clamp_min_(0)
+    squares = table.new_zeros(len(table)).index_add_(0, keys // width, table.take(keys).square())
+    return to_double(squares * reciprocal(table.pow_(3).sum(1) ** (2 / 3))) / wants ** (1 / 3)
 
 
 def _gain(new: Tensor, old: Tensor) -> tuple[float, float]:

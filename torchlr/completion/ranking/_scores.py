@@ -70,7 +70,12 @@ class Columns(NamedTuple):
 
     def scores(self, row_factors: Tensor) -> Tensor:
         """Of all columns, with no copy of their factors."""
-        return (row_factors[:, :-1] @ self.H.mT).mul_(self.scales).addcmul_(row_factors[:, -1:], self.shares)
+        products = row_factors[:, :-1] @ self.H.mT
+        return self.scaled(products, row_factors[:, -1:], out=products)
+
+    def scaled(self, products: Tensor, priors: Tensor, out: Tensor) -> Tensor:
+        """The scores, from some rows' damped `products` with H and their `priors`."""
+        return torch.mul(products, self.scales, out=out).addcmul_(priors, self.shares)
 
 
 class Readout:

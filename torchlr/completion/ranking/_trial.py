@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._hold_out import HoldOut, chances, sure_gain
-from ._scores import Columns, Readout, Settings, damping_of, line_weights
+from ._hold_out import HoldOut, Measure, chances, ndcg, spherical, sure_gain
+from ._scores import Readout, Settings, damping_of, line_weights
 from ._sweeps import Factors, Sweeps
 
 # The regularization, in levels of the noise. Rich data wants about 1 and scarce data far more, so no rung is a safe
@@ -34,10 +34,6 @@ def _likely_best(ladder: Sequence[float], gains: Sequence[Tensor]) -> float:
     return rounded(math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True)))
 
 
-def _strongest(columns: Columns) -> float:
-    return max(float(columns.damping[0]), torch.finfo(columns.damping.dtype).tiny ** 0.5)
-
-
 class Data:
     """The `targets` of some cells; and the weighted ones, or this process's share of them, which sweeps fit."""
 
@@ -53,7 +49,11 @@ class Data:
 
 
 class Trial:
-    """The best `settings` found so far for these factors, and their `gains`: each judged row's NDCG."""
+    """The best `settings` found so far for these factors, and their `gains`: each judged row's NDCG.
+
+    The regularization and the prior matter most where hits are too few for NDCG to tell their rungs apart, so they go
+    by the spherical score.
+    """
 
     def __init__(self, hold_out: HoldOut, data: Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
         self._hold_out, self._data, self._factors = hold_out, data, factors
@@ -66,31 +66,33 @@ class Trial:
     def gains(self) -> Tensor:
         return self._gains(self.settings)
 
-    def _columns(self, settings: Settings) -> Columns:
-        return self._readout.columns(damping_of(self._factors, settings), settings.popularity)
-
-    def _scorer(self, columns: Columns, prior: float) -> Callable[[Tensor], Tensor]:
-        G, weights, is_known = self._factors.G, self._data.row_weights, self._is_known
-        return lambda rows: columns.scores(columns.row_factor(G[rows] / weights[rows, None], is_known[rows], prior))
-
-    def _agreed(self, gains: Tensor) -> Tensor:
-        """Processes that share a fit must choose alike, so the first decides."""
-        if self._data.entries.shared:
-            torch.distributed.broadcast(gains, 0)
-        return gains
-
     def _gains(self, settings: Settings) -> Tensor:
         if settings not in self._measured:
-            scores_of = self._scorer(self._columns(settings), settings.prior)
-            self._measured[settings] = self._agreed(self._hold_out.ndcg(scores_of))
+            (self._measured[settings],) = self._judge(ndcg, [settings])
         return self._measured[settings]
 
-    def _spherical(self, columns: Columns, priors: Sequence[float]) -> tuple[Tensor, ...]:
-        """The regularization and the prior matter most where hits are too few for NDCG to tell their rungs apart."""
+    def _strongest(self, settings: Settings) -> float:
+        damping = damping_of(self._factors, settings)
+        return max(float(damping[0]), torch.finfo(damping.dtype).tiny ** 0.5)
+
+    def _judge(self, measure: Measure, rivals: Sequence[Settings]) -> tuple[Tensor, ...]:
+        """The `rivals` differ in popularity or prior alone, so one product of the factors serves them all."""
+        (G, H, _), rank, damping = self._factors, rivals[0].rank, damping_of(self._factors, rivals[0])
+        columns = {power: self._readout.columns(damping, power) for power in {own.popularity for own in rivals}}
         # A high regularization makes all scores so small that their cubes would underflow.
-        unit = _strongest(columns) + min(priors)
-        fitted = self._scorer(columns._replace(damping=columns.damping / unit), 0.0)
-        return self._agreed(self._hold_out.spherical(fitted, columns.shares, [own / unit for own in priors])).unbind()
+        unit = self._strongest(rivals[0]) + min(own.prior for own in rivals)
+
+        def tables_of(rows: Tensor) -> Iterator[Tensor]:
+            products = (G[rows] * (damping / unit) / self._data.row_weights[rows, None])[:, :rank] @ H[:, :rank].mT
+            table = torch.empty_like(products)
+            for own in rivals:
+                priors = torch.where(self._is_known[rows, None], own.prior / unit, 1.0).to(table)
+                yield columns[own.popularity].scaled(products, priors, out=table)
+
+        gains = self._hold_out.gains(measure, tables_of)
+        if self._data.entries.shared:  # Processes that share a fit must choose alike, so the first decides.
+            torch.distributed.broadcast(gains, 0)
+        return gains.unbind()
 
     def baseline(self) -> float:
         return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
@@ -99,22 +101,23 @@ class Trial:
         """With the given `prior`, or else the least one. The climb ends at a rung that is surely worse than a lower."""
         gains: dict[float, Tensor] = {}
         for rung in (rounded(level * noise) for level in _REGULARIZATIONS):
-            columns = self._columns(self.settings._replace(regularization=rung))
-            (gains[rung],) = self._spherical(columns, [PRIORS[0] * _strongest(columns) if prior is None else prior])
+            own = self.settings._replace(regularization=rung)
+            own = own._replace(prior=PRIORS[0] * self._strongest(own) if prior is None else prior)
+            (gains[rung],) = self._judge(spherical, [own])
             if any(sure_gain(below, gains[rung]) > 0 for below in gains.values()):
                 break
         self.settings = self.settings._replace(regularization=_likely_best(list(gains), list(gains.values())))
 
     def choose_prior(self) -> None:
-        columns = self._columns(self.settings)
-        ladder = [rung * _strongest(columns) for rung in PRIORS]
-        self.settings = self.settings._replace(prior=_likely_best(ladder, self._spherical(columns, ladder)))
+        ladder = [rung * self._strongest(self.settings) for rung in PRIORS]
+        gains = self._judge(spherical, [self.settings._replace(prior=rung) for rung in ladder])
+        self.settings = self.settings._replace(prior=_likely_best(ladder, gains))
 
     def choose_popularity(self) -> None:
-        others = [self.settings._replace(popularity=rung) for rung in POPULARITIES if rung != self.settings.popularity]
-        best = max(others, key=lambda other: sure_gain(self._gains(other), self.gains))
-        if sure_gain(self._gains(best), self.gains) > 0:
-            self.settings = best
+        rivals = [self.settings._replace(popularity=rung) for rung in POPULARITIES]
+        self._measured.update(zip(rivals, self._judge(ndcg, rivals), strict=True))
+        # The present one has a sure gain of zero over itself.
+        self.settings = max([self.settings, *rivals], key=lambda rival: sure_gain(self._gains(rival), self.gains))
 
     def halve_rank(self) -> None:
         whole = self.gains
