@@ -461,6 +461,35 @@ def test_similar_columns_share_a_taste(model):
         assert (model.similar(9999, 2)[0] == -1).all()
 
 
+def long_tail_of_tastes(seed=0):
+    """The true chances of 3000 rows, which mix six tastes, for 600 columns of which most are rare; and one draw."""
+    random = np.random.default_rng(seed)
+    mixes, appeals = random.dirichlet(np.full(6, 0.2), 3000), random.dirichlet(np.full(6, 0.2), 600)
+    chances = mixes @ appeals.T * np.geomspace(0.8, 0.002, 600)
+    return chances, random.random(chances.shape) < chances
+
+
+@pytest.mark.parametrize("options", [{}, {"confidence": 0, "popularity": -1}, {"confidence": 0, "popularity": 1}])
+def test_similar_columns_are_nearer_in_truth_than_those_of_the_data_s_own_cosines(options):
+    chances, chosen = long_tail_of_tastes()
+    true, own = (X.T @ X / np.sqrt(np.outer(X.sum(0), X.sum(0)) + 1e-9) - np.eye(600) for X in (chances, 1.0 * chosen))
+    asked = np.flatnonzero(chosen.sum(0) >= 5)
+    found = torchlr.recommender(chosen * 1.0, 16, **options).similar(asked)[0].numpy()
+    ours, plain, best = (
+        np.take_along_axis(true[asked], ids, 1).mean()
+        for ids in (found, *(np.argsort(-table[asked])[:, :10] for table in (own, true)))
+    )
+    assert ours > 0.85 * best > plain
+
+
+def test_cosines_are_symmetric_and_at_most_one_with_folded_columns_too(each_kind):
+    model, values = each_kind
+    wider = model.fold_in(([0, 4, 8, 1], [60, 60, 60, 61], np.full(4, np.median(values))))
+    ids, cosines = wider.similar(np.arange(62), 61)
+    table = torch.zeros(62, 62).scatter_(1, ids, cosines)
+    assert torch.allclose(table, table.T, atol=1e-6) and 0.3 < table.abs().max() <= 1
+
+
 def test_text_ids_survive_saving_pickling_and_moving(tmp_path):
     model = torchlr.recommender(([f"u{row}" for row in ROWS], [f"c{col}" for col in COLS], STARS), rank=8, confidence=2)
     expected = model.recommend_for(["c1", "c5"], 4)

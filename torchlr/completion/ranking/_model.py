@@ -162,12 +162,13 @@ class Recommender(LabelledModel):
 
     @cached_property
     def _lengths(self) -> Tensor:
-        return (self._columns.H.square() @ self._columns.damping).sqrt_()
+        return self._columns.lengths(int(self._cells.row_sums(None).count_nonzero()), self._about.settings.popularity)
 
     def similar(self, cols: Any, k: int = 10, candidates: Any = None, exclude: Any = None) -> tuple[Any, Tensor]:
         """The `k` other columns that are chosen by the most similar rows, for each of `cols`. Scores are cosines.
 
-        A column that is unknown or was never chosen is like no other.
+        What the fit leaves unexplained counts in a column's length, so rare columns have low cosines. A column that is
+        unknown or was never chosen is like no other.
         """
         k, places, (H, _, damping, *_) = check_integer("k", k), self._known_columns(cols, "cols"), self._columns
         barred, lengths = self._barred(candidates, exclude), self._lengths

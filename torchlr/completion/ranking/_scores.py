@@ -77,6 +77,18 @@ class Columns(NamedTuple):
         """The scores, from some rows' damped `products` with H and their `priors`."""
         return torch.mul(products, self.scales, out=out).addcmul_(priors, self.shares)
 
+    def lengths(self, rows: int, popularity: float) -> Tensor:
+        """What turns damped products of h into cosines, for a fit to so many `rows`. It is 0 where h is.
+
+        A rare column is mostly noise, which h leaves out, so by h's own length it would be close to anything in its
+        direction. So lengths grow as those of whole columns do, with the root of the total target, and are just so
+        large that no h exceeds its own.
+        """
+        own = (self.H.square() @ self.damping).sqrt_()
+        # A total's power undoes the `popularity` in `scales`, which is meant for rows' lists.
+        whole = (self.shares * rows + _PSEUDOCOUNT) ** (0.5 + popularity) / self.scales
+        return (whole * (own / whole).max()).where(own > 0, 0.0)
+
 
 class Readout:
     """Makes `Columns` for any settings, from one fit to the targets `cells`."""
