@@ -84,6 +84,15 @@ def test_rows_solve_the_dense_normal_equations(backend, n, m, rank, confidence, 
         np.testing.assert_allclose(solve_rows(entries_of(Y), torch.tensor(H), 0.3, confidence), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.parametrize("confidence", [0.0, 2.0])
+@pytest.mark.parametrize("n", [0, 3])
+def test_rows_that_meet_no_column_are_zero(backend, confidence, n):
+    with use_backend(backend):
+        G = solve_rows(entries_of(np.zeros((n, 5))), torch.ones(5, 2, dtype=torch.float64), 0.3, confidence)
+    assert G.shape == (n, 2) and not G.any()
+
+
 def with_lone_lines(Y):
     """Adds 200 rows and 200 columns, of which most have one entry and the others none."""
     (n, m), random, added = Y.shape, np.random.default_rng(0), np.arange(180)

@@ -16,7 +16,7 @@ from ..._memory import chunks
 from ...geometry import Geometry, TwoFactor
 from ...linalg import gram, positive_eigh, reciprocal
 from ...optim import State
-from ...sparse import Entries
+from ...sparse import Entries, Pattern
 from ._pools import Pools
 
 # Without confidence, λ over the largest singular value of y. It only steadies the fit.
@@ -60,9 +60,11 @@ def shared_system(H: Tensor, ridge: float) -> Tensor:
 
 
 def solve_rows(entries: Entries, H: Tensor, ridge: float, confidence: float) -> Tensor:
-    """Every row's best factor for any H."""
-    H, squares, rotation = _orthogonalized(H)
-    return _solve_rows(entries, H, squares + ridge, confidence) @ rotation.mT
+    """Every row's best factor for any H. A few new rows meet few columns, so only those are rotated."""
+    squares, rotation = positive_eigh(gram(H))
+    met, places = entries.pattern.columns.unique(return_inverse=True)
+    narrow = Entries(Pattern((entries.shape[0], len(met)), entries.pattern.pointers, places.int()), entries.values)
+    return _solve_rows(narrow, H[met] @ rotation.to(H), squares + ridge, confidence) @ rotation.mT.to(H)
 
 
 def _solve_rows(
@@ -137,11 +139,7 @@ class Sweeps:
     def _pools(self) -> Pools:
         return Pools(self.entries)
 
-    def _with_columns(self, G: Tensor, ridge: float, confidence: float, start: Tensor | None) -> Factors:
-        """The second half of a sweep: from the pools' G to the factors of all lines."""
-        G, squares, rotation = _orthogonalized(G)
-        start = start @ rotation if confidence and start is not None else None
-        H = _solve_rows(self._pools.entries.T, G, squares + ridge, confidence, start, _STEPS)
+    def _from_pools(self, G: Tensor, squares: Tensor, H: Tensor) -> Factors:
         G, H, strengths = Factors.balanced(G, squares.sqrt(), H)
         return Factors(self._pools.spread(G, 0), self._pools.spread(H, 1), strengths)
 
@@ -150,7 +148,8 @@ class Sweeps:
         entries, like = self._pools.entries, self.entries.values
         H = torch.randn(self.entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
         H = self._pools.gathered(H.div_(math.sqrt(self._size * len(H))), 1)
-        return self._with_columns(entries.multiply(entries.values, H), 1e-6 * self._size, 0.0, None)
+        G, squares, _ = _orthogonalized(entries.multiply(entries.values, H))
+        return self._from_pools(G, squares, _solve_rows(entries.T, G, squares + 1e-6 * self._size, 0.0))
 
     def loss(self, factors: Factors) -> float:
         entries, (G, H, strengths) = self.entries, factors
@@ -159,9 +158,13 @@ class Sweeps:
         return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
 
     def step(self, current: Sweep) -> Sweep:
-        (G, H), shared = map(self._pools.gathered, current.factors, (0, 1)), current.factors.strengths + self.ridge
-        G = _solve_rows(self._pools.entries, H, shared, self.confidence, G, _STEPS)
-        factors = self._with_columns(G, self.ridge, self.confidence, H)
+        entries, ridge, confidence = self._pools.entries, self.ridge, self.confidence
+        G, H = map(self._pools.gathered, current.factors, (0, 1))
+        G = _solve_rows(entries, H, current.factors.strengths + ridge, confidence, G, _STEPS)
+        G, squares, rotation = _orthogonalized(G)
+        # Only conjugate gradients need a start, which must turn with G.
+        H = _solve_rows(entries.T, G, squares + ridge, confidence, H @ rotation if confidence else None, _STEPS)
+        factors = self._from_pools(G, squares, H)
         loss = self.loss(factors)
         return Sweep(factors, loss, (current.loss - loss) / (self._total - loss) if loss < self._total else 0.0)
 
