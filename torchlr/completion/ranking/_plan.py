@@ -25,7 +25,7 @@ from ._trial import POPULARITIES, PRIORS, Data, Trial, rounded
 _MOST_RANK, _LARGE_RANK, _NUMBERS = 512, 64, 1 << 26
 # Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
 SETTLED = 0.02
-# More than this was no better on average, and cost the scarcest data some of its hits.
+# More is no better on average, and costs the scarcest data some of its hits.
 _MOST_CONFIDENCE = 40.0
 
 
