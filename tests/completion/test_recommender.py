@@ -116,6 +116,8 @@ def test_pools_hold_the_whole_matrix_in_orthonormal_bases(backend, n, m, density
         np.testing.assert_allclose(P @ pools.entries.multiply(pools.entries.values, Q.T.contiguous()), Y, atol=1e-12)
         for axis, basis in enumerate((P, Q)):
             np.testing.assert_allclose(pools.gathered(basis, axis), np.eye(basis.shape[1]), atol=1e-12)
+        table = torch.tensor(random.standard_normal((3, Q.shape[1])))
+        np.testing.assert_allclose(pools.spread_across(table), table @ Q.T, atol=1e-12)
 
 
 def test_lone_lines_make_one_pool_for_each_line_that_they_meet():
@@ -220,21 +222,22 @@ def test_the_spherical_score_is_its_dense_formula_in_chunks_of_any_size(seed, nu
 
 @pytest.mark.parametrize("numbers", [500, 1 << 22])
 @pytest.mark.parametrize("rank", [3, 8])
-def test_a_trial_judges_the_lists_that_its_settings_would_serve(rank, numbers):
-    cells, generator = entries_of(1.0 * TRAIN), torch.Generator().manual_seed(0)
-    held = HoldOut.of(cells, feedback := Feedback.of(cells, "clicks"), generator)
+@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_lines(TRAIN * 1.0)], ids=["plain", "pooled"])
+def test_a_trial_judges_the_lists_that_its_settings_would_serve(Y, rank, numbers):
+    cells, generator = entries_of(Y), torch.Generator().manual_seed(0)
+    held = HoldOut.of(cells, feedback := Feedback.of(cells, "counts"), generator)
     data = Data(held.training, feedback, False)
     factors = (sweeps := Sweeps(data.entries, 2.0)).start(8, generator)
     trial = Trial(held, data, sweeps, factors, Settings(rank, 0.5, 2.0, POPULARITIES[0], 0.2))
     with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
         trial.choose_popularity()  # It judges them all from one product.
     readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, 2.0)
-    seen = held.training.multiply(None, torch.eye(60, dtype=torch.float64)) > 0
+    seen = held.training.multiply(None, torch.eye(Y.shape[1], dtype=torch.float64)) > 0
     for popularity in POPULARITIES:
         trial.settings = trial.settings._replace(popularity=popularity)
         columns = readout.columns(damping_of(factors, trial.settings), popularity)
         table = columns.row_factor(factors.G / data.row_weights[:, None], seen.any(1), 0.2) @ columns.factor().T
-        table, hidden = table.masked_fill(seen, -1e9)[held.rows], (torch.tensor(TRAIN) & ~seen)[held.rows]
+        table, hidden = table.masked_fill(seen, -1e9)[held.rows], (torch.tensor(Y > 0) & ~seen)[held.rows]
         assert float(trial.gains.mean()) == pytest.approx(ndcg_score(hidden, table, k=20))
 
 

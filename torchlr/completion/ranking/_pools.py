@@ -36,6 +36,14 @@ class Pools:
         """The way back, which keeps the Gram matrix."""
         return factor if self._bases is None else self._bases[axis].multiply(self._bases[axis].values, factor)
 
+    def spread_across(self, table: Tensor) -> Tensor:
+        """`table` Qᵀ, in which each column is a multiple of its pool's. That is quicker to look up than to multiply."""
+        if self._bases is None:
+            return table
+        Q = self._bases[1]
+        pools = Q.pattern.pointers.new_zeros(Q.shape[0]).index_put_((Q.pattern.rows(),), Q.pattern.columns.long())
+        return table.gather(1, pools.expand(len(table), -1)).mul_(Q.row_sums(Q.values))
+
 
 def _pooled_columns(entries: Entries) -> tuple[Entries, Entries]:
     """Y Q and Q, for a Y whose entries are positive."""

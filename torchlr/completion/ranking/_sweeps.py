@@ -136,18 +136,18 @@ class Sweeps:
         self._total = (1 + confidence) * entries.sum_of_squares
 
     @cached_property
-    def _pools(self) -> Pools:
+    def pools(self) -> Pools:
         return Pools(self.entries)
 
     def _from_pools(self, G: Tensor, squares: Tensor, H: Tensor) -> Factors:
         G, H, strengths = Factors.balanced(G, squares.sqrt(), H)
-        return Factors(self._pools.spread(G, 0), self._pools.spread(H, 1), strengths)
+        return Factors(self.pools.spread(G, 0), self.pools.spread(H, 1), strengths)
 
     def start(self, rank: int, generator: torch.Generator) -> Factors:
         """One step of subspace iteration from random columns. The full ridge would shrink so poor a start away."""
-        entries, like = self._pools.entries, self.entries.values
+        entries, like = self.pools.entries, self.entries.values
         H = torch.randn(self.entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
-        H = self._pools.gathered(H.div_(math.sqrt(self._size * len(H))), 1)
+        H = self.pools.gathered(H.div_(math.sqrt(self._size * len(H))), 1)
         G, squares, _ = _orthogonalized(entries.multiply(entries.values, H))
         return self._from_pools(G, squares, _solve_rows(entries.T, G, squares + 1e-6 * self._size, 0.0))
 
@@ -158,8 +158,8 @@ class Sweeps:
         return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
 
     def step(self, current: Sweep) -> Sweep:
-        entries, ridge, confidence = self._pools.entries, self.ridge, self.confidence
-        G, H = map(self._pools.gathered, current.factors, (0, 1))
+        entries, ridge, confidence = self.pools.entries, self.ridge, self.confidence
+        G, H = map(self.pools.gathered, current.factors, (0, 1))
         G = _solve_rows(entries, H, current.factors.strengths + ridge, confidence, G, _STEPS)
         G, squares, rotation = _orthogonalized(G)
         # Only conjugate gradients need a start, which must turn with G.

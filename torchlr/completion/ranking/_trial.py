@@ -58,6 +58,8 @@ class Trial:
     def __init__(self, hold_out: HoldOut, data: Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
         self._hold_out, self._data, self._factors = hold_out, data, factors
         self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
+        # The columns of a pool are multiples of one another, so one product serves them all.
+        self._pools, self._H = sweeps.pools, sweeps.pools.gathered(factors.H, 1)
         self._is_known = data.targets.pattern.pointers.diff() > 0
         self._measured: dict[Settings, Tensor] = {}
         self.settings = settings._replace(confidence=sweeps.confidence)
@@ -77,13 +79,14 @@ class Trial:
 
     def _judge(self, measure: Measure, rivals: Sequence[Settings]) -> tuple[Tensor, ...]:
         """The `rivals` differ in popularity or prior alone, so one product of the factors serves them all."""
-        (G, H, _), rank, damping = self._factors, rivals[0].rank, damping_of(self._factors, rivals[0])
+        G, H, rank, damping = self._factors.G, self._H, rivals[0].rank, damping_of(self._factors, rivals[0])
         columns = {power: self._readout.columns(damping, power) for power in {own.popularity for own in rivals}}
         # A high regularization makes all scores so small that their cubes would underflow.
         unit = self._strongest(rivals[0]) + min(own.prior for own in rivals)
 
         def tables_of(rows: Tensor) -> Iterator[Tensor]:
             products = (G[rows] * (damping / unit) / self._data.row_weights[rows, None])[:, :rank] @ H[:, :rank].mT
+            products = self._pools.spread_across(products)
             table = torch.empty_like(products)
             for own in rivals:
                 priors = torch.where(self._is_known[rows, None], own.prior / unit, 1.0).to(table)
