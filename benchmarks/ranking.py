@@ -1,6 +1,6 @@
 """Top-ten lists: `torchlr.recommender` beside popularity, `implicit` and EASE.
 
-python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10
+python benchmarks/ranking.py quality --data DIR [NAME ...]    NDCG@10, and the time beside one fit of implicit's
 python benchmarks/ranking.py splits --data DIR NAME ...       the same on 20 other splits, with the peers as tuned
 python benchmarks/ranking.py seeds --data DIR NAME ...        the same on the first split, from 20 other random starts
 python benchmarks/ranking.py thinned --data DIR               beside popularity, trained on a few percent of a file
@@ -134,14 +134,16 @@ def ease(problem: Problem) -> Iterator[tuple[float, tuple]]:
 
 
 def quality(data: Path, names: list[str]) -> None:
-    print(table(["data", "torchlr", "popularity", "implicit", "EASE", "over the best peer", "chosen"], []))
+    print(table(["data", "torchlr", "popularity", "implicit", "EASE", "over the best peer", "time", "chosen"], []))
     for name in names:
         problem = Problem(name, data)
-        ours = problem.of_ours(model := torchlr.recommender(tuple(problem.train)))
-        (als, setting), (linear, ridge) = tuned_implicit(problem), max(ease(problem))
+        seconds, model = timed(functools.partial(torchlr.recommender, tuple(problem.train)), 3)
+        ours, (als, setting), (linear, ridge) = problem.of_ours(model), tuned_implicit(problem), max(ease(problem))
+        one_fit, _ = timed(functools.partial(implicit_als, problem.forms[setting[0]], *setting[1:]), 3)
         row = [name, f"{ours:.4f}", f"{problem.of_popularity():.4f}", f"{als:.4f} {setting}"]
-        row += [f"{linear:.4f} {ridge}", f"{ours / max(als, linear):.3f}", *map(str, model.settings.values())]
-        print("| " + " | ".join(row[:6]) + " | " + ", ".join(row[6:]) + " |", flush=True)
+        row += [f"{linear:.4f} {ridge}", f"{ours / max(als, linear):.3f}"]
+        row += [f"{seconds:.1f} s, {seconds / one_fit:.1f} fits", ", ".join(map(str, model.settings.values()))]
+        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def splits(data: Path, names: list[str], count: int = 20) -> None:
