@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard torchlr/sparse/native/*)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark gpu
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/movielens.py
@@ -20,6 +20,10 @@ lint: $(VENV)/has-test
 # make benchmark DATA=folder
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python benchmarks/peers.py $(if $(DATA),--data $(DATA),--problems large scarce)
+
+# This one alone takes $(PYTHON) as it is, since a GPU's torch is installed by hand and its machine may have no network.
+gpu:
+	$(PYTHON) benchmarks/gpu.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

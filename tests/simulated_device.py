@@ -1,29 +1,60 @@
 """A stand-in for a GPU. Its tensors are on the meta device, but each has memory on the CPU, so whole fits run.
 
 As on a GPU, mixing one with a CPU tensor is an error, each wait for a result is counted, and float32 products round
-their inputs to TF32 if torch allows it. As "mps" it also has no float64, `eigh` or `matrix_exp`.
+their inputs to TF32 if torch allows it. It has the operators that torch's own table lists for "cuda" or for "mps", on
+dense and on sparse tensors. As "mps" it has no float64.
 """
 
 import contextlib
+import functools
+import warnings
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import pytest
 import torch
+import torchgen
+import yaml
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torchlr.linalg import _devices
+from torchlr.linalg import _decompositions, _devices
+from torchlr.sparse import _native, _torch
 
 DEVICE = torch.device("meta")
+REAL = pytest.param("real", marks=[pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")])
 
 # Reading a number, and operations whose result's size or success the host must learn.
 WAITS = {"_local_scalar_dense", "equal", "nonzero", "_unique2", "bincount", "_linalg_eigh", "_linalg_svd"}
-WAITS |= {"linalg_pinv", "_linalg_check_errors"}
+WAITS |= {"linalg_pinv", "linalg_matrix_exp", "_linalg_check_errors"}
+# On CUDA these add floats in whatever order the threads arrive.
+UNORDERED = {"index_add", "index_add_", "scatter_add", "scatter_add_", "cumsum", "cumsum_", "bincount"}
 TAKE_CPU_TENSORS = {"copy_", "index", "index_put_", "index_put", "_index_put_impl_"}
 # Where the two matrices are among the arguments of each product.
 PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1, "baddbmm_": 1}
-NOT_ON_MPS = {"_linalg_eigh", "linalg_matrix_exp"}
+LAYOUTS = {torch.strided: "", torch.sparse_coo: "Sparse", torch.sparse_csr: "SparseCsr"}
+
+
+@functools.cache
+def _dispatch_table():
+    text = (Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml").read_text("utf-8")
+    return {entry["func"].split("(")[0]: entry for entry in yaml.load(text, yaml.CSafeLoader)}
+
+
+@functools.cache
+def has_kernel(operator, key):
+    """Whether torch lists an operator, such as "add.Tensor", for a dispatch key, such as "SparseCUDA"."""
+    if operator.startswith("linalg_pinv"):  # The table calls it a composite, and does not say of what.
+        return has_kernel("_linalg_svd", key)
+    entry = _dispatch_table().get(operator, {})
+    keys = {own for group in entry.get("dispatch", ()) for own in group.split(", ")}
+    if key in keys or any(own.startswith("Composite") for own in keys):
+        return True
+    if "ufunc_inner_loop" in entry and key == "CUDA":
+        return True
+    return has_kernel(entry["structured_delegate"], key) if "structured_delegate" in entry else not keys
 
 
 def _is_remote(value):
@@ -42,9 +73,11 @@ def _to_tf32(A):
 class _Operations(TorchDispatchMode):
     def __init__(self, counter, kind):
         super().__init__()
-        self.counter, self.kind, self.memory = counter, kind, {}
+        self.counter, self.kind, self.memory, self.is_on_sparse = counter, kind, {}, False
 
     def held(self, value):
+        if hasattr(value, "held_sparse"):
+            return value.held_sparse
         return _on(self.memory[value.untyped_storage()._cdata][1], value) if _is_remote(value) else value
 
     def remote(self, value):
@@ -52,9 +85,20 @@ class _Operations(TorchDispatchMode):
             return value
         if self.kind == "mps" and value.dtype == torch.float64:
             raise TypeError("MPS has no float64")
+        if value.layout != torch.strided:
+            self.require("empty.memory_format", value.layout)
+            stand_in = self.remote(
+                value.values().new_zeros(()) if value.is_sparse_csr else value._values().new_zeros(())
+            )
+            stand_in.held_sparse = value
+            return stand_in
         storage = torch.UntypedStorage(value.untyped_storage().nbytes(), device=DEVICE)
         self.memory[storage._cdata] = storage, value.untyped_storage()
         return _on(storage, value)
+
+    def require(self, operator, layout):
+        if not has_kernel(operator, key := LAYOUTS[layout] + self.kind.upper()):
+            raise NotImplementedError(f"{operator} has no {key} kernel")
 
     def check(self, function, name, args, kwargs, tensors):
         if name not in TAKE_CPU_TENSORS and len({_is_remote(t) for t in tensors if t.ndim or _is_remote(t)}) > 1:
@@ -63,23 +107,27 @@ class _Operations(TorchDispatchMode):
             raise RuntimeError(f"{function} indexes a CPU tensor from the device")
         if kwargs.get("generator") is not None:
             raise RuntimeError(f"{function} draws on the device from a CPU generator")
-        if self.kind == "mps" and (name in NOT_ON_MPS or (name == "linalg_pinv" and kwargs.get("hermitian"))):
-            raise NotImplementedError(f"{function} has no MPS kernel")
+        self.require(function.name().split("::")[1], torch.strided)
+        if name in UNORDERED and any(tensor.is_floating_point() for tensor in tensors):
+            self.counter.unordered.add(name)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), function.overloadpacket.__name__
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        if self.is_on_sparse:
+            for layout in {tensor.layout for tensor in tensors} - {torch.strided}:
+                self.require(function.name().split("::")[1], layout)
+            return function(*args, **kwargs)
         from_device = any(map(_is_remote, tensors))
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
         if not (from_device or to_device) or function.is_view or torch.Tag.inplace_view in function.tags:
             return function(*args, **kwargs)
-        if name == "_to_copy" and args[0].layout != torch.strided:
-            return self.remote(args[0].to_dense().to(kwargs.get("dtype")))
-        if any(tensor.layout != torch.strided for tensor in tensors) or "sparse" in name:
-            raise NotImplementedError("the simulated device has no sparse tensors: those moved to it become dense")
         self.check(function, name, args, kwargs, tensors)
         masks = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
-        self.counter.waits += name in WAITS or masks or not to_device or (name == "copy_" and not _is_remote(args[0]))
+        copies = name in ("_to_copy", "copy_") and len({to_device, *map(_is_remote, tensors)}) > 1
+        is_sent = kwargs.get("non_blocking") and to_device
+        is_unsized = name == "repeat_interleave" and "output_size" not in kwargs
+        self.counter.waits += bool(name in WAITS or masks or is_unsized or (copies and not is_sent))
         originals = {}
 
         def fetched(value):
@@ -90,7 +138,7 @@ class _Operations(TorchDispatchMode):
         if name in PRODUCTS and args[1].dtype == torch.float32 and torch.backends.cuda.matmul.allow_tf32:
             first, self.counter.rounded = PRODUCTS[name], self.counter.rounded + 1
             args = (*args[:first], *map(_to_tf32, args[first : first + 2]))
-        result = function(*args, **kwargs)
+        result = torch.linalg.svd(*args).Vh.mT if name == "right_singular_vectors" else function(*args, **kwargs)
         if function._schema.is_mutable:
             return tree_map(lambda value: originals.get(id(value), value), result)
         return tree_map(self.remote, result) if to_device else result
@@ -116,14 +164,76 @@ class _Literals(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+class _Sparse(TorchFunctionMode):
+    """A sparse tensor on the device is a stand-in that holds one on the CPU. Functions of it run on what it holds."""
+
+    def __init__(self, operations):
+        super().__init__()
+        self.operations = operations
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, operations = kwargs or {}, self.operations
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        is_held = any(hasattr(tensor, "held_sparse") for tensor in tensors)
+        is_made = function in (torch.sparse_csr_tensor, torch.sparse_coo_tensor) and _is_remote(tensors[0])
+        if function in (torch.Tensor.to, torch.Tensor.cpu) and (is_held or args[0].layout != torch.strided):
+            probe = torch.empty(0, dtype=operations.held(args[0]).dtype, device=args[0].device)
+            like = function(probe, *args[1:], **kwargs)
+            moved = operations.held(args[0]).to(like.dtype)
+            return operations.remote(moved) if _is_remote(like) else moved
+        if not (is_held or is_made) or function in (torch.Tensor.device.__get__, torch.Tensor.is_cpu.__get__):
+            return function(*args, **kwargs)
+        if not all(_is_remote(tensor) or not tensor.ndim for tensor in tensors):
+            raise RuntimeError(f"{function} mixes devices")
+        args, kwargs = tree_map(operations.held, (args, {**kwargs, "device": "cpu"} if is_made else kwargs))
+        operations.is_on_sparse = True
+        try:
+            result = function(*args, **kwargs)
+        finally:
+            operations.is_on_sparse = False
+        return result if isinstance(result, torch.Size) else tree_map(operations.remote, result)
+
+
 @contextlib.contextmanager
 def simulated_device(kind="cuda"):
-    """Yields a counter of the host's `waits` so far, and of the products that were `rounded` to TF32."""
-    counter = SimpleNamespace(waits=0, rounded=0)
+    """Yields a counter of the host's `waits` so far, the products that were `rounded` to TF32, and the sums that
+    were `unordered`. The kind "triton" is "cuda" with stand-ins for the Triton kernels that spare the host a wait."""
+    counter = SimpleNamespace(device=DEVICE, waits=0, rounded=0, unordered=set())
+    operations, invert_blocks = _Operations(counter, kind.replace("triton", "cuda")), _torch.invert_blocks
+
+    def invert_at_once(*arguments):
+        (_native.invert_blocks if _native.available else invert_blocks)(*map(operations.held, arguments))
+
+    _torch._device_has_csr.cache_clear()
     with (
         mock.patch.object(torch.Tensor, "is_meta", property(lambda _: False), create=True),
         mock.patch.object(_devices, "_LIMITED", {DEVICE.type} if kind == "mps" else set()),
+        mock.patch.object(_decompositions, "runs_triton", lambda A: kind == "triton" and _is_remote(A)),
+        mock.patch.object(_torch, "invert_blocks", invert_at_once if kind == "triton" else invert_blocks),
         _Literals(),
-        _Operations(counter, kind),
+        _Sparse(operations),
+        operations,
     ):
         yield counter
+
+
+@contextlib.contextmanager
+def running_on(kind):
+    """A `simulated_device`, or the "real" one, whose waits torch itself reports."""
+    if kind != "real":
+        with simulated_device(kind) as counter:
+            yield counter
+        return
+    counter = SimpleNamespace(device=torch.device("cuda", 0), waits=0, rounded=0, unordered=set())
+
+    def count(message, *_):
+        counter.waits += "called a synchronizing" in str(message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = count
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            yield counter
+        finally:
+            torch.cuda.set_sync_debug_mode("default")

@@ -1,24 +1,19 @@
 """Nothing is made on the wrong device, and the host seldom waits: on a simulated GPU, and a real one if present."""
 
-import contextlib
 import itertools
 
 import pytest
 import torch
 
 from tests.catalogue import GEOMETRIES, generator, normal, over, relative_error
-from tests.simulated_device import DEVICE, simulated_device
-from torchlr import complete
+from tests.simulated_device import REAL, has_kernel, running_on
+from torchlr import Observations, complete, complete_distances, complete_tensor, linalg, recommender, sparse
+from torchlr import geometry as g
 from torchlr.datasets import low_rank_matrix
 
 NOISY, EXACT = low_rank_matrix(60, 55, 2, 6, noise=0.2), low_rank_matrix(40, 30, 2, 6)
 PLAIN = {"rank": 2, "regularization": 0}
-no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-every_device = pytest.mark.parametrize("device", [DEVICE, pytest.param(torch.device("cuda"), marks=no_gpu)], ids=str)
-
-
-def running_on(device):
-    return simulated_device() if device == DEVICE else contextlib.nullcontext()
+every_device = pytest.mark.parametrize("kind", ["triton", REAL])
 
 
 @every_device
@@ -33,42 +28,131 @@ def running_on(device):
         (EXACT, {**PLAIN, "init": "lmafit", "geometry": "embedded", "rank_strategy": "grow"}),
     ],
 )
-def test_completion_matches_the_cpu(device, problem, options):
+def test_completion_matches_the_cpu(kind, problem, options):
     def use(model):
         wider = model.fold_in(([0, 70, 70], [60, 1, 2], [1.0, 2, 3]))
         return wider.dense(), wider.predict([70], [3], return_std=True)[1], wider.recommend([0, 70], 3)[1]
 
     options = {"max_iter": 4 if options else 30, **options}
     expected = use(complete(problem.train, **options))
-    with running_on(device):
-        results = use(complete(problem.train, device=device, **options))
-        assert all(result.device.type == device.type for result in results)
+    with running_on(kind) as gpu:
+        results = use(complete(problem.train, device=gpu.device, **options))
+        assert all(result.device == gpu.device for result in results)
         results = [result.cpu() for result in results]
     assert max(relative_error(*pair) for pair in zip(results, expected, strict=True)) < 1e-3
 
 
 @every_device
 @over(GEOMETRIES)
-def test_geometries_match_the_cpu(device, space):
+def test_geometries_match_the_cpu(kind, space):
+    # A decomposition on a GPU may choose other signs, and so another random point.
+    start = space.random(generator(), torch.float64)
+
     def step(device):
-        x, egrad = space.random(generator(), torch.float64, device), normal(*space.shape).to(device)
+        x, egrad = start.to(device), normal(*space.shape).to(device)
         u = space.project(x, space.gradient(x, egrad))
         y = space.retract(x, 1e-3 * space.hessian(x, egrad, egrad, u))
         return space.norm(y, space.transport(x, y, u)).cpu()
 
-    with running_on(device):
-        actual = step(device)
-    # On a real GPU a decomposition may choose other signs, and so another random point.
-    assert relative_error(actual, step("cpu")) < 1e-10 if device == DEVICE else actual.isfinite()
+    with running_on(kind) as gpu:
+        actual = step(gpu.device)
+    assert relative_error(actual, step("cpu")) < 1e-9
 
 
-@pytest.mark.parametrize(
-    ("options", "most"),
-    [({}, 24), (PLAIN, 12), ({**PLAIN, "geometry": "two_factor"}, 9), ({**PLAIN, "geometry": "three_factor"}, 13)],
-)
-def test_an_iteration_waits_for_the_device_a_few_times(options, most):
+@every_device
+def test_a_batch_maps_over_decompositions(kind):
+    S = normal(3, 5, 5)
+    with running_on(kind) as gpu:
+        values = torch.vmap(linalg.eigh)((S + S.mT).to(gpu.device))[0].cpu()
+        assert g.Batch(g.SPD(3), 4).contains(g.Batch(g.SPD(3), 4).random(device=gpu.device))
+    assert relative_error(values, torch.linalg.eigvalsh(S + S.mT)) < 1e-13
+
+
+@pytest.mark.parametrize("kind", ["cuda", REAL])
+def test_a_long_stack_is_decomposed_in_parts(kind):
+    S = linalg.sym(normal(2, 20_000, 3, 3))
+    with running_on(kind) as gpu, sparse.use_backend("torch"):
+        before, (values, vectors) = gpu.waits, linalg.eigh(S.to(gpu.device))
+        assert gpu.waits - before > 3 and relative_error((vectors * values[..., None, :] @ vectors.mT).cpu(), S) < 1e-13
+
+
+@pytest.mark.parametrize("shape", [(3000, 2500), (4, 40, 50)])
+@pytest.mark.parametrize("kind", [REAL])
+def test_a_large_svd_keeps_its_digits(kind, shape):
+    U, s, Vh = linalg.svd(A := (normal(*shape) * torch.logspace(0, -12, shape[-1])).float().cuda())
+    assert relative_error(U * s.unsqueeze(-2) @ Vh, A) < 5e-6
+    assert max((Q @ Q.mT - torch.eye(s.shape[-1]).cuda()).abs().max() for Q in (U.mT, Vh)) < 1e-5
+
+
+def _matrix(values=NOISY.train.values, weights=None, **options):
+    data = Observations(NOISY.train.rows, NOISY.train.cols, values, NOISY.train.shape, weights)
+    return lambda **run: complete(data, **{"max_iter": 9, **options}, **run)
+
+
+WEIGHTS = normal(len(NOISY.train)).abs() + 0.2
+SERIES = normal(80, 2).cumsum(0) @ normal(2, 8) + 0.3 * normal(80, 8, seed=1)
+CUBE = normal(12, 1, 1) * normal(10, 1) * normal(9) + 0.1 * normal(12, 10, 9, seed=1)
+SERIES[normal(80, 8, seed=2) > 1], CUBE[normal(12, 10, 9, seed=2) > 0.3] = torch.nan, torch.nan
+FITS = {
+    "learned": _matrix(validation=NOISY.test, col_features=normal(55, 2).numpy()),
+    "weighted": _matrix(weights=WEIGHTS),
+    "robust": _matrix(weights=WEIGHTS, likelihood="robust"),
+    "binary": _matrix((NOISY.train.values > 0).double(), likelihood="binary"),
+    "lognormal": _matrix(NOISY.train.values.exp(), likelihood="lognormal"),
+    "in order": lambda **run: complete(SERIES.numpy(), 2, order="rows", tol=0.3, **run),
+    "alternation": lambda **run: complete(low_rank_matrix(99, 90, 2, 9).train, **PLAIN, max_iter=5, **run),
+    "ridge": _matrix(rank=2, regularization=0.5, validation=NOISY.test),
+    **{name: _matrix(**PLAIN, optimizer=name) for name in ("rcg", "rlbfgs")},
+    **{name: _matrix(**PLAIN, geometry=name) for name in ("two_factor", "three_factor", "polar", "embedded")},
+    "recommender": lambda **run: recommender((NOISY.train.rows, NOISY.train.cols), 4, max_iter=6, **run),
+    "tensor": lambda **run: complete_tensor(CUBE, 2, max_iter=20, **run),
+}
+
+
+def _waits(kind, fit):
+    """For each iteration that is not the first of its phase: the phase, the waits, and the record's metrics."""
     marks = []
-    with simulated_device() as counter:
-        complete(NOISY.train, device=DEVICE, max_iter=9, callbacks=[lambda _: marks.append(counter.waits)], **options)
-    waits = sorted(after - before for before, after in itertools.pairwise(marks))
-    assert 0 < waits[len(waits) // 2] <= most
+    with running_on(kind) as gpu:
+        fit(device=gpu.device, callbacks=[lambda snapshot: marks.append((snapshot.record, gpu.waits))])
+    pairs = itertools.pairwise(marks)
+    return [(new.phase, after - before, new.metrics) for (old, before), (new, after) in pairs if old.phase == new.phase]
+
+
+@pytest.mark.filterwarnings("ignore")
+@every_device
+@pytest.mark.parametrize("name", FITS)
+def test_an_ordinary_iteration_waits_at_most_three_times(kind, name):
+    """The others set up a stage, change the rank or shorten a step."""
+    for _, iterations in itertools.groupby(found := _waits(kind, FITS[name]), key=lambda item: item[0]):
+        waits = sorted(count for _, count, _ in iterations)
+        assert 0 < waits[(len(waits) - 1) // 2] <= 3
+    assert len(found) > 3
+
+
+def _distances(device, **run):
+    ends, points = torch.triu_indices(30, 30, 1)[:, ::2], normal(30, 2)
+    squares = (points[ends[0]] - points[ends[1]]).square().sum(1) * (1 + 0.05 * normal(ends.shape[1]))
+    return complete_distances(*ends.to(device), squares.to(device), 2, max_iter=8, **run)
+
+
+@pytest.mark.filterwarnings("ignore")
+@every_device
+@pytest.mark.parametrize(
+    "fit", [_matrix(**PLAIN, optimizer="rtr", max_iter=5), _distances], ids=["matrix", "distances"]
+)
+def test_trust_regions_wait_twice_for_each_inner_iteration(kind, fit):
+    extra = sorted(
+        count - 2 * metrics["hessian_products"]
+        for _, count, metrics in _waits(kind, fit)
+        if "hessian_products" in metrics
+    )
+    assert extra[len(extra) // 2] <= 9
+
+
+def test_the_simulated_devices_follow_torchs_table():
+    assert has_kernel("take", "CUDA") and has_kernel("add.Tensor", "MPS") and has_kernel("mm", "SparseCsrCUDA")
+    assert not has_kernel("_cslt_compress", "MPS") and not has_kernel("linalg_cholesky_ex", "SparseCUDA")
+    with running_on("cuda") as gpu:
+        entries = NOISY.train.to(gpu.device)._entries()
+        entries.sample(NOISY.G.to(gpu.device), NOISY.H.to(gpu.device))
+    assert entries.pattern.cache["csr"] is not None

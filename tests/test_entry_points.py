@@ -13,13 +13,13 @@ from torch import nn
 import torchlr
 from tests.catalogue import GEOMETRIES, generator, normal, over, relative_error, smooth_cost
 from tests.nn import zoo
-from tests.simulated_device import DEVICE, simulated_device
+from tests.simulated_device import DEVICE, REAL, running_on
 from torchlr import ManifoldParameter, estimators, optim, solvers
 from torchlr import geometry as g
 from torchlr import nn as lr
 from torchlr.linalg import full_precision
 
-RULES = ["cuda", "mps"]
+RULES = ["cuda", "mps", REAL]
 PROBLEM = torchlr.datasets.low_rank_matrix(20, 16, 1, 6, noise=0.1, dtype=torch.float32)
 TABLE = (normal(12, 1) @ normal(1, 5, seed=1) + 0.1 * normal(12, 5, seed=2)).where(normal(12, 5, seed=3) < 1, torch.nan)
 CUBE = normal(5, 1, 1) * normal(4, 1) * normal(4) + 0.1 * normal(5, 4, 4)
@@ -33,10 +33,10 @@ X, IDS = normal(12, 4).float(), zoo.batch()[0]
 
 @contextlib.contextmanager
 def under(rule):
-    """Yields the simulated device's counter."""
-    torch.set_float32_matmul_precision("high" if rule == "cuda" else "highest")
+    """Yields the device's counter."""
+    torch.set_float32_matmul_precision("highest" if rule == "mps" else "high")
     try:
-        with DEVICE if rule == "mps" else contextlib.nullcontext(), simulated_device(rule) as counter:
+        with DEVICE if rule == "mps" else contextlib.nullcontext(), running_on(rule) as counter:
             yield counter
     finally:
         torch.set_float32_matmul_precision("highest")
@@ -44,7 +44,7 @@ def under(rule):
 
 def lists(model, test=PROBLEM.test):
     """The scores of a top ten may be rounded."""
-    with full_precision(DEVICE):
+    with full_precision(DEVICE), full_precision(torch.device("cuda")):
         assert torchlr.evaluate(model, test)
         return model.recommend([0], 2)[1]
 
@@ -118,6 +118,7 @@ SOLVERS = {
         solvers.trace_norm(solvers.RegressionLoss(X.to(device), STIFFNESS[:, :2].to(device)), 3.0, tol=1e-3).dense()
     ],
     "eigenspace": eigenspace,
+    "eigenspace, sparse": lambda device, _: [solvers.eigenspace(STIFFNESS.to_sparse().to(device), 2, tol=1e-4).values],
     "eigenspace, a function": lambda device, _: [
         solvers.eigenspace(STIFFNESS.to(device).matmul, 1, n=12, device=device, tol=1e-3).values
     ],
@@ -138,8 +139,9 @@ def test_solvers_match_the_cpu_and_round_no_product(name, rule, tmp_path):
     if name not in _ON_THE_CPU:
         _ON_THE_CPU[name] = SOLVERS[name]("cpu", tmp_path / "model")
     with under(rule) as counter:
-        results = SOLVERS[name](DEVICE, tmp_path / "model")
-        assert all(result.device == DEVICE for result in results) and counter.rounded == 0
+        results = SOLVERS[name](counter.device, tmp_path / "model")
+        assert all(result.device == counter.device for result in results) and counter.rounded == 0
+        assert not counter.unordered
         results = [result.cpu() for result in results]
     assert max(relative_error(*pair) for pair in zip(results, _ON_THE_CPU[name], strict=True)) < 0.01
 
@@ -180,14 +182,14 @@ def test_geometries_keep_full_precision(rule, space):
 
     x, egrad = space.random(generator()), normal(*space.shape, seed=1).float()
     with under(rule) as counter:
-        actual = use(x.to(DEVICE), egrad.to(DEVICE))
+        actual = use(x.to(counter.device), egrad.to(counter.device))
     assert counter.rounded == 0 and relative_error(actual, use(x, egrad)) < 1e-3
 
 
 @pytest.mark.parametrize("rule", RULES)
 def test_networks_train_change_rank_compress_and_adapt(rule, tmp_path):
     def train(model, optimizer):
-        model(IDS.to(DEVICE)).square().mean().backward()
+        model(IDS.to(counter.device)).square().mean().backward()
         before = counter.rounded
         optimizer.step()
         optim.balance(optimizer)
@@ -196,18 +198,18 @@ def test_networks_train_change_rank_compress_and_adapt(rule, tmp_path):
 
     def dense():
         torch.manual_seed(0)
-        return nn.Sequential(nn.Embedding(11, 8), nn.Conv1d(3, 6, 3), nn.Flatten(), nn.Linear(36, 9)).to(DEVICE)
+        return nn.Sequential(nn.Embedding(11, 8), nn.Conv1d(3, 6, 3), nn.Flatten(), nn.Linear(36, 9)).to(counter.device)
 
     with under(rule) as counter:
         for geometry, make in [("two_factor", optim.RAdamW), ("two_factor", optim.RSGD), ("embedded", optim.RAdamW)]:
-            model = zoo.Everything(geometry=geometry).to(DEVICE)
+            model = zoo.Everything(geometry=geometry).to(counter.device)
             train(model, optimizer := make(model.parameters(), 1e-3))
             lr.set_rank(model.linear, 3, optimizer)
             train(model, optimizer)
             model.load_state_dict(zoo.Everything(1, geometry).state_dict())
             assert zoo.on_their_manifolds(model) and lr.spectra(model)["linear"].shape == (1,)
 
-        teacher, model, ids = dense(), dense(), IDS.to(DEVICE)
+        teacher, model, ids = dense(), dense(), IDS.to(counter.device)
         lr.compress(model, ratio=0.7, calibration=[ids], progress=False)
         lr.refine(model, teacher, [ids], 2, progress=False)
         torch.save({key: value.cpu() for key, value in model.state_dict().items()}, tmp_path / "small.pt")
@@ -227,9 +229,9 @@ def test_networks_train_change_rank_compress_and_adapt(rule, tmp_path):
 def test_minimize_and_the_taylor_checks(rule):
     space = g.Stiefel(6, 2)
     cost = smooth_cost(space)
-    with under(rule):
+    with under(rule) as counter:
         for method in ("rcg", "rlbfgs", "rtr"):
-            x = ManifoldParameter(space.random(generator(), device=DEVICE), space)
+            x = ManifoldParameter(space.random(generator(), device=counter.device), space)
             before = cost(x).item()
             assert optim.minimize(lambda x=x: cost(x), [x], method, max_iter=2).loss < before and space.contains(x)
         assert g.check_gradient(space, cost, None if rule == "mps" else x) > 1.7
@@ -240,7 +242,7 @@ def test_minimize_and_the_taylor_checks(rule):
 )
 def test_a_step_waits_for_the_device_at_most_once_for_all_points_of_a_shape(space, waits):
     with under("cuda") as counter:
-        points = [ManifoldParameter(space.random(device=DEVICE), space) for _ in range(5)]
+        points = [ManifoldParameter(space.random(device=counter.device), space) for _ in range(5)]
         optimizer = optim.RAdamW(points)
         for _ in range(3):
             for point in points:
@@ -263,17 +265,18 @@ def test_each_process_takes_the_gpu_of_its_local_rank(device, taken, monkeypatch
     assert chosen.call_args.args == (torch.device("cuda", taken),) and joined.call_args.args == ("nccl",)
 
 
-def test_the_source_names_the_device_of_each_new_tensor_and_calls_the_portable_eigh():
+def test_the_source_names_the_device_of_each_new_tensor_and_calls_the_portable_decompositions():
     """Runs reach only some branches. A tensor with no device named goes to the user's default one."""
     factories = "empty zeros ones full eye arange linspace logspace rand randn randint randperm tensor as_tensor"
     factories = {f"torch.{name}" for name in f"{factories} triu_indices sparse_coo_tensor sparse_csr_tensor".split()}
-    faults, suspects = [], {name.removeprefix("torch.") for name in factories} | {"eigh", "eigvalsh", "matrix_exp"}
+    decompositions = {"eigh", "eigvalsh", "matrix_exp", "svd", "svdvals", "qr", "pinv"}
+    faults, suspects = [], {name.removeprefix("torch.") for name in factories} | decompositions
     for path in Path(torchlr.__file__).parent.rglob("*.py"):
-        portable = path.name == "_devices.py" or path.parent.name == "estimators"  # Those compute on the CPU.
+        portable = path.name == "_decompositions.py" or path.parent.name == "estimators"  # Those compute on the CPU.
         for call in (node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call)):
             name = ast.unparse(call.func) if getattr(call.func, "attr", "") in suspects else ""
             if name in factories and not {"device", None} & {keyword.arg for keyword in call.keywords}:
                 faults.append(f"{path.name}:{call.lineno} needs device=")
-            if name in ("torch.linalg.eigh", "torch.linalg.eigvalsh", "torch.linalg.matrix_exp") and not portable:
+            if name.removeprefix("torch.linalg.") in decompositions and not portable:
                 faults.append(f"{path.name}:{call.lineno} needs the function of torchlr.linalg")
     assert faults == []

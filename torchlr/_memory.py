@@ -8,8 +8,11 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from torch import Tensor
+
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
-_CHUNK_NUMBERS = 1 << 22
+# A CPU does best on what fits its cache, and a GPU on few, large calls.
+_CHUNK_NUMBERS, _GPU_CHUNK_NUMBERS = 1 << 22, 1 << 26
 
 
 def _text(path: Path) -> str:
@@ -50,7 +53,8 @@ def require_memory(needed_bytes: float, what: str) -> None:
             )
 
 
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` items, few enough at a time that `width` numbers for each take little memory."""
-    step = max(1, _CHUNK_NUMBERS // max(width, 1))
+def chunks(count: int, width: int, like: Tensor | None = None) -> Iterator[slice]:
+    """Slices of `count` items, few enough at a time that `width` numbers for each take little of the memory that
+    `like` is in."""
+    step = max(1, (_CHUNK_NUMBERS if like is None or like.is_cpu else _GPU_CHUNK_NUMBERS) // max(width, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))

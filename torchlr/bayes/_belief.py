@@ -57,11 +57,10 @@ class Belief:
 
     def estimate(self) -> Estimate:
         """The posterior mean in the user's units. Lines with units of their own leave no separate biases."""
-        centre, scale = self.units.centre, self.units.scale
-        standard = Estimate.from_sides(self.rows.means, self.cols.means, self.biased)
+        scale, standard = self.units.scale, Estimate.from_sides(self.rows.means, self.cols.means, self.biased)
         if self.units.is_uniform:
             biases, root = None if standard.biases is None else standard.biases * scale[0], scale[0].sqrt()
-            return Estimate(standard.G * root, standard.H * root, biases, float(centre[0]))
+            return Estimate(standard.G * root, standard.H * root, biases, self.units.offset)
         rows, cols = (torch.arange(len(side.means), device=scale.device) for side in (self.rows, self.cols))
         return Estimate(self.row_factor(rows), self.column_factor(cols))
 

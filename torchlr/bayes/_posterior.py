@@ -157,7 +157,7 @@ def fit_moments(entries: Entries, rows: Posterior, cols: Posterior, biased: bool
     twice, in_factors = 1 + (first != second), first < size - biased
     g, h = regressors(rows.means, biased), regressors(cols.means, biased)
     # tr(A (h hᵀ + B)) + gᵀ B g, where the constant regressor of a bias has no covariance.
-    for strip in chunks(len(first), max(entries.shape)):
+    for strip in chunks(len(first), max(entries.shape), mean):
         i, j = first[strip], second[strip]
         if rows.covariances is not None:
             squares = h[:, i] * h[:, j] + (

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from .._memory import chunks
 from ..data import Units
-from ..linalg import eigh, gram, pack, spectral_function, to_double, triangle, unpack
+from ..linalg import eigh, gram, pack, positive_eigh, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
 from ._belief import Belief
@@ -38,7 +38,7 @@ class Variational:
     ) -> None:
         self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
         self.noises = noises or [Noise.around(side.noise) for side in sides]
-        self.bound: float | None = None
+        self.bound: Tensor | None = None
         self._work_on(likelihood.working(data, self.moments() if noises and likelihood.is_iterative else None))
         self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
 
@@ -69,6 +69,8 @@ class Variational:
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
         self._lines = self.entries, self.entries.by_columns
+        entries, weights = self.entries, self.entries.weights
+        self._mean_weight = 1.0 if weights is None else entries.total(to_double(weights.sum())) / entries.count
 
     def moments(self) -> Moments:
         return _moments(self.data, self.sides, [noise.log_precisions for noise in self.noises], self.biased)
@@ -110,18 +112,18 @@ class Variational:
         return self.sides[0].means.shape[1] - self.biased
 
     @property
-    def noise(self) -> float:
+    def noise(self) -> Tensor:
         """The mean variance of an entry's noise."""
-        return float(self.sides[0].prior.noise * self.sides[1].prior.noise) / self.entries.mean_weight
+        return self.sides[0].prior.noise * self.sides[1].prior.noise / self._mean_weight
 
     @property
-    def median_noise(self) -> float:
+    def median_noise(self) -> Tensor:
         """The same for a typical row and column, which a few that fit badly do not raise."""
         rows, cols = (
-            side.noise.where(fit.counts > 0, torch.nan).nanmedian()
+            side.noise.where(fit.counts > 0, torch.inf).sort().values[(fit.members - 1) // 2]
             for side, fit in zip(self.sides, self._fits, strict=True)
         )
-        return float(rows * cols) / self.entries.mean_weight
+        return rows * cols / self._mean_weight
 
     def release(self, this: int) -> None:
         """Free one side's covariances, the largest thing held. Its next update has no use for them."""
@@ -131,7 +133,7 @@ class Variational:
         """Update everything once. The means go `relaxation` times as far as their update says."""
         row_terms, _ = self._update(0, relaxation, noise_floor)
         column_terms, misfit = self._update(1, relaxation, noise_floor)
-        self.bound = self.working.constant + float(row_terms + column_terms - misfit / 2)
+        self.bound = self.working.constant + row_terms + column_terms - misfit / 2
         self._refit_likelihood()
 
     def _update(self, this: int, relaxation: float, noise_floor: float) -> tuple[Tensor, Tensor]:
@@ -154,11 +156,11 @@ class Variational:
         rounding = 10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
         errors, seen = errors.maximum(rounding) * fit.seen[:, 0], fit.seen[:, 0]
 
-        prior, offsets, prior_terms = fit.fit(side.prior, means, unpack(seen @ covariances))
+        prior, offsets, prior_terms = fit.fit(side.prior, precision, means, unpack(seen @ covariances))
         noise = self.noises[this]
         if self.likelihood.has_noise:
             counts = fit.counts if self.working.counts is None else self.data.line_totals(this, self.working.counts)
-            floor = noise_floor * self.entries.mean_weight / other.prior.noise
+            floor = noise_floor * self._mean_weight / other.prior.noise
             noise = self.noises[this] = noise.refitted(errors, counts, seen, floor)
             prior = dataclasses.replace(prior, noise=noise.levels @ fit.counts / fit.counts.sum())
         self.sides[this] = Posterior(means, covariances, noise.levels, side.signatures, prior, offsets)
@@ -173,12 +175,12 @@ class Variational:
         means, covariances = evidence.solve(side.noise, expected, precision)
         return dataclasses.replace(side, means=means, covariances=covariances)
 
-    def distance(self, old: Estimate, new: Estimate) -> float:
+    def distance(self, old: Estimate, new: Estimate) -> Tensor:
         """The root mean square change of a prediction, with rows and columns weighted by their entries."""
         (G, H), (old_G, old_H) = new.pair(), old.pair()
         differences = zip((torch.cat([G, -old_G], 1), torch.cat([H, old_H], 1)), self._fits, strict=True)
         left, right = (gram(Z.mul_(fit.counts.sqrt().unsqueeze(1))) for Z, fit in differences)
-        return float((left * right).sum().clamp_min(0).sqrt()) / self.entries.count
+        return (left * right).sum().clamp_min(0).sqrt() / self.entries.count
 
     def strengths(self) -> Tensor:
         """The root mean square of each component of the posterior mean, largest first."""
@@ -196,7 +198,8 @@ class Variational:
             seconds.append(gram((side.means[:, :rank] - centre) * fit.seen) / fit.members)
         # Whitening by a matrix that includes the prior stays well conditioned as components die.
         spread = seconds[0] + to_double(self.sides[0].prior.covariance[:rank, :rank])
-        root, inverse_root = spectral_function(spread, torch.sqrt), spectral_function(spread, torch.rsqrt)
+        values, axes = positive_eigh(spread)
+        root, inverse_root = axes * values.sqrt() @ axes.mT, axes * values.rsqrt() @ axes.mT
         rotation = eigh(root @ seconds[1] @ root)[1].flip(1)
         left, right = inverse_root @ rotation, root @ rotation
         squares = ((seconds[0] @ left) * left).sum(0) * ((seconds[1] @ right) * right).sum(0)
@@ -238,7 +241,7 @@ def _transformed(side: Posterior, M: Tensor, origin: Tensor | float = 0.0) -> Po
     prior, covariances = side.prior, None
     if side.covariances is not None:
         covariances = M.new_empty(len(side.means), triangle(M.shape[1]))
-        for piece in chunks(len(side.means), max(M.shape) ** 2):
+        for piece in chunks(len(side.means), max(M.shape) ** 2, M):
             covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
     mean, covariance = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
     prior = dataclasses.replace(

@@ -10,6 +10,7 @@ from .._memory import chunks
 from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Chain, Dynamics, Series, refitted
 from ..data import Units
 from ..geometry import Geometry, TwoFactor
+from ..linalg import numbers
 from ..optim import Run, Stage, State, Status, Steps, When
 from ..sparse import Entries
 
@@ -22,10 +23,16 @@ _LAST_SWEEPS = 2
 
 
 class HeldOut(NamedTuple):
-    """Standardized `entries`, with times as rows. They are `alone` where nothing else is known of their time."""
+    """Standardized `entries`, with times as rows. They are `alone` where nothing else is known of their time.
+    Their `rows` are kept on the CPU, where times are."""
 
     entries: Entries
     alone: Tensor
+    rows: Tensor
+
+    @classmethod
+    def of(cls, entries: Entries, alone: Tensor) -> "HeldOut":
+        return cls(entries, alone, entries.pattern.rows().cpu())
 
     @classmethod
     def split(cls, cells: Entries, generator: torch.Generator) -> tuple[Entries, "HeldOut"]:
@@ -38,7 +45,7 @@ class HeldOut(NamedTuple):
         alone = chosen(cells.shape[0], _HELD_TIMES).repeat_interleave(cells.pattern.pointers.diff())
         held = alone | chosen(len(cells.values), _HELD_ENTRIES)
         held &= ~held.all()
-        return cells.select(~held), cls(cells.select(held), alone[held])
+        return cells.select(~held), cls.of(cells.select(held), alone[held])
 
     def shares(self, of_whole_times: float) -> Tensor:
         """Weights that sum to 1, of which whole times have this share if there are entries of both kinds."""
@@ -47,8 +54,8 @@ class HeldOut(NamedTuple):
         return (weights / weights.sum()).to(self.entries.values)
 
     def errors(self, chain: Chain, times: Tensor) -> Tensor:
-        pattern = self.entries.pattern
-        return chain.predicted(times[pattern.rows().cpu()], pattern.columns.long(), False)[0] - self.entries.values
+        times, series = times[self.rows], self.entries.pattern.columns.long()
+        return chain.predicted(times, series, False)[0] - self.entries.values
 
 
 class ChainSweep(State):
@@ -59,10 +66,11 @@ class ChainSweep(State):
     def __init__(self, chain: Chain, units: Units, axis: int) -> None:
         self.chain, self.units, self.axis, series = chain, units, axis, chain.series
         H, variances, loss = chain.dynamics.H, units.scale[:-1].to(series.values).square(), series.values.new_zeros(())
-        for rows in chunks(len(series.times), 16 * len(H)):  # Few enough to stay in the cache.
+        for rows in chunks(len(series.times), 16 * len(H), H):  # Few enough to stay in the cache.
             misfit = torch.addmm(series.values[rows], chain.components[rows], H.mT, alpha=-1).mul_(series.known[rows])
             loss += misfit.square_().sum(0) @ variances
-        super().__init__(float(loss), {"log_likelihood": chain.posterior[1]})
+        value, log_likelihood = numbers(loss, chain.posterior[1])
+        super().__init__(value, {"log_likelihood": log_likelihood})
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
         rank, scales = min(self.chain.dynamics.rank, *self.chain.series.values.shape), self.units.scale[:-1, None]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._memory import chunks
 from ..data import Labels
-from ..linalg import to_double
+from ..linalg import running_sums, to_double
 from ..sparse import Pattern
 
 _BLOCK = 64
@@ -74,4 +74,4 @@ class Relevant(NamedTuple):
         discounts = (
             1 / torch.arange(2, min(k, max(self.width, int(self.wants.max()))) + 2, device="cpu").to(hits).log2()
         )
-        return hits @ discounts[: hits.shape[1]] / discounts.cumsum(0)[self.wants.clamp_max(k) - 1]
+        return hits @ discounts[: hits.shape[1]] / running_sums(discounts)[self.wants.clamp_max(k) - 1]

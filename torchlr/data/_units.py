@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg import to_double
+from ..linalg import running_sums, to_double
 from ..sparse import Entries
 
 # A line is like the others within this factor of their scale, and within as many of their scales of their centre.
@@ -71,6 +71,11 @@ class Units:
     @cached_property
     def is_uniform(self) -> bool:
         return bool((self.centre == self.centre[0]).all() & (self.scale == self.scale[0]).all())
+
+    @cached_property
+    def offset(self) -> float:
+        """The centre of all lines, if they are uniform."""
+        return float(self.centre[0])
 
     @property
     def unlike(self) -> float:
@@ -140,7 +145,7 @@ class _Lines(NamedTuple):
     def typical(self, numbers: Tensor) -> float:
         """The median over the entries of the reliable lines."""
         ordered, order = numbers.sort()
-        shares = (self.counts * self.reliable)[order].cumsum(0)
+        shares = running_sums((self.counts * self.reliable)[order])
         return float(ordered[(shares < shares[-1] / 2).sum()])
 
     def cost(self, entries: Entries, axis: int, fallback: float) -> float:

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from .._checks import check_integer, check_rank
-from ..linalg import pair_svd
+from ..linalg import pair_svd, svd
 from ._product import Stacked
 
 _Self = TypeVar("_Self", bound="FixedRank")
@@ -58,7 +57,7 @@ class FixedRank(Stacked):
 
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n, self.m)
-        U, s, Vh = torch.linalg.svd(X, full_matrices=False)
+        U, s, Vh = svd(X)
         return self._truncate(U, s, Vh.mT)
 
     def _truncate(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:

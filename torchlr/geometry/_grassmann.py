@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..linalg import svd
 from ._stiefel import Stiefel
 
 
@@ -18,7 +19,7 @@ class Grassmann(Stiefel):
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         # The principal vectors x P and y Q meet in pairs, at the principal angles.
-        P, cosines, Qh = torch.linalg.svd(x.mT @ self.lower(y, y))
+        P, cosines, Qh = svd(x.mT @ self.lower(y, y))
         away = y @ Qh.mT - x @ P * cosines.unsqueeze(-2)
         sines = (away * self.lower(x, away)).sum(-2).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
         return away / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2) @ P.mT

@@ -18,6 +18,7 @@ from ..linalg import (
     on_columns,
     orthonormal,
     polar,
+    polar_of_step,
     skew,
     spectral_function,
     sym,
@@ -125,7 +126,8 @@ class Stiefel(Geometry):
         return -self.lower(x, u) @ sym(x.mT @ egrad)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.from_dense(x + u).contiguous()
+        is_plain = self.B is None and self.retraction == "polar"
+        return (polar_of_step if is_plain else self.from_dense)(x + u).contiguous()
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         # The geodesic stays in the span of x and u. Edelman, Arias and Smith 1998, section 2.2.2.

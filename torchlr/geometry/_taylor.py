@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import dot, eigh, widest_dtype
+from ..linalg import dot, eigh, qr, widest_dtype
 from ._base import Geometry
 
 _STEPS = np.logspace(-8, 0, 33)
@@ -41,7 +41,7 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
         noise() if as_tensor > in_metric else geometry.gradient(x, noise()) for _ in range(min(geometry.dim, _SAMPLES))
     )
     # An orthonormal basis of the samples, along the metric's axes, sets apart what is long as a tensor.
-    basis = torch.linalg.qr(torch.stack([geometry.project(x, draw).flatten() for draw in draws], 1)).Q.mT
+    basis = qr(torch.stack([geometry.project(x, draw).flatten() for draw in draws], 1))[0].mT
     lowered = torch.stack([geometry.lower(x, vector.reshape(x.shape)) for vector in basis]).flatten(1)
     axes = (eigh(basis @ lowered.mT)[1].mT @ basis).reshape(-1, *x.shape)
     weights = [min(both) / max(both) ** 2 for both in (_lengths(geometry, x, axis) for axis in axes)]

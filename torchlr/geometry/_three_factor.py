@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice
-from ..linalg import floored, gram, sym, to_double
+from ..linalg import floored, gram, svd, sym, to_double
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
@@ -21,7 +21,7 @@ from ._weighted_frame import WeightedFrame
 
 def middle_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """R = P diag(s) Qᵀ in double precision, with s raised to the rounding level of R's own dtype."""
-    P, s, Qh = torch.linalg.svd(to_double(R))
+    P, s, Qh = svd(to_double(R))
     return P, floored(s, torch.finfo(R.dtype).eps), Qh.mT
 
 

@@ -28,6 +28,8 @@ from ..linalg import (
     multilinear_velocity,
     orthonormal,
     polar,
+    polar_of_step,
+    qr,
     skew,
     sym,
     to_double,
@@ -114,7 +116,7 @@ class Tucker(Geometry):
 
     def from_factors(self, core: Tensor, *factors: Tensor) -> Tensor:
         """`from_dense` of a Tucker tensor with any factors and at least these ranks, without forming it."""
-        bases, triangles = zip(*map(torch.linalg.qr, factors), strict=True)
+        bases, triangles = zip(*map(qr, factors), strict=True)
         small = Tucker([basis.shape[-1] for basis in bases], self.ranks)
         core, *turns = small.factors(small.from_dense(multilinear(core, triangles)))
         return self.pack(core, *map(torch.matmul, bases, turns))
@@ -208,12 +210,12 @@ class Tucker(Geometry):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric == "tuned":
             core, *frames = self.factors(x + u)
-            return self.pack(core, *map(polar, frames))
+            return self.pack(core, *map(polar_of_step, frames))
         (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(self.tangent(x, u))
         # X + u lies in the spans of [U, u_U]. Its core there has 2^d blocks, of which only d + 1 are not zero.
         bases, old, new = [], [], []
         for U, u_U in zip(frames, u_frames, strict=True):
-            basis, triangle = torch.linalg.qr(torch.cat([U, u_U], -1))
+            basis, triangle = qr(torch.cat([U, u_U], -1))
             bases.append(basis)
             old.append(triangle[..., : U.shape[-1]])
             new.append(triangle[..., U.shape[-1] :])

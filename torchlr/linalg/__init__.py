@@ -4,6 +4,7 @@ Start with `_dense.py`. Nothing here is public.
 """
 
 from ._conjugate_gradients import conjugate_gradients
+from ._decompositions import eigh, matrix_exp, qr, svd
 from ._dense import (
     balancing,
     cast,
@@ -16,6 +17,7 @@ from ._dense import (
     orthonormal,
     pair_svd,
     polar,
+    polar_of_step,
     positive_eigh,
     positive_inverse,
     pseudo_inverse,
@@ -29,9 +31,22 @@ from ._dense import (
     thin_svd,
     working_dtype,
 )
-from ._devices import eigh, full_precision, is_full_precision, matrix_exp, to_double, widest_dtype
+from ._devices import (
+    add_at,
+    choice,
+    fetch,
+    is_interpreting,
+    numbers,
+    portably,
+    running_sums,
+    runs_triton,
+    sent,
+    to_double,
+    widest_dtype,
+)
 from ._factorize import factorize_positive
 from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
-from ._packed import pack, triangle, unpack
+from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd
+from ._precision import full_precision, is_full_precision
 from ._quartic import quartic_minimizer

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._devices import numbers
+
 
 def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor],
@@ -22,16 +24,19 @@ def conjugate_gradients(
     direction = precondition(residual)
     square = (residual * direction).sum(0)
     enough = tol**2 * square.abs()
+    if not (active := square > enough).any():
+        return solution
     for _ in range(max_iter):
-        if not (active := square > enough).any():
-            break
         product = multiply(direction)
         curvature = (direction * product).sum(0)
-        if (active & (curvature <= 0)).any():
-            return None
         step = torch.where(active, square / curvature, 0.0)
         solution, residual = solution + step * direction, residual - step * product
         preconditioned = precondition(residual)
         previous, square = square, (residual * preconditioned).sum(0)
         direction = preconditioned + torch.where(active, square / previous, 0.0) * direction
+        is_indefinite, goes_on = numbers((active & (curvature <= 0)).any(), (active := square > enough).any())
+        if is_indefinite:
+            return None
+        if not goes_on:
+            break
     return solution

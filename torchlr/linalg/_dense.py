@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._devices import eigh, to_double
+from ._decompositions import can_rotate, eigh, qr, svd
+from ._devices import to_double
 
 _TALL = 2000
 _NEARLY_ORTHONORMAL = 0.75
@@ -109,24 +110,25 @@ def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
 
 def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
     """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
-    R = identity = identity_like(A)
+    R, faults = (identity := identity_like(A)), []
     for _ in range(2):
         square = A.mT @ A
         factor, failed = torch.linalg.cholesky_ex(square, upper=True)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
         condition = (square.diagonal() * inverse.square().sum(1)).max()
-        if failed or not condition < 1e-3 / torch.finfo(A.dtype).eps:
+        faults.append((failed > 0) | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
+        if A.is_cpu and faults[-1]:  # A GPU does better to finish both rounds than to wait twice.
             return None
         A, R = A @ inverse, factor @ R
-    return A, R
+    return None if faults[0] | faults[1] else (A, R)
 
 
 def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     """A = Q R with R's diagonal non-negative, which makes Q a continuous function of A."""
     # Householder reflections are several times slower than matrix products on a tall, thin matrix.
-    if A.is_cpu and A.ndim == 2 and A.shape[0] >= _TALL > 4 * A.shape[1] > 0 and (fast := _cholesky_qr(A)):
+    if A.ndim == 2 and A.shape[0] >= _TALL > 4 * A.shape[1] > 0 and (fast := _cholesky_qr(A)):
         return fast
-    Q, R = torch.linalg.qr(A)
+    Q, R = qr(A)
     signs = torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).to(Q.dtype)
     return (Q * signs.unsqueeze(-2)).contiguous(), R * signs.unsqueeze(-1)
 
@@ -138,7 +140,7 @@ def orthonormal(A: Tensor) -> Tensor:
 def thin_svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(U, s, V) with A = U diag(s) Vᵀ."""
     Q, R = thin_qr(A) if A.shape[-2] >= _TALL else (None, A)
-    U, s, Vh = torch.linalg.svd(R, full_matrices=False)
+    U, s, Vh = svd(R)
     return (U if Q is None else Q @ U), s, Vh.mT
 
 
@@ -170,6 +172,15 @@ def polar(A: Tensor) -> Tensor:
         excess = A.mT @ A - identity
 
 
+def polar_of_step(A: Tensor) -> Tensor:
+    """`polar` of a frame plus a tangent vector. No singular value of that is below one, so its Gram matrix will do,
+    and a GPU need not wait for the host to say how many iterations to make."""
+    if not can_rotate(A):
+        return polar(A)
+    A = (to_double(A) @ spectral_function(gram(A), torch.rsqrt)).to(A.dtype)
+    return A @ torch.add(1.5 * identity_like(A), A.mT @ A, alpha=-0.5)
+
+
 def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
     (P, A), (Q, B) = thin_qr(G), thin_qr(H)
@@ -193,6 +204,6 @@ def reciprocal(curvatures: Tensor) -> Tensor:
 
 def compact_svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(P, d, Q) with X = P diag(d) Qᵀ, without the singular values that are rounding."""
-    P, d, Qh = torch.linalg.svd(X, full_matrices=False)
+    P, d, Qh = svd(X)
     rank = int((d > d[0] * max(X.shape) * torch.finfo(d.dtype).eps).sum())
     return P[:, :rank], d[:rank], Qh[:rank].mT

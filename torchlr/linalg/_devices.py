@@ -1,20 +1,21 @@
-"""What differs between devices: the precision of products, the widest dtype, and kernels that are missing."""
+"""What differs between devices: the widest dtype, waiting for results, and operators that one lacks or does badly."""
 
-import contextlib
-from collections.abc import Iterator
+import functools
+import importlib
+import os
+import warnings
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-# Apple GPUs have no float64, and no kernel for `eigh` or `matrix_exp`.
+# Apple GPUs have no float64, and no kernel for `eigh`, `svd` or `matrix_exp`. Their QR makes a square of a tall matrix.
 _LIMITED = {"mps"}
-# Since torch 2.9 each of these has its own setting, beside the one of `set_float32_matmul_precision`.
-_BACK_ENDS: list[Any] = [
-    matmul
-    for back_end in (torch.backends.mkldnn, torch.backends.cuda)
-    if hasattr(matmul := getattr(back_end, "matmul", None), "fp32_precision")
-]
+
+# What `sparse.use_backend` has chosen. It is process-wide, so that autograd's own threads see it too.
+choice = SimpleNamespace(backend=None)
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -26,60 +27,72 @@ def to_double(A: Tensor) -> Tensor:
     return A.to(widest_dtype(A.device))
 
 
-def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh` on any device."""
+def portably(function: Callable[[Tensor], Any], A: Tensor) -> Any:
+    """A decomposition or a function of `A`, by way of the CPU where its own device has few of those."""
     if A.device.type not in _LIMITED:
-        return torch.linalg.eigh(A)
-    values, vectors = torch.linalg.eigh(A.cpu())
-    return values.to(A.device), vectors.to(A.device)
+        return function(A)
+    result = function(A.cpu())
+    return result.to(A.device) if isinstance(result, Tensor) else tuple(part.to(A.device) for part in result)
 
 
-def matrix_exp(A: Tensor) -> Tensor:
-    """`torch.linalg.matrix_exp` on any device."""
-    return torch.linalg.matrix_exp((A.cpu() if A.device.type in _LIMITED else A).contiguous()).to(A.device)
+def numbers(*scalars: Tensor | float) -> list[float]:
+    """These as Python numbers. The host waits for a GPU at each transfer, so they all come in one."""
+    remote = [to_double(scalar) for scalar in scalars if isinstance(scalar, Tensor) and not scalar.is_cpu]
+    arrived = iter(torch.stack(remote).tolist() if remote else ())
+    return [next(arrived) if isinstance(scalar, Tensor) and not scalar.is_cpu else float(scalar) for scalar in scalars]
 
 
-def _autocasts(kind: str) -> bool:
-    return (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
+def fetch(*tables: dict[Any, Any]) -> None:
+    """Replace the scalar tensors among these values by their `numbers`."""
+    places = [(table, name) for table in tables for name, value in table.items() if isinstance(value, Tensor)]
+    for (table, name), number in zip(places, numbers(*(table[name] for table, name in places)), strict=True):
+        table[name] = number
 
 
-def _rounds_products(kind: str) -> bool:
-    """Whether float32 products may round their inputs to TF32 or bfloat16. A compiled graph cannot change that."""
-    if torch.compiler.is_compiling():
+def sent(A: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`A.to`, which need not wait for a GPU's queue. Only CUDA copies the source before it returns."""
+    return A.to(device, dtype, non_blocking=A.is_cpu and device.type not in _LIMITED)
+
+
+def add_at(total: Tensor, index: Tensor, terms: Tensor, dim: int = 0) -> Tensor:
+    """`total.index_add_(dim, index, terms)` in a fixed order, which that has only on a CPU."""
+    if total.is_cpu:
+        return total.index_add_(dim, index, terms)
+    total.movedim(dim, 0).index_put_((index,), terms.movedim(dim, 0), accumulate=True)
+    return total
+
+
+def running_sums(terms: Tensor) -> Tensor:
+    """`terms.cumsum(0)` in a fixed order, which that too has only on a CPU."""
+    return terms.cpu().cumsum(0).to(terms.device)
+
+
+def runs_triton(A: Tensor) -> bool:
+    """Whether Triton's kernels serve this tensor. A subclass, such as a fake tensor, may have no memory behind it."""
+    if type(A) is not Tensor or choice.backend == "torch":
         return False
-    if not _BACK_ENDS:
-        return torch.get_float32_matmul_precision() != "highest"
-    return _BACK_ENDS[0 if kind in ("cpu", "xpu") else -1].fp32_precision not in ("none", "ieee")
+    if choice.backend == "triton":
+        return A.is_cuda or (A.is_cpu and is_interpreting())
+    return A.is_cuda and triton_works(A.device)
 
 
-def is_full_precision(device: torch.device) -> bool:
-    kind = device.type
-    return not (_autocasts(kind) or _rounds_products(kind))
+def is_interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
 
 
-@contextlib.contextmanager
-def _exact_products() -> Iterator[None]:
-    own = [matmul.fp32_precision for matmul in _BACK_ENDS]
+@functools.cache
+def triton_works(device: torch.device) -> bool:
+    """Triton builds each kernel at its first use, and needs a C compiler for that. So only a trial can tell."""
+    if torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0):
+        return False
     try:
-        shared = torch.get_float32_matmul_precision()
-    except RuntimeError:  # torch refuses to answer once a back end's own setting has been used instead.
-        shared = "highest"
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(shared)
-        for matmul, setting in zip(_BACK_ENDS, own, strict=True):
-            matmul.fp32_precision = "none"  # What was inherited from `torch.backends` must stay inherited.
-            if matmul.fp32_precision != setting:
-                matmul.fp32_precision = setting
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Within this block float32 means float32: neither autocast nor TF32 narrows a product."""
-    with (
-        torch.autocast(device.type, enabled=False) if _autocasts(device.type) else contextlib.nullcontext(),
-        _exact_products() if _rounds_products(device.type) else contextlib.nullcontext(),
-    ):
-        yield
+        jacobi = importlib.import_module("._jacobi", __package__)
+        jacobi.right_singular_vectors(torch.ones(2, 2, dtype=torch.float64, device=device))
+    except Exception as error:
+        warnings.warn(
+            f"Triton does not work here ({error}), so torch.sparse serves, at several times the cost. It needs "
+            "`pip install triton`, a C compiler and Python's headers. Inside use_backend('torch') this is not said.",
+            stacklevel=2,
+        )
+        return False
+    return True

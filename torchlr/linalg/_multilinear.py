@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ._decompositions import qr, svd
+
 
 def unfold(core: Tensor, mode: int, leading: int = 0) -> Tensor:
     """The matrix whose columns are the fibres along `mode`."""
@@ -48,6 +50,6 @@ def mode_sum(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
 def left_singular(A: Tensor) -> tuple[Tensor, Tensor]:
     """The left singular vectors and the singular values of an unfolding, which may be very wide."""
     if A.shape[-1] > A.shape[-2]:
-        A = torch.linalg.qr(A.mT, mode="r").R.mT
-    U, s, _ = torch.linalg.svd(A, full_matrices=False)
+        A = qr(A.mT, mode="r")[1].mT
+    U, s, _ = svd(A)
     return U, s

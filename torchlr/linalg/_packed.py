@@ -11,6 +11,10 @@ def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
+def diagonal_places(size: int, device: torch.device) -> Tensor:
+    return torch.arange(1, size + 1, device=device).cumsum(0) - 1
+
+
 def pack(A: Tensor) -> Tensor:
     rows, cols = torch.tril_indices(A.shape[-1], A.shape[-1], device=A.device)
     return A[..., rows, cols]

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._decompositions import eigh
 from ._dense import floored, orthonormal, thin_svd
-from ._devices import eigh, to_double
+from ._devices import to_double
 
 
 def partial_svd(

@@ -7,10 +7,9 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import nn
 
-from ..linalg import working_dtype
+from ..linalg import svd, working_dtype
 from ._attention import ProjectedAttention
 from ._counterparts import dense_like, own_weight
 from ._stand_ins import Experts
@@ -60,7 +59,7 @@ def factor_dense_weight(layer: Any, state: dict[str, Any], prefix: str, *_: Any)
     saved = state.get(f"{prefix}weight")
     if saved is not None and saved.shape == own_weight(dense_like(layer)).shape:
         warnings.warn("the checkpoint has dense weights for some compressed layers, which take full rank", stacklevel=1)
-        U, s, Vh = torch.linalg.svd(saved.flatten(1).to(working_dtype(saved.dtype)), full_matrices=False)
+        U, s, Vh = svd(saved.flatten(1).to(working_dtype(saved.dtype)))
         space = layer.geometry.with_rank(len(s))
         state[f"{prefix}weight"] = point_from_svd(space, U, s, Vh.mT).to(saved.dtype)
         replace_point(layer.weight, space, layer.weight.new_empty(space.shape))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import SPD, Geometry, PSDFlat, PSDPolar
-from ..linalg import floored, positive_eigh, sym
+from ..linalg import floored, positive_eigh, svd, sym
 from ..optim import Objective
 
 Operator = Callable[[Tensor], Tensor]
@@ -63,7 +63,7 @@ def _roots(B: Tensor) -> tuple[Tensor, Tensor]:
 
 def _polar_form(L: Tensor) -> tuple[Tensor, Tensor]:
     """U and positive b with L Lᵀ ≈ U diag(b) Uᵀ."""
-    U, s, _ = torch.linalg.svd(L, full_matrices=False)
+    U, s, _ = svd(L)
     return U, floored(s.square(), 1e-12)
 
 

@@ -3,13 +3,15 @@
 The kernels know only products G Hᵀ. A three-factor point U R Vᵀ reaches them as G = U R and H = V.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry import Euclidean, FixedRank, Geometry, Product, TwoFactor
-from ..linalg import dot, floored, quartic_minimizer
+from ..linalg import cast, dot, fetch, floored, numbers, quartic_minimizer, svd
 from ..optim import Objective
 from ..sparse import Entries
 from ._estimate import Estimate
@@ -52,11 +54,11 @@ class _TracePenalty:
         return whole
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        P, s, Qh = torch.linalg.svd(self.space.factors(x)[1], full_matrices=False)
+        P, s, Qh = svd(self.space.factors(x)[1])
         return 2 * s.sum(), self._place(x, 2 * P @ Qh)
 
     def hessian(self, x: Tensor, u: Tensor) -> Tensor:
-        P, s, Qh = torch.linalg.svd(self.space.factors(x)[1], full_matrices=False)
+        P, s, Qh = svd(self.space.factors(x)[1])
         s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mT
         inside = P.mT @ velocity
         turn = P @ ((inside - inside.mT) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
@@ -68,6 +70,8 @@ class LeastSquares(Objective):
 
     Biases, if `offset` is given, follow the matrix point in one vector.
     """
+
+    _checks_gradient = True
 
     def __init__(
         self,
@@ -116,18 +120,21 @@ class LeastSquares(Objective):
         biases = None if self.offset is None else torch.cat([stacked[:n, rank], stacked[n:, rank + 1]])
         return self.join(pull_back(self.space, self.split(x)[0], stacked[:, :rank]), biases)
 
-    def _squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
-        return self.entries.squared_error(G, H)
-
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        loss, stacked = self._squared_error(*self.estimate(x).pair())
-        gradient = self._pull_back(x, stacked)
+        return self._evaluate(x, self.entries, {})
+
+    def _evaluate(self, x: Tensor, entries: Entries, others: dict[str, Any]) -> tuple[float, Tensor]:
+        """With these `entries`, in their precision. The `others` are fetched along with the loss."""
+        loss, stacked = entries.squared_error(*(cast(A, entries.values.dtype) for A in self.estimate(x).pair()))
+        gradient = self._pull_back(x, cast(stacked, x.dtype))
         if self.ridge:
             matrix, biases = self.split(x)
             penalty, pull = self._penalty.evaluate(matrix)
             loss = loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
             gradient += self.join(self.ridge * pull, None if biases is None else 2 * self.bias_ridge * biases)
-        self._latest = x, float(loss), gradient
+        found: dict[str, Any] = {"loss": loss, "sum": gradient.sum()}
+        fetch(found, others)
+        self._latest = x, found["loss"] if math.isfinite(found["sum"]) else math.nan, gradient
         return self._latest[1:]
 
     def _evaluated(self, x: Tensor) -> tuple[float, Tensor]:
@@ -165,11 +172,10 @@ class LeastSquares(Objective):
     def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
         """Exact on two factors, where the loss is a quartic (R2MC); elsewhere the step of the linearized
         problem (R3MC, LRGeomCG)."""
-        _, aa, rb, ab, bb = self._line_sums(x, *self.estimate(x).pair(), *self._velocity(x, direction)).tolist()
-        if self.ridge:
-            aa += float(dot(self._penalty_hessian(x, direction), direction)) / 2
-        slope = float(dot(self._evaluated(x)[1], direction))
-        return quartic_minimizer(slope, aa + 2 * rb, 2 * ab, bb)
+        sums = self._line_sums(x, *self.estimate(x).pair(), *self._velocity(x, direction))
+        bending = dot(self._penalty_hessian(x, direction), direction) if self.ridge else 0.0
+        _, aa, rb, ab, bb, bending, slope = numbers(*sums, bending, dot(self._evaluated(x)[1], direction))
+        return quartic_minimizer(slope, aa + bending / 2 + 2 * rb, 2 * ab, bb)
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
         """The geometry's metric for the matrix, and for the biases their own curvature on the same scale."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry import FixedRank
-from ..linalg import triangle
+from ..linalg import fetch, triangle
 from ..sparse import ColumnView, Entries, Lines, RowSystems
 from ._least_squares import LeastSquares
 
@@ -66,25 +66,34 @@ class SampledLeastSquares(LeastSquares):
         self._blocks: tuple[InverseBlocks, InverseBlocks] | None = None
         self._checked_at: Tensor | None = None
         self._built_from: tuple[Tensor, Tensor, float]
+        self._drift: tuple[Tensor | None, dict[str, Any]] = None, {}
 
-    def _squared_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        self._drift = x, (drift := self._drift_to(x))
         if self._rough_loss > 1e-10 * self.entries.sum_of_squares:
-            loss, gradient = self.coarse.squared_error(G.float(), H.float())
-            self._rough_loss = value if (value := float(loss)) < 0.9 * self._rough_loss else 0.0
+            loss, gradient = self._evaluate(x, self.coarse, drift)
+            self._rough_loss = loss if loss < 0.9 * self._rough_loss else 0.0
             if self._rough_loss > 1e-11 * self.entries.sum_of_squares:
-                return loss, gradient.to(G.dtype)
-        return self.entries.squared_error(G, H)
+                return loss, gradient
+        return self._evaluate(x, self.entries, drift)
 
     def _typical_block(self, squares: Tensor) -> Tensor:
         """The diagonal of an average block, from the squared lengths of the point's columns."""
         return squares * (self.entries.total_weight / (2 * math.prod(self.entries.shape)))
 
-    def _is_stale(self, matrix: Tensor, damping: float) -> bool:
+    def _drift_to(self, x: Tensor) -> dict[str, Any]:
+        """Whether any component has `moved` much since the blocks were built, and their `weakest` typical diagonal."""
+        if self._blocks is None:
+            return {}
+        built_at, squares, _ = self._built_from
+        moved = _column_squares(self.split(x)[0].to(built_at) - built_at) > _MOVEMENT**2 * squares
+        return {"moved": moved.any(), "weakest": self._typical_block(squares.min())}
+
+    def _is_stale(self, x: Tensor, damping: float) -> bool:
         """Whether any component has moved, or its blocks' damping has changed, enough to matter."""
-        built_at, squares, old_damping = self._built_from
-        moved = _column_squares(matrix - built_at) > _MOVEMENT**2 * squares
-        redamped = abs(old_damping - damping) > _REDAMPING * (self._typical_block(squares) + self.ridge + damping)
-        return bool((moved | redamped).any())
+        fetch(drift := self._drift[1] if self._drift[0] is x else self._drift_to(x))
+        change = abs(self._built_from[2] - damping)
+        return drift["moved"] or change > _REDAMPING * (drift["weakest"] + self.ridge + damping)
 
     def _rebuild(self, matrix: Tensor, damping: float) -> None:
         self._blocks = None  # Freed first: the old and the new blocks may not both fit.
@@ -96,15 +105,14 @@ class SampledLeastSquares(LeastSquares):
             ridge = pad(ridge, (0, 1), value=self.bias_ridge + _DAMPING * self.entries.mean_weight)
         # Blocks are rebuilt too seldom to repay a transposed copy of the entries.
         self._blocks = InverseBlocks(entries, H, ridge), InverseBlocks(ColumnView(entries), G, ridge)
-        self._built_from = matrix, squares, damping
+        self._built_from, self._drift = (matrix, squares, damping), (None, {})
 
     def _refreshed(self, x: Tensor) -> tuple[InverseBlocks, InverseBlocks]:
         if x is not self._checked_at:
             loss, entries = self._latest[1] if self._latest else self.evaluate(x)[0], self.entries
             damping = 0.0 if self.ridge else _DAMPING * math.sqrt(2 * entries.mean_weight * loss / sum(entries.shape))
-            matrix = self.split(x)[0].to(self.coarse.values.dtype)
-            if self._blocks is None or self._is_stale(matrix, damping):
-                self._rebuild(matrix, damping)
+            if self._blocks is None or self._is_stale(x, damping):
+                self._rebuild(self.split(x)[0].to(self.coarse.values.dtype), damping)
             self._checked_at = x
         assert self._blocks is not None
         return self._blocks

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..geometry import Tucker
-from ..linalg import dot, left_singular, mode_sum, to_double, unfold
+from ..linalg import dot, left_singular, mode_sum, numbers, to_double, unfold
 from ..optim import Objective
 from ..sparse import TensorSamples, sum_of_squares
 
@@ -15,24 +15,25 @@ class TuckerLeastSquares(Objective):
     """The sum S of squared residuals."""
 
     geometry: Tucker
+    _checks_gradient = True
 
     def __init__(self, samples: TensorSamples, space: Tucker) -> None:
         self.samples, self.geometry = samples, space
         self._at: Tensor | None = None
 
-    def _loss(self, misfit: float, core: Tensor) -> tuple[float, float, list[Tensor]]:
+    def _loss(self, misfit: Tensor, core: Tensor) -> tuple[Tensor, Tensor | float, list[Tensor]]:
         """The loss, its derivative in S, and relative to that its derivative in each unfolding's Gram matrix."""
         return misfit, 1.0, []
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         factors = self.geometry.factors(x)
         residual, pulls = self.samples.pull_back(factors)
-        self._misfit = sum_of_squares(residual)
-        loss, self._rate, self._slopes = self._loss(self._misfit, factors[0])
+        loss, rate, self._slopes = self._loss(misfit := _squared_norm(residual), factors[0])
         if self._slopes:
             pulls[0] += mode_sum(factors[0], self._slopes)
-        self._at, self._gradient = x, 2 * self._rate * self.geometry.pack(*pulls)
-        return loss, self._gradient
+        self._at, self._gradient = x, 2 * rate * self.geometry.pack(*pulls)
+        value, self._misfit, self._rate, total = numbers(loss, misfit, rate, self._gradient.sum())
+        return value if math.isfinite(total) else math.nan, self._gradient
 
     def misfit(self, x: Tensor) -> float:
         """S, without another pass over the data if `x` was the last point evaluated."""
@@ -44,25 +45,31 @@ class TuckerLeastSquares(Objective):
         """The minimum along the tangent line, with any penalty replaced by a quadratic above it."""
         self.misfit(x)
         factors, velocities = self.geometry.factors(x), self.geometry.factors(direction)
-        curvature = sum_of_squares(self.samples.velocity(factors, velocities))
+        bending = _squared_norm(self.samples.velocity(factors, velocities))
         if self._slopes:
             core, (u_core, *u_frames) = factors[0], velocities
-            curvature += float(dot(u_core, mode_sum(u_core, self._slopes)))
-            curvature += float(dot(mode_sum(core, [u.mT @ u for u in u_frames]), mode_sum(core, self._slopes)))
-        slope = float(dot(self._gradient, direction))
+            bending += dot(u_core, mode_sum(u_core, self._slopes))
+            bending += dot(mode_sum(core, [u.mT @ u for u in u_frames]), mode_sum(core, self._slopes))
+        slope, curvature = numbers(dot(self._gradient, direction), bending)
         return -slope / (2 * self._rate * curvature) if curvature > 0 else None
 
 
-def _spectral_sum(core: Tensor, function: Callable[[int, Tensor], tuple[Tensor, Tensor]]) -> tuple[float, list[Tensor]]:
+def _squared_norm(values: Tensor) -> Tensor:
+    return dot(values := to_double(values), values)
+
+
+def _spectral_sum(
+    core: Tensor, function: Callable[[int, Tensor], tuple[Tensor, Tensor]]
+) -> tuple[Tensor, list[Tensor]]:
     """Σ φ(s²) over the singular values of all unfoldings, and φ′ of each unfolding's Gram matrix.
 
     `function` gives φ and φ′ for a mode.
     """
-    total, slopes = 0.0, []
+    total, slopes = to_double(core.new_zeros(())), []
     for mode in range(core.ndim):
         Q, s = left_singular(unfold(to_double(core), mode))
         values, slope = function(mode, s**2)
-        total += float(values.sum())
+        total += values.sum()
         slopes.append((Q * slope @ Q.mT).to(core.dtype))
     return total, slopes
 
@@ -81,7 +88,7 @@ class TraceNormPenalty(TuckerLeastSquares):
         root = (squares + self.corner**2).sqrt()
         return 2 * self.share * squares / (root + self.corner), self.share / root
 
-    def _loss(self, misfit: float, core: Tensor) -> tuple[float, float, list[Tensor]]:
+    def _loss(self, misfit: Tensor, core: Tensor) -> tuple[Tensor, Tensor | float, list[Tensor]]:
         penalty, slopes = _spectral_sum(core, self._penalty)
         return misfit + penalty, 1.0, slopes
 
@@ -105,7 +112,7 @@ class LearnedPenalty(TuckerLeastSquares):
         threshold = self.noise * size / self.samples.fraction
         return size * (squares / threshold).log1p(), size / (squares + threshold)
 
-    def _loss(self, misfit: float, core: Tensor) -> tuple[float, float, list[Tensor]]:
+    def _loss(self, misfit: Tensor, core: Tensor) -> tuple[Tensor, Tensor | float, list[Tensor]]:
         penalty, slopes = _spectral_sum(core, self._penalty)
-        rate = math.exp(min(penalty / self.freedom, 700))  # A wild trial step must not overflow.
+        rate = (penalty / self.freedom).exp()  # If a wild trial step overflows, the line search takes a shorter one.
         return misfit * rate, rate, [slope * (misfit / self.freedom) for slope in slopes]

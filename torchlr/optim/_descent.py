@@ -30,6 +30,8 @@ class Descent:
         if min(self.losses.waited, self.gradients.waited) < _IDLE_ITERATIONS:
             following = self.method.step(current, self.memory)
             if following is not None:
+                if not following.x.is_cpu:  # A CPU does not wait, and would only do one preparation too many.
+                    self.method.look_ahead(following, self.memory)
                 return following
         # Rounding is to blame if the minimum along the gradient is too near or too shallow to see.
         distance, gain = _minimum_along_gradient(current)

@@ -4,12 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Product
-from ..linalg import dot
+from ..linalg import dot, fetch
 from ._stage import State
 
 
@@ -19,6 +20,8 @@ class Objective(ABC):
     geometry: Geometry
     # Whether `precondition` is a metric in its own right, in which the gradient's norm is then reported.
     _has_own_metric = False
+    # Whether `evaluate` gives a loss of NaN for a gradient that is not finite, which spares a GPU a second wait.
+    _checks_gradient = False
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
@@ -45,12 +48,17 @@ class Objective(ABC):
 
 
 class Iterate(State):
-    """A point with its loss and, on demand, the forms of its gradient."""
+    """A point with its loss and, on demand, the forms of its gradient.
+
+    `Method.look_ahead` leaves its work in `ahead`, and scalar tensors in `scalars`. Those, and any among the
+    `metrics`, become numbers along with the gradient's norm, so that the host waits for a GPU only once.
+    """
 
     def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
         self.objective, self.geometry, self.x, self.step = objective, objective.geometry, x, step
         self.loss, self.egrad = objective.evaluate(x)
-        self.metrics = {}
+        self.metrics, self.scalars = {}, dict[str, Any]()
+        self.ahead: tuple[Any, Any] | None = None
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -66,7 +74,9 @@ class Iterate(State):
 
     @cached_property
     def gradient_norm(self) -> float:
-        return math.sqrt(abs(self.slope(self.ascent if self.objective._has_own_metric else self.gradient)))
+        own = {"square": dot(self.differential, self.ascent if self.objective._has_own_metric else self.gradient)}
+        fetch(own, self.scalars, self.metrics)
+        return math.sqrt(abs(own["square"]))
 
     @cached_property
     def ascent(self) -> Tensor:
@@ -104,7 +114,7 @@ class Iterate(State):
 
     @cached_property
     def is_finite(self) -> bool:
-        return math.isfinite(self.loss) and math.isfinite(self.egrad.sum())
+        return math.isfinite(self.loss) and (self.objective._checks_gradient or math.isfinite(self.egrad.sum()))
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
         if isinstance(self.geometry, Product):

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_choice, check_number
+from ..linalg import dot
 from ._closure import ClosureOptimizer
 from ._line_search import LINE_SEARCHES, armijo, exact_step, first_step
 from ._method import Memory, Method
@@ -27,14 +28,20 @@ class ConjugateGradient(Method):
         if self.restart is not None:
             check_number("restart", self.restart)
 
-    def step(self, current: Iterate, memory: Memory) -> Iterate | None:
-        square = current.slope(current.ascent)
-        if not square > 0:
-            return None
+    def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The slopes that decide β, and the last direction."""
+        vectors, previous = {"square": current.ascent}, None
         if "direction" in memory and self.beta != "none":
             previous = current.carried(memory["x"], memory["direction"])
-            previous_slope = current.slope(previous)
-            beta = self._beta(current, memory, square, previous_slope)
+            vectors |= {"previous_slope": previous, "overlap": current.carried(memory["x"], memory["ascent"])}
+        return {name: dot(current.differential, u) for name, u in vectors.items()}, previous
+
+    def step(self, current: Iterate, memory: Memory) -> Iterate | None:
+        slopes, previous = self._prepared(current, memory)
+        if not (square := slopes["square"]) > 0:
+            return None
+        if previous is not None:
+            beta, previous_slope = self._beta(memory, **slopes), slopes["previous_slope"]
             slope = beta * previous_slope - square
             # Restart from the gradient unless the conjugate direction clearly descends.
             if beta > 0 and slope < -0.01 * square:
@@ -43,10 +50,9 @@ class ConjugateGradient(Method):
                     return found
         return self._search(current, -current.ascent, -square, square, memory)
 
-    def _beta(self, current: Iterate, memory: Memory, square: float, previous_slope: float) -> float:
+    def _beta(self, memory: Memory, square: float, previous_slope: float, overlap: float) -> float:
         """Each rule in terms of slopes, so that it serves any metric and any preconditioner."""
         curvature = previous_slope - memory["slope"]
-        overlap = current.slope(current.carried(memory["x"], memory["ascent"]))
         if self.restart is not None and abs(overlap) > self.restart * square:
             return 0.0
         if self.beta == "fletcher_reeves":

@@ -1,12 +1,14 @@
 """Limited-memory BFGS with cautious updates. Huang, Absil and Gallivan 2018."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer
-from ..linalg import dot
+from ..linalg import dot, reciprocal
 from ._closure import ClosureOptimizer
 from ._line_search import armijo, exact_step, first_step, wolfe
 from ._method import Memory, Method
@@ -21,12 +23,16 @@ class LimitedMemoryBFGS(Method):
     def __post_init__(self) -> None:
         check_integer("history_size", self.history_size)
 
-    def step(self, current: Iterate, memory: Memory) -> Iterate | None:
+    def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Any]:
         steps, changes = (
             [current.carried(memory["x"], u) for u in memory.get(name, [])] for name in ("steps", "changes")
         )
         direction = self._direction(current, steps, changes)
-        slope = current.slope(direction)
+        return {"slope": dot(current.differential, direction)}, (steps, changes, direction)
+
+    def step(self, current: Iterate, memory: Memory) -> Iterate | None:
+        scalars, (steps, changes, direction) = self._prepared(current, memory)
+        slope = scalars["slope"]
         found = self._search(current, direction, slope, scaled=bool(steps)) if slope < 0 else None
         memory.clear()
         if found is None:
@@ -47,20 +53,22 @@ class LimitedMemoryBFGS(Method):
     @staticmethod
     def _direction(current: Iterate, steps: list[Tensor], changes: list[Tensor]) -> Tensor:
         """The two-loop recursion, over the pairs that show positive curvature in the metric here."""
-        geometry, x = current.geometry, current.x
-        q, pairs = -current.gradient, []
-        for s, y in zip(reversed(steps), reversed(changes), strict=True):
-            lowered = geometry.lower(x, s)
-            if (curvature := float(dot(lowered, y))) > 0:
-                alpha = dot(lowered, q) / curvature
-                q = q - alpha * y
-                pairs.append((s, y, curvature, alpha))
-        direction = current.precondition(q)
-        if pairs:
-            _, y, curvature, _ = pairs[0]
-            direction = direction * (curvature / geometry.inner(x, y, current.precondition(y)))
-        for s, y, curvature, alpha in reversed(pairs):
-            direction = direction + (alpha - geometry.inner(x, y, direction) / curvature) * s
+        geometry, x, q, pairs = current.geometry, current.x, -current.gradient, []
+        if not steps:
+            return current.precondition(q)
+        lowered = [geometry.lower(x, s) for s in steps]
+        inverses = reciprocal(torch.stack(list(map(dot, lowered, changes))))  # Zero leaves a pair out.
+        for s, covector, y, inverse in reversed(list(zip(steps, lowered, changes, inverses, strict=True))):
+            q = torch.addcmul(q, alpha := dot(covector, q) * inverse, y, value=-1)
+            pairs.append((s, y, inverse, alpha))
+        # The latest pair that counts sets the scale.
+        y, inverse = changes[0], inverses[0]
+        for later, own, counts in zip(changes[1:], inverses[1:], inverses[1:] > 0, strict=True):
+            y, inverse = later.where(counts, y), own.where(counts, inverse)
+        stiffness = geometry.inner(x, y, current.precondition(y)) * inverse
+        direction = current.precondition(q) / torch.where(stiffness > 0, stiffness, 1.0)
+        for s, y, inverse, alpha in reversed(pairs):
+            direction = torch.addcmul(direction, alpha - geometry.inner(x, y, direction) * inverse, s)
         return direction
 
 

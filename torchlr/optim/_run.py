@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import torch
 
 from .._checks import check_integer
+from ..linalg import fetch
 from ._callbacks import Callback, Callbacks, ProgressBar, Snapshot, TensorBoard
 from ._descent import Descent
 from ._method import Method
@@ -143,6 +144,7 @@ class Run:
     def _record(self, stage: Stage[Any]) -> None:
         current, now = stage.current, time.perf_counter()
         measures = current.loss, current.gradient_norm, current.step, now - self._started
+        fetch(current.metrics)
         self.history.append(record := Record(len(self.history), *measures, current.metrics, self.phase))
         stage.losses.append(current.loss)
         own_error = record.metrics.get("validation_error")

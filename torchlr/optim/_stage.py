@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
@@ -26,7 +26,7 @@ class State:
     step = 0.0
     provisional = False
 
-    def __init__(self, loss: float, metrics: dict[str, float]) -> None:
+    def __init__(self, loss: float, metrics: dict[str, Any]) -> None:
         self.loss, self.metrics = loss, metrics
 
     @property

@@ -28,7 +28,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg import eigh, identity_like, polar, to_double
+from ..linalg import eigh, identity_like, polar, qr, to_double
 from ._moments import root_mean_square, shrinkage, stride
 from ._spans import grams_of, orthonormalizers, restraints
 from ._state import Recombination
@@ -134,7 +134,7 @@ def recombine_moments(state: _State, change: Recombination) -> None:
     bases, maps = mixes.flip(-3).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
     if new != old:
         # The bases are cut down to what the factors still span, or padded with zeros.
-        cuts = torch.linalg.qr(bases.mT).Q if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
+        cuts = qr(bases.mT)[0] if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
         bases, cuts = bases @ cuts, cuts.flip(0)
         state["momentum"] = Recombination(change.n, *cuts)(state["momentum"])
         state["anisotropy"] = (cuts.mT @ to_double(state["anisotropy"]) @ cuts).to(dtype)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import conjugate_gradients, dot, eigh, factorize_positive, positive_eigh, sym
+from ..linalg import add_at, conjugate_gradients, dot, eigh, factorize_positive, positive_eigh, sym
 from ._operator import Operator, Product, as_operator
 
 # A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.
@@ -29,7 +29,7 @@ def diagonal(matrix: Tensor) -> Tensor:
     if not matrix.is_sparse:
         return matrix.diagonal().unsqueeze(1)
     (rows, cols), values = matrix.indices(), matrix.values()
-    return values.new_zeros(len(matrix)).index_add_(0, rows, values * (rows == cols)).unsqueeze(1)
+    return add_at(values.new_zeros(len(matrix)), rows, values * (rows == cols)).unsqueeze(1)
 
 
 def gershgorin(matrix: Tensor) -> Tensor:

@@ -14,15 +14,14 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-from ..linalg import to_double
+from .._memory import chunks
+from ..linalg import add_at, to_double
 from . import _native
 from ._backend import kernels_for
 from ._bands import band_count, cut_into_bands
 from ._pattern import Pattern
 
 _MOST_COPIED = 1 << 24
-# Sums are taken in double precision, in pieces whose copies stay in the cache.
-_IN_CACHE = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +58,8 @@ class Entries:
 
     @property
     def by_columns(self) -> "Lines":
-        """The columns as lines. Very many entries are not copied for this, though a copy would be faster."""
-        return self.T if self.count < _MOST_COPIED else ColumnView(self)
+        """The columns as lines. The native kernels can do without a copy, and do so for very many entries."""
+        return ColumnView(self) if self._kernels is _native and self.count >= _MOST_COPIED else self.T
 
     @property
     def suits_float32(self) -> bool:
@@ -121,9 +120,9 @@ class Entries:
         kept = [_masked(part, is_first[:-1]) for part in (columns, self.values, self.weights)]
         columns, values, totals = kept[0], kept[1], torch.ones_like(kept[1]) if kept[2] is None else kept[2]
         added = self.values.new_ones(len(repeats)) if self.weights is None else self.weights[repeats]
-        totals.index_add_(0, cells, added)
+        add_at(totals, cells, added)
         # Measured from each cell's first value, exact copies leave that value exact.
-        values.index_add_(0, cells, added / totals[cells] * (self.values[repeats] - values[cells]))
+        add_at(values, cells, added / totals[cells] * (self.values[repeats] - values[cells]))
         pattern = Pattern(self.shape, pointers - torch.searchsorted(repeats, pointers), columns)
         return Entries(pattern, values, totals, self.shared)
 
@@ -147,9 +146,11 @@ class Entries:
 
     def sum(self, terms: Tensor, function: Callable[[Tensor], Tensor] = lambda part: part) -> float:
         """The sum of one term for each entry, or of a `function` of them, which is found a piece at a time."""
-        return float(
-            self.total(torch.stack([to_double(function(part)).sum() for part in terms.split(_IN_CACHE)]).sum())
-        )
+        return float(self.sum_on_device(terms, function))
+
+    def sum_on_device(self, terms: Tensor, function: Callable[[Tensor], Tensor] = lambda part: part) -> Tensor:
+        """The same, for which the host need not wait yet."""
+        return self.total(torch.stack([to_double(function(part)).sum() for part in _parts(terms)]).sum())
 
     def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
         """`row_sums` along axis 0, and `column_sums` along axis 1."""
@@ -189,7 +190,11 @@ class Entries:
 
     @cached_property
     def count(self) -> int:
-        return int(self.total(self.pattern.pointers[-1].clone()))
+        if not self.shared:
+            return len(self.values)
+        if "shared count" not in self.pattern.cache:  # Other values and weights come with each sweep.
+            self.pattern.cache["shared count"] = int(self.total(self.pattern.pointers[-1].clone()))
+        return self.pattern.cache["shared count"]
 
     @cached_property
     def total_weight(self) -> float:
@@ -201,8 +206,8 @@ class Entries:
 
     def _weighted_sum(self, term: Callable[[Tensor], Tensor]) -> float:
         """Σ w term(y) in double precision, a piece at a time."""
-        values = self.values.split(_IN_CACHE)
-        weights = [None] * len(values) if self.weights is None else self.weights.split(_IN_CACHE)
+        values = _parts(self.values)
+        weights = [None] * len(values) if self.weights is None else _parts(self.weights)
         pairs = zip(map(term, map(to_double, values)), weights, strict=True)
         return float(self.total(torch.stack([y.sum() if w is None else y @ to_double(w) for y, w in pairs]).sum()))
 
@@ -222,7 +227,13 @@ class Entries:
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
     def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
-        """Runs of rows with about `size` local entries each, to bound what is made per entry."""
+        """Runs of rows with about `size` local entries each, to bound what is made per entry.
+
+        A GPU takes all at once, since it would have to wait for the places of the cuts.
+        """
+        if not self.values.is_cpu:
+            yield slice(0, self.shape[0]), dataclasses.replace(self, shared=False)
+            return
         count, (n, _) = len(self.values), self.shape
         inner = []
         if count > size:
@@ -291,8 +302,11 @@ class Entries:
         copied = many_times and kernels is _native and self.values.numel() < _MOST_COPIED
         if copied and (count := band_count(self.pattern, H)) > 1:
             loss, gradient = _native.banded_squared_error(self._bands(count), G, H)
-        else:
+        elif hasattr(kernels, "squared_error"):
             loss, gradient = kernels.squared_error(self.pattern, self.values, self.weights, G, H)
+        else:  # On a GPU, finding the residuals twice costs less than reordering them.
+            loss, in_G = self.row_error(G, H)
+            return loss, torch.cat([in_G, self.T.row_error(H, G)[1]])
         return self.total(loss), self.total(gradient)
 
     def row_error(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
@@ -312,8 +326,11 @@ class Entries:
 
     def loss(self, G: Tensor, H: Tensor) -> float:
         """Σ w (g·h − y)² alone."""
+        return float(self.loss_on_device(G, H))
+
+    def loss_on_device(self, G: Tensor, H: Tensor) -> Tensor:
         squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
-        return float(self.total(functools.reduce(torch.add, map(to_double, squares))))
+        return self.total(functools.reduce(torch.add, map(to_double, squares)))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
         """Σ w (r a, a², r b, a b, b²) for the residuals r + t a + t² b along (G + t A, H + t B).
@@ -326,6 +343,11 @@ class Entries:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
         return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
+
+
+def _parts(terms: Tensor) -> list[Tensor]:
+    """Pieces whose copies in double precision stay in a CPU's cache."""
+    return [terms[part] for part in chunks(max(len(terms), 1), 32 if terms.is_cpu else 1, terms)]
 
 
 def _masked(numbers: Any, keep: Tensor) -> Any:

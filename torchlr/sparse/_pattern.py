@@ -43,6 +43,11 @@ class Pattern:
 
     def row_range(self, start: int, stop: int) -> tuple["Pattern", slice]:
         """The pattern of some rows, and which of the entries it holds."""
+        if (key := f"rows {start} to {stop}") in self.cache:
+            return self.cache[key]
         first, last = self.pointers[start : stop + 1 : stop - start].tolist()
         pointers = self.pointers[start : stop + 1] - first
-        return Pattern((stop - start, self.shape[1]), pointers, self.columns[first:last]), slice(first, last)
+        part = Pattern((stop - start, self.shape[1]), pointers, self.columns[first:last]), slice(first, last)
+        if not pointers.is_cpu:  # A GPU would wait for the bounds each time, and plan its passes anew.
+            self.cache[key] = part
+        return part

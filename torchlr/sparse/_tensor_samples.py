@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..linalg import dot, to_double
+from ..linalg import add_at, dot, to_double
 from ._entries import Entries
 from ._pattern import Pattern
 
@@ -65,10 +65,10 @@ class _Level:
     def adjoint(self, U: Tensor, weights: Tensor, state: Tensor | None = None, in_U: Tensor | None = None) -> Tensor:
         """The gradient of ⟨weights, forward(state, U)⟩ in the state. That in U is added to `in_U`, if it is given."""
         if self.sparse is None:
-            grid = weights.new_zeros(len(weights), self.cells).index_add_(1, self.places, weights)
+            grid = add_at(weights.new_zeros(len(weights), self.cells), self.places, weights, 1)
             grid = grid.view(-1, len(self.used))
             if state is not None and in_U is not None:
-                in_U.index_add_(0, self.used, grid.mT @ state.flatten(0, 1))
+                add_at(in_U, self.used, grid.mT @ state.flatten(0, 1))
             return (grid @ U[self.used]).view(len(weights), -1, U.shape[1])
         if state is not None and in_U is not None:
             for G, row in zip(state, weights, strict=True):
@@ -176,6 +176,10 @@ class TensorSamples:
     def misfit(self, factors: Sequence[Tensor]) -> float:
         """The sum of squared residuals."""
         return sum_of_squares(self.sample(factors) - self.values)
+
+    def error(self, factors: Sequence[Tensor]) -> Tensor:
+        """Their root mean square, for which the host need not wait yet."""
+        return to_double(self.sample(factors) - self.values).norm() / math.sqrt(len(self))
 
     def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
         """The derivative of `sample` as the factors move."""

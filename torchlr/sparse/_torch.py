@@ -5,12 +5,14 @@ S stands for the sparse matrix that holds `coefficients`, or ones if they are No
 
 import functools
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..linalg import identity_like, pack, pseudo_inverse, sym, to_double, unpack
+from ..linalg import add_at, identity_like, pack, pseudo_inverse, sym, to_double, unpack
 from ._pattern import Pattern
 
 
@@ -69,16 +71,16 @@ def _transposed(pattern: Pattern) -> tuple[Pattern, Tensor]:
     return pattern.cache["transposed"]
 
 
-def transpose(pattern: Pattern, values: Tensor, weights: Tensor | None) -> tuple[Pattern, Tensor, Tensor | None]:
-    """The same entries as compressed columns."""
+def transpose(pattern: Pattern, *per_entry: Tensor | None) -> tuple[Any, ...]:
+    """The same entries as compressed columns, and each vector `per_entry` in their order."""
     flipped, order = _transposed(pattern)
-    return flipped, values[order], None if weights is None else weights[order]
+    return flipped, *(None if vector is None else vector.index_select(0, order) for vector in per_entry)
 
 
 def pair_products(rows: Tensor, cols: Tensor, G: Tensor, H: Tensor) -> Tensor:
     """G Hᵀ at any pairs, by indexing."""
     out = G.new_empty(len(rows))
-    for chunk in chunks(len(rows), G.shape[1]):
+    for chunk in chunks(len(rows), G.shape[1], G):
         out[chunk] = (G.index_select(0, rows[chunk]) * H.index_select(0, cols[chunk])).sum(1)
     return out
 
@@ -93,15 +95,14 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
 def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H: Tensor) -> Tensor:
     """S H, or Sᵀ H through a transposed copy: torch's own transposed product is many times slower."""
     if transposed:
-        pattern, order = _transposed(pattern)
-        coefficients = None if coefficients is None else coefficients.index_select(0, order)
+        pattern, coefficients = transpose(pattern, coefficients)
     coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
     if (S := _csr(pattern, coefficients)) is not None:
         return S @ H.contiguous()
     out = H.new_zeros(pattern.shape[0], H.shape[1])
-    for chunk in chunks(len(coefficients), H.shape[1]):
+    for chunk in chunks(len(coefficients), H.shape[1], H):
         terms = H.index_select(0, pattern.columns[chunk]) * coefficients[chunk].unsqueeze(1)
-        out.index_add_(0, _rows(pattern)[chunk], terms)
+        add_at(out, _rows(pattern)[chunk], terms)
     return out
 
 
@@ -145,11 +146,12 @@ def grams(
     H: Tensor,
     covariances: Tensor | None,
     scales: Tensor | None,
+    multiply: Callable[[Pattern, bool, Tensor | None, Tensor], Tensor] = multiply,
 ) -> Tensor:
     """Each row's (or column's) packed block Σ w s (h hᵀ + C), over its partners' h, packed C and scales s."""
     first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
     blocks = H.new_empty(pattern.shape[transposed], len(first))
-    for strip in chunks(len(first), max(pattern.shape)):
+    for strip in chunks(len(first), max(pattern.shape), H):
         moments = H[:, first[strip]] * H[:, second[strip]]
         if covariances is not None:
             moments += covariances[:, strip]
@@ -166,7 +168,7 @@ def invert_blocks(
 
     `log_dets`, a contiguous vector, gets the log determinants of the inverses; a singular one's means nothing.
     """
-    for chunk in chunks(len(blocks), size * size):
+    for chunk in chunks(len(blocks), size * size, blocks):
         A = unpack(shift + (blocks[chunk] if scales is None else blocks[chunk] * scales[chunk].unsqueeze(1)))
         L, failed = torch.linalg.cholesky_ex(A)
         rounding = 4 * size * torch.finfo(A.dtype).eps
@@ -185,7 +187,7 @@ def invert_blocks(
 def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:
     """Each packed block times its own row of `vectors`."""
     out = vectors.new_empty(vectors.shape)
-    for chunk in chunks(len(blocks), vectors.shape[1] ** 2):
+    for chunk in chunks(len(blocks), vectors.shape[1] ** 2, blocks):
         out[chunk] = (unpack(blocks[chunk]) * vectors[chunk].unsqueeze(1)).sum(2)
     return out
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._memory import chunks
-from ...linalg import eigh, unpack
+from ...linalg import eigh, running_sums, sent, unpack, widest_dtype
 from ...sparse import block_products
 from ._dynamics import Dynamics, Path, correlations, doubled
 from ._learning import with_series_laws
@@ -43,7 +43,7 @@ class Chain:
     dynamics: Dynamics
 
     @cached_property
-    def posterior(self) -> tuple[Path, float]:
+    def posterior(self) -> tuple[Path, Tensor]:
         """The factors' path, and the log likelihood."""
         return smoothed(self.series, self.dynamics)
 
@@ -53,8 +53,12 @@ class Chain:
         return torch.cat([self.posterior[0].means, self.dynamics.cycles(self.series.times)], 1)
 
     def _bridge(self, times: Tensor, before: Tensor, after: Tensor, memories: Tensor, shortest: float) -> _Bridge:
+        # Differences of times need float64, so a device that has none leaves them to the CPU.
+        clock = before.device if widest_dtype(before.device) == torch.float64 else times.device
+        asked, own = sent(times, clock), sent(self.series.times, clock)
+
         def distances(rows: Tensor) -> Tensor:
-            apart = (times - self.series.times[rows.cpu()]).abs().where(rows.cpu() >= 0, math.inf)
+            apart = (asked - own[rows := rows.to(clock)]).abs().where(rows >= 0, math.inf)
             return apart.nan_to_num(math.inf, math.inf).to(memories).view(-1, *[1] * (memories.ndim - 1))
 
         back, ahead = distances(before), distances(after)
@@ -64,7 +68,7 @@ class Chain:
         return _Bridge(before, after, a * lost_b / total, b * lost_a / total, lost_a * lost_b / total)
 
     def _between_rows(self, times: Tensor) -> _Bridge:
-        after = torch.searchsorted(self.series.times, times.contiguous(), right=True).to(self.dynamics.H.device)
+        after = sent(torch.searchsorted(self.series.times, times.contiguous(), right=True), self.dynamics.H.device)
         ends = after - 1, after.where(after < len(self.series.times), -1)
         return self._bridge(times, *ends, self.dynamics.factor_memories[None], 0.0)
 
@@ -114,7 +118,7 @@ class Chain:
         tiny = torch.finfo(moments.dtype).tiny ** 0.5
         deviations = (path.covariances @ moments).clamp_min_(tiny).sqrt_()
         links = (path.lagged @ moments).div_(deviations).div_(earlier(deviations)).nan_to_num_(0.0, 0.0, 0.0)
-        return deviations, links.clamp_(1e-3, 1).log_().cumsum_(0)
+        return deviations, running_sums(links.clamp_(1e-3, 1).log_())
 
     def _from_factors(self, rows: _Bridge, gap: _Bridge, series: Tensor) -> Tensor:
         """The variance of h·z, less its weighted values at the ends of the gap."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import chunks
-from ...linalg import pack
+from ...linalg import pack, sent
 from ._series import Series, earlier
 
 
@@ -40,7 +40,7 @@ class Dynamics(NamedTuple):
         return len(self.factor_memories)
 
     def cycles(self, times: Tensor) -> Tensor:
-        return cycles_at(times, self.frequencies).to(self.H)
+        return sent(cycles_at(times, self.frequencies), self.H.device, self.H.dtype)
 
     def second_moments(self) -> Tensor:
         """Each series' E h hᵀ on the factors, packed."""
@@ -110,8 +110,10 @@ class Block(NamedTuple):
 
 def blocks(series: Series, dynamics: Dynamics) -> Iterator[Block]:
     """The rows a few at a time, so that what is made for each cell stays in the cache."""
-    for rows in chunks(len(series.times), max(16 * len(dynamics.H), 4 * dynamics.H.shape[1] ** 2)):
-        lengths, places = series.steps[rows, 0].unique(return_inverse=True)
+    for rows in chunks(len(series.times), max(16 * len(dynamics.H), 4 * dynamics.H.shape[1] ** 2), dynamics.H):
+        lengths, places = (
+            sent(part, dynamics.H.device) for part in series.host_steps[rows].unique(return_inverse=True)
+        )
         rho, fresh = (part[places] for part in correlations(lengths.unsqueeze(1), dynamics.memories))
         paired = series.paired[rows]
         yield Block(rows, rho * paired, series.known[rows] / (fresh.where(paired, 1.0) * dynamics.noise))

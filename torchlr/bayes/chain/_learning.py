@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...linalg import eigh, floored, pack, partial_svd, triangle, unpack
+from ...linalg import add_at, diagonal_places, eigh, floored, pack, partial_svd, sent, triangle, unpack
 from ...sparse import RowSystems
 from .._constants import LEAST_SHAPE
 from ._dynamics import Dynamics, Path, blocks, correlations, cycles_at, doubled, outer
@@ -26,12 +26,13 @@ class _Squares:
     square, for each length of step. Lengths within a tenth of each other count as one."""
 
     def __init__(self, series: Series, width: int) -> None:
-        levels, self._places = (8 * series.steps[:, 0].log2()).round().clamp_max(8 * 20).unique(return_inverse=True)
+        lengths = (8 * series.host_steps.log2()).round().clamp_max(8 * 20).unique(return_inverse=True)
+        levels, self._places = (sent(part, series.values.device) for part in lengths)
         self._steps, self._sums = 2 ** (levels / 8).unsqueeze(1), levels.new_zeros(4, len(levels), width)
 
     def add(self, rows: slice, paired: Tensor | float, now: Tensor, crossed: Tensor, before: Tensor) -> None:
         for sums, terms in zip(self._sums, (torch.ones_like(now), now, crossed, before), strict=True):
-            sums.index_add_(0, self._places[rows], terms * paired)
+            add_at(sums, self._places[rows], terms * paired)
 
     def add_alone(self, known: Tensor, squares: Tensor) -> None:
         """Residuals with none before them are like those after the longest step, which the first row has."""
@@ -42,11 +43,12 @@ class _Squares:
         """The likeliest memories and variances. Each also gets the weight of `pooled` values of the average one."""
         totals = self._sums.sum(2, keepdim=True)
         counts, now, crossed, before = self._sums + totals * (pooled / totals[0].sum())
-        rho, fresh = (part.mT for part in correlations(self._steps, _MEMORIES.to(now)))
+        memories = sent(_MEMORIES, now.device, now.dtype)
+        rho, fresh = (part.mT for part in correlations(self._steps, memories))
         errors = (1 / fresh) @ now - 2 * (rho / fresh) @ crossed + (rho**2 / fresh) @ before
         variances = (errors / counts.sum(0)).clamp_min(_least_variance(now))
         chosen = (counts.sum(0) * variances.log() + errors / variances + fresh.log() @ counts).argmin(0)
-        return _MEMORIES.to(now)[chosen], variances.gather(0, chosen[None])[0]
+        return memories[chosen], variances.gather(0, chosen[None])[0]
 
 
 def refitted(series: Series, dynamics: Dynamics, path: Path, adaptive: bool) -> Dynamics:
@@ -97,11 +99,11 @@ def _with_loadings(series: Series, dynamics: Dynamics, path: Path, x: Tensor) ->
         linear += (weights * changes).mT @ now - (crossed * changes).mT @ before
     prior = floored(dynamics.variances).reciprocal().diag()
     covariances = RowSystems(grams[:, :own].clone(), prior[:rank, :rank]).inverses
-    is_diagonal = pack(torch.eye(len(prior), device=x.device)).bool()
-    cyclic = 1 / (grams[:, is_diagonal] + prior.diagonal())[:, rank:]
+    diagonal = diagonal_places(len(prior), x.device)
+    cyclic = 1 / (grams[:, diagonal] + prior.diagonal())[:, rank:]
     systems = RowSystems(grams, prior)
     H = systems.solve(linear)
-    variances = (H.square() + systems.inverses[:, is_diagonal]).mean(0)
+    variances = (H.square() + systems.inverses[:, diagonal]).mean(0)
     levels = (cyclic[:, 0] + cyclic.sum(1)) / 2  # A sine's mean square is a half.
     return dynamics._replace(H=H, covariances=covariances, level_variances=levels, variances=variances)
 

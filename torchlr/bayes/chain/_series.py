@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ..._memory import require_memory
-from ...linalg import widest_dtype
+from ...linalg import add_at, sent, widest_dtype
 from ...sparse import Entries
 
 # Measurements that lie closer than this share of a typical step are taken to be that far apart. An autoregression
@@ -48,8 +48,8 @@ class Series:
         values, counts = self.values.new_zeros(shape), self.values.new_zeros(shape, dtype=torch.float32)
         values[places[:count], :width], counts[places[:count], :width] = self.values, self.known.float()
         cells = (places[count:] * shape[1]).repeat_interleave(lengths[lengths > 0]).add_(entries.pattern.columns)
-        values.view(-1).index_add_(0, cells, entries.values.to(values))
-        counts.view(-1).index_add_(0, cells, counts.new_ones(()).expand(len(cells)))
+        add_at(values.view(-1), cells, entries.values.to(values))
+        add_at(counts.view(-1), cells, counts.new_ones(()).expand(len(cells)))
         known = counts > 0
         return Series(values.div_(counts.clamp_min_(1)), known, all_times)
 
@@ -58,9 +58,14 @@ class Series:
         return Series(pad(self.values, more), pad(self.known, more), self.times)
 
     @cached_property
+    def host_steps(self) -> Tensor:
+        """The time since the row before, on the CPU as the `times` are. The first row has waited for ever."""
+        return pad(self.times.diff().clamp_min(SHORTEST), (1, 0), value=math.inf).to(self.values.dtype)
+
+    @cached_property
     def steps(self) -> Tensor:
-        """The time since the row before, as a column. The first row has waited for ever."""
-        return pad(self.times.diff().clamp_min(SHORTEST), (1, 0), value=math.inf).to(self.values).unsqueeze(1)
+        """The same beside the values, as a column."""
+        return sent(self.host_steps, self.values.device).unsqueeze(1)
 
     @cached_property
     def paired(self) -> Tensor:

@@ -2,15 +2,15 @@
 
 import math
 
-import torch
+from torch import Tensor
 
-from ...linalg import pack
+from ...linalg import diagonal_places
 from ...sparse import solve_chain
 from ._dynamics import Dynamics, Path, blocks, correlations
 from ._series import Series, later
 
 
-def smoothed(series: Series, dynamics: Dynamics) -> tuple[Path, float]:
+def smoothed(series: Series, dynamics: Dynamics) -> tuple[Path, Tensor]:
     """The factors' posterior, and the log likelihood of the series with the factors integrated out."""
     rank, like, count = dynamics.rank, dynamics.H, len(series.times)
     cycles, moments, total = dynamics.cycles(series.times), dynamics.second_moments(), like.new_zeros(())
@@ -29,9 +29,9 @@ def smoothed(series: Series, dynamics: Dynamics) -> tuple[Path, float]:
         linear[rows] -= (crossed * changes) @ H
         total += (weights * changes.square_()).sum() - (weights / (2 * math.pi)).where(weights > 0, 1.0).log_().sum()
     rho, fresh = correlations(series.steps, dynamics.factor_memories)
-    places = pack(torch.eye(rank, device=like.device)).nonzero().squeeze(1)
+    places = diagonal_places(rank, like.device)
     diagonal[1:, places] += 1 / fresh + later(rho**2 / fresh)
     links[:, places] -= rho / fresh
     means, covariances, lagged, log_det = solve_chain(diagonal[1:], links, linear[1:].clone())
     total += log_det + fresh.log().sum() - (linear[1:] * means).sum()
-    return Path(means, covariances, lagged), -float(total) / 2
+    return Path(means, covariances, lagged), -total / 2

@@ -37,7 +37,9 @@ class Binary(Gaussian):
             torch.nn.functional.logsigmoid(touch) - touch / 2 + (curvature * touch.square() + slope * targets) / 2
         )
         return Working(
-            Entries(entries.pattern, targets, weights, entries.shared), None, entries.sum(entries.weighted(constant))
+            Entries(entries.pattern, targets, weights, entries.shared),
+            None,
+            entries.sum_on_device(entries.weighted(constant)),
         )
 
     def refitted(self, entries: Entries, moments: Moments, counts: Tensor | None) -> Gaussian:

@@ -4,11 +4,12 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...linalg import fetch
 from ...sparse import Entries
 
 
@@ -28,7 +29,7 @@ class Working(NamedTuple):
 
     entries: Entries
     counts: Tensor | None
-    constant: float
+    constant: Tensor | float
 
 
 class Prediction(NamedTuple):
@@ -79,24 +80,31 @@ class Gaussian:
         constant = -entries.count * math.log(2 * math.pi) / 2
         if precisions is None:
             return Working(entries, None, constant)
-        return Working(entries.with_weights(precisions), None, constant + entries.sum(precisions, torch.log) / 2)
+        return Working(
+            entries.with_weights(precisions), None, constant + entries.sum_on_device(precisions, torch.log) / 2
+        )
 
     def refitted(self, entries: Entries, moments: Moments, counts: Tensor | None) -> "Gaussian":
         """The likelihood whose own parameters raise the bound."""
+        fetch(bounds := self._bounds(entries, moments, counts))
+        return dataclasses.replace(self, shared=max(bounds, key=bounds.__getitem__))
+
+    def _bounds(self, entries: Entries, moments: Moments, counts: Tensor | None) -> dict[float, Any]:
+        """The part of the bound that depends on `shared`, at its present value and at some others."""
         if entries.weights is None:
-            return self
+            return {self.shared: 0.0}
         weights, counts = entries.weights, torch.ones_like(entries.values) if counts is None else counts
         errors = counts * moments.precision * ((entries.values - moments.mean).square() + moments.variance)
 
-        def bound(candidate: Gaussian) -> float:
-            precisions = candidate.precisions(weights)
+        def bound(shared: float) -> Tensor:
+            precisions = dataclasses.replace(self, shared=shared).precisions(weights)
             assert precisions is not None
-            return entries.sum(counts * precisions.log() - precisions * errors)
+            return entries.sum_on_device(counts * precisions.log() - precisions * errors)
 
         # A step to either side, on a scale that reaches from very near 0 to very near 1.
         odds = max(self.shared, 1e-6) / max(1 - self.shared, 1e-6)
         shares = self.shared, *(odds * factor / (1 + odds * factor) for factor in (0.1, 0.5, 2.0, 10.0))
-        return max((dataclasses.replace(self, shared=share) for share in shares), key=bound)
+        return {share: bound(share) for share in shares}
 
     def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of a new measurement."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...data import plausibility
+from ...linalg import numbers
 from ...sparse import Entries
 from .._constants import FAR
 from ._gaussian import Gaussian, Moments, Working
@@ -28,13 +29,13 @@ class Robust(Gaussian):
         weights = torch.ones_like(values) if precisions is None else precisions
         if moments is None or not self.outlying:  # No sweep has been made yet.
             counts = plausibility(entries, FAR, for_start=True)
-            as_inlier, as_outlier = _log_densities(values, weights, _share(entries, counts))
+            as_inlier, as_outlier = _log_densities(values, weights, _share(entries, entries.sum(1 - counts)))
         else:
             as_inlier, as_outlier = _log_densities(values, weights, self.outlying)
             errors = weights * moments.precision * ((values - moments.mean).square() + moments.variance)
             counts = (as_inlier + (moments.log_precision - errors) / 2 - as_outlier).sigmoid()
         entropy = torch.special.entr(counts) + torch.special.entr(1 - counts)
-        constant = entries.sum(as_outlier.lerp(as_inlier, counts) + entropy)
+        constant = entries.sum_on_device(as_outlier.lerp(as_inlier, counts) + entropy)
         # An outlier's value must not reach the sums at all: its square may overflow.
         kept = Entries(entries.pattern, values.where(counts > 0, 0.0), weights * counts, entries.shared)
         return Working(kept, counts, constant)
@@ -42,12 +43,16 @@ class Robust(Gaussian):
     def refitted(self, entries: Entries, moments: Moments, counts: Tensor | None) -> Gaussian:
         assert counts is not None
         inliers = entries.with_values(entries.values.where(counts > 0, 0.0))
-        return dataclasses.replace(super().refitted(inliers, moments, counts), outlying=_share(entries, counts))
+        bounds = self._bounds(inliers, moments, counts)
+        outliers, *values = numbers(entries.sum_on_device(1 - counts), *bounds.values())
+        return dataclasses.replace(
+            self, shared=list(bounds)[values.index(max(values))], outlying=_share(entries, outliers)
+        )
 
 
-def _share(entries: Entries, counts: Tensor) -> float:
+def _share(entries: Entries, outliers: float) -> float:
     # A share of exactly 0 could never grow again, and outliers are a minority by definition.
-    return min(max(entries.sum(1 - counts), 0.5) / entries.count, 0.5)
+    return min(max(outliers, 0.5) / entries.count, 0.5)
 
 
 def _log_densities(values: Tensor, weights: Tensor, share: float) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,9 @@ class Noise(NamedTuple):
         """The best prior and posteriors for lines with these expected squared `errors` over `counts` entries."""
         errors, counts, members = to_double(errors) / 2, to_double(counts) / 2, seen.sum()
         # The present shape, its half and its double compete, each with its own best rate.
-        shape = (to_double(self.shape) * errors.new_tensor([[1.0], [0.5], [2.0]])).clamp(LEAST_SHAPE, MOST_SHAPE)
+        shape = to_double(torch.stack([self.shape, self.shape / 2, 2 * self.shape]))[:, None].clamp(
+            LEAST_SHAPE, MOST_SHAPE
+        )
         shapes, rate = shape + counts, shape * members / to_double(seen / self.levels).sum()
         for _ in range(3):
             rate = shape * members / (seen * shapes / (rate + errors)).sum(1, keepdim=True)

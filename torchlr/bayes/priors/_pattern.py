@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...linalg import floored, gram, positive_eigh, positive_inverse, sym, to_double
+from ...linalg import floored, gram, positive_eigh, sym
 from ...sparse import Entries, Lines, scaled_svd
 from .._constants import LANCZOS_STEPS, LINES_PER_FEATURE, PATTERN_FEATURES
 from .._posterior import Posterior, Prior, pattern_coordinates, pattern_features
@@ -36,7 +36,7 @@ class PriorFit:
     def __init__(self, entries: Lines, other_signatures: Tensor, side_features: Tensor | None = None) -> None:
         self.counts = entries.row_sums(None)
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
-        self.members = float(self.seen.sum())
+        self.members = int(self.seen.count_nonzero())
         features = pattern_features(entries, other_signatures)
         centre = (self.seen.mT @ features).squeeze(0) / self.members
         centred = (features - centre) * self.seen
@@ -72,15 +72,18 @@ class PriorFit:
         means = torch.addmm(side.prior.mean, self.coordinates, side.prior.slopes)
         return means if side.offsets is None else means.add_(side.offsets)
 
-    def fit(self, prior: Prior, means: Tensor, covariance_sum: Tensor) -> tuple[Prior, Tensor | None, Tensor]:
+    def fit(
+        self, prior: Prior, precision: Tensor, means: Tensor, covariance_sum: Tensor
+    ) -> tuple[Prior, Tensor | None, Tensor]:
         """The prior that best explains these posterior means and the sum of their covariances; the side features'
-        offsets; and their part of the bound, which lacks only the posteriors' ½ Σ log det.
+        offsets; and their part of the bound, which lacks only the posteriors' ½ Σ log det. `precision` is the
+        old prior's.
 
         Each row of slopes has the prior's covariance over a ridge. Its best ridge keeps the James–Stein share of it.
         """
         size, average = means.shape[1], (self.seen.mT @ means).squeeze(0) / self.members
         plain = self._regressors.mT @ (means - average).mul_(self.seen)
-        strengths = (plain @ positive_inverse(to_double(prior.covariance)).to(means) * plain).sum(1).clamp_min(size)
+        strengths = (plain @ precision * plain).sum(1).clamp_min(size)
         kept = (1 - size / strengths).unsqueeze(1)
         slopes = kept * plain
         mean, offsets = average - self.centre @ slopes[: len(self.centre)], None

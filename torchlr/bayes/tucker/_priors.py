@@ -22,8 +22,8 @@ class RowPrior:
 
     mean: Tensor
     precision: Tensor
-    correlation: float
-    log_determinant: float  # Of the covariance of all rows together.
+    correlation: Tensor
+    log_determinant: Tensor  # Of the covariance of all rows together.
 
     @classmethod
     def fitted(cls, means: Tensor, covariances: Tensor) -> "RowPrior":
@@ -38,8 +38,8 @@ class RowPrior:
         rho = 1 - 0.75 ** torch.arange(16 if count > 2 else 1, dtype=means.dtype, device=means.device).view(-1, 1, 1)
         steps = (whole - rho * (lagged + lagged.mT) + rho**2 * inner) / count + floor
         volumes = count * steps.slogdet()[1] - rank * torch.log1p(-(rho.flatten() ** 2))
-        best = int(volumes.argmin())
-        return cls(mean, torch.linalg.inv(steps[best]), float(rho[best]), float(volumes[best]))
+        best = volumes.argmin(0, keepdim=True)
+        return cls(mean, torch.linalg.inv_ex(steps[best][0])[0], rho.flatten()[best][0], volumes[best][0])
 
     def strengths(self, count: int) -> Tensor:
         """Given its neighbours, each row has this multiple of the `precision`: (count, 1)."""
@@ -53,12 +53,12 @@ class RowPrior:
         return (self.strengths(len(means)) * self.mean + self.correlation * (padded[2:] + padded[:-2])) @ self.precision
 
 
-def row_divergence(means: Tensor, covariances: Tensor) -> float:
+def row_divergence(means: Tensor, covariances: Tensor) -> Tensor:
     """The Kullback-Leibler divergence of independent Gaussian rows from their most likely prior."""
     volume = (
         torch.linalg.cholesky_ex(unpack(covariances))[0].diagonal(dim1=1, dim2=2).abs().clamp_min(1e-30).log().sum()
     )
-    return RowPrior.fitted(means, covariances).log_determinant / 2 - float(volume)
+    return RowPrior.fitted(means, covariances).log_determinant / 2 - volume
 
 
 def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
@@ -68,9 +68,7 @@ def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
     equal noise gives equal weights.
     """
     freedom = freedom.clamp_min(0.1)
-    variances = squares / freedom
-    if not (average := squares.sum() / freedom.sum()) > 0:
-        return torch.ones_like(squares)
+    variances, average = squares / freedom, squares.sum() / freedom.sum()
     # The mean and the variance of the logarithm of a chi-squared variable over its degrees of freedom.
     # A sum that a few outliers dominate is as uncertain as one of fewer terms.
     terms = torch.where(fourths > 0, torch.minimum(freedom, 3 * squares**2 / fourths), freedom)
@@ -78,7 +76,7 @@ def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
     logs, shares = (variances / average).clamp_min(1 / _MOST_PRECISE).log() - bias, 1 / (1 + chance)
     centred = logs - shares @ logs / shares.sum()
     spread = (shares @ (centred**2 - chance) / shares.sum()).clamp_min(0)
-    return torch.exp(-centred * spread / (spread + chance))
+    return torch.exp(-centred * spread / (spread + chance)).where(average > 0, 1.0)
 
 
 def bridged(means: Tensor, seen: Tensor, correlation: float) -> tuple[Tensor, Tensor]:

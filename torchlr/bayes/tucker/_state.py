@@ -8,12 +8,13 @@ import copy
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...geometry import Geometry, Tucker
-from ...linalg import dot, eigh, floored, mode_product, multilinear, pack, to_double, unfold, unpack
+from ...linalg import dot, eigh, fetch, floored, mode_product, multilinear, pack, to_double, unfold, unpack
 from ...optim import State
 from ._posterior import TuckerPosterior
 from ._priors import LEAST_VARIANCE, row_divergence
@@ -27,7 +28,12 @@ class TuckerSweep(State):
     """The posterior and the priors, for the slices that are `seen` and in multiples of `unit`.
 
     Lists have one item for each mode. The `loss` is the variational bound, scaled to read like a sum of squares.
+    Within a sweep the scalars are tensors, and `conclude` makes them numbers.
     """
+
+    noise: Any
+    total_weight: Any
+    design_effect: Any
 
     def __init__(self, space: Tucker, x: Tensor, seen: list[Tensor], unit: float) -> None:
         """A state that is all but certain of the point `x`."""
@@ -35,17 +41,19 @@ class TuckerSweep(State):
         self.space, self.seen, self.unit, self.dtype = space, seen, unit, x.dtype
         core, *frames = space.factors(to_double(x))
         self.core, self.variances = core / unit, torch.zeros_like(core)
-        self.means = [U[rows] for U, rows in zip(frames, seen, strict=True)]
+        self._seen_rows = [rows.nonzero().squeeze(1) for rows in seen]
+        self.means = [U[rows] for U, rows in zip(frames, self._seen_rows, strict=True)]
         self.spectra = [x.new_ones(rank, dtype=core.dtype) for rank in space.ranks]  # The diagonal of Λ.
         self.average_covariances = [(LEAST_VARIANCE / len(U) * U.new_ones(U.shape[1])).diag() for U in self.means]
         self.covariances = [
             pack(C).expand(len(U), -1) for C, U in zip(self.average_covariances, self.means, strict=True)
         ]
         self.weights = [U.new_ones(len(U)) for U in self.means]
-        self.correlations = [0.0] * len(seen)
-        self.fitted_numbers = [0.0] * len(seen)  # The effective number of parameters in each factor.
+        self.correlations: list[Any] = [0.0] * len(seen)
+        self.fitted_numbers: list[Any] = [0.0] * len(seen)  # The effective number of parameters in each factor.
         self.noise, self.design_effect, self.total_weight = 1.0, 1.0, 1.0
         self.misfit, self.weighted_misfit, self.movement = math.nan, math.nan, math.inf
+        self.freedom = math.nan
 
     def successor(self) -> "TuckerSweep":
         """A copy to update. Tensors are replaced and never changed, so the two can share them."""
@@ -62,17 +70,20 @@ class TuckerSweep(State):
         """The prior variance of each number in the core."""
         return _outer(self.spectra)
 
-    @property
-    def freedom(self) -> float:
-        """The effective number of parameters, less those that only change the bases."""
-        core = float(self.variances.sum()) * self.total_weight / self.tempered_noise
-        bases = sum(float((1 - C.diagonal()).sum()) ** 2 for C in self.average_covariances)
-        return max(core + sum(self.fitted_numbers) - bases, 0.0)
+    def conclude(self, **found: Tensor | float) -> None:
+        """Take on what a sweep has `found`, and bring all scalars to the host in one wait."""
+        # The effective number of parameters, less those that only change the bases.
+        core = self.variances.sum() * self.total_weight / self.tempered_noise
+        bases = sum((1 - C.diagonal()).sum() ** 2 for C in self.average_covariances)
+        found["freedom"] = (core + sum(self.fitted_numbers) - bases).clamp_min(0)
+        found |= {name: getattr(self, name) for name in ("noise", "total_weight", "design_effect")}
+        fetch(found, correlations := dict(enumerate(self.correlations)))
+        vars(self).update(found, correlations=list(correlations.values()))
 
     def factors(self) -> list[Tensor]:
         """The mean, as a core and factors in the data's units and dtype. Rows that are not seen are zero."""
-        modes = zip(self.means, self.seen, strict=True)
-        frames = (U.new_zeros(len(rows), U.shape[1]).index_put_((rows,), U) for U, rows in modes)
+        modes = zip(self.means, self.space.sizes, self._seen_rows, strict=True)
+        frames = (U.new_zeros(size, U.shape[1]).index_copy_(0, rows, U) for U, size, rows in modes)
         return [factor.to(self.dtype) for factor in (self.core * self.unit, *frames)]
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
@@ -109,7 +120,7 @@ class TuckerSweep(State):
         self.spectra[mode] = spectrum**power * (spectrum ** (1 - power)).mean()
         self.core, self.means[mode] = mode_product(self.core, (axes * sizes @ turn).mT, mode), U @ basis
         self.covariances[mode] = pack(basis.mT @ unpack(self.covariances[mode]) @ basis)
-        self.average_covariances[mode], self.total_weight = basis.mT @ average @ basis, float(totals.sum())
+        self.average_covariances[mode], self.total_weight = basis.mT @ average @ basis, totals.sum()
 
     def _core_scatter(self, mode: int) -> Tensor:
         """The expected second moment of the core's fibres along `mode`, each relative to its prior in the others."""
@@ -120,17 +131,17 @@ class TuckerSweep(State):
     def update_variances(self) -> None:
         self.variances = 1 / (self.total_weight / self.tempered_noise + 1 / self.core_prior)
 
-    def divergence(self) -> float:
+    def divergence(self) -> Tensor:
         """The Kullback-Leibler divergence of the posterior from the prior."""
         prior = self.core_prior
         core = ((self.core**2 + self.variances) / prior - 1 - (self.variances / prior).log()).sum()
-        return float(core) / 2 + sum(map(row_divergence, self.means, self.covariances))
+        return core / 2 + sum(map(row_divergence, self.means, self.covariances))
 
-    def distance(self, other: "TuckerSweep") -> float:
+    def distance(self, other: "TuckerSweep") -> Tensor:
         """The root mean square difference of two states' tensors over all cells, gaps included."""
 
-        def product(a: TuckerSweep, b: TuckerSweep) -> float:
+        def product(a: TuckerSweep, b: TuckerSweep) -> Tensor:
             overlaps = [U.mT @ V / len(U) for U, V in zip(a.means, b.means, strict=True)]
-            return float(dot(a.core, multilinear(b.core, overlaps)))
+            return dot(a.core, multilinear(b.core, overlaps))
 
-        return math.sqrt(max(product(self, self) - 2 * product(self, other) + product(other, other), 0.0))
+        return (product(self, self) - 2 * product(self, other) + product(other, other)).clamp_min(0).sqrt()

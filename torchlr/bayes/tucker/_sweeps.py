@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._memory import require_memory
 from ...geometry import Tucker
-from ...linalg import conjugate_gradients, dot, pack, to_double, unfold
+from ...linalg import add_at, conjugate_gradients, dot, pack, to_double, unfold
 from ...sparse import Entries, Fibres, RowSystems, TensorSamples, block_products, distinct, sum_of_squares
 from ._priors import LEAST_VARIANCE, RowPrior, slice_weights
 from ._state import TuckerSweep
@@ -60,40 +60,41 @@ class TuckerSweeps:
         """A start from a state that has not been fitted to these entries, and so is provisional."""
         state = earlier.successor()
         state.core, state.unit = state.core * (state.unit / self.unit), self.unit
-        state.provisional, state.movement = True, math.inf
+        state.provisional = True
         for mode, (fibres, entries) in enumerate(zip(self.fibres, self.unfoldings, strict=True)):
             self._change_basis(state, mode, _row_sums(entries, None, fibres.products(state.weights)))
-        self._update_noise(state)
+        state.conclude(**self._update_noise(state), movement=math.inf)
         return state
 
     def sweep(self, last: TuckerSweep) -> TuckerSweep:
         state = last.successor()
         for mode in range(len(self.fibres)):
-            self._update_rows(state, mode)
+            self._update_rows(state, mode, last.noise)
         self._update_core(state)
-        self._update_noise(state)
-        state.provisional, state.movement = False, state.distance(last) / math.sqrt(state.noise)
+        state.conclude(**self._update_noise(state), movement=state.distance(last) / state.noise.sqrt())
+        state.provisional = False
         return state
 
     def around(self, space: Tucker, x: Tensor) -> TuckerSweep:
         """The covariances and the noise that go with the point `x`, which stays the mean."""
         state, count = self.start(space, x), len(self.samples)
         for mode in range(len(self.fibres)):
-            self._update_rows(state, mode, move=False)
+            self._update_rows(state, mode, state.noise, move=False)
+        state.conclude()
         state.noise *= count / max(count - state.freedom, 1)
         return state
 
     def _change_basis(self, state: TuckerSweep, mode: int, totals: Tensor) -> None:
         state.change_basis(mode, state.weights[mode] * totals, _BLOCKS_POWER if mode in self.block_modes else 1.0)
 
-    def _update_rows(self, state: TuckerSweep, mode: int, move: bool = True) -> None:
+    def _update_rows(self, state: TuckerSweep, mode: int, last_noise: float, move: bool = True) -> None:
         """One mode's rows, and with them its priors and the weights of its slices."""
         state.update_variances()
         fibres, entries, U = self.fibres[mode], self.unfoldings[mode], state.means[mode].clone()
         design, across = fibres.design(state.core, state.means), fibres.products(state.weights)
         prior, totals = RowPrior.fitted(U, state.covariances[mode]), _row_sums(entries, None, across)
         precisions = state.weights[mode].unsqueeze(1) / state.tempered_noise
-        grams = _row_grams(entries, design, across, state.noise).mul_(precisions)
+        grams = _row_grams(entries, design, across, last_noise).mul_(precisions)
         spread = unfold(state.correction(state.core, mode), mode) @ unfold(state.core, mode).mT
         spread += unfold(state.variances, mode).sum(1).diag()
         blocks = torch.addr(grams, totals * precisions.squeeze(1), pack(spread))
@@ -108,11 +109,11 @@ class TuckerSweeps:
             squares, fourths = _row_sums(entries, errors, across), _row_sums(entries, errors**2, across**2)
             # What agrees within a block is misfit, not noise, and would only grow if its slice counted less for it.
             weights = slice_weights(squares, fourths, entries.row_sums(None) - fitted) ** (1 / state.design_effect)
-            if before := float(state.weights[mode] @ squares):
-                state.noise *= float(weights @ squares) / before
+            before = state.weights[mode] @ squares
+            state.noise = state.noise * (weights @ squares / before).where(before > 0, 1.0)
             state.weights[mode], state.correlations[mode] = weights, prior.correlation
         state.means[mode], state.covariances[mode] = U, systems.inverses
-        state.fitted_numbers[mode] = float(fitted.sum())
+        state.fitted_numbers[mode] = fitted.sum()
         self._change_basis(state, mode, totals)
 
     def _update_core(self, state: TuckerSweep) -> None:
@@ -134,33 +135,30 @@ class TuckerSweeps:
         if step is not None:
             state.core = state.core + step.view(shape)
 
-    def _update_noise(self, state: TuckerSweep) -> None:
-        """The noise, and the bound that the state then has."""
+    def _update_noise(self, state: TuckerSweep) -> dict[str, Tensor]:
+        """Returns the misfits, and the bound that the state then has."""
         (fibres, entries), count = self._longest, len(self.samples)
         squares = entries.residual(state.means[fibres.mode], fibres.design(state.core, state.means)).square_()
-        by_slice = _row_sums(entries, squares, fibres.products(state.weights))
-        state.weighted_misfit = float(state.weights[fibres.mode] @ by_slice)
-        spread = float(dot(state.core, state.correction(state.core)) + state.variances.sum())
-        expected = state.weighted_misfit + state.total_weight * spread
-        state.misfit, state.noise = float(squares.sum()) * self.unit**2, max(expected / count, LEAST_VARIANCE)
+        weighted = state.weights[fibres.mode] @ _row_sums(entries, squares, fibres.products(state.weights))
+        spread = dot(state.core, state.correction(state.core)) + state.variances.sum()
+        state.noise = ((weighted + state.total_weight * spread) / count).clamp_min(LEAST_VARIANCE)
         if self.block_modes:
             state.design_effect = self._design_effect(state)
         state.update_variances()
         modes = zip(self.unfoldings, state.weights, strict=True)
-        penalty = 2 * state.design_effect * state.divergence() - sum(
-            float(e.row_sums(None) @ w.log()) for e, w in modes
-        )
-        state.loss = count * self.unit**2 * state.noise * math.exp(min(penalty / count, 100))
+        penalty = 2 * state.design_effect * state.divergence() - sum(e.row_sums(None) @ w.log() for e, w in modes)
+        loss = count * self.unit**2 * state.noise * (penalty / count).clamp_max(100).exp()
+        return {"loss": loss, "misfit": squares.sum() * self.unit**2, "weighted_misfit": weighted}
 
-    def _design_effect(self, state: TuckerSweep) -> float:
+    def _design_effect(self, state: TuckerSweep) -> Tensor:
         """How many entries carry the evidence of one, given that residuals agree within a block.
 
         It is the variance of the score for rescaling a block, over what independent residuals would give.
         """
         fitted = to_double(self.samples.sample(state.factors())) / self.unit
         scores = (fitted - self.samples.values / self.unit) * fitted
-        independent = sum_of_squares(scores)
-        return max(sum_of_squares(torch.bincount(self._blocks, scores)) / independent, 1.0) if independent else 1.0
+        totals = add_at(torch.zeros_like(scores), self._blocks, scores)
+        return (dot(totals, totals) / dot(scores, scores)).nan_to_num(1.0).clamp_min(1)
 
 
 def _row_sums(entries: Entries, coefficients: Tensor | None, column_weights: Tensor) -> Tensor:

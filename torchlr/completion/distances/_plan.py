@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...data import held_out
 from ...geometry import Euclidean
-from ...linalg import dot, polar
+from ...linalg import dot, polar, svd
 from ...objectives import DistanceLoss, FlatObjective, Pinned, gram_objective
 from ...optim import METHODS, Best, Iterate, Method, Run, Status, Steps, When, search_ranks
 from ._graph import DistanceGraph
@@ -169,7 +169,7 @@ class DistancePlan:
 
 
 def _principal_axes(Y: Tensor) -> Tensor:
-    U, s, _ = torch.linalg.svd(Y - Y.mean(0), full_matrices=False)
+    U, s, _ = svd(Y - Y.mean(0))
     return U * s
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Geometry, TwoFactor
-from ...linalg import dot, gram, positive_eigh
+from ...linalg import dot, gram, numbers, positive_eigh, svd
 from ...objectives import Estimate, InverseBlocks
 from ...optim import Stall, State, Status, When
 from ...sparse import ColumnView
@@ -35,14 +35,15 @@ _BRISK = Stall(3, 0.5, Status.NO_DESCENT)
 class Alternated(State):
     """The `factors` after a sweep, with the loss's `gradient` in the rows' factor."""
 
-    def __init__(self, factors: list[Tensor], loss: float, gradient: Tensor, step: float, dtype: torch.dtype) -> None:
-        super().__init__(loss, {})
+    def __init__(self, factors: list[Tensor], loss: Tensor, gradient: Tensor, step: float, dtype: torch.dtype) -> None:
+        value, self._square = numbers(loss, dot(gradient, gradient))
+        super().__init__(value, {})
         self.factors, self.gradient, self.step, self._dtype = factors, gradient, step, dtype
 
     @property
     def gradient_norm(self) -> float:
         # A sweep leaves the columns all but stationary.
-        return math.sqrt(float(dot(self.gradient, self.gradient)))
+        return math.sqrt(self._square)
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
         G, H = self.factors
@@ -78,9 +79,8 @@ class _Sweeps:
         entries = self._coarse if expected > coarse else self._entries
         G, H = (factor.to(entries.values.dtype) for factor in factors)
         loss, gradient = entries.row_error(G, H)
-        if entries is not self._entries and loss < coarse / 100:
-            return self.state(factors, step, 0.0)
-        return Alternated([G, H], float(loss), gradient, step, self._entries.values.dtype)
+        state = Alternated([G, H], loss, gradient, step, self._entries.values.dtype)
+        return self.state(factors, step, 0.0) if entries is not self._entries and state.loss < coarse / 100 else state
 
     def step(self, current: Alternated) -> Alternated:
         noise, was_settled = current.loss / self._entries.count, self._is_settled
@@ -103,13 +103,13 @@ class _Sweeps:
         """Factors with orthogonal components, none so weak that it could not grow again; and the gradient there."""
         entries, (n, m), (G, H) = self._entries, self._entries.shape, current.factors
         (P, A), (Q, B) = _whitening(G), _whitening(H)
-        U, s, Vh = torch.linalg.svd(A @ B.mT)
-        residual = math.sqrt(current.loss / entries.total_weight * n * m)
+        U, s, Vh = svd(A @ B.mT)
+        residual, weakest = math.sqrt(current.loss / entries.total_weight * n * m), float(s[-1])
         least = _ALIVE * residual * math.sqrt((n + m) / entries.count)
-        self._strengths, self._is_settled, self._systems = s.clamp_min(least), residual < _SETTLED * float(s[-1]), []
+        self._strengths, self._is_settled, self._systems = s.clamp_min(least), residual < _SETTLED * weakest, []
         left, right = ((basis * self._strengths.sqrt()).to(G) for basis in (P @ U, Q @ Vh.mT))
         G, H = G @ left, H @ right
-        return [G, H], current.gradient @ right if s[-1] >= least else entries.to(G.dtype).row_error(G, H)[1]
+        return [G, H], current.gradient @ right if weakest >= least else entries.to(G.dtype).row_error(G, H)[1]
 
     def _inverse(self, axis: int, other: Tensor, ridge: Tensor) -> InverseBlocks:
         entries, dtype = self._coarse, self._coarse.values.dtype

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ...objectives import Estimate, LeastSquares, Minibatch, SampledLeastSquares, degrees_of_freedom
 from ...optim import Epochs, Iterate, Method, Patience, Run, Stage, Stall, Status, StopRule, When, make_method
@@ -26,8 +27,8 @@ def is_large(entries: Entries) -> bool:
     return entries.count >= _LARGE
 
 
-def root_mean_square_error(entries: Entries, estimate: Estimate) -> float:
-    return math.sqrt(entries.loss(*estimate.to(entries.values.dtype).pair()) / entries.total_weight)
+def root_mean_square_error(entries: Entries, estimate: Estimate) -> Tensor:
+    return (entries.loss_on_device(*estimate.to(entries.values.dtype).pair()) / entries.total_weight).sqrt()
 
 
 @dataclass(frozen=True)

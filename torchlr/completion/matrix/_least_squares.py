@@ -122,7 +122,7 @@ def _score(task: Task, outcome: Outcome) -> float:
     if outcome.loss <= task.target:
         return -math.inf
     if task.validation is not None:
-        return root_mean_square_error(task.validation, outcome.estimate)
+        return float(root_mean_square_error(task.validation, outcome.estimate))
     if task.options.ridge:
         return outcome.loss * (1 + 1e-4) ** outcome.estimate.rank
     spare = 1 - degrees_of_freedom(task.entries.shape, outcome.estimate.rank) / task.entries.count

@@ -85,7 +85,7 @@ class Ordering:
             self.training, self.held = HeldOut.split(self.cells, generator)
         else:
             held = self.units.standardized(self._oriented(task.validation.without_weightless()).with_weights(None))
-            self.training, self.held = self.cells, HeldOut(held, torch.zeros_like(held.values, dtype=torch.bool))
+            self.training, self.held = self.cells, HeldOut.of(held, torch.zeros_like(held.values, dtype=torch.bool))
         self.generator = generator
 
     def _oriented(self, entries: Entries) -> Entries:
@@ -111,7 +111,7 @@ class Ordering:
 
         Whole times count in proportion to their share of the real gaps, and errors are in the plain fit's units.
         """
-        entries, alone = self.held
+        entries, alone, _ = self.held
         if len(entries.values) < 2:
             return False, "not compared with the fit without it"
         rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()

@@ -162,7 +162,7 @@ class Plan:
         name = sweep.belief.likelihood.name
         sweeps = self.sweeps if name == self.sweeps.fit.likelihood.name else self._earlier[name]
         report, belief = sweeps.report(sweep), sweeps.belief(sweep)
-        return Fit(belief, squared_error(belief, self.task.entries), status, report)
+        return Fit(belief, float(squared_error(belief, self.task.entries)), status, report)
 
     def _least_squares(self, outcome: Outcome, ridge: float | None) -> Fit:
         (estimate, loss, status), entries, errors = outcome, self.task.entries, None

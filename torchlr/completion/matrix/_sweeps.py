@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ from ...bayes import (
 )
 from ...data import Units, choose_units, table_units
 from ...geometry import Geometry, TwoFactor
-from ...linalg import dot, pair_svd, to_double
+from ...linalg import dot, fetch, numbers, pair_svd, to_double
 from ...objectives import Estimate
 from ...optim import Patience, Stage, State, When
 from ...sparse import Entries
@@ -123,6 +124,10 @@ class Sweeps:
         self.adaptive = options.fixed_rank is None
         self.limit = options.rank or max(1, min(MOST_RANK, min(entries.shape) - 1))
         likelihood, self.units, data = _prepared(entries, likelihood_name, options.biases, task.is_table)
+        scale = self.units.scale
+        self._mean_scale, self._median_scale, self._mean_square_scale = numbers(
+            scale.mean(), scale.median(), scale[:-1].square().mean()
+        )
         if resumed is not None:
             belief, self.schedule = resumed.belief.to(data.values.device, data.values.dtype), resumed.schedule
             noises = [Noise(*(part.to(data.values) for part in noise)) for noise in resumed.noises]
@@ -173,23 +178,30 @@ class Sweeps:
         if "validation_error" not in current.metrics:
             # Covariances are the largest thing held, and only a sweep that may turn out the best needs its own.
             current.belief = current.belief.without_covariances()
-        before, previous = fit.estimate(), schedule.movement
+        before = fit.estimate()
         fit.sweep(schedule.relaxation, schedule.noise_floor)
-        schedule.movement = fit.distance(before, fit.estimate()) / schedule.relaxation
-        schedule.relaxation = OVERRELAXATION if schedule.movement > previous / 2 else 1.0
-        self.latest = self._state()
+        self.latest = self._state(fit.distance(before, fit.estimate()))
         return self.latest
 
-    def _state(self) -> Sweep:
-        self._noise, self._median_noise = self.fit.noise, self.fit.median_noise
-        sweep = Sweep(self.fit.belief(self.units), list(self.fit.noises), dataclasses.replace(self.schedule))
-        sweep.loss = squared_error(sweep.belief, self.entries)
-        if self.fit.bound is not None:
-            sweep.metrics["bound"] = self.fit.bound
-        sweep.metrics["noise"] = self._noise**0.5 * float(self.units.scale.mean())
-        if (validation := self.task.validation) is not None:
-            squares = squared_error(sweep.belief, validation.to(self.entries.values.dtype))
-            sweep.metrics["validation_error"] = math.sqrt(squares / validation.total_weight)
+    def _state(self, distance: Tensor | None = None) -> Sweep:
+        """Where the fit stands, after a sweep that moved it by this `distance`."""
+        fit, schedule, validation, belief = self.fit, self.schedule, self.task.validation, self.fit.belief(self.units)
+        found: dict[str, Any] = {"distance": distance, "bound": fit.bound, "loss": squared_error(belief, self.entries)}
+        found |= {"noise": fit.noise, "median": fit.median_noise}
+        if validation is not None:
+            found["validation"] = squared_error(belief, validation.to(self.entries.values.dtype))
+        fetch(found)
+        self._noise, self._median_noise = found["noise"], found["median"]
+        if distance is not None:
+            previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
+            schedule.relaxation = OVERRELAXATION if schedule.movement > previous / 2 else 1.0
+        sweep = Sweep(belief, list(fit.noises), dataclasses.replace(schedule))
+        sweep.loss = found["loss"]
+        if fit.bound is not None:
+            sweep.metrics["bound"] = found["bound"]
+        sweep.metrics["noise"] = self._noise**0.5 * self._mean_scale
+        if validation is not None:
+            sweep.metrics["validation_error"] = math.sqrt(found["validation"] / validation.total_weight)
         sweep.provisional = self._noise_is_held or self.fit.rank > self.limit
         if sweep.is_finite and self.schedule.movement < math.inf:
             sweep.revision = self._rank_revision() if self.adaptive else None
@@ -215,7 +227,7 @@ class Sweeps:
         """The noise must meet it as well as the residual, which surplus components can make as small as they like."""
         if self.task.options.tol is None or self.latest.provisional or self.schedule.movement == math.inf:
             return False
-        expected = self._noise * float(self.units.scale[:-1].square().mean()) * self.entries.total_weight
+        expected = self._noise * self._mean_square_scale * self.entries.total_weight
         return max(self.latest.loss, expected) <= self.task.target
 
     @property
@@ -228,7 +240,7 @@ class Sweeps:
     def fits_all_lines(self) -> bool:
         """Whether the residual is tiny. It is a second estimate of the noise, which long float32 sums cannot blur."""
         oversampling = self.fit.entries.count / (sum(self.entries.shape) * (self.fit.rank + 1))
-        total = self.entries.total_weight * float(self.units.scale.median()) ** 2
+        total = self.entries.total_weight * self._median_scale**2
         return oversampling > DETERMINED and self.latest.loss / total < SUSPICIOUSLY_SMALL * (1 - 1 / oversampling)
 
     @property
@@ -312,14 +324,14 @@ class Sweeps:
         return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
 
 
-def squared_error(belief: Belief, entries: Entries) -> float:
+def squared_error(belief: Belief, entries: Entries) -> Tensor:
     """Σ w (prediction − y)². Where the prediction is not linear, it leaves out the posterior's variance."""
     G, H = belief.estimate().pair()
     if belief.likelihood.is_linear:
-        return entries.loss(G, H)
+        return entries.loss_on_device(G, H)
     fit = entries.sample(G, H)
     mean, _ = belief.likelihood.moments(Prediction(fit, torch.zeros_like(fit), torch.zeros_like(fit)))
-    return entries.sum(entries.weighted((mean - entries.values).square()))
+    return entries.sum_on_device(entries.weighted((mean - entries.values).square()))
 
 
 def detectable_rank(belief: Belief, weight: float) -> int:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...data import Observations
 from ...io import as_choices
+from ...linalg import add_at
 from ...sparse import Entries
 
 FEEDBACKS = "ratings", "counts", "clicks"
@@ -73,7 +74,7 @@ class Feedback(NamedTuple):
         """`cells` and `targets` for a single row: its distinct known columns, and the target of each."""
         kept = columns >= 0 if (chosen := self._chosen(values)) is None else (columns >= 0) & chosen
         columns, places, repeats = columns[kept].unique(return_inverse=True, return_counts=True)
-        totals = values.new_zeros(len(columns)).index_add_(0, places, values[kept])
+        totals = add_at(values.new_zeros(len(columns)), places, values[kept])
         return columns, self._targets(totals / repeats if self.name == "ratings" else totals, totals.mean())
 
     def targets(self, cells: Entries) -> Tensor:

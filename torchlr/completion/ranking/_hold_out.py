@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import chunks
-from ...linalg import reciprocal, to_double
+from ...linalg import add_at, reciprocal, to_double
 from ...sparse import Entries
 from .._lists import Relevant, top
 from ._feedback import Feedback
@@ -76,7 +76,7 @@ def spherical(table: Tensor, relevant: Relevant) -> Tensor:
     NDCG does, but every hidden entry counts, and not just the few hits.
     """
     (keys, width, wants), table = relevant, table.clamp_min_(0)
-    squares = table.new_zeros(len(table)).index_add_(0, keys // width, table.take(keys).square())
+    squares = add_at(table.new_zeros(len(table)), keys // width, table.flatten()[keys].square())
     return to_double(squares * reciprocal(table.pow_(3).sum(1) ** (2 / 3))) / wants ** (1 / 3)
 
 

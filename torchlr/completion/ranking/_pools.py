@@ -7,6 +7,7 @@ That leaves one entry, the norm of theirs, and columns of zeros, whose factors a
 import torch
 from torch import Tensor
 
+from ...linalg import add_at
 from ...sparse import Entries
 
 # Pooling copies the entries and the factors, which pays if it saves this share of the lines.
@@ -53,7 +54,7 @@ def _pooled_columns(entries: Entries) -> tuple[Entries, Entries]:
     keys = torch.arange(m, device=cols.device).index_put_((cols[is_lone],), m + rows[is_lone])
     distinct, pools = keys[kept].unique(return_inverse=True)
     squares = entries.column_sums(entries.values.square())[kept]
-    parts = (squares / squares.new_zeros(len(distinct)).index_add_(0, pools, squares)[pools]).sqrt()
+    parts = (squares / add_at(squares.new_zeros(len(distinct)), pools, squares)[pools]).sqrt()
     places = (counts > 0).cumsum(0)[cols] - 1
     pooled = Entries.from_triples(rows, pools[places], entries.values * parts[places], (n, len(distinct))).merged()
     Q = Entries.from_triples(kept, pools, parts, (m, len(distinct)))

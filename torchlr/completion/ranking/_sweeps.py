@@ -82,7 +82,7 @@ def _solve_rows(
     if not confidence:
         return entries.multiply(entries.values, H).div_(shared)
     G, squares = H.new_empty(entries.shape[0], H.shape[1]), H.square()
-    for part in chunks(len(G), H.shape[1]):
+    for part in chunks(len(G), H.shape[1], H):
         rows = entries.row_range(part.start, part.stop)
         x = G[part].zero_() if start is None else G[part].copy_(start[part])
         scaling = rows.multiply(None, squares).mul_(confidence).add_(shared).reciprocal_()
@@ -155,7 +155,7 @@ class Sweeps:
         entries, (G, H, strengths) = self.entries, factors
         fitted = entries.sample(G, H)
         fitted *= torch.add(self.confidence * fitted, entries.values, alpha=-2 * (1 + self.confidence))
-        return self._total + entries.sum(fitted) + float(strengths @ (strengths + 2 * self.ridge))
+        return self._total + float(entries.sum_on_device(fitted) + strengths @ (strengths + 2 * self.ridge))
 
     def step(self, current: Sweep) -> Sweep:
         entries, ridge, confidence = self.pools.entries, self.ridge, self.confidence

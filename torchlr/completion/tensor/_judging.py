@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...linalg import to_double
+from ...linalg import add_at, to_double
 from ...sparse import TensorSamples, sum_of_squares
 from ._gaps import Split, seen_slices
 
@@ -22,7 +22,9 @@ def slice_means_misfit(training: TensorSamples, tested: TensorSamples) -> float:
     mean = to_double(training.values).mean()
     centred, errors = to_double(training.values) - mean, to_double(tested.values) - mean
     for index, where, size in zip(training.indices, tested.indices, training.sizes, strict=True):
-        errors -= (torch.bincount(index, centred, size) / torch.bincount(index, minlength=size).clamp_min(1))[where]
+        errors -= (
+            add_at(centred.new_zeros(size), index, centred) / torch.bincount(index, minlength=size).clamp_min(1)
+        )[where]
     return sum_of_squares(errors)
 
 

@@ -206,7 +206,7 @@ class TensorPlan:
         def observe(current: Iterate) -> None:
             current.metrics.update(fit_metrics(objective.misfit(current.x), total, space))
             if self.validation is not None:
-                current.metrics["validation_error"] = self._validation_error(space.factors(current.x))
+                current.metrics["validation_error"] = self.validation.error(space.factors(current.x))
 
         @functools.lru_cache(maxsize=1)
         def leaner(current: Iterate) -> list[Tensor] | None:
@@ -239,7 +239,7 @@ class TensorPlan:
 
     def _validation_error(self, factors: Sequence[Tensor]) -> float:
         assert self.validation is not None
-        return math.sqrt(self.validation.misfit(factors) / len(self.validation))
+        return float(self.validation.error(factors))
 
     def _is_exact(self, point: Point) -> bool:
         return point.status in (Status.CONVERGED, Status.PRECISION_LIMIT) and not self.weight

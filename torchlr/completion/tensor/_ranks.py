@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Tucker
-from ...linalg import floored, left_singular, multilinear, partial_svd, unfold
+from ...linalg import floored, left_singular, multilinear, partial_svd, qr, unfold
 from ...sparse import Entries, TensorSamples, distinct, sum_of_squares
 
 # With fewer pairs of entries in a common fibre than this, per index, eigenvectors only point at single pairs.
@@ -63,7 +63,7 @@ class Growth:
         values = values * floored(level + 0.1 * level.mean()).rsqrt()[unfolding.pattern.rows()]
         energy = unfolding.column_sums(values**2).unsqueeze(1)
         norm = floored((energy + energy.mean()).squeeze(1)).sqrt().unsqueeze(1)
-        known = torch.linalg.qr(U.float() / norm).Q
+        known = qr(U.float() / norm)[0]
 
         def multiply(V: Tensor) -> Tensor:
             V = V - known @ (known.mT @ V)
@@ -126,8 +126,7 @@ def padded(factors: Sequence[Tensor], added: Sequence[Tensor]) -> list[Tensor]:
     """The same tensor, with frames that also span the `added` columns."""
     core, *frames = factors
     wider = [
-        torch.cat([U, torch.linalg.qr(torch.cat([U, V], 1)).Q[:, U.shape[1] :]], 1)
-        for U, V in zip(frames, added, strict=True)
+        torch.cat([U, qr(torch.cat([U, V], 1))[0][:, U.shape[1] :]], 1) for U, V in zip(frames, added, strict=True)
     ]
     padding = [side for V in reversed(added) for side in (0, V.shape[1])]
     return [torch.nn.functional.pad(core, padding), *wider]

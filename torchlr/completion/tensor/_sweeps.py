@@ -31,7 +31,7 @@ def sweep_until_settled(
     def observe(current: TuckerSweep) -> None:
         current.metrics = fit_metrics(current.misfit, total, current.space)
         if held is not None:
-            errors.append(math.sqrt(held.misfit(current.factors()) / len(held)))
+            errors.append(float(held.error(current.factors())))
             current.metrics["validation_error"] = errors[-1]
 
     def step(current: TuckerSweep) -> TuckerSweep | Status:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...linalg import pair_svd, to_double, working_dtype
+from ...linalg import pair_svd, svd, to_double, working_dtype
 from ...parameter import ManifoldParameter
 from ..layers import fixed_rank, point_from_svd
 
@@ -41,7 +41,7 @@ class Components:
         X = matrix.to(working_dtype(matrix.dtype))
         X = X if roots is None else _times(roots[0], _times(roots[1], X.mT).mT)
         # LAPACK is several times faster on a tall matrix.
-        U, s, Vh = torch.linalg.svd(X if len(X) >= X.shape[1] else X.mT, full_matrices=False)
+        U, s, Vh = svd(X if len(X) >= X.shape[1] else X.mT)
         frames = [frame[:, :most] for frame in ((U, Vh.mT) if len(X) >= X.shape[1] else (Vh.mT, U))]
         left, right = (frame.to("cpu", copy=True) for frame in (frames if roots is None else map(_over, roots, frames)))
         # Summing from the small end keeps the energy that is lost accurate, however little it is.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
+from ...linalg import qr
 from ...optim import METHODS, Callbacks, Iterate, Result, Run, Status, When
 from .._operator import as_columns, as_operator
 from .._pencil import Pencil
@@ -110,12 +111,12 @@ def _metric(pencil: Pencil, k: int, width: int, name: str, omega: float | str | 
 def _start(pencil: Pencil, width: int, init: Any, seed: int) -> Tensor:
     start = pencil.A.normal(width, torch.Generator().manual_seed(check_integer("seed", seed, 0)))
     if init is None:
-        return torch.linalg.qr(start).Q
+        return qr(start)[0]
     given = as_columns(init, "init")[0]
     if len(given) != pencil.n or given.shape[1] > width:
         raise ValueError(f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}")
     start[:, : given.shape[1]] = given
-    return torch.linalg.qr(start).Q
+    return qr(start)[0]
 
 
 def lowest_pairs(

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg import conjugate_gradients, dot
+from ...linalg import conjugate_gradients, dot, portably
 from .._operator import Product
 from .._pencil import Pencil, diagonal, factorization_work, gershgorin, try_factorize
 from ._rayleigh import RitzPairs
@@ -121,7 +121,7 @@ class WeightedMetric:
         on_A, on_B = (1.0, -omega * values) if positive else (omega, values.abs())
         inverse = self.preconditioner or (self._inverse if positive else None) or _cheap_inverse(pencil, positive)
         normal = inverse(BX)
-        dual = normal @ torch.linalg.pinv(BX.mT @ normal)
+        dual = normal @ portably(torch.linalg.pinv, BX.mT @ normal)
 
         def multiply(Z: Tensor) -> Tensor:
             image = on_A * pencil.A.multiply(Z) + on_B * pencil.mass(Z)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Geometry
-from ...linalg import spectral_function
+from ...linalg import qr, spectral_function
 from ...optim import Iterate, Memory, Method, Objective
 from .._pencil import Pencil, ritz
 
@@ -128,6 +128,6 @@ class LocallyOptimal(Method):
         image = torch.cat([pairs.AX, previous_image, pencil.A.multiply(fresh)], 1)
         turn = ritz(basis.mT @ image, basis.mT @ pencil.mass(basis))[1]
         # What the active vectors held of the discarded Ritz vectors is, with the new point, the step just taken.
-        left_behind = turn[:, width:] @ torch.linalg.qr(turn[:width, width:][active].mT).Q
+        left_behind = turn[:, width:] @ qr(turn[:width, width:][active].mT)[0]
         memory["directions"] = [basis @ left_behind, image @ left_behind]
         return Iterate(objective, basis @ turn[:, :width], float(turn[width:, :width].norm()))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_rank
+from ...linalg import svd
 from ...optim import Callbacks, Result, Run
 from .._operator import Operator, as_operator
 from .._pencil import Pencil
@@ -65,7 +66,7 @@ def singular_subspaces(
     with Run(max_iter, callbacks, log_dir, progress) as run:
         found = lowest_pairs(Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run)
     # An SVD of the image has the small values more accurately than roots of eigenvalues do.
-    U, values, turn = torch.linalg.svd(inner(found.vectors), full_matrices=False)
+    U, values, turn = svd(inner(found.vectors))
     V = found.vectors @ turn.mT
     residuals = (outer(U) - V * values).norm(dim=0)
     U, values, V, residuals = (part.to(operator.dtype).contiguous() for part in (U, values, V, residuals))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import PSDFlat, TwoFactor
-from ...linalg import conjugate_gradients, dot, quartic_minimizer, sym
+from ...linalg import conjugate_gradients, dot, qr, quartic_minimizer, sym
 from ...optim import Objective
 from .._operator import Product
 from .._pencil import Pencil, ritz, try_factorize
@@ -79,7 +79,7 @@ class Factor:
 
     @cached_property
     def triangle(self) -> Tensor:
-        return torch.linalg.qr(self.terms, mode="r").R
+        return qr(self.terms, mode="r")[1]
 
 
 def paired(last: Tensor, rank: int) -> Tensor:

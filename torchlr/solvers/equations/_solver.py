@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
-from ...linalg import sym
+from ...linalg import svd, sym
 from ...optim import METHODS, Iterate, Result, Run, Status, Steps, When
 from .._operator import as_operator
 from .._pencil import Pencil, check_definite
@@ -70,7 +70,7 @@ class Settings:
 
 def _residual_directions(factors: Sequence[Factor], count: int) -> list[Tensor]:
     """The residual's dominant singular vectors on each side, not normalized."""
-    left, values, right = torch.linalg.svd(small_residual(factors), full_matrices=False)
+    left, values, right = svd(small_residual(factors))
     count, rank = min(count, int((values >= 0.01 * values[0]).sum())), factors[0].V.shape[1]
     sides = zip(factors, factors[::-1], (right.mT, left), strict=False)
     return [own.terms @ (paired(other.triangle, rank).mT @ vectors[:, :count]) for own, other, vectors in sides]
@@ -98,7 +98,7 @@ def _galerkin(bases: Sequence[Factor], rank: int) -> list[Tensor]:
     # The energy weighs an entry by a + b. Weights of √(a b) come close, and leave a problem for the SVD.
     left, right = (values.abs().unsqueeze(1) ** 0.25 for values in (a, b))
     weighted = left * solution * right.mT
-    U, s, Vh = torch.linalg.svd(sym(weighted) if len(bases) == 1 else weighted, full_matrices=False)
+    U, s, Vh = svd(sym(weighted) if len(bases) == 1 else weighted)
     rank = max(min(rank, int((s > torch.finfo(s.dtype).eps * s[0]).sum())), 1)
     turns = [P @ (U[:, :rank] / left), Q @ (Vh[:rank].mT / right)]
     return [basis.V @ (turn * s[:rank].sqrt()) for basis, turn in zip(bases, turns, strict=False)]

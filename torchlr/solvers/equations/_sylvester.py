@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_choice
 from ..._memory import require_memory
-from ...linalg import full_precision
+from ...linalg import full_precision, svd
 from ...optim import Callbacks, Result, Run
 from .._operator import as_columns, as_matrix
 from ._energy import Side
@@ -47,7 +47,7 @@ def _factored(C: Any) -> tuple[Tensor, Tensor, torch.dtype]:
         return L, R, torch.promote_types(left_dtype, right_dtype)
     matrix, dtype = as_matrix(C, "C")
     require_memory(32.0 * matrix.shape[0] * matrix.shape[1], "factorizing C, which can be given as a pair (L, R),")
-    U, s, Vh = torch.linalg.svd(matrix.to_dense(), full_matrices=False)
+    U, s, Vh = svd(matrix.to_dense())
     rank = max(int((s > 10 * torch.finfo(s.dtype).eps * s[0]).sum()), 1)
     return U[:, :rank] * s[:rank], Vh[:rank].mT, dtype
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data import as_real, is_sparse
-from ...linalg import compact_svd, gram, to_double
+from ...linalg import compact_svd, gram, svd, to_double
 from ...objectives import PairMap, Score, SumOfSquares, kronecker_inverse, root_mean_square
 
 
@@ -65,7 +65,7 @@ class RegressionLoss(SumOfSquares):
         # Without gaps this is the minimizer itself (Izenman 1975).
         Q, d = self._basis, self._scales.unsqueeze(1)
         whitened = Q.mT @ (self._design.mT @ self._targets) / d / self._shares
-        U, s, Vh = torch.linalg.svd(whitened, full_matrices=False)
+        U, s, Vh = svd(whitened)
         return Q @ (U[:, :rank] * s[:rank] / d), Vh[:rank].mT
 
     def _intercepts(self, G: Tensor, H: Tensor) -> Tensor:
