@@ -1,6 +1,7 @@
 """The Triton kernels against the native ones and LAPACK: on a GPU if there is one, and otherwise in the interpreter."""
 
 import os
+import pickle
 import subprocess
 import sys
 from unittest import mock
@@ -75,6 +76,13 @@ def test_passes_on_rows_of_very_different_lengths(dtype):
     count, side = (3_000_000, 20_000) if DEVICE == "cuda" else (1200, 6)
     rows = (torch.rand(count, generator=generator()) ** 12 * side).long()
     check_every_pass(rows, torch.randint(side, (count,), generator=generator(1)), (side, side), 5, dtype, True)
+
+
+def test_a_pickled_pattern_opens_without_triton():
+    entries = low_rank_matrix(4, 3, 1, 1).train.to(DEVICE)._entries()
+    with sparse.use_backend("triton"):
+        entries.row_sums(entries.values)
+    assert entries.pattern.cache and b"triton" not in pickle.dumps(entries.pattern)
 
 
 def test_a_pattern_without_entries_gives_zeros():

@@ -1,4 +1,4 @@
-"""Computing with observed entries: P_Ω for matrices and tensors on both back ends, and the per-row linear systems.
+"""Computing with observed entries: P_Ω for matrices and tensors on each back end, and the per-row linear systems.
 
 Start with `Entries` in `_entries.py`, the only way to the data. `_torch.py` documents each kernel.
 """

@@ -16,6 +16,9 @@ class Pattern:
     columns: Tensor
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}  # What a back end has planned may not open on another machine.
+
     def rows(self) -> Tensor:
         """The row of every entry."""
         return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
