@@ -78,7 +78,9 @@ class TuckerSweep(State):
         found["freedom"] = (core + sum(self.fitted_numbers) - bases).clamp_min(0)
         found |= {name: getattr(self, name) for name in ("noise", "total_weight", "design_effect")}
         fetch(found, correlations := dict(enumerate(self.correlations)))
-        vars(self).update(found, correlations=list(correlations.values()))
+        for name, number in found.items():
+            setattr(self, name, number)
+        self.correlations = list(correlations.values())
 
     def factors(self) -> list[Tensor]:
         """The mean, as a core and factors in the data's units and dtype. Rows that are not seen are zero."""
