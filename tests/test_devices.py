@@ -68,6 +68,17 @@ def test_a_batch_maps_over_decompositions(kind):
     assert relative_error(values, torch.linalg.eigvalsh(S + S.mT)) < 1e-13
 
 
+@every_device
+def test_gradients_pass_through_a_mapped_decomposition(kind):
+    def gradient(S):
+        values, vectors = torch.vmap(linalg.eigh)(linalg.sym(S.requires_grad_()))
+        return torch.autograd.grad((vectors * values.exp().unsqueeze(1) @ vectors.mT)[:, 0].sum(), S)[0].cpu()
+
+    with running_on(kind) as gpu:
+        actual = gradient(normal(3, 4, 4).to(gpu.device))
+    assert relative_error(actual, gradient(normal(3, 4, 4))) < 1e-10
+
+
 @pytest.mark.parametrize("kind", ["cuda", REAL])
 def test_a_long_stack_is_decomposed_in_parts(kind):
     S = linalg.sym(normal(2, 20_000, 3, 3))
@@ -76,12 +87,14 @@ def test_a_long_stack_is_decomposed_in_parts(kind):
         assert gpu.waits - before > 3 and relative_error((vectors * values[..., None, :] @ vectors.mT).cpu(), S) < 1e-13
 
 
-@pytest.mark.parametrize("shape", [(3000, 2500), (4, 40, 50)])
-@pytest.mark.parametrize("kind", [REAL])
-def test_a_large_svd_keeps_its_digits(kind, shape):
-    U, s, Vh = linalg.svd(A := (normal(*shape) * torch.logspace(0, -12, shape[-1])).float().cuda())
+@every_device
+@pytest.mark.parametrize("shape", [(50, 9), (4, 40, 50), (300, 2500)])
+def test_an_svd_keeps_the_digits_of_float32(kind, shape):
+    A = (normal(*shape) * torch.logspace(0, -12, shape[-1])).float()
+    with running_on(kind) as gpu:
+        U, s, Vh = (part.cpu() for part in linalg.svd(A.to(gpu.device)))
     assert relative_error(U * s.unsqueeze(-2) @ Vh, A) < 5e-6
-    assert max((Q @ Q.mT - torch.eye(s.shape[-1]).cuda()).abs().max() for Q in (U.mT, Vh)) < 1e-5
+    assert max((Q @ Q.mT - torch.eye(s.shape[-1])).abs().max() for Q in (U.mT, Vh)) < 1e-5
 
 
 def _matrix(values=NOISY.train.values, weights=None, **options):

@@ -149,7 +149,7 @@ def _spectra(size):
     return [linalg.sym(normal(size, size)), graded, 1e-200 * (Q * (-1) ** torch.arange(size) @ Q.T), 0 * Q + 1, 0 * Q]
 
 
-@pytest.mark.parametrize("size", [1, 2, 7] + [21, 33, 64] * (DEVICE == "cuda"))
+@pytest.mark.parametrize("size", [1, 2, 7] + [13, 21, 32] * (DEVICE == "cuda"))
 def test_jacobi_eigenvectors(size):
     stack = torch.stack(_spectra(size))
     with sparse.use_backend("triton"):
@@ -160,7 +160,7 @@ def test_jacobi_eigenvectors(size):
     assert (vectors.mT @ vectors - torch.eye(size)).abs().max() < 1e-13
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (6, 6), (9, 4), (3, 8)] + [(64, 64), (500, 40)] * (DEVICE == "cuda"))
+@pytest.mark.parametrize("shape", [(1, 1), (6, 6), (9, 4), (3, 8)] + [(32, 32), (500, 20)] * (DEVICE == "cuda"))
 def test_jacobi_svd(shape):
     for A in (S[: shape[0], : shape[1]] for S in (normal(500, 500), *_spectra(max(shape))[1:])):
         with sparse.use_backend("triton"):

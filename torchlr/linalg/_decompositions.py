@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._devices import portably, runs_triton, to_double
+from ._devices import portably, runs_triton, to_double, widest_dtype
 
-# One block of a GPU's threads can hold a matrix of this size and its singular vectors.
-_LARGEST_ROTATED = 64
+# One block of threads rotates a whole matrix. Beyond this size cuSOLVER is faster, wait and all.
+_LARGEST_ROTATED = 32
 # cuSOLVER's `eigh` can fail on twice as many matrices at once.
 _LONGEST_STACK = 1 << 14
 # Beyond this size cuSOLVER's default SVD has no batched form, and it loses digits as matrices grow.
@@ -22,10 +22,12 @@ def _right_singular_vectors(A: Tensor) -> Tensor:
 
 
 def _in_a_stack(_: Any, axes: tuple[int], A: Tensor) -> tuple[Tensor, int]:
-    return torch.ops.torchlr.right_singular_vectors(A.movedim(axes[0], 0)), 0
+    A = A.movedim(axes[0], 0)
+    # `vmap` has hidden that a gradient is wanted, which the kernel cannot give.
+    return torch.linalg.svd(A).Vh.mT if A.requires_grad else torch.ops.torchlr.right_singular_vectors(A), 0
 
 
-# A kernel takes raw memory, so `torch.vmap` and `torch.compile` must know it as an operator.
+# A kernel takes raw memory, so `torch.vmap` must know it as an operator.
 torch.library.define("torchlr::right_singular_vectors", "(Tensor A) -> Tensor")
 torch.library.impl("torchlr::right_singular_vectors", "default", _right_singular_vectors)
 torch.library.register_vmap("torchlr::right_singular_vectors", _in_a_stack)
@@ -58,7 +60,8 @@ def qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, Vᵀ)."""
     # A Gram matrix in float64 keeps all digits of float32, and cuSOLVER's `eigh` is far faster than its SVDs.
-    may_square = A.is_cuda and A.dtype == torch.float32 and A.numel() > 0 and not A.requires_grad
+    is_narrow = A.dtype == torch.float32 != widest_dtype(A.device)
+    may_square = is_narrow and not A.is_cpu and A.numel() > 0 and not A.requires_grad
     if A.ndim > 2 or not (may_square or can_rotate(A)):  # CUDA's QR would take a stack one matrix at a time.
         driver = "gesvd" if A.is_cuda and not torch.version.hip and max(A.shape[-2:]) > _LARGEST_BATCHED else None
         return portably(functools.partial(torch.linalg.svd, full_matrices=False, driver=driver), A)

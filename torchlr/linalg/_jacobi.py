@@ -71,12 +71,7 @@ def rotate(matrices: tensor, scratch: tensor, out: tensor, size: tensor, WIDTH: 
 def right_singular_vectors(A: Tensor) -> Tensor:
     """Those of each square float64 matrix in a stack, the largest singular value's first."""
     size, A = A.shape[-1], A.contiguous()
-    out, width = torch.full_like(A, torch.nan), max(8, triton.next_power_of_2(size))
+    out, scratch, width = torch.empty_like(A), A.new_empty(2 * A.numel()), max(8, triton.next_power_of_2(size))
     with torch.cuda.device_of(A):
-        rotate[(A.numel() // size**2,)](
-            A, A.new_empty(2 * A.numel()), out, size, WIDTH=width, num_warps=WARPS or width // 4
-        )
+        rotate[(A.numel() // size**2,)](A, scratch, out, size, WIDTH=width, num_warps=width**2 // 256 or 1)
     return out
-
-
-WARPS = 0
