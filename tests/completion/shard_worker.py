@@ -1,6 +1,7 @@
 """One process of the distributed tests: it fits every case on its own share, and saves what it predicts."""
 
 import os
+import signal
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -61,6 +62,7 @@ def recommend(begin=0.0, end=1.0, **extra):
 
 def main(folder, *cuts):
     process = int(os.environ["RANK"])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background inherits "ignore".
     bounds = [float(cut) for cut in cuts[process : process + 2]]
     results = {name: fit(name, *bounds, distributed=True) for name in CASES}
     results["recommender"] = recommend(*bounds, distributed=True)
@@ -78,6 +80,13 @@ def main(folder, *cuts):
         torchlr.complete(([0], [0], [torch.nan if process == 1 else 1.0]), distributed=True)
     except ValueError as error:
         results["error"] = str(error)
+
+    results["halts"] = []
+    for halt in (lambda: True, lambda: signal.raise_signal(signal.SIGINT)):
+        on_one = [lambda snapshot, halt=halt: snapshot.iteration == 2 and process == 1 and halt()]
+        own = [part[process::3] for part in (NOISY.train.rows, NOISY.train.cols, NOISY.train.values)]
+        result = torchlr.complete(tuple(own), distributed=True, callbacks=on_one).result
+        results["halts"].append((result.status.name, result.iterations))
     torch.save(results, Path(folder) / f"{process}.pt")
     torch.distributed.destroy_process_group()
 

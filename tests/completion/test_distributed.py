@@ -1,5 +1,6 @@
 """Several processes match one, and a killed run resumes."""
 
+import errno
 import os
 import socket
 import subprocess
@@ -32,6 +33,7 @@ def test_processes_match_one_process(tmp_path):
         assert all(torch.equal(first[name], other[name]) for other in others), name
     assert all((found["recommender"] - shard_worker.recommend()).abs().max() < 1e-3 for found in (first, *others))
     assert (first["resumed"] - first["found rank"])[0].abs().max() < 1e-6
+    assert all(found["halts"] == [("STOPPED", 2), ("INTERRUPTED", 2)] for found in (first, *others))
     assert "process 1 failed" in first["error"] and "entry 0 is nan" in others[0]["error"]
 
 
@@ -54,10 +56,21 @@ def test_a_killed_run_resumes_to_the_same_accuracy(tmp_path):
     assert not path.exists()
 
 
+def test_a_full_disk_at_a_checkpoint_does_not_lose_the_fit(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    data = shard_worker.NOISY.train
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="checkpoint was not written.*No space left"):
+        model = torchlr.complete(data, checkpoint=tmp_path / "fit", checkpoint_seconds=0)
+    assert torch.equal(model.dense(), torchlr.complete(data).dense()) and not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize(("regularization", "numbers"), [(0, 3), ("auto", 4 * 5 // 2 + 2 * 3 + 5)])
 def test_an_iteration_exchanges_what_the_manual_says(monkeypatch, regularization, numbers):
     sent, marks = [], []
-    monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor: sent.append(tensor.numel()))
+    monkeypatch.setattr("torch.distributed.all_reduce", lambda tensor, *_: sent.append(tensor.numel()))
     monkeypatch.setattr("torchlr.completion._distributed.join", lambda data, device: None)
     monkeypatch.setattr("torchlr.completion._distributed.agree", lambda read, settings: read())
     data, callbacks = shard_worker.NOISY.train, [lambda _: marks.append(sum(sent))]

@@ -101,7 +101,7 @@ def test_the_regression_predicts_each_line_from_the_others():
 @pytest.mark.parametrize(
     ("features", "message"),
     [
-        (TABLE.rename_axis("film").reset_index(), "its column 'film' holds them"),
+        (TABLE.rename_axis("film").reset_index(), "its column 'film' seems to hold them"),
         (TABLE.set_axis(FILMS + "?"), "shares no id"),
         (TABLE.iloc[[0, 1, 1]], "'f001' twice"),
         (NUMBERS, "has 200 rows"),
@@ -199,3 +199,12 @@ def test_placed_rows_are_no_evidence_against_a_new_column():
 def test_newcomers_have_finite_scores_at_any_regularization(regularization):
     model = tasteful(3, rank=8, regularization=regularization, confidence=0)
     assert all(factor.isfinite().all() for factor in model.fold_in(([3], [999])).factors())
+
+
+def test_a_column_that_could_be_the_ids_is_not_passed_over():
+    data = torchlr.datasets.low_rank_matrix(30, 20, 1, 6, noise=0.1).train
+    catalogue = pd.DataFrame({"item": np.arange(25)[::-1], "size": np.arange(25) % 3})
+    with pytest.raises(ValueError, match=r"set_index\('item'\)"):
+        torchlr.complete(data, col_features=catalogue)
+    for clear in (catalogue.set_index("item"), catalogue.rename_axis("id"), catalogue.assign(item=np.arange(25))):
+        assert torchlr.complete(data, col_features=clear, max_iter=1).shape == (30, 25)

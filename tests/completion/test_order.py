@@ -313,3 +313,21 @@ def test_exact_data_stays_exact_however_smooth():
     truth = wander(np.random.default_rng(0), 100, 2, 0.99) @ np.random.default_rng(1).normal(size=(2, 30))
     fitted = complete(np.where(np.random.default_rng(2).random(truth.shape) < 0.5, truth, np.nan))
     assert fitted.order is None and error(fitted.dense(), truth, ...) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2020-01", periods=41, freq="M"),
+        pd.period_range("2020-01-01", periods=41, freq="W-WED"),
+        pd.timedelta_range("-1D", periods=41, freq="90min") + pd.Timedelta(7),
+    ],
+    ids=["months", "weeks", "durations"],
+)
+def test_periods_and_durations_are_saved(index, tmp_path):
+    walks = np.random.default_rng(0).normal(size=(40, 3)).cumsum(0)
+    model = torchlr.complete(pd.DataFrame(walks, index[:40], list("abc")), order="rows")
+    model.save(tmp_path / "model")
+    loaded = torchlr.load(tmp_path / "model")
+    assert list(loaded.row_ids) == list(index[:40])
+    assert torch.equal(loaded.predict(index[-3:], "a"), model.predict(index[-3:], "a"))

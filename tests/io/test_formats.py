@@ -210,3 +210,10 @@ def test_a_missing_library_is_named_with_its_extra(read, monkeypatch, form, modu
 def test_numbers_that_were_typed_as_text_are_read_beside_the_others(read):
     assert read(saved(FRAME.assign(rating=[1.5, "0,0", "-2"]).to_excel, index=False)) == ENTRIES
     assert read(FRAME.assign(rating=["1.5", 0, "-2"]).to_json(orient="records", lines=True)) == ENTRIES
+
+
+@pytest.mark.parametrize(("symmetry", "due"), [("symmetric", 6), ("skew-symmetric", 3), ("general", 9)])
+def test_a_cut_matrix_market_array_is_refused(symmetry, due, tmp_path):
+    (path := tmp_path / "cut.mtx").write_text(f"%%MatrixMarket matrix array real {symmetry}\n3 3\n1\n2\n")
+    with pytest.raises(ValueError, match=f"has {due} values, but the file has 2"):
+        torchlr.read_observations(path)

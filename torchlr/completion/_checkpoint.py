@@ -1,6 +1,7 @@
 """The file behind a checkpoint: written now and then, and resumed from only by the same fit."""
 
 import os
+import warnings
 from pathlib import Path
 
 from ..io import Stored, read_stored, write_stored
@@ -25,8 +26,12 @@ class CheckpointFile:
         return ValueError(f"{self.path} is not a checkpoint of this data with these options; remove it or name another")
 
     def write(self, stored: Stored) -> None:
-        if self._writes:
-            write_stored(self.path, stored)
+        """A checkpoint is there to protect the fit, so one that cannot be written must not end it."""
+        try:
+            if self._writes:
+                write_stored(self.path, stored)
+        except OSError as error:
+            warnings.warn(f"a checkpoint was not written, and any earlier one stays: {error}", stacklevel=2)
 
     def discard(self) -> None:
         if self._writes:

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import importlib
 import json
 import uuid
 from collections.abc import Callable
@@ -12,16 +13,15 @@ import torch
 from torch import Tensor
 
 
-def _timestamp(text: str) -> Any:
-    import pandas as pd
-
-    return pd.Timestamp(text)
+def _pandas() -> Any:
+    return importlib.import_module("pandas")
 
 
 # Ids that JSON has no type for are stored as {tag: text}.
 _TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, lambda items: list(map(_encode_id, items)), lambda items: tuple(map(_decode_id, items))),
-    "timestamp": (datetime.datetime, lambda moment: moment.isoformat(), _timestamp),
+    "timestamp": (datetime.datetime, lambda moment: moment.isoformat(), lambda text: _pandas().Timestamp(text)),
+    "duration": (datetime.timedelta, str, lambda text: _pandas().Timedelta(text)),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
@@ -37,6 +37,8 @@ def _encode_id(item: Any) -> Any:
     for tag, (kind, to_json, _) in _TAGGED.items():
         if isinstance(item, kind):
             return {tag: to_json(item)}
+    if isinstance(item, _pandas().Period):
+        return {"period": [item.ordinal, item.freqstr]}
     raise TypeError(f"ids of type {type(item).__name__} cannot be saved; use text, numbers, dates or tuples of them")
 
 
@@ -44,7 +46,7 @@ def _decode_id(item: Any) -> Any:
     if not isinstance(item, dict):
         return item
     ((tag, content),) = item.items()
-    return _TAGGED[tag][2](content)
+    return _pandas().Period(ordinal=content[0], freq=content[1]) if tag == "period" else _TAGGED[tag][2](content)
 
 
 def encode_ids(ids: np.ndarray) -> Tensor:

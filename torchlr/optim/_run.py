@@ -6,6 +6,8 @@ start, a step and stop rules for each of its stages.
 
 import math
 import os
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -59,6 +61,7 @@ class Run:
         self._stage: Stage[Any] | None = None
         self._favourite: Best[State] = Best()  # By the validation error that a callback supplies.
         self._result: Result | None = None
+        self._agreed: Callable[[Status | None], Status | None] = lambda halt: halt
 
     def __enter__(self) -> "Run":
         return self
@@ -94,6 +97,32 @@ class Run:
     def keep_checkpoints(self, save: Callable[[Stage[Any]], None], seconds: float) -> None:
         """Save the stage every so many `seconds`, and when it is halted."""
         self._save, self._save_seconds = save, seconds
+
+    @contextmanager
+    def shared(self, device: torch.device) -> Iterator[None]:
+        """Within this block all processes halt together, after an iteration. One that left alone, or in the middle of
+        a collective, would hang or abort the others. So Ctrl-C is only noted, unless it comes twice."""
+        pressed, reasons = threading.Event(), [None, *Status]
+
+        def note(*_: object) -> None:
+            if pressed.is_set():
+                raise KeyboardInterrupt
+            pressed.set()
+
+        def agreed(halt: Status | None) -> Status | None:
+            place = torch.full((), reasons.index(Status.INTERRUPTED if pressed.is_set() else halt), device=device)
+            torch.distributed.all_reduce(place, torch.distributed.ReduceOp.MAX)
+            return reasons[int(place)]
+
+        self._agreed, is_main = agreed, threading.current_thread() is threading.main_thread()
+        hears = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if hears:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if hears:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -157,6 +186,7 @@ class Run:
         for callback in self.callbacks:
             if answer := callback(snapshot):
                 self.halt = self.halt or (answer if isinstance(answer, Status) else Status.STOPPED)
+        self.halt = self._agreed(self.halt)
         if (error := record.metrics.get("validation_error")) is not own_error:
             self._favourite.offer(current, error)  # type: ignore[arg-type]
 

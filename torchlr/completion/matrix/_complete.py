@@ -1,5 +1,6 @@
 """`complete`: from observations to a model."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -105,7 +106,8 @@ def complete(
     _inputs.check_feasible(observations, options)
     order = _inputs.feasible_order(observations, options, features, distributed)
 
-    with run, torch.no_grad(), full_precision(observations.values.device):
+    together = run.shared(observations.values.device) if distributed else contextlib.nullcontext()
+    with run, together, torch.no_grad(), full_precision(observations.values.device):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)

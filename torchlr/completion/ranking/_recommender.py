@@ -1,5 +1,6 @@
 """`recommender`: from what people chose to a model that serves lists."""
 
+import contextlib
 import os
 import warnings
 from typing import Any
@@ -80,7 +81,8 @@ def recommender(
     if observations.values.is_cpu:
         require_memory(16.0 * (n + m) * rank, f"a recommender for {n} x {m} at rank {rank}")
 
-    with run, torch.no_grad(), full_precision(observations.values.device):
+    together = run.shared(observations.values.device) if distributed else contextlib.nullcontext()
+    with run, together, torch.no_grad(), full_precision(observations.values.device):
         entries = Entries.from_triples(observations.rows, observations.cols, observations.values, (n, m))
         kind = Feedback.of(entries, feedback)
         cells = kind.cells(entries)

@@ -52,13 +52,14 @@ def _check_index(frame: pd.DataFrame, labels: Labels, name: str) -> None:
         raise ValueError(f"{name} lists the id {frame.index[frame.index.duplicated()].tolist()[0]!r} twice")
     if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         known = pd.Index(labels.all_ids(), tupleize_cols=False)
+        by_position = known.isin(frame.index).sum()
         for key, column in frame.items():
-            if (
-                column.dtype.kind in "iuO"
-                and known.isin(column).sum() > known.isin(frame.index).sum()
-                and column.is_unique
-            ):
-                raise ValueError(f"{name} must be indexed by id, and its column {key!r} holds them: use set_index")
+            fits_as_well = column.dtype.kind in "iuO" and known.isin(column).sum() >= max(by_position, 1)
+            if fits_as_well and column.is_unique and (column != frame.index).any():
+                raise ValueError(
+                    f"{name} must be indexed by id, and its column {key!r} seems to hold them: use set_index({key!r}). "
+                    "If the rows' numbers are the ids, say so by naming the index with rename_axis"
+                )
 
 
 def _ids_of_rows(count: int, labels: Labels, name: str) -> np.ndarray:

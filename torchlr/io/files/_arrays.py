@@ -71,6 +71,10 @@ def read_matrix_market(text: str) -> np.ndarray | Coordinates:
         count = n * m if size[3] is None else int(size[3])
         require_memory(16.0 * (n + m) + 24.0 * count, f"a {n} x {m} matrix with {count} entries")
         _check_entries(text, size.end() + 1, "integer" in banner, "pattern" in banner, size[3] is not None)
+        if size[3] is None:  # SciPy would fill up a symmetric array with zeros.
+            due = {"general": n * m, "skew-symmetric": n * (n - 1) // 2}.get(banner[-1], n * (n + 1) // 2)
+            if (found := len(text[size.end() :].split())) != due:
+                raise ValueError(f"a {banner[-1]} {n} x {m} array has {due} values, but the file has {found}")
     with reading("Matrix Market file"):
         return _stored(scipy.io.mmread(io.BytesIO(text.encode())))
 
