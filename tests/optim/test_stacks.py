@@ -84,8 +84,6 @@ def test_renewing_and_balancing_treat_each_point_of_a_batch_alone():
             if seed == 3:
                 optim.balance(optimizer)
     assert relative_error(batch.dense()[:2], matrices(alone)) < 1e-9
-    G, H = batch.factors()
-    assert relative_error(G.mT @ G, H.mT @ H) < 0.1
 
 
 @both
@@ -175,4 +173,3 @@ def test_saved_state_holds_no_views_of_a_stack(name):
     for state in optimizer.state_dict()["state"].values():
         tensors = [value for value in state.values() if torch.is_tensor(value)]
         assert all(t.is_contiguous() and t.untyped_storage().nbytes() == t.nbytes for t in tensors)
-        assert isinstance(state.get("rate", 0.0), float)

@@ -1,13 +1,13 @@
 """Optimizers for any mix of manifold and plain parameters, and the loop that every solver runs in.
 
-Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_stochastic.py`.
+Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_rule.py`.
 """
 
 from .._old_paths import publish
 from ._balance import balance
 from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
 from ._epochs import Epochs, damped_step
-from ._lora import lora_groups
+from ._groups import lora_groups
 from ._method import Memory, Method
 from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix
@@ -20,6 +20,7 @@ from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
 from ._rsgd import RSGD
 from ._rtr import RTR
+from ._rule import Rule
 from ._run import Run, pass_on_interrupt
 from ._schedule import AnnealedLR
 from ._spans import coordinates
@@ -40,6 +41,7 @@ __all__ = [
     "RAdamW",
     "Record",
     "Result",
+    "Rule",
     "Snapshot",
     "Status",
     "TensorBoard",

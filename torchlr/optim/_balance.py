@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ..geometry import TwoFactor, members
-from ..linalg import balancing, eigh, full_precision, gram, identity_like
+from ..linalg import balancing, eigh, full_precision, gram, identity_like, spectral_function
 from ._point import Point
 from ._state import Recombination, RiemannianOptimizer
 
@@ -53,3 +53,21 @@ def balancer(n: int, x: Tensor) -> Recombination:
     regular = (values[..., 0] > values[..., -1] * x.shape[-1] * torch.finfo(values.dtype).eps).all(0)
     regular = (regular & x.sum((-2, -1)).isfinite())[..., None, None]
     return Recombination(n, *(torch.where(regular, M, identity_like(M)) for M in balancing(G, H)))
+
+
+def without_drift(n: int, x: Tensor, first_size: Tensor) -> Recombination | None:
+    """As much balancing as keeps each ‖x‖² within twice the sum of its `first_size` and what its matrix needs.
+
+    That bounds the rounding errors in G Hᵀ. Any more would change the factors under an average of the weights.
+    """
+    A, B = map(gram, x.tensor_split([n], 1))
+    size = (A + B).diagonal(dim1=1, dim2=2).sum(1)
+    # Balanced factors have ‖x‖² = 2 ‖W‖_* ≤ 2 √r ‖W‖.
+    excess = size / (2 * first_size + 4 * (x.shape[2] * (A * B).sum((1, 2))).sqrt())
+    if not (excess > 1).any():
+        return None
+    full = balancer(n, x)
+    # Along t ↦ Mᵗ the logarithm of the size is convex.
+    share = (excess.clamp_min(1).log() / (size / full(x).square().sum((1, 2))).log()).nan_to_num(0.0).clamp(0, 1)
+    powers = (spectral_function(M, lambda values: values ** share[:, None]) for M in (full.left, full.right))
+    return Recombination(n, *powers)

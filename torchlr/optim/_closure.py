@@ -41,9 +41,8 @@ class ClosureOptimizer(RiemannianOptimizer):
             if param_group.setdefault(name, shared[name]) != shared[name]:
                 raise ValueError(f"{type(self).__name__} moves all parameters together; {name} cannot vary by group")
         super().add_param_group(param_group)
-
-    def _keeps_own_dtype(self, parameter: Tensor) -> bool:
-        return True
+        # torch.distributed.checkpoint wants an entry for each parameter, or else it steps without a closure.
+        self.state.update({parameter: {} for parameter in param_group["params"]})
 
     def _restored(self, parameter: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
         return map_tensors(lambda tensor: tensor.to(parameter.device, copy=True), saved)

@@ -3,18 +3,56 @@
 Every tensor here is a stack, with one point after another along its first axis.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adamw import adamw
 
+from .._checks import check_number
 from ..geometry import Embedded, Geometry, Grassmann, Orthogonal, Sphere, Stiefel, ThreeFactor, members
-from ..linalg import dot
+from ._stack import State, per_point
 
 
-def root_mean_square(squares: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+def check_betas(betas: Any) -> None:
+    if not hasattr(betas, "__len__") or len(betas) != 2:
+        raise TypeError(f"betas must be two numbers, got {betas!r}")
+    if any(check_number("betas", float(beta)) >= 1 for beta in betas):
+        raise ValueError(f"betas must be below 1, got {betas}")
+
+
+def adamw_update(xs: list[Tensor], gradients: list[Tensor], states: list[State], group: State) -> None:
+    """torch's own AdamW, on plain parameters."""
+    names = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if group["amsgrad"] else 2]
+    for x, state in zip(xs, states, strict=True):
+        if not state:
+            state["step"] = torch.zeros((), dtype=torch.float32, device=x.device if group["fused"] else "cpu")
+            state.update({name: torch.zeros_like(x) for name in names})
+
+    def every(name: str) -> list[Tensor]:
+        return [state[name] for state in states]
+
+    adamw(
+        xs,
+        [gradient if gradient.layout == torch.strided else gradient.to_dense() for gradient in gradients],
+        every("exp_avg"),
+        every("exp_avg_sq"),
+        every("max_exp_avg_sq") if group["amsgrad"] else [],
+        every("step"),
+        has_complex=any(x.is_complex() for x in xs),
+        beta1=group["betas"][0],
+        beta2=group["betas"][1],
+        **{name: group[name] for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "foreach", "fused")},
+    )
+
+
+def saturated(egrad: Tensor) -> Tensor:
+    """Each point's gradient, shortened if need be so that sums of its squares are far from overflowing."""
+    largest = egrad.reshape(len(egrad), -1).abs().amax(1)
+    return egrad / per_point(largest.div_(torch.finfo(egrad.dtype).max ** (1 / 3)).clamp_min_(1), egrad)
+
+
+def root_mean_square(squares: Tensor, state: State, group: State) -> Tensor:
     """Adam's denominator, after `squares` has joined the running mean in `state`."""
     decay = float(group["betas"][1])
     if "mean_square" not in state:
@@ -40,9 +78,9 @@ def stride(core: Tensor) -> Tensor:
     return (1 + core.square().sum((-2, -1), keepdim=True) / core.shape[-1]) ** 0.25
 
 
-def shrinkage(group: dict[str, Any]) -> float:
+def shrinkage(group: State) -> float:
     """What decoupled weight decay multiplies the represented matrix by."""
-    return max(1 - float(group["lr"]) * group["weight_decay"], 0.0)
+    return max(1 - group["lr"] * group["weight_decay"], 0.0)
 
 
 def mean_squares(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
@@ -52,13 +90,9 @@ def mean_squares(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
     return torch.stack([part.reshape(len(x), -1).mean(1) for part in parts], 1).clamp_min_(0)
 
 
-def _per_point(numbers: Tensor, like: Tensor) -> Tensor:
-    return numbers.view(-1, *[1] * (like.ndim - 1))
-
-
 def _scaled(geometry: Geometry, u: Tensor, scales: Tensor) -> Tensor:
     parts = zip(geometry.factors(u), scales.unbind(1), strict=True)
-    return geometry.pack(*(part * _per_point(scale, part) for part, scale in parts))
+    return geometry.pack(*(part * per_point(scale, part) for part, scale in parts))
 
 
 def carried(geometry: Geometry, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
@@ -78,20 +112,9 @@ def stepped(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
     return geometry._aligned(x, geometry.retract(x, u))
 
 
-def spreading_nan(step: Callable[[Tensor, Tensor], Tensor], x: Tensor, egrad: Tensor) -> Tensor:
-    """`step(x, egrad)`, in which a point becomes NaN, as under torch's optimizers, if it or its gradient is not finite.
-
-    A decomposition would raise for the whole stack instead, and only on the CPU can one look first without waiting.
-    """
-    if x.is_cpu and math.isfinite(dot(x, egrad)):
-        return step(x, egrad)
-    poison = (0 * x * egrad).reshape(len(x), -1).sum(1)
-    return step(x.nan_to_num(0.0, 0.0, 0.0), egrad.nan_to_num(0.0, 0.0, 0.0)) + _per_point(poison, x)
-
-
-def adaptive_step(geometry: Geometry, state: dict[str, Any], group: dict[str, Any], x: Tensor, egrad: Tensor) -> Tensor:
+def adaptive_step(geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> Tensor:
     """A stack of points after one step. The moments in `state` move there too."""
-    lr, decay = float(group["lr"]), float(group["betas"][0])
+    lr, decay = group["lr"], float(group["betas"][0])
     gradient = geometry.gradient(x, egrad)
     roots = root_mean_square(mean_squares(geometry, x, gradient), state, group)
     momentum = state["momentum"].lerp_(gradient, 1 - decay) if "momentum" in state else gradient * (1 - decay)

@@ -1,62 +1,35 @@
 """Stochastic gradient descent with momentum. Bonnabel 2013; Meyer 2011, chapters 4 and 5."""
 
-from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
-from ..geometry import TwoFactor
-from ._moments import carried, spreading_nan, stepped
+from ..geometry import Geometry, TwoFactor
+from ._moments import carried, stepped
+from ._point import Point
+from ._rule import Rule
 from ._spans import tuned_gradient
-from ._stack import Stack, State
-from ._stochastic import StochasticOptimizer
+from ._stack import State
+from ._state import Recombination, map_tensors
 
 # The settings that optimizers saved by 0.1 lack.
 _LATER_SETTINGS = {"dampening": 0, "maximize": False, "foreach": None, "differentiable": False, "fused": None}
 
 
-def _gradient(stack: Stack, group: State, x: Tensor, egrad: Tensor) -> Tensor:
-    if not isinstance(stack.space, TwoFactor) or stack.space.metric != "tuned":
-        return stack.geometry.gradient(x, egrad)
-    # The same, with care for factors at or near a lower rank: every adapter starts there. `reach` is how far one
-    # gradient moves a point in all, through the momentum of later steps.
-    reach = float(group["lr"]) / max(1 - group["momentum"], 0.01)
-    return tuned_gradient(stack.geometry, x, egrad, reach, stack.stored)
-
-
-def _step(stack: Stack, group: State, x: Tensor, egrad: Tensor) -> Tensor:
-    """The points after one step with the settings in `group`; the momentum in the stack's state moves there too."""
-    lr, momentum, decay = float(group["lr"]), group["momentum"], group["weight_decay"]
-    geometry, direction = stack.geometry, _gradient(stack, group, x, egrad)
-    if momentum:
-        previous = stack.state.get("momentum_buffer")
-        share = 1 - group["dampening"]
-        buffer = direction.clone() if previous is None else previous.mul_(momentum).add_(direction, alpha=share)
-        direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
-    y = stepped(geometry, x, -lr * direction)
-    if decay:
-        # Shrinking the matrix, not its factors, is the same for every representative.
-        y = geometry.rescale(y, 1 / (1 + lr * decay))
-    if momentum:
-        moved = geometry.carry(x, y, buffer) if geometry.is_open else carried(geometry, x, y, buffer)
-        stack.state["momentum_buffer"] = moved
-    return y
-
-
-class RSGD(StochasticOptimizer):
+class RSGD(Rule):
     """Riemannian SGD. On plain parameters it is `torch.optim.SGD`, which `foreach` and `fused` concern.
 
     On a manifold, `weight_decay` divides the represented matrix by 1 + lr · weight_decay at each step.
     The arguments after `momentum` are in another order than SGD's, so give them by name.
     """
 
-    _momentum_key = "momentum_buffer"
+    _momentum_key, _keeps_remainder = "momentum_buffer", False
 
     def __init__(
         self,
-        params: ParamsT,
+        params: ParamsT | nn.Module,
         lr: float,
         momentum: float = 0,
         nesterov: bool = False,
@@ -79,15 +52,40 @@ class RSGD(StochasticOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = {**self.defaults, **param_group}
-        self._check_numbers(settings, "lr", "momentum", "dampening", "weight_decay")
-        self._check_switches(settings, "differentiable")
         if settings["nesterov"] not in (False, True, None):
             raise TypeError(f"nesterov must be True or False, got {settings['nesterov']!r}; give dampening by name")
         if settings["nesterov"] and (not settings["momentum"] or settings["dampening"]):
             raise ValueError("nesterov needs a positive momentum, and no dampening")
         super().add_param_group(param_group)
 
-    def _move_plain(self, xs: list[Tensor], gradients: list[Tensor], states: list[State], group: State) -> None:
+    def update(self, geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> tuple[Tensor, State]:
+        lr, momentum, decay = group["lr"], group["momentum"], group["weight_decay"]
+        if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
+            # The same gradient, with care for factors at or near a lower rank: every adapter starts there. One gradient
+            # moves a point by lr / (1 − momentum) in all, through the momentum of later steps.
+            direction = tuned_gradient(geometry, x, egrad, lr / max(1 - momentum, 0.01), group["dtype"])
+        else:
+            direction = geometry.gradient(x, egrad)
+        if momentum:
+            previous, share = state.get("momentum_buffer"), 1 - group["dampening"]
+            buffer = direction.clone() if previous is None else previous.mul_(momentum).add_(direction, alpha=share)
+            direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
+        y = stepped(geometry, x, -lr * direction)
+        if decay:
+            # Shrinking the matrix, not its factors, is the same for every representative.
+            y = geometry.rescale(y, 1 / (1 + lr * decay))
+        if momentum:
+            moved = geometry.carry(x, y, buffer) if geometry.is_open else carried(geometry, x, y, buffer)
+            state["momentum_buffer"] = moved
+        return y, state
+
+    def recombine(self, state: State, change: Recombination) -> State:
+        return map_tensors(change, state)
+
+    def _leaves_to_torch(self, point: Point, group: State) -> bool:
+        return point.is_plain
+
+    def _torch_update(self, xs: list[Tensor], gradients: list[Any], states: list[State], group: State) -> None:
         if group["momentum"] or group["weight_decay"] or group["fused"]:  # Then every row moves.
             gradients = [gradient.to_dense() if gradient.is_sparse else gradient for gradient in gradients]
         buffers = [state.get("momentum_buffer") for state in states]
@@ -97,6 +95,3 @@ class RSGD(StochasticOptimizer):
         if group["momentum"]:
             for state, buffer in zip(states, buffers, strict=True):
                 state["momentum_buffer"] = buffer
-
-    def _move(self, stack: Stack, egrad: Tensor, group: State) -> None:
-        stack.write(spreading_nan(partial(_step, stack, group), stack.read(), egrad))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
-from ..linalg import eigh, gram, identity_like, to_double
+from ..linalg import eigh, gram, identity_like, thin_svd, to_double
 
 
 def grams_of(factors: Sequence[Tensor]) -> Tensor:
@@ -59,9 +59,9 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     ratios = (basis_G.mT @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
     if torch.linalg.matrix_norm(ratios).max() <= 1:
         return identity_like(ratios), identity_like(ratios)
-    U, values, Vh = torch.linalg.svd(ratios)
+    U, values, V = thin_svd(ratios)
     excess = values.clamp_min(1).unsqueeze(-2)
-    return (U / excess) @ U.mT, (Vh.mT / excess) @ Vh
+    return (U / excess) @ U.mT, (V / excess) @ V.mT
 
 
 def tuned_gradient(geometry: Geometry, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ..geometry import Batch, Geometry, members
 from ..linalg import cast
-from ..parameter import sparse_rows
 from ._point import Point, dense_gradient
 
 State = dict[str, Any]
@@ -28,14 +27,13 @@ _MOST_NUMBERS = 1 << 23
 class Stack(ABC):
     """`count` points of `space`, whose parameters have the dtype `stored`.
 
-    `state` holds their `step`, which they share, and tensors with the points along the first axis. Change it in
-    place or by assignment, and then call `commit`.
+    `state` holds their `step`, which they share, and tensors with the points along the first axis.
     """
 
     state: State
 
     def __init__(self, first: Point, count: int) -> None:
-        self.space, self.stored, self.is_plain = members(first.geometry)[0], first.key.dtype, first.is_plain
+        self.space, self.stored = members(first.geometry)[0], first.key.dtype
         self.count, self._shape, self._dtype = count, (count, *self.space.shape), first.dtype
 
     @property
@@ -54,11 +52,8 @@ class Stack(ABC):
     def write(self, x: Tensor) -> None: ...
 
     @abstractmethod
-    def write_gradient(self, egrad: Tensor) -> None: ...
-
-    @abstractmethod
-    def commit(self) -> None:
-        """Bring the optimizer's state up to date with `state`."""
+    def commit(self, state: State) -> None:
+        """Make `state` that of the points, in the optimizer too."""
 
 
 class Parameters(Stack):
@@ -70,15 +65,13 @@ class Parameters(Stack):
         self._first, self._states, self._keys = points[0], states, [point.key for point in points]
         self._columns = [list(column) for column in zip(*(point.parameters for point in points), strict=True)]
         self._held: dict[str, tuple[Tensor, Sequence[Tensor]]] = {}
-        self.state = {name: self._gathered(name) for name in states[0]}
-        self.commit()
+        self.commit({name: self._gathered(name) for name in states[0]})
 
     def _gathered(self, name: str) -> Any:
         values = [state[name] for state in self._states]
         if name == "step":
             return values[0]
-        if not isinstance(values[0], Tensor):
-            return torch.tensor(values, dtype=self._dtype, device=self._first.key.device)
+        values = [v if isinstance(v, Tensor) else self._keys[0].new_full((), v, dtype=self._dtype) for v in values]
         return _stacked(values).flatten(0, len(self._axes) - 1)
 
     def is_current(self, state: Mapping[Tensor, State]) -> bool:
@@ -91,8 +84,9 @@ class Parameters(Stack):
             for name, (value, views) in self._held.items()
         )
 
-    def commit(self) -> None:
-        for name, value in self.state.items():
+    def commit(self, state: State) -> None:
+        self.state = state
+        for name, value in state.items():
             if name == "step":
                 for own in self._states:
                     own[name] = value
@@ -103,17 +97,13 @@ class Parameters(Stack):
 
     def release(self) -> None:
         """Give each parameter's state memory of its own, since a view keeps, and pickles, the whole stack."""
-        for name, (value, views) in self._held.items():
-            numbers = value.tolist() if views[0].ndim == 0 else None  # What was a number is one again.
-            for place, (own, view) in enumerate(zip(self._states, views, strict=True)):
+        for name, (_, views) in self._held.items():
+            for own, view in zip(self._states, views, strict=True):
                 if own.get(name) is view:
-                    own[name] = numbers[place] if numbers else view.contiguous() if len(views) == 1 else _copied(view)
+                    own[name] = view.to(memory_format=torch.contiguous_format, copy=len(views) > 1).contiguous()
 
     def _joined(self, columns: Sequence[Sequence[Tensor]]) -> Tensor:
         return self._first.joined([_stacked(column) for column in columns]).reshape(self._shape)
-
-    def _pieces(self, x: Tensor) -> list[Sequence[Tensor]]:
-        return [piece.unbind() for piece in self._first.pieces(x.unflatten(0, self._axes))]
 
     def read(self) -> Tensor:
         return self._joined(self._columns)
@@ -122,13 +112,9 @@ class Parameters(Stack):
         return self._joined([[dense_gradient(parameter) for parameter in column] for column in self._columns])
 
     def write(self, x: Tensor) -> None:
-        for column, pieces in zip(self._columns, self._pieces(cast(x, self.stored)), strict=True):
-            torch._foreach_copy_(column, list(pieces))
-
-    def write_gradient(self, egrad: Tensor) -> None:
-        for column, pieces in zip(self._columns, self._pieces(cast(egrad, self.stored)), strict=True):
-            for parameter, piece in zip(column, pieces, strict=True):
-                parameter.grad = piece
+        pieces = self._first.pieces(cast(x, self.stored).unflatten(0, self._axes))
+        for column, piece in zip(self._columns, pieces, strict=True):
+            torch._foreach_copy_(column, list(piece.unbind()))
 
 
 class Rows(Stack):
@@ -152,8 +138,8 @@ class Rows(Stack):
     def _put(self, table: Tensor, value: Tensor) -> None:
         table.index_copy_(0, self._rows, cast(value, table.dtype).unflatten(0, self._axes))
 
-    def commit(self) -> None:
-        for name, value in self.state.items():
+    def commit(self, state: State) -> None:
+        for name, value in state.items():
             if name == "step":
                 self._own[name] = value
                 continue
@@ -170,13 +156,10 @@ class Rows(Stack):
     def write(self, x: Tensor) -> None:
         self._put(self._parameter, x)
 
-    def write_gradient(self, egrad: Tensor) -> None:
-        values = cast(egrad, self.stored).unflatten(0, self._axes)
-        self._parameter.grad = sparse_rows(self._rows, values, self._parameter.shape)
 
-
-def _copied(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)
+def per_point(numbers: Tensor, like: Tensor) -> Tensor:
+    """One number for each point, shaped to multiply the stack `like`."""
+    return numbers.view(-1, *[1] * (like.ndim - 1))
 
 
 def _stacked(tensors: Sequence[Tensor]) -> Tensor:

@@ -38,7 +38,7 @@ class Recombination:
 
     @property
     def dual(self) -> "Recombination":
-        """What an invertible change that keeps G Hᵀ does to Euclidean gradients."""
+        """What the change does to autograd's gradients, which are ∇W H and ∇Wᵀ G."""
         return Recombination(self.n, self.right, self.left)
 
 
@@ -78,9 +78,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _write(self, point: Point, x: Tensor) -> None:
         point.write(x)
 
-    def _keeps_own_dtype(self, parameter: Tensor) -> bool:
-        """Whether even a plain parameter's state keeps its dtype, as the state of every other point does."""
-        return False
+    def _exact_state(self) -> set[Tensor]:
+        """The parameters whose state must not be rounded to their own dtype."""
+        return set(self._parameters())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # The inherited method aliases the saved tensors, and rounds them to the parameter's dtype. Two hooks mend
@@ -90,15 +90,15 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         def before(_: Any, final: dict[str, Any]) -> dict[str, Any]:
             for group, other in zip(self.param_groups, final["param_groups"], strict=False):
                 if group.get("pairs") != other.get("pairs"):
-                    raise ValueError("of this optimizer and the saved one, only one was built from lora_groups")
+                    raise ValueError("of this optimizer and the saved one, only one moves LoRA factors in pairs")
             saved.update(final)
             return {**final, "state": map_tensors(Tensor.clone, final["state"])}
 
         def after(_: Any) -> None:
             keys = [key for group in saved["param_groups"] for key in group["params"]]
-            curved = {point.key for point in self._points() if not point.is_plain}
+            exact = self._exact_state()
             for key, parameter in zip(keys, self._parameters(), strict=True):
-                if key in saved["state"] and (parameter in curved or self._keeps_own_dtype(parameter)):
+                if key in saved["state"] and parameter in exact:
                     self.state[parameter] = self._restored(parameter, saved["state"][key])
 
         with self.register_load_state_dict_pre_hook(before), self.register_load_state_dict_post_hook(after, True):
@@ -112,16 +112,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         return map_tensors(restore, saved)
 
     def _change_representative(self, parameter: Tensor, change: Recombination) -> None:
-        """Keep the state true when `change` is about to be applied to the two-factor point `parameter`.
-
-        This default suits state made of points and tangent vectors.
-        """
-        if parameter in self.state:
-            self.state[parameter] = map_tensors(change, self.state[parameter])
+        """Keep the state true when `change` is about to be applied to the two-factor point `parameter`."""
+        raise NotImplementedError
 
     def _change_rank(self, parameter: Tensor, change: Recombination | None) -> None:
         """Keep what stays true of the state at a new rank. Only two-factor points have a `change`.
 
         This default suits a memory of all parameters together, which no longer fits.
         """
-        self.state.clear()
+        self.state.update({held: {} for held in self.state})

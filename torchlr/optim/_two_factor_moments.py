@@ -18,61 +18,70 @@ Here every tensor is a stack, with one point after another along an axis before 
 are worked on transposed, r x (n + m): arithmetic along the long axis is several times faster.
 
 Renewing takes decompositions, which would cost more than all the rest. So it waits while U and V stay roughly
-orthonormal. To learn whether they have is the only time that the host waits for the device between renewals.
+orthonormal. On the CPU a point is renewed as soon as they do not. Another device would have to be waited for to
+learn that, so there such a point takes shorter steps until its turn comes.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..linalg import eigh, identity_like, polar, to_double
+from ..linalg import eigh, identity_like, orthonormal, polar, to_double
 from ._moments import root_mean_square, shrinkage, stride
 from ._spans import grams_of, orthonormalizers, restraints
+from ._stack import State
 from ._state import Recombination
 
-_State = dict[str, Any]
 _Which = slice | Tensor
 
-_RENEW_EVERY = 8
+RENEW_EVERY = 8
 
 
-def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: _State, group: _State, stored: torch.dtype) -> None:
-    """Move the points `x`, whose G have `n` rows, in place. Their parameters have the dtype `stored`."""
-    lr, (count, _, rank) = float(group["lr"]), x.shape
-    if "momentum" not in state:
-        small = {name: x.new_zeros(count, 2, rank, rank) for name in ("anisotropy", "bases", "maps")}
-        state.update(small, momentum=torch.zeros_like(x), rate=x.new_full((count,), -1.0))
+def initial_moments(x: Tensor) -> State:
+    count, _, rank = x.shape
+    small = {name: x.new_zeros(count, 2, rank, rank) for name in ("anisotropy", "bases", "maps")}
+    return {**small, "momentum": torch.zeros_like(x), "rate": x.new_full((count,), -1.0)}
+
+
+def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) -> None:
+    """Move the points `x`, whose G have `n` rows, in place."""
     if not state["momentum"].mT.is_contiguous():
         state["momentum"] = state["momentum"].mT.contiguous().mT
-    factors = x.tensor_split([n], 1)
-    grams = grams_of(factors)
-    due = _due(grams, state, lr)
+    lr, factors = group["lr"], x.tensor_split([n], 1)
+    grams, on_schedule = grams_of(factors), state["step"] % RENEW_EVERY == 0 or state["step"] in (1, 2, 4)
+    due = slice(None) if on_schedule else _due(grams, state, lr) if x.is_cpu else None
     if due is not None:
-        bases, spans = orthonormalizers([X[due] for X in factors], grams[due], stored)
-        _renew_bases(n, state, due, bases, spans)
-    directions = _directions(n, egrad, state, group)
+        renewed = orthonormalizers([X[due] for X in factors], grams[due], group["dtype"])
+        _renew_bases(n, state, due, *renewed)
+    bases, maps = (state["bases"], state["maps"]) if on_schedule or x.is_cpu else _shortened(grams, state, lr)
+    directions = _directions(n, egrad, bases, state, group)
     if due is not None:
-        _renew_maps(n, state, due, bases, spans, lr)
+        _renew_maps(n, state, due, *renewed, lr)
     if shrinkage(group) != 1:
         x.mul_(math.sqrt(shrinkage(group)))
-    for X, direction, to_step in zip(factors, directions, state["maps"].unbind(1), strict=True):
+    for X, direction, to_step in zip(factors, directions, maps.unbind(1), strict=True):
         X.add_(torch.bmm(to_step.mT, direction).mT, alpha=-lr * (1 - float(group["betas"][0]) ** 2))
 
 
-def _due(grams: Tensor, state: _State, lr: float) -> _Which | None:
-    """The points to renew: all at times, and any for which the rate has doubled, or for which an eigenvalue of UᵀU or
-    VᵀV is off by a half or so, whoever moved the point."""
-    if state["step"] % _RENEW_EVERY == 0 or state["step"] in (1, 2, 4):
-        return slice(None)
-    bases = state["bases"].flatten(0, 1)
-    errors = torch.bmm(bases.mT, torch.bmm(grams.flatten(0, 1), bases)).sub_(identity_like(grams))
-    drifts = torch.linalg.vector_norm(torch.bmm(errors, errors).view(len(grams), -1), dim=1)
-    fresh = (drifts < 0.4) & (2 * state["rate"] >= lr)
-    due = (~fresh).nonzero().squeeze(1)
+def _due(grams: Tensor, state: State, lr: float) -> _Which | None:
+    """The points for which the rate has doubled, or an eigenvalue of UᵀU or VᵀV is off by a half or so."""
+    errors = (state["bases"].mT @ (grams @ state["bases"])).sub_(identity_like(grams))
+    drifts = torch.linalg.vector_norm(errors @ errors, dim=(1, 2, 3))
+    due = (~((drifts < 0.4) & (2 * state["rate"] >= lr))).nonzero().squeeze(1)
     return None if len(due) == 0 else slice(None) if len(due) == len(grams) else due
+
+
+def _shortened(grams: Tensor, state: State, lr: float) -> tuple[Tensor, Tensor]:
+    """The bases and maps, divided by how far the longest columns of U and V have outgrown what `_due` allows."""
+    squares = state["bases"].mT @ grams @ state["bases"]
+    allowed = (1 + 0.4**0.5) ** 2 * grams.shape[-1] ** 0.5
+    scales = torch.linalg.matrix_norm(squares @ squares, keepdim=True).div_(allowed).clamp_min_(1).pow_(-0.25)
+    maps = state["maps"] * scales.flip(1)
+    if lr:  # H's restraint was made for the rate of that time.
+        maps[:, 1].mul_((state["rate"] * (2 / lr)).clamp_(0, 1)[:, None, None])
+    return state["bases"] * scales, maps
 
 
 def _times(tall: Tensor, n: int, squares: Tensor) -> list[Tensor]:
@@ -81,10 +90,10 @@ def _times(tall: Tensor, n: int, squares: Tensor) -> list[Tensor]:
     return [torch.bmm(square, side) for side, square in parts]
 
 
-def _directions(n: int, egrad: Tensor, state: _State, group: _State) -> Sequence[Tensor]:
+def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, group: State) -> Sequence[Tensor]:
     """Add a gradient to the moments. Returns the transposed directions of G and H with rows scaled, over 1 − β₁²."""
     (decay, slow_decay), step = map(float, group["betas"]), state["step"]
-    sides, momenta = _times(egrad, n, state["bases"].flip(1)), state["momentum"].mT.tensor_split([n], 2)
+    sides, momenta = _times(egrad, n, bases.flip(1)), state["momentum"].mT.tensor_split([n], 2)
     squares = torch.cat([side.square().sum(1) for side in sides], 1).div_(egrad.shape[2]).unsqueeze(2)
     weights = root_mean_square(squares, state, group).reciprocal_().mT.tensor_split([n], 2)
     for side, momentum, weight in zip(sides, momenta, weights, strict=True):
@@ -101,7 +110,7 @@ def _directions(n: int, egrad: Tensor, state: _State, group: _State) -> Sequence
     return sides
 
 
-def _renew_bases(n: int, state: _State, due: _Which, bases: Tensor, spans: Tensor) -> None:
+def _renew_bases(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor) -> None:
     """Turn the moments by the rotation from the old bases to the new. Each side's are in the other's basis."""
     dtype = state["bases"].dtype
     overlaps = (spans @ state["bases"][due].to(spans)).mT.nan_to_num(0.0, 0.0, 0.0)
@@ -111,7 +120,7 @@ def _renew_bases(n: int, state: _State, due: _Which, bases: Tensor, spans: Tenso
     state["bases"][due] = bases.to(dtype)
 
 
-def _renew_maps(n: int, state: _State, due: _Which, bases: Tensor, spans: Tensor, lr: float) -> None:
+def _renew_maps(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor, lr: float) -> None:
     bases, identity = to_double(bases), to_double(identity_like(bases))
     values, vectors = eigh(to_double(state["anisotropy"][due]) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
@@ -126,17 +135,17 @@ def _renew_maps(n: int, state: _State, due: _Which, bases: Tensor, spans: Tensor
     state["rate"][due] = lr
 
 
-def recombine_moments(state: _State, change: Recombination) -> None:
-    """Keep `state` true as the columns of the factors are recombined, perhaps into another number of them."""
+def recombine_moments(state: State, change: Recombination) -> State:
+    """`state`, kept true as the columns of the factors are recombined, perhaps into another number of them."""
     dtype, (old, new) = state["bases"].dtype, change.left.shape[-2:]
     mixes = torch.stack([change.left, change.right], -3)
     # What G's columns are multiplied by, H's are divided by, so the one undoes the other.
     bases, maps = mixes.flip(-3).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
     if new != old:
         # The bases are cut down to what the factors still span, or padded with zeros.
-        cuts = torch.linalg.qr(bases.mT).Q if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
+        cuts = orthonormal(bases.mT) if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
         bases, cuts = bases @ cuts, cuts.flip(0)
         state["momentum"] = Recombination(change.n, *cuts)(state["momentum"])
         state["anisotropy"] = (cuts.mT @ to_double(state["anisotropy"]) @ cuts).to(dtype)
         maps, state["rate"] = cuts.mT @ maps, -1.0
-    state["bases"], state["maps"] = bases.to(dtype), maps.to(dtype)
+    return {**state, "bases": bases.to(dtype), "maps": maps.to(dtype)}

@@ -1,4 +1,4 @@
-"""The LoRA layers of a PEFT model as parameter groups."""
+"""A model's parameters as groups, with the LoRA factors of a PEFT model in pairs."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -10,8 +10,20 @@ from torch import Tensor, nn
 _PRODUCT_VARIANTS = ("Dora", "ALora")
 
 
+def groups_of(model: nn.Module) -> list[dict[str, Any]]:
+    """`lora_groups` if the model has a trainable pair, and otherwise one group of all its parameters."""
+    found = [pair for module in model.modules() for pair in _products(module)]
+    uses = Counter(factor for pair in found for factor in pair)
+    paired = [factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair]
+    if not paired:
+        return [{"params": list(model.parameters())}]
+    taken = set(paired)
+    rest = [p for p in model.parameters() if p.requires_grad and p not in taken]
+    return [{"params": paired, "pairs": True}, *([{"params": rest}] if rest else [])]
+
+
 def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
-    """Groups with which `RAdamW` and `RSGD` move each trainable LoRA pair (A, B) as the one point B A.
+    """Groups with which a `Rule` moves each trainable LoRA pair (A, B) as the one point B A.
 
     The first group holds the pairs. A second holds all other trainable parameters, if there are any, and
     with them the factors that are no such point: those with a frozen or shared partner, of a grouped
@@ -19,17 +31,9 @@ def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
     """
     if not isinstance(peft_model, nn.Module):
         raise TypeError(f"lora_groups needs the model itself, got {type(peft_model).__name__}")
-    found = [pair for module in peft_model.modules() for pair in _products(module)]
-    uses = Counter(factor for pair in found for factor in pair)
-    paired = [factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair]
-    if not paired:
-        raise ValueError(
-            "the model has no trainable pair of PEFT LoRA factors; for torchlr's own layers and adapters, "
-            "give the optimizer model.parameters()"
-        )
-    taken = set(paired)
-    rest = [p for p in peft_model.parameters() if p.requires_grad and p not in taken]
-    return [{"params": paired, "pairs": True}, *([{"params": rest}] if rest else [])]
+    if "pairs" not in (groups := groups_of(peft_model))[0]:
+        raise ValueError("the model has no trainable pair of PEFT LoRA factors; give the optimizer the model itself")
+    return groups
 
 
 def _products(layer: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
