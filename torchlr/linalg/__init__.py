@@ -34,4 +34,5 @@ from ._factorize import factorize_positive
 from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
 from ._packed import pack, triangle, unpack
 from ._partial_svd import partial_svd
+from ._products import cholesky_pair, normalized, rough_polar
 from ._quartic import quartic_minimizer

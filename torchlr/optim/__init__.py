@@ -18,6 +18,7 @@ from ._rank_search import search_ranks
 from ._rcg import RCG
 from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
+from ._rmuon import RMuon
 from ._rsgd import RSGD
 from ._rtr import RTR
 from ._rule import Rule
@@ -39,6 +40,7 @@ __all__ = [
     "Objective",
     "ProgressBar",
     "RAdamW",
+    "RMuon",
     "Record",
     "Result",
     "Rule",

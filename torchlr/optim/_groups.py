@@ -1,18 +1,21 @@
 """A model's parameters as groups, with the LoRA factors of a PEFT model in pairs."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
+from ..parameter import ManifoldParameter
+
 # The variants of LoRA whose output depends on A and B through their product alone.
 _PRODUCT_VARIANTS = ("Dora", "ALora")
+_TABLES = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 
 
 def groups_of(model: nn.Module) -> list[dict[str, Any]]:
     """`lora_groups` if the model has a trainable pair, and otherwise one group of all its parameters."""
-    found = [pair for module in model.modules() for pair in _products(module)]
+    found = [(B, A) for module in model.modules() for B, A, _ in _products(module)]
     uses = Counter(factor for pair in found for factor in pair)
     paired = [factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair]
     if not paired:
@@ -36,8 +39,42 @@ def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
     return groups
 
 
-def _products(layer: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
-    """(B, A) for each adapter of this very layer whose update is the matrix B A."""
+def muon_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """`groups_of`, split by the scales of adapters, and by whether plain parameters are matrices of hidden layers."""
+    modules, settings = list(model.modules()), dict[Tensor, tuple[str, Any]]()
+    for module in modules:
+        settings.update({factor: ("scale", scale) for *pair, scale in _products(module) for factor in pair})
+        for name, parameter in module.named_parameters(recurse=False):
+            if isinstance(parameter, ManifoldParameter):
+                settings[parameter] = "scale", getattr(module, "_scale", 1.0)
+            elif not _is_matrix(module, name, parameter):  # Whatever else holds it, as a tied head does.
+                settings[parameter] = "matrices", False
+    settings.update({weight: ("matrices", False) for weight in _head(modules) if weight not in settings})
+    groups = []
+    for group in groups_of(model):
+        alike = defaultdict(list)
+        for parameter in group["params"]:
+            alike[settings.get(parameter, ("matrices", True))].append(parameter)
+        groups += [{**group, "params": parameters, name: value} for (name, value), parameters in alike.items()]
+    return groups
+
+
+def _is_matrix(module: nn.Module, name: str, parameter: Tensor) -> bool:
+    """Whether it maps one vector of features to another, once any axes after the first are joined."""
+    if isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d):
+        return name == "weight" and module.groups == 1
+    return "weight" in name and parameter.ndim == 2 and not isinstance(module, _TABLES)
+
+
+def _head(modules: list[Any]) -> list[Tensor]:
+    """The parameters of the output embeddings that a Transformers model names, and of the layer that was added last."""
+    named = [module.get_output_embeddings() for module in modules if hasattr(type(module), "get_output_embeddings")]
+    last = [module for module in modules if any(p.ndim > 1 for p in module.parameters(recurse=False))][-1:]
+    return [parameter for head in named + last if head is not None for parameter in head.parameters()]
+
+
+def _products(layer: Any) -> Iterator[tuple[Tensor, Tensor, float]]:
+    """(B, A, scale) for each adapter of this very layer whose update is the matrix scale · B A."""
     if getattr(layer, "num_experts", 1) != 1 or "lora_E" in layer._modules:
         return
     for prefix in ("lora_", "lora_embedding_"):
@@ -52,4 +89,4 @@ def _products(layer: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
             held: list[Any] = [ups[adapter], downs[adapter]]
             B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in held)
             if B.shape[1:].numel() == len(A) <= min(len(B), A.shape[1:].numel()):
-                yield B, A
+                yield B, A, float(layer.scaling[adapter])

@@ -159,8 +159,10 @@ class Rule(RiemannianOptimizer):
                 f"the optimizer's state has shape {tuple(momentum.shape)}, which does not fit {point.geometry}: "
                 "give set_rank the optimizer, and load a model and its optimizer from the same checkpoint"
             )
-        if not point.is_plain and "exp_avg" in self.state[point.key] and self._rank_free:
-            raise ValueError(f"the state of a point of {point.geometry} was saved by AdamW, and is of no use here")
+        if not point.is_plain and isinstance(self.state[point.key].get("step"), Tensor):
+            raise ValueError(
+                f"the state of a point of {point.geometry} was saved by AdamW or its like, and is of no use"
+            )
         # torch.distributed.checkpoint wants an entry for each parameter, and so for a pair's second one.
         self.state.setdefault(point.parameters[-1], {})
 
