@@ -32,7 +32,7 @@ def test_an_adapter_starts_at_zero_trains_alone_and_merges(make):
     train(model, optimizer := make(model.parameters()), 1, loss)
     assert all(0 < values[0] < 1 for values in lr.spectra(model).values()) and len(lr.spectra(model)) == 4
     assert loss(train(model, optimizer, 20, loss)) < 0.9 * loss(base)
-    assert all(torch.equal(model.get_parameter(name), p) for name, p in base.named_parameters())
+    assert all(torch.equal(model.state_dict()[name], p) for name, p in base.named_parameters())
     merged = lr.merge_adapters(pickle.loads(pickle.dumps(model)))
     torch.testing.assert_close(merged(IDS), model(IDS))
     assert repr(merged) == repr(base) and not merged.linear._forward_hooks
@@ -42,7 +42,7 @@ def test_an_adapter_starts_at_zero_trains_alone_and_merges(make):
 def test_a_second_call_leaves_the_first_adapters_trainable():
     model = lr.add_adapters(lr.add_adapters(Net(), "conv", 2), ["linear"], 2)
     trainable = [name for name, p in model.named_parameters() if p.requires_grad]
-    assert trainable == ["conv.adapter.weight", "linear.adapter.weight"]
+    assert trainable == ["conv.adapter.point", "linear.adapter.point"]
     with pytest.raises(ValueError, match="adapter already"):
         lr.add_adapters(model, ["head", "conv"], 2)
     assert not hasattr(model.head, "adapter")
@@ -52,7 +52,7 @@ def test_half_precision_keywords_dropout_and_the_meta_device():
     layer = lr.add_adapters(nn.Linear(6, 5, device="meta", dtype=torch.bfloat16), None, 2, dropout=0.5)
     for part in layer.to_empty(device="cpu").modules():
         part.reset_parameters()
-    assert layer.adapter.weight.dtype == torch.float32 and not layer.adapter.weight.dense().any()
+    assert layer.adapter.point.dtype == torch.float32 and not layer.adapter.point.dense().any()
     x = torch.randn(9, 6).bfloat16()
     train(layer, optim.RAdamW(layer.parameters(), 0.1), 2, lambda layer: layer(input=x).sum())
     assert layer(x).dtype == torch.bfloat16 and not torch.equal(layer(x), layer(x))
@@ -109,6 +109,7 @@ def saved_by_peft(base, folder, **options):
     [
         {},
         {"modules_to_save": ["linear"]},
+        {"bias": "all"},
         {"use_rslora": True, "rank_pattern": {"conv": 2}, "alpha_pattern": {"head": 1}},
     ],
 )
@@ -122,7 +123,6 @@ def test_files_that_would_be_misread_are_refused(tmp_path):
     resized.head = nn.Linear(5, 3)
     for options, model, message in [
         ({"use_dora": True}, Net(), "use_dora"),
-        ({"bias": "all"}, Net(), "more than adapters"),
         ({"lora_bias": True, "init_lora_weights": True, "target_modules": ["head"]}, Net(), "lora_bias"),
         ({"init_lora_weights": "pissa", "target_modules": ["head"]}, Net(), "init_lora_weights"),
         ({}, nested(), "no such layer"),
@@ -142,10 +142,7 @@ def test_misuse_is_named(tmp_path):
     with pytest.raises(ValueError, match="no place for the adapter of 'pair'"):
         lr.save_adapters(lr.add_adapters(Mixed(), "pair", 2), tmp_path)
     model = lr.add_adapters(Net(), "conv", 2)
-    model.conv.bias.requires_grad_()
-    with pytest.warns(UserWarning, match="only the adapters are saved"):
-        lr.save_adapters(model, tmp_path)
-    model.conv.adapter.weight.data[0] = torch.nan
+    model.conv.adapter.point.data[0] = torch.nan
     with pytest.raises(ValueError, match="not finite"):
         lr.merge_adapters(model)
 

@@ -83,7 +83,7 @@ def test_tied_and_reused_layers_stay_so():
     assert model[1] is shared
     lr.compress(model, rank=2)
     lr.set_rank(model[0], 3)
-    assert model[1] is model[2] is not shared and model[3].weight is model[0].weight and model[3].rank == 3
+    assert model[1] is model[2] is not shared and model[3].point is model[0].point and model[3].rank == 3
     with pytest.raises(ValueError, match="tied"):
         lr.decompress(model, "3")
     assert lr.decompress(model)[3].weight is model[0].weight

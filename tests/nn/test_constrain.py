@@ -97,7 +97,7 @@ def test_misuse_is_named_and_changes_nothing():
         constrain(nn.Sequential(layer, nn.ParameterList([layer.weight])), "0.weight", g.TwoFactor(3, 4, 2))
     assert type(layer.weight) is nn.Parameter and torch.equal(layer.weight, before)
     with pytest.raises(ValueError, match="already"):
-        constrain(OrthogonalLinear(3, 3), "weight", "orthogonal")
+        constrain(OrthogonalLinear(3, 3), "point", "orthogonal")
 
 
 @pytest.mark.parametrize("make", [optim.RAdamW, lambda params: optim.RSGD(params, 0.1), optim.RCG])
@@ -115,6 +115,6 @@ def test_a_start_off_the_manifold_is_warned_of(make):
         warnings.simplefilter("error")
         ManifoldParameter(normal(4, 2), g.Stiefel(4, 2), check=False)
         make(layer.parameters()).step(closure)
-    nn.init.normal_(layer.weight)
+    nn.init.normal_(layer.point)
     with pytest.warns(UserWarning, match="a parameter is not a point of Stiefel"):
         make(layer.parameters()).step(closure)

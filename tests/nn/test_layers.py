@@ -22,7 +22,7 @@ def assert_same_function(layer, dense, *inputs):
         weights["bias"] = layer.bias
     outputs = layer(*inputs), torch.func.functional_call(dense, weights, inputs)
     torch.testing.assert_close(*outputs)
-    torch.testing.assert_close(*(torch.autograd.grad(y.cos().sum() + y.sum(), layer.weight) for y in outputs))
+    torch.testing.assert_close(*(torch.autograd.grad(y.cos().sum() + y.sum(), layer.point) for y in outputs))
 
 
 @every_geometry
@@ -77,7 +77,7 @@ def test_mahalanobis(geometry):
     root = lr.Mahalanobis(5, squared=False, geometry=geometry, dtype=torch.float64)
     distances = root(y[:, None], y)
     torch.testing.assert_close(distances, torch.cdist(y, y))
-    assert torch.autograd.grad(distances.sum(), root.weight)[0].isfinite().all()
+    assert torch.autograd.grad(distances.sum(), root.point)[0].isfinite().all()
 
 
 @pytest.mark.parametrize(("m", "n"), [(3, 7), (7, 3), (4, 4)])
@@ -105,7 +105,7 @@ class LargestTensor(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not result.is_meta:
+        if isinstance(result, torch.Tensor) and not result.is_meta and not function.is_view:
             self.size = max(self.size, result.numel())
         return result
 

@@ -52,7 +52,7 @@ def test_new_directions_are_learned(make, geometry):
 @both
 def test_growing_and_truncating_again_loses_no_state(make):
     layer = linear(3)
-    layer.weight = mixed(layer.weight, mixing(3, 30))
+    layer.point = mixed(layer.point, mixing(3, 30))
     ends = []
     for each, detour in [(copy.deepcopy(layer), False), (layer, True)]:
         train(each, optimizer := make(each.parameters()), 7, loss)
@@ -108,7 +108,7 @@ def test_the_scheduler_finds_the_ranks_that_the_layers_need(start, adapters):
         lr.add_adapters(model, None, start)
     optimizer, sizes = optim.RAdamW(model.parameters(), 0.03), []
     scheduler = lr.RankScheduler(model, optimizer, 12 * 40, every=25, ramp=75, until=200)
-    points = [layer.adapter.weight if adapters else layer.weight for layer in model]
+    points = [layer.adapter.point if adapters else layer.point for layer in model]
 
     def error(_):
         return sum((W.dense() - truth).square().sum() for W, truth in zip(points, truths, strict=True))
@@ -126,7 +126,7 @@ def test_the_scheduler_finds_the_ranks_that_the_layers_need(start, adapters):
 
 def test_spectra_reach_tensorboard_whatever_they_hold(tmp_path):
     model = nn.Sequential(linear(3), linear(2).bfloat16(), linear(2), lr.add_adapters(nn.Linear(4, 4), None, 2))
-    model[2].weight.data[0] = torch.nan
+    model[2].point.data[0] = torch.nan
     scheduler = lr.RankScheduler(model, optim.RAdamW(model.parameters()), 100, every=1, writer=tmp_path)
     assert not scheduler.step()
     events = EventAccumulator(str(tmp_path)).Reload()

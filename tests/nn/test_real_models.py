@@ -55,15 +55,6 @@ def test_adapters_act_where_weights_are_read(kind):
     torch.testing.assert_close(lr.merge_adapters(model)(TOKENS).logits, logits, atol=1e-4, rtol=1e-4)
 
 
-def test_an_interrupted_reader_gives_back_what_it_borrowed():
-    lr.compress(model := tiny_transformer("mamba"), rank=3)
-    mixer = model.backbone.layers[0].mixer
-    mixer.out_proj.register_forward_hook(lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-    with pytest.raises(KeyboardInterrupt):
-        model(TOKENS)
-    assert isinstance(mixer.dt_proj.weight, nn.Parameter)
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"batch_first": True, "bias": False}, {"add_bias_kv": True, "add_zero_attn": True}, {"kdim": 5, "vdim": 6}],
@@ -118,8 +109,7 @@ def test_an_error_leaves_attention_and_experts_as_they_were():
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_round_trip(kind, change, tmp_path):
     CHANGES[change](model := tiny_transformer(kind), batch := inputs_of(kind))
-    with pytest.warns(UserWarning, match="torchlr.nn.from_pretrained"):
-        model.save_pretrained(tmp_path, max_shard_size=3000 if change == "ratio" else "1GB")
+    model.save_pretrained(tmp_path, max_shard_size=3000 if change == "ratio" else "1GB")
     loaded = lr.from_pretrained(tmp_path)
     assert type(loaded) is type(model) and torch.equal(loaded(**batch).logits, model(**batch).logits)
     assert geometries(loaded) == geometries(model)
@@ -133,8 +123,7 @@ def test_a_trainers_fine_tune_generates_alike_in_a_fresh_process(tmp_path):
     settings = transformers.TrainingArguments(tmp_path, max_steps=2, learning_rate=0.1, report_to="none", use_cpu=True)
     trainer = transformers.Trainer(model, settings, train_dataset=[{"input_ids": x, "labels": x} for x in TOKENS])
     trainer.train()
-    with pytest.warns(UserWarning, match="would drop its adapters"):
-        trainer.save_model(tmp_path)
+    trainer.save_model(tmp_path)
     script = "import sys, torch, torchlr; model = torchlr.nn.from_pretrained(sys.argv[1]); "
     script += "print(model.generate(torch.tensor([[3, 4]]), max_new_tokens=5))"
     printed = subprocess.run(
@@ -166,7 +155,7 @@ def test_any_dense_module_takes_the_shape_of_a_checkpoint(save, device, tmp_path
     with torch.device(device):
         fresh = network()
     assert torch.equal(lr.load(fresh, tmp_path / "weights")(TOKENS % 20), model(TOKENS % 20))
-    assert fresh[2].weight is fresh[0].weight
+    assert fresh[2].point is fresh[0].point
     assert torch.equal(lr.load(fresh, tmp_path / "weights")(TOKENS % 20), model(TOKENS % 20))
 
 
@@ -176,7 +165,7 @@ def test_files_that_do_not_fit_are_refused_before_any_change(tmp_path):
     before = repr(fresh)
     for content, message in [
         ({**state, "3.weight": torch.ones(2)}, "only the checkpoint has '3.weight'"),
-        ({**state, "1.linear1.weight": torch.ones(25, 2)}, "has shape"),
+        ({**state, "1.linear1.point": torch.ones(25, 2)}, "has shape"),
         (Mixed().state_dict(), "only the model has"),
         (model, "more than a state dict"),
     ]:
@@ -212,22 +201,6 @@ def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
 def test_linear_layers_can_be_scripted():
     model, x = nn.Sequential(lr.LowRankLinear(8, 8, 2), lr.LowRankLinear(8, 4, 2, geometry="polar")), torch.randn(3, 8)
     torch.testing.assert_close(torch.jit.script(model)(x), model(x))
-
-
-class Penalized(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.low, self.dense = lr.LowRankLinear(8, 8, 2), nn.Linear(8, 8)
-
-    def forward(self, x):
-        return self.low.weight.square().sum(), x @ self.dense.weight.T * self.dense.weight.shape[0]
-
-
-def test_only_layers_that_were_dense_are_read_as_matrices():
-    model, x = Penalized(), torch.randn(3, 8)
-    expected = model(x)
-    lr.compress(model, 8, targets="dense")
-    torch.testing.assert_close(model(x), expected)
 
 
 def test_a_stored_folder_opens_with_the_same_outputs():

@@ -83,7 +83,7 @@ def test_initialisation_after_the_meta_device(geometry):
 
 
 def test_a_point_in_a_container_survives_and_a_misfit_is_refused():
-    holder = nn.ParameterDict({"frame": lr.OrthogonalLinear(3, 3).weight})
+    holder = nn.ParameterDict({"frame": lr.OrthogonalLinear(3, 3).point})
     assert geometries(holder.to("meta").to_empty(device="cpu")).keys() == {"frame"}
     with pytest.raises(ValueError, match="`del` it first"):
         holder["frame"] = nn.Parameter(torch.ones(2))
@@ -103,7 +103,7 @@ def test_a_checkpoint_loads_at_another_rank(geometry, assign, rank):
 
 def test_a_checkpoint_of_another_size_is_refused_and_one_of_another_geometry_converted():
     source, layer = lr.LowRankLinear(6, 5, 2), lr.LowRankLinear(6, 5, 3, geometry="subspace")
-    with pytest.raises(RuntimeError, match="size mismatch for weight"):
+    with pytest.raises(RuntimeError, match="size mismatch for point"):
         layer.load_state_dict(lr.LowRankLinear(7, 5, 2).state_dict())
     layer.load_state_dict(source.state_dict())
     torch.testing.assert_close(layer.weight.dense(), source.weight.dense())
@@ -126,7 +126,7 @@ def test_mixed_precision_with_a_scaler_clipping_and_a_schedule(geometry, dtype):
         scaler.update()
         schedule.step()
     assert loss_of(model) < before / 2 and on_their_manifolds(model)
-    assert optimizer.state[model.linear.weight]["step"] == 19
+    assert optimizer.state[model.linear.point]["step"] == 19
 
 
 def test_accumulated_gradients_equal_one_large_batch():
@@ -173,7 +173,7 @@ def test_functional_calls_give_gradients_by_sample():
     weights = {name: p.detach() for name, p in layer.named_parameters()}
     gradient = torch.func.grad(lambda weights, row: torch.func.functional_call(layer, weights, row).square().sum())
     layer(x).square().sum().backward()
-    torch.testing.assert_close(torch.vmap(gradient, (None, 0))(weights, x)["weight"].sum(0), layer.weight.grad)
+    torch.testing.assert_close(torch.vmap(gradient, (None, 0))(weights, x)["point"].sum(0), layer.point.grad)
 
 
 def test_a_point_of_ones_own_has_its_methods_in_a_functional_call():

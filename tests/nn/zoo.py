@@ -20,7 +20,7 @@ class Everything(nn.Module):
         self.orthogonal = lr.OrthogonalLinear(6, 5)
         self.bilinear = lr.LowRankBilinear(6, 5, 5, rank, geometry=geometry)
         self.distance = lr.Mahalanobis(5, rank, geometry="psd_polar")
-        frame = lr.OrthogonalLinear(5, 5).weight
+        frame = lr.OrthogonalLinear(5, 5).point
         self.bare = ManifoldParameter(frame.data, frame.geometry)
 
     def forward(self, ids):

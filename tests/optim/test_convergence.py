@@ -71,7 +71,7 @@ def test_a_widened_layer_is_put_back_on_its_manifold(name, narrow):
 
     before, result = loss().item(), optim.minimize(loss, layer.parameters(), max_iter=3)
     assert result.history[0].loss == pytest.approx(before, rel=torch.finfo(narrow).eps * 10)
-    assert result.loss < before and layer.weight.geometry.contains(layer.weight)
+    assert result.loss < before and layer.point.geometry.contains(layer.point)
 
 
 def test_a_start_that_rounding_does_not_explain_is_refused():

@@ -4,18 +4,18 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 """
 
 from .._old_paths import publish
+from ._adapters import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
-from ._earlier import factor_dense_weight, rename_dense_weights, supply_empty_adapter
-from ._loading import from_pretrained, load
-from ._readers import LendingForward
+from ._earlier import LayerWeight, LendingForward, factor_dense_weight, rename_dense_weights, supply_empty_adapter
+from ._experts import Experts
+from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
-from ._stand_ins import Experts, LayerWeight
-from ._update import AddUpdate
-from .adapters import add_adapters, load_adapters, merge_adapters, save_adapters, without_adapters
+from ._transformers import start_graph
 from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, refine, set_rank
 from .layers import (
+    AddUpdate,
     LowRankBilinear,
     LowRankConv1d,
     LowRankConv2d,
@@ -26,7 +26,9 @@ from .layers import (
     Mahalanobis,
     OrthogonalLinear,
     keep_off_fast_path,
+    note_geometries,
 )
+from .saving import from_pretrained, load, load_adapters, save_adapters
 
 __all__ = [
     "CompressionReport",

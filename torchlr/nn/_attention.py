@@ -20,6 +20,9 @@ class Projection(nn.Linear):
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
+        return self.own_weight()
+
+    def own_weight(self) -> Tensor:
         return getattr(vars(self)["owner"], vars(self)["slot"])
 
     def reset_parameters(self) -> None:

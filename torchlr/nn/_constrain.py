@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from .._checks import check_choice
 from ..geometry import SPD, Batch, Geometry, Grassmann, Positive, Reshaped, Sphere, Stiefel, members
 from ..linalg import full_precision, polar, working_dtype
 from ..parameter import ManifoldParameter, make_point
+from .layers import hook_of, keep_notes
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -42,27 +43,50 @@ def constrain(module: _Module, name: str, geometry: Geometry | str) -> _Module:
     weight = _plain_parameter(owner, key)
     if not isinstance(geometry, Geometry):
         geometry = _NAMED[check_choice("geometry", geometry, _NAMED)](*_sides(weight.shape))
-    dense = tuple(geometry.dense(torch.empty(geometry.shape, device="meta")).shape)
-    transposed = _is_transposed(tuple(weight.shape), dense, geometry)
-    view = Represented(geometry, dense, tuple(weight.shape), transposed)
+    view = _view(geometry, weight)
     if type(members(geometry)[0]).dense is Geometry.dense:
         weight.copy_(view.weight(view.right_inverse(weight)))
-        geometry = _on_shape(geometry, tuple(weight.shape), transposed)
+        geometry = _on_shape(geometry, tuple(weight.shape), view.transposed)
     else:
         if sum(held is weight for _, held in module.named_parameters(remove_duplicate=False)) > 1:
             raise ValueError(f"{name!r} is tied, so it cannot be stored as the factors of {geometry}")
         parametrize.register_parametrization(owner, key, view, unsafe=True)
         owner, key = owner.get_submodule(f"parametrizations.{key}"), "original"
+    _hold_as_point(owner, key, geometry)
+    return module
+
+
+def constrain_as_saved(model: nn.Module, key: str, geometry: Geometry) -> None:
+    """Make room for the point that a checkpoint has under `key`. Its values are yet to be loaded."""
+    path, is_factored, name = key.removesuffix(".original").rpartition("parametrizations.")
+    if is_factored:
+        weight = getattr(owner := model.get_submodule(path[:-1]), name)
+        setattr(owner, name, nn.Parameter(weight.to("meta")))  # So that no nearest point is sought.
+        parametrize.register_parametrization(owner, name, _view(geometry, weight), unsafe=True)
+        owner.parametrizations[name].original = nn.Parameter(weight.new_empty(geometry.shape))  # type: ignore[index, operator, union-attr]
+    path, _, name = key.rpartition(".")
+    _hold_as_point(model.get_submodule(path), name, geometry)
+
+
+def _view(geometry: Geometry, weight: Tensor) -> "Represented":
+    dense, shape = tuple(geometry.dense(torch.empty(geometry.shape, device="meta")).shape), tuple(weight.shape)
+    return Represented(geometry, dense, shape, _is_transposed(shape, dense, geometry))
+
+
+def _hold_as_point(owner: Any, key: str, geometry: Geometry) -> None:
+    weight = owner._parameters[key]
     weight.grad = None
     make_point(weight, geometry)
     owner.register_parameter(key, weight)
-    return module
+    keep_notes(owner)
 
 
 def _plain_parameter(owner: nn.Module, key: str) -> nn.Parameter:
     weight = owner._parameters.get(key)
     if isinstance(weight, ManifoldParameter):
         raise ValueError(f"{key!r} is a point of {weight.geometry} already")
+    if key == "weight" and hook_of(owner) is not None:
+        raise ValueError("the layer has an adapter, which would take its weight off the manifold: merge that first")
     if weight is None:
         known = [name for name, _ in owner.named_parameters(recurse=False)]
         raise ValueError(f"{type(owner).__name__} has no parameter {key!r} of its own; it has {known}")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..parameter import ManifoldParameter
 from ._attention import Projection
 from .layers import (
     LowRankBilinear,
@@ -42,25 +43,50 @@ def has_counterpart(layer: nn.Module) -> bool:
 
 
 def own_weight(layer: Any) -> Any:
-    """The parameter behind `layer.weight`, even while a stand-in is lent. A `Projection` borrows its owner's."""
-    return layer.weight if isinstance(layer, Projection) else layer._parameters.get("weight")
+    """The parameter that stores the layer's weight without any adapter. A `Projection` borrows its owner's."""
+    if isinstance(layer, Projection):
+        return layer.own_weight()
+    return layer.point if isinstance(layer, LowRankLayer) else layer._parameters.get("weight")
+
+
+def has_own_forward(kind: Any) -> bool:
+    kind = getattr(kind, "_dense_class", kind)
+    return any(issubclass(kind, dense) and kind.forward is not dense.forward for dense, _, _ in _COUNTERPARTS)
+
+
+def is_quantized(layer: Any) -> bool:
+    """Whether its weight is a tensor of a quantizer's own class, as under torchao, or is packed."""
+    weight = own_weight(layer)
+    return is_packed(layer) or getattr(type(weight), "dequantize", Tensor.dequantize) is not Tensor.dequantize
+
+
+def is_packed(layer: nn.Module) -> bool:
+    """Whether it holds its weight in a form that only its own `forward` can use, as under bitsandbytes or GPTQ."""
+    weight = own_weight(layer)
+    if weight is None:
+        return not parametrize.is_parametrized(layer) and not isinstance(getattr(layer, "weight", None), Tensor)
+    is_foreign = issubclass(type(weight), nn.Parameter) and type(weight) not in (nn.Parameter, ManifoldParameter)
+    is_narrow = not weight.is_floating_point() or weight.dtype.itemsize == 1
+    return (is_foreign and not nn.parameter.is_lazy(weight)) or (is_narrow and not weight.is_complex())
 
 
 def peculiarity(layer: nn.Module) -> str | None:
-    """Why the layer's output is not what its class and `weight` suggest, if it is not."""
-    if isinstance(layer, LowRankLayer):
-        return None
-    for dense, _, _ in _COUNTERPARTS:
-        if isinstance(layer, dense) and type(layer).forward is not dense.forward:
-            return f"{type(layer).__name__} has a forward of its own"
+    """Why no other layer or adapter can stand for the layer's weight, if none can."""
     weight = own_weight(layer)
-    if parametrize.is_parametrized(layer) or weight is None:
+    if isinstance(layer, LowRankLayer) or is_packed(layer):
+        return None
+    if weight is None:
         return "its weight is computed from other parameters"
     if nn.parameter.is_lazy(weight):
         return "it is lazy and has not run yet"
-    if type(weight) is not nn.Parameter or not weight.is_floating_point():
-        return "its weight is not a plain real parameter"
-    return None
+    if isinstance(weight, ManifoldParameter):
+        return "its weight is constrained, and would leave its manifold"
+    return "its weight is complex" if weight.is_complex() else None
+
+
+def is_plain(layer: nn.Module) -> bool:
+    """Whether it is one of torch's dense layers, and computes what its class and its weight suggest."""
+    return has_counterpart(layer) and not (peculiarity(layer) or is_quantized(layer) or has_own_forward(type(layer)))
 
 
 def matrix_of(layer: Any) -> Tensor:
@@ -73,13 +99,16 @@ def matrix_of(layer: Any) -> Tensor:
 
 def sides_of(layer: Any) -> tuple[int, int]:
     """The shape of a dense or low-rank layer's matrix."""
+    if isinstance(layer, nn.Embedding):
+        return layer.num_embeddings, layer.embedding_dim
+    if hasattr(layer, "in_features"):  # A quantized weight has a shape of its own.
+        return layer.out_features, layer.in_features
     n, m = layer._sides if isinstance(layer, LowRankLayer) else matrix_of(layer).shape
     return n, m
 
 
 def weight_from(matrix: Tensor, layer: Any) -> Tensor:
-    """The inverse of `matrix_of`. For a low-rank layer, it is the weight of the dense counterpart."""
-    layer = dense_like(layer) if isinstance(layer, LowRankLayer) else layer
+    """The inverse of `matrix_of`."""
     return (matrix.mT if is_transposed(layer) else matrix).reshape(own_weight(layer).shape).contiguous()
 
 
@@ -92,9 +121,9 @@ def low_rank_like(layer: Any, rank: int, geometry: str, *, bias: bool) -> LowRan
     """The low-rank layer that is like this one, on the meta device: the caller supplies its parameters."""
     kind: Any
     if is_transposed(layer):
-        kind, options = (LowRankLinear, {"in_features": len(layer.weight), "out_features": layer.nf, "bias": bias})
+        kind, options = (LowRankLinear, {"in_features": len(own_weight(layer)), "out_features": layer.nf, "bias": bias})
     else:
-        _, kind, names = next(row for row in _COUNTERPARTS if isinstance(layer, row[:2]))
+        _, kind, names = next((row for row in _COUNTERPARTS if isinstance(layer, row[:2])), _COUNTERPARTS[0])
         options = _shared_options(layer, names, bias)
     return kind(**options, rank=rank, geometry=geometry, device="meta").train(layer.training)
 
@@ -109,10 +138,10 @@ def dense_like(layer: Any) -> nn.Module:
 
 
 def converted(layer: Any, point: Tensor, geometry: str) -> LowRankLayer:
-    """The counterpart of a dense layer, with its bias and the weight `point`."""
+    """The counterpart of a dense layer, with its bias and this `point`."""
     bias = getattr(layer, "bias", None)
     result: Any = low_rank_like(layer, point.shape[1], geometry, bias=bias is not None)
-    result.weight, result.bias, result._was_dense = point, bias, True
+    result.point, result.bias = point, bias
     if is_transposed(layer):
         vars(result)["_transposed_class"] = type(layer)
     return result

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..optim import is_distributed
 from ..parameter import ManifoldParameter, is_sharded
 from ._targets import check_model
-from ._update import adapter_of
+from .layers import adapter_of
 
 
 def replicate_factors(model: nn.Module, group: "torch.distributed.ProcessGroup | None" = None) -> set[nn.Parameter]:

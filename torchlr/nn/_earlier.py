@@ -12,8 +12,8 @@ from torch import nn
 
 from ..linalg import working_dtype
 from ._attention import ProjectedAttention
-from ._counterparts import dense_like, own_weight
-from ._stand_ins import Experts
+from ._experts import Experts
+from ._hosts import make_host
 from .layers import LowRankLayer, point_from_svd, replace_point
 
 
@@ -57,15 +57,36 @@ def rename_dense_weights(owner: nn.Module, state: dict[str, Any], prefix: str, *
 
 
 def factor_dense_weight(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    saved = state.get(f"{prefix}weight")
-    if saved is not None and saved.shape == own_weight(dense_like(layer)).shape:
+    saved = state.get(f"{prefix}point")
+    if saved is not None and saved.shape == layer._weight_shape:
         warnings.warn("the checkpoint has dense weights for some compressed layers, which take full rank", stacklevel=1)
         U, s, Vh = torch.linalg.svd(saved.flatten(1).to(working_dtype(saved.dtype)), full_matrices=False)
         space = layer.geometry.with_rank(len(s))
-        state[f"{prefix}weight"] = point_from_svd(space, U, s, Vh.mT).to(saved.dtype)
-        replace_point(layer.weight, space, layer.weight.new_empty(space.shape))
+        state[f"{prefix}point"] = point_from_svd(space, U, s, Vh.mT).to(saved.dtype)
+        replace_point(layer.point, space, layer.point.new_empty(space.shape))
 
 
 def supply_empty_adapter(adapter: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    if f"{prefix}weight" not in state and not adapter.weight.is_meta:
-        state[f"{prefix}weight"] = adapter.weight.detach()
+    if f"{prefix}point" not in state and not adapter.point.is_meta:
+        state[f"{prefix}point"] = adapter.point.detach()
+
+
+class LayerWeight:
+    """Formats 3 and 4 pickled one for each layer whose weight other modules read."""
+
+    layer: nn.Module
+
+
+class LendingForward:
+    """Formats 3 and 4 pickled this as the `forward` of a module that reads its layers' weights."""
+
+    module: nn.Module
+    weights: list[LayerWeight]
+    earlier: Any
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        for weight in self.weights:
+            make_host(weight.layer)
+        del self.module.forward
+        vars(self.module).update({"forward": self.earlier} if self.earlier else {})
+        return self.module.forward(*args, **kwargs)

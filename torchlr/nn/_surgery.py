@@ -9,12 +9,37 @@ import torch
 from torch import nn
 
 from ._attention import ProjectedAttention, Projection
-from ._readers import lend_to_readers
-from ._stand_ins import Experts, LayerWeight
+from ._counterparts import own_weight
+from ._experts import Experts
+from ._hosts import make_host
 from ._targets import check_model, holders
-from ._transformers import note_layers
-from ._update import adapter_of, hook_of
-from .layers import LowRankLayer
+from .layers import LowRankLayer, hook_of
+
+# The names under which `torch.compile` and activation checkpointing hold the module that they wrap.
+WRAPPED = "_orig_mod", "_checkpoint_wrapped_module"
+
+
+def _unwrapped(module: Any) -> nn.Module:
+    if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel | torch.optim.swa_utils.AveragedModel):
+        return _unwrapped(module.module)
+    return next((_unwrapped(module._modules[name]) for name in WRAPPED if name in module._modules), module)
+
+
+@contextmanager
+def unwrapped(model: nn.Module) -> Iterator[nn.Module]:
+    """The model without wrappers such as DDP's and `torch.compile`'s. For the block, its parts have none either."""
+    check_model(model)
+    model = _unwrapped(model)
+    slots = [(parent, name, child) for parent in model.modules() for name, child in parent.named_children()]
+    slots = [(parent, name, child) for parent, name, child in slots if _unwrapped(child) is not child]
+    try:
+        for parent, name, wrapper in slots:
+            parent._modules[name] = _unwrapped(wrapper)
+        yield model
+    finally:
+        for parent, name, wrapper in slots:
+            if parent._modules[name] is _unwrapped(wrapper):  # A layer that was replaced leaves its wrapper behind.
+                parent._modules[name] = wrapper
 
 
 @contextmanager
@@ -71,7 +96,7 @@ def _close_attention(module: Any) -> None:
         if isinstance(layer, LowRankLayer):
             setattr(module, slot, None)
         elif not isinstance(layer, Projection):
-            setattr(module, slot, layer.weight)
+            setattr(module, slot, own_weight(layer))
             setattr(module, name, Projection(module, slot))
     if not any(map(_is_changed, module.children())):
         for name in module.projections():
@@ -96,7 +121,7 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
     if any(map(_is_changed, experts.children())):
         for layer in experts.children() if original is not None else ():
             if isinstance(layer, nn.Linear):  # A view would keep the whole stack alive.
-                layer.weight.data = layer.weight.data.clone(memory_format=torch.contiguous_format)
+                own_weight(layer).data = own_weight(layer).data.clone(memory_format=torch.contiguous_format)
         return
     delattr(module, key)
     stack = nn.Parameter(experts.dense().detach(), experts.requires_grad) if original is None else original
@@ -111,13 +136,9 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
 
 
 def _settle(model: nn.Module) -> None:
-    adapters = set(map(adapter_of, model.modules()))
-    changed = [layer for layer in model.modules() if _is_changed(layer) and layer not in adapters]
-    # Code that was written for a low-rank layer expects its factors.
-    lent = (x for x in changed if getattr(x, "_was_dense", not isinstance(x, Projection | LowRankLayer)))
-    lend_to_readers(model, {layer: LayerWeight(layer, hook_of(layer)) for layer in lent})
     for module in model.modules():
+        if hook_of(module) is not None:
+            make_host(module)  # Adapters that a release pickled have none yet.
         # It packs its input for a fused path that the changed layers no longer take.
         if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):
             module.use_nested_tensor = False
-    note_layers(model)

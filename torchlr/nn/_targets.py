@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ._attention import ProjectedAttention, Projection
 from ._counterparts import has_counterpart, own_weight, peculiarity
-from ._stand_ins import Experts
+from ._experts import Experts
 
 Targets = str | Iterable[str] | None
 

@@ -1,15 +1,15 @@
-"""What a Transformers model must know for `from_pretrained` to rebuild it. Transformers itself is never imported."""
+"""What a Transformers model must be told when its layers change. Transformers itself is never imported here."""
 
+import copy
+import functools
 import sys
-from collections.abc import Iterator
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from ._update import hook_of
-from .layers import LowRankLayer, geometry_name
-
-NOTES, NOTES_VERSION = "torchlr", 1
+from ._batches import Prediction, call, evaluating
+from ._hosts import as_dense
 
 
 def is_pretrained(module: nn.Module) -> bool:
@@ -17,32 +17,78 @@ def is_pretrained(module: nn.Module) -> bool:
     return library is not None and isinstance(module, library.PreTrainedModel)
 
 
-def _outermost(module: nn.Module) -> Iterator[Any]:
-    if is_pretrained(module):
-        yield module
-    else:
-        for child in module.children():
-            yield from _outermost(child)
+def pretrained_parts(model: nn.Module) -> list[Any]:
+    return list(filter(is_pretrained, model.modules()))
 
 
-def note_layers(model: nn.Module) -> None:
-    """Put in the config what the tensors of a checkpoint do not show."""
-    for root in _outermost(model):
-        layers = dict(root.named_modules())
-        geometries = {name: geometry_name(x.geometry) for name, x in layers.items() if isinstance(x, LowRankLayer)}
-        if not geometries:
-            if "_conversions_before" in vars(root):
-                root._weight_conversions = vars(root).pop("_conversions_before")
-                vars(root.config).pop(NOTES, None)
+def heads_of(model: Any) -> dict[str, nn.Module]:
+    """What a classifier has beside its backbone. A pretrained checkpoint usually lacks it, so it starts at random."""
+    if not is_pretrained(model) or model.base_model is model or model.can_generate():
+        return {}
+    backbone = {model.base_model, model.get_output_embeddings()}
+    children = model.named_children()
+    return {name: x for name, x in children if list(x.parameters()) and backbone.isdisjoint(x.modules())}
+
+
+def _tying(model: nn.Module) -> list[Any]:
+    return [part for part in pretrained_parts(model) if getattr(part.config, "tie_word_embeddings", False)]
+
+
+@torch.no_grad()
+def check_untying(model: nn.Module) -> None:
+    """Some encoder-decoders scale their logits by whether the config ties the embeddings."""
+    for part in _tying(model)[:1]:
+        if getattr(part.config, "is_encoder_decoder", False) and "decoder_input_ids" in (batch := part.dummy_inputs):
+            with evaluating(part):
+                tied = Prediction(call(part, batch), None).values
+                part.config.tie_word_embeddings = False
+                try:
+                    untied = Prediction(call(part, batch), None).values
+                finally:
+                    part.config.tie_word_embeddings = True
+            if not torch.allclose(tied, untied, rtol=0.05, atol=0.05 * float(tied.std())):
+                raise ValueError(f"untying its embeddings would change what this {type(part).__name__} computes")
+
+
+def note_untying(model: nn.Module) -> None:
+    """Or else Transformers would tie the weights again. Its one switch is for all of a model's ties, so all end."""
+    for part in _tying(model):
+        seen = set[Tensor]()
+        for module in part.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                if parameter in seen:
+                    with as_dense(module):
+                        setattr(module, name, copy.deepcopy(parameter))
+                seen.add(parameter)
+        part.config.tie_word_embeddings = False
+
+
+def start_graph(model: Any, embeddings: nn.Module, args: Any, output: Any) -> Any:
+    """A block under reentrant checkpointing gives its adapters no gradient unless its input needs one."""
+    is_cut = embeddings.training and torch.is_grad_enabled() and isinstance(output, Tensor) and not output.requires_grad
+    return output + output.new_zeros((), requires_grad=True) if is_cut and model.is_gradient_checkpointing else output
+
+
+def prepare_for_adapters(model: nn.Module) -> None:
+    release_from_adapters(model)
+    owners: dict[Any, Any] = {}
+    for part in pretrained_parts(model):
+        if getattr(getattr(part, "hf_quantizer", None), "is_trainable", False):
+            part.is_quantized = False  # `Trainer` refuses a quantized model, unless its adapters are PEFT's.
+        try:
+            owners.setdefault(part.get_input_embeddings(), part)
+        except NotImplementedError:
             continue
-        # Saving would otherwise rename and split the weights for older versions, by rules that know no factors.
-        vars(root).setdefault("_conversions_before", getattr(root, "_weight_conversions", None))
-        root._weight_conversions = []
-        hooks = {name: hook for name, layer in layers.items() if (hook := hook_of(layer))}
-        trained = [name for name, p in root.named_parameters() if p.requires_grad and ".adapter." not in name]
-        vars(root.config)[NOTES] = {
-            "version": NOTES_VERSION,
-            "geometries": {name: kind for name, kind in geometries.items() if kind != "two_factor"},
-            "dropouts": {name: hook.dropout for name, hook in hooks.items() if hook.dropout},
-            "trained": trained if hooks else [],
-        }
+    for embeddings, part in owners.items():
+        # An encoder and a decoder may each have a table of their own over the one weight.
+        shared = {*embeddings.parameters()} if isinstance(embeddings, nn.Module) else set()
+        for module in part.modules():
+            if module is embeddings or (isinstance(module, nn.Embedding) and shared & {*module.parameters()}):
+                module.register_forward_hook(functools.partial(start_graph, part))
+
+
+def release_from_adapters(model: nn.Module) -> None:
+    for module in model.modules():
+        for key, hook in list(module._forward_hooks.items()):
+            if getattr(hook, "func", None) is start_graph:
+                del module._forward_hooks[key]

@@ -9,10 +9,11 @@ from torch import nn
 
 from ..._checks import check_integer
 from ...linalg import to_double
+from .._counterparts import is_packed, is_quantized
+from .._hosts import as_dense
 from .._spectra import log_spectra
 from .._targets import Targets, select
-from .._update import hook_of
-from ..layers import LowRankLayer
+from ..layers import LowRankLayer, hook_of
 from ._rank import owner_of, set_rank
 
 
@@ -44,10 +45,10 @@ class RankScheduler:
         self.until = math.inf if until is None else check_integer("until", until, max(-(-ramp // every), 1) * every)
         named: dict[str, Any] = select(model, targets, self._is_eligible, "trainable low-rank layer or adapter")
         layers = (layer.adapter if hook_of(layer) is not None else layer for layer in named.values())
-        self._layers: list[LowRankLayer] = list({layer.weight: layer for layer in layers}.values())
+        self._layers: list[LowRankLayer] = list({layer.point: layer for layer in layers}.values())
         self._hosts: dict[Any, Any] = {m.adapter: m for m in model.modules() if hook_of(m) is not None}
         for layer in self._layers:
-            owner_of(layer.weight, optimizer)
+            owner_of(layer.point, optimizer)
         if budget < (least := sum(_cost(layer, self._least(layer)) for layer in self._layers)):
             raise ValueError(f"a budget of {budget} is too small: at rank {min_rank} the factors hold {least} numbers")
         self._steps, self._initial_size = 0, self.size
@@ -57,12 +58,12 @@ class RankScheduler:
     @staticmethod
     def _is_eligible(layer: Any) -> bool:
         layer = layer if hook_of(layer) is None else layer.adapter
-        return isinstance(layer, LowRankLayer) and layer.weight.requires_grad
+        return isinstance(layer, LowRankLayer) and layer.point.requires_grad
 
     @property
     def size(self) -> int:
         """How many numbers the factors hold now."""
-        return sum(layer.weight.numel() for layer in self._layers)
+        return sum(layer.point.numel() for layer in self._layers)
 
     def step(self) -> bool:
         """Call after each step of the optimizer. Returns whether a rank changed."""
@@ -121,7 +122,7 @@ class RankScheduler:
         energies = to_double(layer.singular_values()).square()
         total = float(energies.sum())
         if (host := self._hosts.get(layer)) is not None:
-            energies = energies * getattr(hook_of(host), "scale", 1.0) ** 2
+            energies = energies * layer._scale**2
             total = float(energies.sum()) + _squared_norm(host)
         shares = (energies / (total or 1.0)).tolist()
         # A new direction is a guess and must be learned from zero, so it counts for half of what the
@@ -132,10 +133,14 @@ class RankScheduler:
 
 
 def _squared_norm(layer: Any) -> float:
-    return (
-        float((layer.singular_values() if isinstance(layer, LowRankLayer) else layer.weight.detach().float()).norm())
-        ** 2
-    )
+    if isinstance(layer, LowRankLayer):
+        return float(layer.singular_values().square().sum())
+    # A packed weight cannot be read. The identity's outputs are its columns.
+    with torch.no_grad(), as_dense(layer):
+        if not is_packed(layer):
+            return float(layer.weight.dequantize().norm() if is_quantized(layer) else layer.weight.float().norm()) ** 2
+        eye = torch.eye(layer.in_features).to(layer.adapter.point)
+        return float((layer.forward(eye) - layer.forward(0 * eye[:1])).square().sum())
 
 
 def _cost(layer: LowRankLayer, rank: int) -> int:

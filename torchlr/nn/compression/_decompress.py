@@ -9,8 +9,7 @@ from ...linalg import working_dtype
 from .._counterparts import dense_like, weight_from
 from .._surgery import operating_on, substitute
 from .._targets import Targets, check_model, holders, select
-from .._update import adapter_of
-from ..layers import LowRankLayer
+from ..layers import LowRankLayer, adapter_of
 
 
 @torch.no_grad()
@@ -26,7 +25,7 @@ def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
     )
     shared, weights, replacements = holders(model), {}, {}
     for name, layer in layers.items():
-        point = layer.weight
+        point = layer.point
         if adapter_of(layer) is not None:
             raise ValueError(f"cannot decompress {name!r}: it has an adapter; merge that first")
         if left_out := [other for other in shared[point] if other not in layers]:

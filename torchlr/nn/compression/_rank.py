@@ -9,8 +9,7 @@ from ...geometry import FixedRank, TwoFactor
 from ...linalg import orthonormal, working_dtype
 from ...optim import Recombination, RiemannianOptimizer, coordinates, measures_the_matrix
 from ...parameter import ManifoldParameter
-from .._update import adapter_of
-from ..layers import LowRankLayer, point_from_svd, replace_point
+from ..layers import LowRankLayer, Weight, adapter_of, point_from_svd, replace_point
 
 
 @torch.no_grad()
@@ -42,9 +41,11 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
 
 
 def _point_of(layer: Any) -> tuple[ManifoldParameter, FixedRank]:
+    if isinstance(layer, Weight):
+        layer = layer.layer
     if isinstance(layer, nn.Module):
         layer = adapter_of(layer) or layer
-    parameter = layer.weight if isinstance(layer, LowRankLayer) else layer
+    parameter = layer.point if isinstance(layer, LowRankLayer) else layer
     if not isinstance(parameter, ManifoldParameter) or not isinstance(parameter.geometry, FixedRank):
         raise TypeError(
             "set_rank needs a low-rank layer, a layer with an adapter or a fixed-rank ManifoldParameter, "

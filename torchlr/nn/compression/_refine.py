@@ -117,7 +117,7 @@ def _checked_points(model: nn.Module, teacher: nn.Module | None, loss: Loss | No
     if teacher is None and loss is None:
         raise ValueError("refine needs a teacher or a loss")
     layers = (layer for layer in model.modules() if isinstance(layer, LowRankLayer))
-    points: list[nn.Parameter] = list(dict.fromkeys(layer.weight for layer in layers if layer.weight.requires_grad))
+    points: list[nn.Parameter] = list(dict.fromkeys(layer.point for layer in layers if layer.point.requires_grad))
     if not points:
         raise ValueError(
             "the model has no trainable low-rank layer or adapter: compress it first, and do not freeze it"

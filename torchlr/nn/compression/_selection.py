@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...parameter import ManifoldParameter
-from .._counterparts import has_counterpart, is_transposed, matrix_of, sides_of
+from .._counterparts import has_counterpart, has_own_forward, is_quantized, is_transposed, matrix_of, sides_of
 from .._targets import Targets, holders, select_dense, sharers
-from .._update import adapter_of
+from ..layers import adapter_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ def convertible(model: nn.Module, targets: Targets, spare_ends: bool) -> tuple[l
     for name, layer in layers.items():
         if layer in ends:
             skipped[name] = "it is an embedding or the head, which ratio converts only as a target"
+        elif is_quantized(layer):
+            skipped.setdefault(name, "it is quantized")
+        elif has_own_forward(type(layer)):
+            skipped.setdefault(name, f"{type(layer).__name__} has a forward of its own")
         elif adapter_of(layer) is not None:
             skipped.setdefault(name, "it has an adapter; merge that first")
         elif layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks:

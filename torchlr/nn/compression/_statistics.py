@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from ...linalg import full_precision, working_dtype
 from .._batches import Loss, Prediction, beside, call, checked_loss, evaluating, field
-from .._counterparts import CONVOLUTIONS, has_counterpart, peculiarity, sides_of
+from .._counterparts import CONVOLUTIONS, is_plain, sides_of
 
 # A side longer than this, such as a vocabulary, keeps only the diagonal of its moment.
 _LONGEST = 32_000
@@ -142,7 +142,7 @@ def gather(
     """The statistics of each list of layers that share a matrix, from one pass over the batches."""
     found = [Statistics(layers[0]) for layers in ties]
     recorder = _Recorder({layer: own for layers, own in zip(ties, found, strict=True) for layer in layers})
-    hooks = [m.register_forward_hook(recorder, with_kwargs=True) for m in model.modules() if _is_plain(m)]
+    hooks = [m.register_forward_hook(recorder, with_kwargs=True) for m in model.modules() if is_plain(m)]
     generator = torch.Generator().manual_seed(0)
     try:
         with evaluating(model), torch.enable_grad():
@@ -153,10 +153,6 @@ def gather(
         for hook in hooks:
             hook.remove()
     return found
-
-
-def _is_plain(layer: nn.Module) -> bool:
-    return has_counterpart(layer) and peculiarity(layer) is None
 
 
 def _backward(

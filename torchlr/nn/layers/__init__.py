@@ -1,9 +1,13 @@
-"""Layers whose weight is one point of a manifold. Start with `_layer.py`."""
+"""Layers whose parameter is one point of a manifold. Start with `_layer.py`."""
 
 from ._conv import LowRankConv1d, LowRankConv2d, LowRankConv3d
 from ._embedding import LowRankEmbedding
-from ._layer import GEOMETRIES, LowRankLayer, PointLayer, fixed_rank, geometry_name, replace_point
+from ._geometries import GEOMETRIES, fixed_rank, geometry_name, rebuilt
+from ._layer import LowRankLayer, PointLayer, replace_point
 from ._linear import LowRankBilinear, LowRankLinear, keep_off_fast_path
 from ._mahalanobis import Mahalanobis
 from ._orthogonal import OrthogonalLinear
-from ._svd import point_from_svd
+from ._saving import MARK, NOTES, NOTES_VERSION, keep_notes, note_geometries, notes_on
+from ._svd import point_from_svd, singular_values
+from ._update import AddUpdate, adapter_of, hook_of
+from ._weight import Formed, MatrixLayer, Weight, weight_of

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._checks import check_integer
-from ._layer import Device, LowRankLayer, fixed_rank
+from ._geometries import fixed_rank
+from ._layer import Device, LowRankLayer
 
 Size = int | tuple[int, ...]
 
@@ -45,6 +46,10 @@ class _LowRankConv(LowRankLayer):
         self.padding, self.padding_mode, self.groups = dense.padding, padding_mode, groups
         self._margins = dense._reversed_padding_repeated_twice
         self.reset_parameters()
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_channels, self.in_channels // self.groups, *self.kernel_size
 
     def forward(self, input: Tensor) -> Tensor:
         left, middle, right = self._factors()

@@ -1,11 +1,14 @@
 """A lookup table of low rank."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..._checks import check_integer, check_number
-from ._layer import Device, LowRankLayer, fixed_rank
+from ._geometries import fixed_rank
+from ._layer import Device, LowRankLayer
 
 
 class LowRankEmbedding(LowRankLayer):
@@ -63,6 +66,13 @@ class LowRankEmbedding(LowRankLayer):
         if self.padding_idx is not None:
             output = torch.where((input == self.padding_idx).unsqueeze(-1), output.detach(), output)
         return output
+
+    def _own_output(self, function: Any, input: Tensor, *arguments: Any) -> Tensor | None:
+        """For a head that multiplies by the table."""
+        if function is not functional.linear:
+            return None
+        left, middle, right = self._factors()
+        return functional.linear(input @ right if middle is None else input @ right @ middle.t(), left, *arguments)
 
     def extra_repr(self) -> str:
         padding = "" if self.padding_idx is None else f", padding_idx={self.padding_idx}"

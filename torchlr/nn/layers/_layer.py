@@ -1,4 +1,4 @@
-"""What the layers share: a `weight` that is one point, and a state that loads at any rank."""
+"""What the layers share: one `point`, the matrix `weight` that it stands for, and a state that loads at any rank."""
 
 import dataclasses
 import math
@@ -7,29 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_choice
-from ...geometry import Embedded, FixedRank, Geometry, Polar, Stiefel, SubspaceProjection, ThreeFactor, TwoFactor
-from ...linalg import orthonormal, working_dtype
+from ...geometry import FixedRank, Geometry, Stiefel
+from ...linalg import full_precision, orthonormal, pair_svd, working_dtype
 from ...parameter import ManifoldParameter
-from ._saving import warn_if_transformers_saves
+from ._geometries import geometry_name
+from ._saving import keep_notes
+from ._svd import point_from_svd, singular_values
+from ._weight import MatrixLayer, Weight, weight_of
 
 Device = torch.device | str | None
-
-GEOMETRIES: dict[str, type[FixedRank]] = {
-    "two_factor": TwoFactor,
-    "three_factor": ThreeFactor,
-    "polar": Polar,
-    "subspace": SubspaceProjection,
-    "embedded": Embedded,
-}
-
-
-def fixed_rank(name: str, n: int, m: int, rank: int) -> FixedRank:
-    return GEOMETRIES[check_choice("geometry", name, GEOMETRIES)](n, m, rank)
-
-
-def geometry_name(geometry: FixedRank) -> str:
-    return next(name for name, kind in GEOMETRIES.items() if isinstance(geometry, kind))
 
 
 def random_frame(n: int, p: int, like: Tensor) -> Tensor:
@@ -46,24 +32,48 @@ def replace_point(parameter: ManifoldParameter, geometry: Geometry, x: Tensor) -
     parameter.data, parameter.geometry = x, geometry
 
 
-class PointLayer(nn.Module):
-    """A layer whose `weight` is a `ManifoldParameter`, with a `bias` of `biases` entries if that is not 0."""
+class PointLayer(nn.Module, MatrixLayer):
+    """A layer whose parameter is one `point`, with a `bias` of `biases` entries if that is not 0."""
 
-    weight: ManifoldParameter
+    point: ManifoldParameter
     bias: nn.Parameter | None
+    __jit_unused_properties__ = ("weight", "geometry", "_weight_shape")
 
     def __init__(self, geometry: Geometry, biases: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
-        self.weight = ManifoldParameter(torch.empty(geometry.shape, device=device, dtype=dtype), geometry, check=False)
+        self.point = ManifoldParameter(torch.empty(geometry.shape, device=device, dtype=dtype), geometry, check=False)
         bias = nn.Parameter(torch.empty(biases, device=device, dtype=dtype)) if biases else None
         self.register_parameter("bias", bias)
+        keep_notes(self)
+
+    @property
+    def weight(self) -> Weight:
+        """The matrix that the layer applies, in the shape of a dense layer's weight."""
+        return weight_of(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif isinstance(value, Weight) and value.shape == self._weight_shape and hasattr(value.layer, "point"):
+            self.point = value.layer.point
+        else:
+            raise TypeError(
+                "a layer's weight can only be tied to that of a layer like it: assign a parameter to its `point`, "
+                "or copy values into its `weight`"
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        held = self._parameters  # Up to format 4 the point was called `weight`. Optimizers go by the order.
+        vars(self)["_parameters"] = type(held)({"point" if name == "weight" else name: x for name, x in held.items()})
+        keep_notes(self)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw a new point, at a scale that preserves the variance of the input."""
-        if self.weight.is_meta:
+        if self.point.is_meta:
             return
-        self.weight.copy_(self._initial_point())
+        self.point.copy_(self._initial_point())
         if self.bias is not None:
             bound = 1 / math.sqrt(self._fan_in())
             self.bias.uniform_(-bound, bound)
@@ -74,15 +84,42 @@ class PointLayer(nn.Module):
     def _fan_in(self) -> int:
         raise NotImplementedError
 
+    def _parameter(self) -> Tensor:
+        return self.point
+
+    def _set_own_weight(self, weight: Tensor, is_random: bool) -> None:
+        if self.point.is_meta:
+            return
+        with full_precision(weight.device):
+            matrix, geometry = self._matrix_of(weight).to(working_dtype(weight.dtype)), self.point.geometry
+            x, wanted = self._point_for(matrix, is_random)
+            error = (geometry.dense(x) - wanted).norm()
+        if not error <= torch.finfo(weight.dtype).eps ** 0.5 * (wanted.norm() if wanted.any() else 1):
+            raise ValueError(
+                f"these values are no matrix of {geometry}, so the layer's weight cannot take them. Initialize it with "
+                "reset_parameters(), or approximate a dense layer with torchlr.nn.compress"
+            )
+        self.point.copy_(x)
+
+    def _matrix_of(self, weight: Tensor) -> Tensor:
+        """The weight in the shape of the geometry's matrix."""
+        return weight
+
+    def _point_for(self, matrix: Tensor, is_random: bool) -> tuple[Tensor, Tensor]:
+        """A point near the matrix, and the matrix that it must equal."""
+        return self.point.geometry.from_dense(matrix), matrix
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        saved = state_dict.get(prefix + "weight")
-        if isinstance(saved, Tensor) and saved.shape != self.weight.shape and (geometry := self._geometry_for(saved)):
-            replace_point(self.weight, geometry, self.weight.new_empty(saved.shape))
+        if prefix + "weight" in state_dict:  # As up to format 4.
+            state_dict[prefix + "point"] = state_dict.pop(prefix + "weight")
+        saved = state_dict.get(prefix + "point")
+        if isinstance(saved, Tensor) and saved.shape != self.point.shape and (geometry := self._geometry_for(saved)):
+            replace_point(self.point, geometry, self.point.new_empty(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _geometry_for(self, saved: Tensor) -> Geometry | None:
         """That of `saved`, if only its rank differs. Other misfits are left for torch to report."""
-        geometry: Any = self.weight.geometry
+        geometry: Any = self.point.geometry
         if isinstance(geometry, Stiefel) or saved.ndim != 2:
             return None
         try:
@@ -95,12 +132,11 @@ class PointLayer(nn.Module):
 class LowRankLayer(PointLayer):
     """The base of the layers whose weight is a matrix of fixed rank.
 
-    `weight` holds the stacked factors: see `weight.factors()`, and `weight.dense()` for the matrix.
+    The parameter `point` holds the stacked factors. `weight` is the matrix, which only its readers form.
     """
 
     # Adapters must not change the model when they are reset, can be switched off, and have their output scaled.
     _starts_at_zero, _switched_off, _scale = False, False, 1.0
-    __jit_unused_properties__ = ("geometry",)
 
     def __init__(self, geometry: FixedRank, biases: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(geometry, biases, device, dtype)
@@ -108,26 +144,25 @@ class LowRankLayer(PointLayer):
 
     @property
     def geometry(self) -> FixedRank:
-        geometry = self.weight.geometry
+        geometry = self.point.geometry
         assert isinstance(geometry, FixedRank)
         return geometry
 
     @property
     def rank(self) -> int:
-        return self.weight.shape[1]
+        return self.point.shape[1]
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self._sides
 
     def singular_values(self) -> Tensor:
-        """The `rank` singular values of the weight, largest first. All are NaN if a factor is not finite."""
-        if not self.weight.isfinite().all():
-            return self.weight.new_full((self.rank,), torch.nan, dtype=working_dtype(self.weight.dtype))
-        return self.geometry.svd(self.weight)[1]
+        """The `rank` singular values of the factors' product, largest first. All are NaN if a factor is not finite."""
+        return singular_values(*self.geometry.pair(self.point.detach().to(working_dtype(self.point.dtype))))
 
     def _factors(self) -> tuple[Tensor, Tensor | None, Tensor]:
-        """(left, middle or None, right), read from shapes alone: under `torch.func` the weight is plain."""
-        (n, m), point = self._sides, self.weight
-        if not torch.jit.is_scripting():
-            # Not its stand-in, if one is lent.
-            point = vars(self)["_parameters"].get("weight", point)
+        """(left, middle or None, right), read from shapes alone: under `torch.func` the point is plain."""
+        (n, m), point = self._sides, self.point
         middle = point.shape[0] - n - m
         if middle == 0:
             left, right = point.split_with_sizes([n, m])
@@ -135,36 +170,63 @@ class LowRankLayer(PointLayer):
         left, core, right = point.split_with_sizes([n, middle, m])
         return left, core, right
 
+    def _own_weight(self) -> Tensor:
+        left, middle, right = self._factors()
+        return self._arranged((left if middle is None else left @ middle) @ right.mT).to(left.dtype)
+
+    def _matrix_of(self, weight: Tensor) -> Tensor:
+        return weight.reshape(self._sides)
+
+    def _point_for(self, matrix: Tensor, is_random: bool) -> tuple[Tensor, Tensor]:
+        # A few random combinations of the columns span a matrix of low rank, at far less than the cost of its SVD.
+        width, generator = min(self.rank + 8, *self._sides), torch.Generator().manual_seed(0)
+        mixes = torch.randn(self._sides[1], width, generator=generator, device="cpu").to(matrix)
+        Q = torch.linalg.qr(matrix.nan_to_num() @ mixes).Q
+        U, s, V = (part[..., : self.rank] for part in pair_svd(Q, matrix.nan_to_num().mT @ Q))
+        if is_random and s[0] > 0:  # A draw has full rank. What it asks for is the size of its entries.
+            s = s * (matrix.norm() / s.norm())
+            matrix = U * s @ V.mT
+        x = point_from_svd(self.geometry, U, s, V)
+        if self.geometry.is_open:
+            x[: len(U)] *= matrix.any(1, keepdim=True)  # A row of zeros, such as padding, picks up no rounding.
+        return x, matrix
+
     def _initial_energy(self) -> float:
         """The squared norm of a weight that preserves variance: one for each output."""
         return self._sides[0]
 
     def _initial_point(self) -> Tensor:
         if self._starts_at_zero:
-            H = random_frame(self._sides[1], self.rank, self.weight)
+            H = random_frame(self._sides[1], self.rank, self.point)
             return self.geometry.pack(H.new_zeros(self._sides[0], self.rank), H)
-        U, V = (random_frame(side, self.rank, self.weight) for side in self._sides)
+        U, V = (random_frame(side, self.rank, self.point) for side in self._sides)
         return self.geometry.from_svd(U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V)
 
     def _fan_in(self) -> int:
         return self._sides[1]
 
+    def _set_scale(self, scale: float) -> None:
+        # The buffer only gives the number its place in checkpoints: `half()` would round it, and `to_empty` lose it.
+        self._scale = scale
+        self.register_buffer("scale", torch.tensor(scale, dtype=self.point.dtype, device=self.point.device))
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        if self._starts_at_zero:
-            state_dict.pop(prefix + "scale", None)  # It is for `load`. This adapter has the one that it was given.
+        if self._starts_at_zero and (scale := state_dict.get(prefix + "scale")) is not None and not scale.is_meta:
+            self._set_scale(float(scale))
+        if "scale" in self._buffers:
+            state_dict[prefix + "scale"] = self._buffers["scale"]  # A checkpoint without one means the present one.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        x, geometry = self.weight.detach(), self.geometry
-        if prefix + "weight" not in state_dict or geometry.is_open or x.is_meta:
+        x, geometry = self.point.detach(), self.geometry
+        if prefix + "point" not in state_dict or geometry.is_open or x.is_meta:
             return
         # Factors of another geometry with this shape, or of a lower precision, still name the right matrix.
         if x.isfinite().all() and not geometry.contains(x):
-            self.weight.data = geometry.from_svd(*geometry.svd(x)).to(x.dtype)
+            self.point.data = geometry.from_svd(*geometry.svd(x)).to(x.dtype)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._scale != 1:
+        if "scale" in self._buffers or self._scale != 1:
             destination[prefix + "scale"] = torch.tensor(self._scale, dtype=torch.float64, device="cpu")
-        warn_if_transformers_saves(destination)
 
     def _rank_repr(self) -> str:
         return f"rank={self.rank}, geometry={geometry_name(self.geometry)!r}"

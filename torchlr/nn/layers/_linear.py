@@ -7,11 +7,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._checks import check_integer
-from ._layer import Device, LowRankLayer, fixed_rank
+from ._geometries import fixed_rank
+from ._layer import Device, LowRankLayer
 
 
 def keep_off_fast_path(module: Any, args: tuple[Tensor]) -> None:
-    """`TransformerEncoderLayer` takes the `weight` of its layers for a matrix, unless one has a hook."""
+    """`TransformerEncoderLayer` multiplies by its layers' weights itself, which forms them, unless one has a hook."""
 
 
 class LowRankLinear(LowRankLayer):
@@ -37,12 +38,18 @@ class LowRankLinear(LowRankLayer):
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
+        return self._linear(input, self.bias)
+
+    def _own_output(self, function: Any, input: Tensor, *arguments: Any) -> Tensor | None:
+        return self._linear(input, *arguments) if function is functional.linear else None
+
+    def _linear(self, input: Tensor, bias: Tensor | None = None) -> Tensor:
         left, middle, right = self._factors()
         # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
         hidden = functional.linear(input, right.t().contiguous() if self.training else right.t())
         if middle is not None:
             hidden = functional.linear(hidden, middle)
-        return functional.linear(hidden, left, self.bias)
+        return functional.linear(hidden, left, bias)
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"
@@ -72,6 +79,10 @@ class LowRankBilinear(LowRankLayer):
         super().__init__(fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype)
         self.in1_features, self.in2_features, self.out_features = first, second, outputs
         self.reset_parameters()
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_features, self.in1_features, self.in2_features
 
     def _initial_energy(self) -> float:
         return self.out_features

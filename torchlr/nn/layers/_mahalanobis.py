@@ -35,24 +35,31 @@ class Mahalanobis(PointLayer):
 
     @property
     def rank(self) -> int:
-        return self.weight.shape[1]
+        return self.point.shape[1]
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.in_features, self.in_features
+
+    def _own_weight(self) -> Tensor:
+        return self.point.dense().to(self.point.dtype)
 
     def _initial_point(self) -> Tensor:
-        U = random_frame(self.in_features, self.rank, self.weight)
-        if isinstance(self.weight.geometry, PSDFlat):
+        U = random_frame(self.in_features, self.rank, self.point)
+        if isinstance(self.point.geometry, PSDFlat):
             return U
         return torch.cat([U, torch.eye(self.rank, dtype=U.dtype, device=U.device)])
 
     def transform(self, input: Tensor) -> Tensor:
         """`rank` coordinates in which this distance is the Euclidean one."""
-        coordinates, B = input @ self.weight[: self.in_features], self.weight[self.in_features :]
+        coordinates, B = input @ self.point[: self.in_features], self.point[self.in_features :]
         if B.shape[0] == 0:
             return coordinates
         return coordinates @ torch.linalg.cholesky(sym(B).to(working_dtype(B.dtype))).to(B.dtype)
 
     def forward(self, input1: Tensor, input2: Tensor | None = None) -> Tensor:
         """Distances along the last axis. The other axes broadcast, and `input2` defaults to the origin."""
-        frame, B = self.weight[: self.in_features], self.weight[self.in_features :]
+        frame, B = self.point[: self.in_features], self.point[self.in_features :]
         # Projecting first keeps a table of all pairs at `rank` numbers a pair.
         gap = input1 @ frame if input2 is None else input1 @ frame - input2 @ frame
         squares = (gap * (gap if B.shape[0] == 0 else gap @ B)).sum(-1).clamp_min(0)

@@ -13,7 +13,7 @@ from ._linear import keep_off_fast_path
 class OrthogonalLinear(PointLayer):
     """`torch.nn.Linear` whose matrix has orthonormal columns, or rows if it has fewer of those.
 
-    `weight` is a point of `Stiefel`, and so is tall: with fewer outputs than inputs it is the transpose.
+    `point` lies on `Stiefel`, and so is tall: with fewer outputs than inputs it is the transpose.
     """
 
     def __init__(
@@ -31,15 +31,24 @@ class OrthogonalLinear(PointLayer):
         self.reset_parameters()
 
     def _initial_point(self) -> Tensor:
-        n, p = self.weight.shape
-        return random_frame(n, p, self.weight)
+        n, p = self.point.shape
+        return random_frame(n, p, self.point)
 
     def _fan_in(self) -> int:
         return self.in_features
 
     def forward(self, input: Tensor) -> Tensor:
-        matrix = self.weight if self.out_features >= self.in_features else self.weight.t()
-        return functional.linear(input, matrix, self.bias)
+        return functional.linear(input, self._matrix_of(self.point), self.bias)
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_features, self.in_features
+
+    def _own_weight(self) -> Tensor:
+        return self._matrix_of(self.point).clone()
+
+    def _matrix_of(self, weight: Tensor) -> Tensor:
+        return weight if self.out_features >= self.in_features else weight.t()
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"

@@ -1,25 +1,98 @@
-"""A warning for folders that Transformers can write, but not read back."""
+"""The notes that a checkpoint needs beside its tensors, in a `state_dict`'s metadata and in Transformers' folders."""
 
-import traceback
-import warnings
+import functools
+import inspect
+import json
+import sys
+from pathlib import Path
 from typing import Any
 
+from torch import nn
 
-def warn_if_transformers_saves(state: Any) -> None:
-    """Once for each `state` dict. Transformers has no hook for saving, so its call is sought on the stack."""
-    if getattr(state, "_torchlr_warned", False) or not hasattr(state, "__dict__"):
+from ..._files import replacing
+from ...geometry import FixedRank, Stiefel
+from ...parameter import ManifoldParameter
+from .._fingerprints import changed_tensors
+from ._geometries import described, geometry_name
+from ._update import hook_of
+from ._weight import MatrixLayer
+
+NOTES, NOTES_VERSION = "torchlr", 2
+# The config's entry for the name of the weights' file. Transformers' loader refuses this one, and shows it.
+MARK = "transformers_weights"
+_CURE = "this model has low-rank layers or adapters, so open it with torchlr.nn.from_pretrained"
+
+
+def notes_on(modules: dict[str, nn.Module]) -> dict[str, Any]:
+    """The geometry of each layer, unless it is the default, and of each other point."""
+    geometries, constraints = {}, {}
+    for name, module in modules.items():
+        for key, point in module.named_parameters(recurse=False):
+            if not isinstance(point, ManifoldParameter):
+                continue
+            if not (key == "point" and isinstance(module, MatrixLayer)):
+                constraints[f"{name}.{key}".lstrip(".")] = described(point.geometry)
+            elif isinstance(point.geometry, Stiefel):
+                geometries[name] = "orthogonal"
+            elif isinstance(point.geometry, FixedRank) and geometry_name(point.geometry) != "two_factor":
+                geometries[name] = geometry_name(point.geometry)
+    return {"geometries": geometries, "constraints": constraints}
+
+
+def note_geometries(module: nn.Module, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
+    metadata[NOTES] = notes_on({prefix[:-1]: module})
+
+
+def keep_notes(module: nn.Module) -> None:
+    """Have the geometries of the module's points saved with it, in whichever model it ends up."""
+    if note_geometries not in module._state_dict_hooks.values():
+        module.register_state_dict_post_hook(note_geometries)
+    if (library := sys.modules.get("transformers.modeling_utils")) is not None:
+        _extend_saving(library.PreTrainedModel)
+
+
+@functools.cache
+def _extend_saving(kind: Any) -> None:
+    """Wrap `save_pretrained`, for Transformers has no hook for saving. Models without a point are saved as ever.
+
+    Its hook for loading, `register_quantizer`, is not enough: a process that has not imported torchlr skips a method
+    that it does not know, and goes on with random weights in the place of our layers.
+    """
+    save = kind.save_pretrained
+
+    @functools.wraps(save)
+    def save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:
+        if not any(isinstance(parameter, ManifoldParameter) for parameter in model.parameters()):
+            return save(model, *args, **kwargs)
+        options = inspect.signature(save).bind(model, *args, **kwargs).arguments
+        options.update(options.pop("kwargs", {}))
+        return _save_with_notes(save, options.pop("self"), options)
+
+    kind.save_pretrained = save_pretrained
+
+
+def _save_with_notes(save: Any, model: Any, options: dict[str, Any]) -> None:
+    if options.get("push_to_hub"):
+        raise ValueError("push_to_hub=True would upload the folder without torchlr's notes: call model.push_to_hub")
+    named = model.named_parameters(remove_duplicate=False)
+    points = {key for key, parameter in named if isinstance(parameter, ManifoldParameter)}
+    factored = {key for key in points if key.endswith((".point", ".original"))}
+    if repeated := factored - dict(model.named_parameters()).keys():  # Transformers knows only its own ties.
+        state = options.get("state_dict") or model.state_dict()
+        options["state_dict"] = {key: tensor for key, tensor in state.items() if key not in repeated}
+    # The original format renames and splits weights by rules that know no factors.
+    save(model, **{**options, "save_original_format": False})
+    path, layers = Path(options["save_directory"], "config.json"), dict(model.named_modules())
+    if not options.get("is_main_process", True) or not path.is_file():
         return
-    for frame, _ in traceback.walk_stack(None):
-        is_theirs = frame.f_globals.get("__name__", "").startswith("transformers.")
-        if is_theirs and frame.f_code.co_name in ("save_pretrained", "save_model"):
-            state._torchlr_warned = True
-            if frame.f_code.co_name == "save_pretrained":
-                # If only a part was converted, the whole has not yet been told to keep the names of its weights.
-                frame.f_locals["self"]._weight_conversions = []
-            warnings.warn(
-                "load this model with torchlr.nn.from_pretrained: Transformers' own from_pretrained would drop its "
-                "adapters, and cannot read its low-rank layers. To save for that loader, first call "
-                "torchlr.nn.merge_adapters or torchlr.nn.decompress",
-                stacklevel=1,
-            )
-            return
+    config, hooks = json.loads(model.config.to_json_string()), {k: h for k, x in layers.items() if (h := hook_of(x))}
+    config[NOTES] = {"version": NOTES_VERSION, **notes_on(layers)}
+    if hooks:
+        trained = [key for key, p in model.named_parameters() if p.requires_grad and not key.endswith("adapter.point")]
+        dropouts = {name: hook.dropout for name, hook in hooks.items() if hook.dropout}
+        config[NOTES] |= {"dropouts": dropouts, "trained": trained, "changed": sorted(changed_tensors(model))}
+    # A part of a composite model can be opened alone, by its own config.
+    for part in (config, *(config.get(name) for name in model.config.sub_configs)) if factored else ():
+        (part or {})[MARK] = _CURE
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", "utf-8")

@@ -1,9 +1,18 @@
-"""From a singular value decomposition to a point that can train."""
+"""From factors to singular values, and from a singular value decomposition to a point that can train."""
 
 import torch
 from torch import Tensor
 
 from ...geometry import FixedRank, TwoFactor
+from ...linalg import pair_svd, working_dtype
+
+
+def singular_values(G: Tensor, H: Tensor) -> Tensor:
+    """Those of G Hᵀ. All are NaN if a factor is not finite."""
+    G, H = (factor.detach().to(working_dtype(factor.dtype)) for factor in (G, H))
+    if not (G.isfinite().all() and H.isfinite().all()):
+        return G.new_full(G.shape[1:], torch.nan)
+    return pair_svd(G, H)[1]
 
 
 def point_from_svd(geometry: FixedRank, U: Tensor, s: Tensor, V: Tensor) -> Tensor:

@@ -11,22 +11,26 @@ import torch
 from torch import Tensor, nn
 
 from ...linalg import pair_svd, working_dtype
+from .._adapters import adaptable
 from .._counterparts import sides_of
-from .._surgery import operating_on
-from .._update import AddUpdate
-from ..layers import point_from_svd
-from ._adapters import adaptable, attach
+from .._surgery import operating_on, unwrapped
+from ..layers import NOTES_VERSION, fixed_rank, point_from_svd
+from ._base import check_base
 from ._peft_layout import (
     ATTENTION_MENDED,
     CONFIG,
+    FILE_NOTES,
     FROZEN,
+    OURS_ONLY,
     PREFIX,
     WEIGHTS,
+    adapts_as_in_peft,
     attention_of,
     factor_keys,
     is_embedding,
     is_expressible,
 )
+from ._restore import new_vocabulary, restore, ties
 
 _FACTOR = re.compile(re.escape(PREFIX) + r"(.+)\.lora_(?:embedding_[AB]|[AB]\.weight)")
 # Settings under which the saved A and B are still simply added, as their product, to the original weights. Any other
@@ -43,34 +47,35 @@ _STARTS = True, False, "gaussian", "eva", "orthogonal", "mica", "nora"
 
 @torch.no_grad()
 def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Module:
-    """Add to a model the adapters and whole modules that `save_adapters` or PEFT wrote, and freeze all else.
+    """Add to a model the adapters, and all else, that `save_adapters` or PEFT wrote. Freeze what did not train.
 
-    Returns `model`. After an error nothing has changed.
+    A language model takes the file's number of tokens. Returns `model`. After an error nothing has changed.
     """
-    config, tensors, frozen = _read(Path(directory))
-    with operating_on(model):
-        factors = _take_all_factors(model, tensors, config)
-        whole = _take_whole_modules(model, tensors, config)
-        hook = AddUpdate(1.0, float(config.get("lora_dropout", 0.0)))
-        adapters = {layer: (min(H.shape[1], len(G), len(H)), hook) for layer, (G, H) in factors.items()}
-        trained = [name for name in whole if not name.startswith(tuple(f"{module}." for module in frozen))]
-        attach(model, adapters, [p for name, p in model.named_parameters(remove_duplicate=False) if name in trained])
-        model.load_state_dict(whole, strict=False)
-        for layer, (G, H) in factors.items():
-            adapter: Any = layer.adapter
-            fits = adapter.rank == H.shape[1]
-            adapter.weight.copy_(torch.cat([G, H]) if fits else point_from_svd(adapter.geometry, *pair_svd(G, H)))
+    config, tensors, notes = _read(Path(directory))
+    with unwrapped(model) as inner:
+        others = {key: tensors.pop(key) for key in list(tensors) if not _FACTOR.fullmatch(key)}
+        others = {key.removeprefix(PREFIX).replace(".base_layer.", "."): tensor for key, tensor in others.items()}
+        whole = [key for key in others if any(f"{name}." in key for name in config.get("modules_to_save") or ())]
+        notes.setdefault("trained", [key for key in whole if not key.startswith(notes["frozen"])])
+        # PEFT trains a copy of each whole module, so what is tied to it stays as it was.
+        own = inner.state_dict()
+        others |= {key: own[key] for keys in ties(inner) if {*keys} & {*whole} for key in keys if key not in others}
+        with operating_on(inner):
+            points = _take_points(inner, tensors, config, new_vocabulary(inner, others))
+        check_base(inner, notes.get("samples", {}))
+        notes["dropouts"] = dict.fromkeys(points, float(config.get("lora_dropout", 0.0)))
+        restore(inner, others | {f"{name}.adapter.point": x for name, x in points.items()}, notes, complete=False)
     return model
 
 
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor], list[str]]:
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Any]]:
     from safetensors import SafetensorError, safe_open
 
     if not (folder / CONFIG).exists() and (folder / "config.json").exists():
         raise FileNotFoundError(f"{folder} has no {CONFIG}, but a whole model: use torchlr.nn.from_pretrained")
     config = json.loads((folder / CONFIG).read_text("utf-8-sig"))
     found = [name for name, value in config.items() if value and name not in _HARMLESS]
-    found += ["peft_type"] * (config.get("peft_type") != "LORA")
+    found += ["peft_type"] * (config.get("peft_type") not in ("LORA", OURS_ONLY))
     found += ["init_lora_weights"] * (config.get("init_lora_weights", True) not in _STARTS)
     if found:
         raise ValueError(f"only plain LoRA adapters can be loaded, but {found[0]} is {config.get(found[0])!r}")
@@ -81,19 +86,30 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor], list[str]]:
         raise ValueError(f"{folder / WEIGHTS} is damaged: {error}") from None
     if not any(map(_FACTOR.fullmatch, tensors)):
         raise ValueError(f"{folder / WEIGHTS} holds no LoRA factors")
-    return config, tensors, json.loads(metadata.get(FROZEN, "[]"))
+    notes = json.loads(metadata.get(FILE_NOTES, "{}"))
+    if notes.get("version", 1) > NOTES_VERSION:
+        raise ValueError(f"{folder} was saved by a newer torchlr")
+    return config, tensors, {**notes, "frozen": tuple(f"{name}." for name in json.loads(metadata.get(FROZEN, "[]")))}
 
 
-def _take_all_factors(model: nn.Module, tensors: dict[str, Tensor], config: dict[str, Any]) -> dict[Any, Any]:
-    """Remove every B and A from `tensors`, and return each layer's (G, H)."""
-    (layers, refused), factors = adaptable(model, None), {}
+def _take_points(
+    model: nn.Module, tensors: dict[str, Tensor], config: dict[str, Any], vocabulary: dict[str, int]
+) -> dict[str, Tensor]:
+    """Remove every B and A from `tensors`, and return the point of each layer's adapter."""
+    (layers, refused), points = adaptable(model, None), {}
     for name, layer in layers.items():
         if is_expressible(model, name) and any(key in tensors for key in factor_keys(model, name)):
-            factors[layer] = _take_factors(model, name, tensors, config)
+            if config["peft_type"] != OURS_ONLY and not adapts_as_in_peft(layer):
+                raise ValueError(f"{name!r} has a forward of its own, which PEFT adapts otherwise: load it with PEFT")
+            (G, H), (n, m) = _take_factors(model, name, tensors, config), sides_of(layer)
+            if (len(G), len(H)) != (shape := (vocabulary.get(f"{name}.weight", n), m)) or G.shape[1] != H.shape[1]:
+                raise ValueError(f"the adapter of {name!r} is {len(G)} x {len(H)}, but the layer's weight is {shape}")
+            space = fixed_rank("two_factor", *shape, min(G.shape[1], *shape))
+            points[name] = torch.cat([G, H]) if space.rank == G.shape[1] else point_from_svd(space, *pair_svd(G, H))
     if missing := sorted(match[1] for match in map(_FACTOR.fullmatch, tensors) if match):
         reason = "the factors are for another kind of layer" if missing[0] in layers else "the model has no such layer"
         raise ValueError(f"cannot adapt {missing[0]!r}: {refused.get(missing[0], reason)}")
-    return factors
+    return points
 
 
 def _take_factors(
@@ -105,8 +121,6 @@ def _take_factors(
         raise ValueError(f"the file has no pair of factors for {name!r}, a {type(layer).__name__}")
     B, A = (tensors.pop(key).flatten(1) for key in keys)
     G, H = (A.mT, B) if is_embedding(layer) else (B, A.mT)
-    if (len(G), len(H)) != (shape := sides_of(layer)) or G.shape[1] != H.shape[1]:
-        raise ValueError(f"the adapter of {name!r} is {len(G)} x {len(H)}, but the layer's weight is {shape}")
     target = name if attention_of(model, name) is None else name.rpartition(".")[0]
     patterns = (config.get("alpha_pattern") or {}).items()
     alphas = (alpha for pattern, alpha in patterns if re.fullmatch(rf"(.*\.)?({pattern})", target))
@@ -114,18 +128,3 @@ def _take_factors(
     version = tuple(map(int, re.findall(r"\d+", config.get("peft_version") or "")[:2]))
     scale *= 2 if name == f"{target}.out_proj" and version < ATTENTION_MENDED else 1
     return G.to(working_dtype(G.dtype)) * scale, H.to(working_dtype(H.dtype))
-
-
-def _take_whole_modules(model: nn.Module, tensors: dict[str, Tensor], config: dict[str, Any]) -> dict[str, Tensor]:
-    """The values of `modules_to_save`, by the model's keys. Anything else must equal what the model has."""
-    own, whole = model.state_dict(), {}
-    for key, tensor in tensors.items():
-        name = key.removeprefix(PREFIX).replace(".base_layer.", ".")
-        if any(f"{module}." in name for module in config.get("modules_to_save") or ()):
-            if name not in own or own[name].shape != tensor.shape:
-                raise ValueError(f"the file's {name!r}, of shape {tuple(tensor.shape)}, does not fit the model")
-            whole[name] = tensor
-        # PEFT saves the unchanged weights of adapted embeddings too.
-        elif name not in own or not torch.equal(own[name], tensor.to(own[name])):
-            raise ValueError(f"the file holds more than adapters, such as {key!r}: load it with PEFT")
-    return whole

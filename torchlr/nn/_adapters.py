@@ -1,7 +1,7 @@
 """Low-rank updates of frozen layers (LoRA, Hu et al. 2022).
 
-An adapter is a child `adapter` of the layer that it updates, and a forward hook adds its output. The layer
-keeps its class, its parameters and their names, so the rest of the model and its checkpoints see no change.
+An adapter is a child `adapter` of the layer that it updates, and a forward hook adds its output. The layer keeps its
+parameters and their names, and its `weight` includes the update.
 """
 
 import copy
@@ -13,15 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_integer, check_number
-from ...linalg import pair_svd, working_dtype
-from .._counterparts import has_counterpart, low_rank_like, sides_of, weight_from
-from .._earlier import accept_missing_adapters
-from .._surgery import operating_on
-from .._targets import Targets, check_model, holders, select, select_dense, sharers
-from .._update import AddUpdate, adapter_of, hook_of
-from ..layers import LowRankLayer, point_from_svd, replace_point
-from ._tasks import heads_of
+from .._checks import check_integer, check_number
+from ..linalg import pair_svd, working_dtype
+from ._counterparts import has_counterpart, is_packed, is_quantized, low_rank_like, own_weight, sides_of, weight_from
+from ._earlier import accept_missing_adapters
+from ._fingerprints import take_fingerprints
+from ._hosts import make_host, unmake_host
+from ._surgery import operating_on, unwrapped
+from ._targets import Targets, check_model, holders, select, select_dense, sharers
+from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
+from .layers import AddUpdate, LowRankLayer, PointLayer, adapter_of, hook_of, point_from_svd, replace_point
+
+_AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
 
 def adapted_layers(model: nn.Module) -> dict[str, Any]:
@@ -53,19 +56,21 @@ def add_adapters(
     if check_number("dropout", dropout) >= 1:
         raise ValueError(f"dropout must be below 1, got {dropout}")
     hook = AddUpdate(scale, float(dropout))
-    with operating_on(model):
+    with unwrapped(model) as inner, operating_on(inner):
         whole = (
-            [] if modules_to_save in (None, []) else select(model, modules_to_save, _has_parameters, "module").values()
+            [] if modules_to_save in (None, []) else select(inner, modules_to_save, _has_parameters, "module").values()
         )
-        layers, refused = adaptable(model, targets, whole)
+        layers, refused = adaptable(inner, targets, whole)
         if refused and (targets is not None or not layers):
             raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
         adapters = {layer: (min(rank, *sides_of(layer)), hook) for layer in layers.values()}
-        attach(model, adapters, [p for module in whole for p in module.parameters()])
+        attach(inner, adapters, [p for module in whole for p in module.parameters()])
         for layer in adapters:
             layer.adapter.reset_parameters()
-        accept_missing_adapters(model, adapters)
-    frozen = [name for name, head in heads_of(model).items() if not any(p.requires_grad for p in head.parameters())]
+        accept_missing_adapters(inner, adapters)
+    if skipped := [f"{name!r}, since {reason}" for name, reason in refused.items() if reason not in _AS_ASKED]:
+        warnings.warn(f"{len(skipped)} layers get no adapter, such as {skipped[0]}", stacklevel=2)
+    frozen = [name for name, head in heads_of(inner).items() if not any(p.requires_grad for p in head.parameters())]
     if frozen and modules_to_save is None:
         warnings.warn(f"the head is frozen. If it is new, give modules_to_save={frozen}; if not, give []", stacklevel=2)
     return model
@@ -75,30 +80,35 @@ def _has_parameters(module: nn.Module) -> bool:
     return next(module.parameters(), None) is not None
 
 
+def takes_adapter(layer: Any) -> bool:
+    """Whether its kind can. Some quantizers' layers are no `Linear`, and are known by their features alone."""
+    if has_counterpart(layer) or isinstance(layer, PointLayer):
+        return isinstance(layer, LowRankLayer) or not isinstance(layer, PointLayer)
+    is_linear = all(isinstance(vars(layer).get(side), int) for side in ("in_features", "out_features"))
+    return is_linear and is_packed(layer) and all(child is adapter_of(layer) for child in layer.children())
+
+
 def adaptable(
     model: nn.Module, targets: Targets, whole: Iterable[nn.Module] = ()
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The targets that can take an adapter, and why each other one cannot."""
     adapters, trained = set(map(adapter_of, model.modules())), {part for module in whole for part in module.modules()}
-    layers, refused = select_dense(
-        model,
-        targets,
-        lambda layer: has_counterpart(layer) or (isinstance(layer, LowRankLayer) and layer not in adapters),
-    )
+    layers, refused = select_dense(model, targets, lambda layer: takes_adapter(layer) and layer not in adapters)
     for name, layer in layers.items():
         if hasattr(layer, "adapter"):
-            refused[name] = "it has an adapter already"
+            refused[name] = _AS_ASKED[0]
         elif getattr(layer, "max_norm", None) is not None:
             refused[name] = "max_norm rewrites its weight"
         elif layer in trained:
-            refused[name] = "it is in modules_to_save"
+            refused[name] = _AS_ASKED[1]
     return {name: layer for name, layer in layers.items() if name not in refused}, refused
 
 
 def attach(model: nn.Module, adapters: dict[Any, tuple[int, AddUpdate]], trained: Sequence[Tensor] = ()) -> None:
     """Give each layer an adapter, with its factors yet to be set. Freeze all but adapters and `trained`."""
+    take_fingerprints(model, trained)
     for parameter in trained:
-        parameter.requires_grad_()
+        parameter.requires_grad_(parameter.is_floating_point())
     # What was trainable beside earlier adapters was meant to be, and stays so.
     earlier = any(map(hook_of, model.modules()))
     spared = {*trained, *(p for p in model.parameters() if earlier and p.requires_grad)}
@@ -110,16 +120,24 @@ def attach(model: nn.Module, adapters: dict[Any, tuple[int, AddUpdate]], trained
         if parameter not in spared:
             parameter.requires_grad_(False).grad = None
     for layer, (rank, hook) in adapters.items():
-        adapter = low_rank_like(layer, rank, "two_factor", bias=False).to(working_dtype(layer.weight.dtype))
-        adapter._starts_at_zero, adapter._scale = True, hook.scale
-        layer.adapter = adapter.to_empty(device=layer.weight.device)
+        like = next(x for x in (own_weight(layer), *layer.parameters(), *layer.buffers()) if x is not None)
+        adapter = low_rank_like(layer, rank, "two_factor", bias=False)
+        dtype = torch.float32 if is_packed(layer) else working_dtype(like.dtype)
+        layer.adapter = adapter.to(dtype).to_empty(device=like.device)
+        adapter._starts_at_zero = True
+        adapter._set_scale(hook.scale)
+        make_host(layer)
         # First in line, so that other hooks see the adapted output, as they will after merging.
         layer.register_forward_hook(hook, with_kwargs=True, prepend=True)
+    prepare_for_adapters(model)
 
 
 @contextmanager
 def without_adapters(model: nn.Module) -> Iterator[nn.Module]:
-    """Within the block, the model computes as if it had no adapters. Modules that trained whole stay as they are."""
+    """Within the block, the model computes as if it had no adapters.
+
+    Modules that trained whole, and running statistics that have moved, stay as they are.
+    """
     before = {layer.adapter: layer.adapter._switched_off for layer in adapted_layers(model).values()}
     try:
         for adapter in before:
@@ -134,24 +152,32 @@ def without_adapters(model: nn.Module) -> Iterator[nn.Module]:
 def merge_adapters(model: nn.Module) -> nn.Module:
     """Add each adapter to its layer's weight, remove it, and thaw what `add_adapters` froze. Returns `model`.
 
-    A low-rank layer gains the adapter's rank.
+    A low-rank layer gains the adapter's rank. A tied weight is untied, which a Transformers config is told.
     """
     layers, shared = adapted_layers(model), holders(model)
     for name, layer in layers.items():
-        if not layer.adapter.weight.isfinite().all():
+        if not layer.adapter.point.isfinite().all():
             raise ValueError(f"the adapter of {name!r} is not finite, and would ruin the weight")
+        if is_quantized(layer):
+            raise ValueError(
+                f"{name!r} is quantized, and rounding would undo its adapter: call save_adapters, then load_adapters "
+                "on the base in full precision, and merge there"
+            )
+    if tied := [name for name, layer in layers.items() if len(sharers(shared, name, layer)) > 1]:
+        check_untying(model)
+        warnings.warn(f"merging unties the weight of {tied[0]!r}, so the model grows", stacklevel=3)
     with operating_on(model):
         for name, layer in layers.items():
             key, hook = next(item for item in layer._forward_hooks.items() if isinstance(item[1], AddUpdate))
-            if len(sharers(shared, name, layer)) > 1:
-                warnings.warn(
-                    f"merging unties the weight of {name!r}; tell whatever ties it, such as the "
-                    "tie_word_embeddings of a Transformers config",
-                    stacklevel=3,
-                )
-                layer.weight = copy.deepcopy(layer.weight)
-            _merge(layer, hook.scale)
+            unmake_host(layer)
+            if name in tied:
+                slot = "point" if isinstance(layer, LowRankLayer) else "weight"
+                setattr(layer, slot, copy.deepcopy(own_weight(layer)))
+            _merge(layer, hook.scale_of(layer))
             del layer.adapter, layer._forward_hooks[key], layer._forward_hooks_with_kwargs[key]
+        release_from_adapters(model)
+        if tied:
+            note_untying(model)
         for module in model.modules():
             for name in vars(module).pop("_frozen_for_adapters", ()):
                 if (parameter := module._parameters.get(name)) is not None:
@@ -160,11 +186,11 @@ def merge_adapters(model: nn.Module) -> nn.Module:
 
 
 def _merge(layer: Any, scale: float) -> None:
-    update = layer.adapter.weight
+    update = layer.adapter.point
     if not isinstance(layer, LowRankLayer):
         layer.weight.copy_(torch.add(layer.weight, weight_from(update.dense(), layer), alpha=scale))
         return
-    (G, H), (more_G, more_H) = layer.geometry.pair(layer.weight.to(update)), update.factors()
+    (G, H), (more_G, more_H) = layer.geometry.pair(layer.point.to(update)), update.factors()
     U, s, V = pair_svd(torch.cat([G, scale * more_G], 1), torch.cat([H, more_H], 1))
     space = layer.geometry.with_rank(min(len(s), *sides_of(layer)))
-    replace_point(layer.weight, space, point_from_svd(space, U, s, V))
+    replace_point(layer.point, space, point_from_svd(space, U, s, V))

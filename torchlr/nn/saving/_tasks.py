@@ -1,4 +1,4 @@
-"""What a Transformers model is for, in PEFT's terms, and its head."""
+"""What a Transformers model is for, in PEFT's terms."""
 
 from torch import nn
 
@@ -13,7 +13,6 @@ _TASKS = {
     "ForQuestionAnswering": "QUESTION_ANS",
 }
 TASK_TYPES = (*sorted(set(_TASKS.values())), "SEQ_2_SEQ_LM", "FEATURE_EXTRACTION")
-_HEADS = "classifier", "score", "qa_outputs", "pre_classifier", "classification_head"
 
 
 def task_of(model: nn.Module) -> str | None:
@@ -23,9 +22,3 @@ def task_of(model: nn.Module) -> str | None:
     if names[0].endswith("ForConditionalGeneration") and getattr(model, "main_input_name", "") == "input_ids":
         return "SEQ_2_SEQ_LM" if getattr(model.config, "is_encoder_decoder", False) else None
     return next((task for name in names for ending, task in _TASKS.items() if name.endswith(ending)), None)
-
-
-def heads_of(model: nn.Module) -> dict[str, nn.Module]:
-    """The modules that a pretrained checkpoint usually lacks, and that therefore start at random."""
-    children = model.named_children() if is_pretrained(model) else ()
-    return {name: child for name, child in children if name in _HEADS and list(child.parameters())}

@@ -1,0 +1,108 @@
+"""Which of a model's tensors its base will not supply when it is opened again, and whether a base is the right one."""
+
+import copy
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...parameter import ManifoldParameter
+from .._fingerprints import changed_tensors, is_readable, sample
+from .._transformers import heads_of, is_pretrained
+from ._files import read, weight_files
+from ._restore import Tensors, layers_of, ties
+
+
+def not_in_base(model: nn.Module) -> set[str]:
+    """The keys of what has changed since the adapters came, and of what was new even then."""
+    keys, state = changed_tensors(model), own_state(model)
+    found = _not_in_checkpoint(model, state) if is_pretrained(model) and model.name_or_path else None
+    if found is None:
+        # With no checkpoint to compare with, what compression or a constraint made counts as new.
+        found = {key for key, tensor in state.items() if isinstance(tensor, ManifoldParameter)}
+    heads = tuple(f"{name}." for name in heads_of(model) or _last_layer(model))
+    keys |= found | {key for key, tensor in state.items() if key.startswith(heads) and is_readable(tensor)}
+    return {key for tied in ties(model) if keys.intersection(tied) for key in tied} & state.keys()
+
+
+def own_state(model: nn.Module) -> Tensors:
+    """The state dict without the adapters."""
+    adapters = {prefix for prefix, layer in layers_of(model).items() if getattr(layer, "_starts_at_zero", False)}
+    state = model.state_dict(keep_vars=True).items()
+    return {key: x for key, x in state if isinstance(x, Tensor) and key[: key.rfind(".") + 1] not in adapters}
+
+
+def _last_layer(model: nn.Module) -> list[str]:
+    """In a model of no known kind this is what users replace, unless it is tied to a table of tokens."""
+    layers = [(name, x) for name, x in model.named_modules() if isinstance(x, nn.Linear)][-1:]
+    tied = {key for keys in ties(model) if len(keys) > 1 for key in keys}
+    return [name for name, _ in layers if not is_pretrained(model) and f"{name}.weight" not in tied]
+
+
+def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:
+    """The keys whose values the checkpoint that the model came from does not have, or None if it cannot be found."""
+    from transformers.utils import cached_file
+
+    try:
+        folder = Path(cached_file(model.name_or_path, "config.json", local_files_only=True) or "").parent
+    except (OSError, ValueError):
+        return None
+    saved, prefix = read(folder)[0] if weight_files(folder)[0].is_file() else {}, f"{model.base_model_prefix}."
+    differing, unknown = set[str](), set[str]()
+    for keys in ties(model):
+        if (own := state.get(keys[0])) is None or not is_readable(own) or _is_quantizers(model, keys[0]):
+            continue
+        names = [name for key in keys for name in (key, key.removeprefix(prefix), prefix + key) if name in saved]
+        if not names:
+            (differing if isinstance(own, ManifoldParameter) else unknown).add(keys[0])
+        elif saved[names[0]].shape != own.shape or not torch.equal(saved[names[0]].to(own), own):
+            differing.add(keys[0])
+    return differing | (unknown and unknown & _drawn_at_random(model, folder, unknown))
+
+
+def _is_quantizers(model: nn.Module, key: str) -> bool:
+    """Whether the key names no tensor of the model, but something that a quantizer derives from the weight."""
+    return ".weight." in key or key.endswith((".SCB", ".weight_format"))
+
+
+def _drawn_at_random(model: Any, folder: Path, keys: set[str]) -> set[str]:
+    """Transformers renames and fuses weights as it loads, so only its loader can tell which of these are missing."""
+    from transformers.utils import logging
+
+    config, verbosity = copy.deepcopy(model.config), logging.get_verbosity()
+    vars(config).pop("quantization_config", None)
+    options = {"device_map": "meta", "ignore_mismatched_sizes": True, "output_loading_info": True}
+    logging.set_verbosity_error()
+    try:
+        with torch.random.fork_rng([]), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            skeleton, found = type(model).from_pretrained(folder, config=config, **options)
+    except OSError:
+        return keys
+    finally:
+        logging.set_verbosity(verbosity)
+    mismatched = {entry if isinstance(entry, str) else entry[0] for entry in found["mismatched_keys"]}
+    return {*found["missing_keys"], *mismatched} | (keys - skeleton.state_dict().keys())
+
+
+def samples_of(state: Tensors) -> dict[str, list[float]]:
+    """A few entries of each matrix, from which to know the base again."""
+    matrices = {key: x for key, x in state.items() if _is_telling(x)}
+    return {key: [float(f"{entry:.2g}") for entry in sample(x).tolist()] for key, x in matrices.items()}
+
+
+def _is_telling(tensor: Tensor) -> bool:
+    is_matrix = type(tensor) is nn.Parameter and tensor.ndim > 1 and tensor.is_floating_point()
+    return is_matrix and is_readable(tensor)
+
+
+def check_base(model: nn.Module, samples: dict[str, list[float]]) -> None:
+    """A rounded or further trained base is near the saved one. A matrix drawn anew is at right angles to it."""
+    state = own_state(model)
+    for key, entries in samples.items():
+        if key in state and _is_telling(state[key]) and len(own := sample(state[key]).float()) == len(entries):
+            saved = torch.tensor(entries, device="cpu")
+            if 2 * (own - saved).square().sum() > own.square().sum() + saved.square().sum():
+                raise ValueError(f"the adapters were trained on another base: its {key!r} is unrelated to this model's")

@@ -1,0 +1,70 @@
+"""The layout of Hugging Face's PEFT: a JSON config and a safetensors file."""
+
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._attention import ProjectedAttention
+from .._batches import evaluating
+from .._counterparts import has_own_forward, is_quantized
+from .._hosts import as_dense
+from ..layers import LowRankBilinear, LowRankEmbedding
+
+CONFIG, WEIGHTS, PREFIX = "adapter_config.json", "adapter_model.safetensors", "base_model.model."
+# The entries of the file's metadata: our notes, and, in older files, the whole modules that were saved though frozen.
+FILE_NOTES, FROZEN = "torchlr", "torchlr_frozen"
+# The `peft_type` of a file that PEFT would misread, and so refuses.
+OURS_ONLY = "LORA_FOR_TORCHLR_NN_LOAD_ADAPTERS"
+# Earlier versions of PEFT applied the adapter of attention's `out_proj` twice, and their files mean that.
+ATTENTION_MENDED = 0, 22
+
+
+def is_embedding(layer: nn.Module) -> bool:
+    return isinstance(layer, nn.Embedding | LowRankEmbedding)
+
+
+def attention_of(model: nn.Module, name: str) -> Any:
+    """The `MultiheadAttention` that this layer is a projection of, or None."""
+    parent = model.get_submodule(name.rpartition(".")[0])
+    return parent if name and isinstance(parent, ProjectedAttention) else None
+
+
+def factor_keys(model: nn.Module, name: str) -> tuple[str, str]:
+    """The keys of B and A. PEFT takes attention as one layer, with its output projection inside."""
+    layer, parent = model.get_submodule(name), name.rpartition(".")[0]
+    if attention_of(model, name) is not None:
+        name = f"{parent}.base_layer.out_proj" if name.endswith("out_proj") else parent
+    template = "{}{}.lora_embedding_{}" if is_embedding(layer) else "{}{}.lora_{}.weight"
+    return template.format(PREFIX, name, "B"), template.format(PREFIX, name, "A")
+
+
+def peft_key(model: nn.Module, key: str, targets: Collection[str]) -> str:
+    """The key of any other tensor. PEFT holds each of its `targets` as the `base_layer` of a wrapper."""
+    owner, _, name = key.rpartition(".")
+    if attention_of(model, owner) is not None and (parent := owner.rpartition(".")[0]) in targets:
+        return f"{PREFIX}{parent}.base_layer.{owner.rpartition('.')[2]}.base_layer.{name}"
+    return f"{PREFIX}{owner}.base_layer.{name}" if owner in targets else PREFIX + key
+
+
+@torch.no_grad()
+def adapts_as_in_peft(layer: Any) -> bool:
+    """PEFT adds an update to a layer's output, and we to its weight. A `forward` of its own may tell them apart."""
+    if not isinstance(layer, nn.Linear) or not has_own_forward(type(layer)) or is_quantized(layer):
+        return True
+    with as_dense(layer), evaluating(layer):
+        weight, generator = layer.weight, torch.Generator().manual_seed(0)
+        x = torch.randn(1, 2, layer.in_features, generator=generator, device="cpu").to(weight)
+        try:
+            one, other = (torch.func.functional_call(layer, {"weight": w}, x) for w in (weight, 0 * weight))
+            return bool((one - other - x @ weight.mT).norm() <= 0.05 * (x @ weight.mT).norm())
+        except (TypeError, RuntimeError):  # It takes or gives more than a linear layer does.
+            return False
+
+
+def is_expressible(model: nn.Module, name: str) -> bool:
+    layer, attention = model.get_submodule(name), attention_of(model, name)
+    if attention is not None:
+        return attention is not model and attention.projections() == ("in_proj",)
+    return bool(name) and not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1

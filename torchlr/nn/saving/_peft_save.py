@@ -1,0 +1,153 @@
+"""Writing adapters, and the modules that were trained with them, for PEFT or `load_adapters` to read."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._checks import check_choice
+from ..._files import replacing
+from ...parameter import is_sharded
+from .._adapters import adapted_layers
+from .._counterparts import is_transposed, sides_of
+from .._fingerprints import trained_tensors
+from .._surgery import unwrapped
+from .._transformers import heads_of, is_pretrained
+from ..layers import NOTES_VERSION, PointLayer, hook_of, notes_on
+from ._base import not_in_base, own_state, samples_of
+from ._peft_layout import (
+    ATTENTION_MENDED,
+    CONFIG,
+    FILE_NOTES,
+    OURS_ONLY,
+    WEIGHTS,
+    adapts_as_in_peft,
+    attention_of,
+    factor_keys,
+    is_embedding,
+    is_expressible,
+    peft_key,
+)
+from ._tasks import TASK_TYPES, task_of
+
+_CONTAINERS = nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict
+
+
+def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_type: str | None = None) -> None:
+    """Write the adapters, and all else that the base will lack when it is opened again.
+
+    That is whatever has trained or moved since `add_adapters`, and whatever the base's checkpoint does not hold, such
+    as a new head or new tokens. `load_adapters` and `peft.PeftModel.from_pretrained` read the folder. `task_type` is
+    PEFT's, and by default follows from the class of a Transformers model.
+    """
+    from safetensors.torch import save_file
+
+    task = None if task_type is None else check_choice("task_type", task_type, TASK_TYPES)
+    with unwrapped(model) as model:
+        layers, state = adapted_layers(model), own_state(model)
+        tensors, ranks = _factors(model, layers)
+        keys, trained = not_in_base(model), trained_tensors(model)
+        whole = _whole_modules(model, trained, keys)
+        keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
+        tensors |= {peft_key(model, key, ranks): state[key] for key in keys}
+        config = _config(model, layers, ranks, whole, task)
+        notes = {"version": NOTES_VERSION, **notes_on(dict(model.named_modules())), "trained": sorted(trained)}
+        notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
+    tensors = {key: x.full_tensor() if is_sharded(x) else x for key, x in tensors.items()}  # type: ignore[attr-defined]
+    copies = {key: x.detach().to("cpu", copy=True, memory_format=torch.contiguous_format) for key, x in tensors.items()}
+    (folder := Path(directory)).mkdir(parents=True, exist_ok=True)
+    with replacing(folder / CONFIG) as config_file, replacing(folder / WEIGHTS) as weights_file:
+        save_file(copies, weights_file, metadata={"format": "pt", FILE_NOTES: json.dumps(notes, separators=(",", ":"))})
+        config_file.write_text(json.dumps(config, indent=2) + "\n")
+
+
+def _config(
+    model: nn.Module, layers: dict[str, Any], ranks: dict[str, int], whole: list[str], task: str | None
+) -> dict[str, Any]:
+    rank = max(ranks.values())
+    exceptions = {"^" + re.escape(name): own for name, own in ranks.items() if own != rank}
+    # PEFT takes a list of names as suffixes, and one string as a regular expression.
+    suffixes = tuple("." + name for name in ranks)
+    ambiguous = any(name.endswith(suffixes) and name not in ranks for name, _ in model.named_modules())
+    config = {
+        "peft_type": "LORA" if all(map(adapts_as_in_peft, layers.values())) else OURS_ONLY,
+        # PEFT would insist on finding the head of such a task whole.
+        "task_type": task or (task_of(model) if heads_of(model).keys() <= set(whole) else None),
+        "base_model_name_or_path": getattr(model, "name_or_path", None) or None,
+        "target_modules": "|".join(map(re.escape, ranks)) if ambiguous else list(ranks),
+        "modules_to_save": whole or None,
+        "r": rank,
+        "lora_alpha": rank,
+        "rank_pattern": exceptions,
+        "alpha_pattern": exceptions,
+        "lora_dropout": max(hook.dropout for hook in map(hook_of, layers.values()) if hook),
+        "fan_in_fan_out": any(map(is_transposed, layers.values())),
+        "bias": "none",
+    }
+    if any(attention_of(model, name) for name in layers):
+        config["peft_version"] = "{}.{}.0".format(*ATTENTION_MENDED)
+    return config
+
+
+def _factors(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, int]]:
+    """Each B and A, and the rank of each of PEFT's targets."""
+    tensors, ranks = dict[str, Tensor](), {}
+    for name in layers:
+        if not is_expressible(model, name):
+            raise ValueError(
+                f"PEFT's layout has no place for the adapter of {name!r}: the layer is bilinear, grouped, the whole "
+                "model, or attention with keys of another size. Use the model's state_dict"
+            )
+        # PEFT adapts both of attention's projections, at one rank.
+        target = name if attention_of(model, name) is None else name.rpartition(".")[0]
+        members = [name] if target == name else [f"{target}.in_proj", f"{target}.out_proj"]
+        ranks[target] = max(layers[member].adapter.rank for member in members if member in layers)
+        for member in members:
+            tensors |= zip(factor_keys(model, member), _pair(model.get_submodule(member), ranks[target]), strict=True)
+    return tensors, ranks
+
+
+def _pair(layer: Any, rank: int) -> tuple[Tensor, Tensor]:
+    """B and A, filled up with zeros to this rank."""
+    if (hook := hook_of(layer)) is None:
+        G, H = (torch.zeros(side, 0, device="cpu") for side in sides_of(layer))
+    else:
+        G, H = layer.adapter.point.factors()
+        # With the scale in the factor that starts at zero, alpha equals the rank, whatever the rank has become.
+        G = G * hook.scale_of(layer)
+    G, H = (nn.functional.pad(factor.detach(), (0, rank - factor.shape[1])) for factor in (G, H))
+    if hasattr(layer, "kernel_size"):
+        return G.reshape(*G.shape, *[1] * len(layer.kernel_size)), H.mT.unflatten(1, (-1, *layer.kernel_size))
+    return (H, G.mT) if is_embedding(layer) else (G, H.mT)
+
+
+def _whole_modules(model: Any, trained: set[str], saved: set[str]) -> list[str]:
+    """PEFT's `modules_to_save`: the outermost modules without adapters that are heads or train.
+
+    PEFT gives each a copy of its own, and insists on finding all its tensors. So they also include the modules that
+    have come apart from a tie, or have a new kind of weight. Other tensors are simply loaded in place.
+    """
+    whole, modules = list[str](), dict(model.named_modules())
+    tables = (model.get_output_embeddings(), model.get_input_embeddings()) if is_pretrained(model) else ()
+    wanted = {key.rpartition(".")[0] for key in trained} | heads_of(model).keys()
+    for name in (
+        key.partition(".parametrizations.")[0].removesuffix(".point").removesuffix(".weight") for key in saved
+    ):
+        if (
+            isinstance(layer := modules.get(name), PointLayer)
+            or (layer is not None and layer in tables)
+            or hasattr(layer, "parametrizations")
+        ):
+            wanted.add(name)
+    free = {name for name, module in modules.items() if not any(map(hook_of, module.modules()))}
+    free -= {name for name, module in modules.items() if isinstance(module, _CONTAINERS)}
+    for name in modules:
+        is_inside = any(name.startswith(f"{other}.") for other in whole)
+        # PEFT takes every module whose name ends alike.
+        if name and name in wanted and not is_inside and all(x in wanted & free for x in modules if x.endswith(name)):
+            whole.append(name)
+    return whole
