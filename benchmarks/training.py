@@ -1,4 +1,4 @@
-"""Held-out loss of `RAdamW`, AdamW and PEFT's low-rank optimizers, each at its own best learning rate.
+"""Held-out loss of `RMuon` at its default rate, and of `RAdamW`, AdamW and PEFT's optimizers at their best rates.
 
 python benchmarks/training.py usps --data DIR
 python benchmarks/training.py text
@@ -6,7 +6,8 @@ python benchmarks/training.py minilm --data DIR
 python benchmarks/training.py smollm2 --data DIR
 
 All optimizers train the same PEFT model from the same start on the same batches, with a linear warm-up and
-decay and a weight decay of 0.01. Rates are chosen on validation data; the test data is read once, at the end.
+decay and a weight decay of 0.01, except that `RMuon` keeps its defaults.
+Rates are chosen on validation data; the test data is read once, at the end.
 The last two tasks need the pretrained models of `pretrained.py`.
 """
 
@@ -46,24 +47,17 @@ def lora_plus(model: nn.Module, lr: float, ratio: float) -> Optimizer:
     return create_loraplus_optimizer(model, AdamW, lr=lr / ratio, loraplus_lr_ratio=ratio, loraplus_weight_decay=0.01)
 
 
-def radamw(model: nn.Module, lr: float) -> Optimizer:
-    return optim.RAdamW(optim.lora_groups(model), lr)
-
-
-# Each optimizer, and its share of the steps.
-OPTIMIZERS: dict[str, tuple[Callable[[nn.Module, float], Optimizer], float]] = {
-    "AdamW": (adamw, 1),
-    "AdamW, β₁ = 0.8": (partial(adamw, beta=0.8), 1),
-    "LoRA+, ratio 4": (partial(lora_plus, ratio=4), 1),
-    "LoRA+, ratio 16": (partial(lora_plus, ratio=16), 1),
-    "LoRA-FA": (lambda model, lr: create_lorafa_optimizer(model, lr, weight_decay=0.01), 1),
-    "Riemannian preconditioned AdamW": (lambda model, lr: create_riemannian_optimizer(model, AdamW, lr=lr), 1),
-    "RAdamW": (radamw, 1),
-    "RAdamW, 5/6 of the steps": (radamw, 5 / 6),
-    "RAdamW, 3/4 of the steps": (radamw, 3 / 4),
-    "RAdamW, 2/3 of the steps": (radamw, 2 / 3),
+OPTIMIZERS: dict[str, Callable[[nn.Module, float], Optimizer]] = {
+    "AdamW": adamw,
+    "AdamW, β₁ = 0.8": partial(adamw, beta=0.8),
+    "LoRA+, ratio 4": partial(lora_plus, ratio=4),
+    "LoRA+, ratio 16": partial(lora_plus, ratio=16),
+    "LoRA-FA": lambda model, lr: create_lorafa_optimizer(model, lr, weight_decay=0.01),
+    "Riemannian preconditioned AdamW": lambda model, lr: create_riemannian_optimizer(model, AdamW, lr=lr),
+    "RAdamW": optim.RAdamW,
+    "RMuon": lambda model, _: optim.RMuon(model),
 }
-FEW = ("AdamW", "RAdamW", "RAdamW, 3/4 of the steps")
+FEW = ("AdamW", "RAdamW", "RMuon")
 
 
 @dataclass
@@ -78,7 +72,7 @@ class Task:
     tuning_seeds: tuple[int, ...]
     seeds: tuple[int, ...] = SEEDS
     first_rate: float = 0.02
-    optimizers: tuple[str, ...] = tuple(name for name in OPTIMIZERS if "3/4" not in name)
+    optimizers: tuple[str, ...] = tuple(OPTIMIZERS)
 
 
 def usps(data: Path) -> Task:
@@ -174,7 +168,7 @@ def smollm2(data: Path) -> Task:
     base, tokenizer = pretrained.smollm2()
     known, test = (pretrained.windows(tokenizer, data, part).view(-1, 128) for part in ("valid", "test"))
     splits = known[:-320], known[-320::20], test[:: len(test) // 32][:32]
-    return Task(partial(adapted, base), next_token_loss, *splits, 1, 48, SEEDS[:1], SEEDS[:1], 0.002, FEW)
+    return Task(partial(adapted, base), next_token_loss, *splits, 1, 48, SEEDS[:1], first_rate=0.004, optimizers=FEW)
 
 
 def train(
@@ -194,8 +188,7 @@ def held_out(task: Task, model: nn.Module, rows: Tensor) -> float:
 
 
 def compare(task: Task, name: str) -> list[str]:
-    make, share = OPTIMIZERS[name]
-    steps = round(task.steps * share)
+    make, steps, is_tuned = OPTIMIZERS[name], task.steps, name != "RMuon"
 
     @cache
     def trained(lr: float, seed: int) -> nn.Module:
@@ -212,9 +205,9 @@ def compare(task: Task, name: str) -> list[str]:
 
     # Halve or double the rate until both neighbours are worse.
     lr = task.first_rate
-    while (best := min((lr, lr / 2, lr * 2), key=validation)) != lr:
+    while is_tuned and (best := min((lr, lr / 2, lr * 2), key=validation)) != lr:
         lr = best
-    cells = [name, str(steps), f"{lr:g}"]
+    cells = [name, str(steps), f"{lr:g}" if is_tuned else "default"]
     for rows in (task.validation, task.test):
         losses = [held_out(task, trained(lr, seed), rows) for seed in task.seeds]
         spread = f" ± {statistics.stdev(losses):.3f}" if len(losses) > 1 else ""

@@ -51,8 +51,8 @@ class Entry(NamedTuple):
 
 
 ENTRIES = {
-    "AdamW": Entry("factors", 1, adamw, 0.01),
-    "AdamW, twice the steps": Entry("factors", 2, adamw, 0.01),
+    "AdamW": Entry("factors", 1, adamw, 0.005),
+    "AdamW, twice the steps": Entry("factors", 2, adamw, 0.005),
     "SOAP": Entry("factors", 1, SOAP, 0.01),
     "Muon": Entry("factors", 1, lambda matrices, lr: torch.optim.Muon(matrices, lr, 0, momentum=0.9), 0.04),
     "RAdamW": Entry("points", 1, partial(optim.RAdamW, betas=(0.9, 0.99), weight_decay=0), 0.01),

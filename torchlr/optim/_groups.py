@@ -41,21 +41,23 @@ def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
 
 def muon_groups(model: nn.Module) -> list[dict[str, Any]]:
     """`groups_of`, split by the scales of adapters, and by whether plain parameters are matrices of hidden layers."""
-    modules, settings = list(model.modules()), dict[Tensor, tuple[str, Any]]()
+    modules, settings = list(model.modules()), dict[Tensor, dict[str, Any]]()
     for module in modules:
-        settings.update({factor: ("scale", scale) for *pair, scale in _products(module) for factor in pair})
         for name, parameter in module.named_parameters(recurse=False):
             if isinstance(parameter, ManifoldParameter):
-                settings[parameter] = "scale", getattr(module, "_scale", 1.0)
+                is_adapter = getattr(module, "_starts_at_zero", False)
+                settings[parameter] = {"scale": module._scale, "eigenvectors": 0} if is_adapter else {}
             elif not _is_matrix(module, name, parameter):  # Whatever else holds it, as a tied head does.
-                settings[parameter] = "matrices", False
-    settings.update({weight: ("matrices", False) for weight in _head(modules) if weight not in settings})
+                settings[parameter] = {"matrices": False}
+    settings = {**{parameter: {"matrices": False} for parameter in _head(modules)}, **settings}
+    scales = {factor: scale for module in modules for *pair, scale in _products(module) for factor in pair}
     groups = []
     for group in groups_of(model):
         alike = defaultdict(list)
         for parameter in group["params"]:
-            alike[settings.get(parameter, ("matrices", True))].append(parameter)
-        groups += [{**group, "params": parameters, name: value} for (name, value), parameters in alike.items()]
+            own = {"scale": scales[parameter]} if "pairs" in group else settings.get(parameter, {"matrices": True})
+            alike[tuple(own.items())].append(parameter)
+        groups += [{**group, **dict(own), "params": parameters} for own, parameters in alike.items()]
     return groups
 
 

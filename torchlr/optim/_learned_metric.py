@@ -24,67 +24,52 @@ from torch.nn import functional
 from ..linalg import cholesky_pair, normalized, rough_polar
 from ._stack import State
 
-_SKETCH_COLUMNS = 16
 # Of Hᵀ Q H, relative to its norm. It bounds the step along a small singular value, and so lets a matrix leave zero.
 _FACTOR_DAMPING = 1e-2
 # This much covers the rounding of a Gram matrix in float32, relative to its norm.
 _ROUNDING = 1e-5
 
 
-def initial_metric(x: Tensor) -> State:
+def initial_metric(x: Tensor, eigenvectors: int) -> State:
     count, rows, _ = x.shape
-    tall = {"diagonal": x.new_zeros(count, rows, 1), "sketch": x.new_zeros(count, rows, _SKETCH_COLUMNS)}
-    return {**tall, "floor": x.new_ones(count, 2, 1, 1)}
+    leading = {"sketch": x.new_zeros(count, rows, eigenvectors), "floor": x.new_ones(count, 2, 1, 1)}
+    return {"diagonal": x.new_zeros(count, rows, 1), **(leading if eigenvectors else {})}
 
 
-class LearnedMetric:
-    """P and Q for a stack of points whose G have `n` rows. It changes `state` in place."""
+class DiagonalMetric:
+    """P = S², and Q likewise, for a stack of points whose G have `n` rows. It changes `state` in place."""
 
     def __init__(self, n: int, state: State) -> None:
         self._sides, self._state = (n, state["diagonal"].shape[1] - n), state
         # The first few gradients miss most directions, along which steps must not be long.
         self._damping = 0.03 + 2 / state["step"]
 
-    def direction(self, x: Tensor, egrad: Tensor, momentum: Tensor, decay: float) -> Tensor:
-        """Learn from `egrad`, and return D for `momentum`. Its entries have a mean square of one in each factor."""
-        state = self._state
+    def directions(self, x: Tensor, egrad: Tensor, momentum: Tensor, decay: float) -> list[Tensor]:
+        """Learn from `egrad`. Returns G's D and H's for `momentum`, each with entries of unit mean square."""
         weights = self._squares(x / self._inverse_scales()).roll(len(x), 0)
         C = cholesky_pair(normalized(weights), _FACTOR_DAMPING)[1]
-        self._learn(self._standardized(self._times(egrad, C)), (1 - decay) / (1 - decay ** state["step"]))
+        Z = torch.cat(_standardized(self._times(egrad, C)), 1)
+        inverse_scales = self._learn(Z, (1 - decay) / (1 - decay ** self._state["step"]))
         # With Y = P⁻¹ N C and RᵀR = Yᵀ P Y, the direction is Y R⁻¹ polar(R) Cᵀ, which needs no root of P.
-        inverse_scales = self._inverse_scales()
-        Y = self._times(self._solved(momentum * inverse_scales), C)
-        R, inverse = cholesky_pair(normalized(self._squares(Y)), _ROUNDING)
-        return self._standardized(self._times(Y.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mT))
+        scaled = torch.cat(self._times(self._solved(momentum * inverse_scales), C), 1)
+        R, inverse = cholesky_pair(normalized(self._squares(scaled)), _ROUNDING)
+        return _standardized(self._times(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mT))
 
-    def _learn(self, Z: Tensor, weight: float) -> None:
-        state, F, rank = self._state, self._state["sketch"], Z.shape[2]
-        state["diagonal"].lerp_(Z.square().mean(2, keepdim=True), weight)
-        # The new average is M Mᵀ. One step of subspace iteration from the old F finds the leading right singular
-        # vectors V of M. The seed hands columns of F that are still zero a new direction.
-        M = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(self._inverse_scales().mul_((weight / rank) ** 0.5))], 2)
-        seed = torch.eye(M.shape[2], dtype=M.dtype, device=M.device)[:, rank:]
-        V = functional.normalize(self._grams(M, F).add_(seed, alpha=1e-3), dim=1)
-        self._times(M, V @ cholesky_pair(V.mT @ V, _ROUNDING)[1], out=F)
-        explained = self._means(F.square().sum(2))
-        state["floor"].copy_((1 + self._damping - explained).clamp_min_(self._damping)[..., None, None])
+    def _learn(self, Z: Tensor, weight: float) -> Tensor:
+        """Give Z Zᵀ / r this `weight` in the moving average. Returns the new diagonal of S⁻¹."""
+        self._state["diagonal"].lerp_(Z.square().mean(2, keepdim=True), weight)
+        return self._inverse_scales()
 
     def _inverse_scales(self) -> Tensor:
         return (self._state["diagonal"] + self._damping).rsqrt_()
 
-    def _floors(self) -> Tensor:
-        return self._state["floor"].transpose(0, 1).flatten(0, 1)
-
     def _squares(self, Y: Tensor) -> Tensor:
-        """Yᵀ (F Fᵀ + ρ I) Y, as a sum of Gram matrices, which rounding leaves semidefinite."""
-        along = self._grams(self._state["sketch"], Y)
-        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along.mT, along)
+        """Yᵀ S⁻¹ P S⁻¹ Y."""
+        return self._grams(Y, Y)
 
     def _solved(self, Y: Tensor) -> Tensor:
-        """ρ (F Fᵀ + ρ I)⁻¹ Y, by Woodbury's identity."""
-        F = self._state["sketch"]
-        inverse = cholesky_pair(self._grams(F, F), self._floors())[1]
-        return Y.sub_(self._times(F, inverse @ (inverse.mT @ self._grams(F, Y))))
+        """A multiple of S P⁻¹ S Y."""
+        return Y
 
     def _grams(self, A: Tensor, B: Tensor) -> Tensor:
         """AᵀB over G's rows, and then over H's."""
@@ -93,13 +78,43 @@ class LearnedMetric:
             torch.bmm(left.mT, right, out=part)
         return out.flatten(0, 1)
 
-    def _times(self, A: Tensor, small: Tensor, out: Tensor | None = None) -> Tensor:
+    def _times(self, A: Tensor, small: Tensor) -> list[Tensor]:
         """G's rows and H's, each times their own `small` matrix."""
-        return torch.cat(list(map(torch.bmm, A.split(self._sides, 1), small.chunk(2))), 1, out=out)
+        return list(map(torch.bmm, A.split(self._sides, 1), small.chunk(2)))
 
-    def _means(self, rows: Tensor) -> Tensor:
-        return torch.stack([side.mean(1) for side in rows.split(self._sides, 1)], 1)
 
-    def _standardized(self, A: Tensor) -> Tensor:
-        tiny = torch.finfo(A.dtype).tiny
-        return torch.cat([functional.rms_norm(side, side.shape[1:], eps=tiny) for side in A.split(self._sides, 1)], 1)
+class SketchedMetric(DiagonalMetric):
+    """P = S (F Fᵀ + ρ I) S."""
+
+    def _learn(self, Z: Tensor, weight: float) -> Tensor:
+        inverse_scales, F, rank = super()._learn(Z, weight), self._state["sketch"], Z.shape[2]
+        # The new average is M Mᵀ. One step of subspace iteration from the old F finds the leading right singular
+        # vectors V of M. The seed hands columns of F that are still zero a new direction.
+        M = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(inverse_scales * (weight / rank) ** 0.5)], 2)
+        seed = torch.eye(M.shape[2], dtype=M.dtype, device=M.device)[:, rank:]
+        V = functional.normalize(self._grams(M, F).add_(seed, alpha=1e-3), dim=1)
+        sides = self._times(M, V @ cholesky_pair(V.mT @ V, _ROUNDING)[1])
+        torch.cat(sides, 1, out=F)
+        explained = torch.stack([side.square().mean(1) for side in sides], 1).sum(2)[..., None, None]
+        torch.clamp_min(1 + self._damping - explained, self._damping, out=self._state["floor"])
+        return inverse_scales
+
+    def _floors(self) -> Tensor:
+        return self._state["floor"].transpose(0, 1).flatten(0, 1)
+
+    def _squares(self, Y: Tensor) -> Tensor:
+        # Rounding leaves a sum of Gram matrices semidefinite, as it would not a product with P⁻¹.
+        along = self._grams(self._state["sketch"], Y)
+        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along.mT, along)
+
+    def _solved(self, Y: Tensor) -> Tensor:
+        F = self._state["sketch"]  # Woodbury's identity.
+        inverse = cholesky_pair(self._grams(F, F), self._floors())[1]
+        shares = (inverse @ (inverse.mT @ self._grams(F, Y))).chunk(2)
+        for side, columns, share in zip(Y.split(self._sides, 1), F.split(self._sides, 1), shares, strict=True):
+            side.baddbmm_(columns, share, alpha=-1)
+        return Y
+
+
+def _standardized(sides: list[Tensor]) -> list[Tensor]:
+    return [functional.rms_norm(side, side.shape[1:], eps=torch.finfo(side.dtype).tiny) for side in sides]

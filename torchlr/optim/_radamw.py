@@ -48,7 +48,7 @@ class RAdamW(Rule):
         check_betas(param_group.get("betas", self.defaults["betas"]))
         super().add_param_group(param_group)
 
-    def initial_state(self, geometry: Geometry, x: Tensor) -> State:
+    def initial_state(self, geometry: Geometry, x: Tensor, group: State) -> State:
         return initial_moments(x) if isinstance(members(geometry)[0], TwoFactor) else {}
 
     def update(self, geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> tuple[Tensor, State]:

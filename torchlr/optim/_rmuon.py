@@ -8,19 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .._checks import check_number
+from .._checks import check_integer, check_number
 from ..geometry import Euclidean, Geometry, TwoFactor, members
 from ..linalg import normalized, rough_polar
 from ._groups import muon_groups
-from ._learned_metric import LearnedMetric, initial_metric
+from ._learned_metric import DiagonalMetric, SketchedMetric, initial_metric
 from ._moments import adamw_update, adaptive_step, check_betas, saturated, shrinkage
 from ._point import Point
 from ._rule import Rule
 from ._stack import State
 from ._state import Recombination
 
-# A dense matrix's step, in the spectral norm, as a share of `lr`.
-_DENSE_SHARE = 0.4
 # Entries of shorter vectors, and scalars such as a temperature, move no faster than those of this many.
 _LEAST_WIDTH = 100
 
@@ -30,14 +28,18 @@ class RMuon(Rule):
     AdamW's on all else.
 
     Args:
-        params: a model, in which it finds LoRA pairs, the scales of adapters, embeddings and the head. Or parameters or
-            groups: then every plain parameter with two axes is a matrix. A group can say otherwise, by `"matrices":
-            False` or True, and give the `"scale"` by which the model multiplies its two-factor points.
-        lr: how far a step moves each column of a factor of a square layer. In other layers the longer factor moves
-            farther, by the root of the ratio of the sides.
+        params: a model, in which it finds LoRA pairs, the scales of adapters, embeddings and the head. Or parameters
+            or groups, in which every plain parameter with two axes counts as a matrix.
+        lr: how far a step moves each column of a factor, and a dense matrix in the spectral norm. For n > m rows
+            it is √(n / m) times as far. AdamW's rate is 2 lr / √d, for vectors or rows of d ≥ 100 entries.
         betas: the decay of the momentum, and of the metric and AdamW's second moment.
         weight_decay: each step multiplies a matrix, or a plain parameter, by 1 − its rate · weight_decay.
         eps, fused: as for AdamW, on the parameters that take its step.
+
+    A group may also set:
+        matrices: whether its plain parameters take Muon's step, with any axes after the first joined.
+        scale: what the model multiplies the matrices of its two-factor points by.
+        eigenvectors: how many the metric has beside its diagonal. It is 16, but 0 for adapters.
     """
 
     _rank_free = ("step", "mean_square")
@@ -46,20 +48,25 @@ class RMuon(Rule):
         self,
         params: ParamsT | nn.Module,
         lr: float | Tensor = 0.05,
-        betas: tuple[float, float] = (0.9, 0.99),
+        betas: tuple[float, float] = (0.8, 0.99),
         eps: float = 1e-8,
         weight_decay: float = 0,
         *,
         maximize: bool = False,
         fused: bool | None = None,
     ) -> None:
-        numbers = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "scale": 1.0}
+        numbers = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        by_group = {"matrices": None, "scale": 1.0, "eigenvectors": 16}
         groups = muon_groups(params) if isinstance(params, nn.Module) else params
-        super().__init__(groups, {**numbers, "matrices": None, "maximize": maximize, "fused": fused})
+        super().__init__(groups, {**numbers, **by_group, "maximize": maximize, "fused": fused})
 
     def add_param_group(self, param_group: State) -> None:
-        check_betas(param_group.get("betas", self.defaults["betas"]))
-        check_number("scale", param_group.get("scale", 1.0), positive=True)
+        if param_group.get("pairs"):
+            param_group.setdefault("eigenvectors", 0)
+        settings = {**self.defaults, **param_group}
+        check_betas(settings["betas"])
+        check_number("scale", settings["scale"], positive=True)
+        check_integer("eigenvectors", settings["eigenvectors"], 0)
         super().add_param_group(param_group)
 
     def load_state_dict(self, state_dict: State) -> None:
@@ -67,8 +74,8 @@ class RMuon(Rule):
             raise ValueError("this state was saved by another kind of optimizer than RMuon")
         super().load_state_dict(state_dict)
 
-    def initial_state(self, geometry: Geometry, x: Tensor) -> State:
-        metric = initial_metric(x) if isinstance(members(geometry)[0], TwoFactor) else {}
+    def initial_state(self, geometry: Geometry, x: Tensor, group: State) -> State:
+        metric = initial_metric(x, group["eigenvectors"]) if isinstance(members(geometry)[0], TwoFactor) else {}
         return {"momentum": torch.zeros_like(x), **metric}
 
     def update(self, geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> tuple[Tensor, State]:
@@ -81,15 +88,15 @@ class RMuon(Rule):
         if isinstance(space, Euclidean):
             # As torch's Muon does. Products in bfloat16 are many times faster on a GPU, and slower on most CPUs.
             direction = rough_polar(ahead.bfloat16() if x.is_cuda and x.dtype == torch.float32 else ahead)
-            lr *= _DENSE_SHARE
-            length = lr * math.sqrt(ahead.shape[1] / min(ahead.shape[1:]))
-            return x.mul_(shrinkage({**group, "lr": lr})).sub_(direction.reshape(x.shape), alpha=length), state
-        direction = LearnedMetric(space.n, state).direction(x, egrad, ahead, slow_decay)
-        if group["scale"] != 1:  # The step is that of the factors (scale · G, H), so that the scale changes nothing.
-            direction[:, : space.n].div_(group["scale"])
-        if group["weight_decay"]:
-            x.mul_(math.sqrt(shrinkage(group)))
-        return x.sub_(direction, alpha=lr / math.sqrt(min(space.n, space.m))), state
+            length = lr * _widening(*ahead.shape[1:])
+            return _decayed(x, shrinkage(group)).sub_(direction.reshape(x.shape), alpha=length), state
+        metric = (SketchedMetric if "sketch" in state else DiagonalMetric)(space.n, state)
+        D_G, D_H = metric.directions(x, egrad, ahead, slow_decay)
+        (G, H), length = space.factors(_decayed(x, math.sqrt(shrinkage(group)))), lr * _widening(space.n, space.m)
+        # It is the step of the factors (scale · G, H), so that the scale changes nothing.
+        G.sub_(D_G, alpha=length / math.sqrt(space.n) / group["scale"])
+        H.sub_(D_H, alpha=length / math.sqrt(space.m))
+        return x, state
 
     def recombine(self, state: State, change: Recombination) -> State:
         return {**state, "momentum": change.dual(state["momentum"])}
@@ -108,6 +115,14 @@ class RMuon(Rule):
         for width, alike in by_width.items():
             xs, gradients, states = map(list, zip(*alike, strict=True))
             adamw_update(xs, gradients, states, _for_adamw(group, width))
+
+
+def _widening(n: int, m: int) -> float:
+    return math.sqrt(max(n / m, 1))
+
+
+def _decayed(x: Tensor, factor: float) -> Tensor:
+    return x if factor == 1 else x.mul_(factor)
 
 
 def _for_adamw(group: State, width: int) -> State:

@@ -36,7 +36,7 @@ class Rule(RiemannianOptimizer):
     def __init__(self, params: ParamsT | nn.Module, defaults: State) -> None:
         super().__init__(groups_of(params) if isinstance(params, nn.Module) else params, defaults)
 
-    def initial_state(self, geometry: Geometry, x: Tensor) -> State:
+    def initial_state(self, geometry: Geometry, x: Tensor, group: State) -> State:
         """The tensors that the points `x` start with."""
         return {}
 
@@ -120,7 +120,7 @@ class Rule(RiemannianOptimizer):
     def _move(self, stack: Stack, group: State) -> None:
         geometry, dtype = stack.geometry, working_dtype(stack.stored)
         x, egrad, poison = cast(stack.read(), dtype), cast(stack.gradient(), dtype), None
-        state = dict(stack.state or self.initial_state(geometry, x))
+        state = dict(stack.state or self.initial_state(geometry, x, group))
         state["step"] = state.get("step", 0) + 1
         x = x + state.pop("remainder") if "remainder" in state else x
         # A point becomes NaN, as under torch's optimizers, if it or its gradient is not finite. A retraction's
@@ -139,7 +139,7 @@ class Rule(RiemannianOptimizer):
         state, by_torch = self.state[point.key], self._leaves_to_torch(point, group)
         if not state and not by_torch:
             table = Parameters([point], [state])
-            table.commit(self.initial_state(table.geometry, cast(table.read(), working_dtype(table.stored))))
+            table.commit(self.initial_state(table.geometry, cast(table.read(), working_dtype(table.stored)), group))
         if (rows := Rows(point, state)).count and by_torch:
             self._torch_update([x := rows.read()], [rows.gradient()], [rows.state], group)
             rows.write(x)
