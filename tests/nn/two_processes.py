@@ -7,6 +7,7 @@ import copy
 import datetime
 import json
 import sys
+import tempfile
 import traceback
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,9 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
 
 from tests.nn.zoo import Everything, batch, geometries
 from torchlr import nn as lr
@@ -129,6 +132,63 @@ def fsdp_in_bfloat16():
     optim.RAdamW(model.parameters()).step()
 
 
+class Mixture(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gate = nn.Linear(4, 4)
+        self.experts = nn.ModuleList(lr.LowRankLinear(4, 4, 2, bias=False) for _ in range(3))
+
+    def forward(self, x, routes):
+        x = self.gate(x)
+        for route in routes:
+            x = checkpoint(self.experts[route], x, use_reentrant=True)
+        return x.square().sum()
+
+
+def fsdp_with_unused_experts():
+    """Each process uses other experts or none, over two accumulated passes. The last expert is never used."""
+    torch.manual_seed(0)
+    alone, x, routes = Mixture(), torch.randn(3, 4), [[[0], [1]], [[1, 0], []]]
+    shard(model := copy.deepcopy(alone), ignored_params=lr.replicate_factors(model))
+    for each in routes:
+        model(x, each[dist.get_rank()]).backward()
+        (sum(alone(x, route) for route in each) / 2).backward()
+    for own, expected in zip(model.experts[:2], alone.experts, strict=False):
+        torch.testing.assert_close(own.point.grad.clone(), expected.point.grad)
+    assert model.experts[2].point.grad is None
+
+
+def fsdp_with_a_scaler():
+    """An overflow on one process skips the step on both."""
+    alone = new_model().float()
+    shard(model := copy.deepcopy(alone), ignored_params=lr.replicate_factors(model))
+    for each, part in ((model, slice(dist.get_rank(), None, 2)), (alone, slice(None))):
+        optimizer, scaler = optim.RSGD(each.parameters(), 0.05), torch.amp.GradScaler("cpu")
+        for step in range(3):
+            optimizer.zero_grad()
+            overflows = step == 1 and (each is alone or dist.get_rank() == 1)
+            scaler.scale((each(IDS[part]) - TARGET[part]).square().mean() * (1e38 if overflows else 1)).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        assert scaler.get_scale() == 2**15
+    torch.testing.assert_close(model(IDS), alone(IDS))
+
+
+def saving_through_wrappers():
+    def base():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), nn.LayerNorm(18), nn.Linear(18, 1), nn.Flatten(0))
+
+    for wrap in (DistributedDataParallel, lambda model: shard(model, ignored_params=lr.replicate_factors(model))):
+        model, twin = (wrap(lr.add_adapters(base(), ["0", "3"], 2, alpha=a, modules_to_save="2")) for a in (5, None))
+        fit(model, optim.RAdamW([p for p in model.parameters() if p.requires_grad], 0.01), shared=True)
+        with tempfile.TemporaryDirectory() as folder:
+            lr.save_adapters(model, folder)
+            torch.testing.assert_close(lr.load_adapters(base(), folder)(IDS), model(IDS))
+        set_model_state_dict(twin, get_model_state_dict(model))
+        assert torch.equal(twin(IDS), model(IDS)) and not torch.allclose(model(IDS), base()(IDS))
+
+
 def sharded_factors():
     from torch.distributed.fsdp import FullyShardedDataParallel
 
@@ -151,6 +211,9 @@ CASES = {
     "FSDP2 with adapters": fsdp_with_adapters,
     "FSDP2 with clipping": fsdp_with_clipping,
     "FSDP2 in bfloat16": fsdp_in_bfloat16,
+    "FSDP2 with unused experts": fsdp_with_unused_experts,
+    "FSDP2 with GradScaler": fsdp_with_a_scaler,
+    "saving through DDP and FSDP2": saving_through_wrappers,
     "sharded factors are refused": sharded_factors,
 }
 

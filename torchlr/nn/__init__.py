@@ -13,7 +13,16 @@ from ._experts import Experts
 from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
 from ._transformers import start_graph
-from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, refine, set_rank
+from .compression import (
+    CompressionReport,
+    LayerReport,
+    RankScheduler,
+    compress,
+    decompress,
+    factorize,
+    refine,
+    set_rank,
+)
 from .layers import (
     AddUpdate,
     LowRankBilinear,
@@ -47,6 +56,7 @@ __all__ = [
     "compress",
     "constrain",
     "decompress",
+    "factorize",
     "from_pretrained",
     "load",
     "load_adapters",

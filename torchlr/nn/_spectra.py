@@ -1,18 +1,39 @@
 """The singular values of a model's low-rank layers and adapters."""
 
 import os
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
 from ._targets import check_model
-from .layers import LowRankLayer
+from .layers import LowRankLayer, singular_values
 
 
 def spectra(model: nn.Module) -> dict[str, Tensor]:
-    """The singular values of every low-rank layer and adapter by name, largest first."""
+    """The singular values of every low-rank layer and adapter by name, largest first.
+
+    PEFT's adapters count too, as `layer.default` and so on. An adapter's values are those before its scale.
+    """
     check_model(model)
-    return {name: layer.singular_values() for name, layer in model.named_modules() if isinstance(layer, LowRankLayer)}
+    found = {}
+    for name, layer in model.named_modules():
+        if isinstance(layer, LowRankLayer):
+            found[name] = layer.singular_values()
+        for adapter, B, A in _lora_factors(layer):
+            found[f"{name}.{adapter}"] = singular_values(B.flatten(1), A.flatten(1).mT)
+    return found
+
+
+def _lora_factors(layer: Any) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """The name, B and A of each of PEFT's adapters on this very layer."""
+    children = dict(layer.named_children())
+    for prefix in ("lora_", "lora_embedding_"):
+        downs, ups = children.get(f"{prefix}A"), children.get(f"{prefix}B")
+        for adapter in downs if isinstance(downs, nn.ModuleDict | nn.ParameterDict) and ups is not None else ():
+            B, A = (getattr(held[adapter], "weight", held[adapter]) for held in (ups, downs))  # type: ignore[index]
+            if B.shape[1:].numel() == len(A):
+                yield adapter, B * children["lora_E"][adapter].mT if "lora_E" in children else B, A
 
 
 def log_spectra(model: nn.Module, writer: Any, step: int) -> None:

@@ -3,6 +3,7 @@
 from ._budget import RankScheduler
 from ._compress import compress
 from ._decompress import decompress
+from ._factorize import factorize
 from ._rank import set_rank
 from ._refine import refine
 from ._report import CompressionReport, LayerReport

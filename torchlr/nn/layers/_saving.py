@@ -80,6 +80,8 @@ def _save_with_notes(save: Any, model: Any, options: dict[str, Any]) -> None:
     if repeated := factored - dict(model.named_parameters()).keys():  # Transformers knows only its own ties.
         state = options.get("state_dict") or model.state_dict()
         options["state_dict"] = {key: tensor for key, tensor in state.items() if key not in repeated}
+        # A module that now has two names may be two modules when the model is built again, and each needs its adapter.
+        options["state_dict"] |= {key: state[key].clone() for key in repeated if key.endswith(".adapter.point")}
     # The original format renames and splits weights by rules that know no factors.
     save(model, **{**options, "save_original_format": False})
     path, layers = Path(options["save_directory"], "config.json"), dict(model.named_modules())

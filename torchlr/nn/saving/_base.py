@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...parameter import ManifoldParameter
+from ...parameter import ManifoldParameter, is_sharded
 from .._fingerprints import changed_tensors, is_readable, sample
 from .._transformers import heads_of, is_pretrained
 from ._files import read, weight_files
@@ -22,8 +22,8 @@ def not_in_base(model: nn.Module) -> set[str]:
     if found is None:
         # With no checkpoint to compare with, what compression or a constraint made counts as new.
         found = {key for key, tensor in state.items() if isinstance(tensor, ManifoldParameter)}
-    heads = tuple(f"{name}." for name in heads_of(model) or _last_layer(model))
-    keys |= found | {key for key, tensor in state.items() if key.startswith(heads) and is_readable(tensor)}
+    heads = tuple(f"{name}." for name in heads_of(model) or _last_layer(model, state))
+    keys |= found | {key for key in state if key.startswith(heads) and _has_values(key, state[key])}
     return {key for tied in ties(model) if keys.intersection(tied) for key in tied} & state.keys()
 
 
@@ -34,11 +34,11 @@ def own_state(model: nn.Module) -> Tensors:
     return {key: x for key, x in state if isinstance(x, Tensor) and key[: key.rfind(".") + 1] not in adapters}
 
 
-def _last_layer(model: nn.Module) -> list[str]:
+def _last_layer(model: nn.Module, state: Tensors) -> list[str]:
     """In a model of no known kind this is what users replace, unless it is tied to a table of tokens."""
-    layers = [(name, x) for name, x in model.named_modules() if isinstance(x, nn.Linear)][-1:]
-    tied = {key for keys in ties(model) if len(keys) > 1 for key in keys}
-    return [name for name, _ in layers if not is_pretrained(model) and f"{name}.weight" not in tied]
+    names = [] if is_pretrained(model) else [name for name, x in model.named_modules() if isinstance(x, nn.Linear)]
+    alone = {keys[0] for keys in ties(model) if len(keys) == 1}
+    return [name for name in names[-1:] if f"{name}.weight" in alone and is_readable(state[f"{name}.weight"])]
 
 
 def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:
@@ -52,19 +52,20 @@ def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:
     saved, prefix = read(folder)[0] if weight_files(folder)[0].is_file() else {}, f"{model.base_model_prefix}."
     differing, unknown = set[str](), set[str]()
     for keys in ties(model):
-        if (own := state.get(keys[0])) is None or not is_readable(own) or _is_quantizers(model, keys[0]):
+        if (own := state.get(keys[0])) is None or not _has_values(keys[0], own):
             continue
         names = [name for key in keys for name in (key, key.removeprefix(prefix), prefix + key) if name in saved]
         if not names:
             (differing if isinstance(own, ManifoldParameter) else unknown).add(keys[0])
-        elif saved[names[0]].shape != own.shape or not torch.equal(saved[names[0]].to(own), own):
+        elif saved[names[0]].shape != own.shape or not (is_sharded(own) or torch.equal(saved[names[0]].to(own), own)):
             differing.add(keys[0])
     return differing | (unknown and unknown & _drawn_at_random(model, folder, unknown))
 
 
-def _is_quantizers(model: nn.Module, key: str) -> bool:
-    """Whether the key names no tensor of the model, but something that a quantizer derives from the weight."""
-    return ".weight." in key or key.endswith((".SCB", ".weight_format"))
+def _has_values(key: str, tensor: Tensor) -> bool:
+    """False on the meta device, for a quantized weight, and for the scales that bitsandbytes saves beside one."""
+    is_scale = (".weight." in key and "parametrizations" not in key) or key.endswith((".SCB", ".weight_format"))
+    return (is_readable(tensor) or is_sharded(tensor)) and not is_scale
 
 
 def _drawn_at_random(model: Any, folder: Path, keys: set[str]) -> set[str]:
@@ -73,7 +74,7 @@ def _drawn_at_random(model: Any, folder: Path, keys: set[str]) -> set[str]:
 
     config, verbosity = copy.deepcopy(model.config), logging.get_verbosity()
     vars(config).pop("quantization_config", None)
-    options = {"device_map": "meta", "ignore_mismatched_sizes": True, "output_loading_info": True}
+    options = {"device_map": "meta", "ignore_mismatched_sizes": True, "output_loading_info": True, "use_kernels": False}
     logging.set_verbosity_error()
     try:
         with torch.random.fork_rng([]), warnings.catch_warnings():

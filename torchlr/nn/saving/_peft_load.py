@@ -61,7 +61,7 @@ def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Mod
         own = inner.state_dict()
         others |= {key: own[key] for keys in ties(inner) if {*keys} & {*whole} for key in keys if key not in others}
         with operating_on(inner):
-            points = _take_points(inner, tensors, config, new_vocabulary(inner, others))
+            points = _take_points(inner, tensors, config, new_vocabulary(inner, others, notes))
         check_base(inner, notes.get("samples", {}))
         notes["dropouts"] = dict.fromkeys(points, float(config.get("lora_dropout", 0.0)))
         restore(inner, others | {f"{name}.adapter.point": x for name, x in points.items()}, notes, complete=False)

@@ -17,7 +17,7 @@ from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
 from .._transformers import heads_of, is_pretrained
-from ..layers import NOTES_VERSION, PointLayer, hook_of, notes_on
+from ..layers import NOTES_VERSION, hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
 from ._peft_layout import (
     ATTENTION_MENDED,
@@ -53,8 +53,12 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
         keys, trained = not_in_base(model), trained_tensors(model)
         whole = _whole_modules(model, trained, keys)
         keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
-        tensors |= {peft_key(model, key, ranks): state[key] for key in keys}
+        tensors |= {peft_key(model, key, ranks): state[key] for key in sorted(keys)}  # Shards gather in order.
         config = _config(model, layers, ranks, whole, task)
+        if any(key.endswith((".point", ".original")) for key in keys) or not all(
+            map(adapts_as_in_peft, layers.values())
+        ):
+            config["peft_type"] = OURS_ONLY
         notes = {"version": NOTES_VERSION, **notes_on(dict(model.named_modules())), "trained": sorted(trained)}
         notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
     tensors = {key: x.full_tensor() if is_sharded(x) else x for key, x in tensors.items()}  # type: ignore[attr-defined]
@@ -74,7 +78,7 @@ def _config(
     suffixes = tuple("." + name for name in ranks)
     ambiguous = any(name.endswith(suffixes) and name not in ranks for name, _ in model.named_modules())
     config = {
-        "peft_type": "LORA" if all(map(adapts_as_in_peft, layers.values())) else OURS_ONLY,
+        "peft_type": "LORA",
         # PEFT would insist on finding the head of such a task whole.
         "task_type": task or (task_of(model) if heads_of(model).keys() <= set(whole) else None),
         "base_model_name_or_path": getattr(model, "name_or_path", None) or None,
@@ -128,21 +132,13 @@ def _pair(layer: Any, rank: int) -> tuple[Tensor, Tensor]:
 def _whole_modules(model: Any, trained: set[str], saved: set[str]) -> list[str]:
     """PEFT's `modules_to_save`: the outermost modules without adapters that are heads or train.
 
-    PEFT gives each a copy of its own, and insists on finding all its tensors. So they also include the modules that
-    have come apart from a tie, or have a new kind of weight. Other tensors are simply loaded in place.
+    PEFT gives each a copy of its own, and insists on finding all its tensors. So they also include the tables of
+    tokens, which may have come apart from a tie. Other tensors are simply loaded in place.
     """
     whole, modules = list[str](), dict(model.named_modules())
     tables = (model.get_output_embeddings(), model.get_input_embeddings()) if is_pretrained(model) else ()
     wanted = {key.rpartition(".")[0] for key in trained} | heads_of(model).keys()
-    for name in (
-        key.partition(".parametrizations.")[0].removesuffix(".point").removesuffix(".weight") for key in saved
-    ):
-        if (
-            isinstance(layer := modules.get(name), PointLayer)
-            or (layer is not None and layer in tables)
-            or hasattr(layer, "parametrizations")
-        ):
-            wanted.add(name)
+    wanted |= {name for name, module in modules.items() if module in tables and f"{name}.weight" in saved}
     free = {name for name, module in modules.items() if not any(map(hook_of, module.modules()))}
     free -= {name for name, module in modules.items() if isinstance(module, _CONTAINERS)}
     for name in modules:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...geometry import Stiefel
 from ...parameter import ManifoldParameter
 from .._adapters import attach, takes_adapter
 from .._attention import Projection
@@ -13,7 +14,7 @@ from .._counterparts import converted, is_plain, own_weight, sides_of
 from .._hosts import as_dense
 from .._surgery import operating_on, substitute
 from .._transformers import check_untying, is_pretrained, note_untying
-from ..layers import AddUpdate, OrthogonalLinear, PointLayer, fixed_rank, hook_of, rebuilt
+from ..layers import AddUpdate, OrthogonalLinear, PointLayer, fixed_rank, geometry_name, hook_of, rebuilt
 
 Tensors = dict[str, Tensor]
 
@@ -24,17 +25,16 @@ def restore(model: nn.Module, tensors: Tensors, notes: dict[str, Any], *, comple
     with operating_on(model, experts=opened.__contains__):
         tensors = with_points(model, tensors)
         unties = _restore_ties(model, tensors)
-        replacements = _replacements(model, tensors, notes.get("geometries", {}))
-        constraints, hosts = _constraints(model, notes.get("constraints", {})), _new_hosts(model, tensors)
-        vocabulary = new_vocabulary(model, tensors)
-        _check_fit(_shapes(model, tensors, replacements, constraints, hosts, vocabulary), tensors, complete)
+        vocabulary, hosts = new_vocabulary(model, tensors, notes), _new_hosts(model, tensors)
+        spaces, constraints = _spaces(model, tensors, notes, vocabulary), _constraints(model, notes)
+        _check_fit(_shapes(model, tensors, spaces, constraints, hosts, vocabulary), tensors, complete)
         _check_packed(model, tensors)
         if unties:
             check_untying(model)
         if vocabulary:
             with torch.random.fork_rng([]):
                 model.resize_token_embeddings(max(vocabulary.values()), mean_resizing=False)  # type: ignore[operator]
-        substitute(model, replacements)
+        substitute(model, _replacements(model, tensors, spaces))
         for key, geometry in constraints.items():
             constrain_as_saved(model, key, geometry)
         dropouts, layers = notes.get("dropouts", {}), layers_of(model)
@@ -96,29 +96,38 @@ def _restore_ties(model: nn.Module, tensors: Tensors) -> bool:
     return unties
 
 
-def _replacements(model: nn.Module, tensors: Tensors, geometries: dict[str, str]) -> dict[nn.Module, nn.Module]:
-    """An empty layer of ours for each dense one that has a point in the checkpoint."""
-    replacements, points = dict[nn.Module, nn.Module](), dict[int, Tensor]()
+def _spaces(model: nn.Module, tensors: Tensors, notes: dict[str, Any], vocabulary: dict[str, int]) -> dict[str, Any]:
+    """By prefix, the geometry of each dense layer that has a point in the checkpoint."""
+    spaces: dict[str, Any] = {}
     for prefix, layer in layers_of(model).items():
         saved: Any = tensors.get(f"{prefix}point")
-        if not prefix or getattr(saved, "ndim", 0) != 2 or not is_plain(layer) or hook_of(layer) is not None:
-            continue
-        (n, m), (height, rank), weight = sides_of(layer), saved.shape, own_weight(layer)
-        geometry = geometries.get(prefix[:-1], "two_factor" if height == n + m else "three_factor")
-        if geometry == "orthogonal":
-            replacements[layer] = new = OrthogonalLinear(m, n, False, "meta", weight.dtype)
-            new.to_empty(device=weight.device).train(layer.training).bias = layer.bias
-        else:
-            space = fixed_rank(geometry, n, m, min(max(rank, 1), n, m))
-            point = ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad, check=False)
-            replacements[layer] = converted(layer, points.setdefault(id(saved), point), geometry)
+        if prefix and getattr(saved, "ndim", 0) == 2 and is_plain(layer) and hook_of(layer) is None:
+            n, m = vocabulary.get(f"{prefix}weight", sides_of(layer)[0]), sides_of(layer)[1]
+            name = notes.get("geometries", {}).get(prefix[:-1], "two_factor" if len(saved) == n + m else "three_factor")
+            rank = min(max(saved.shape[1], 1), n, m)
+            spaces[prefix] = Stiefel(max(n, m), min(n, m)) if name == "orthogonal" else fixed_rank(name, n, m, rank)
+    return spaces
+
+
+def _replacements(model: nn.Module, tensors: Tensors, spaces: dict[str, Any]) -> dict[nn.Module, nn.Module]:
+    """Layers of ours, with points yet to be filled. Those that the checkpoint ties are one."""
+    replacements, points, layers = dict[nn.Module, nn.Module](), dict[int, Tensor](), layers_of(model)
+    for prefix, space in spaces.items():
+        weight = own_weight(layer := layers[prefix])
+        point = ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad, check=False)
+        point = points.setdefault(id(tensors[f"{prefix}point"]), point)
+        if isinstance(space, Stiefel):
+            new: Any = OrthogonalLinear(*sides_of(layer)[::-1], device="meta").train(layer.training)
+            new.point, new.bias = point, layer.bias
+        replacements[layer] = new if isinstance(space, Stiefel) else converted(layer, point, geometry_name(space))
     return replacements
 
 
-def _constraints(model: nn.Module, described: dict[str, Any]) -> dict[str, Any]:
+def _constraints(model: nn.Module, notes: dict[str, Any]) -> dict[str, Any]:
     """The geometry of each point that is a plain parameter in the model."""
     own = dict(model.named_parameters(remove_duplicate=False))
     plain = {key for key, parameter in own.items() if not isinstance(parameter, ManifoldParameter)}
+    described = notes.get("constraints", {})
     return {key: rebuilt(value) for key, value in described.items() if _unparametrized(key) in plain}
 
 
@@ -143,20 +152,26 @@ def _is_vocabulary(model: nn.Module, layer: nn.Module, saved: Tensor) -> bool:
     return saved.shape[1] == sides_of(layer)[1] and layer in _tables(model)
 
 
-def new_vocabulary(model: nn.Module, tensors: Tensors) -> dict[str, int]:
+def new_vocabulary(model: nn.Module, tensors: Tensors, notes: dict[str, Any]) -> dict[str, int]:
     """If the checkpoint has another number of tokens, that number under each key that has a row for each token."""
-    tables, layers = _tables(model), layers_of(model)
-    saved = [tensors[f"{prefix}weight"] for prefix, x in layers.items() if x in tables and f"{prefix}weight" in tensors]
-    if not saved or len(saved[0]) == sides_of(tables[0])[0] or any(map(hook_of, tables)):
+    tables, sizes = _tables(model), []
+    for prefix, layer in layers_of(model).items():
+        if layer in tables and f"{prefix}weight" in tensors:
+            sizes.append(len(tensors[f"{prefix}weight"]))
+        elif layer in tables and f"{prefix}point" in tensors and "geometries" in notes:
+            height, rank = tensors[f"{prefix}point"].shape
+            has_middle = notes["geometries"].get(prefix[:-1], "two_factor") not in ("two_factor", "subspace")
+            sizes.append(height - sides_of(layer)[1] - rank * has_middle)
+    if not sizes or sizes[0] == sides_of(tables[0])[0] or any(map(hook_of, tables)):
         return {}
     rows = {parameter for table in tables for parameter in table.parameters()}
-    return {key: len(saved[0]) for key, p in model.named_parameters(remove_duplicate=False) if p in rows}
+    return {key: sizes[0] for key, p in model.named_parameters(remove_duplicate=False) if p in rows}
 
 
 def _shapes(
     model: nn.Module,
     tensors: Tensors,
-    replacements: dict[Any, Any],
+    spaces: dict[str, Any],
     constraints: dict[str, Any],
     hosts: dict[str, Any],
     vocabulary: dict[str, int],
@@ -169,8 +184,8 @@ def _shapes(
         shapes[key] = geometry.shape
     for prefix, layer in layers_of(model).items():
         key, saved = f"{prefix}point", tensors.get(f"{prefix}point")
-        if layer in replacements:
-            shapes[key] = replacements[layer].point.shape
+        if prefix in spaces:
+            shapes[key] = spaces[prefix].shape
             del shapes[f"{prefix[:-1]}_weight" if isinstance(layer, Projection) else f"{prefix}weight"]
         elif isinstance(layer, PointLayer) and saved is not None and (space := layer._geometry_for(saved)):
             shapes[key] = space.shape
