@@ -1,12 +1,26 @@
 """Training that stops and resumes inside Lightning and Transformers ends where unbroken training does."""
 
+import copy
+
 import lightning
 import peft
 import pytest
+import tokenizers
 import torch
 import transformers
 
-from tests.nn.zoo import TOKENS, Everything, assert_same_weights, batch, language_loss, loss_of, tiny_transformer
+from tests.nn.test_adapters import shaken
+from tests.nn.zoo import (
+    TOKENS,
+    Everything,
+    assert_same_weights,
+    batch,
+    inputs_of,
+    language_loss,
+    loss_of,
+    tiny_transformer,
+    train,
+)
 from torchlr import nn as lr
 from torchlr import optim
 
@@ -80,3 +94,41 @@ def test_transformers(make, tmp_path):
     whole = fit()
     assert_same_weights(fit(str(tmp_path / "checkpoint-3")), whole, rtol=0, atol=0)
     assert language_loss(whole) < language_loss(make()[0])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["llama", "t5", "vit"])
+def test_reentrant_checkpointing_gives_the_same_gradients(kind):
+    gradients = []
+    for checkpointing in (False, True):
+        model = shaken(lr.add_adapters(tiny_transformer(kind), ["q_proj"] if kind != "t5" else ["q"], 2))
+        if checkpointing:
+            model.gradient_checkpointing_enable({"use_reentrant": True})
+        torch.manual_seed(0)
+        model.train()(**inputs_of(kind)).logits.sin().sum().backward()
+        gradients.append([p.grad for p in model.parameters() if p.requires_grad])
+    torch.testing.assert_close(*gradients)
+    assert not any(
+        module._forward_hooks for module in lr.merge_adapters(lr.add_adapters(tiny_transformer(), None, 2)).modules()
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("head", ["adapted", "compressed"])
+def test_trls_fused_loss_trains_the_head_as_a_call_of_it_would(head, tmp_path):
+    trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(i): i for i in range(32)}, "0"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="2", pad_token="0")
+    model = tiny_transformer()
+    shaken(lr.add_adapters(model, None, 2)) if head == "adapted" else lr.factorize(model, 4, "*")
+    twin = copy.deepcopy(model)
+    options = {"use_cpu": True, "bf16": False, "report_to": "none", "max_grad_norm": 0, "lr_scheduler_type": "constant"}
+    trainer = trl.SFTTrainer(
+        model,
+        trl.SFTConfig(tmp_path, max_steps=2, save_strategy="no", **options),
+        train_dataset=datasets.Dataset.from_dict({"input_ids": TOKENS.tolist()}),
+        processing_class=tokenizer,
+        optimizers=(torch.optim.SGD(model.parameters(), 0.1), None),
+    )
+    trainer.train()
+    assert_same_weights(model, train(twin, torch.optim.SGD(twin.parameters(), 0.1), 2, language_loss))

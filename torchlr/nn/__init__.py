@@ -4,11 +4,18 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 """
 
 from .._old_paths import publish
-from ._adapters import add_adapters, merge_adapters, without_adapters
+from ._adapting import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
-from ._earlier import LayerWeight, LendingForward, factor_dense_weight, rename_dense_weights, supply_empty_adapter
+from ._earlier import (
+    AddUpdate,
+    LayerWeight,
+    LendingForward,
+    factor_dense_weight,
+    rename_dense_weights,
+    supply_empty_adapter,
+)
 from ._experts import Experts
 from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
@@ -24,7 +31,6 @@ from .compression import (
     set_rank,
 )
 from .layers import (
-    AddUpdate,
     LowRankBilinear,
     LowRankConv1d,
     LowRankConv2d,
@@ -34,6 +40,7 @@ from .layers import (
     LowRankLinear,
     Mahalanobis,
     OrthogonalLinear,
+    UpdateHook,
     keep_off_fast_path,
     note_geometries,
 )

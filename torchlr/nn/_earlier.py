@@ -1,6 +1,7 @@
-"""Checkpoints from 0.1, which neither compressed nor adapted some kinds of layer that are now taken by default.
+"""What earlier formats stored: the classes that their pickles name, and checkpoints with fewer layers converted.
 
-A program that converts its model and then loads such a checkpoint must still get the function that was saved.
+Formats 1 and 2 neither compressed nor adapted some kinds of layer that are now taken by default. A program that
+converts its model and then loads such a checkpoint must still get the function that was saved.
 """
 
 import warnings
@@ -14,7 +15,7 @@ from ..linalg import working_dtype
 from ._attention import ProjectedAttention
 from ._experts import Experts
 from ._hosts import make_host
-from .layers import LowRankLayer, point_from_svd, replace_point
+from .layers import LowRankLayer, UpdateHook, point_from_svd, replace_point
 
 
 def _with_parents(model: nn.Module, layers: Iterable[nn.Module]) -> dict[nn.Module, nn.Module | None]:
@@ -71,6 +72,14 @@ def supply_empty_adapter(adapter: Any, state: dict[str, Any], prefix: str, *_: A
         state[f"{prefix}point"] = adapter.point.detach()
 
 
+class AddUpdate(UpdateHook):
+    """Formats 1 to 4 pickled this hook, on a layer whose `weight` left the update out. Its first call mends that."""
+
+    def __call__(self, layer: Any, *arguments: Any) -> Any:  # type: ignore[override]
+        make_host(layer)
+        return super().__call__(layer, *arguments)
+
+
 class LayerWeight:
     """Formats 3 and 4 pickled one for each layer whose weight other modules read."""
 
@@ -83,6 +92,7 @@ class LendingForward:
     module: nn.Module
     weights: list[LayerWeight]
     earlier: Any
+    __wrapped__ = property(lambda self: self.earlier or type(self.module).forward.__get__(self.module))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         for weight in self.weights:

@@ -31,7 +31,8 @@ def _lora_factors(layer: Any) -> Iterator[tuple[str, Tensor, Tensor]]:
     for prefix in ("lora_", "lora_embedding_"):
         downs, ups = children.get(f"{prefix}A"), children.get(f"{prefix}B")
         for adapter in downs if isinstance(downs, nn.ModuleDict | nn.ParameterDict) and ups is not None else ():
-            B, A = (getattr(held[adapter], "weight", held[adapter]) for held in (ups, downs))  # type: ignore[index]
+            held: list[Any] = [children[prefix + side][adapter] for side in "BA"]
+            B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in held)
             if B.shape[1:].numel() == len(A):
                 yield adapter, B * children["lora_E"][adapter].mT if "lora_E" in children else B, A
 

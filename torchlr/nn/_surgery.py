@@ -11,7 +11,6 @@ from torch import nn
 from ._attention import ProjectedAttention, Projection
 from ._counterparts import own_weight
 from ._experts import Experts
-from ._hosts import make_host
 from ._targets import check_model, holders
 from .layers import LowRankLayer, hook_of
 
@@ -137,8 +136,6 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
 
 def _settle(model: nn.Module) -> None:
     for module in model.modules():
-        if hook_of(module) is not None:
-            make_host(module)  # Adapters that a release pickled have none yet.
         # It packs its input for a fused path that the changed layers no longer take.
         if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):
             module.use_nested_tensor = False

@@ -2,13 +2,14 @@
 
 import copy
 import functools
+import math
 import sys
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._batches import Prediction, call, evaluating
+from ._batches import evaluating
 from ._hosts import as_dense
 
 
@@ -38,15 +39,15 @@ def _tying(model: nn.Module) -> list[Any]:
 def check_untying(model: nn.Module) -> None:
     """Some encoder-decoders scale their logits by whether the config ties the embeddings."""
     for part in _tying(model)[:1]:
-        if getattr(part.config, "is_encoder_decoder", False) and "decoder_input_ids" in (batch := part.dummy_inputs):
+        if getattr(part.config, "is_encoder_decoder", False) and part.main_input_name == "input_ids":
+            ids, sizes = torch.ones(1, 2, dtype=torch.long, device=part.device), []
             with evaluating(part):
-                tied = Prediction(call(part, batch), None).values
-                part.config.tie_word_embeddings = False
                 try:
-                    untied = Prediction(call(part, batch), None).values
+                    for part.config.tie_word_embeddings in (False, True):
+                        sizes.append(float(part(input_ids=ids, decoder_input_ids=ids)[0].float().norm()))
                 finally:
                     part.config.tie_word_embeddings = True
-            if not torch.allclose(tied, untied, rtol=0.05, atol=0.05 * float(tied.std())):
+            if not math.isclose(*sizes, rel_tol=0.01):
                 raise ValueError(f"untying its embeddings would change what this {type(part).__name__} computes")
 
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 
 @dataclass(frozen=True)
-class AddUpdate:
+class UpdateHook:
     """The forward hook: adds the scaled output of the layer's adapter.
 
     The adapter holds its present scale, which loading may change. Only one that 0.1 pickled goes by `scale`.
@@ -42,8 +42,8 @@ class AddUpdate:
         return G * (0.0 if layer.adapter._switched_off else self.scale_of(layer)) @ H.mT
 
 
-def hook_of(layer: nn.Module) -> AddUpdate | None:
-    return next((hook for hook in layer._forward_hooks.values() if isinstance(hook, AddUpdate)), None)
+def hook_of(layer: nn.Module) -> UpdateHook | None:
+    return next((hook for hook in layer._forward_hooks.values() if isinstance(hook, UpdateHook)), None)
 
 
 def adapter_of(layer: Any) -> Any:

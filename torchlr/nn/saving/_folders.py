@@ -66,7 +66,7 @@ def from_pretrained(
     )
     if is_as_saved and (misfits := sorted(found["missing_keys"]) + sorted(found["unexpected_keys"])):
         raise ValueError(f"the checkpoint does not fit the model: only one of them has {misfits[0]!r}")
-    restore(model, ours, notes, complete=False)
+    restore(model, ours, {**notes, "trained": [*notes.get("trained", ()), *found["missing_keys"]]}, complete=False)
     mark_changed(model, set(notes.get("changed", ())))
 
     for key, parameter in model.named_parameters() if as_saved else ():

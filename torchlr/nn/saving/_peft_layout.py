@@ -1,5 +1,6 @@
 """The layout of Hugging Face's PEFT: a JSON config and a safetensors file."""
 
+import copy
 from collections.abc import Collection
 from typing import Any
 
@@ -8,7 +9,8 @@ from torch import nn
 
 from .._attention import ProjectedAttention
 from .._batches import evaluating
-from .._counterparts import has_own_forward, is_quantized
+from .._counterparts import has_own_forward, is_quantized, own_weight
+from .._fingerprints import is_readable
 from .._hosts import as_dense
 from ..layers import LowRankBilinear, LowRankEmbedding
 
@@ -51,15 +53,22 @@ def peft_key(model: nn.Module, key: str, targets: Collection[str]) -> str:
 @torch.no_grad()
 def adapts_as_in_peft(layer: Any) -> bool:
     """PEFT adds an update to a layer's output, and we to its weight. A `forward` of its own may tell them apart."""
-    if not isinstance(layer, nn.Linear) or not has_own_forward(type(layer)) or is_quantized(layer):
+    if not has_own_forward(type(layer)) or is_quantized(layer) or not is_readable(own_weight(layer)):
         return True
+    weight, generator = own_weight(layer), torch.Generator().manual_seed(0)
+    if is_embedding(layer):
+        x = torch.arange(min(len(weight), 8), device=weight.device)[None]
+    else:
+        shape = (layer.in_channels, *[32] * (weight.ndim - 2)) if weight.ndim > 2 else (2, weight.shape[1])
+        x = torch.randn(1, *shape, generator=generator, device="cpu").to(weight)
+    usual: Any = next(kind for kind in type(layer).__mro__ if kind.__module__.startswith("torch.nn."))
     with as_dense(layer), evaluating(layer):
-        weight, generator = layer.weight, torch.Generator().manual_seed(0)
-        x = torch.randn(1, 2, layer.in_features, generator=generator, device="cpu").to(weight)
+        empty = copy.copy(layer)
+        empty._parameters = {**layer._parameters, "weight": weight.new_zeros(()).expand_as(weight)}
         try:
-            one, other = (torch.func.functional_call(layer, {"weight": w}, x) for w in (weight, 0 * weight))
-            return bool((one - other - x @ weight.mT).norm() <= 0.05 * (x @ weight.mT).norm())
-        except (TypeError, RuntimeError):  # It takes or gives more than a linear layer does.
+            expected = (usual.forward(layer, x) - usual.forward(empty, x)) * getattr(layer, "embed_scale", 1)
+            return bool((layer.forward(x) - empty.forward(x) - expected).norm() <= 0.05 * expected.norm())
+        except (TypeError, RuntimeError):  # It takes or gives more than the usual layer does.
             return False
 
 

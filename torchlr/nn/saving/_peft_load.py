@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ...linalg import pair_svd, working_dtype
-from .._adapters import adaptable
+from .._adapting import adaptable
 from .._counterparts import sides_of
 from .._surgery import operating_on, unwrapped
 from ..layers import NOTES_VERSION, fixed_rank, point_from_svd

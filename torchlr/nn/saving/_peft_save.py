@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..._checks import check_choice
 from ..._files import replacing
 from ...parameter import is_sharded
-from .._adapters import adapted_layers
+from .._adapting import adapted_layers
 from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped

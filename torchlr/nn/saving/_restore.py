@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from ...geometry import Stiefel
 from ...parameter import ManifoldParameter
-from .._adapters import attach, takes_adapter
+from .._adapting import attach, takes_adapter
 from .._attention import Projection
 from .._constrain import constrain_as_saved
 from .._counterparts import converted, is_plain, own_weight, sides_of
 from .._hosts import as_dense
 from .._surgery import operating_on, substitute
 from .._transformers import check_untying, is_pretrained, note_untying
-from ..layers import AddUpdate, OrthogonalLinear, PointLayer, fixed_rank, geometry_name, hook_of, rebuilt
+from ..layers import OrthogonalLinear, PointLayer, UpdateHook, fixed_rank, geometry_name, hook_of, rebuilt
 
 Tensors = dict[str, Tensor]
 
@@ -38,10 +38,8 @@ def restore(model: nn.Module, tensors: Tensors, notes: dict[str, Any], *, comple
         for key, geometry in constraints.items():
             constrain_as_saved(model, key, geometry)
         dropouts, layers = notes.get("dropouts", {}), layers_of(model)
-        adapters = {
-            layers[prefix]: (tensors[f"{prefix}adapter.point"].shape[1], AddUpdate(1.0, dropouts.get(prefix[:-1], 0.0)))
-            for prefix in hosts
-        }
+        ranks = {prefix: tensors[f"{prefix}adapter.point"].shape[1] for prefix in hosts}
+        adapters = {layers[p]: (rank, UpdateHook(1.0, dropouts.get(p[:-1], 0.0))) for p, rank in ranks.items()}
         if adapters:
             attach(model, adapters)
     if fill:
@@ -111,7 +109,7 @@ def _spaces(model: nn.Module, tensors: Tensors, notes: dict[str, Any], vocabular
 
 def _replacements(model: nn.Module, tensors: Tensors, spaces: dict[str, Any]) -> dict[nn.Module, nn.Module]:
     """Layers of ours, with points yet to be filled. Those that the checkpoint ties are one."""
-    replacements, points, layers = dict[nn.Module, nn.Module](), dict[int, Tensor](), layers_of(model)
+    replacements, points, layers = dict[nn.Module, nn.Module](), dict[int, ManifoldParameter](), layers_of(model)
     for prefix, space in spaces.items():
         weight = own_weight(layer := layers[prefix])
         point = ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad, check=False)

@@ -22,7 +22,7 @@ from ._hosts import make_host, unmake_host
 from ._surgery import operating_on, unwrapped
 from ._targets import Targets, check_model, holders, select, select_dense, sharers
 from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
-from .layers import AddUpdate, LowRankLayer, PointLayer, adapter_of, hook_of, point_from_svd, replace_point
+from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, point_from_svd, replace_point
 
 _AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
@@ -55,7 +55,7 @@ def add_adapters(
     scale = 1.0 if alpha is None else check_number("alpha", alpha, positive=True) / rank
     if check_number("dropout", dropout) >= 1:
         raise ValueError(f"dropout must be below 1, got {dropout}")
-    hook = AddUpdate(scale, float(dropout))
+    hook = UpdateHook(scale, float(dropout))
     with unwrapped(model) as inner, operating_on(inner):
         whole = (
             [] if modules_to_save in (None, []) else select(inner, modules_to_save, _has_parameters, "module").values()
@@ -104,7 +104,7 @@ def adaptable(
     return {name: layer for name, layer in layers.items() if name not in refused}, refused
 
 
-def attach(model: nn.Module, adapters: dict[Any, tuple[int, AddUpdate]], trained: Sequence[Tensor] = ()) -> None:
+def attach(model: nn.Module, adapters: dict[Any, tuple[int, UpdateHook]], trained: Sequence[Tensor] = ()) -> None:
     """Give each layer an adapter, with its factors yet to be set. Freeze all but adapters and `trained`."""
     take_fingerprints(model, trained)
     for parameter in trained:
@@ -168,7 +168,7 @@ def merge_adapters(model: nn.Module) -> nn.Module:
         warnings.warn(f"merging unties the weight of {tied[0]!r}, so the model grows", stacklevel=3)
     with operating_on(model):
         for name, layer in layers.items():
-            key, hook = next(item for item in layer._forward_hooks.items() if isinstance(item[1], AddUpdate))
+            key, hook = next(item for item in layer._forward_hooks.items() if isinstance(item[1], UpdateHook))
             unmake_host(layer)
             if name in tied:
                 slot = "point" if isinstance(layer, LowRankLayer) else "weight"
