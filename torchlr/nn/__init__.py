@@ -4,18 +4,33 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 """
 
 from .._old_paths import publish
-from ._adapters import add_adapters, merge_adapters, without_adapters
+from ._adapting import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
-from ._earlier import LayerWeight, LendingForward, factor_dense_weight, rename_dense_weights, supply_empty_adapter
+from ._earlier import (
+    AddUpdate,
+    LayerWeight,
+    LendingForward,
+    factor_dense_weight,
+    rename_dense_weights,
+    supply_empty_adapter,
+)
 from ._experts import Experts
 from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
 from ._transformers import start_graph
-from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, refine, set_rank
+from .compression import (
+    CompressionReport,
+    LayerReport,
+    RankScheduler,
+    compress,
+    decompress,
+    factorize,
+    refine,
+    set_rank,
+)
 from .layers import (
-    AddUpdate,
     LowRankBilinear,
     LowRankConv1d,
     LowRankConv2d,
@@ -25,6 +40,7 @@ from .layers import (
     LowRankLinear,
     Mahalanobis,
     OrthogonalLinear,
+    UpdateHook,
     keep_off_fast_path,
     note_geometries,
 )
@@ -47,6 +63,7 @@ __all__ = [
     "compress",
     "constrain",
     "decompress",
+    "factorize",
     "from_pretrained",
     "load",
     "load_adapters",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ...linalg import pair_svd, working_dtype
-from .._adapters import adaptable
+from .._adapting import adaptable
 from .._counterparts import sides_of
 from .._surgery import operating_on, unwrapped
 from ..layers import NOTES_VERSION, fixed_rank, point_from_svd
@@ -61,7 +61,7 @@ def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Mod
         own = inner.state_dict()
         others |= {key: own[key] for keys in ties(inner) if {*keys} & {*whole} for key in keys if key not in others}
         with operating_on(inner):
-            points = _take_points(inner, tensors, config, new_vocabulary(inner, others))
+            points = _take_points(inner, tensors, config, new_vocabulary(inner, others, notes))
         check_base(inner, notes.get("samples", {}))
         notes["dropouts"] = dict.fromkeys(points, float(config.get("lora_dropout", 0.0)))
         restore(inner, others | {f"{name}.adapter.point": x for name, x in points.items()}, notes, complete=False)
