@@ -4,18 +4,10 @@ import pytest
 import torch
 
 from torchlr import geometry as g
+from torchlr.testing import _samples
+from torchlr.testing._samples import generator, normal, relative_error, represented
 
-
-def generator(seed=0):
-    return torch.Generator().manual_seed(seed)
-
-
-def normal(*shape, seed=0):
-    return torch.randn(shape, generator=generator(seed), dtype=torch.float64)
-
-
-def relative_error(actual, expected):
-    return float((actual - expected).detach().norm() / expected.detach().norm())
+__all__ = ["generator", "normal", "relative_error", "represented"]
 
 
 MASS = normal(6, 6, seed=5) @ normal(6, 6, seed=5).T / 6 + torch.eye(6)
@@ -59,18 +51,5 @@ def over(geometries):
     return pytest.mark.parametrize("space", geometries, ids=repr)
 
 
-def represented(space, x):
-    """What a point stands for, whichever representative it is."""
-    return x @ x.T if isinstance(space, g.Grassmann) else space.dense(x)
-
-
 def smooth_cost(space, seed=1):
-    """A cost of the represented matrix with no special structure."""
-    shape = represented(space, space.random(generator(), torch.float64)).shape
-    target, weights = normal(*shape, seed=seed), normal(*shape, seed=seed + 1).abs() + 0.5
-
-    def cost(x):
-        X = represented(space, x)
-        return (weights.to(x) * (X - target.to(x)) ** 2).sum() + X.sin().sum()
-
-    return cost
+    return lambda x: _samples.smooth_cost(represented(space, x), seed)

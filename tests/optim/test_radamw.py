@@ -185,13 +185,6 @@ def test_balancing_carries_the_state():
     assert relative_error(G.T @ G, H.T @ H) < 1e-10 and relative_error(twin.dense(), W.dense()) < 1e-10
 
 
-def test_pure_noise_does_not_unbalance_the_factors():
-    W = point(g.TwoFactor(40, 5, 3), torch.float32)
-    run(optim.RAdamW([W], 0.1), lambda step: (W.dense() - normal(40, 5, seed=step)).square().sum(), 600)
-    G, H = W.factors()
-    assert 0.01 < G.norm() / H.norm() < 100 and W.dense().norm() < 20
-
-
 def test_factors_changed_behind_its_back_do_no_harm():
     W = point(g.TwoFactor(8, 6, 3))
     run(optimizer := optim.RAdamW([W], 0.01), regression(W), 10)

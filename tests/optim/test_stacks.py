@@ -133,7 +133,7 @@ def test_a_step_on_rows_makes_nothing_as_large_as_the_table(make):
     assert 0 < operations.largest <= 3 * 4
 
 
-@both
+@pytest.mark.parametrize("make", [*OPTIMIZERS.values(), optim.RMuon], ids=[*OPTIMIZERS, "RMuon"])
 @pytest.mark.parametrize("kind", ["adapters", "pairs", "frames"])
 def test_the_count_of_operations_hardly_grows_with_the_layers(make, kind):
     def count(layers):

@@ -7,7 +7,7 @@ from .._old_paths import publish
 from ._balance import balance
 from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
 from ._epochs import Epochs, damped_step
-from ._groups import lora_groups
+from ._groups import lora_groups, lora_products
 from ._method import Memory, Method
 from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix

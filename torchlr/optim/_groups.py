@@ -1,7 +1,6 @@
 """A model's parameters as groups, with the LoRA factors of a PEFT model in pairs."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,7 +14,7 @@ _TABLES = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 
 def groups_of(model: nn.Module) -> list[dict[str, Any]]:
     """`lora_groups` if the model has a trainable pair, and otherwise one group of all its parameters."""
-    found = [(B, A) for module in model.modules() for B, A, _ in _products(module)]
+    found = [pair for module in model.modules() for pair in lora_products(module).values()]
     uses = Counter(factor for pair in found for factor in pair)
     paired = [factor for pair in found if all(f.requires_grad and uses[f] == 1 for f in pair) for factor in pair]
     if not paired:
@@ -41,7 +40,8 @@ def lora_groups(peft_model: nn.Module) -> list[dict[str, Any]]:
 
 def muon_groups(model: nn.Module) -> list[dict[str, Any]]:
     """`groups_of`, split by the scales of adapters, and by whether plain parameters are matrices of hidden layers."""
-    modules, settings = list(model.modules()), dict[Tensor, dict[str, Any]]()
+    modules: list[Any] = list(model.modules())
+    settings: dict[Tensor, dict[str, Any]] = {}
     for module in modules:
         for name, parameter in module.named_parameters(recurse=False):
             if isinstance(parameter, ManifoldParameter):
@@ -50,7 +50,7 @@ def muon_groups(model: nn.Module) -> list[dict[str, Any]]:
             elif not _is_matrix(module, name, parameter):  # Whatever else holds it, as a tied head does.
                 settings[parameter] = {"matrices": False}
     settings = {**{parameter: {"matrices": False} for parameter in _head(modules)}, **settings}
-    scales = {factor: scale for module in modules for *pair, scale in _products(module) for factor in pair}
+    scales = {X: float(m.scaling[name]) for m in modules for name, pair in lora_products(m).items() for X in pair}
     groups = []
     for group in groups_of(model):
         alike = defaultdict(list)
@@ -75,10 +75,11 @@ def _head(modules: list[Any]) -> list[Tensor]:
     return [parameter for head in named + last if head is not None for parameter in head.parameters()]
 
 
-def _products(layer: Any) -> Iterator[tuple[Tensor, Tensor, float]]:
-    """(B, A, scale) for each adapter of this very layer whose update is the matrix scale · B A."""
+def lora_products(layer: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
+    """(B, A) by name, for each adapter of this very layer whose update is a multiple of the matrix B A."""
+    found: dict[str, tuple[Tensor, Tensor]] = {}
     if getattr(layer, "num_experts", 1) != 1 or "lora_E" in layer._modules:
-        return
+        return found
     for prefix in ("lora_", "lora_embedding_"):
         downs: Any = layer._modules.get(prefix + "A")
         ups: Any = layer._modules.get(prefix + "B")
@@ -91,4 +92,5 @@ def _products(layer: Any) -> Iterator[tuple[Tensor, Tensor, float]]:
             held: list[Any] = [ups[adapter], downs[adapter]]
             B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in held)
             if B.shape[1:].numel() == len(A) <= min(len(B), A.shape[1:].numel()):
-                yield B, A, float(layer.scaling[adapter])
+                found[adapter] = B, A
+    return found

@@ -4,8 +4,10 @@ This is the metric tuning of Mishra 2014 for a loss whose Hessian is unknown. It
 whose P and Q are diagonal, and adds their leading eigenspaces. For G, and for H with the sides swapped:
 
     C Cᵀ = (Hᵀ Q H)⁻¹
-    P    ← moving average of Z Zᵀ, with Z = ∇G C scaled to rows of unit mean square
-    D    = P^(−1/2) polar(P^(−1/2) N C) Cᵀ,    for the momentum N
+    P    ← moving average of Z Zᵀ, with Z = (∇G − M) C scaled to rows of unit mean square
+    D    = P^(−1/2) polar(P^(−1/2) N C) Cᵀ,    for the momentum M and its look-ahead N
+
+Subtracting M keeps a steady gradient out of P, which would otherwise slow the very direction that all batches agree on.
 
 P is kept as S (F Fᵀ + ρ I) S, with S diagonal and F of a few columns. The state has P's rows above Q's, as x has:
 
@@ -44,14 +46,14 @@ class DiagonalMetric:
         # The first few gradients miss most directions, along which steps must not be long.
         self._damping = 0.03 + 2 / state["step"]
 
-    def directions(self, x: Tensor, egrad: Tensor, momentum: Tensor, decay: float) -> list[Tensor]:
-        """Learn from `egrad`. Returns G's D and H's for `momentum`, each with entries of unit mean square."""
+    def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, decay: float) -> list[Tensor]:
+        """Learn from `surprise`, ∇ − M. Returns G's D and H's for N = `ahead`, with entries of unit mean square."""
         weights = self._squares(x / self._inverse_scales()).roll(len(x), 0)
         C = cholesky_pair(normalized(weights), _FACTOR_DAMPING)[1]
-        Z = torch.cat(_standardized(self._times(egrad, C)), 1)
+        Z = torch.cat(_standardized(self._times(surprise, C)), 1)
         inverse_scales = self._learn(Z, (1 - decay) / (1 - decay ** self._state["step"]))
         # With Y = P⁻¹ N C and RᵀR = Yᵀ P Y, the direction is Y R⁻¹ polar(R) Cᵀ, which needs no root of P.
-        scaled = torch.cat(self._times(self._solved(momentum * inverse_scales), C), 1)
+        scaled = torch.cat(self._times(self._solved(ahead * inverse_scales), C), 1)
         R, inverse = cholesky_pair(normalized(self._squares(scaled)), _ROUNDING)
         return _standardized(self._times(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mT))
 
@@ -88,12 +90,12 @@ class SketchedMetric(DiagonalMetric):
 
     def _learn(self, Z: Tensor, weight: float) -> Tensor:
         inverse_scales, F, rank = super()._learn(Z, weight), self._state["sketch"], Z.shape[2]
-        # The new average is M Mᵀ. One step of subspace iteration from the old F finds the leading right singular
-        # vectors V of M. The seed hands columns of F that are still zero a new direction.
-        M = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(inverse_scales * (weight / rank) ** 0.5)], 2)
-        seed = torch.eye(M.shape[2], dtype=M.dtype, device=M.device)[:, rank:]
-        V = functional.normalize(self._grams(M, F).add_(seed, alpha=1e-3), dim=1)
-        sides = self._times(M, V @ cholesky_pair(V.mT @ V, _ROUNDING)[1])
+        # The new average is A Aᵀ. One step of subspace iteration from the old F finds the leading right singular
+        # vectors V of A. The seed hands columns of F that are still zero a new direction.
+        A = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(inverse_scales * (weight / rank) ** 0.5)], 2)
+        seed = torch.eye(A.shape[2], dtype=A.dtype, device=A.device)[:, rank:]
+        V = functional.normalize(self._grams(A, F).add_(seed, alpha=1e-3), dim=1)
+        sides = self._times(A, V @ cholesky_pair(V.mT @ V, _ROUNDING)[1])
         torch.cat(sides, 1, out=F)
         explained = torch.stack([side.square().mean(1) for side in sides], 1).sum(2)[..., None, None]
         torch.clamp_min(1 + self._damping - explained, self._damping, out=self._state["floor"])

@@ -82,19 +82,19 @@ class RMuon(Rule):
         space, lr, (decay, slow_decay) = members(geometry)[0], group["lr"], map(float, group["betas"])
         if not isinstance(space, TwoFactor | Euclidean):
             return adaptive_step(geometry, x, saturated(egrad), state, _for_adamw(group, max(space.shape))), state
-        # Only directions count, so every gradient gets the same say, and no single one can take the momentum over.
-        egrad = normalized(egrad.flatten(2))
-        ahead = egrad.lerp(state["momentum"].lerp_(egrad.view_as(x), 1 - decay).flatten(2), decay)
         if isinstance(space, Euclidean):
+            ahead = _with_momentum(egrad.flatten(2), state["momentum"], decay)[1]
             # As torch's Muon does. Products in bfloat16 are many times faster on a GPU, and slower on most CPUs.
             direction = rough_polar(ahead.bfloat16() if x.is_cuda and x.dtype == torch.float32 else ahead)
             length = lr * _widening(*ahead.shape[1:])
-            return _decayed(x, shrinkage(group)).sub_(direction.reshape(x.shape), alpha=length), state
+            return _times(x, shrinkage(group)).sub_(direction.reshape(x.shape), alpha=length), state
+        # The step is that of the factors (scale · G, H), so that the scale changes nothing.
+        if (scale := group["scale"]) != 1:
+            egrad = torch.cat([egrad[:, : space.n] / scale, egrad[:, space.n :]], 1)
         metric = (SketchedMetric if "sketch" in state else DiagonalMetric)(space.n, state)
-        D_G, D_H = metric.directions(x, egrad, ahead, slow_decay)
-        (G, H), length = space.factors(_decayed(x, math.sqrt(shrinkage(group)))), lr * _widening(space.n, space.m)
-        # It is the step of the factors (scale · G, H), so that the scale changes nothing.
-        G.sub_(D_G, alpha=length / math.sqrt(space.n) / group["scale"])
+        D_G, D_H = metric.directions(x, *_with_momentum(egrad, state["momentum"], decay), slow_decay)
+        (G, H), length = space.factors(_times(x, math.sqrt(shrinkage(group)))), lr * _widening(space.n, space.m)
+        G.sub_(D_G, alpha=length / math.sqrt(space.n) / scale)
         H.sub_(D_H, alpha=length / math.sqrt(space.m))
         return x, state
 
@@ -117,11 +117,22 @@ class RMuon(Rule):
             adamw_update(xs, gradients, states, _for_adamw(group, width))
 
 
+def _with_momentum(egrad: Tensor, momentum: Tensor, decay: float) -> tuple[Tensor, Tensor]:
+    """Add a gradient to `momentum`. Returns how the two differed, and Nesterov's look-ahead.
+
+    Only directions count, so every gradient gets the same say, and no single one can take the momentum over.
+    """
+    egrad = normalized(egrad)
+    surprise = egrad - momentum.reshape(egrad.shape)
+    momentum.add_(surprise.reshape(momentum.shape), alpha=1 - decay)
+    return surprise, egrad.sub_(surprise, alpha=decay**2)
+
+
 def _widening(n: int, m: int) -> float:
     return math.sqrt(max(n / m, 1))
 
 
-def _decayed(x: Tensor, factor: float) -> Tensor:
+def _times(x: Tensor, factor: float) -> Tensor:
     return x if factor == 1 else x.mul_(factor)
 
 
