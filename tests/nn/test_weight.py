@@ -200,6 +200,8 @@ def test_weights_are_tied_by_assignment():
     table, head = lr.LowRankEmbedding(9, 4, 2), lr.LowRankLinear(4, 9, 2)
     head.weight = table.weight
     assert head.point is table.point
+    (dense := nn.Linear(4, 9)).weight = nn.Parameter(table.weight.data)
+    assert type(dense.weight) is nn.Parameter and torch.equal(dense.weight, copy.deepcopy(table.weight))
     with pytest.raises(TypeError, match="cannot share"):
         nn.Linear(4, 9).weight = table.weight
     with pytest.raises(TypeError, match="its `point`"):
@@ -224,3 +226,17 @@ def test_accelerate_moves_the_base_weight_without_the_update():
     expected = layer(x)
     set_module_tensor_to_device(layer, "weight", torch.device("cpu", 1))
     assert torch.equal(layer(x), expected) and not dict(layer.named_parameters())["weight"].requires_grad
+
+
+@pytest.mark.parametrize("hook_first", [False, True])
+def test_accelerates_wrapper_of_forward_sees_the_update_once(hook_first):
+    from accelerate.hooks import AlignDevicesHook, add_hook_to_module
+
+    layer, x = nn.Linear(5, 4), torch.randn(3, 5)
+    steps = [adapted, lambda layer: add_hook_to_module(layer, AlignDevicesHook("cpu"))]
+    for step in reversed(steps) if hook_first else steps:
+        step(layer)
+    state = layer.state_dict()
+    expected = functional.linear(x, state["weight"] + 2.5 * layer.adapter.point.dense(), state["bias"])
+    torch.testing.assert_close(layer(x), expected)
+    torch.testing.assert_close(lr.merge_adapters(layer)(x), expected)

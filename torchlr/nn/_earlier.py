@@ -76,8 +76,9 @@ class AddUpdate(UpdateHook):
     """Formats 1 to 4 pickled this hook, on a layer whose `weight` left the update out. Its first call mends that."""
 
     def __call__(self, layer: Any, *arguments: Any) -> Any:  # type: ignore[override]
+        output = super().__call__(layer, *arguments)
         make_host(layer)
-        return super().__call__(layer, *arguments)
+        return output
 
 
 class LayerWeight:

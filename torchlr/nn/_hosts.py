@@ -10,14 +10,14 @@ from torch.nn import functional
 
 from ..parameter import is_sharded
 from ._counterparts import has_own_forward, is_packed, is_quantized, is_transposed, own_weight
-from .layers import Formed, MatrixLayer, weight_of
+from .layers import Formed, MatrixLayer, hook_of, weight_of
 
 
 class _WithOwnWeight:
     """The layer as a `forward` of torch's sees it."""
 
     def __init__(self, layer: Any) -> None:
-        self.layer, self.weight = layer, layer._parameter()
+        self.layer, self.weight = layer, own_weight(layer)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.layer, name)
@@ -94,11 +94,13 @@ class _Host(MatrixLayer):
 
 @functools.cache
 def _host_class(kind: Any) -> Any:
-    members = {"_dense_class": kind, "_forward_reads_weight": has_own_forward(kind), "__module__": kind.__module__}
-    if not has_own_forward(kind):
-        # The adapter's hook then adds the update. That is quicker than going through `weight`, and compiles.
-        members["forward"] = lambda self, *args, **kwargs: kind.forward(_WithOwnWeight(self), *args, **kwargs)
-    return type(kind.__name__, (_Host, kind), members)
+    def forward(self: Any, *args: Any, **kwargs: Any) -> Tensor:
+        """The same as going through `weight`, but quicker, and a compiler finds no matrix to form."""
+        output, hook = kind.forward(_WithOwnWeight(self), *args, **kwargs), hook_of(self)
+        return output if hook is None else hook.added(self, output, *args, **kwargs)
+
+    members = {"_dense_class": kind, "__module__": kind.__module__}
+    return type(kind.__name__, (_Host, kind), members if has_own_forward(kind) else {**members, "forward": forward})
 
 
 def empty_host(kind: Any) -> nn.Module:

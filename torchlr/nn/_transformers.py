@@ -64,10 +64,10 @@ def note_untying(model: nn.Module) -> None:
         part.config.tie_word_embeddings = False
 
 
-def start_graph(model: Any, embeddings: nn.Module, args: Any, output: Any) -> Any:
+def start_graph(block: Any, embeddings: nn.Module, args: Any, output: Any) -> Any:
     """A block under reentrant checkpointing gives its adapters no gradient unless its input needs one."""
     is_cut = embeddings.training and torch.is_grad_enabled() and isinstance(output, Tensor) and not output.requires_grad
-    return output + output.new_zeros((), requires_grad=True) if is_cut and model.is_gradient_checkpointing else output
+    return output + output.new_zeros((), requires_grad=True) if is_cut and block.gradient_checkpointing else output
 
 
 def prepare_for_adapters(model: nn.Module) -> None:
@@ -81,11 +81,12 @@ def prepare_for_adapters(model: nn.Module) -> None:
         except NotImplementedError:
             continue
     for embeddings, part in owners.items():
+        blocks = [x for x in part.modules() if hasattr(x, "gradient_checkpointing") and embeddings not in x.modules()]
         # An encoder and a decoder may each have a table of their own over the one weight.
         shared = {*embeddings.parameters()} if isinstance(embeddings, nn.Module) else set()
-        for module in part.modules():
+        for module in part.modules() if blocks else ():
             if module is embeddings or (isinstance(module, nn.Embedding) and shared & {*module.parameters()}):
-                module.register_forward_hook(functools.partial(start_graph, part))
+                module.register_forward_hook(functools.partial(start_graph, blocks[0]))
 
 
 def release_from_adapters(model: nn.Module) -> None:

@@ -12,30 +12,29 @@ from torch.nn import functional
 class UpdateHook:
     """The forward hook: adds the scaled output of the layer's adapter.
 
-    The adapter holds its present scale, which loading may change. Only one that 0.1 pickled goes by `scale`.
+    The adapter holds its present scale, which loading may change. Only one in an earlier pickle goes by `scale`.
     """
 
     scale: float
     dropout: float
 
     def __call__(self, layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], output: Tensor) -> Tensor:
-        if getattr(layer, "_forward_reads_weight", False):
-            return output  # That weight includes the update.
-        return self.added(layer, (*args, *(kwargs[name] for name in sorted(kwargs))), output)
+        # A dense layer's `forward` has added it: wrappers that bind `forward`, as Accelerate's do, must see the same.
+        return output if hasattr(type(layer), "_dense_class") else self.added(layer, output, *args, **kwargs)
 
-    def added(self, layer: Any, inputs: tuple[Any, ...], output: Tensor) -> Tensor:
-        def prepared(input: Tensor) -> Tensor:
-            if not input.is_floating_point():
-                return input
-            input = input.to(layer.adapter.point.dtype)
-            return functional.dropout(input, self.dropout, layer.training) if self.dropout else input
-
-        if layer.adapter._switched_off:
+    def added(self, layer: Any, output: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+        """`output` with the update, for these arguments of the layer."""
+        adapter, inputs = layer.adapter, [*args, *(kwargs[name] for name in sorted(kwargs))]
+        if adapter._switched_off:
             return output
-        return torch.add(output, layer.adapter(*map(prepared, inputs)), alpha=self.scale_of(layer)).to(output.dtype)
+        if inputs[0].is_floating_point():
+            inputs = [input.to(adapter.point.dtype) for input in inputs]
+            inputs = [functional.dropout(x, self.dropout, layer.training) for x in inputs] if self.dropout else inputs
+        return torch.add(output, adapter(*inputs), alpha=self.scale_of(layer)).to(output.dtype)
 
     def scale_of(self, layer: Any) -> float:
-        return layer.adapter._scale if "scale" in layer.adapter._buffers else self.scale
+        adapter = layer._modules["adapter"]
+        return adapter._scale if "scale" in adapter._buffers else self.scale
 
     def matrix(self, layer: Any) -> Tensor:
         G, _, H = layer.adapter._factors()

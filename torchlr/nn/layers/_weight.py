@@ -223,7 +223,7 @@ class Weight(Formed, nn.Parameter):
             return output
         if hasattr(self.layer, "num_embeddings") != (name == "embedding"):
             return None  # The adapter looks rows up, and cannot multiply.
-        return hook.added(self.layer, (input,), output)
+        return hook.added(self.layer, output, input)
 
     @classmethod
     def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
@@ -233,7 +233,10 @@ class Weight(Formed, nn.Parameter):
         return function(*args, **kwargs)
 
     __torch_function__ = Formed.__dict__["__torch_function__"]
-    __repr__, __deepcopy__, __reduce_ex__ = Tensor.__repr__, Tensor.__deepcopy__, Tensor.__reduce_ex__
+    __repr__, __reduce_ex__ = Tensor.__repr__, Tensor.__reduce_ex__
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.detach().clone()
 
 
 @functools.cache
@@ -243,6 +246,9 @@ def _unwrap_when_tied() -> None:
     def on_registration(module: nn.Module, name: str, weight: Tensor | None) -> Any:
         if isinstance(weight, Weight) and weight.sources[0].shape != weight.shape:
             raise TypeError(f"a {type(module).__name__} cannot share the weight of a {type(weight.layer).__name__}")
-        return weight.sources[0] if isinstance(weight, Weight) else None
+        if isinstance(weight, Weight):
+            return weight.sources[0]
+        # `nn.Parameter(layer.weight.data)` must not go on writing to that layer.
+        return nn.Parameter(weight.plain.detach().clone(), weight.requires_grad) if isinstance(weight, Formed) else None
 
     nn.modules.module.register_module_parameter_registration_hook(on_registration)
