@@ -16,7 +16,12 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    get_model_state_dict,
+    get_state_dict,
+    set_model_state_dict,
+    set_state_dict,
+)
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
@@ -28,6 +33,7 @@ IDS, TARGET = batch()
 OPTIMIZERS = {
     "RAdamW": partial(optim.RAdamW, lr=0.01),
     "RSGD": partial(optim.RSGD, lr=0.01, momentum=0.9),
+    "RMuon": optim.RMuon,
     "RCG": optim.RCG,
     "RLBFGS": optim.RLBFGS,
     "RTR": optim.RTR,
@@ -61,7 +67,7 @@ def assert_agreement(model, alone):
 
 def ddp(name, rank=None):
     model, alone = new_model(dist.get_rank()), new_model()
-    options = {} if name in ("RAdamW", "RSGD") else {"distributed": False}
+    options = {} if name in ("RAdamW", "RSGD", "RMuon") else {"distributed": False}
     optimizers = OPTIMIZERS[name](model.parameters()), OPTIMIZERS[name](alone.parameters(), **options)
     for new_rank in (2, rank) if rank else (2,):
         for each, optimizer in zip((model, alone), optimizers, strict=True):
@@ -158,6 +164,35 @@ def fsdp_with_unused_experts():
     assert model.experts[2].point.grad is None
 
 
+def fsdp_with_experts_merely_ignored():
+    """Then the optimizer averages their gradients."""
+    torch.manual_seed(0)
+    alone, x = Mixture(), torch.randn(3, 4)
+    shard(model := copy.deepcopy(alone), ignored_params={expert.point for expert in model.experts})
+    model(x, [dist.get_rank()]).backward()
+    ((alone(x, [0]) + alone(x, [1])) / 2).backward()
+    for each in (model, alone):
+        optim.RSGD(each, 0.01, weight_decay=1).step()
+    torch.testing.assert_close(*([expert.point for expert in each.experts] for each in (model, alone)))
+
+
+def fsdp_with_muon():
+    """Dense matrices are gathered for the step. Their momentum stays sharded, and survives a checkpoint."""
+    torch.manual_seed(0)
+    hidden = nn.Linear(18, 7), lr.LowRankLinear(7, 5, 2), nn.Linear(5, 1)
+    alone = nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), *hidden, nn.Flatten(0)).double()
+    model, resumed = (shard(m, ignored_params=lr.replicate_factors(m)) for m in map(copy.deepcopy, [alone] * 2))
+    optimizers = [optim.RMuon(each) for each in (model, resumed, alone)]
+    fit(model, optimizers[0], shared=True)
+    assert optimizers[0].state[model[2].weight]["momentum"].to_local().shape == (4 - dist.get_rank(), 18)
+    weights, state = get_state_dict(model, optimizers[0])
+    set_state_dict(resumed, optimizers[1], model_state_dict=weights, optim_state_dict=state)
+    fit(resumed, optimizers[1], shared=True)
+    for _ in range(2):
+        fit(alone, optimizers[2], shared=False)
+    assert_agreement(resumed, alone)
+
+
 def fsdp_with_a_scaler():
     """An overflow on one process skips the step on both."""
     alone = new_model().float()
@@ -212,6 +247,8 @@ CASES = {
     "FSDP2 with clipping": fsdp_with_clipping,
     "FSDP2 in bfloat16": fsdp_in_bfloat16,
     "FSDP2 with unused experts": fsdp_with_unused_experts,
+    "FSDP2 with experts merely ignored": fsdp_with_experts_merely_ignored,
+    "FSDP2 with RMuon": fsdp_with_muon,
     "FSDP2 with GradScaler": fsdp_with_a_scaler,
     "saving through DDP and FSDP2": saving_through_wrappers,
     "sharded factors are refused": sharded_factors,

@@ -145,6 +145,12 @@ def test_it_sorts_a_language_model_and_its_adapters():
         assert not sketched and not matrices and len(others) == 1 and all("q_proj" in name for name in diagonal)
 
 
+def test_a_factor_with_a_frozen_partner_takes_adamws_step():
+    model = peft.get_peft_model(Net(), peft.LoraConfig(r=2, target_modules=["conv"]))
+    model.conv.lora_A.requires_grad_(False)
+    assert ways(model) == [set(), set(), set(), {"base_model.model.conv.lora_B.default.weight"}]
+
+
 @pytest.mark.parametrize("library", ["torchlr", "peft"])
 def test_alpha_changes_nothing(library):
     outputs = []

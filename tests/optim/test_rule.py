@@ -13,9 +13,9 @@ from tests.catalogue import normal, over, relative_error
 from tests.nn.zoo import GEOMETRIES, assert_same_weights, train
 from tests.optim.test_lora_groups import Net, loss, wrapped
 from tests.optim.test_radamw import point, regression, run
+from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
 from torchlr import nn as lr
-from torchlr import optim
 from torchlr.testing import RuleContract
 
 
@@ -80,9 +80,19 @@ def test_steps_below_the_spacing_of_bfloat16_add_up(kind):
     ends = []
     for dtype in (torch.bfloat16, torch.float32):
         optimizer = kind([x := nn.Parameter(torch.ones(3, 3, dtype=dtype))], 1e-3)
-        run(optimizer, lambda _, x=x: x.trace() if x.dtype == torch.float32 else x.diagonal().sum(), 100)
+        run(optimizer, lambda _, x=x: x.diagonal().sum(), 100)
         ends.append(x.float() - 1)
     assert relative_error(*ends) < 0.15
+
+
+def test_a_remainder_is_added_once_when_training_resumes_in_float32():
+    run(optimizer := optim.RMuon([low := point(g.TwoFactor(5, 4, 2), torch.bfloat16)]), regression(low), 3)
+    exact = low.float() + optimizer.state[low]["remainder"]
+    resumed = optim.RMuon([high := ManifoldParameter(low.data.float(), low.geometry)])
+    resumed.load_state_dict(optimizer.state_dict())
+    resumed.param_groups[0]["lr"] = 0
+    run(resumed, regression(high), 5)
+    assert torch.equal(high, exact)
 
 
 @each_kind

@@ -49,7 +49,9 @@ def muon_groups(model: nn.Module) -> list[dict[str, Any]]:
                 settings[parameter] = {"scale": module._scale, "eigenvectors": 0} if is_adapter else {}
             elif not _is_matrix(module, name, parameter):  # Whatever else holds it, as a tied head does.
                 settings[parameter] = {"matrices": False}
-    settings = {**{parameter: {"matrices": False} for parameter in _head(modules)}, **settings}
+    # A LoRA factor without a partner is no layer of its own: Muon's step would be far too long for its shape.
+    others = [*_head(modules), *(parameter for name, parameter in model.named_parameters() if "lora_" in name)]
+    settings = {**{parameter: {"matrices": False} for parameter in others}, **settings}
     scales = {X: float(m.scaling[name]) for m in modules for name, pair in lora_products(m).items() for X in pair}
     groups = []
     for group in groups_of(model):

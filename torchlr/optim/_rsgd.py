@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
-from ..geometry import Geometry, TwoFactor
+from ..geometry import Geometry, TwoFactor, members
 from ._moments import carried, stepped
 from ._point import Point
 from ._rule import Rule
@@ -60,7 +60,7 @@ class RSGD(Rule):
 
     def update(self, geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> tuple[Tensor, State]:
         lr, momentum, decay = group["lr"], group["momentum"], group["weight_decay"]
-        if isinstance(geometry, TwoFactor) and geometry.metric == "tuned":
+        if isinstance(space := members(geometry)[0], TwoFactor) and space.metric == "tuned":
             # The same gradient, with care for factors at or near a lower rank: every adapter starts there. One gradient
             # moves a point by lr / (1 − momentum) in all, through the momentum of later steps.
             direction = tuned_gradient(geometry, x, egrad, lr / max(1 - momentum, 0.01), group["dtype"])

@@ -132,7 +132,7 @@ class Rule(RiemannianOptimizer):
         with full_precision(x.device):
             x, moved = self.update(geometry, x, -egrad if group.get("maximize") else egrad, state, settings)
         stack.write(x if poison is None else x + poison)
-        stack.commit({**moved, "step": state["step"], **self._remainder(x, stack.stored)})
+        stack.commit({**moved, "step": state["step"], **self._remainder(x, stack.stored, stack.state)})
 
     def _move_rows(self, point: Point, group: State) -> None:
         self._check_state(point)
@@ -147,9 +147,10 @@ class Rule(RiemannianOptimizer):
         elif rows.count:
             self._move(rows, group)
 
-    def _remainder(self, x: Tensor, stored: torch.dtype) -> State:
+    def _remainder(self, x: Tensor, stored: torch.dtype, state: State) -> State:
         """What rounding takes from `x`. Most steps are below the spacing of half-precision numbers, and must add up."""
-        return {"remainder": x - x.to(stored)} if x.dtype != stored and self._keeps_remainder else {}
+        is_kept = "remainder" in state or (x.dtype != stored and self._keeps_remainder)
+        return {"remainder": x - x.to(stored)} if is_kept else {}
 
     def _check_state(self, point: Point) -> None:
         self._check_start(point)
@@ -160,9 +161,7 @@ class Rule(RiemannianOptimizer):
                 "give set_rank the optimizer, and load a model and its optimizer from the same checkpoint"
             )
         if not point.is_plain and isinstance(self.state[point.key].get("step"), Tensor):
-            raise ValueError(
-                f"the state of a point of {point.geometry} was saved by AdamW or its like, and is of no use"
-            )
+            raise ValueError(f"the state of a point of {point.geometry} was saved by AdamW, and cannot be used")
         # torch.distributed.checkpoint wants an entry for each parameter, and so for a pair's second one.
         self.state.setdefault(point.parameters[-1], {})
 
@@ -175,8 +174,8 @@ class Rule(RiemannianOptimizer):
 
     def _write(self, point: Point, x: Tensor) -> None:
         point.write(x)
-        if self.state.get(point.key):
-            self.state[point.key].update(self._remainder(x, point.key.dtype))
+        if state := self.state.get(point.key):
+            state.update(self._remainder(x, point.key.dtype, state))
 
     def _change_rank(self, parameter: Tensor, change: Recombination | None) -> None:
         if state := {name: value for name, value in self.state.get(parameter, {}).items() if name != "remainder"}:
