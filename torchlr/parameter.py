@@ -125,6 +125,15 @@ def make_point(parameter: Tensor, geometry: Geometry) -> None:
     parameter.data = parameter.data.contiguous()
 
 
+def make_plain(module: nn.Module) -> None:
+    """Turn the module's own points into plain parameters in place, and stop watching it."""
+    for parameter in module.parameters(recurse=False):
+        if isinstance(parameter, ManifoldParameter):
+            del parameter.geometry
+            object.__setattr__(parameter, "__class__", nn.Parameter)
+    vars(module)["_parameters"] = dict(module._parameters)
+
+
 def is_sharded(tensor: Tensor | None) -> bool:
     """Whether `tensor` is a `DTensor`, without the slow import of that class."""
     module = sys.modules.get("torch.distributed.tensor")

@@ -2,14 +2,12 @@
 
 import copy
 
-import bitsandbytes
 import peft
 import pytest
 import torch
 import transformers
 from torch import nn
 from torch.nn import functional
-from torchao.quantization import Int8WeightOnlyConfig, quantize_
 
 from tests.nn.test_adapters import shaken
 from tests.nn.test_compress import Doubled
@@ -30,10 +28,16 @@ def checkpoint(tmp_path_factory):
     return folder
 
 
+def quantize(model):
+    torchao = pytest.importorskip("torchao.quantization")
+    torchao.quantize_(model, torchao.Int8WeightOnlyConfig())
+
+
 def opened(checkpoint, kind):
     if kind == "torchao":
-        quantize_(model := transformers.AutoModelForCausalLM.from_pretrained(checkpoint), Int8WeightOnlyConfig())
+        quantize(model := transformers.AutoModelForCausalLM.from_pretrained(checkpoint))
         return model
+    pytest.importorskip("bitsandbytes")
     config = transformers.BitsAndBytesConfig(**{f"load_in_{kind}": True})
     return transformers.AutoModelForCausalLM.from_pretrained(checkpoint, quantization_config=config, device_map="cpu")
 
@@ -70,18 +74,18 @@ def test_trainer_takes_a_quantized_base_and_its_folder_opens(checkpoint, tmp_pat
     trainer.train()
     trainer.save_model(tmp_path)
     loaded = lr.from_pretrained(tmp_path, device_map="cpu")
-    assert isinstance(loaded.model.layers[0].mlp.down_proj, bitsandbytes.nn.Linear4bit)
+    assert type(loaded.model.layers[0].mlp.down_proj).__name__ == "Linear4bit"
     torch.testing.assert_close(logits(loaded), logits(model))
     assert not torch.allclose(logits(model), logits(opened(checkpoint, "4bit")), atol=1e-3)
 
 
 def test_the_weight_of_a_torchao_layer_includes_its_adapter():
-    quantize_(model := nn.Sequential(nn.Linear(32, 16, bias=False)), Int8WeightOnlyConfig())
+    quantize(model := nn.Sequential(nn.Linear(32, 16, bias=False)))
     layer, x = lr.add_adapters(model, None, 2)[0], torch.randn(3, 32)
     shaken(layer.adapter)
     torch.testing.assert_close(x @ layer.weight.clone().T, layer(x))
     with pytest.raises(ValueError, match="quantize or tie the layer before"):
-        quantize_(lr.add_adapters(nn.Sequential(nn.Linear(32, 16)), None, 2), Int8WeightOnlyConfig())
+        quantize(lr.add_adapters(nn.Sequential(nn.Linear(32, 16)), None, 2))
 
 
 class Packed(nn.Module):

@@ -237,3 +237,16 @@ def test_a_constraint_holds_after_loading(tmp_path):
     weight = train(model, optim.RAdamW(model.parameters(), 0.05), 3, language_loss).get_parameter(name)
     torch.testing.assert_close(weight.T @ weight, torch.eye(16))
     assert not geometries(transformers.AutoModelForCausalLM.from_pretrained(tmp_path))
+
+
+class Native(transformers.LlamaForCausalLM):
+    def __init__(self, config):
+        super().__init__(config)
+        lr.factorize(self, 2, "q_proj")
+
+
+def test_a_class_that_builds_its_own_low_rank_layers_takes_the_saved_ranks(tmp_path):
+    model = Native(tiny_transformer().config).eval()
+    lr.set_rank(model.model.layers[0].self_attn.q_proj, 5)
+    shaken(model).save_pretrained(tmp_path)
+    assert torch.equal(lr.from_pretrained(tmp_path, Native)(TOKENS).logits, model(TOKENS).logits)

@@ -17,6 +17,7 @@ from ._earlier import (
     supply_empty_adapter,
 )
 from ._experts import Experts
+from ._export import export
 from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
 from ._transformers import start_graph
@@ -44,7 +45,7 @@ from .layers import (
     keep_off_fast_path,
     note_geometries,
 )
-from .saving import from_pretrained, load, load_adapters, save_adapters
+from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 
 __all__ = [
     "CompressionReport",
@@ -60,9 +61,11 @@ __all__ = [
     "OrthogonalLinear",
     "RankScheduler",
     "add_adapters",
+    "combine_adapters",
     "compress",
     "constrain",
     "decompress",
+    "export",
     "factorize",
     "from_pretrained",
     "load",
@@ -71,6 +74,7 @@ __all__ = [
     "merge_adapters",
     "refine",
     "replicate_factors",
+    "resize_adapters",
     "save_adapters",
     "set_rank",
     "spectra",

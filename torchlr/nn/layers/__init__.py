@@ -7,7 +7,7 @@ from ._layer import LowRankLayer, PointLayer, replace_point
 from ._linear import LowRankBilinear, LowRankLinear, keep_off_fast_path
 from ._mahalanobis import Mahalanobis
 from ._orthogonal import OrthogonalLinear
-from ._saving import MARK, NOTES, NOTES_VERSION, keep_notes, note_geometries, notes_on
+from ._saving import EXPORTED, MARK, NOTES, NOTES_VERSION, keep_notes, note_geometries, notes_on
 from ._svd import point_from_svd, singular_values
 from ._update import UpdateHook, adapter_of, hook_of
 from ._weight import Formed, MatrixLayer, Weight, weight_of

@@ -20,6 +20,8 @@ from ._weight import MatrixLayer
 NOTES, NOTES_VERSION = "torchlr", 2
 # The config's entry for the name of the weights' file. Transformers' loader refuses this one, and shows it.
 MARK = "transformers_weights"
+# An attribute of a model whose layers `export` has made into pairs.
+EXPORTED = "_has_pairs_of_factors"
 _CURE = "this model has low-rank layers or adapters, so open it with torchlr.nn.from_pretrained"
 
 
@@ -62,6 +64,8 @@ def _extend_saving(kind: Any) -> None:
 
     @functools.wraps(save)
     def save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:
+        if getattr(model, EXPORTED, False):
+            raise ValueError("Transformers could not open an exported model: call save_pretrained before export")
         if not any(isinstance(parameter, ManifoldParameter) for parameter in model.parameters()):
             return save(model, *args, **kwargs)
         options = inspect.signature(save).bind(model, *args, **kwargs).arguments

@@ -3,3 +3,4 @@
 from ._folders import from_pretrained, load
 from ._peft_load import load_adapters
 from ._peft_save import save_adapters
+from ._resizing import combine_adapters, resize_adapters

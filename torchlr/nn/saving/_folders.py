@@ -59,7 +59,8 @@ def from_pretrained(
     restore(skeleton, ours, notes, complete=False, fill=False)
     as_saved, dtype = dtype in (None, "auto"), (config.dtype or torch.float32) if dtype in (None, "auto") else dtype
     zero = torch.zeros((), dtype=getattr(torch, dtype) if isinstance(dtype, str) else dtype, device="cpu")
-    state = {key: zero.expand(dense[key].shape) for key in dense.keys() - skeleton.state_dict().keys()}
+    kept = skeleton.state_dict().keys() - ours.keys()
+    state = {key: zero.expand(dense[key].shape) for key in dense.keys() - kept}
     state |= {key: tensor.clone() for key, tensor in tensors.items() if key not in ours}
     model, found = type(skeleton).from_pretrained(
         None, config=skeleton.config, state_dict=state, dtype=zero.dtype, output_loading_info=True, **options
@@ -140,14 +141,14 @@ def _for_head(model: Any, tensors: Tensors, notes: dict[str, Any]) -> tuple[Tens
 
 
 def _our_tensors(model: nn.Module, tensors: Tensors, dense: Tensors) -> Tensors:
-    """Those that the dense model has no place for, though it has the module. Those of another head are dropped."""
+    """The points, and what else the model has a module but no place for. Those of another head are dropped."""
     modules, ours = dict(model.named_modules(remove_duplicate=False)), {}
     for key, tensor in list(tensors.items()):
         owner = key.partition(".parametrizations.")[0] if key.endswith(".original") else key.rpartition(".")[0]
         owner = owner.removesuffix(".adapter")
         parent = owner.rpartition(".")[0]
         is_expert = parent in dense and owner[-1:].isdigit()
-        if key not in dense and (is_expert or key.endswith((".point", ".adapter.scale", ".original"))):
+        if key.endswith(".point") or (key not in dense and (is_expert or key.endswith((".scale", ".original")))):
             if is_expert or owner in modules or isinstance(modules.get(parent), nn.MultiheadAttention):
                 ours[key] = tensor
             elif key.partition(".")[0] not in modules:

@@ -1,7 +1,6 @@
 """The layout of Hugging Face's PEFT: a JSON config and a safetensors file."""
 
 import copy
-from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ FILE_NOTES, FROZEN = "torchlr", "torchlr_frozen"
 # The `peft_type` of a file that PEFT would misread, and so refuses.
 OURS_ONLY = "LORA_FOR_TORCHLR_NN_LOAD_ADAPTERS"
 # Earlier versions of PEFT applied the adapter of attention's `out_proj` twice, and their files mean that.
-ATTENTION_MENDED = 0, 22
+ATTENTION_MENDED, OUT_PROJECTION = (0, 22), ".base_layer.out_proj"
 
 
 def is_embedding(layer: nn.Module) -> bool:
@@ -37,17 +36,9 @@ def factor_keys(model: nn.Module, name: str) -> tuple[str, str]:
     """The keys of B and A. PEFT takes attention as one layer, with its output projection inside."""
     layer, parent = model.get_submodule(name), name.rpartition(".")[0]
     if attention_of(model, name) is not None:
-        name = f"{parent}.base_layer.out_proj" if name.endswith("out_proj") else parent
+        name = parent + OUT_PROJECTION if name.endswith("out_proj") else parent
     template = "{}{}.lora_embedding_{}" if is_embedding(layer) else "{}{}.lora_{}.weight"
     return template.format(PREFIX, name, "B"), template.format(PREFIX, name, "A")
-
-
-def peft_key(model: nn.Module, key: str, targets: Collection[str]) -> str:
-    """The key of any other tensor. PEFT holds each of its `targets` as the `base_layer` of a wrapper."""
-    owner, _, name = key.rpartition(".")
-    if attention_of(model, owner) is not None and (parent := owner.rpartition(".")[0]) in targets:
-        return f"{PREFIX}{parent}.base_layer.{owner.rpartition('.')[2]}.base_layer.{name}"
-    return f"{PREFIX}{owner}.base_layer.{name}" if owner in targets else PREFIX + key
 
 
 @torch.no_grad()

@@ -1,6 +1,5 @@
 """Writing adapters, and the modules that were trained with them, for PEFT or `load_adapters` to read."""
 
-import json
 import os
 import re
 from pathlib import Path
@@ -10,27 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from ..._checks import check_choice
-from ..._files import replacing
 from ...parameter import is_sharded
 from .._adapting import adapted_layers
 from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
 from .._transformers import heads_of, is_pretrained
-from ..layers import NOTES_VERSION, hook_of, notes_on
+from ..layers import hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
+from ._peft_files import file_key, write_adapters
 from ._peft_layout import (
     ATTENTION_MENDED,
-    CONFIG,
-    FILE_NOTES,
     OURS_ONLY,
-    WEIGHTS,
     adapts_as_in_peft,
     attention_of,
     factor_keys,
     is_embedding,
     is_expressible,
-    peft_key,
 )
 from ._tasks import TASK_TYPES, task_of
 
@@ -44,8 +39,6 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
     as a new head or new tokens. `load_adapters` and `peft.PeftModel.from_pretrained` read the folder. `task_type` is
     PEFT's, and by default follows from the class of a Transformers model.
     """
-    from safetensors.torch import save_file
-
     task = None if task_type is None else check_choice("task_type", task_type, TASK_TYPES)
     with unwrapped(model) as model:
         layers, state = adapted_layers(model), own_state(model)
@@ -53,27 +46,21 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
         keys, trained = not_in_base(model), trained_tensors(model)
         whole = _whole_modules(model, trained, keys)
         keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
-        tensors |= {peft_key(model, key, ranks): state[key] for key in sorted(keys)}  # Shards gather in order.
+        tensors |= {file_key(key, ranks): state[key] for key in sorted(keys)}  # Shards gather in order.
         config = _config(model, layers, ranks, whole, task)
         if any(key.endswith((".point", ".original")) for key in keys) or not all(
             map(adapts_as_in_peft, layers.values())
         ):
             config["peft_type"] = OURS_ONLY
-        notes = {"version": NOTES_VERSION, **notes_on(dict(model.named_modules())), "trained": sorted(trained)}
+        notes = {**notes_on(dict(model.named_modules())), "trained": sorted(trained)}
         notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
     tensors = {key: x.full_tensor() if is_sharded(x) else x for key, x in tensors.items()}  # type: ignore[attr-defined]
-    copies = {key: x.detach().to("cpu", copy=True, memory_format=torch.contiguous_format) for key, x in tensors.items()}
-    (folder := Path(directory)).mkdir(parents=True, exist_ok=True)
-    with replacing(folder / CONFIG) as config_file, replacing(folder / WEIGHTS) as weights_file:
-        save_file(copies, weights_file, metadata={"format": "pt", FILE_NOTES: json.dumps(notes, separators=(",", ":"))})
-        config_file.write_text(json.dumps(config, indent=2) + "\n")
+    write_adapters(Path(directory), config, ranks, tensors, notes)
 
 
 def _config(
     model: nn.Module, layers: dict[str, Any], ranks: dict[str, int], whole: list[str], task: str | None
 ) -> dict[str, Any]:
-    rank = max(ranks.values())
-    exceptions = {"^" + re.escape(name): own for name, own in ranks.items() if own != rank}
     # PEFT takes a list of names as suffixes, and one string as a regular expression.
     suffixes = tuple("." + name for name in ranks)
     ambiguous = any(name.endswith(suffixes) and name not in ranks for name, _ in model.named_modules())
@@ -84,10 +71,6 @@ def _config(
         "base_model_name_or_path": getattr(model, "name_or_path", None) or None,
         "target_modules": "|".join(map(re.escape, ranks)) if ambiguous else list(ranks),
         "modules_to_save": whole or None,
-        "r": rank,
-        "lora_alpha": rank,
-        "rank_pattern": exceptions,
-        "alpha_pattern": exceptions,
         "lora_dropout": max(hook.dropout for hook in map(hook_of, layers.values()) if hook),
         "fan_in_fan_out": any(map(is_transposed, layers.values())),
         "bias": "none",
