@@ -2,9 +2,11 @@
 
 import pytest
 import torch
+import transformers
 from torch import nn
 
 from tests.nn.test_compress import Mixed
+from tests.nn.test_layers import LargestTensor
 from tests.nn.zoo import TOKENS, TRANSFORMERS, geometries, inputs_of, language_loss, tiny_transformer, train
 from torchlr import nn as lr
 from torchlr import optim
@@ -36,6 +38,14 @@ def test_targets_ranks_and_ties():
     model = lr.factorize(tiny_transformer("tied llama"), 4, targets="*")
     assert model.lm_head.point is model.model.embed_tokens.point and language_loss(model) < 4.5
     assert language_loss(train(model, optim.RAdamW(model.parameters(), 0.03), 30, language_loss)) < 2.5
+
+
+def test_experts_run_one_at_a_time_without_their_stack():
+    sizes = {"hidden_size": 128, "intermediate_size": 128, "num_hidden_layers": 1, "num_key_value_heads": 32}
+    model = lr.factorize(transformers.MixtralForCausalLM(transformers.MixtralConfig(vocab_size=32, **sizes)), 2)
+    with LargestTensor() as largest:
+        model(TOKENS[:1]).logits.sum().backward()
+    assert largest.size < 128 * 128
 
 
 def test_on_the_meta_device():

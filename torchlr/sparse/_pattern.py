@@ -16,6 +16,9 @@ class Pattern:
     columns: Tensor
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}  # What a back end has planned may not open on another machine.
+
     def rows(self) -> Tensor:
         """The row of every entry."""
         return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
@@ -43,6 +46,11 @@ class Pattern:
 
     def row_range(self, start: int, stop: int) -> tuple["Pattern", slice]:
         """The pattern of some rows, and which of the entries it holds."""
+        if (key := f"rows {start} to {stop}") in self.cache:
+            return self.cache[key]
         first, last = self.pointers[start : stop + 1 : stop - start].tolist()
         pointers = self.pointers[start : stop + 1] - first
-        return Pattern((stop - start, self.shape[1]), pointers, self.columns[first:last]), slice(first, last)
+        part = Pattern((stop - start, self.shape[1]), pointers, self.columns[first:last]), slice(first, last)
+        if not pointers.is_cpu:  # A GPU would wait for the bounds each time, and plan its passes anew.
+            self.cache[key] = part
+        return part

@@ -139,7 +139,7 @@ def _squared_norm(layer: Any) -> float:
     with torch.no_grad(), as_dense(layer):
         if not is_packed(layer):
             return float(layer.weight.dequantize().norm() if is_quantized(layer) else layer.weight.float().norm()) ** 2
-        eye = torch.eye(layer.in_features).to(layer.adapter.point)
+        eye = torch.eye(layer.in_features, device=layer.adapter.point.device)
         return float((layer.forward(eye) - layer.forward(0 * eye[:1])).square().sum())
 
 

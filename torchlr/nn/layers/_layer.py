@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...geometry import FixedRank, Geometry, Stiefel
-from ...linalg import full_precision, orthonormal, pair_svd, working_dtype
+from ...linalg import full_precision, orthonormal, pair_svd, qr, working_dtype
 from ...parameter import ManifoldParameter
 from ._geometries import geometry_name
 from ._saving import keep_notes
@@ -181,7 +181,7 @@ class LowRankLayer(PointLayer):
         # A few random combinations of the columns span a matrix of low rank, at far less than the cost of its SVD.
         width, generator = min(self.rank + 8, *self._sides), torch.Generator().manual_seed(0)
         mixes = torch.randn(self._sides[1], width, generator=generator, device="cpu").to(matrix)
-        Q = torch.linalg.qr(matrix.nan_to_num() @ mixes).Q
+        Q = qr(matrix.nan_to_num() @ mixes)[0]
         U, s, V = (part[..., : self.rank] for part in pair_svd(Q, matrix.nan_to_num().mT @ Q))
         if is_random and s[0] > 0:  # A draw has full rank. What it asks for is the size of its entries.
             s = s * (matrix.norm() / s.norm())
