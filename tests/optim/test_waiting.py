@@ -6,15 +6,13 @@ import itertools
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.catalogue import generator, normal, relative_error
-from tests.simulated_device import DEVICE, simulated_device
+from tests.simulated_device import REAL, running_on
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
 
-no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-every_device = pytest.mark.parametrize("device", [DEVICE, pytest.param(torch.device("cuda"), marks=no_gpu)], ids=str)
+every_device = pytest.mark.parametrize("device", ["cuda", "mps", REAL])
 both = pytest.mark.parametrize("kind", [optim.RAdamW, optim.RMuon])
 
 
@@ -28,46 +26,21 @@ def groups(device, dtype):
     return [{"params": points + plain[:2]}, {"params": plain[2:], "pairs": True}]
 
 
-class Uploads(TorchDispatchMode):
-    """Copying from ordinary host memory waits too."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        if function.overloadpacket.__name__ in ("_to_copy", "copy_"):
-            assert result.is_cpu or not any(torch.is_tensor(value) and value.is_cpu for value in args)
-        return result
-
-
-@contextlib.contextmanager
-def without_waiting(counter):
-    if counter is None:
-        torch.cuda.set_sync_debug_mode("error")
-        try:
-            yield
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-    else:
-        before = counter.waits
-        with Uploads():
-            yield
-        assert counter.waits == before
-
-
 @both
 @every_device
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_an_ordinary_step_never_waits(kind, device, dtype):
-    with simulated_device() if device == DEVICE else contextlib.nullcontext() as counter:
-        optimizer = kind(groups(device, dtype), 0.05, weight_decay=0.1)
+    with running_on(device) as counter:
+        optimizer = kind(groups(counter.device, dtype), 0.05, weight_decay=0.1)
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         for step in range(1, 12):
             for parameter in parameters:
-                parameter.grad = normal(*parameter.shape, seed=step).to(dtype).to(device)
+                parameter.grad = normal(*parameter.shape, seed=step).to(dtype).to(counter.device)
             if step == 11:  # As an expert that got no token.
                 parameters[1].grad = None
-            is_ordinary = step > 1 and (kind is optim.RMuon or step not in (2, 4, 8))
-            with without_waiting(counter) if is_ordinary else contextlib.nullcontext():
-                optimizer.step()
+            before = counter.waits
+            optimizer.step()
+            assert counter.waits == before or step in ((1,) if kind is optim.RMuon else (1, 2, 4, 8))
         assert all(parameter.cpu().isfinite().all() for parameter in parameters)
 
 
@@ -76,7 +49,8 @@ def fitted(kind, device, rates, zero_start, disturb=lambda step, W: None):
     space, target = g.TwoFactor(30, 20, 4), (normal(30, 4, seed=1) @ normal(4, 20, seed=2)).float() / 10
     x = space.random(generator()) / 4
     x[:30] *= not zero_start
-    with simulated_device() if device == DEVICE else contextlib.nullcontext():
+    with contextlib.nullcontext() if device == "cpu" else running_on(device) as counter:
+        device = counter.device if counter else device
         optimizer, history = kind([W := ManifoldParameter(x.to(device), space)]), []
         for step, optimizer.param_groups[0]["lr"] in enumerate(rates):
             disturb(step, W)

@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import nn
 
-from ..linalg import working_dtype
+from ..linalg import svd, working_dtype
 from ._attention import ProjectedAttention
 from ._experts import Experts
 from ._hosts import make_host
@@ -61,7 +60,7 @@ def factor_dense_weight(layer: Any, state: dict[str, Any], prefix: str, *_: Any)
     saved = state.get(f"{prefix}point")
     if saved is not None and saved.shape == layer._weight_shape:
         warnings.warn("the checkpoint has dense weights for some compressed layers, which take full rank", stacklevel=1)
-        U, s, Vh = torch.linalg.svd(saved.flatten(1).to(working_dtype(saved.dtype)), full_matrices=False)
+        U, s, Vh = svd(saved.flatten(1).to(working_dtype(saved.dtype)))
         space = layer.geometry.with_rank(len(s))
         state[f"{prefix}point"] = point_from_svd(space, U, s, Vh.mT).to(saved.dtype)
         replace_point(layer.point, space, layer.point.new_empty(space.shape))

@@ -1,6 +1,5 @@
 """Changing a model's layers in place, and keeping the rest of it in step."""
 
-import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -107,10 +106,9 @@ def _open_stack(module: Any, key: str) -> Experts:
     if "_before_stacks" not in vars(module):
         config = getattr(module, "config", None)
         vars(module)["_before_stacks"] = list(module._parameters), config
-        if hasattr(config, "_experts_implementation"):
+        if config is not None and hasattr(config, "from_dict"):
             # Transformers' other implementations need all experts as one dense tensor.
-            module.config = copy.copy(config)
-            module.config._experts_implementation_internal = "eager"
+            module.config = config.from_dict(config.to_dict(), experts_implementation="eager")
     experts = Experts(module._parameters.pop(key), getattr(module, "is_transposed", False)).train(module.training)
     module.add_module(key, experts)
     return experts

@@ -42,7 +42,7 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
 
 def _point_of(layer: Any) -> tuple[ManifoldParameter, FixedRank]:
     if isinstance(layer, Weight):
-        layer = layer.layer
+        layer = layer.sources[0]
     if isinstance(layer, nn.Module):
         layer = adapter_of(layer) or layer
     parameter = layer.point if isinstance(layer, LowRankLayer) else layer
