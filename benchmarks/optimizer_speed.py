@@ -3,8 +3,8 @@
 python benchmarks/optimizer_speed.py adapters
 python benchmarks/optimizer_speed.py batches
 
-The cases take turns, to share the machine's busy moments. Times are means, since `RAdamW` decomposes and balances only
-at some steps.
+The cases take turns, to share the machine's busy moments. Times are means, since `RAdamW` decomposes only at some
+steps.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from torch.optim import AdamW, Optimizer
 
 import torchlr
 from torchlr import geometry
-from torchlr.optim import RAdamW, lora_groups
+from torchlr.optim import RAdamW, RMuon
 
 # For each name: the optimizer, and what leaves its gradients.
 Cases = dict[str, tuple[Optimizer, Callable[[], None]]]
@@ -55,13 +55,13 @@ def adapters(steps: int, lr: float) -> list[list[str]]:
             model(ids, labels=ids).loss.backward()
 
         trainable = [p for p in model.parameters() if p.requires_grad]
-        pairs = isinstance(model, peft.PeftModel) and make is RAdamW
-        return make(lora_groups(model) if pairs else trainable, lr), backward
+        return make(model if make in (RAdamW, RMuon) else trainable, lr), backward
 
     optimizers = {
         "AdamW, foreach": lambda *arguments: AdamW(*arguments, foreach=True),
         "AdamW, fused": lambda *arguments: AdamW(*arguments, fused=True),
         "`RAdamW`": RAdamW,
+        "`RMuon`": RMuon,
     }
     models = {
         "torchlr's adapters": torchlr.nn.add_adapters(copy.deepcopy(base), "*_proj", 8),

@@ -47,7 +47,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if param_group.get("pairs") and not self._takes_pairs:
-            raise ValueError(f"{type(self).__name__} cannot move LoRA pairs; use RAdamW or RSGD")
+            raise ValueError(f"{type(self).__name__} cannot move LoRA pairs; use RAdamW or RSGD, or another Rule")
         super().add_param_group(param_group)
         try:
             points_of(self.param_groups[-1])

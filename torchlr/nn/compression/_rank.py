@@ -18,7 +18,7 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
 
     Truncation keeps the largest singular values, and growth keeps the function, except that under "polar" and
     "subspace" new values start at a hundredth of the smallest. Give the `optimizer` if it has made a step:
-    `RAdamW` and `RSGD` carry their state over, and any other starts afresh on this weight.
+    `RMuon`, `RAdamW` and `RSGD` carry their state over, and any other starts afresh on this weight.
     """
     parameter, old = _point_of(layer)
     new = old.with_rank(rank)
