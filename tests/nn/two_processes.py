@@ -7,6 +7,7 @@ import copy
 import datetime
 import json
 import sys
+import tempfile
 import traceback
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,14 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    get_model_state_dict,
+    get_state_dict,
+    set_model_state_dict,
+    set_state_dict,
+)
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
 
 from tests.nn.zoo import Everything, batch, geometries
 from torchlr import nn as lr
@@ -25,6 +33,7 @@ IDS, TARGET = batch()
 OPTIMIZERS = {
     "RAdamW": partial(optim.RAdamW, lr=0.01),
     "RSGD": partial(optim.RSGD, lr=0.01, momentum=0.9),
+    "RMuon": optim.RMuon,
     "RCG": optim.RCG,
     "RLBFGS": optim.RLBFGS,
     "RTR": optim.RTR,
@@ -58,7 +67,7 @@ def assert_agreement(model, alone):
 
 def ddp(name, rank=None):
     model, alone = new_model(dist.get_rank()), new_model()
-    options = {} if name in ("RAdamW", "RSGD") else {"distributed": False}
+    options = {} if name in ("RAdamW", "RSGD", "RMuon") else {"distributed": False}
     optimizers = OPTIMIZERS[name](model.parameters()), OPTIMIZERS[name](alone.parameters(), **options)
     for new_rank in (2, rank) if rank else (2,):
         for each, optimizer in zip((model, alone), optimizers, strict=True):
@@ -129,6 +138,92 @@ def fsdp_in_bfloat16():
     optim.RAdamW(model.parameters()).step()
 
 
+class Mixture(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gate = nn.Linear(4, 4)
+        self.experts = nn.ModuleList(lr.LowRankLinear(4, 4, 2, bias=False) for _ in range(3))
+
+    def forward(self, x, routes):
+        x = self.gate(x)
+        for route in routes:
+            x = checkpoint(self.experts[route], x, use_reentrant=True)
+        return x.square().sum()
+
+
+def fsdp_with_unused_experts():
+    """Each process uses other experts or none, over two accumulated passes. The last expert is never used."""
+    torch.manual_seed(0)
+    alone, x, routes = Mixture(), torch.randn(3, 4), [[[0], [1]], [[1, 0], []]]
+    shard(model := copy.deepcopy(alone), ignored_params=lr.replicate_factors(model))
+    for each in routes:
+        model(x, each[dist.get_rank()]).backward()
+        (sum(alone(x, route) for route in each) / 2).backward()
+    for own, expected in zip(model.experts[:2], alone.experts, strict=False):
+        torch.testing.assert_close(own.point.grad.clone(), expected.point.grad)
+    assert model.experts[2].point.grad is None
+
+
+def fsdp_with_experts_merely_ignored():
+    """Then the optimizer averages their gradients."""
+    torch.manual_seed(0)
+    alone, x = Mixture(), torch.randn(3, 4)
+    shard(model := copy.deepcopy(alone), ignored_params={expert.point for expert in model.experts})
+    model(x, [dist.get_rank()]).backward()
+    ((alone(x, [0]) + alone(x, [1])) / 2).backward()
+    for each in (model, alone):
+        optim.RSGD(each, 0.01, weight_decay=1).step()
+    torch.testing.assert_close(*([expert.point for expert in each.experts] for each in (model, alone)))
+
+
+def fsdp_with_muon():
+    """Dense matrices are gathered for the step. Their momentum stays sharded, and survives a checkpoint."""
+    torch.manual_seed(0)
+    hidden = nn.Linear(18, 7), lr.LowRankLinear(7, 5, 2), nn.Linear(5, 1)
+    alone = nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), *hidden, nn.Flatten(0)).double()
+    model, resumed = (shard(m, ignored_params=lr.replicate_factors(m)) for m in map(copy.deepcopy, [alone] * 2))
+    optimizers = [optim.RMuon(each) for each in (model, resumed, alone)]
+    fit(model, optimizers[0], shared=True)
+    assert optimizers[0].state[model[2].weight]["momentum"].to_local().shape == (4 - dist.get_rank(), 18)
+    weights, state = get_state_dict(model, optimizers[0])
+    set_state_dict(resumed, optimizers[1], model_state_dict=weights, optim_state_dict=state)
+    fit(resumed, optimizers[1], shared=True)
+    for _ in range(2):
+        fit(alone, optimizers[2], shared=False)
+    assert_agreement(resumed, alone)
+
+
+def fsdp_with_a_scaler():
+    """An overflow on one process skips the step on both."""
+    alone = new_model().float()
+    shard(model := copy.deepcopy(alone), ignored_params=lr.replicate_factors(model))
+    for each, part in ((model, slice(dist.get_rank(), None, 2)), (alone, slice(None))):
+        optimizer, scaler = optim.RSGD(each.parameters(), 0.05), torch.amp.GradScaler("cpu")
+        for step in range(3):
+            optimizer.zero_grad()
+            overflows = step == 1 and (each is alone or dist.get_rank() == 1)
+            scaler.scale((each(IDS[part]) - TARGET[part]).square().mean() * (1e38 if overflows else 1)).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        assert scaler.get_scale() == 2**15
+    torch.testing.assert_close(model(IDS), alone(IDS))
+
+
+def saving_through_wrappers():
+    def base():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), nn.LayerNorm(18), nn.Linear(18, 1), nn.Flatten(0))
+
+    for wrap in (DistributedDataParallel, lambda model: shard(model, ignored_params=lr.replicate_factors(model))):
+        model, twin = (wrap(lr.add_adapters(base(), ["0", "3"], 2, alpha=a, modules_to_save="2")) for a in (5, None))
+        fit(model, optim.RAdamW([p for p in model.parameters() if p.requires_grad], 0.01), shared=True)
+        with tempfile.TemporaryDirectory() as folder:
+            lr.save_adapters(model, folder)
+            torch.testing.assert_close(lr.load_adapters(base(), folder)(IDS), model(IDS))
+        set_model_state_dict(twin, get_model_state_dict(model))
+        assert torch.equal(twin(IDS), model(IDS)) and not torch.allclose(model(IDS), base()(IDS))
+
+
 def sharded_factors():
     from torch.distributed.fsdp import FullyShardedDataParallel
 
@@ -151,6 +246,11 @@ CASES = {
     "FSDP2 with adapters": fsdp_with_adapters,
     "FSDP2 with clipping": fsdp_with_clipping,
     "FSDP2 in bfloat16": fsdp_in_bfloat16,
+    "FSDP2 with unused experts": fsdp_with_unused_experts,
+    "FSDP2 with experts merely ignored": fsdp_with_experts_merely_ignored,
+    "FSDP2 with RMuon": fsdp_with_muon,
+    "FSDP2 with GradScaler": fsdp_with_a_scaler,
+    "saving through DDP and FSDP2": saving_through_wrappers,
     "sharded factors are refused": sharded_factors,
 }
 

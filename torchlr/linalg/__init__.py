@@ -49,4 +49,5 @@ from ._multilinear import left_singular, mode_product, mode_sum, multilinear, mu
 from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd
 from ._precision import full_precision, is_full_precision
+from ._products import cholesky_pair, normalized, rough_polar
 from ._quartic import quartic_minimizer

@@ -4,17 +4,33 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 """
 
 from .._old_paths import publish
+from ._adapting import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
-from ._earlier import factor_dense_weight, rename_dense_weights, supply_empty_adapter
-from ._loading import from_pretrained, load
-from ._readers import LendingForward
+from ._earlier import (
+    AddUpdate,
+    LayerWeight,
+    LendingForward,
+    factor_dense_weight,
+    rename_dense_weights,
+    supply_empty_adapter,
+)
+from ._experts import Experts
+from ._export import export
+from ._hosts import empty_host
 from ._spectra import log_spectra, spectra
-from ._stand_ins import Experts, LayerWeight
-from ._update import AddUpdate
-from .adapters import add_adapters, load_adapters, merge_adapters, save_adapters, without_adapters
-from .compression import CompressionReport, LayerReport, RankScheduler, compress, decompress, refine, set_rank
+from ._transformers import start_graph
+from .compression import (
+    CompressionReport,
+    LayerReport,
+    RankScheduler,
+    compress,
+    decompress,
+    factorize,
+    refine,
+    set_rank,
+)
 from .layers import (
     LowRankBilinear,
     LowRankConv1d,
@@ -25,8 +41,11 @@ from .layers import (
     LowRankLinear,
     Mahalanobis,
     OrthogonalLinear,
+    UpdateHook,
     keep_off_fast_path,
+    note_geometries,
 )
+from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 
 __all__ = [
     "CompressionReport",
@@ -42,9 +61,12 @@ __all__ = [
     "OrthogonalLinear",
     "RankScheduler",
     "add_adapters",
+    "combine_adapters",
     "compress",
     "constrain",
     "decompress",
+    "export",
+    "factorize",
     "from_pretrained",
     "load",
     "load_adapters",
@@ -52,6 +74,7 @@ __all__ = [
     "merge_adapters",
     "refine",
     "replicate_factors",
+    "resize_adapters",
     "save_adapters",
     "set_rank",
     "spectra",

@@ -1,13 +1,13 @@
 """Optimizers for any mix of manifold and plain parameters, and the loop that every solver runs in.
 
-Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_stochastic.py`.
+Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibatches starts at `_rule.py`.
 """
 
 from .._old_paths import publish
 from ._balance import balance
 from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
 from ._epochs import Epochs, damped_step
-from ._lora import lora_groups
+from ._groups import lora_groups, lora_products
 from ._method import Memory, Method
 from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix
@@ -18,8 +18,10 @@ from ._rank_search import search_ranks
 from ._rcg import RCG
 from ._result import Record, Result, Status
 from ._rlbfgs import RLBFGS
+from ._rmuon import RMuon
 from ._rsgd import RSGD
 from ._rtr import RTR
+from ._rule import Rule
 from ._run import Run, pass_on_interrupt
 from ._schedule import AnnealedLR
 from ._spans import coordinates
@@ -38,8 +40,10 @@ __all__ = [
     "Objective",
     "ProgressBar",
     "RAdamW",
+    "RMuon",
     "Record",
     "Result",
+    "Rule",
     "Snapshot",
     "Status",
     "TensorBoard",
