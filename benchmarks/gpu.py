@@ -54,6 +54,7 @@ def run_part(name: str, out: Path, tiny: bool, limit: float) -> str:
             return run(arguments, limit, log, TRITON_CACHE_DIR=empty)
     workers = ["-n", "auto", "--maxprocesses", "8"] if importlib.util.find_spec("xdist") else []
     files = ["tests/test_devices.py", "tests/test_entry_points.py", "tests/sparse/test_triton.py"]
+    files.append("tests/optim/test_waiting.py")
     return run(["-m", "pytest", "-q", "--tb=short", "-m", "gpu", *workers, *files], limit, log, OMP_NUM_THREADS="1")
 
 

@@ -144,8 +144,8 @@ def optimizers() -> Iterator[Row]:
         return warm(lambda: [optimizer.step() for _ in range(many)], device, 1) / many
 
     peer = step(lambda model: torch.optim.AdamW(model.parameters(), 1e-4, fused=True), GPU)
-    makers = {"RAdamW": lambda model: torchlr.optim.RAdamW(model.parameters(), 1e-4)}
-    for name, make in makers.items():
+    for name in ("RAdamW", "RMuon"):
+        make = functools.partial(getattr(torchlr.optim, name), lr=1e-4)
         job = f"`{name}.step` on 224 layers of 2048 x 8192 and rank 16"
         yield {"job": job, "own": step(make, GPU), "peer": peer, "cpu": step(make, "cpu")}
 
