@@ -87,8 +87,12 @@ def changed(model, kind, draw):
     return tokens, bool(adapters)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("ROUND_TRIPS", 12))))
-@pytest.mark.parametrize("kind", ["plain", *PRETRAINED])
+# Set ROUND_TRIPS for more draws of each kind. The last cases are rare ones that are worth keeping.
+CASES = [(kind, seed) for kind in ("plain", *PRETRAINED) for seed in range(int(os.environ.get("ROUND_TRIPS", 12)))]
+CASES += [("plain", 95), ("t5", 17), ("t5", 61), ("mixtral", 86), ("gpt2", 27)]
+
+
+@pytest.mark.parametrize(("kind", "seed"), dict.fromkeys(CASES))
 def test_what_was_trained_is_what_is_loaded(checkpoints, kind, seed):
     def draw(what, choices):
         print(f"{what}: {(choice := random.Random(f'{kind} {seed} {what}').choice(choices))}")
@@ -132,3 +136,12 @@ def test_what_was_trained_is_what_is_loaded(checkpoints, kind, seed):
         else:
             if other is not None:
                 torch.testing.assert_close(output(other.eval(), kind, tokens), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_resnet_keeps_its_running_statistics_and_its_new_head(checkpoints, tmp_path):
+    model = lr.add_adapters(opened("resnet", checkpoints), None, 2).train()
+    train(model, optim.RAdamW(model.parameters(), 0.02), 3, lambda model: output(model, "resnet").sin().sum())
+    lr.save_adapters(model, tmp_path)
+    for load in (lr.load_adapters, peft.PeftModel.from_pretrained):
+        loaded = load(opened("resnet", checkpoints), tmp_path)
+        torch.testing.assert_close(output(loaded.eval(), "resnet"), output(model.eval(), "resnet"))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ._batches import evaluating
+from ._counterparts import has_counterpart
 from ._hosts import as_dense
 
 
@@ -31,6 +32,20 @@ def heads_of(model: Any) -> dict[str, nn.Module]:
     return {name: x for name, x in children if list(x.parameters()) and backbone.isdisjoint(x.modules())}
 
 
+def _input_embeddings(model: Any) -> Any:
+    try:
+        return model.get_input_embeddings()
+    except NotImplementedError:  # As a ResNet has none.
+        return None
+
+
+def token_tables(model: Any) -> list[Any]:
+    """The dense layers of a language model that have a row for each token."""
+    if not is_pretrained(model) or not isinstance(table := _input_embeddings(model), nn.Embedding):
+        return []
+    return [layer for layer in (table, model.get_output_embeddings()) if layer is not None and has_counterpart(layer)]
+
+
 def _tying(model: nn.Module) -> list[Any]:
     return [part for part in pretrained_parts(model) if getattr(part.config, "tie_word_embeddings", False)]
 
@@ -38,7 +53,7 @@ def _tying(model: nn.Module) -> list[Any]:
 @torch.no_grad()
 def check_untying(model: nn.Module) -> None:
     """Some encoder-decoders scale their logits by whether the config ties the embeddings."""
-    for part in _tying(model)[:1]:
+    for part in [part for part in _tying(model)[:1] if part.device.type != "meta"]:
         if getattr(part.config, "is_encoder_decoder", False) and part.main_input_name == "input_ids":
             ids, sizes = torch.ones(1, 2, dtype=torch.long, device=part.device), []
             with evaluating(part):
@@ -76,10 +91,7 @@ def prepare_for_adapters(model: nn.Module) -> None:
     for part in pretrained_parts(model):
         if getattr(getattr(part, "hf_quantizer", None), "is_trainable", False):
             part.is_quantized = False  # `Trainer` refuses a quantized model, unless its adapters are PEFT's.
-        try:
-            owners.setdefault(part.get_input_embeddings(), part)
-        except NotImplementedError:
-            continue
+        owners.setdefault(_input_embeddings(part), part)
     for embeddings, part in owners.items():
         blocks = [x for x in part.modules() if hasattr(x, "gradient_checkpointing") and embeddings not in x.modules()]
         # An encoder and a decoder may each have a table of their own over the one weight.

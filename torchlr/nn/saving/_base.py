@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...parameter import ManifoldParameter, is_sharded
 from .._fingerprints import changed_tensors, is_readable, sample
 from .._transformers import heads_of, is_pretrained
+from ..layers import LowRankLinear
 from ._files import read, weight_files
 from ._restore import Tensors, layers_of, ties
 
@@ -36,9 +37,10 @@ def own_state(model: nn.Module) -> Tensors:
 
 def _last_layer(model: nn.Module, state: Tensors) -> list[str]:
     """In a model of no known kind this is what users replace, unless it is tied to a table of tokens."""
-    names = [] if is_pretrained(model) else [name for name, x in model.named_modules() if isinstance(x, nn.Linear)]
-    alone = {keys[0] for keys in ties(model) if len(keys) == 1}
-    return [name for name in names[-1:] if f"{name}.weight" in alone and is_readable(state[f"{name}.weight"])]
+    layers = {name: x for name, x in model.named_modules() if isinstance(x, nn.Linear | LowRankLinear)}
+    names = [] if is_pretrained(model) else [name for name in layers if name.rpartition(".")[2] != "adapter"]
+    alone = {keys[0] for keys in ties(model) if len(keys) == 1 and keys[0] in state and is_readable(state[keys[0]])}
+    return [name for name in names[-1:] if alone & {f"{name}.weight", f"{name}.point"}]
 
 
 def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:

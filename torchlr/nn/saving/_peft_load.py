@@ -33,7 +33,7 @@ def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Mod
         others |= {
             key: own[key] for keys in ties(inner) if whole.intersection(keys) for key in keys if key not in others
         }
-        with operating_on(inner):
+        with operating_on(inner, experts={key.rsplit(".", 2)[0] for key in others}.__contains__):
             points = _take_points(inner, tensors, config, new_vocabulary(inner, others, notes))
         check_base(inner, notes.get("samples", {}))
         notes["dropouts"] = dict.fromkeys(points, float(config.get("lora_dropout", 0.0)))

@@ -14,7 +14,7 @@ from .._adapting import adapted_layers
 from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
-from .._transformers import heads_of, is_pretrained
+from .._transformers import heads_of, token_tables
 from ..layers import hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
 from ._peft_files import file_key, write_adapters
@@ -119,7 +119,7 @@ def _whole_modules(model: Any, trained: set[str], saved: set[str]) -> list[str]:
     tokens, which may have come apart from a tie. Other tensors are simply loaded in place.
     """
     whole, modules = list[str](), dict(model.named_modules())
-    tables = (model.get_output_embeddings(), model.get_input_embeddings()) if is_pretrained(model) else ()
+    tables = token_tables(model)
     wanted = {key.rpartition(".")[0] for key in trained} | heads_of(model).keys()
     wanted |= {name for name, module in modules.items() if module in tables and f"{name}.weight" in saved}
     free = {name for name, module in modules.items() if not any(map(hook_of, module.modules()))}

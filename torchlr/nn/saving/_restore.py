@@ -13,7 +13,7 @@ from .._constrain import constrain_as_saved
 from .._counterparts import converted, is_plain, own_weight, sides_of
 from .._hosts import as_dense
 from .._surgery import operating_on, substitute
-from .._transformers import check_untying, is_pretrained, note_untying
+from .._transformers import check_untying, note_untying, token_tables
 from ..layers import OrthogonalLinear, PointLayer, UpdateHook, fixed_rank, geometry_name, hook_of, rebuilt
 
 Tensors = dict[str, Tensor]
@@ -139,20 +139,13 @@ def _new_hosts(model: nn.Module, tensors: Tensors) -> dict[str, Any]:
     return {prefix: x for prefix, x in layers if takes_adapter(x) and not hasattr(x, "adapter")}
 
 
-def _tables(model: Any) -> list[Any]:
-    """The layers of a language model that have a row for each token."""
-    if not is_pretrained(model) or model.main_input_name != "input_ids":
-        return []
-    return [x for x in (model.get_input_embeddings(), model.get_output_embeddings()) if x is not None and is_plain(x)]
-
-
 def _is_vocabulary(model: nn.Module, layer: nn.Module, saved: Tensor) -> bool:
-    return saved.shape[1] == sides_of(layer)[1] and layer in _tables(model)
+    return saved.shape[1] == sides_of(layer)[1] and layer in token_tables(model)
 
 
 def new_vocabulary(model: nn.Module, tensors: Tensors, notes: dict[str, Any]) -> dict[str, int]:
     """If the checkpoint has another number of tokens, that number under each key that has a row for each token."""
-    tables, sizes = _tables(model), []
+    tables, sizes = token_tables(model), []
     for prefix, layer in layers_of(model).items():
         if layer in tables and f"{prefix}weight" in tensors:
             sizes.append(len(tensors[f"{prefix}weight"]))
