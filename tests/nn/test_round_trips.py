@@ -89,7 +89,7 @@ def changed(model, kind, draw):
 
 # Set ROUND_TRIPS for more draws of each kind. The last cases are rare ones that are worth keeping.
 CASES = [(kind, seed) for kind in ("plain", *PRETRAINED) for seed in range(int(os.environ.get("ROUND_TRIPS", 12)))]
-CASES += [("plain", 95), ("t5", 17), ("t5", 61), ("mixtral", 86), ("gpt2", 27)]
+CASES += [("plain", 95), ("t5", 17), ("t5", 61), ("t5", 150), ("mixtral", 86), ("gpt2", 27)]
 
 
 @pytest.mark.parametrize(("kind", "seed"), dict.fromkeys(CASES))
@@ -132,7 +132,8 @@ def test_what_was_trained_is_what_is_loaded(checkpoints, kind, seed):
             other = peft.PeftModel.from_pretrained(base, folder) if way == "adapters" else None
             other = type(model).from_pretrained(folder) if way == "folder" else other
         except (ValueError, KeyError) as error:
-            assert not is_dense if way == "adapters" else "torchlr.nn.from_pretrained" in str(error)
+            assert ("TORCHLR_NN_LOAD_ADAPTERS" if way == "adapters" else "torchlr.nn.from_pretrained") in str(error)
+            assert way == "folder" or not is_dense or (kind == "t5" and tokens is not TOKENS)  # Its tables become one.
         else:
             if other is not None:
                 torch.testing.assert_close(output(other.eval(), kind, tokens), expected, atol=1e-4, rtol=1e-4)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -48,14 +49,19 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
         keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
         tensors |= {file_key(key, ranks): state[key] for key in sorted(keys)}  # Shards gather in order.
         config = _config(model, layers, ranks, whole, task)
-        if any(key.endswith((".point", ".original")) for key in keys) or not all(
-            map(adapts_as_in_peft, layers.values())
-        ):
+        if not _peft_can_read(model, layers, keys):
             config["peft_type"] = OURS_ONLY
         notes = {**notes_on(dict(model.named_modules())), "trained": sorted(trained)}
         notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
     tensors = {key: x.full_tensor() if is_sharded(x) else x for key, x in tensors.items()}  # type: ignore[attr-defined]
     write_adapters(Path(directory), config, ranks, tensors, notes)
+
+
+def _peft_can_read(model: nn.Module, layers: dict[str, Any], keys: set[str]) -> bool:
+    """It knows no factored weights, and adapts a layer that stands in several places in only one of them."""
+    places = Counter(child for parent in model.modules() for child in parent._modules.values())
+    is_dense = not any(key.endswith((".point", ".original")) for key in keys)
+    return is_dense and all(places[layer] == 1 and adapts_as_in_peft(layer) for layer in layers.values())
 
 
 def _config(
