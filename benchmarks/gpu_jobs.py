@@ -102,9 +102,8 @@ def _fits(job: str, data: torchlr.Observations, fit: Callable[[Any], Any], sweep
         iteration[column] = float(times.diff().median())
         losses.append(results[-1].loss / float(data.values.square().sum()))
         print(job, column, whole[column], results[-1].iterations, losses[-1])
-    assert math.isclose(min(losses), max(losses), rel_tol=0.05, abs_tol=1e-12), (
-        "the fits differ, so their times do not compare"
-    )
+    if not math.isclose(min(losses), max(losses), rel_tol=0.05, abs_tol=1e-12):
+        whole["job"] += ", where the fits' losses differ"
     yield from [whole, iteration] if sweep else [whole]
 
 

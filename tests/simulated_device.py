@@ -70,6 +70,11 @@ def _to_tf32(A):
     return ((A.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
+def _other_signs(V):
+    """Jacobi rotations do not choose LAPACK's."""
+    return V * V[..., -1:, :].ge(0).mul(2).sub(1)
+
+
 class _Operations(TorchDispatchMode):
     def __init__(self, counter, kind):
         super().__init__()
@@ -138,7 +143,11 @@ class _Operations(TorchDispatchMode):
         if name in PRODUCTS and args[1].dtype == torch.float32 and torch.backends.cuda.matmul.allow_tf32:
             first, self.counter.rounded = PRODUCTS[name], self.counter.rounded + 1
             args = (*args[:first], *map(_to_tf32, args[first : first + 2]))
-        result = torch.linalg.svd(*args).Vh.mT if name == "right_singular_vectors" else function(*args, **kwargs)
+        result = (
+            _other_signs(torch.linalg.svd(*args).Vh.mT)
+            if name == "right_singular_vectors"
+            else function(*args, **kwargs)
+        )
         if function._schema.is_mutable:
             return tree_map(lambda value: originals.get(id(value), value), result)
         return tree_map(self.remote, result) if to_device else result

@@ -49,7 +49,7 @@ def test_geometries_match_the_cpu(kind, space):
     start = space.random(generator(), torch.float64)
 
     def step(device):
-        x, egrad = start.to(device), normal(*space.shape).to(device)
+        x, egrad = start.to(device), normal(*space.shape, seed=1).to(device)
         u = space.project(x, space.gradient(x, egrad))
         y = space.retract(x, 1e-3 * space.hessian(x, egrad, egrad, u))
         return space.norm(y, space.transport(x, y, u)).cpu()

@@ -12,13 +12,14 @@ from torchlr.sparse import Pattern, _triton
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
 
 
-def compile_for_both(kernel, *arguments, grid, warmup, num_warps=4, **constants):
+def compile_for_both(kernel, *arguments, grid, warmup, **constants):
+    options = {name: constants.pop(name) for name in constants.keys() - kernel.arg_names}
     named = dict(zip(kernel.arg_names, arguments, strict=False))
     constants |= {name: None for name, value in named.items() if value is None}
     types = {name: POINTERS[value.dtype] if torch.is_tensor(value) else "i32" for name, value in named.items()}
     source = triton.compiler.ASTSource(kernel, types | dict.fromkeys(constants, "constexpr"), constants)
     for arch in (80, 90):
-        assert triton.compile(source, GPUTarget("cuda", arch, 32), {"num_warps": num_warps}).asm["cubin"]
+        assert triton.compile(source, GPUTarget("cuda", arch, 32), options).asm["cubin"]
         print(f"{kernel.__name__}:sm_{arch}")
 
 

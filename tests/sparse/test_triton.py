@@ -33,6 +33,9 @@ def on_both(function, *tensors):
 
 
 def check_every_pass(rows, cols, shape, rank, dtype, weighted):
+    # The native kernels add a row's terms one by one, so their own rounding grows with its length.
+    tolerance = max(200, 3 * int(rows.bincount().max()) ** 0.5) * torch.finfo(dtype).eps
+
     def passes(rows, cols, values, weights, G, H, A, B, C):
         entries = Entries.from_triples(rows, cols, values, shape, weights)
         return [
@@ -50,7 +53,7 @@ def check_every_pass(rows, cols, shape, rank, dtype, weighted):
     sizes = [(len(rows),)] * 2 + [(side, rank) for side in shape * 2] + [(shape[1], linalg.triangle(min(rank, 12)))]
     values, weights, *factors = (normal(*size, seed=seed).to(dtype) for seed, size in enumerate(sizes))
     for actual, expected in on_both(passes, rows, cols, values, weights.abs() if weighted else None, *factors):
-        assert actual.dtype == expected.dtype and relative_error(actual, expected) < 200 * torch.finfo(dtype).eps
+        assert actual.dtype == expected.dtype and relative_error(actual, expected) < tolerance
 
 
 @every_dtype

@@ -43,15 +43,11 @@ def _round(W: tensor, V: tensor, size: tensor, number: tensor, WIDTH: constexpr)
 
 
 @triton.jit(do_not_specialize=["size"])
-def rotate(matrices: tensor, scratch: tensor, out: tensor, size: tensor, WIDTH: constexpr) -> None:
-    """Row j of the scratch matrices W and V is column j of A V and of V."""
+def rotate(matrices: tensor, out: tensor, size: tensor, WIDTH: constexpr) -> None:
+    """For each matrix A, `out` gets W and V, whose row j is column j of a multiple of A V, and of V."""
     j, i = tl.arange(0, WIDTH)[:, None], tl.arange(0, WIDTH)[None, :]
     start, inside = tl.program_id(0).to(tl.int64) * size * size, (i < size) & (j < size)
-    A, W, V = (
-        tl.load(matrices + start + i * size + j, inside, 0),
-        scratch + 2 * start,
-        scratch + 2 * start + size * size,
-    )
+    A, W, V = tl.load(matrices + start + i * size + j, inside, 0), out + 2 * start, out + 2 * start + size * size
     tl.store(W + j * size + i, A / tl.maximum(tl.max(tl.abs(A)), 2.0**-1000), inside)
     tl.store(V + j * size + i, (i == j).to(tl.float64), inside)
     tl.debug_barrier()
@@ -61,17 +57,17 @@ def rotate(matrices: tensor, scratch: tensor, out: tensor, size: tensor, WIDTH: 
         for number in range(size + size % 2 - 1):
             turns += _round(W, V, size, number, WIDTH).to(tl.int32)
         sweeps_left = tl.where(tl.max(turns) > 0, sweeps_left - 1, 0)
-    rows = tl.load(W + j * size + i, inside, 0)
-    lengths = _dots(rows, rows)
-    is_ahead = (tl.trans(lengths) > lengths) | (~(tl.trans(lengths) < lengths) & (i < j))
-    place = tl.sum((is_ahead & inside).to(tl.int32), 1, keep_dims=True)
-    tl.store(out + start + i * size + place, tl.load(V + j * size + i, inside, 0), inside)
 
 
 def right_singular_vectors(A: Tensor) -> Tensor:
     """Those of each square float64 matrix in a stack, the largest singular value's first."""
-    size, A = A.shape[-1], A.contiguous()
-    out, scratch, width = torch.empty_like(A), A.new_empty(2 * A.numel()), max(8, triton.next_power_of_2(size))
+    size, out = A.shape[-1], A.new_empty(*A.shape[:-2], 2, *A.shape[-2:])
+    width = max(8, triton.next_power_of_2(size))
+    # With fused multiply-adds, the threads that share a row would each round its dot products in their own way. Where
+    # two singular values are close, they would then turn their parts of the row by different angles.
+    options = {"WIDTH": width, "num_warps": width**2 // 256 or 1, "enable_fp_fusion": False}
     with torch.cuda.device_of(A):
-        rotate[(A.numel() // size**2,)](A, scratch, out, size, WIDTH=width, num_warps=width**2 // 256 or 1)
-    return out
+        rotate[(A.numel() // size**2,)](A.contiguous(), out, size, **options)
+    W, V = out.unbind(-3)
+    order = torch.linalg.vector_norm(W, dim=-1, keepdim=True).argsort(dim=-2, descending=True, stable=True)
+    return V.gather(-2, order.expand_as(V)).mT
