@@ -6,7 +6,7 @@ python benchmarks/training_from_scratch.py times --data DIR --out results.jsonl
 All optimizers train the same factors from the same start on the same batches, with a linear warm-up and decay and no
 weight decay. Outside the blocks all use AdamW at the rate that `RMuon` gives it. A peer's rate is halved or doubled
 until both neighbours are worse on validation data. Each result is added to `--out` as it comes, and is not run again.
-`times` needs a quiet machine. It times whole steps in one thread, with the optimizers taking turns.
+`times` times whole steps in one thread, with the optimizers taking turns. On the CPU it counts the process's own time.
 """
 
 import argparse
@@ -149,13 +149,14 @@ def times(task: Task, results: Results, options: argparse.Namespace) -> list[lis
     names = [name for name in options.only if ENTRIES[name].share == 1]
     turns = {name: training(task, ENTRIES[name], ENTRIES[name].rate, 0, rows)[1] for name in names}
     seconds: dict[str, list[float]] = {name: [] for name in names}
+    clock = time.process_time if options.device == "cpu" else time.perf_counter
     for _ in range(1 + options.rounds):
         for name in names:
-            started = time.perf_counter()
+            started = clock()
             for _ in range(10):
                 next(turns[name])
             rows[0, 0].item()  # It waits for the device.
-            seconds[name].append((time.perf_counter() - started) / 10)
+            seconds[name].append((clock() - started) / 10)
     medians = {name: statistics.median(rounds[1:]) for name, rounds in seconds.items()}
     results.add((repr(task), "seconds", options.device), medians)
     return [[name, f"{1e3 * each:.1f}", f"{each / medians[names[0]]:.2f}"] for name, each in medians.items()]
