@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._adapting import adapted_layers
 from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
-from .._transformers import heads_of, is_pretrained
+from .._transformers import heads_of, token_tables
 from ..layers import hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
 from ._peft_files import file_key, write_adapters
@@ -48,14 +49,19 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
         keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
         tensors |= {file_key(key, ranks): state[key] for key in sorted(keys)}  # Shards gather in order.
         config = _config(model, layers, ranks, whole, task)
-        if any(key.endswith((".point", ".original")) for key in keys) or not all(
-            map(adapts_as_in_peft, layers.values())
-        ):
+        if not _peft_can_read(model, layers, keys):
             config["peft_type"] = OURS_ONLY
         notes = {**notes_on(dict(model.named_modules())), "trained": sorted(trained)}
         notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
     tensors = {key: x.full_tensor() if is_sharded(x) else x for key, x in tensors.items()}  # type: ignore[attr-defined]
     write_adapters(Path(directory), config, ranks, tensors, notes)
+
+
+def _peft_can_read(model: nn.Module, layers: dict[str, Any], keys: set[str]) -> bool:
+    """It knows no factored weights, and adapts a layer that stands in several places in only one of them."""
+    places = Counter(child for parent in model.modules() for child in parent._modules.values())
+    is_dense = not any(key.endswith((".point", ".original")) for key in keys)
+    return is_dense and all(places[layer] == 1 and adapts_as_in_peft(layer) for layer in layers.values())
 
 
 def _config(
@@ -119,7 +125,7 @@ def _whole_modules(model: Any, trained: set[str], saved: set[str]) -> list[str]:
     tokens, which may have come apart from a tie. Other tensors are simply loaded in place.
     """
     whole, modules = list[str](), dict(model.named_modules())
-    tables = (model.get_output_embeddings(), model.get_input_embeddings()) if is_pretrained(model) else ()
+    tables = token_tables(model)
     wanted = {key.rpartition(".")[0] for key in trained} | heads_of(model).keys()
     wanted |= {name for name, module in modules.items() if module in tables and f"{name}.weight" in saved}
     free = {name for name, module in modules.items() if not any(map(hook_of, module.modules()))}
