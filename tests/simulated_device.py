@@ -49,7 +49,7 @@ def has_kernel(operator, key):
     if operator.startswith("linalg_pinv"):  # The table calls it a composite, and does not say of what.
         return has_kernel("_linalg_svd", key)
     entry = _dispatch_table().get(operator, {})
-    keys = {own for group in entry.get("dispatch", ()) for own in group.split(", ")}
+    keys = {own.strip() for group in entry.get("dispatch", ()) for own in group.split(",")}
     if key in keys or any(own.startswith("Composite") for own in keys):
         return True
     if "ufunc_inner_loop" in entry and key == "CUDA":

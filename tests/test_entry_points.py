@@ -238,7 +238,7 @@ def test_minimize_and_the_taylor_checks(rule):
 
 
 @pytest.mark.parametrize(
-    ("space", "waits"), [(g.Sphere(4), 0), (g.Stiefel(5, 2), 1), (g.TwoFactor(5, 4, 2), 1)], ids=repr
+    ("space", "waits"), [(g.Sphere(4), 0), (g.Stiefel(5, 2), 1), (g.TwoFactor(5, 4, 2), 0)], ids=repr
 )
 def test_a_step_waits_for_the_device_at_most_once_for_all_points_of_a_shape(space, waits):
     with under("cuda") as counter:

@@ -25,17 +25,18 @@ needs_gpu = pytest.mark.skipif(DEVICE == "cpu", reason="no GPU")
 
 
 def on_both(function, *tensors):
-    """What `function` returns on the Triton back end, beside what it returns on the CPU's own."""
+    """What `function` returns on the Triton back end, beside what the CPU's own makes of it in float64."""
     with sparse.use_backend("triton"):
         assert sparse.backend(DEVICE) == "triton"
         results = function(*(None if A is None else A.to(DEVICE, copy=True) for A in tensors))
-    return zip((result.cpu() for result in results), function(*tensors), strict=True)
+    return zip(
+        (result.cpu() for result in results),
+        function(*(A.double() if A is not None and A.is_floating_point() else A for A in tensors)),
+        strict=True,
+    )
 
 
 def check_every_pass(rows, cols, shape, rank, dtype, weighted):
-    # The native kernels add a row's terms one by one, so their own rounding grows with its length.
-    tolerance = max(200, 3 * int(rows.bincount().max()) ** 0.5) * torch.finfo(dtype).eps
-
     def passes(rows, cols, values, weights, G, H, A, B, C):
         entries = Entries.from_triples(rows, cols, values, shape, weights)
         return [
@@ -53,7 +54,7 @@ def check_every_pass(rows, cols, shape, rank, dtype, weighted):
     sizes = [(len(rows),)] * 2 + [(side, rank) for side in shape * 2] + [(shape[1], linalg.triangle(min(rank, 12)))]
     values, weights, *factors = (normal(*size, seed=seed).to(dtype) for seed, size in enumerate(sizes))
     for actual, expected in on_both(passes, rows, cols, values, weights.abs() if weighted else None, *factors):
-        assert actual.dtype == expected.dtype and relative_error(actual, expected) < tolerance
+        assert relative_error(actual, expected) < 200 * torch.finfo(dtype).eps
 
 
 @every_dtype

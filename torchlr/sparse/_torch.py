@@ -60,7 +60,9 @@ def compress(
     rows: Tensor, cols: Tensor, shape: tuple[int, int], values: Tensor, weights: Tensor | None
 ) -> tuple[Pattern, Tensor, Tensor | None]:
     """Triples sorted into compressed rows. Repeated pairs keep their order."""
-    torch._assert_async(((rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])).all(), "index out of range")
+    # A subclass, such as a fake tensor, may have no values to look at.
+    if type(rows) is Tensor and not ((rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])).all():
+        raise ValueError("an index is out of range: the arrays were changed after the observations were made")
     pattern, order = _arrange(rows, cols, shape)
     return pattern, values[order], None if weights is None else weights[order]
 

@@ -91,7 +91,7 @@ class RuleContract:
         optimizer, before = self.make([table := _point(Batch(space, 4))]), table.detach().clone()
         for row in (1, 3, 1):
             optimizer.zero_grad()
-            smooth_cost(represented(space, table.rows(torch.tensor([row]))[0])).div(10).backward()
+            smooth_cost(represented(space, table.rows(torch.tensor([row], device="cpu"))[0])).div(10).backward()
             optimizer.step()
         assert list(map(torch.equal, table, before)) == [True, False, True, False] and table.isfinite().all()
 
