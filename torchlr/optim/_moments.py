@@ -11,6 +11,7 @@ from torch.optim.adamw import adamw
 
 from .._checks import check_number
 from ..geometry import Embedded, Geometry, Grassmann, Orthogonal, Sphere, Stiefel, ThreeFactor, members
+from ..linalg import dot
 from ._stack import State, per_point
 
 
@@ -48,8 +49,11 @@ def adamw_update(xs: list[Tensor], gradients: list[Tensor], states: list[State],
 
 def saturated(egrad: Tensor) -> Tensor:
     """Each point's gradient, shortened if need be so that sums of its squares are far from overflowing."""
-    largest = egrad.reshape(len(egrad), -1).abs().amax(1)
-    return egrad / per_point(largest.div_(torch.finfo(egrad.dtype).max ** (1 / 3)).clamp_min_(1), egrad)
+    limit = torch.finfo(egrad.dtype).max ** (1 / 3)
+    if egrad.is_cpu and dot(egrad, egrad) < limit**2:  # There looking is cheaper than dividing by one.
+        return egrad
+    largest = torch.linalg.vector_norm(egrad.reshape(len(egrad), -1), torch.inf, dim=1)
+    return egrad / per_point(largest.div_(limit).clamp_min_(1), egrad)
 
 
 def root_mean_square(squares: Tensor, state: State, group: State) -> Tensor:

@@ -1,5 +1,6 @@
 """`Rule`: all that an optimizer for minibatches does around its update."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
@@ -11,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._checks import check_number
 from ..geometry import Euclidean, Geometry, TwoFactor
-from ..linalg import cast, full_precision, working_dtype
+from ..linalg import cast, dot, full_precision, working_dtype
 from ..parameter import is_sharded
 from ._groups import groups_of
 from ._point import KnownPoints, Point
@@ -125,7 +126,7 @@ class Rule(RiemannianOptimizer):
         x = x + state.pop("remainder") if "remainder" in state else x
         # A point becomes NaN, as under torch's optimizers, if it or its gradient is not finite. A retraction's
         # decomposition would raise for the whole stack instead. Only on the CPU can one look first without waiting.
-        if not isinstance(stack.space, TwoFactor | Euclidean) and not (x.is_cpu and (x * egrad).sum().isfinite()):
+        if not isinstance(stack.space, TwoFactor | Euclidean) and not (x.is_cpu and math.isfinite(dot(x, egrad))):
             poison = per_point((0 * x * egrad).reshape(len(x), -1).sum(1), x)
             x, egrad = x.nan_to_num(0.0, 0.0, 0.0), egrad.nan_to_num(0.0, 0.0, 0.0)
         settings = {**group, "lr": float(group["lr"]), "dtype": stack.stored}
