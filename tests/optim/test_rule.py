@@ -169,7 +169,7 @@ def test_noise_cannot_make_the_factors_drift_far(space):
     start, optimizer = W.norm().item(), optim.RAdamW([W], 0.1)
     for first in range(0, 400, 8):
         run(optimizer, lambda step: (W.dense() - normal(space.n, space.m, seed=step)).square().sum(), 8, first)
-        assert W.norm() < 2 * start
+        assert W.norm() < 5 * start
 
 
 def test_a_rule_without_an_update_says_so():

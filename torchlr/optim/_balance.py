@@ -9,6 +9,9 @@ from ..linalg import balancing, eigh, full_precision, gram, identity_like, spect
 from ._point import Point
 from ._state import Recombination, RiemannianOptimizer
 
+# Factors may grow four times too long, which costs two bits. A new adapter's H needs room to grow as it turns.
+_LEEWAY = 16
+
 
 def balance(optimizer: torch.optim.Optimizer, every: int | None = None) -> torch.utils.hooks.RemovableHandle | None:
     """Balance the optimizer's two-factor points, keeping their matrices and carrying its state along.
@@ -56,14 +59,14 @@ def balancer(n: int, x: Tensor) -> Recombination:
 
 
 def without_drift(n: int, x: Tensor, first_size: Tensor) -> Recombination | None:
-    """As much balancing as keeps each ‖x‖² within twice the sum of its `first_size` and what its matrix needs.
+    """As much balancing as keeps each ‖x‖² within `_LEEWAY` times the sum of its `first_size` and what its matrix needs.
 
     That bounds the rounding errors in G Hᵀ. Any more would change the factors under an average of the weights.
     """
     A, B = map(gram, x.tensor_split([n], 1))
     size = (A + B).diagonal(dim1=1, dim2=2).sum(1)
     # Balanced factors have ‖x‖² = 2 ‖W‖_* ≤ 2 √r ‖W‖.
-    excess = size / (2 * first_size + 4 * (x.shape[2] * (A * B).sum((1, 2))).sqrt())
+    excess = size / (_LEEWAY * (first_size + 2 * (x.shape[2] * (A * B).sum((1, 2))).sqrt()))
     if not (excess > 1).any():
         return None
     full = balancer(n, x)
