@@ -272,7 +272,7 @@ def test_the_source_names_the_device_of_each_new_tensor_and_calls_the_portable_d
     decompositions = {"eigh", "eigvalsh", "matrix_exp", "svd", "svdvals", "qr", "pinv"}
     faults, suspects = [], {name.removeprefix("torch.") for name in factories} | decompositions
     for path in Path(torchlr.__file__).parent.rglob("*.py"):
-        portable = path.name == "_decompositions.py" or path.parent.name == "estimators"  # Those compute on the CPU.
+        portable = path.name == "_decompositions.py" or path.parent.name in ("estimators", "testing")  # On the CPU.
         for call in (node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call)):
             name = ast.unparse(call.func) if getattr(call.func, "attr", "") in suspects else ""
             if name in factories and not {"device", None} & {keyword.arg for keyword in call.keywords}:

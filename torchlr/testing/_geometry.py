@@ -18,7 +18,7 @@ def _direction(space: Geometry, x: Tensor, seed: int) -> Tensor:
 
 
 def _matrix_of(function: Callable[[Tensor], Tensor], space: Geometry) -> Tensor:
-    basis = torch.eye(torch.Size(space.shape).numel(), dtype=torch.float64)
+    basis = torch.eye(torch.Size(space.shape).numel(), dtype=torch.float64, device="cpu")
     return torch.stack([function(e.view(space.shape)).flatten() for e in basis], 1)
 
 
