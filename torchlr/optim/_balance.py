@@ -59,7 +59,7 @@ def balancer(n: int, x: Tensor) -> Recombination:
 
 
 def without_drift(n: int, x: Tensor, first_size: Tensor) -> Recombination | None:
-    """As much balancing as keeps each ‖x‖² within `_LEEWAY` times the sum of its `first_size` and what its matrix needs.
+    """As much balancing as keeps each ‖x‖² within `_LEEWAY` times its `first_size` plus what its matrix needs.
 
     That bounds the rounding errors in G Hᵀ. Any more would change the factors under an average of the weights.
     """
