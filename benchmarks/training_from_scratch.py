@@ -34,7 +34,6 @@ from torchlr import optim
 SEEDS = (0, 1, 2)
 TASKS = {
     "text": Task("text", width=128, depth=2, rank=32, batch=16, length=64, steps=300),
-    "text-medium": Task("text", width=192, depth=3, rank=48, batch=16, length=64, steps=300),
     "text-large": Task("text", width=256, depth=4, rank=64, batch=32, length=128, steps=300),
     "digits": Task("digits", width=64, depth=2, rank=16, batch=64, length=16, steps=200),
     "digits-large": Task("digits", width=128, depth=4, rank=32, batch=64, length=16, steps=200),

@@ -133,8 +133,8 @@ class Tucker(Geometry):
 
     def _weighted(self, x: Tensor) -> list[WeightedFrame]:
         core, *frames = self.factors(x)
-        spectra = [left_singular(self._unfold(to_double(core), mode)) for mode in range(len(frames))]
-        eps = torch.finfo(x.dtype).eps
+        wide, eps = to_double(core), torch.finfo(x.dtype).eps
+        spectra = [left_singular(self._unfold(wide, mode)) for mode in range(len(frames))]
         return [WeightedFrame(U, Q, floored(s, eps) ** 2) for U, (Q, s) in zip(frames, spectra, strict=True)]
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._devices import portably, runs_triton, to_double, widest_dtype
 
-# One block of threads rotates a whole matrix. Beyond this size cuSOLVER is faster, wait and all.
+# One block of threads rotates a whole matrix, in a time that grows with the cube of its size.
 _LARGEST_ROTATED = 32
 # cuSOLVER's `eigh` can fail on twice as many matrices at once.
 _LONGEST_STACK = 1 << 14
@@ -35,8 +35,9 @@ torch.library.register_vmap("torchlr::right_singular_vectors", _in_a_stack)
 
 def can_rotate(A: Tensor) -> bool:
     """Whether Jacobi rotations decompose `A`, or each matrix of a stack, on its GPU and without a wait."""
-    is_small = A.numel() > 0 and min(A.shape[-2:]) <= _LARGEST_ROTATED
-    return is_small and not A.requires_grad and not torch.compiler.is_compiling() and runs_triton(A)
+    if torch.compiler.is_compiling() or not runs_triton(A):
+        return False
+    return A.numel() > 0 and min(A.shape[-2:]) <= _LARGEST_ROTATED and not A.requires_grad
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,9 +60,9 @@ def qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 
 def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, Vᵀ)."""
-    # A Gram matrix in float64 keeps all digits of float32, and cuSOLVER's `eigh` is far faster than its SVDs.
-    is_narrow = A.dtype == torch.float32 != widest_dtype(A.device)
-    may_square = is_narrow and not A.is_cpu and A.numel() > 0 and not A.requires_grad
+    # A Gram matrix in float64 keeps all digits of float32, which cuSOLVER's SVD loses as matrices grow.
+    is_narrow = not A.is_cpu and A.dtype == torch.float32 != widest_dtype(A.device)
+    may_square = is_narrow and A.numel() > 0 and not A.requires_grad
     if A.ndim > 2 or not (may_square or can_rotate(A)):  # CUDA's QR would take a stack one matrix at a time.
         driver = "gesvd" if A.is_cuda and not torch.version.hip and max(A.shape[-2:]) > _LARGEST_BATCHED else None
         return portably(functools.partial(torch.linalg.svd, full_matrices=False, driver=driver), A)

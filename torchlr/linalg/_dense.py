@@ -36,7 +36,7 @@ def skew(A: Tensor) -> Tensor:
 
 def dot(A: Tensor, B: Tensor) -> Tensor:
     """The Frobenius inner product."""
-    return torch.dot(A.reshape(-1), B.reshape(-1))
+    return torch.dot(A.flatten(), B.flatten())
 
 
 def on_columns(function: Callable[[Tensor], Tensor], A: Tensor) -> Tensor:

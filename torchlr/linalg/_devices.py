@@ -24,12 +24,12 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 def to_double(A: Tensor) -> Tensor:
     """`A` in float64, for algebra that squares a condition number. A device that has none gets float32."""
-    return A.to(widest_dtype(A.device))
+    return A if A.dtype == torch.float64 else A.to(widest_dtype(A.device))
 
 
 def portably(function: Callable[[Tensor], Any], A: Tensor) -> Any:
     """A decomposition or a function of `A`, by way of the CPU where its own device has few of those."""
-    if A.device.type not in _LIMITED:
+    if A.is_cpu or A.device.type not in _LIMITED:
         return function(A)
     result = function(A.cpu())
     return result.to(A.device) if isinstance(result, Tensor) else tuple(part.to(A.device) for part in result)
@@ -37,16 +37,18 @@ def portably(function: Callable[[Tensor], Any], A: Tensor) -> Any:
 
 def numbers(*scalars: Tensor | float) -> list[float]:
     """These as Python numbers. The host waits for a GPU at each transfer, so they all come in one."""
-    remote = [to_double(scalar) for scalar in scalars if isinstance(scalar, Tensor) and not scalar.is_cpu]
-    arrived = iter(torch.stack(remote).tolist() if remote else ())
-    return [next(arrived) if isinstance(scalar, Tensor) and not scalar.is_cpu else float(scalar) for scalar in scalars]
+    remote = [scalar for scalar in scalars if not getattr(scalar, "is_cpu", True)]
+    if not remote:
+        return list(map(float, scalars))
+    arrived = iter(torch.stack(list(map(to_double, remote))).tolist())  # type: ignore[arg-type]
+    return [float(scalar) if getattr(scalar, "is_cpu", True) else next(arrived) for scalar in scalars]
 
 
 def fetch(*tables: dict[Any, Any]) -> None:
     """Replace the scalar tensors among these values by their `numbers`."""
-    places = [(table, name) for table in tables for name, value in table.items() if isinstance(value, Tensor)]
-    for (table, name), number in zip(places, numbers(*(table[name] for table, name in places)), strict=True):
-        table[name] = number
+    if places := [(table, name) for table in tables for name, value in table.items() if isinstance(value, Tensor)]:
+        for (table, name), number in zip(places, numbers(*[table[name] for table, name in places]), strict=True):
+            table[name] = number
 
 
 def sent(A: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from ..geometry import Tucker
@@ -65,13 +66,13 @@ def _spectral_sum(
 
     `function` gives φ and φ′ for a mode.
     """
-    total, slopes = to_double(core.new_zeros(())), []
+    terms, slopes, wide = [], [], to_double(core)
     for mode in range(core.ndim):
-        Q, s = left_singular(unfold(to_double(core), mode))
+        Q, s = left_singular(unfold(wide, mode))
         values, slope = function(mode, s**2)
-        total += values.sum()
+        terms.append(values)
         slopes.append((Q * slope @ Q.mT).to(core.dtype))
-    return total, slopes
+    return torch.cat(terms).sum(), slopes
 
 
 class TraceNormPenalty(TuckerLeastSquares):

@@ -74,8 +74,8 @@ class Iterate(State):
 
     @cached_property
     def gradient_norm(self) -> float:
-        own = {"square": dot(self.differential, self.ascent if self.objective._has_own_metric else self.gradient)}
-        fetch(own, self.scalars, self.metrics)
+        vector = self.ascent if self.objective._has_own_metric else self.gradient
+        fetch(own := {"square": dot(self.differential, vector)}, self.scalars, self.metrics)
         return math.sqrt(abs(own["square"]))
 
     @cached_property
