@@ -218,8 +218,11 @@ def test_networks_train_change_rank_compress_and_adapt(rule, tmp_path):
 
         train(model := lr.add_adapters(dense(), None, 2), optimizer := optim.RAdamW(model.parameters(), 0.01))
         lr.RankScheduler(model, optimizer, 150, every=1).step()
-        lr.save_adapters(model, tmp_path)
+        lr.save_adapters(lr.resize_adapters(model, energy=0.999), tmp_path)
         assert relative_error(lr.merge_adapters(lr.load_adapters(dense(), tmp_path))(ids), model(ids)) < 0.01
+
+        train(model := lr.factorize(dense(), 2, "3"), optim.RMuon(model))
+        assert relative_error(model(ids), lr.export(model)(ids)) < 0.01
 
         train(model := lr.constrain(dense(), "1.weight", "orthogonal"), optim.RAdamW(model.parameters()))
         assert zoo.on_their_manifolds(model)
