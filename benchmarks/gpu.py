@@ -65,7 +65,7 @@ def report(out: Path, tiny: bool) -> str:
         if seconds is None:
             return ""
         shown = f"{float(f'{1e3 * seconds:.3g}'):,g}"
-        return shown if own is None else f"{shown} ({seconds / own:.{1 if seconds < 10 * own else 0}f}×)"
+        return shown if own is None else f"{shown} ({seconds / own:{'#.2g' if seconds < 9.95 * own else '.0f'}}×)"
 
     files = [path for name in LIMITS if (path := out / f"{name}.jsonl").exists()]
     found = [json.loads(line) for path in files for line in path.read_text("utf-8").splitlines()]
