@@ -26,6 +26,7 @@ from ._dense import (
     solve_lyapunov,
     solve_sylvester,
     spectral_function,
+    squared_norm,
     sym,
     thin_qr,
     thin_svd,

@@ -39,6 +39,11 @@ def dot(A: Tensor, B: Tensor) -> Tensor:
     return torch.dot(A.flatten(), B.flatten())
 
 
+def squared_norm(A: Tensor) -> Tensor:
+    """The sum of all squares, in double precision."""
+    return dot(A := to_double(A), A)
+
+
 def on_columns(function: Callable[[Tensor], Tensor], A: Tensor) -> Tensor:
     """A linear `function` of the columns of one matrix, applied to those of every matrix in a stack."""
     if A.ndim == 2:

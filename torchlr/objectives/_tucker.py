@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Tucker
-from ..linalg import dot, left_singular, mode_sum, numbers, to_double, unfold
+from ..linalg import dot, left_singular, mode_sum, numbers, squared_norm, to_double, unfold
 from ..optim import Objective
 from ..sparse import TensorSamples, sum_of_squares
 
@@ -29,7 +29,7 @@ class TuckerLeastSquares(Objective):
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         factors = self.geometry.factors(x)
         residual, pulls = self.samples.pull_back(factors)
-        loss, rate, self._slopes = self._loss(misfit := _squared_norm(residual), factors[0])
+        loss, rate, self._slopes = self._loss(misfit := squared_norm(residual), factors[0])
         if self._slopes:
             pulls[0] += mode_sum(factors[0], self._slopes)
         self._at, self._gradient = x, 2 * rate * self.geometry.pack(*pulls)
@@ -46,17 +46,13 @@ class TuckerLeastSquares(Objective):
         """The minimum along the tangent line, with any penalty replaced by a quadratic above it."""
         self.misfit(x)
         factors, velocities = self.geometry.factors(x), self.geometry.factors(direction)
-        bending = _squared_norm(self.samples.velocity(factors, velocities))
+        bending = squared_norm(self.samples.velocity(factors, velocities))
         if self._slopes:
             core, (u_core, *u_frames) = factors[0], velocities
             bending += dot(u_core, mode_sum(u_core, self._slopes))
             bending += dot(mode_sum(core, [u.mT @ u for u in u_frames]), mode_sum(core, self._slopes))
         slope, curvature = numbers(dot(self._gradient, direction), bending)
         return -slope / (2 * self._rate * curvature) if curvature > 0 else None
-
-
-def _squared_norm(values: Tensor) -> Tensor:
-    return dot(values := to_double(values), values)
 
 
 def _spectral_sum(
@@ -115,5 +111,5 @@ class LearnedPenalty(TuckerLeastSquares):
 
     def _loss(self, misfit: Tensor, core: Tensor) -> tuple[Tensor, Tensor | float, list[Tensor]]:
         penalty, slopes = _spectral_sum(core, self._penalty)
-        rate = (penalty / self.freedom).exp()  # If a wild trial step overflows, the line search takes a shorter one.
+        rate = (penalty / self.freedom).clamp_max(700).exp()  # A wild trial step must not overflow.
         return misfit * rate, rate, [slope * (misfit / self.freedom) for slope in slopes]

@@ -9,7 +9,6 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 import torch.distributed
 from torch import Tensor
@@ -19,6 +18,7 @@ from ..linalg import add_at, to_double
 from . import _native
 from ._backend import kernels_for
 from ._bands import band_count, cut_into_bands
+from ._hashing import hash_sum
 from ._pattern import Pattern
 
 _MOST_COPIED = 1 << 24
@@ -247,10 +247,7 @@ class Entries:
         total = 0
         for rows, piece in self._pieces():
             places = (piece.pattern.rows().long() + rows.start) << 32 | piece.pattern.columns
-            hashes = _scrambled(places.cpu().numpy().view(np.uint64))
-            for numbers in [piece.values] if piece.weights is None else [piece.values, piece.weights]:
-                hashes = _scrambled(hashes ^ numbers.cpu().double().numpy().view(np.uint64))
-            total += int(hashes.sum())
+            total += hash_sum(places, piece.values, piece.weights)
         return int(self.total(self.pattern.pointers.new_tensor(total % 2**48))) % 2**48
 
     def _squares(self) -> Iterator[tuple[slice, "Entries", Tensor]]:
@@ -360,13 +357,6 @@ def _masked(numbers: Any, keep: Tensor) -> Any:
         kept[done : done + len(chosen)] = chosen
         done += len(chosen)
     return kept
-
-
-def _scrambled(words: np.ndarray) -> np.ndarray:
-    """SplitMix64's finalizer (Steele, Lea and Flood 2014), after which every bit depends on every other."""
-    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return words ^ words >> np.uint64(31)
 
 
 class ColumnView:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import triangle
-from ._pattern import Pattern
+from ._pattern import Pattern, checked_vector
 
 Sorted = tuple[Pattern, Tensor, Tensor | None]  # With its values and weights, both contiguous.
 
@@ -64,14 +64,8 @@ def _matrix(A: Tensor, rows: int, like: Tensor, width: int | None = None) -> Ten
     return A if within_rows == 1 and between_rows >= shape[1] else A.clone(memory_format=torch.contiguous_format)
 
 
-def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
-    if v is not None and (v.shape != (size,) or v.dtype != like.dtype or not v.is_cpu):
-        raise ValueError(f"expected a CPU {like.dtype} vector of {size} entries, got {v.dtype} {tuple(v.shape)}")
-    return None if v is None else v.contiguous()
-
-
 def _per_entry(pattern: Pattern, like: Tensor, *vectors: Tensor | None) -> list[Tensor | None]:
-    return [_vector(v, pattern.columns.numel(), like) for v in vectors]
+    return [checked_vector(v, pattern.columns.numel(), like) for v in vectors]
 
 
 def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,7 +74,7 @@ def _pair(pattern: Pattern, G: Tensor, H: Tensor, like: Tensor) -> tuple[Tensor,
 
 
 def _sort(name: str, shape: tuple[int, int], values: Tensor, weights: Tensor | None, *source: Any) -> Sorted:
-    values, weights = values.contiguous(), _vector(weights, len(values), values)
+    values, weights = values.contiguous(), checked_vector(weights, len(values), values)
     pointers = values.new_empty(shape[0] + 1, dtype=torch.int64)
     columns = values.new_empty(len(values), dtype=torch.int32)
     moved = torch.empty_like(values), None if weights is None else torch.empty_like(weights)
@@ -164,7 +158,7 @@ def grams(
 ) -> Tensor:
     (n, m), width = pattern.shape[:: -1 if transposed else 1], triangle(H.shape[1])
     covariances = None if covariances is None else _matrix(covariances, m, H, width)
-    inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), covariances, _vector(scales, m, H)
+    inputs = *_per_entry(pattern, H, weights), _matrix(H, m, H), covariances, checked_vector(scales, m, H)
     _call("grams", H, pattern, transposed, *inputs, blocks := H.new_empty(n, width), row_width=width)
     return blocks
 
@@ -174,8 +168,8 @@ def invert_blocks(
 ) -> None:
     if _matrix(blocks, len(blocks), blocks, triangle(size)) is not blocks or not blocks.is_contiguous():
         raise ValueError("blocks that are changed in place must be contiguous")
-    inputs = _vector(scales, len(blocks), blocks), _vector(shift, blocks.shape[1], blocks)
-    _call("invert_blocks", blocks, blocks, size, *inputs, _vector(log_dets, len(blocks), blocks))
+    inputs = checked_vector(scales, len(blocks), blocks), checked_vector(shift, blocks.shape[1], blocks)
+    _call("invert_blocks", blocks, blocks, size, *inputs, checked_vector(log_dets, len(blocks), blocks))
 
 
 def apply_blocks(blocks: Tensor, vectors: Tensor) -> Tensor:

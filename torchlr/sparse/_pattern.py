@@ -54,3 +54,11 @@ class Pattern:
         if not pointers.is_cpu:  # A GPU would wait for the bounds each time, and plan its passes anew.
             self.cache[key] = part
         return part
+
+
+def checked_vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
+    """`v` as a kernel's raw pointer needs it: contiguous, of this size, and with `like`'s dtype and device."""
+    if v is not None and (v.shape != (size,) or v.dtype != like.dtype or v.device != like.device):
+        found = f"{v.dtype} {tuple(v.shape)} on {v.device}"
+        raise ValueError(f"expected a {like.dtype} vector of {size} entries on {like.device}, got {found}")
+    return None if v is None else v.contiguous()

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..linalg import add_at, dot, to_double
+from ..linalg import add_at, squared_norm
 from ._entries import Entries
 from ._pattern import Pattern
 
@@ -34,8 +34,7 @@ def sort_keys(indices: Tensor, sizes: Sequence[int]) -> Tensor:
 
 
 def sum_of_squares(values: Tensor) -> float:
-    values = to_double(values)
-    return float(dot(values, values))
+    return float(squared_norm(values))
 
 
 def _reversed(core: Tensor) -> Tensor:
@@ -179,7 +178,7 @@ class TensorSamples:
 
     def error(self, factors: Sequence[Tensor]) -> Tensor:
         """Their root mean square, for which the host need not wait yet."""
-        return to_double(self.sample(factors) - self.values).norm() / math.sqrt(len(self))
+        return (squared_norm(self.sample(factors) - self.values) / len(self)).sqrt()
 
     def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
         """The derivative of `sample` as the factors move."""

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from ..linalg import triangle
 from . import _torch
 from . import _triton_kernels as kernels
-from ._pattern import Pattern
+from ._pattern import Pattern, checked_vector
 from ._torch import compress, solve_chain, transpose  # noqa: F401
 
 _LONGEST_SEGMENT = 512
@@ -67,19 +67,13 @@ def _factor(A: Tensor, rows: int, like: Tensor, stride: int) -> Tensor:
     return (A if A.shape[1] == stride else pad(A, (0, stride - A.shape[1]))).contiguous()
 
 
-def _vector(v: Tensor | None, size: int, like: Tensor) -> Tensor | None:
-    if v is not None and (v.shape != (size,) or v.dtype != like.dtype):
-        raise ValueError(f"expected a {like.dtype} vector of {size} entries, got {v.dtype} {tuple(v.shape)}")
-    return None if v is None else v.contiguous()
-
-
 def _pass(
     kernel: Any, pattern: Pattern, per_entry: list[Tensor | None], factors: list[Tensor], *outputs: Any, strip: int = 0
 ) -> None:
     """Run a kernel over all entries. The `factors` are by turns the rows' and the columns', the last the columns'."""
     table, like = _segments(pattern).table, factors[-1]
     stride = like.shape[1] if like.shape[1] <= 2 else 4 * triton.cdiv(like.shape[1], 4)
-    vectors = [_vector(v, len(pattern.columns), like) for v in per_entry]
+    vectors = [checked_vector(v, len(pattern.columns), like) for v in per_entry]
     factors = [_factor(A, pattern.shape[(k - len(factors)) % 2], like, stride) for k, A in enumerate(factors)]
     width = triton.next_power_of_2(min(stride, strip or stride))
     entry_bytes = width * like.element_size() * triton.cdiv(len(factors), 2)
@@ -140,7 +134,7 @@ def grams(
     H = _factor(H if scales is None else H * scales.sqrt().unsqueeze(1), pattern.shape[1], H, 4 * triton.cdiv(size, 4))
     out, wide = H.new_empty(len(segments.table), triangle(size)), 16 if size <= 16 else 32
     grid = len(out), triton.cdiv(size, wide), triton.cdiv(size, wide)
-    arguments = pattern.columns.contiguous(), _vector(weights, len(pattern.columns), H), H, H.shape[1], out, size
+    arguments = pattern.columns.contiguous(), checked_vector(weights, len(pattern.columns), H), H, H.shape[1], out, size
     _launch(kernels.grams, grid, segments.table, *arguments, STEP=32, WIDTH=wide, num_warps=1)
     return segments.summed(out)
 
@@ -153,9 +147,15 @@ def invert_blocks(
     if not blocks.is_contiguous() or blocks.shape[1] != triangle(size):
         raise ValueError("blocks that are changed in place must be contiguous")
     count, wide = len(blocks), max(4, triton.next_power_of_2(size))
-    log_dets = blocks.new_empty(count) if log_dets is None else _vector(log_dets, count, blocks)
+    log_dets = blocks.new_empty(count) if log_dets is None else checked_vector(log_dets, count, blocks)
     together, warps = triton.cdiv(1024, wide**2), triton.cdiv(wide**2, 1024)  # Each thread holds 32 numbers.
-    arguments = count, size, _vector(scales, count, blocks), _vector(shift, blocks.shape[1], blocks), log_dets
+    arguments = (
+        count,
+        size,
+        checked_vector(scales, count, blocks),
+        checked_vector(shift, blocks.shape[1], blocks),
+        log_dets,
+    )
     constants = {"EPSILON": torch.finfo(blocks.dtype).eps, "BLOCKS": together, "WIDTH": wide, "num_warps": warps}
     return _launch(kernels.invert_blocks, (triton.cdiv(count, together),), blocks, *arguments, **constants)
 
