@@ -43,7 +43,7 @@ class Model(ABC):
             if isinstance(array, Tensor) and array.is_floating_point():
                 arrays[name] = moved = array.to(*args, **kwargs)
                 if check_dtype(moved.dtype) != array.dtype:
-                    check_finite(moved.flatten(), f"the model's {name} as {moved.dtype}")
+                    check_finite(moved[~array.isinf().to(moved.device)], f"the model's {name} as {moved.dtype}")
         # Indices follow the numbers to their device, and stay integers.
         arrays = {
             name: array.to(moved.device) if isinstance(array, Tensor) else array for name, array in arrays.items()

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,10 @@ _POSTERIORS = (
     r"(rows|cols)\.(means|covariances|noise|signatures|offsets|prior\.(mean|covariance|noise|slopes|whitening|limits|average|spread))"
     r"|(row_)?units\.(centre|scale)"
 )
-_MATRIX = _POSTERIORS + r"|(rows|cols)\.(ids|is_fitted)|seen\.(pointers|columns|weights)|outliers\.(rows|cols|values)"
+_MATRIX = (
+    _POSTERIORS + r"|(rows|cols)\.(ids|is_fitted|selection)|seen\.(pointers|columns|weights)"
+    r"|outliers\.(rows|cols|values)|support"
+)
 _MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "advice", "order"}
 _DYNAMICS = r"|chain\.(H|covariances|level_variances|noise|memories|factor_memories|variances|frequencies)"
 _CHAIN = _DYNAMICS + r"|series\.(values|known|times|centre|scale)"
@@ -36,10 +39,10 @@ _SCHEMAS = {
     "series": (_MATRIX + _CHAIN, _MATRIX_KEYS | {"shape", "axis", "clock"}),
     "tucker": (
         r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)|series\.keys"
-        + _CHAIN,
+        r"|support" + _CHAIN,
         {"result", "order"},
     ),
-    "distances": (r"points|ids", {"result", "residual"}),
+    "distances": (r"points|ids|fixed", {"result", "residual"}),
     "recommender": (
         r"rows\.(G|ids)|cols\.(H|weights|damping|scales|shares|is_fitted|ids)|seen\.(pointers|columns|values)",
         {"result", "feedback", "settings", "ridge", "held_out"},
@@ -106,7 +109,12 @@ def _from_format_3(old: Stored) -> Stored:
     return Stored(old.kind, arrays, description)
 
 
-_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+def _from_format_4(old: Stored) -> Stored:
+    """Format 4 bounded no prediction, and knew no selection effects. Without their arrays a model has neither."""
+    return old
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
 
 
 def check_version(version: int, what: object) -> None:
