@@ -32,7 +32,7 @@ FORMS = {
     "torch csr": lambda: torch_sparse().to_sparse_csr(),
     "torch csc": lambda: torch_sparse().to_sparse_csc(),
     "array": lambda: DENSE,
-    "tensor": lambda: torch.from_numpy(DENSE).requires_grad_(),
+    "tensor": lambda: torch.from_numpy(DENSE),
     "masked": lambda: np.ma.array(np.nan_to_num(DENSE, nan=np.inf), mask=np.isnan(DENSE)),
     "long frame": lambda: pd.DataFrame({"user": ROWS, "item": COLS, "rating": VALUES}),
     "wide frame": lambda: pd.DataFrame(DENSE),

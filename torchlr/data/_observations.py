@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +12,15 @@ from .._checks import check_integer
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError
-from ._arrays import as_real, check_dtype, check_finite, dtype_on
+from ._arrays import as_real, check_dtype, check_finite, dtype_on, refuse_gradient
 from ._labels import Labels, as_positions
+
+
+class RowTimes(NamedTuple):
+    """The time of each row of a table, as `datetime64` or as a number; and in a panel the code of its subject."""
+
+    times: np.ndarray
+    subjects: np.ndarray | None = None
 
 
 class Observations:
@@ -32,6 +39,8 @@ class Observations:
     _is_table = False
     # The columns of the table that they were read from, as `Layout.source` gives them.
     _source: dict[str, Any] | None = None
+    # When each row was measured, and on whom, if the table had columns that say so.
+    _rows: RowTimes | None = None
 
     def __init__(
         self, rows: Any, cols: Any, values: Any, shape: tuple[int, int] | None = None, weights: Any = None
@@ -50,6 +59,8 @@ class Observations:
         return observations
 
     def _assign(self, rows: Any, cols: Any, values: Any, shape: Any, weights: Any) -> None:
+        refuse_gradient(values, "values")
+        refuse_gradient(weights, "weights")
         self.values = as_real(values, "values")
         self.weights = None if weights is None else as_real(weights, "weights").to(self.values)
         if shape is None:
