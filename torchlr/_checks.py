@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import torch
+
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -44,6 +46,18 @@ def check_sizes(shape: Any) -> tuple[int, ...]:
     if not isinstance(sizes, tuple | list) or len(sizes) < 2:
         raise ValueError(f"a tensor's shape must have at least two modes, got {shape!r}")
     return tuple(check_integer(f"the size of mode {mode}", size) for mode, size in enumerate(sizes))
+
+
+def refuse_gradients(what: str, *inputs: Any) -> None:
+    """For an entry point that passes no gradient back. It looks into tuples, and must come before any `no_grad`."""
+    for value in inputs:
+        if isinstance(value, tuple):
+            refuse_gradients(what, *value)
+        elif isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled():
+            raise ValueError(
+                f"{what} passes no gradient back, but got a tensor that requires one: detach() it, or call under "
+                "torch.no_grad(). nn.Completion, solvers.eigenspace and optim.minimize are differentiable"
+            )
 
 
 def require_extra(module: str, extra: str, what: str) -> Any:
