@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from scipy.spatial import cKDTree, procrustes
 
-from torchlr import complete_distances
+from torchlr import complete_distances, load
 from torchlr.objectives import DistanceLoss, gram_objective
 from torchlr.optim import Status
 from torchlr.sparse._entries import Entries
@@ -98,6 +98,50 @@ def test_whole_tables_in_any_units_with_duplicate_points(n, exponent, duplicate,
     table = ((points[:, None] - points) ** 2).sum(2)
     model = complete_distances(*np.indices((n, n)).reshape(2, -1), table.ravel(), dim=2, geometry=geometry)
     np.testing.assert_allclose(model.dense(), table, atol=1e-6 * table.max())
+
+
+@pytest.mark.parametrize(("factor", "noise", "dim"), [(100, 0, None), (0.01, 0.02, 2)])
+def test_outliers_hardly_move_the_points(factor, noise, dim):
+    points, (rows, cols, squared) = sample(60, 2, 0.4, noise)
+    clean = complete_distances(rows, cols, squared, 2)
+    squared[::15] *= factor
+    model = complete_distances(rows, cols, squared, dim)
+    assert model.dim == 2 and error(model, points) < 1.5 * error(clean, points) + 1e-8
+    assert model.result.status is Status.NOISE_LEVEL and model.residual > 0.1
+
+
+def test_errors_that_grow_with_the_distance_are_no_outliers():
+    points, (rows, cols, squared) = sample(60, 2, 0.5)
+    squared *= 1 + 0.1 * np.random.default_rng(1).standard_normal(len(rows))
+    fit = least_squares(
+        lambda Y: ((Y.reshape(-1, 2)[rows] - Y.reshape(-1, 2)[cols]) ** 2).sum(1) - squared, points.ravel()
+    )
+    assert complete_distances(rows, cols, squared, 2).result.loss == pytest.approx(2 * fit.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("links", "anchors", "loose"),
+    [
+        ([(0, 12), (1, 13), (2, 14), (3, 15), (20, 0), (20, 1), (20, 2)], None, []),
+        ([(0, 12), (1, 13), (2, 14), (3, 15), (20, 0), (20, 1)], None, [20]),
+        ([(0, 12), (1, 13), (20, 0), (20, 1), (20, 2)], None, range(12, 20)),
+        ([(0, 12), (20, 0), (20, 1), (20, 2)], [12, 13, 14], [*range(12), 20]),
+    ],
+    ids=["rigid", "a mirror image", "a linkage", "anchored"],
+)
+def test_points_that_are_not_fixed_say_so(links, anchors, loose, tmp_path, recwarn):
+    points = np.random.default_rng(0).random((21, 2))
+    pairs = [(i, j) for body in (range(12), range(12, 20)) for i in body for j in body if i < j]
+    rows, cols = np.array(pairs + links).T
+    squared = ((points[rows] - points[cols]) ** 2).sum(1)
+    model = complete_distances(rows, cols, squared, 2, anchors=anchors and (anchors, points[anchors]))
+    model.save(tmp_path / "model")
+    assert (~load(tmp_path / "model").fixed).nonzero().flatten().tolist() == list(loose)
+    assert (
+        (model.result.status is Status.UNDETERMINED)
+        == bool(loose)
+        == any("do not fix" in str(w.message) for w in recwarn)
+    )
 
 
 def test_a_negative_marker_does_not_pass_as_noise():

@@ -547,7 +547,7 @@ def test_empty_rows_and_columns_are_strangers():
         ((ROWS, COLS), {"regularization": 1e80}, "regularization is too large"),
         ((ROWS, COLS), {"popularity": np.nan}, "popularity must be"),
         ((ROWS, COLS[1:]), {}, "same length"),
-        ((ROWS, COLS, STARS - 3), {"feedback": "counts"}, "cannot be negative"),
+        ((ROWS, COLS, -STARS), {}, "means a dislike"),
         ((ROWS, COLS, 0 * STARS), {}, "every value is zero"),
         (torchlr.Observations(ROWS, COLS, STARS, weights=STARS), {}, "no weights"),
     ],
@@ -595,3 +595,14 @@ def test_the_search_by_blocks_finds_the_top(rows, width, k, barred):
     assert torch.equal(found, table.sort(descending=True).values[:, :k]) and torch.equal(
         table.gather(1, columns), found
     )
+
+
+@pytest.mark.parametrize("feedback", ["auto", "counts", "clicks"])
+def test_a_negative_value_is_a_dislike(feedback):
+    random = np.random.default_rng(0)
+    users, values = random.integers(200, size=3000), random.choice([1.0, -1.0], 3000, p=[0.6, 0.4])
+    items = 5 * random.integers(16, size=3000) + (users + (values < 0)) % 5  # Each dislikes the next genre.
+    model = recommender((users, items, values), feedback=feedback)
+    liked, disliked = (model.recommend_for([3, 8, 13], 8, values=[sign] * 3)[0] for sign in (1, -1))
+    assert (liked % 5 == 3).all() and (disliked % 5 == 3).sum() < 4 and not {3, 8, 13} & set(disliked.tolist())
+    assert (model.recommend(np.arange(200), 3)[0] % 5 == torch.arange(200)[:, None] % 5).double().mean() > 0.95

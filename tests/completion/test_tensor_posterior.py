@@ -17,7 +17,7 @@ from tests.simulated_device import DEVICE, simulated_device
 from torchlr import TensorModel, complete_tensor
 from torchlr.bayes import TuckerPosterior, TuckerSweeps, bridged
 from torchlr.bayes.tucker._priors import RowPrior, row_divergence, slice_weights
-from torchlr.completion.tensor._gaps import Blocks, seen_slices
+from torchlr.data import Blocks, seen_slices
 from torchlr.geometry import Tucker
 from torchlr.linalg import pack, unpack
 from torchlr.sparse import Fibres, TensorSamples, _tensor_samples

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import torchlr
-from torchlr.data import as_triple
 
 MATRIX = torch.arange(1.0, 7).outer(torch.arange(1.0, 6)).masked_fill(torch.eye(6, 5, dtype=torch.bool), torch.nan)
 ROWS, COLS = MATRIX.isfinite().nonzero().T
@@ -11,16 +10,15 @@ ENTRY_POINTS = {
     "sparse": lambda scale: torchlr.complete((scale * MATRIX.nan_to_num()).to_sparse(), 1),
     "values": lambda scale: torchlr.Observations(ROWS, COLS, scale * MATRIX[ROWS, COLS]),
     "weights": lambda scale: torchlr.Observations(ROWS, COLS, MATRIX[ROWS, COLS], weights=scale.expand(len(ROWS))),
-    "tensor": lambda scale: as_triple(scale * MATRIX),
-    "listed tensor": lambda scale: as_triple(((ROWS, COLS), scale * MATRIX[ROWS, COLS], (6, 5))),
+    "tensor": lambda scale: torchlr.complete_tensor(scale * MATRIX, 1),
+    "listed tensor": lambda scale: torchlr.complete_tensor(((ROWS, COLS), scale * MATRIX[ROWS, COLS], (6, 5)), 1),
 }
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_data_in_a_graph_is_refused_while_gradients_are_enabled(name):
     scale = torch.ones((), requires_grad=True)
-    with pytest.raises(ValueError, match=r"requires a gradient.*torchlr\.nn\.Completion.*\.detach\(\)"):
+    with pytest.raises(ValueError, match=r"requires one: detach\(\).*nn\.Completion"):
         ENTRY_POINTS[name](scale)
     with torch.no_grad():
-        found = ENTRY_POINTS[name](scale)
-    assert (found[-1] if isinstance(found, tuple) else found.shape) == (6, 5)
+        assert ENTRY_POINTS[name](scale).shape == (6, 5)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import refuse_gradients
 from ..linalg import widest_dtype, working_dtype
 
 
@@ -36,15 +37,6 @@ def as_real(values: Any, name: str) -> Tensor:
     )
 
 
-def refuse_gradient(data: Any, name: str) -> None:
-    """Observed data is a constant, so taking a tensor from a graph would silently cut off all that comes before it."""
-    if isinstance(data, Tensor) and data.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            f"{name} requires a gradient, and none would reach it: use the layer torchlr.nn.Completion to train "
-            "through a completion, or pass it with .detach() as a constant"
-        )
-
-
 def check_finite(values: Tensor, name: str) -> None:
     if len(values) and not all(map(math.isfinite, values.aminmax())):
         place = int(values.isfinite().logical_not().nonzero()[0])
@@ -67,7 +59,7 @@ def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[t
 
     A sparse array's stored cells are known, zeros included. So are a dense one's that are neither NaN nor masked.
     """
-    refuse_gradient(data, name)
+    refuse_gradients("a fit", data)
     array = data if is_sparse(data) else as_real(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, name)
     check(shape := tuple(array.shape))
     if not isinstance(array, Tensor):

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
+from .._checks import check_integer, refuse_gradients
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError
-from ._arrays import as_real, check_dtype, check_finite, dtype_on, refuse_gradient
+from ._arrays import as_real, check_dtype, check_finite, dtype_on
 from ._labels import Labels, as_positions
 
 
@@ -59,8 +59,7 @@ class Observations:
         return observations
 
     def _assign(self, rows: Any, cols: Any, values: Any, shape: Any, weights: Any) -> None:
-        refuse_gradient(values, "values")
-        refuse_gradient(weights, "weights")
+        refuse_gradients("a fit", values, weights)
         self.values = as_real(values, "values")
         self.weights = None if weights is None else as_real(weights, "weights").to(self.values)
         if shape is None:

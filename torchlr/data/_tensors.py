@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_sizes
+from .._checks import check_sizes, refuse_gradients
 from .._memory import require_memory
-from ._arrays import as_real, check_finite, is_array, known_cells, refuse_gradient
+from ._arrays import as_real, check_finite, is_array, known_cells
 from ._labels import as_positions
 
 Triple = tuple[Tensor, Tensor, tuple[int, ...]]
@@ -50,7 +50,7 @@ def as_triple(data: Any, name: str = "data", shape: tuple[int, ...] | None = Non
         if len(data) != 3 and (len(data) != 2 or shape is None):
             raise ValueError(f"a tuple of {name} must be (indices, values, shape), got {len(data)} items")
         indices, values, sizes = (*data, shape)[:3]
-        refuse_gradient(values, "values")
+        refuse_gradients("a fit", values)
     elif is_array(data):
         indices, values, sizes = known_cells(data, name, check_sizes)
     else:

@@ -54,6 +54,8 @@ def _wants_native(tensor: Tensor) -> bool:
 
 def kernels_for(tensor: Tensor) -> ModuleType:
     """The module of kernels for this tensor. `_torch` says what each function does."""
+    if tensor.is_complex():
+        return _torch
     if runs_triton(tensor):
         return importlib.import_module("._triton", __package__)
     if _wants_native(tensor):

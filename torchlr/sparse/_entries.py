@@ -30,6 +30,7 @@ class Entries:
 
     If `shared`, these are one process's share, and every sum over entries is also taken over processes.
     A solver that reaches the data only through these methods is therefore distributed for free.
+    With complex values every transpose is the conjugate one, squares are those of moduli, and weights stay real.
     """
 
     pattern: Pattern
@@ -70,12 +71,12 @@ class Entries:
 
     def with_values(self, values: Tensor) -> "Entries":
         """Other values, of any float dtype, at the same entries."""
-        weights = None if self.weights is None else self.weights.to(values.dtype)
+        weights = None if self.weights is None else self.weights.to(values.real.dtype)
         return dataclasses.replace(self, values=values, weights=weights)
 
     @cached_property
     def _single(self) -> "Entries":
-        return self.with_values(self.values.float())
+        return self.with_values(self.values.float())  # Kept, since mixed precision asks at every step.
 
     def to(self, dtype: torch.dtype) -> "Entries":
         if dtype == self.values.dtype:
@@ -118,8 +119,8 @@ class Entries:
         # Only the repeats are indexed, since an index for every entry would take more memory than the data.
         cells = repeats - torch.arange(1, len(repeats) + 1, device=repeats.device)
         kept = [_masked(part, is_first[:-1]) for part in (columns, self.values, self.weights)]
-        columns, values, totals = kept[0], kept[1], torch.ones_like(kept[1]) if kept[2] is None else kept[2]
-        added = self.values.new_ones(len(repeats)) if self.weights is None else self.weights[repeats]
+        columns, values, totals = kept[0], kept[1], torch.ones_like(kept[1].real) if kept[2] is None else kept[2]
+        added = totals.new_ones(len(repeats)) if self.weights is None else self.weights[repeats]
         add_at(totals, cells, added)
         # Measured from each cell's first value, exact copies leave that value exact.
         add_at(values, cells, added / totals[cells] * (self.values[repeats] - values[cells]))
@@ -176,7 +177,7 @@ class Entries:
         )
         weights = None
         if self.weights is not None or other.weights is not None:
-            weights = torch.cat([part.weighted(torch.ones_like(part.values)) for part in both])
+            weights = torch.cat([part.weighted(torch.ones_like(part.values.real)) for part in both])
         return Entries.from_triples(rows, cols, torch.cat([self.values, other.values]), other.shape, weights)
 
     def total(self, partial: Tensor) -> Tensor:
@@ -214,16 +215,17 @@ class Entries:
     @cached_property
     def sum_of_squares(self) -> float:
         """Σ w y², the loss of the zero matrix."""
-        return self._weighted_sum(torch.square)
+        return self._weighted_sum(_squared)
 
     @cached_property
     def mean(self) -> float:
-        return self._weighted_sum(lambda y: y) / self.total_weight
+        """That of the real parts."""
+        return self._weighted_sum(torch.real) / self.total_weight
 
     @cached_property
     def variance(self) -> float:
         """The variance of the values, or zero if they differ only by rounding."""
-        variance = self._weighted_sum(lambda y: (y - self.mean).square_()) / self.total_weight
+        variance = self._weighted_sum(lambda y: _squared(y - self.mean)) / self.total_weight
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
     def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
@@ -256,28 +258,31 @@ class Entries:
         for rows, piece in self._pieces():
             if (size := len(piece.values)) > len(buffer):
                 buffer = self.values.new_empty(min(size + size // 8, len(self.values)))
-            squares = torch.square(piece.values, out=buffer[:size])
+            squares = torch.mul(piece.values, piece.values.conj(), out=buffer[:size]).real
             yield rows, piece, squares if piece.weights is None else squares.mul_(piece.weights)
+
+    def _ones(self, axis: int) -> Tensor:
+        return self.values.real.new_ones(self.shape[axis], 1)
 
     def row_squares(self, column_weights: Tensor | None = None) -> Tensor:
         """Each row's Σ w y², with each term times its column's weight if those are given."""
-        table = self.values.new_ones(self.shape[1], 1) if column_weights is None else column_weights.unsqueeze(1)
+        table = self._ones(1) if column_weights is None else column_weights.unsqueeze(1)
         sums = [piece.multiply(squares, table) for _, piece, squares in self._squares()]
         return self.total(torch.cat(sums)).squeeze(1)
 
     def column_squares(self, row_weights: Tensor | None = None) -> Tensor:
-        table = self.values.new_ones(self.shape[0], 1) if row_weights is None else row_weights.unsqueeze(1)
+        table = self._ones(0) if row_weights is None else row_weights.unsqueeze(1)
         sums = (piece.multiply_transposed(squares, table[rows]) for rows, piece, squares in self._squares())
         return self.total(functools.reduce(torch.add, sums)).squeeze(1)
 
     def row_sums(self, coefficients: Tensor | None) -> Tensor:
-        """Each row's sum of `coefficients`, or its number of entries."""
+        """Each row's sum of real `coefficients`, or its number of entries."""
         if coefficients is None:
-            return self.total(self.pattern.pointers.diff()).to(self.values.dtype)
-        return self.multiply(coefficients, self.values.new_ones(self.shape[1], 1)).squeeze(1)
+            return self.total(self.pattern.pointers.diff()).to(self.values.real.dtype)
+        return self.multiply(coefficients, self._ones(1)).squeeze(1)
 
     def column_sums(self, coefficients: Tensor | None) -> Tensor:
-        return self.multiply_transposed(coefficients, self.values.new_ones(self.shape[0], 1)).squeeze(1)
+        return self.multiply_transposed(coefficients, self._ones(0)).squeeze(1)
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:
         """P_Ω(G Hᵀ), at this process's entries."""
@@ -326,7 +331,7 @@ class Entries:
         return float(self.loss_on_device(G, H))
 
     def loss_on_device(self, G: Tensor, H: Tensor) -> Tensor:
-        squares = (piece.weighted(piece.residual(G[rows], H).square_()).sum() for rows, piece in self._pieces())
+        squares = (piece.weighted(_squared(piece.residual(G[rows], H))).sum() for rows, piece in self._pieces())
         return self.total(functools.reduce(torch.add, map(to_double, squares)))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
@@ -340,6 +345,10 @@ class Entries:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
         return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
+
+
+def _squared(numbers: Tensor) -> Tensor:
+    return (numbers * numbers.conj()).real
 
 
 def _parts(terms: Tensor) -> list[Tensor]:

@@ -7,8 +7,9 @@ from torch import Tensor
 def hash_sum(places: Tensor, values: Tensor, weights: Tensor | None) -> int:
     """The sum, modulo 2⁶⁴, of a hash of each entry's place, value and weight."""
     hashes = _scrambled(places.cpu().numpy().view(np.uint64))
-    for numbers in [values] if weights is None else [values, weights]:
-        hashes = _scrambled(hashes ^ numbers.cpu().double().numpy().view(np.uint64))
+    parts = [values.real, values.imag] if values.is_complex() else [values]
+    for numbers in parts if weights is None else [*parts, weights]:
+        hashes = _scrambled(hashes ^ numbers.cpu().double().contiguous().numpy().view(np.uint64))
     return int(hashes.sum())
 
 

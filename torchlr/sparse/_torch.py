@@ -1,6 +1,7 @@
 """The portable back end: torch.sparse, or plain indexing where a device or a pattern rules CSR out.
 
 S stands for the sparse matrix that holds `coefficients`, or ones if they are None, at the pattern's entries.
+This back end alone takes complex numbers, for which every transpose is the conjugate one.
 """
 
 import functools
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from ..linalg import add_at, identity_like, pack, pseudo_inverse, sym, to_double, unpack
+from ..linalg import add_at, dot, identity_like, pack, pseudo_inverse, sym, to_double, unpack
 from ._pattern import Pattern
 
 
@@ -76,14 +77,16 @@ def _transposed(pattern: Pattern) -> tuple[Pattern, Tensor]:
 def transpose(pattern: Pattern, *per_entry: Tensor | None) -> tuple[Any, ...]:
     """The same entries as compressed columns, and each vector `per_entry` in their order."""
     flipped, order = _transposed(pattern)
-    return flipped, *(None if vector is None else vector.index_select(0, order) for vector in per_entry)
+    return flipped, *(
+        None if vector is None else vector.index_select(0, order).conj_physical_() for vector in per_entry
+    )
 
 
 def pair_products(rows: Tensor, cols: Tensor, G: Tensor, H: Tensor) -> Tensor:
     """G Hᵀ at any pairs, by indexing."""
     out = G.new_empty(len(rows))
     for chunk in chunks(len(rows), G.shape[1], G):
-        out[chunk] = (G.index_select(0, rows[chunk]) * H.index_select(0, cols[chunk])).sum(1)
+        out[chunk] = (G.index_select(0, rows[chunk]) * H.index_select(0, cols[chunk]).conj()).sum(1)
     return out
 
 
@@ -91,14 +94,14 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     """G Hᵀ at the pattern's entries."""
     if (S := _csr(pattern, G.new_zeros(len(pattern.columns)))) is None:
         return pair_products(_rows(pattern), pattern.columns, G, H)
-    return torch.sparse.sampled_addmm(S, G.contiguous(), H.contiguous().mT, beta=0).values()
+    return torch.sparse.sampled_addmm(S, G.contiguous(), H.conj_physical().contiguous().mT, beta=0).values()
 
 
 def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H: Tensor) -> Tensor:
     """S H, or Sᵀ H through a transposed copy: torch's own transposed product is many times slower."""
     if transposed:
         pattern, coefficients = transpose(pattern, coefficients)
-    coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients
+    coefficients = H.new_ones(len(pattern.columns)) if coefficients is None else coefficients.to(H.dtype)
     if (S := _csr(pattern, coefficients)) is not None:
         return S @ H.contiguous()
     out = H.new_zeros(pattern.shape[0], H.shape[1])
@@ -115,14 +118,14 @@ def squared_error(
     residual = sample(pattern, G, H).sub_(values)
     weighted = residual if weights is None else weights * residual
     gradient = torch.cat([multiply(pattern, False, weighted, H), multiply(pattern, True, weighted, G)])
-    return to_double(weighted) @ to_double(residual), gradient.mul_(2)
+    return dot(to_double(weighted), to_double(residual)), gradient.mul_(2)
 
 
 def row_error(pattern: Pattern, values: Tensor, weights: Tensor | None, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
     """The same sum, with its gradient in G alone."""
     residual = sample(pattern, G, H).sub_(values)
     weighted = residual if weights is None else weights * residual
-    return to_double(weighted) @ to_double(residual), multiply(pattern, False, weighted, H).mul_(2)
+    return dot(to_double(weighted), to_double(residual)), multiply(pattern, False, weighted, H).mul_(2)
 
 
 def line_sums(
@@ -135,10 +138,10 @@ def line_sums(
     a = to_double(sample(pattern, torch.cat([A, G], 1), torch.cat([H, B], 1)))
     weighted_a = a if weights is None else weights * a
     if values is None:
-        return torch.nn.functional.pad((weighted_a @ a).unsqueeze(0), (1, 3))
+        return torch.nn.functional.pad(dot(weighted_a, a).unsqueeze(0), (1, 3))
     r, b = to_double(sample(pattern, G, H) - values), to_double(sample(pattern, A, B))
     weighted_b = b if weights is None else weights * b
-    return torch.stack([weighted_a @ r, weighted_a @ a, weighted_b @ r, weighted_b @ a, weighted_b @ b])
+    return torch.stack([dot(weighted_a, r), dot(weighted_a, a), *(dot(weighted_b, other) for other in (r, a, b))])
 
 
 def grams(
@@ -154,7 +157,7 @@ def grams(
     first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
     blocks = H.new_empty(pattern.shape[transposed], len(first))
     for strip in chunks(len(first), max(pattern.shape), H):
-        moments = H[:, first[strip]] * H[:, second[strip]]
+        moments = H[:, first[strip]] * H[:, second[strip]].conj()
         if covariances is not None:
             moments += covariances[:, strip]
         blocks[:, strip] = multiply(
@@ -174,11 +177,11 @@ def invert_blocks(
         A = unpack(shift + (blocks[chunk] if scales is None else blocks[chunk] * scales[chunk].unsqueeze(1)))
         L, failed = torch.linalg.cholesky_ex(A)
         rounding = 4 * size * torch.finfo(A.dtype).eps
-        pivots, diagonal = (M.diagonal(dim1=1, dim2=2) for M in (L, A))
+        pivots, diagonal = (M.diagonal(dim1=1, dim2=2).real for M in (L, A))
         singular = (failed > 0) | (pivots**2 <= rounding * diagonal).any(1)
         identity = torch.eye(size, dtype=A.dtype, device=A.device)
         root = torch.linalg.solve_triangular(L, identity.expand_as(L), upper=False)
-        inverse = root.mT @ root
+        inverse = root.mH @ root
         if bool(singular.any()):
             inverse[singular] = pseudo_inverse(A[singular], rounding)
         blocks[chunk] = pack(inverse)

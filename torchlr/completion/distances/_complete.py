@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_integer, check_number
+from ..._checks import check_choice, check_integer, check_number, refuse_gradients
 from ...objectives import DistanceLoss
-from ...optim import METHODS, Callbacks, Run
+from ...optim import METHODS, Callbacks, Run, Status
 from ._graph import DistanceGraph
 from ._model import DistanceModel
 from ._plan import DistancePlan, typical_length
+from ._rigidity import fixed_points
 
 
 def complete_distances(
@@ -35,7 +36,8 @@ def complete_distances(
 ) -> DistanceModel:
     """Points whose squared distances fit those given, in least squares and in float64.
 
-    Without anchors they are centred and on their principal axes, since distances fix nothing more.
+    Without anchors they are centred and on their principal axes, since distances fix nothing more. Gross outliers
+    are given little weight, and `model.fixed` marks the points that the distances determine.
 
     Args:
         rows, cols: the two ends of each distance. Integers are positions from 0; other ids are labels.
@@ -46,6 +48,7 @@ def complete_distances(
         tol: the relative residual that counts as exact.
         callbacks, log_dir, progress: see `optim.minimize`.
     """
+    refuse_gradients("complete_distances", squared_distances, weights, anchors)
     check_choice("geometry", geometry, ("flat", "polar"))
     method, tol = METHODS[check_choice("optimizer", optimizer, METHODS)], check_number("tol", tol)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
@@ -63,13 +66,21 @@ def complete_distances(
         value = measured.value(points)
         _warn_of_negatives(measured, points)
         residual = math.sqrt(value / (graph.measured.sum_of_squares or 1.0))
-        return DistanceModel(points, points.shape[1], residual, run.result(status, value), graph.labels)
+        fixed = fixed_points(graph, points.shape[1], generator)
+        if not fixed.all():
+            status = Status.UNDETERMINED
+            warnings.warn(
+                f"the distances do not fix {int((~fixed).sum())} of the {len(fixed)} points, such as "
+                f"{graph.labels.all_ids()[~fixed.cpu().numpy()].tolist()[0]!r}: `model.fixed` marks the others",
+                stacklevel=2,
+            )
+        return DistanceModel(points, points.shape[1], residual, run.result(status, value), graph.labels, fixed)
 
 
 def _warn_of_negatives(loss: DistanceLoss, Y: Tensor) -> None:
     """Noise can make a squared distance negative, but a marker such as −1 for "unknown" must not pass as that."""
     least = float(loss.edges.values.min())
-    if least < -1e-6 * typical_length(loss) ** 2 and -least > 15 * float(loss.residual(Y).abs().median()):
+    if least < -1e-6 * typical_length(loss.edges.values) ** 2 and -least > 15 * float(loss.residual(Y).abs().median()):
         warnings.warn(
             f"the squared distance {least:g} is too negative to be noise; leave unknown distances out", stacklevel=3
         )

@@ -65,6 +65,11 @@ class DistanceGraph:
         pattern = self.edges.pattern
         return csr_matrix((values, pattern.columns.cpu().numpy(), pattern.pointers.cpu().numpy()), pattern.shape)
 
+    def neighbours(self) -> Any:
+        """A symmetric SciPy matrix with a one for each pair of points that an edge joins."""
+        adjacency = self._adjacency(np.ones(len(self.edges.values)))
+        return (adjacency + adjacency.T).sign()
+
     def _check_connected(self) -> None:
         from scipy.sparse.csgraph import connected_components
 

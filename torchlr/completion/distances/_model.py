@@ -16,13 +16,17 @@ from .._base import Model, describe_result, restore_result
 
 @dataclass(frozen=True, eq=False)
 class DistanceModel(Model):
-    """`points` has one row for each of `ids`. `residual` is the relative error on the distances given."""
+    """`points` has one row for each of `ids`. `residual` is the relative error on the distances given.
+
+    `fixed` marks the points that those distances determine. It is None for a model that was saved without that test.
+    """
 
     points: Tensor = field(repr=False)
     dim: int
     residual: float
     result: Result
     _labels: Labels = field(repr=False)
+    fixed: Tensor | None = field(default=None, repr=False)
 
     @property
     def ids(self) -> np.ndarray:
@@ -41,11 +45,12 @@ class DistanceModel(Model):
         return torch.cdist(self.points, self.points, compute_mode="donot_use_mm_for_euclid_dist").square_()
 
     def _stored(self) -> Stored:
-        arrays = {"points": self.points} | ({} if self._labels.ids is None else {"ids": self._labels.ids})
+        arrays = {"points": self.points, "ids": self._labels.ids, "fixed": self.fixed}
+        arrays = {name: array for name, array in arrays.items() if array is not None}
         return Stored("distances", arrays, {"result": describe_result(self.result), "residual": self.residual})
 
     @classmethod
     def _restored(cls, stored: Stored) -> "DistanceModel":
         points, residual = stored.arrays["points"], stored.description["residual"]
         labels = Labels(len(points), stored.arrays.get("ids"))
-        return cls(points, points.shape[1], residual, restore_result(stored), labels)
+        return cls(points, points.shape[1], residual, restore_result(stored), labels, stored.arrays.get("fixed"))

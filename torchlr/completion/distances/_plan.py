@@ -1,6 +1,10 @@
-"""The plan of a distance completion: embed roughly, unfold, refine, and pin the anchors."""
+"""The plan of a distance completion: embed roughly, unfold, refine, and pin the anchors.
+
+If the residuals then show outliers, all is done again with iteratively reweighted least squares.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,17 +14,19 @@ from torch import Tensor
 
 from ...data import held_out
 from ...geometry import Euclidean
-from ...linalg import dot, polar, svd
+from ...linalg import polar, svd
 from ...objectives import DistanceLoss, FlatObjective, Pinned, gram_objective
 from ...optim import METHODS, Best, Iterate, Method, Run, Status, Steps, When, search_ranks
 from ._graph import DistanceGraph
+from ._outliers import has_heavy_tails, has_outliers, reweighted, robust_error
 
 _SPARE_DIMENSIONS = 2
 _MAX_LIFTS = 4
+_STEPS_BETWEEN_WEIGHTS = 2
 _HELD_OUT, _LEAST_HELD_OUT = 0.1, 40
 _GAIN = 0.02  # The share of the error that a lift or a further dimension must remove to count.
 # A descent ends when one more step could gain less than this share of the loss.
-_ROUGH, _FINE = 1e-4, 1e-12
+_SEARCHING, _ROUGH, _FINE = 1e-2, 1e-4, 1e-12
 
 
 class Layout(NamedTuple):
@@ -38,27 +44,41 @@ class DistancePlan:
     geometry: str
     tol: float
     generator: torch.Generator
+    is_robust: bool = False
 
     @cached_property
     def _sketch(self) -> Tensor:
         return self.graph.geodesic_map()
 
+    @cached_property
+    def _length(self) -> float:
+        return typical_length(self.graph.edges.values)
+
     def execute(self) -> Layout:
         loss, anchors = DistanceLoss(self.graph.edges), self.graph.anchors
-        fit = self._embed(loss, self.dim) if self.dim else self._find_dimension(loss)
-        if fit.status is not Status.CONVERGED:
-            fit = self._refine("refinement", loss, fit.points, _FINE)
-        if anchors is not None:
-            # With the anchors at the origin, far-off coordinates cost the distances no digits.
-            measured, points = DistanceLoss(self.graph.measured), self._placed(fit.points) - anchors.coordinates.mean(0)
-            if measured.edges.sum_of_squares:
-                objective = FlatObjective(Pinned(measured, anchors.positions), Euclidean(*points.shape))
-                fit = self._descend("anchoring", objective, measured, points, _FINE)
-                points = (fit.points + anchors.coordinates.mean(0)).index_copy(
-                    0, anchors.positions, anchors.coordinates
-                )
-                return fit._replace(points=points)
-        return fit._replace(points=self._placed(fit.points))
+        fit = self._fit(loss)
+        if not self._is_exact(fit) and has_heavy_tails(loss, fit.points) and self.run.may_continue():
+            self.is_robust = True
+            self.is_robust = has_outliers(loss, self._refine("trial", loss, fit.points, _SEARCHING).points)
+            fit = self._fit(loss) if self.is_robust and self.run.may_continue() else fit
+        measured = DistanceLoss(self.graph.measured)
+        if anchors is None or not measured.edges.sum_of_squares:
+            return fit._replace(points=self._placed(fit.points))
+        # With the anchors at the origin, far-off coordinates cost the distances no digits.
+        origin, space = anchors.coordinates.mean(0), Euclidean(*fit.points.shape)
+        start = self._placed(fit.points) - origin
+        fit = self._descend(
+            "anchoring", lambda own: FlatObjective(Pinned(own, anchors.positions), space), measured, start, _FINE
+        )
+        return fit._replace(points=(fit.points + origin).index_copy(0, anchors.positions, anchors.coordinates))
+
+    def _fit(self, loss: DistanceLoss) -> Layout:
+        fit = self._unfold(loss, self._start(loss, self.dim) if self.dim else self._find_dimension(loss))
+        return fit if fit.status is Status.CONVERGED else self._refine("refinement", loss, fit.points, _FINE)
+
+    def _is_exact(self, fit: Layout) -> bool:
+        """Distances that were rounded to single precision are exact for any choice between fits."""
+        return fit.loss <= max(self.tol, 1e-6) ** 2 * self._length**4 * self.graph.edges.total_weight
 
     def recover(self, state: Iterate) -> Layout:
         """The layout that an iterate of any phase stands for."""
@@ -78,52 +98,62 @@ class DistancePlan:
     def _descend(
         self,
         phase: str,
-        objective: FlatObjective,
+        objective_of: Callable[[DistanceLoss], FlatObjective],
         loss: DistanceLoss,
         Y: Tensor,
         flatness: float,
         limit: float = math.inf,
     ) -> Layout:
+        """A robust descent is weighted anew for as long as that lowers its loss."""
+
         def observe(current: Iterate) -> None:
             current.metrics["dim"], current.provisional = Y.shape[1], phase == "unfolding"
 
-        rules = [
-            When(lambda current: current.loss <= self.tol**2 * loss.edges.sum_of_squares),
-            # The preconditioned slope is about what one more step could gain.
-            When(lambda current: current.slope(current.ascent) <= flatness * current.loss, Status.NOISE_LEVEL),
-            Steps(limit),
-        ]
-        self.run.phase = phase
-        stage = self.run.descend(Iterate(objective, objective.point(Y)), self.method, rules, observe)
-        return Layout(objective.factor(stage.kept.x), stage.kept.loss, stage.status)
+        self.run.phase, previous = f"robust {phase}" if self.is_robust else phase, math.inf
+        while True:
+            objective = objective_of(trusted := reweighted(loss, Y) if self.is_robust else loss)
+            target = self.tol**2 * trusted.edges.sum_of_squares
+            rules = [
+                When(lambda current, target=target: current.loss <= target),  # type: ignore[misc]
+                # The preconditioned slope is about what one more step could gain.
+                When(lambda current: current.slope(current.ascent) <= flatness * current.loss, Status.NOISE_LEVEL),
+                Steps(_STEPS_BETWEEN_WEIGHTS if self.is_robust else limit),
+            ]
+            stage = self.run.descend(Iterate(objective, objective.point(Y)), self.method, rules, observe)
+            Y, reached = objective.factor(stage.kept.x), stage.kept.loss
+            if not self.is_robust or self.run.halt is not None:
+                return Layout(Y, reached, stage.status)
+            if stage.status is Status.CONVERGED or reached > (1 - max(flatness, _ROUGH)) * previous:
+                return Layout(Y, reached, Status.NOISE_LEVEL)  # The outliers' residuals remain.
+            previous = reached
 
     def _refine(self, phase: str, loss: DistanceLoss, Y: Tensor, flatness: float, limit: float = math.inf) -> Layout:
         if not loss.edges.sum_of_squares:
             return Layout(torch.zeros_like(Y), 0.0, Status.CONVERGED)
-        return self._descend(phase, gram_objective(loss, self.geometry, *Y.shape), loss, Y, flatness, limit)
+        return self._descend(phase, lambda own: gram_objective(own, self.geometry, *Y.shape), loss, Y, flatness, limit)
 
     def _widened(self, Y: Tensor, dim: int, size: float) -> Tensor:
         """The first `dim` columns of Y, or all with more of zeros, shaken by noise of this `size`."""
         noise = torch.randn(len(Y), dim, generator=self.generator, dtype=Y.dtype, device="cpu").to(Y.device)
         return torch.nn.functional.pad(Y, (0, dim - Y.shape[1])) + size * noise
 
-    def _embed(self, loss: DistanceLoss, dim: int) -> Layout:
-        """A rough fit in `dim` dimensions, from the sketch at its best scale."""
-        start = self._widened(self._sketch, dim, 1e-3 * typical_length(loss))
-        squared = loss.products(start, start)
-        weighted = loss.edges.weighted(squared)
-        if (overlap := float(dot(weighted, loss.edges.values))) > 0:
-            start = start * math.sqrt(overlap / float(dot(weighted, squared)))
-        return self._unfold(loss, start)
+    def _start(self, loss: DistanceLoss, dim: int) -> Tensor:
+        """The sketch in `dim` dimensions, at the scale that gives the typical edge its length."""
+        start = self._widened(self._sketch, dim, 1e-3 * self._length)
+        return start * (self._length / (typical_length(loss.products(start, start)) or 1.0))
+
+    @property
+    def _limit(self) -> int:
+        return 40 if self.method is METHODS["rtr"] else 150
 
     def _unfold(self, loss: DistanceLoss, Y: Tensor) -> Layout:
         """A map can be stuck with a part folded over. With spare dimensions it unfolds, and is flattened again."""
-        (n, dim), limit = Y.shape, 40 if self.method is METHODS["rtr"] else 150
+        (n, dim), limit = Y.shape, self._limit
         best = self._refine("embedding", loss, Y, _ROUGH, limit)
         for _ in range(_MAX_LIFTS):
-            if best.status is Status.CONVERGED or not self.run.may_continue():
+            if best.status is Status.CONVERGED or self._is_exact(best) or not self.run.may_continue():
                 break
-            lifted = self._widened(best.points, min(dim + _SPARE_DIMENSIONS, n), 0.3 * typical_length(loss))
+            lifted = self._widened(best.points, min(dim + _SPARE_DIMENSIONS, n), 0.3 * self._length)
             unfolded = self._refine("unfolding", loss, lifted, 10 * _ROUGH, limit // 2).points
             trial = self._refine("embedding", loss, _principal_axes(unfolded)[:, :dim], _ROUGH, limit)
             gained, best = trial.loss < (1 - _GAIN) * best.loss, min(best, trial, key=lambda fit: fit.loss)
@@ -131,11 +161,9 @@ class DistancePlan:
                 break
         return best
 
-    def _find_dimension(self, loss: DistanceLoss) -> Layout:
-        """Add dimensions until the fit is exact, or two in a row predict held-out distances no better.
-
-        If there are too few distances to spare some, generalized cross-validation stands in for them.
-        """
+    def _find_dimension(self, loss: DistanceLoss) -> Tensor:
+        """Add dimensions until the fit is exact, or two in a row predict held-out distances no better. Then drop any
+        that only served to open a fold. If too few distances can be spared, generalized cross-validation stands in."""
         edges, n = loss.edges, loss.edges.shape[0]
         held = held_out(edges.count, _HELD_OUT, self.generator, edges.values.device)
         spared = int(held.sum())
@@ -143,29 +171,31 @@ class DistancePlan:
         training = loss if validation is None else DistanceLoss(edges.select(~held))
         best: Best[Layout] = Best(gain=max(_GAIN, max(spared, _LEAST_HELD_OUT) ** -0.5))
 
-        def is_exact(fit: Layout) -> bool:
-            # Distances rounded to single precision are exact for this purpose.
-            return fit.loss <= max(self.tol, 1e-6) ** 2 * edges.sum_of_squares
+        def fit_from(Y: Tensor) -> Layout:
+            return self._refine("dimension search", training, Y, _SEARCHING, self._limit)
 
-        def score(fit: Layout) -> float:
+        def error(fit: Layout) -> float:
+            if validation is not None:
+                return robust_error(validation, fit.points) if self.is_robust else validation.value(fit.points)
             dim = fit.points.shape[1]
-            if is_exact(fit) and not best.waited:
-                return -math.inf
             redundancy = edges.count - n * dim + dim * (dim + 1) // 2
-            return (
-                validation.value(fit.points) if validation else fit.loss / redundancy**2 if redundancy > 0 else math.inf
-            )
+            return fit.loss / redundancy**2 if redundancy > 0 else math.inf
 
         fit = search_ranks(
             self.run,
-            self._embed(training, 1),
-            lambda fit: self._embed(training, fit.points.shape[1] + 1),
-            lambda fit: is_exact(fit) or fit.points.shape[1] == n,
-            score,
+            fit_from(self._start(training, 1)),
+            lambda fit: fit_from(self._start(training, fit.points.shape[1] + 1)),
+            lambda fit: self._is_exact(fit) or fit.points.shape[1] == n,
+            lambda fit: -math.inf if self._is_exact(fit) and not best.waited else error(fit),
             best,
             patience=2,
         )
-        return fit if validation is None else self._unfold(loss, fit.points)
+        while fit.points.shape[1] > 1 and self.run.may_continue():
+            lower = fit_from(_principal_axes(fit.points)[:, :-1])
+            if not self._is_exact(lower) and (self._is_exact(fit) or (1 - best.gain) * error(lower) > error(fit)):
+                break
+            fit = lower
+        return fit.points
 
 
 def _principal_axes(Y: Tensor) -> Tensor:
@@ -173,5 +203,6 @@ def _principal_axes(Y: Tensor) -> Tensor:
     return U * s
 
 
-def typical_length(loss: DistanceLoss) -> float:
-    return (loss.edges.sum_of_squares / loss.edges.total_weight) ** 0.25
+def typical_length(squared: Tensor) -> float:
+    """The median of the edges' lengths that are not zero, which no outlier moves."""
+    return float(squared.abs().where(squared != 0, torch.nan).nanmedian().nan_to_num(0.0)) ** 0.5

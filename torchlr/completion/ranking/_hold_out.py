@@ -46,7 +46,7 @@ class HoldOut(NamedTuple):
             is_hidden, counted = (mask & (owners < spare[0]) for mask in (is_hidden, counted))
         kept = torch.ones_like(cells.values, dtype=torch.bool).index_fill_(0, places[is_hidden], False)
         members, lists = owners[counted].unique(return_inverse=True)
-        if len(members) < 2 or not kept.any():
+        if len(members) < 2 or feedback.is_dislike(cells.values[kept]).all():
             return None
         relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
         return cls(cells.select(kept), judged[members], relevant)

@@ -87,8 +87,8 @@ def recommender(
         kind = Feedback.of(entries, feedback)
         cells = kind.cells(entries)
         del observations, entries
-        if not cells.count:
-            raise ValueError(f"there are no {kind.name}: every value is zero")
+        if kind.is_dislike(cells.values).all():
+            raise ValueError(f"there are no {kind.name}: every value is zero or negative, which means a dislike")
         plan, start = Plan(cells, kind, given, tol, seed, run, distributed), None
         saver = None if checkpoint is None else Checkpoint(checkpoint, distributed, cells, options)
         if saver is not None:

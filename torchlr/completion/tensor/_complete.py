@@ -13,18 +13,18 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
 from ...bayes import TuckerSweeps, bridged
-from ...data import Units, as_triple, check_dtype, check_finite, dtype_on, held_out, slice_scales
+from ...data import Units, as_triple, check_dtype, check_finite, dtype_on, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
 from ...sparse import TensorSamples
 from .._fitting import check_regularization, tolerance
-from ._gaps import Split
 from ._judging import warn_if_doubtful
 from ._model import TensorModel
 from ._ordering import Remainder
 from ._plan import Point, TensorPlan
 from ._ranks import Growth, feasible, padded
+from ._split import Split
 from ._uncertainty import Uncertainty, inflation
 
 _HELD_OUT = 0.1
@@ -32,7 +32,6 @@ _HELD_OUT = 0.1
 _ITERATIONS_TO_GROW = 100
 
 
-@torch.no_grad()
 def complete_tensor(
     data: Any,
     ranks: Sequence[int] | int | None = None,
@@ -94,7 +93,7 @@ def complete_tensor(
     if ranks is not None and len(values) < target.dim:
         warnings.warn(
             f"{len(values)} entries cannot determine the {target.dim} degrees of freedom of ranks {target.ranks}",
-            stacklevel=3,
+            stacklevel=2,
         )
 
     values = _in_range(values.to(device=device, dtype=dtype))
@@ -103,11 +102,15 @@ def complete_tensor(
     everything = TensorSamples.sorted(indices, _divided(scales, indices, values), sizes)
     del indices
     validation = _HELD_OUT if validation is None and ranks is None else validation
-    split = _split(everything, validation, scales, generator, rejoins=ranks is None)
+    if validation is not None and not isinstance(validation, numbers.Real):
+        where, given, _ = as_triple(validation, "validation", sizes)
+        where = where.to(values.device)
+        validation = TensorSamples.sorted(where, _divided(scales, where, given.to(values)), sizes)
+    split = Split.of(everything, validation, generator, rejoins=ranks is None)
     if weight is None:
         split = split.with_blocks_held_out(_HELD_OUT, generator)
     growth = Growth(split.training, generator)
-    with Run(max_iter, callbacks, log_dir, progress) as run, full_precision(values.device):
+    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad(), full_precision(values.device):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
             rank_strategy = "grow" if grows else "fixed"
@@ -128,7 +131,7 @@ def complete_tensor(
     with full_precision(values.device):
         sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)
         judged = plan.judged or point
-        uncertainty = Uncertainty.of(sweep, scales, split.blocks, inflation(judged.sweep, split.whole))
+        uncertainty = Uncertainty.of(sweep, scales, split.blocks, inflation(sweep, judged.sweep, split.whole))
         if result.converged:
             freedom = point.space.dim if weight == 0 else sweep.freedom
             warn_if_doubtful(split, judged.space.factors(judged.x), freedom, weight is None)
@@ -153,30 +156,12 @@ def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> li
     return scaled
 
 
-def _split(
-    samples: TensorSamples, validation: Any, scales: Units | None, generator: torch.Generator, rejoins: bool
-) -> Split:
-    """The entries to train on, and those to validate on. A fraction that `rejoins` is in the final fit."""
-    if validation is None:
-        return Split(samples, None, samples)
-    like = samples.values
-    if not isinstance(validation, numbers.Real):
-        indices, values, sizes = as_triple(validation, "validation", samples.sizes)
-        indices = indices.to(like.device)
-        return Split(samples, TensorSamples.sorted(indices, _divided(scales, indices, values.to(like)), sizes), samples)
-    held = held_out(len(samples), validation, generator, like.device)
-    if held.all():
-        raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
-    training = samples.select(~held)
-    return Split(training, samples.select(held), samples if rejoins else training, rejoins)
-
-
 def _start(
     growth: Growth, init: str | TensorModel, scales: Units | None, target: Tucker | None, metric: str, grows: bool
 ) -> Point:
     if isinstance(init, TensorModel):
         space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
-        given = [tensor.to(growth.samples.values) for tensor in (init.core, *init.factors)]
+        given = [tensor.detach().to(growth.samples.values) for tensor in (init.core, *init.factors)]
         x = space.from_factors(*_rescaled(scales, given, -1))
         if grows or target is None or target == space:
             return Point(space, x)

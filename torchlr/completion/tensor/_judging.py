@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...data import seen_slices
 from ...linalg import add_at, to_double
 from ...sparse import TensorSamples, sum_of_squares
-from ._gaps import Split, seen_slices
+from ._split import Split
 
 
 def leave_one_out(misfit: float, freedom: float, count: int) -> float:
@@ -57,7 +58,7 @@ def warn_if_doubtful(split: Split, factors: Sequence[Tensor], freedom: float, le
         warnings.warn(
             f"the fit has a relative residual of {residual:.2f} and may be wrong: a tensor of this shape with a "
             f"mean near zero needs some {needed:.2g} entries or more, and there are {len(samples)}",
-            stacklevel=4,
+            stacklevel=3,
         )
         return
     kind, error, baseline = _errors(split, factors, freedom)
@@ -66,5 +67,5 @@ def warn_if_doubtful(split: Split, factors: Sequence[Tensor], freedom: float, le
         warnings.warn(
             f"the fit does not beat the sum of slice means ({kind} RMSE {error:.3g} against {baseline:.3g}): "
             f"probably {_likely_cause(split, learned)}",
-            stacklevel=4,
+            stacklevel=3,
         )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...bayes import TuckerSweep, TuckerSweeps
+from ...data import seen_slices
 from ...geometry import Tucker
 from ...objectives import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
 from ...optim import (
@@ -30,8 +31,8 @@ from ...optim import (
 )
 from ...sparse import TensorSamples, sum_of_squares
 from .._fitting import ending, stalled_status
-from ._gaps import Split, seen_slices
 from ._ranks import Growth, feasible, pruned, truncated, without_unseen
+from ._split import Split
 from ._sweeps import fit_metrics, sweep_until_settled
 
 # A stage has stalled when its window of iterations lowers the loss by less than its fraction. A regularization that

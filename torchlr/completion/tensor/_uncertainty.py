@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ..._memory import chunks
 from ...bayes import TuckerPosterior, TuckerSweep, bridged
-from ...data import Units
+from ...data import Blocks, Units
 from ...linalg import to_double
 from ...sparse import TensorSamples
-from ._gaps import Blocks
 
 _PER_MODE = "means", "covariances", "noise"
 _COVERAGE = 0.9
@@ -72,13 +71,11 @@ def _with_mean_where_empty(rows: Tensor, seen: Tensor) -> Tensor:
     return rows.mean(0).expand(len(seen), *rows.shape[1:]).index_put((seen,), rows)
 
 
-def inflation(sweep: TuckerSweep | None, held: TensorSamples | None) -> float:
-    """The factor on a `sweep`'s variances at which its 90% intervals cover 90% of the `held` blocks' entries.
-
-    Independent Gaussians cannot express that a block's cells are unknown together, so this is measured.
-    """
-    if sweep is None or held is None:
+def inflation(final: TuckerSweep, judged: TuckerSweep | None, held: TensorSamples | None) -> float:
+    """The factor on the `final` variances at which 90% intervals cover 90% of the errors that the `judged` fit made on
+    the `held` blocks. Independent Gaussians cannot express that a block's cells are unknown together."""
+    if judged is None or held is None:
         return 1.0
-    scores = (held.sample(sweep.factors()) - held.values).abs() / Uncertainty.of(sweep).deviations(held.indices)
+    scores = (held.sample(judged.factors()) - held.values).abs() / Uncertainty.of(final).deviations(held.indices)
     reached = float(scores.sort().values[int(_COVERAGE * len(held))])
     return max(reached / statistics.NormalDist().inv_cdf((1 + _COVERAGE) / 2), 1.0) ** 2
