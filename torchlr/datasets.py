@@ -54,6 +54,7 @@ def low_rank_matrix(
         noise: the norm of Gaussian noise on the training entries, relative to theirs.
         min_entries: the fewest training entries in any row or column.
         test_size: how many test entries to draw, if that many are left.
+        dtype: if it is complex, so are the factors and the noise, and the matrix is G Hᴴ.
     """
     rank = check_rank(rank, check_integer("n", n), check_integer("m", m))
     count = round(check_number("oversampling", oversampling, positive=True) * (n + m - rank) * rank)
@@ -63,7 +64,12 @@ def low_rank_matrix(
         raise ValueError(f"{count} entries cannot give min_entries={min_entries} to every row and column")
     require_memory(64.0 * count, f"a problem with {count} entries")
     random = np.random.default_rng(check_integer("seed", seed, 0))
-    G, H = (torch.from_numpy(random.standard_normal((side, rank))) for side in (n, m))
+
+    def normal(*shape: int) -> Tensor:
+        numbers = torch.from_numpy(random.standard_normal((*shape, 1 + dtype.is_complex)))
+        return torch.view_as_complex(numbers / 2**0.5) if dtype.is_complex else numbers.squeeze(-1)
+
+    G, H = normal(n, rank), normal(m, rank)
     if condition_number is not None:
         if check_number("condition_number", condition_number) < 1:
             raise ValueError(f"condition_number must be at least 1, got {condition_number}")
@@ -76,7 +82,7 @@ def low_rank_matrix(
     rows, cols = (torch.from_numpy(index) for index in np.divmod(cells, m))
     values = pair_products(rows, cols, G, H)
     if check_number("noise", noise):
-        error = torch.from_numpy(random.standard_normal(count))
+        error = normal(count)
         values[:count] += error * (noise * values[:count].norm() / error.norm())
     train, test = (
         Observations(rows[part], cols[part], values[part].to(dtype), (n, m))

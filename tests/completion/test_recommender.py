@@ -602,7 +602,7 @@ def test_a_negative_value_is_a_dislike(feedback):
     random = np.random.default_rng(0)
     users, values = random.integers(200, size=3000), random.choice([1.0, -1.0], 3000, p=[0.6, 0.4])
     items = 5 * random.integers(16, size=3000) + (users + (values < 0)) % 5  # Each dislikes the next genre.
-    model = recommender((users, items, values), feedback=feedback)
+    model = torchlr.recommender((users, items, values), feedback=feedback)
     liked, disliked = (model.recommend_for([3, 8, 13], 8, values=[sign] * 3)[0] for sign in (1, -1))
     assert (liked % 5 == 3).all() and (disliked % 5 == 3).sum() < 4 and not {3, 8, 13} & set(disliked.tolist())
     assert (model.recommend(np.arange(200), 3)[0] % 5 == torch.arange(200)[:, None] % 5).double().mean() > 0.95

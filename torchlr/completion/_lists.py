@@ -36,12 +36,14 @@ def best_unseen(scores_of: Callable[[Tensor], Tensor], rows: Tensor, seen: Patte
     return torch.cat([scores for scores, _ in found]), torch.cat([columns for _, columns in found])
 
 
-def with_ids(labels: Labels, scores: Tensor, columns: Tensor, shape: torch.Size) -> tuple[Any, Tensor]:
+def with_ids(labels: Labels, scores: Tensor, columns: Tensor, shape: torch.Size | None = None) -> tuple[Any, Tensor]:
     """(ids, scores) for queries of this `shape`. A place that no column fills has the id −1, or None."""
-    scores, ids = scores.view(*shape, scores.shape[-1]), labels.decode(columns.view(*shape, columns.shape[-1]))
+    if shape is not None:
+        scores, columns = (part.view(*shape, part.shape[-1]) for part in (scores, columns))
+    ids, is_empty = labels.decode(columns), scores.isneginf()
     if isinstance(ids, Tensor):
-        return ids.masked_fill(scores == -torch.inf, -1), scores
-    ids[(scores == -torch.inf).cpu().numpy()] = None
+        return ids.masked_fill(is_empty, -1), scores
+    ids[is_empty.cpu().numpy()] = None
     return ids, scores
 
 

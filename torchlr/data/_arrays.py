@@ -19,26 +19,35 @@ def to_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
-def as_real(values: Any, name: str) -> Tensor:
-    """Numbers as a float32 or float64 tensor. Integers become float64, which holds them exactly."""
+def as_numbers(values: Any, name: str) -> Tensor:
+    """Numbers as a constant tensor of single or double precision. Integers become float64, which holds them exactly."""
+    refuse_gradients("this call", values)
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype == object and not any(isinstance(item, str | bytes | complex) for item in array.flat):
             import pandas as pd
 
             array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
-        if array.dtype.kind not in "biuf":
+        if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be real numbers, got {'text' if array.dtype.kind in 'USO' else array.dtype}")
-        values = to_tensor(array if array.dtype in (np.float16, np.float32) else array.astype(np.float64, copy=False))
+        is_kept = array.dtype.kind == "c" or array.dtype in (np.float16, np.float32)
+        values = to_tensor(array if is_kept else array.astype(np.float64, copy=False))
     if values.is_complex():
-        raise TypeError(f"{name} must be real numbers, got {values.dtype}")
+        return values.detach().resolve_conj()
     return values.detach().to(
         working_dtype(values.dtype) if values.is_floating_point() else widest_dtype(values.device)
     )
 
 
+def as_real(values: Any, name: str) -> Tensor:
+    if (numbers := as_numbers(values, name)).is_complex():
+        raise TypeError(f"{name} must be real numbers, got {numbers.dtype}")
+    return numbers
+
+
 def check_finite(values: Tensor, name: str) -> None:
-    if len(values) and not all(map(math.isfinite, values.aminmax())):
+    parts = torch.view_as_real(values) if values.is_complex() else values
+    if len(values) and not all(map(math.isfinite, parts.aminmax())):
         place = int(values.isfinite().logical_not().nonzero()[0])
         raise ValueError(f"{name} must be finite, with no NaN or infinity, but entry {place} is {values[place]}")
 
@@ -59,8 +68,8 @@ def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[t
 
     A sparse array's stored cells are known, zeros included. So are a dense one's that are neither NaN nor masked.
     """
-    refuse_gradients("a fit", data)
-    array = data if is_sparse(data) else as_real(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, name)
+    refuse_gradients("this call", data)
+    array = data if is_sparse(data) else as_numbers(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, name)
     check(shape := tuple(array.shape))
     if not isinstance(array, Tensor):
         stored = array.tocoo()
@@ -86,7 +95,8 @@ def dtype_on(device: torch.device | str | None, values: Tensor) -> torch.dtype:
     return widest_dtype(torch.device(device or values.device)) if values.dtype == torch.float64 else values.dtype
 
 
-def check_dtype(dtype: Any) -> torch.dtype:
-    if dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+def check_dtype(dtype: Any, is_complex: bool = False) -> torch.dtype:
+    single, double = (torch.complex64, torch.complex128) if is_complex else (torch.float32, torch.float64)
+    if dtype not in (single, double):
+        raise ValueError(f"dtype must be {single} or {double}, got {dtype!r}")
     return dtype

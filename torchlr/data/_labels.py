@@ -123,12 +123,20 @@ class Labels:
     def _found(self, ids: "Labels") -> np.ndarray:
         return self._index.get_indexer(ids._index)
 
+    def _place(self, item: Any) -> int:
+        """`_found` for one id, which needs no index of its own."""
+        if self.are_positions:
+            return -1 if isinstance(item, str) or item >= self.size else int(item)
+        return self._index.get_loc(item) if item in self._index else -1
+
     @property
     def are_positions(self) -> bool:
         return self.ids is None
 
     def encode(self, ids: Any, name: str) -> Tensor:
         """The positions of `ids`, with −1 for an unknown label. An id of the wrong kind is an error."""
+        if isinstance(ids, str | int | np.integer) and (place := self._place(ids)) >= 0:
+            return torch.scalar_tensor(place, dtype=torch.int64, device="cpu")
         if self.are_positions:
             return as_positions(ids, self.size, name).long()
         array = as_ids(ids, name)
@@ -188,6 +196,10 @@ class _Followed(Labels):
     def _found(self, ids: Labels) -> np.ndarray:
         first, later = self._first._found(ids), self._later._found(ids)
         return np.where(later < 0, first, self._first.size + later)
+
+    def _place(self, item: Any) -> int:
+        later = self._later._place(item)
+        return self._first._place(item) if later < 0 else self._first.size + later
 
     def _followed_by(self, ids: np.ndarray) -> Labels:
         if self._later.size**2 > 100 * self._first.size:  # Indexing the later ids anew has become the greater cost.

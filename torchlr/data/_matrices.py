@@ -14,7 +14,7 @@ from ._observations import Observations
 def from_array(data: Any, make: Callable[..., Observations] = Observations) -> Observations:
     """The known cells of a matrix. `make` is `Observations.shard` where there may be none."""
     indices, values, shape = known_cells(data, "data", _check_matrix)
-    if not is_sparse(data) and len(values) == math.prod(shape):
+    if not is_sparse(data) and not values.is_complex() and len(values) == math.prod(shape):
         matrix = values.view(shape)
         if _could_be_triples(matrix) or _could_be_triples(matrix.mT):
             warnings.warn(

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_integer, refuse_gradients
+from .._checks import check_integer
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError
-from ._arrays import as_real, check_dtype, check_finite, dtype_on
+from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on
 from ._labels import Labels, as_positions
 
 
@@ -24,7 +24,7 @@ class RowTimes(NamedTuple):
 
 
 class Observations:
-    """Values at (row, column) pairs, with optional non-negative weights.
+    """Real or complex values at (row, column) pairs, with optional non-negative weights.
 
     With a `shape`, ids are positions. Without one they are labels of any kind: `row_ids` and `col_ids` list
     them, and `rows` and `cols` hold positions in those lists. Entries keep the order given. A repeated pair is
@@ -59,9 +59,8 @@ class Observations:
         return observations
 
     def _assign(self, rows: Any, cols: Any, values: Any, shape: Any, weights: Any) -> None:
-        refuse_gradients("a fit", values, weights)
-        self.values = as_real(values, "values")
-        self.weights = None if weights is None else as_real(weights, "weights").to(self.values)
+        self.values = as_numbers(values, "values")
+        self.weights = None if weights is None else as_real(weights, "weights").to(self.values.real)
         if shape is None:
             (row_labels, rows), (col_labels, cols) = (Labels.factorize(rows, "rows"), Labels.factorize(cols, "cols"))
         else:
@@ -109,14 +108,21 @@ class Observations:
         """The same observations on another device, or with values of another dtype."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        values = self.values.to(device=device, dtype=check_dtype(dtype or dtype_on(device, self.values)))
+        dtype = dtype or dtype_on(device, self.values)
+        values = self.values.to(device=device, dtype=check_dtype(dtype, self._stays_complex(dtype)))
         if values is self.values:
             return self
         check_finite(values, f"values as {values.dtype}")
         moved = type(self).__new__(type(self))
         vars(moved).update(self.__getstate__(), rows=self.rows.to(values.device), cols=self.cols.to(values.device))
-        moved.values, moved.weights = values, None if self.weights is None else self.weights.to(values)
+        moved.values, moved.weights = values, None if self.weights is None else self.weights.to(values.real)
         return moved
+
+    def _stays_complex(self, dtype: Any) -> bool:
+        is_complex = getattr(dtype, "is_complex", False)
+        if self.values.is_complex() and not is_complex:
+            raise TypeError(f"the values must be real numbers here, but they are complex, and {dtype} cannot hold them")
+        return is_complex
 
     def _labelled(self, row_labels: Labels, col_labels: Labels) -> "Observations":
         """Name the positions of observations that were made with a shape."""
@@ -134,6 +140,7 @@ class Observations:
         if own not in self._converted:
             self._converted[own] = Entries.from_triples(self.rows, self.cols, self.values, self.shape, self.weights)
         if dtype not in self._converted:
+            self._stays_complex(dtype)
             self._converted[dtype] = self._converted[own].to(dtype)
         return self._converted[dtype]
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_sizes, refuse_gradients
+from .._checks import check_sizes
 from .._memory import require_memory
 from ._arrays import as_real, check_finite, is_array, known_cells
 from ._labels import as_positions
@@ -50,7 +50,6 @@ def as_triple(data: Any, name: str = "data", shape: tuple[int, ...] | None = Non
         if len(data) != 3 and (len(data) != 2 or shape is None):
             raise ValueError(f"a tuple of {name} must be (indices, values, shape), got {len(data)} items")
         indices, values, sizes = (*data, shape)[:3]
-        refuse_gradients("a fit", values)
     elif is_array(data):
         indices, values, sizes = known_cells(data, name, check_sizes)
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_integer, check_number, refuse_gradients
+from ..._checks import check_choice, check_integer, check_number
 from ...objectives import DistanceLoss
 from ...optim import METHODS, Callbacks, Run, Status
 from ._graph import DistanceGraph
@@ -48,7 +48,6 @@ def complete_distances(
         tol: the relative residual that counts as exact.
         callbacks, log_dir, progress: see `optim.minimize`.
     """
-    refuse_gradients("complete_distances", squared_distances, weights, anchors)
     check_choice("geometry", geometry, ("flat", "polar"))
     method, tol = METHODS[check_choice("optimizer", optimizer, METHODS)], check_number("tol", tol)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))

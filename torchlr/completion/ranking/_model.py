@@ -16,7 +16,7 @@ from ...optim import Result
 from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
 from .._labelled import LabelledModel
-from .._lists import best_unseen, top, with_ids
+from .._lists import best_unseen, with_ids
 from ._feedback import Feedback, read_feedback
 from ._fold_in import fold_in
 from ._hold_out import DEPTH
@@ -128,9 +128,20 @@ class Recommender(LabelledModel):
         with full_precision(self._G.device):
             return best_unseen(scores_of, rows, self._cells.pattern, k)
 
+    def _list(self, g: Tensor, seen: Tensor, k: int, candidates: Any, exclude: Any) -> tuple[Any, Tensor]:
+        """One list. A server asks for these one at a time, and then each operation costs more than its arithmetic."""
+        barred = (
+            seen if candidates is None and exclude is None else torch.cat([seen, self._barred(candidates, exclude)])
+        )
+        scores = self._columns.own_scores(g, self._about.settings.prior if len(seen) else 1.0)
+        return with_ids(self._labels[1], *scores.index_fill_(0, barred, -torch.inf).topk(min(k, len(scores))))
+
     def recommend(self, rows: Any, k: int = 10, candidates: Any = None, exclude: Any = None) -> tuple[Any, Tensor]:
         """The `k` best columns that each row has not seen. An unknown row gets the most popular ones."""
         (rows,), k = self._positions(rows=rows), check_integer("k", k)
+        if not rows.ndim and (row := int(rows)) >= 0:
+            first, last = self._cells.pattern.pointers[row : row + 2].tolist()
+            return self._list(self._G[row], self._cells.pattern.columns[first:last].long(), k, candidates, exclude)
         return with_ids(self._labels[1], *self._lists(rows.flatten(), k, self._barred(candidates, exclude)), rows.shape)
 
     @cached_property
@@ -155,10 +166,8 @@ class Recommender(LabelledModel):
             H, weight = to_double(self._columns.H[places]), 1 + settings.confidence
             right = weight * H.mT @ to_double(targets * self._columns.weights[places]).unsqueeze(1)
             root = torch.linalg.cholesky(torch.addmm(self._system, H.mT, H, alpha=settings.confidence))
-            g, is_known = torch.cholesky_solve(right, root).mT.to(self._G), places.new_tensor([len(places)]) > 0
-            scores = self._columns.scores(self._columns.row_factor(g, is_known, settings.prior))
-        scores.index_fill_(1, torch.cat([places, self._barred(candidates, exclude)]), -torch.inf)
-        return with_ids(self._labels[1], *top(scores, k), torch.Size())
+            g = torch.cholesky_solve(right, root).squeeze(1).to(self._G)
+        return self._list(g, places, k, candidates, exclude)
 
     @cached_property
     def _lengths(self) -> Tensor:

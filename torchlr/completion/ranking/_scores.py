@@ -73,6 +73,11 @@ class Columns(NamedTuple):
         products = row_factors[:, :-1] @ self.H.mT
         return self.scaled(products, row_factors[:, -1:], out=products)
 
+    def own_scores(self, g: Tensor, prior: float) -> Tensor:
+        """The same for one row. With `out`, autocast leaves the product alone."""
+        products = torch.mv(self.H, g * self.damping, out=torch.empty_like(self.scales))
+        return products.mul_(self.scales).add_(self.shares, alpha=prior)
+
     def scaled(self, products: Tensor, priors: Tensor, out: Tensor) -> Tensor:
         """The scores, from some rows' damped `products` with H and their `priors`."""
         return torch.mul(products, self.scales, out=out).addcmul_(priors, self.shares)

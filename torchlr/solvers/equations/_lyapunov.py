@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._checks import refuse_gradients
 from ..._memory import require_memory
 from ...linalg import full_precision
 from ...optim import Callbacks, Result, Run
@@ -34,7 +35,6 @@ class LyapunovSolution:
             return self.factor @ self.factor.mT
 
 
-@torch.no_grad()
 def lyapunov(
     A: Any,
     F: Any,
@@ -65,12 +65,13 @@ def lyapunov(
         init: "grow" rises to `rank` in stages, and "random" starts there, from `seed`.
         callbacks, log_dir, progress: see `optim.minimize`.
     """
+    refuse_gradients("lyapunov", A, F, B)
     source, dtype = as_columns(F, "F")
     if getattr(A, "shape", source.shape)[0] != len(source):
         raise ValueError(f"F must have as many rows as A, {A.shape[0]}, got shape {tuple(source.shape)}")
     pencil = positive_pencil(A, B, ("A", "B"), len(source), A.device if isinstance(A, Tensor) else source.device)
     sides = [Side(pencil, source.to(pencil.A.device))]
     settings = Settings.checked(sides, rank, max_rank, tol, metric, optimizer, init, seed)
-    with Run(max_iter, callbacks, log_dir, progress) as run:
+    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         (factor,), residual, converged, result = solve_equation(sides, settings, dtype, run)
     return LyapunovSolution(factor, residual, converged, result)

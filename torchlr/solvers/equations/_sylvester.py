@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice
+from ..._checks import check_choice, refuse_gradients
 from ..._memory import require_memory
 from ...linalg import full_precision, svd
 from ...optim import Callbacks, Result, Run
@@ -52,7 +52,6 @@ def _factored(C: Any) -> tuple[Tensor, Tensor, torch.dtype]:
     return U[:, :rank] * s[:rank], Vh[:rank].mT, dtype
 
 
-@torch.no_grad()
 def sylvester(
     A: Any,
     B: Any,
@@ -80,6 +79,7 @@ def sylvester(
 
     The other arguments are those of `lyapunov`.
     """
+    refuse_gradients("sylvester", A, B, C)
     product = check_choice("form", form, ("sum", "product")) == "product"
     L, R, dtype = _factored(C)
     device = A.device if isinstance(A, Tensor) else L.device
@@ -91,6 +91,6 @@ def sylvester(
         pencil = positive_pencil(matrix, matrix if product else None, (name, name), len(source), device)
         sides.append(Side(pencil, source.to(device) * (2**0.5 if product else 1.0)))
     settings = Settings.checked(sides, rank, max_rank, tol, metric, optimizer, init, seed)
-    with Run(max_iter, callbacks, log_dir, progress) as run:
+    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         (left, right), residual, converged, result = solve_equation(sides, settings, dtype, run)
     return SylvesterSolution(left, right, residual, converged, result)

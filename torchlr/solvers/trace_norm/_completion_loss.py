@@ -20,7 +20,7 @@ class CompletionLoss(SumOfSquares):
 
     def __init__(self, data: Any) -> None:
         observations = as_observations(data)
-        self._like = to_double(observations.values[:0])
+        self._like = to_double(observations.values[:0].real)
         self._entries = entries = observations._entries(self._like.dtype)
         self._labels, self.shape = observations._labels, observations.shape
         self._roots = None if entries.weights is None else entries.weights.sqrt()

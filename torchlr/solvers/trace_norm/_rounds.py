@@ -1,6 +1,6 @@
-"""The stages of a completion at high rank: rounds of conjugate gradients on two balanced factors.
+"""The stages of a completion: rounds of conjugate gradients on two balanced factors.
 
-On the polar geometry each product with the Hessian takes a dozen dense products of the factors, which at high rank cost
+On the polar geometry each product with the Hessian takes a dozen dense products of the factors, which cost
 far more than the entries do. On two factors the trace norm is a ridge, and a step is a pass or two over them.
 """
 
@@ -17,7 +17,6 @@ from ._certificate import Gradient, Triples, leading_outside
 from ._completion_loss import CompletionLoss
 from ._rank_updates import shrink
 
-HIGH_RANK = 16
 _FEWEST_RIVALS = 21
 _SEARCHED = 96  # Lanczos vectors in a round. The rivals of the last round are its start, so a few blocks do.
 _STEPS = 12  # A round that only has to show the rank takes half as many.

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_integer, check_number, check_rank
+from ..._checks import check_integer, check_number, check_rank, refuse_gradients
 from ..._memory import require_memory
 from ...linalg import positive_eigh
 from ...objectives import Loss, PolarPenalized
@@ -18,7 +18,7 @@ from ...optim import Callbacks, Iterate, Result, Run, State, Status, Steps, When
 from ._certificate import Certificate, Gradient, Triples
 from ._completion_loss import CompletionLoss
 from ._rank_updates import grow, prune
-from ._rounds import HIGH_RANK, Round, Rounds
+from ._rounds import Round, Rounds
 
 TRUST_REGIONS = make_method("rtr", max_inner=200, kappa=0.2, theta=0.5)
 _ROUGH = 0.3  # The defect at which a stage is good enough to judge the rank.
@@ -95,6 +95,7 @@ def trace_norm(
         callbacks, log_dir, progress: see `optim.minimize`. Records have the metrics `rank` and `lam`, which
             starts high and falls to the one asked for.
     """
+    refuse_gradients("trace_norm", lam)
     lam = check_number("lam", lam.item() if isinstance(lam, Tensor) and lam.numel() == 1 else lam, positive=True)
     with Run(max_iter, callbacks, log_dir, progress) as run:
         solver = Solver(loss, run, tol, max_rank, seed)
@@ -213,7 +214,7 @@ class Solver:
     def _descend(self, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
         """One stage at the working λ. Components that die on the way are removed."""
         lam, working = plan.lam, plan.working
-        if isinstance(self.loss, CompletionLoss) and at.point.rank >= HIGH_RANK:
+        if isinstance(self.loss, CompletionLoss) and at.point.rank:
             at, status = self._descend_in_rounds(self.loss, at, plan)
             if self.run.halt or status is Status.CONVERGED:
                 return at, status
@@ -244,7 +245,7 @@ class Solver:
         return at, self.run.iterate(zero, lambda state: state, [Steps(0, Status.CONVERGED)]).status
 
     def _descend_in_rounds(self, loss: CompletionLoss, at: Gradient, plan: _Plan) -> tuple[Gradient, Status]:
-        """A stage at high rank. At the last λ the rounds find the rank themselves, and go on until the gap closes."""
+        """A completion's stage. At the last λ the rounds find the rank themselves, and go on until the gap closes."""
         lam, is_last = plan.lam, plan.working == plan.lam
         rounds = Rounds(loss, plan.working, self.max_rank if is_last else 0, plan.block, self.generator)
         if is_last and at.point.rank < self.max_rank:
