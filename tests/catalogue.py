@@ -41,9 +41,17 @@ GEOMETRIES = [
     ),
     g.Stiefel(6, 2, MASS.to_sparse()),
     g.Orthogonal(4),
+    g.Rotations(3),
+    g.Simplex(5),
     g.Sphere(5),
     g.Positive(5),
     g.Euclidean(3, 4),
+]
+_SKEW = normal(6, 6, seed=6) / 10
+COMPLEX = [
+    *(space for space in GEOMETRIES if space.dim_if_complex and space != g.PSDPolar(6, 3, 1.0)),
+    g.Unitary(3),
+    g.Grassmann(6, 2, torch.complex(MASS, _SKEW - _SKEW.T)),
 ]
 
 

@@ -51,8 +51,9 @@ class ManifoldParameter(nn.Parameter):
     ) -> "ManifoldParameter":
         if not isinstance(geometry, Geometry):
             raise TypeError(f"geometry must be a torchlr geometry, got {geometry!r}")
-        if not isinstance(data, Tensor) or not data.is_floating_point():
-            raise TypeError(f"a point is a real floating-point tensor, got {getattr(data, 'dtype', type(data))}")
+        if not isinstance(data, Tensor) or not (data.is_floating_point() or data.is_complex()):
+            raise TypeError(f"a point is a floating-point or complex tensor, got {getattr(data, 'dtype', type(data))}")
+        geometry._check_dtype(data.dtype)
         if tuple(data.shape) != geometry.shape:
             raise ValueError(
                 f"a point of {geometry} has shape {geometry.shape}, got {tuple(data.shape)}; "
@@ -104,7 +105,7 @@ class ManifoldParameter(nn.Parameter):
 
 def lies_on(geometry: Geometry, x: Tensor) -> bool:
     """Whether `x` is a point, to the rounding of its dtype or, as after `layer.double()`, of a narrower one."""
-    narrower = map(x.to, (torch.float32, torch.float16, torch.bfloat16))
+    narrower = map(x.to, (torch.complex64,) if x.is_complex() else (torch.float32, torch.float16, torch.bfloat16))
     return geometry.contains(x) or any(torch.equal(y.to(x.dtype), x) and geometry.contains(y) for y in narrower)
 
 

@@ -1,21 +1,25 @@
 """`exp`, `log` and `distance`, against what defines them and against SciPy."""
 
+import contextlib
 import math
 
+import numpy as np
 import pytest
 import scipy.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 
-from tests.catalogue import MASS, generator, normal, over, relative_error, represented
+from tests.catalogue import COMPLEX, GEOMETRIES, MASS, generator, normal, over, relative_error, represented
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
+from torchlr.linalg import dot
 
 WITH_LOG = [
     *(g.SPD(3, metric) for metric in ("affine", "log_euclidean", "flat")),
     *(g.Grassmann(6, 2), g.Grassmann(6, 4, MASS), g.Orthogonal(4), g.Orthogonal(3), g.Stiefel(6, 6, MASS)),
-    *(g.Sphere(4), g.Positive(3), g.Euclidean(2, 3), g.PSDFlat(5, 2), g.Batch(g.SPD(2), 2)),
+    *(g.Sphere(4), g.Positive(3), g.Euclidean(2, 3), g.PSDFlat(5, 2), g.Batch(g.SPD(2), 2), g.Simplex(4)),
 ]
 
 
@@ -54,6 +58,71 @@ def test_far_points_are_joined_and_obey_the_triangle_inequality(space, seed):
     table = space.distance(points.unsqueeze(1), points)
     assert float(table[0, 1]) == pytest.approx(float(space.distance(x, y))) and relative_error(table.T, table) < 1e-7
     assert table[0, 2] <= table[0, 1] + table[1, 2] + 1e-9
+
+
+@over([space for space in WITH_LOG if space.dim_if_complex])
+def test_complex_points_are_joined(space):
+    x, y = g.Batch(space, 2).random(generator(), torch.complex128)
+    assert relative_error(represented(space, space.exp(x, space.log(x, y))), represented(space, y)) < 1e-9
+
+
+def assert_derivative(function, at, direction):
+    """Autograd's derivative along one direction, against central differences."""
+    weights = normal(*(image := function(at)).shape, seed=3, dtype=image.dtype)
+    gradient = torch.autograd.functional.vjp(function, at, weights)[1]
+    change = (function(at + 1e-6 * direction) - function(at - 1e-6 * direction)) / 2e-6
+    assert float(dot(gradient, direction)) == pytest.approx(float(dot(weights, change)), rel=1e-6, abs=1e-7)
+
+
+def degenerate(space, dtype):
+    """A point whose singular values or eigenvalues are all equal, and two tangent vectors."""
+    x = space.random(generator(), dtype)
+    if isinstance(space, g.FixedRank | g.SPD | g.PSDFlat | g.PSDPolar):
+        x = space.from_dense(torch.eye(*space.dense(x).shape, dtype=dtype))
+    return x, *(space.tangent(x, normal(*space.shape, seed=seed, dtype=dtype)) for seed in (1, 2))
+
+
+@pytest.mark.parametrize("length", [0, 0.3])
+@pytest.mark.parametrize(
+    ("space", "dtype"), [(s, torch.float64) for s in GEOMETRIES] + [(s, torch.complex128) for s in COMPLEX], ids=str
+)
+def test_steps_and_geodesics_have_gradients_at_equal_eigenvalues_and_at_zero(space, dtype, length):
+    x, u, v = degenerate(space, dtype)
+
+    def moved(step):
+        """The point, as a function of a vector that need not be tangent."""
+        return space.retract(x, space.tangent(x, step))
+
+    assert_derivative(lambda step: represented(space, moved(step)), length * u, v)
+    assert_derivative(lambda start: represented(space, space.retract(start, length * u)), x, v)
+    with contextlib.suppress(NotImplementedError):
+        assert_derivative(lambda step: space.exp(x, step), length * u, v)
+        assert_derivative(lambda start: space.exp(start, length * u), x, v)
+        y = space.exp(x, length * space.project(x, u) / (1 + space.norm(x, u)))
+        assert_derivative(lambda end: space.log(x, end), y, space.tangent(y, v))
+        assert_derivative(lambda start: space.log(start, y), x, v)
+        assert_derivative(lambda start: space.distance(start, y) ** 2, x, v)
+
+
+@over([g.SPD(3), g.SPD(3, "log_euclidean"), g.SPD(3, "flat"), g.Embedded(5, 4, 2), g.Stiefel(4, 2)])
+def test_a_step_has_second_derivatives(space):
+    x, u = start(space)
+
+    def stepped(t):
+        return space.dense(space.retract(x + t[0] * u, t[1] * u))
+
+    assert torch.autograd.gradgradcheck(stepped, torch.tensor([0.0, 1.0], dtype=x.dtype, requires_grad=True))
+
+
+def test_the_nearest_rotation_is_kabschs_and_is_differentiable():
+    noisy, space = normal(6, 3, 3), g.Batch(g.Rotations(3), 6)
+    expected = [Rotation.align_vectors(X.T, torch.eye(3))[0].as_matrix() for X in noisy]
+    assert (noisy.det() < 0).any() and relative_error(space.from_dense(noisy), torch.tensor(np.stack(expected))) < 1e-12
+    W = ManifoldParameter(space.random(generator(), noisy.dtype), space)
+    assert optim.minimize(lambda: (W - noisy).square().sum(), [W], "rtr").converged
+    assert relative_error(W, space.from_dense(noisy)) < 1e-6 and not space.contains(-W)
+    for X in (noisy, W.detach()):
+        assert_derivative(space.from_dense, X, normal(6, 3, 3, seed=1))
 
 
 def test_distances_match_scipy():

@@ -33,7 +33,7 @@ def test_minimize_on_every_geometry_beside_a_plain_parameter(space, method):
 
 
 @over(GEOMETRIES)
-@pytest.mark.parametrize("make", [optim.RCG, optim.RLBFGS, optim.RTR, lambda p: optim.RSGD(p, 1e-3, momentum=0.9)])
+@pytest.mark.parametrize("make", [optim.RCG, optim.RLBFGS, optim.RTR, lambda p: optim.RSGD(p, 3e-3, momentum=0.9)])
 def test_step_on_every_geometry(space, make):
     W, distance = nearby_target(space)
     optimizer, first = make([W]), distance().item()

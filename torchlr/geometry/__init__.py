@@ -16,9 +16,11 @@ from ._product import Product
 from ._psd_flat import PSDFlat
 from ._psd_polar import PSDPolar
 from ._reshaped import Reshaped
+from ._rotations import Rotations
+from ._simplex import Simplex
 from ._spd import SPD
 from ._sphere import Sphere
-from ._stiefel import Orthogonal, Stiefel
+from ._stiefel import Orthogonal, Stiefel, Unitary
 from ._subspace import SubspaceProjection
 from ._taylor import check_gradient, check_hessian, check_retraction
 from ._three_factor import ThreeFactor
@@ -38,12 +40,15 @@ __all__ = [
     "PSDPolar",
     "Polar",
     "Positive",
+    "Rotations",
+    "Simplex",
     "Sphere",
     "Stiefel",
     "SubspaceProjection",
     "ThreeFactor",
     "Tucker",
     "TwoFactor",
+    "Unitary",
     "check_gradient",
     "check_hessian",
     "check_retraction",

@@ -7,6 +7,9 @@ Most geometries are quotients: many tensors represent one point. The tensors for
 Its tangent vectors split into a *vertical* part, which only changes the representative, and a
 *horizontal* part, orthogonal to it in the metric.
 
+Most geometries take complex points too. Then ᵀ in their formulas is the conjugate transpose, and the dot product
+is Re⟨u, v⟩, under which autograd's gradient keeps its meaning.
+
 A geometry that `broadcasts` also takes a stack of points, with leading axes before its own `shape`, and acts on
 each point alone. `Batch` and the stochastic optimizers rely on that.
 """
@@ -19,7 +22,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg import dot, full_precision, is_full_precision, working_dtype
+from ..linalg import dot, full_precision, is_full_precision, real_product, working_dtype
 
 _NUMERICAL_METHODS = (
     *("lower", "inner", "tangent", "horizontal", "gradient", "connection", "retract", "carry"),
@@ -32,14 +35,15 @@ def _in_full_precision(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        first = (*args, *kwargs.values())[0]
+        first = args[0] if args else next(iter(kwargs.values()))
+        if first.dtype == torch.float64 or (first.dtype == torch.complex128 and self.dim_if_complex is not None):
+            return method(self, *args, **kwargs)
         if not is_full_precision(first.device):
             with full_precision(first.device):
                 return guarded(self, *args, **kwargs)
-        if first.dtype in (torch.float32, torch.float64):
+        self._check_dtype(first.dtype)
+        if first.dtype == torch.float32 or first.is_complex():
             return method(self, *args, **kwargs)
-        if first.is_complex():
-            raise TypeError(f"{type(self).__name__} is a real manifold, got a {first.dtype} tensor")
 
         def widen(value: Any) -> Any:
             return value.float() if isinstance(value, Tensor) else value
@@ -84,9 +88,9 @@ class Geometry(ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "broadcasts" not in vars(cls):
-            # It is not inherited: a subclass may override a method with one that was written for a single point.
-            cls.broadcasts = cls.__module__.startswith(f"{__package__}.")  # type: ignore[assignment, method-assign]
+        if "broadcasts" not in vars(cls) and not cls.__module__.startswith(f"{__package__}."):
+            # A subclass of the user's may override a method with one that was written for a single point.
+            cls.broadcasts = False  # type: ignore[assignment, method-assign]
         for name in _NUMERICAL_METHODS:
             if name in vars(cls):
                 setattr(cls, name, _in_full_precision(vars(cls)[name]))
@@ -102,6 +106,11 @@ class Geometry(ABC):
         """The dimension of the manifold."""
 
     @property
+    def dim_if_complex(self) -> int | None:
+        """The real dimension of the manifold of complex points, or None if points must be real."""
+        return None
+
+    @property
     def is_open(self) -> bool:
         """True if every tensor is a tangent vector, which lets optimizers skip projections."""
         return False
@@ -109,7 +118,7 @@ class Geometry(ABC):
     @property
     def broadcasts(self) -> bool:
         """True if every method takes stacks of points along leading axes."""
-        return False
+        return True
 
     @property
     def _is_constrained(self) -> bool:
@@ -140,7 +149,7 @@ class Geometry(ABC):
         device: torch.device | str | None = None,
     ) -> Tensor:
         """A random point. A generator gives the same point on every device."""
-        dtype = dtype or torch.get_default_dtype()
+        self._check_dtype(dtype := dtype or torch.get_default_dtype())
         device = torch.get_default_device() if device is None else device
         source = device if generator is None else generator.device
 
@@ -149,14 +158,16 @@ class Geometry(ABC):
             return sample.to(device)
 
         with full_precision(torch.device(device)):
-            return self._random(normal).to(dtype).contiguous()
+            x = self._random(normal)
+        return x.to(torch.promote_types(dtype, x.dtype) if x.is_complex() else dtype).contiguous()
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return self.from_dense(normal(*self.shape))
 
     def contains(self, x: Tensor) -> bool:
         """Whether `x` is a point of this manifold, up to the rounding of its dtype."""
-        if tuple(x.shape) != self.shape or not x.is_floating_point() or not x.isfinite().all():
+        fits = x.is_floating_point() or (x.is_complex() and self.dim_if_complex is not None)
+        if tuple(x.shape) != self.shape or not fits or not x.isfinite().all():
             return False
         return bool(self._satisfies(x.detach().to(working_dtype(x.dtype)), torch.finfo(x.dtype).eps ** 0.5))
 
@@ -169,7 +180,7 @@ class Geometry(ABC):
         own = len(self.shape)
         if u.ndim == v.ndim == own:
             return dot(u, v)
-        return (u * v).sum(tuple(range(-own, 0))) if own else u * v
+        return real_product(u, v).sum(tuple(range(-own, 0))) if own else real_product(u, v)
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         """The point whose matrix is `factor` times that of `x`; `x` itself where norms are fixed."""
@@ -250,6 +261,10 @@ class Geometry(ABC):
     def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
         """The representative of `y`, just retracted from `x`, whose factors have not jumped."""
         return y
+
+    def _check_dtype(self, dtype: torch.dtype) -> None:
+        if dtype.is_complex and self.dim_if_complex is None:
+            raise TypeError(f"{self} is a real manifold, and has no points of dtype {dtype}")
 
     def _check_factors(self, factors: tuple[Tensor, ...], shapes: list[tuple[int, ...]]) -> None:
         given = [tuple(factor.shape) for factor in factors]

@@ -40,18 +40,10 @@ class Batch(Wrapper):
     def shape(self) -> tuple[int, ...]:
         return (*self.sizes, *self.space.shape)
 
-    @property
-    def dim(self) -> int:
-        return math.prod(self.sizes) * self.space.dim
-
-    @property
-    def broadcasts(self) -> bool:
-        return self.space.broadcasts
-
     def _each(self, method: Callable[..., Any], *tensors: Tensor) -> Any:
         if self.space.broadcasts:
             return method(*tensors)
-        if math.prod(self.sizes) == 1:
+        if self._count == 1:
             only, axes = (0,) * len(self.sizes), (None,) * len(self.sizes)
             result = method(*(tensor[only] for tensor in tensors))
             return result[axes] if isinstance(result, Tensor) else tuple(part[axes] for part in result)
@@ -66,6 +58,10 @@ class Batch(Wrapper):
                 f"torch.vmap cannot map {type(self.space).__name__} over a batch: write its methods over leading "
                 "axes, and set `broadcasts = True` in its class"
             ) from error
+
+    @property
+    def _count(self) -> int:
+        return math.prod(self.sizes)
 
     def _checked(self, x: Tensor) -> Tensor:
         if x.shape[-len(self.shape) :] != self.shape:
@@ -89,7 +85,7 @@ class Batch(Wrapper):
     ) -> Tensor:
         if self.broadcasts and type(self.space).random is Geometry.random:
             return super().random(generator, dtype, device)
-        points = [self.space.random(generator, dtype, device) for _ in range(math.prod(self.sizes))]
+        points = [self.space.random(generator, dtype, device) for _ in range(self._count)]
         return torch.stack(points).view(self.shape)
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:

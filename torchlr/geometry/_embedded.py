@@ -10,28 +10,29 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg import identity_like, pair_svd, polar
+from ..linalg import polar, truncated_pair
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
+from ._product import remembered
 from ._stiefel import Stiefel
 from ._three_factor import middle_svd
 
 
 def _outside(U: Tensor, Z: Tensor) -> Tensor:
-    return Z - U @ (U.mT @ Z)
+    return Z - U @ (U.mH @ Z)
 
 
 def _inverse(S: Tensor) -> Tensor:
     P, s, Q = middle_svd(S)
-    return ((Q / s.unsqueeze(-2)) @ P.mT).to(S.dtype)
+    return ((Q / s.unsqueeze(-2)) @ P.mH).to(S.dtype)
 
 
 @dataclass(frozen=True)
 class Embedded(FixedRank):
     """Matrices U Σ Vᵀ, retracted by a truncated SVD. The cost must depend on the product alone."""
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         return Stiefel(self.n, self.rank), Euclidean(self.rank, self.rank), Stiefel(self.m, self.rank)
 
@@ -40,39 +41,38 @@ class Embedded(FixedRank):
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         (_, S, _), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        return self.pack(u_U @ S @ S.mT, u_S, u_V @ S.mT @ S)
+        return self.pack(u_U @ S @ S.mH, u_S, u_V @ S.mH @ S)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         # Turning a frame within its span is the same as changing Σ: the matrix velocity is kept.
         (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        A, B = U.mT @ u_U, V.mT @ u_V
-        return self.pack(u_U - U @ A, u_S + A @ S + S @ B.mT, u_V - V @ B)
+        A, B = U.mH @ u_U, V.mH @ u_V
+        return self.pack(u_U - U @ A, u_S + A @ S + S @ B.mH, u_V - V @ B)
 
     def _project_matrix(self, x: Tensor, ZV: Tensor, middle: Tensor, ZtU: Tensor) -> Tensor:
         """The tangent projection of a matrix Z, from Z V, Uᵀ Z V and Zᵀ U."""
         U, S, V = self.factors(x)
         inverse = _inverse(S)
-        return self.pack(_outside(U, ZV) @ inverse, middle, _outside(V, ZtU) @ inverse.mT)
+        return self.pack(_outside(U, ZV) @ inverse, middle, _outside(V, ZtU) @ inverse.mH)
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         (U, S, V), (e_U, e_S, e_V) = self.factors(x), self.factors(egrad)
         inverse = _inverse(S)
-        return self.pack(_outside(U, e_U) @ inverse.mT @ inverse, e_S, _outside(V, e_V) @ inverse @ inverse.mT)
+        return self.pack(_outside(U, e_U) @ inverse.mH @ inverse, e_S, _outside(V, e_V) @ inverse @ inverse.mH)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         # Straight lines of factors already bend as the manifold does, through u_U Σ u_Vᵀ. What must go
         # is their tangential acceleration, u_U u_Σ Vᵀ + U u_Σ u_Vᵀ.
         (U, S, V), (e_U, _, e_V), (u_U, u_S, u_V) = map(self.factors, (x, egrad, u))
         inverse = _inverse(S)
-        left, right = _outside(U, e_U) @ inverse.mT, _outside(V, e_V) @ inverse
-        return -self.pack(left @ u_S.mT, u_U.mT @ left + right.mT @ u_V, right @ u_S)
+        left, right = _outside(U, e_U) @ inverse.mH, _outside(V, e_V) @ inverse
+        return -self.pack(left @ u_S.mH, u_U.mH @ left + right.mH @ u_V, right @ u_S)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        identity = identity_like(S).expand_as(S)
-        middle = torch.cat([torch.cat([S + u_S, identity], -1), torch.cat([identity, 0 * identity], -1)], -2)
         # Each frame is factorized together with its step, which alone may be nearly rank deficient.
-        return self._truncate(*pair_svd(torch.cat([U, u_U @ S], -1), torch.cat([V, u_V @ S.mT], -1), middle))
+        left, right = torch.cat([U @ (S + u_S) + u_U @ S, U], -1), torch.cat([V, u_V @ S.mH], -1)
+        return self.pack(*truncated_pair(left, right, self.rank))
 
     @property
     def _retracts_by_truncation(self) -> bool:
@@ -80,11 +80,11 @@ class Embedded(FixedRank):
 
     def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
         (U, _, V), (P, S, Q) = self.factors(x), self.factors(y)
-        left, right = polar(P.mT @ U), polar(Q.mT @ V)
-        return self.pack(P @ left, left.mT @ S @ right, Q @ right)
+        left, right = polar(P.mH @ U), polar(Q.mH @ V)
+        return self.pack(P @ left, left.mH @ S @ right, Q @ right)
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         (U, S, V), (P, _, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))
-        left, right = torch.cat([U @ u_S + u_U @ S, U], -1), torch.cat([V, u_V @ S.mT], -1)
-        near, far = left.mT @ P, right.mT @ Q
-        return self._project_matrix(y, left @ far, near.mT @ far, right @ near)
+        left, right = torch.cat([U @ u_S + u_U @ S, U], -1), torch.cat([V, u_V @ S.mH], -1)
+        near, far = left.mH @ P, right.mH @ Q
+        return self._project_matrix(y, left @ far, near.mH @ far, right @ near)

@@ -28,6 +28,10 @@ class Euclidean(Geometry):
         return math.prod(self.sizes)
 
     @property
+    def dim_if_complex(self) -> int:
+        return 2 * self.dim
+
+    @property
     def is_open(self) -> bool:
         return True
 

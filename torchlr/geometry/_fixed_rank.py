@@ -30,6 +30,10 @@ class FixedRank(Stacked):
     def dim(self) -> int:
         return (self.n + self.m - self.rank) * self.rank
 
+    @property
+    def dim_if_complex(self) -> int:
+        return 2 * self.dim
+
     def with_rank(self: _Self, rank: int) -> _Self:
         """The same geometry at another rank."""
         return dataclasses.replace(self, rank=rank)
@@ -41,7 +45,7 @@ class FixedRank(Stacked):
 
     def dense(self, x: Tensor) -> Tensor:
         G, H = self.pair(x)
-        return G @ H.mT
+        return G @ H.mH
 
     def svd(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """(U, s, V) with `dense(x)` = U diag(s) Vᵀ, in float32 or better."""
@@ -58,7 +62,7 @@ class FixedRank(Stacked):
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n, self.m)
         U, s, Vh = svd(X)
-        return self._truncate(U, s, Vh.mT)
+        return self._truncate(U, s, Vh.mH)
 
     def _truncate(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
         return self.from_svd(U[..., : self.rank], s[..., : self.rank], V[..., : self.rank])

@@ -1,9 +1,9 @@
 """Subspaces, each represented by any of its orthonormal bases: Stiefel(n, p) / O(p)."""
 
-import torch
 from torch import Tensor
 
-from ..linalg import svd
+from ..linalg import hermitian_function, polar, sym
+from ._sphere import angle_over_sine
 from ._stiefel import Stiefel
 
 
@@ -14,12 +14,15 @@ class Grassmann(Stiefel):
     def dim(self) -> int:
         return self.p * (self.n - self.p)
 
+    @property
+    def dim_if_complex(self) -> int:
+        return 2 * self.dim
+
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ (x.mT @ self.lower(x, u))
+        return u - x @ (x.mH @ self.lower(x, u))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        # The principal vectors x P and y Q meet in pairs, at the principal angles.
-        P, cosines, Qh = svd(x.mT @ self.lower(y, y))
-        away = y @ Qh.mT - x @ P * cosines.unsqueeze(-2)
-        sines = (away * self.lower(x, away)).sum(-2).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
-        return away / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2) @ P.mT
+        # In the basis of y that is nearest to x, their overlap is Hermitian, with the cosines of the principal angles.
+        turn = polar(overlap := y.mH @ self.lower(x, x))
+        cosines = sym(turn.mH @ overlap)
+        return (y @ turn - x @ cosines) @ hermitian_function(cosines, angle_over_sine)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..linalg import floored, gram, positive_eigh, skew, to_double
 from ._base import Geometry
 from ._fixed_rank import FixedRank
+from ._product import remembered
 from ._spd import SPD
 from ._stiefel import Stiefel
 
@@ -22,15 +23,15 @@ def vertical_spin(B: Tensor, u_B: Tensor, turn: Tensor, frame_weight: float) -> 
     """
     b, Q = positive_eigh(B)
     gap, product = b.unsqueeze(-1) - b.unsqueeze(-2), b.unsqueeze(-1) * b.unsqueeze(-2)
-    pull = frame_weight * (Q.mT @ skew(turn) @ Q) + gap / product * (Q.mT @ to_double(u_B) @ Q)
-    return (Q @ (pull / (frame_weight + gap**2 / product)) @ Q.mT).to(B.dtype)
+    pull = frame_weight * (Q.mH @ skew(turn) @ Q) + gap / product * (Q.mH @ to_double(u_B) @ Q)
+    return (Q @ (pull / (frame_weight + gap**2 / product)) @ Q.mH).to(B.dtype)
 
 
 @dataclass(frozen=True)
 class Polar(FixedRank):
     """Matrices U B Vᵀ with B positive definite, whose trace is then the trace norm."""
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         return Stiefel(self.n, self.rank), SPD(self.rank), Stiefel(self.m, self.rank)
 

@@ -16,7 +16,7 @@ def bounded_exponents(exponents: Tensor) -> Tensor:
 
     Near a singular point a step that is short as a tensor is enormous in the metric, and would overflow.
     """
-    longest = exponents.abs().amax(-1, keepdim=True)
+    longest = exponents.detach().abs().amax(-1, keepdim=True)
     return exponents / (longest / -math.log(torch.finfo(exponents.dtype).eps)).clamp_min(1)
 
 

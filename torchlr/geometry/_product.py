@@ -1,14 +1,22 @@
 """Products of manifolds: each operation acts on every factor in that factor's own geometry."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._base import Geometry
+
+
+def remembered(method: Callable[[Any], Any]) -> Any:
+    """A property that equal geometries work out only once. A pickle of one does not hold it."""
+    cached = functools.lru_cache(256)(method)
+    return property(lambda self: method(self) if torch.compiler.is_compiling() else cached(self))
 
 
 class Stacked(Geometry):
@@ -65,6 +73,8 @@ class Product(Stacked):
     """Points of any geometries laid end to end in one vector: how an optimizer sees its parameters."""
 
     parts: tuple[Geometry, ...]
+    # Of a complex vector, these parts take the real part alone.
+    real: tuple[int, ...] = ()
     broadcasts = False
 
     @property
@@ -79,9 +89,14 @@ class Product(Stacked):
     def dim(self) -> int:
         return sum(part.dim for part in self.parts)
 
+    @property
+    def dim_if_complex(self) -> int:
+        return sum(part.dim_if_complex or part.dim for part in self.parts)
+
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
         pieces = x.split_with_sizes([math.prod(part.shape) for part in self.parts])
-        return tuple(piece.view(part.shape) for piece, part in zip(pieces, self.parts, strict=True))
+        views = (piece.view(part.shape) for piece, part in zip(pieces, self.parts, strict=True))
+        return tuple(view.real if place in self.real else view for place, view in enumerate(views))
 
     def pack(self, *factors: Tensor) -> Tensor:
         self._check_factors(factors, [part.shape for part in self.parts])

@@ -9,7 +9,7 @@ from .._checks import check_integer, check_rank
 from ..linalg import eigh, gram, polar, solve_lyapunov, sym
 from ._base import Geometry
 from ._euclidean import Euclidean
-from ._product import Stacked
+from ._product import Stacked, remembered
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class FixedRankPSD(Stacked):
     def dim(self) -> int:
         return self.n * self.rank - self.rank * (self.rank - 1) // 2
 
+    @property
+    def dim_if_complex(self) -> int:
+        return self.rank * (2 * self.n - self.rank)
+
     def _leading_eigenpairs(self, X: Tensor) -> tuple[Tensor, Tensor]:
         self._check_dense(X, self.n, self.n)
         values, vectors = eigh(sym(X))
@@ -36,12 +40,12 @@ class FixedRankPSD(Stacked):
 class PSDFlat(FixedRankPSD):
     """Positive semidefinite matrices Y Yᵀ."""
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         return (Euclidean(self.n, self.rank),)
 
     def dense(self, x: Tensor) -> Tensor:
-        return x @ x.mT
+        return x @ x.mH
 
     def from_dense(self, X: Tensor) -> Tensor:
         values, vectors = self._leading_eigenpairs(X)
@@ -55,10 +59,10 @@ class PSDFlat(FixedRankPSD):
 
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         overlap = gram(x, u)
-        return u - x @ solve_lyapunov(gram(x), overlap - overlap.mT).to(x.dtype)
+        return u - x @ solve_lyapunov(gram(x), overlap - overlap.mH).to(x.dtype)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         return x + u
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return y @ polar(y.mT @ x) - x
+        return y @ polar(y.mH @ x) - x

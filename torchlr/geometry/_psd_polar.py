@@ -13,6 +13,7 @@ from .._checks import check_number
 from ..linalg import floored, gram
 from ._base import Geometry
 from ._polar import vertical_spin
+from ._product import remembered
 from ._psd_flat import FixedRankPSD
 from ._spd import SPD
 from ._stiefel import Stiefel
@@ -29,7 +30,7 @@ class PSDPolar(FixedRankPSD):
         if check_number("subspace_weight", self.subspace_weight) > 1:
             raise ValueError(f"subspace_weight must lie between 0 and 1, got {self.subspace_weight}")
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         return Stiefel(self.n, self.rank), SPD(self.rank)
 
@@ -41,9 +42,13 @@ class PSDPolar(FixedRankPSD):
     def dim(self) -> int:
         return self._parts[0 if self.subspace_weight else 1].dim if self._frozen else super().dim
 
+    @property
+    def dim_if_complex(self) -> int:
+        return super().dim_if_complex if self.subspace_weight else self.rank**2
+
     def dense(self, x: Tensor) -> Tensor:
         U, B = self.factors(x)
-        return U @ B @ U.mT
+        return U @ B @ U.mH
 
     def from_dense(self, X: Tensor) -> Tensor:
         values, vectors = self._leading_eigenpairs(X)

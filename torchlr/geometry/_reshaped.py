@@ -24,14 +24,6 @@ class Reshaped(Wrapper):
     def shape(self) -> tuple[int, ...]:
         return self.sizes
 
-    @property
-    def dim(self) -> int:
-        return self.space.dim
-
-    @property
-    def broadcasts(self) -> bool:
-        return self.space.broadcasts
-
     def _entering(self, x: Tensor) -> Tensor:
         leading = x.shape[: x.ndim - len(self.sizes)]
         if self.transposed:

@@ -7,6 +7,7 @@
 Each retraction follows the metric's geodesics, the first two for as far as `bounded_exponents` allows.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,49 +15,72 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_integer
-from ..linalg import eigh, floored, matrix_exp, positive_eigh, spectral_function, sym, to_double
+from ..linalg import (
+    eigh,
+    floored,
+    hermitian_function,
+    identity_like,
+    is_tracked,
+    matrix_exp,
+    positive_eigh,
+    spectral_function,
+    sym,
+    to_double,
+    with_derivatives,
+)
 from ._base import Geometry
 from ._positive import bounded_exponents
 
 
-class _Eigenbasis:
-    """W = Q diag(w) Qᵀ. In this basis each metric weighs the entries of a symmetric matrix one by one."""
+class _Mean:
+    """The map that multiplies each entry, in the eigenbasis of W, by a mean of the two eigenvalues that meet there.
 
-    def __init__(self, W: Tensor) -> None:
-        self.w, self.Q = positive_eigh(W)
-        self.dtype = W.dtype
-        self.w_i, self.w_j = self.w.unsqueeze(-1), self.w.unsqueeze(-2)
+    It turns a relative change of W into a velocity. The mean is geometric for the affine metric, logarithmic for the
+    log-Euclidean one, and arithmetic for the flat one. Results are in double precision.
+    """
 
-    def enter(self, A: Tensor) -> Tensor:
-        return self.Q.mT @ sym(to_double(A)) @ self.Q
+    def __init__(self, W: Tensor, metric: str) -> None:
+        self.W, self.metric = to_double(W), metric
+        self.w, self.Q = positive_eigh(W.detach())
+        w_i, w_j = self.w.unsqueeze(-1), self.w.unsqueeze(-2)
+        self.means = (w_i + w_j) / 2 if metric == "flat" else w_i.sqrt() * w_j.sqrt()
+        if metric == "log_euclidean":  # (wᵢ − wⱼ) / (log wᵢ − log wⱼ), in a form that survives equal eigenvalues.
+            half_gap = (w_i.log() - w_j.log()) / 2
+            self.means = self.means * torch.where(half_gap == 0, 1.0, half_gap.sinh() / half_gap)
 
-    def leave(self, A: Tensor) -> Tensor:
-        return sym(self.Q @ A @ self.Q.mT).to(self.dtype)
+    def _weighed(self, A: Tensor, power: int) -> Tensor:
+        return sym(self.Q @ (self.Q.mH @ to_double(A) @ self.Q * self.means**power) @ self.Q.mH)
 
-    def mean(self, metric: str) -> Tensor:
-        """The matrix m for which the metric is Σ uᵢⱼ vᵢⱼ / mᵢⱼ²."""
-        w_i, w_j = self.w_i, self.w_j
-        if metric == "flat":
-            return (2 * (w_i + w_j)).sqrt()
-        geometric = w_i.sqrt() * w_j.sqrt()
-        if metric == "affine":
-            return geometric
-        # The logarithmic mean (wᵢ − wⱼ) / (log wᵢ − log wⱼ), in a form that survives equal eigenvalues.
-        half_gap = (w_i.log() - w_j.log()) / 2
-        return geometric * torch.where(half_gap == 0, 1.0, half_gap.sinh() / half_gap)
+    def _formula(self, A: Tensor) -> Tensor:
+        """`times` without the eigenbasis, which has no derivative at equal eigenvalues."""
+        if self.metric == "flat":
+            return sym(self.W @ sym(A))
+        if self.metric == "affine":
+            return (root := spectral_function(self.W, torch.sqrt)) @ sym(A) @ root
+        return _exponential_derivative(spectral_function(self.W, torch.log), sym(A))
+
+    def times(self, A: Tensor, power: int = 1) -> Tensor:
+        """The map, or its inverse, applied `power` times."""
+        if not is_tracked(self.W):
+            return self._weighed(A, power)
+        A = to_double(A)
+        for _ in range(power):
+            A = with_derivatives(self._weighed(A, 1), self._formula(A))
+        for _ in range(-power):
+            image, A = A, self._weighed(A, -1)
+            for _ in range(2):  # Each round of iterative refinement makes one more derivative right.
+                A = with_derivatives(A, A + self._weighed(image - self._formula(A), -1))
+        return A
 
 
-def _exponential(A: Tensor) -> Tensor:
-    values, vectors = eigh(A)
-    return (vectors * values.exp().unsqueeze(-2)) @ vectors.mT
-
-
-def _exponential_second_derivative(S: Tensor, A: Tensor, B: Tensor) -> Tensor:
-    """D² exp(S)[A, B] for symmetric arguments, from a corner of a block triangular exponential."""
-    a, b = (torch.linalg.matrix_norm(Z, keepdim=True).clamp_min(torch.finfo(Z.dtype).tiny) for Z in (A, B))
-    n, zero = S.shape[-1], torch.zeros_like(S)
-    blocks = torch.cat([torch.cat(row, -1) for row in ([S, A / a, zero], [zero, S, B / b], [zero, zero, S])], -2)
-    return 2 * a * b * sym(matrix_exp(blocks)[..., :n, 2 * n :])
+def _exponential_derivative(S: Tensor, *directions: Tensor) -> Tensor:
+    """D exp(S)[A] or D² exp(S)[A, B] for Hermitian arguments, from a corner of a block triangular exponential."""
+    S, *directions = torch.broadcast_tensors(S.to(directions[0].dtype), *directions)  # type: ignore[assignment]
+    sizes = [floored(torch.linalg.matrix_norm(A.detach(), keepdim=True)) for A in directions]
+    n, order, above = S.shape[-1], len(directions), [*map(torch.div, directions, sizes)]
+    rows = [[S if j == i else above[i] if j == i + 1 else 0 * S for j in range(order + 1)] for i in range(order + 1)]
+    corner = matrix_exp(torch.cat([torch.cat(row, -1) for row in rows], -2))[..., :n, -n:]
+    return order * math.prod(sizes) * sym(corner)
 
 
 @dataclass(frozen=True)
@@ -78,16 +102,19 @@ class SPD(Geometry):
     def dim(self) -> int:
         return self.n * (self.n + 1) // 2
 
+    @property
+    def dim_if_complex(self) -> int:
+        return self.n**2
+
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n, self.n)
-        basis = _Eigenbasis(sym(X))
-        return basis.leave(floored(basis.w, self.n * torch.finfo(X.dtype).eps).diag_embed())
+        return sym(spectral_function(sym(X), lambda w: floored(w, self.n * torch.finfo(X.dtype).eps))).to(X.dtype)
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
-        return sym(_exponential(sym(normal(self.n, self.n)) / self.n**0.5))
+        return sym(hermitian_function(sym(normal(self.n, self.n)) / self.n**0.5, torch.exp))
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        symmetric = torch.linalg.matrix_norm(x - x.mT) <= tol * torch.linalg.matrix_norm(x)
+        symmetric = torch.linalg.matrix_norm(x - x.mH) <= tol * torch.linalg.matrix_norm(x)
         return (symmetric & (eigh(to_double(x))[0][..., 0] > 0)).all()
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
@@ -97,21 +124,21 @@ class SPD(Geometry):
         return sym(u)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        basis = _Eigenbasis(x)
-        return basis.leave(basis.enter(u) / basis.mean(self.metric) ** 2)
+        mean = _Mean(x, self.metric)
+        return (mean.times(u, -1) / 4 if self.metric == "flat" else mean.times(u, -2)).to(x.dtype)
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        basis = _Eigenbasis(x)
-        return basis.leave(basis.enter(egrad) * basis.mean(self.metric) ** 2)
+        mean = _Mean(x, self.metric)
+        return (mean.times(egrad) * 4 if self.metric == "flat" else mean.times(egrad, 2)).to(x.dtype)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
-        basis = _Eigenbasis(x)
-        w, E, velocity, mean = basis.w_j, basis.enter(egrad), basis.enter(u), basis.mean(self.metric)
+        mean, E = _Mean(x, self.metric), sym(to_double(egrad))
         if self.metric == "affine":
-            return basis.leave(E @ velocity / w)
+            return sym(E @ sym(to_double(u)) @ (mean.Q / mean.w.unsqueeze(-2)) @ mean.Q.mH).to(x.dtype)
         if self.metric == "flat":
-            return basis.leave(8 * sym(E @ (velocity / mean**2) * w) / mean**2)
-        return basis.leave(_exponential_second_derivative(basis.w.log().diag_embed(), E, velocity / mean) / mean)
+            return (mean.times(E @ mean.times(u, -1) @ mean.W, -1) / 2).to(x.dtype)
+        bending = _exponential_derivative(spectral_function(x, torch.log), E, mean.times(u, -1))
+        return mean.times(bending, -1).to(x.dtype)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._geodesic(x, u, bounded_exponents)
@@ -120,39 +147,32 @@ class SPD(Geometry):
         return self._geodesic(x, u, lambda exponents: exponents)
 
     def _geodesic(self, x: Tensor, u: Tensor, limited: Callable[[Tensor], Tensor]) -> Tensor:
-        basis = _Eigenbasis(x)
-        w, velocity, mean = basis.w, basis.enter(u), basis.mean(self.metric)
+        relative = (mean := _Mean(x, self.metric)).times(u, -1)
         if self.metric == "flat":
-            G = w.sqrt().diag_embed() + 2 * velocity / mean**2 * basis.w_j.sqrt()
-            return basis.leave(G @ G.mT)
-        exponents, Q = eigh(velocity / mean)
-        exponents = limited(exponents).unsqueeze(-2)
+            return sym((stretch := identity_like(relative) + relative / 2) @ mean.W @ stretch).to(x.dtype)
         if self.metric == "affine":
-            return basis.leave((Q * exponents.exp()) @ Q.mT * mean)
-        return basis.leave(_exponential(w.log().diag_embed() + (Q * exponents) @ Q.mT))
+            return mean.times(hermitian_function(relative, lambda exponents: limited(exponents).exp())).to(x.dtype)
+        logarithm = spectral_function(x, torch.log) + hermitian_function(relative, limited)
+        return sym(hermitian_function(logarithm, torch.exp)).to(x.dtype)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        basis = _Eigenbasis(x)
-        Y, mean = basis.enter(y), basis.mean(self.metric)
+        mean = _Mean(x, self.metric)
         if self.metric == "affine":
-            return basis.leave(spectral_function(Y / mean, torch.log) * mean)
-        if self.metric == "log_euclidean":
-            return basis.leave((spectral_function(Y, torch.log) - basis.w.log().diag_embed()) * mean)
-        # (W Y)^½ + (Y W)^½ − 2 W, where W Y is similar to the symmetric W^½ Y W^½.
-        geometric = basis.mean("affine")
-        root = spectral_function(Y * geometric, torch.sqrt)
-        return basis.leave(root * (basis.w_i + basis.w_j) / geometric - 2 * basis.w.diag_embed())
+            relative = spectral_function(mean.times(y, -1), torch.log)
+        elif self.metric == "log_euclidean":
+            relative = spectral_function(y, torch.log) - spectral_function(x, torch.log)
+        else:  # The stretch T with T X T = Y is the geometric mean of X⁻¹ and Y.
+            stretch = (affine := _Mean(x, "affine")).times(spectral_function(affine.times(y), torch.sqrt), -1)
+            relative = 2 * (stretch - identity_like(stretch))
+        return mean.times(relative).to(x.dtype)
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Parallel transport. These metrics are relative to W, so a vector that was merely copied would change its
         length by as much as W has changed."""
         if self.metric == "flat":
             return sym(u)
-        start = _Eigenbasis(x)
-        relative = start.enter(u) / start.mean(self.metric)
-        if self.metric == "affine":
-            root = spectral_function(start.enter(y) / start.mean("affine"), torch.sqrt)
-            return start.leave(root @ relative @ root * start.mean("affine"))
-        end = _Eigenbasis(y)
-        turn = end.Q.mT @ start.Q
-        return end.leave(turn @ relative @ turn.mT * end.mean(self.metric))
+        relative = (start := _Mean(x, self.metric)).times(u, -1)
+        if self.metric == "log_euclidean":
+            return _Mean(y, self.metric).times(relative).to(x.dtype)
+        root = spectral_function(start.times(y, -1), torch.sqrt)
+        return start.times(root @ relative @ root).to(x.dtype)

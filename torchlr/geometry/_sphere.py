@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer
+from ..linalg import real_product
 from ._base import Geometry
 
 
@@ -14,7 +15,14 @@ def _length(x: Tensor) -> Tensor:
 
 
 def _along(x: Tensor, u: Tensor) -> Tensor:
-    return (x * u).sum(-1, keepdim=True)
+    return real_product(x, u).sum(-1, keepdim=True)
+
+
+def angle_over_sine(cosine: Tensor) -> Tensor:
+    """θ / sin θ. A series takes over near θ = 0, where the derivative of the arc cosine is infinite."""
+    gap = 1 - cosine
+    angle = torch.where(gap < 1e-4, 0.0, cosine).clamp_min(torch.finfo(gap.dtype).eps - 1).acos()
+    return torch.where(gap < 1e-4, 1 + gap * (1 / 3 + gap * (2 / 15 + gap * 2 / 35)), angle / angle.sin())
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,10 @@ class Sphere(Geometry):
     @property
     def dim(self) -> int:
         return self.n - 1
+
+    @property
+    def dim_if_complex(self) -> int:
+        return 2 * self.n - 1
 
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n)
@@ -56,11 +68,12 @@ class Sphere(Geometry):
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         # Subtracting the nearer of x and −x first keeps the digits of a short tangent part.
-        toward = self.tangent(x, y - x * _along(x, y).sign())
+        toward = self.tangent(x, y - x * (cosine := _along(x, y)).sign())
         # Every direction leads to the antipode. Take that of the axis on which x is shortest.
-        axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1.0)
-        toward = self.tangent(x, torch.where(_length(toward) > 0, toward, axis))
-        return toward / _length(toward).clamp_min(torch.finfo(x.dtype).tiny) * self.distance(x, y).unsqueeze(-1)
+        axis = torch.zeros_like(x).scatter(-1, x.real.abs().argmin(-1, keepdim=True), 1.0)
+        far = self.tangent(x, torch.where(_length(toward) > 0, toward, axis))
+        far = far / _length(far).clamp_min(torch.finfo(x.dtype).tiny) * self.distance(x, y).unsqueeze(-1)
+        return torch.where(cosine > 0, toward * angle_over_sine(cosine), far)
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
         # Unlike the arc cosine, this keeps its digits, and a finite gradient, at both poles.

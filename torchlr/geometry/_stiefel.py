@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_integer, check_rank
+from .._checks import check_choice, check_integer, check_rank, refuse_gradients
 from ..linalg import (
+    add_product,
     eigh,
     factorize_positive,
     gram,
+    hermitian_function,
     identity_like,
+    is_tracked,
     matrix_exp,
     on_columns,
     orthonormal,
@@ -22,22 +25,27 @@ from ..linalg import (
     skew,
     spectral_function,
     sym,
+    with_derivatives,
 )
 from ._base import Geometry
+from ._sphere import angle_over_sine
 
 
 def _rotation_logarithm(R: Tensor, tol: float) -> Tensor:
     """In each plane that R turns by θ, its symmetric part is cos θ, and its skew part a quarter turn times sin θ."""
-    cosines, Q = eigh(sym(R))
-    turned = skew(R) @ Q
+    cosines, Q = eigh(sym(R.detach()))
+    turned = skew(R.detach()) @ Q
     sines = torch.linalg.vector_norm(turned, dim=-2)
     logarithm = turned / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2)
-    # A half turn has no skew part to show its sense, and either will do. Its axes come first, in pairs.
-    end = R.shape[-1] // 2 * 2
-    halves = ((cosines < 0) & (sines < tol))[..., None, :end:2].repeat_interleave(2, -1)
-    partners = torch.stack([Q[..., 1:end:2], -Q[..., :end:2]], -1).flatten(-2)
-    paired = torch.where(halves, torch.pi * partners, logarithm[..., :end])
-    return skew(torch.cat([paired, logarithm[..., end:]], -1) @ Q.mT)
+    # A half turn has no skew part to show its sense, and either will do. Real axes of one come first, in pairs.
+    halves, partners = ((cosines < 0) & (sines < tol)).unsqueeze(-2), Q * 1j
+    if not R.is_complex():
+        place = torch.arange(n := R.shape[-1], device=R.device)
+        halves, partners = halves[..., place // 2 * 2], Q[..., (place ^ 1).clamp_max(n - 1)] * (1 - place % 2 * 2)
+    logarithm = skew(torch.where(halves, torch.pi * partners, logarithm) @ Q.mH)
+    if is_tracked(R):
+        return with_derivatives(logarithm, skew(skew(R) @ hermitian_function(sym(R), angle_over_sine)))
+    return logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,7 @@ class Stiefel(Geometry):
                 raise TypeError(f"B must be a torch tensor, got {type(self.B).__name__}")
             if self.B.shape != (self.n, self.n):
                 raise ValueError(f"B must have shape {(self.n, self.n)}, got {tuple(self.B.shape)}")
+            refuse_gradients(f"{type(self).__name__}'s B", self.B)
             _ = self._solve  # Factorizing now refuses a B that is not positive definite.
 
     def _key(self) -> tuple[Any, ...]:
@@ -91,6 +100,10 @@ class Stiefel(Geometry):
     def dim(self) -> int:
         return self.n * self.p - self.p * (self.p + 1) // 2
 
+    @property
+    def dim_if_complex(self) -> int | None:
+        return self.p * (2 * self.n - self.p)
+
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n, self.p)
         if self.B is None:
@@ -101,10 +114,18 @@ class Stiefel(Geometry):
         if self.retraction == "polar":
             rotation = polar(spectral_function(overlap, torch.sqrt) @ gram(Q, X))
             return Q @ (spectral_function(overlap, torch.rsqrt) @ rotation).to(X.dtype)
-        return torch.linalg.solve_triangular(torch.linalg.cholesky(overlap).mT.to(X), Q, upper=True, left=False)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky(overlap).mH.to(X), Q, upper=True, left=False)
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.B is not None and self.B.is_complex()
+
+    def _random(self, normal: Callable[..., Tensor]) -> Tensor:
+        X = normal(*self.shape)
+        return self.from_dense(torch.complex(X, normal(*self.shape)) if self._is_complex and not X.is_complex() else X)
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return (x.mT @ self.lower(x, x) - identity_like(x)).abs().max() <= tol
+        return (x.mH @ self.lower(x, x) - identity_like(x)).abs().max() <= tol
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x
@@ -113,21 +134,25 @@ class Stiefel(Geometry):
         if self.B is None:
             return u
         if (key := (u.dtype, u.device)) not in self._converted:
+            if self.B.is_complex() and not u.is_complex():
+                raise TypeError(f"B is complex, so points must be complex too, got {u.dtype}")
             self._converted[key] = self.B.detach().to(dtype=u.dtype, device=u.device)
         return on_columns(self._converted[key].matmul, u)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ sym(x.mT @ self.lower(x, u))
+        overlap = x.mH @ (u if self.B is None else self.lower(x, u))
+        return add_product(u, x, overlap + overlap.mH, -0.5)
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        return (egrad if self.B is None else on_columns(self._solve, egrad)) - x @ sym(x.mT @ egrad)
+        overlap = x.mH @ egrad
+        return add_product(egrad if self.B is None else on_columns(self._solve, egrad), x, overlap + overlap.mH, -0.5)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
-        return -self.lower(x, u) @ sym(x.mT @ egrad)
+        return -self.lower(x, u) @ sym(x.mH @ egrad)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         is_plain = self.B is None and self.retraction == "polar"
-        return (polar_of_step if is_plain else self.from_dense)(x + u).contiguous()
+        return (polar_of_step(x + u) if is_plain else Stiefel.from_dense(self, x + u)).contiguous()
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         # The geodesic stays in the span of x and u. Edelman, Arias and Smith 1998, section 2.2.2.
@@ -141,14 +166,20 @@ class Stiefel(Geometry):
         if self.p < self.n:
             raise NotImplementedError("Stiefel has `log` and `distance` in closed form only for square matrices")
         rotation = gram(x, self.lower(y, y))
-        if (torch.linalg.det(rotation) < 0).any():
+        if not x.is_complex() and (torch.linalg.det(rotation) < 0).any():
             raise ValueError("no path joins orthogonal matrices whose determinants differ in sign")
         return x @ _rotation_logarithm(rotation, torch.finfo(x.dtype).eps ** 0.5).to(x.dtype)
 
 
 class Orthogonal(Stiefel):
     """`n` x `n` orthogonal matrices. Steps keep the sign of the determinant, so a run finds only the best point
-    with its start's sign."""
+    with its start's sign; see `Rotations`."""
 
     def __init__(self, n: int, retraction: str = "polar") -> None:
         super().__init__(n, n, retraction=retraction)
+
+
+class Unitary(Orthogonal):
+    """`n` x `n` unitary matrices: `Orthogonal`, whose `random` points are complex whatever their precision."""
+
+    _is_complex = True

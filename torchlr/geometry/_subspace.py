@@ -14,6 +14,7 @@ from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
 from ._full_rank import FullRank
+from ._product import remembered
 from ._stiefel import Stiefel
 
 
@@ -27,7 +28,7 @@ class SubspaceProjection(FixedRank):
         super().__post_init__()
         check_choice("metric", self.metric, ("natural", "euclidean"))
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         coordinates = FullRank if self.metric == "natural" else Euclidean
         return Stiefel(self.n, self.rank), coordinates(self.m, self.rank)
@@ -40,6 +41,6 @@ class SubspaceProjection(FixedRank):
         (U, Y), (u_U, u_Y) = self.factors(x), self.factors(u)
         a, Q = positive_eigh(gram(Y))
         weight = a.unsqueeze(-2) ** (-1 if self.metric == "natural" else 0)
-        pull = Q.mT @ gram(U, u_U) @ Q + Q.mT @ gram(Y, u_Y) @ Q * weight
+        pull = Q.mH @ gram(U, u_U) @ Q + Q.mH @ gram(Y, u_Y) @ Q * weight
         stiffness = 1 + a.unsqueeze(-1) * weight
-        return u - x @ (Q @ ((pull - pull.mT) / (stiffness + stiffness.mT)) @ Q.mT).to(x.dtype)
+        return u - x @ (Q @ ((pull - pull.mH) / (stiffness + stiffness.mH)) @ Q.mH).to(x.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import dot, eigh, qr, widest_dtype
+from ..linalg import dot, eigh, qr, real_coordinates, widest_dtype
 from ._base import Geometry
 
 _STEPS = np.logspace(-8, 0, 33)
@@ -41,9 +41,9 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
         noise() if as_tensor > in_metric else geometry.gradient(x, noise()) for _ in range(min(geometry.dim, _SAMPLES))
     )
     # An orthonormal basis of the samples, along the metric's axes, sets apart what is long as a tensor.
-    basis = qr(torch.stack([geometry.project(x, draw).flatten() for draw in draws], 1))[0].mT
-    lowered = torch.stack([geometry.lower(x, vector.reshape(x.shape)) for vector in basis]).flatten(1)
-    axes = (eigh(basis @ lowered.mT)[1].mT @ basis).reshape(-1, *x.shape)
+    basis = qr(torch.stack([real_coordinates(geometry.project(x, draw)) for draw in draws], 1))[0].mT.contiguous()
+    lowered = torch.stack([real_coordinates(geometry.lower(x, vector.view(x.dtype).view_as(x))) for vector in basis])
+    axes = (eigh(basis @ lowered.mT)[1].mT @ basis).view(x.dtype).view(-1, *x.shape)
     weights = [min(both) / max(both) ** 2 for both in (_lengths(geometry, x, axis) for axis in axes)]
     return geometry.project(x, torch.tensordot(x.new_tensor(weights), axes, 1))
 

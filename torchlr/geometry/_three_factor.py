@@ -15,6 +15,7 @@ from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
 from ._full_rank import FullRank
+from ._product import remembered
 from ._stiefel import Stiefel
 from ._weighted_frame import WeightedFrame
 
@@ -22,7 +23,7 @@ from ._weighted_frame import WeightedFrame
 def middle_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """R = P diag(s) Qᵀ in double precision, with s raised to the rounding level of R's own dtype."""
     P, s, Qh = svd(to_double(R))
-    return P, floored(s, torch.finfo(R.dtype).eps), Qh.mT
+    return P, floored(s, torch.finfo(R.dtype).eps), Qh.mH
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class ThreeFactor(FixedRank):
         super().__post_init__()
         check_choice("metric", self.metric, ("tuned", "natural"))
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         middle = FullRank if self.metric == "natural" else Euclidean
         return Stiefel(self.n, self.rank), middle(self.rank, self.rank), Stiefel(self.m, self.rank)
@@ -52,7 +53,7 @@ class ThreeFactor(FixedRank):
         if self.metric != "tuned":
             return super().lower(x, u)
         (_, R, _), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
-        return self.pack(u_U @ R @ R.mT, u_R, u_V @ R.mT @ R)
+        return self.pack(u_U @ R @ R.mH, u_R, u_V @ R.mH @ R)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric != "tuned":
@@ -74,16 +75,16 @@ class ThreeFactor(FixedRank):
         s_i, s_j = s.unsqueeze(-1), s.unsqueeze(-2)
         ones = torch.ones_like(s_j)
         frame, middle = (s_j**2, ones) if self.metric == "tuned" else (ones, s_j**-2)
-        M = P.mT @ to_double(u_R) @ Q * middle
-        first = P.mT @ gram(U, u_U) @ P * frame - M * s_j
-        second = Q.mT @ gram(V, u_V) @ Q * frame + M * s_i
-        first, second = first - first.mT, second - second.mT
+        M = P.mH @ to_double(u_R) @ Q * middle
+        first = P.mH @ gram(U, u_U) @ P * frame - M * s_j
+        second = Q.mH @ gram(V, u_V) @ Q * frame + M * s_i
+        first, second = first - first.mH, second - second.mH
         a, d = frame + middle * s_j**2, frame + middle * s_i**2
-        a, d = a + a.mT, d + d.mT
-        coupling = s_i * s_j * (middle + middle.mT)
+        a, d = a + a.mH, d + d.mH
+        coupling = s_i * s_j * (middle + middle.mH)
         determinant = a * d - coupling**2
-        spin_U = (P @ ((d * first + coupling * second) / determinant) @ P.mT).to(x.dtype)
-        spin_V = (Q @ ((coupling * first + a * second) / determinant) @ Q.mT).to(x.dtype)
+        spin_U = (P @ ((d * first + coupling * second) / determinant) @ P.mH).to(x.dtype)
+        spin_V = (Q @ ((coupling * first + a * second) / determinant) @ Q.mH).to(x.dtype)
         return u - self.pack(U @ spin_U, R @ spin_V - spin_U @ R, V @ spin_V)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class ThreeFactor(FixedRank):
         (_, R, _), (e_U, g_R, e_V), (u_U, u_R, u_V) = map(self.factors, (x, egrad, u))
         g_U, g_V = left.gradient(e_U), right.gradient(e_V)
         return self.pack(
-            u_U @ (sym(g_R @ R.mT) - left.multiplier(e_U)) - g_U @ sym(u_R @ R.mT),
-            -sym(g_U.mT @ u_U) @ R - R @ sym(g_V.mT @ u_V),
-            u_V @ (sym(R.mT @ g_R) - right.multiplier(e_V)) - g_V @ sym(R.mT @ u_R),
+            u_U @ (sym(g_R @ R.mH) - left.multiplier(e_U)) - g_U @ sym(u_R @ R.mH),
+            -sym(g_U.mH @ u_U) @ R - R @ sym(g_V.mH @ u_V),
+            u_V @ (sym(R.mH @ g_R) - right.multiplier(e_V)) - g_V @ sym(R.mH @ u_R),
         )

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._checks import check_choice, check_integer, check_sizes
 from ..linalg import (
@@ -21,6 +22,7 @@ from ..linalg import (
     floored,
     gram,
     identity_like,
+    is_tracked,
     left_singular,
     mode_product,
     mode_sum,
@@ -33,6 +35,7 @@ from ..linalg import (
     skew,
     sym,
     to_double,
+    truncated_pair,
     unfold,
 )
 from ._base import Geometry
@@ -212,22 +215,20 @@ class Tucker(Geometry):
             core, *frames = self.factors(x + u)
             return self.pack(core, *map(polar_of_step, frames))
         (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(self.tangent(x, u))
-        # X + u lies in the spans of [U, u_U]. Its core there has 2^d blocks, of which only d + 1 are not zero.
-        bases, old, new = [], [], []
-        for U, u_U in zip(frames, u_frames, strict=True):
-            basis, triangle = qr(torch.cat([U, u_U], -1))
-            bases.append(basis)
-            old.append(triangle[..., : U.shape[-1]])
-            new.append(triangle[..., U.shape[-1] :])
-        blocks = [mode_product(core, R, mode) for mode, R in enumerate(new)]
-        kept = []
-        for mode, rank in enumerate(self.ranks):
-            own = old[mode] @ self._unfold(core + u_core, mode) + self._unfold(blocks[mode], mode)
-            others = [old[mode] @ self._unfold(block, mode) for other, block in enumerate(blocks) if other != mode]
-            kept.append(left_singular(torch.cat([own, *others], -1))[0][..., :rank])
-        moving = [(P.mT @ R, P.mT @ S) for P, R, S in zip(kept, old, new, strict=True)]
-        core, velocity = multilinear_velocity(core, u_core, moving)
-        return self.pack(core + velocity, *map(torch.matmul, bases, kept))
+        # An unfolding of X + u is [U, u_U] times a few blocks. The other modes' steps enter those through their Gram
+        # matrices alone, so a triangular factor stands in for each step, unless its derivative is wanted.
+        steps = [u_U if is_tracked(u_U) else qr(u_U, "r")[1] for u_U in u_frames]
+        blocks, kept = [mode_product(core, step, mode) for mode, step in enumerate(steps)], []
+        for mode, (U, u_U) in enumerate(zip(frames, u_frames, strict=True)):
+            along_U = torch.cat(
+                [self._unfold(C, mode) for C in (core + u_core, *blocks[:mode], *blocks[mode + 1 :])], -1
+            )
+            along_step = functional.pad(own := self._unfold(core, mode), (0, along_U.shape[-1] - own.shape[-1]))
+            kept.append(
+                truncated_pair(torch.cat([U, u_U], -1), torch.cat([along_U, along_step], -2).mT, U.shape[-1])[0]
+            )
+        moving = [(P.mT @ U, P.mT @ u_U) for P, U, u_U in zip(kept, frames, u_frames, strict=True)]
+        return self.pack(torch.add(*multilinear_velocity(core, u_core, moving)), *kept)
 
     @property
     def _retracts_by_truncation(self) -> bool:

@@ -18,6 +18,7 @@ from ._base import Geometry
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
 from ._full_rank import FullRank
+from ._product import remembered
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class TwoFactor(FixedRank):
         super().__post_init__()
         check_choice("metric", self.metric, ("tuned", "natural", "euclidean"))
 
-    @property
+    @remembered
     def _parts(self) -> tuple[Geometry, ...]:
         factor = FullRank if self.metric == "natural" else Euclidean
         return factor(self.n, self.rank), factor(self.m, self.rank)
@@ -75,7 +76,7 @@ class TwoFactor(FixedRank):
             root, inverse_root = spectral_function(B, torch.sqrt), spectral_function(B, torch.rsqrt)
             similar = solve_lyapunov(root @ A @ root, inverse_root @ (B @ left - right @ A) @ root)
             shift = root @ similar @ inverse_root
-        return u - self._times(x, shift, -shift.mT)
+        return u - self._times(x, shift, -shift.mH)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         if self.metric != "tuned":
@@ -84,7 +85,7 @@ class TwoFactor(FixedRank):
 
         def change(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
             (b_G, b_H), (c_G, c_H) = self.factors(b), self.factors(c)
-            return self._times(a, sym(b_H.mT @ c_H), sym(b_G.mT @ c_G))
+            return self._times(a, sym(b_H.mH @ c_H), sym(b_G.mH @ c_G))
 
         return change(u, x, grad) - change(grad, x, u) - change(x, grad, u)
 

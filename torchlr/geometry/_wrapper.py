@@ -1,21 +1,57 @@
 """A geometry that is another one, with its tensors laid out differently."""
 
+import functools
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
 from ._base import Geometry
 
 
+def _handed_on(own: Any) -> Any:
+    """The method of `Geometry` that is called `own`, as that of `space`."""
+
+    @functools.wraps(own, updated=())
+    def method(self: "Wrapper", *tensors: Tensor, **named: Tensor) -> Tensor:
+        tensors = inspect.signature(own).bind(self, *tensors, **named).args[1:] if named else tensors
+        return self._each(getattr(self.space, own.__name__), *tensors)
+
+    return method
+
+
 class Wrapper(Geometry):
-    """Hands each operation to `space`, by way of `_each`."""
+    """Hands each operation to `space`, by way of `_each`. A point is `_count` points of that."""
 
     space: Geometry
+
+    dense, lower, tangent = map(_handed_on, (Geometry.dense, Geometry.lower, Geometry.tangent))
+    horizontal, project, gradient = map(_handed_on, (Geometry.horizontal, Geometry.project, Geometry.gradient))
+    connection, hessian, retract = map(_handed_on, (Geometry.connection, Geometry.hessian, Geometry.retract))
+    carry, transport, _aligned = map(_handed_on, (Geometry.carry, Geometry.transport, Geometry._aligned))
+    exp, log = map(_handed_on, (Geometry.exp, Geometry.log))
 
     @abstractmethod
     def _each(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """A method of `space`, applied to tensors that have this geometry's layout."""
+
+    @property
+    def _count(self) -> int:
+        return 1
+
+    @property
+    def dim(self) -> int:
+        return self._count * self.space.dim
+
+    @property
+    def dim_if_complex(self) -> int | None:
+        return self.space.dim_if_complex and self._count * self.space.dim_if_complex
+
+    @property
+    def broadcasts(self) -> bool:
+        return self.space.broadcasts
 
     @property
     def is_open(self) -> bool:
@@ -31,45 +67,3 @@ class Wrapper(Geometry):
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return self._each(lambda point: self.space.rescale(point, factor), x)
-
-    def dense(self, x: Tensor) -> Tensor:
-        return self._each(self.space.dense, x)
-
-    def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.lower, x, u)
-
-    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.tangent, x, u)
-
-    def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.horizontal, x, u)
-
-    def project(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.project, x, u)
-
-    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        return self._each(self.space.gradient, x, egrad)
-
-    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.connection, x, egrad, u)
-
-    def hessian(self, x: Tensor, egrad: Tensor, ehess: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.hessian, x, egrad, ehess, u)
-
-    def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.retract, x, u)
-
-    def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.carry, x, y, u)
-
-    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.transport, x, y, u)
-
-    def exp(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._each(self.space.exp, x, u)
-
-    def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._each(self.space.log, x, y)
-
-    def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._each(self.space._aligned, x, y)

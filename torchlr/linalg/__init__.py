@@ -1,11 +1,12 @@
 """Dense algebra that knows nothing of manifolds or data: factorizations, small equations, packed triangles.
 
-Start with `_dense.py`. Nothing here is public.
+Start with `_dense.py`. Nothing here is public. For complex matrices read ᵀ as the conjugate transpose, `mH`.
 """
 
 from ._conjugate_gradients import conjugate_gradients
 from ._decompositions import eigh, matrix_exp, qr, svd
 from ._dense import (
+    add_product,
     balancing,
     cast,
     compact_svd,
@@ -21,6 +22,8 @@ from ._dense import (
     positive_eigh,
     positive_inverse,
     pseudo_inverse,
+    real_coordinates,
+    real_product,
     reciprocal,
     skew,
     solve_lyapunov,
@@ -30,8 +33,10 @@ from ._dense import (
     sym,
     thin_qr,
     thin_svd,
+    truncated_pair,
     working_dtype,
 )
+from ._derivatives import hermitian_function, is_tracked, with_derivatives
 from ._devices import (
     add_at,
     choice,

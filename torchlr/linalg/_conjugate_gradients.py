@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._dense import real_product
 from ._devices import numbers
 
 
@@ -22,17 +23,17 @@ def conjugate_gradients(
     """
     solution, residual = torch.zeros_like(right_side), right_side
     direction = precondition(residual)
-    square = (residual * direction).sum(0)
+    square = real_product(residual, direction).sum(0)
     enough = tol**2 * square.abs()
     if not (active := square > enough).any():
         return solution
     for _ in range(max_iter):
         product = multiply(direction)
-        curvature = (direction * product).sum(0)
+        curvature = real_product(direction, product).sum(0)
         step = torch.where(active, square / curvature, 0.0)
         solution, residual = solution + step * direction, residual - step * product
         preconditioned = precondition(residual)
-        previous, square = square, (residual * preconditioned).sum(0)
+        previous, square = square, real_product(residual, preconditioned).sum(0)
         direction = preconditioned + torch.where(active, square / previous, 0.0) * direction
         is_indefinite, goes_on = numbers((active & (curvature <= 0)).any(), (active := square > enough).any())
         if is_indefinite:

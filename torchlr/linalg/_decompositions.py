@@ -35,7 +35,7 @@ torch.library.register_vmap("torchlr::right_singular_vectors", _in_a_stack)
 
 def can_rotate(A: Tensor) -> bool:
     """Whether Jacobi rotations decompose `A`, or each matrix of a stack, on its GPU and without a wait."""
-    if torch.compiler.is_compiling() or not runs_triton(A):
+    if A.is_complex() or torch.compiler.is_compiling() or not runs_triton(A):
         return False
     return A.numel() > 0 and min(A.shape[-2:]) <= _LARGEST_ROTATED and not A.requires_grad
 

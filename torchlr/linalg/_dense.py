@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._decompositions import can_rotate, eigh, qr, svd
+from ._derivatives import hermitian_function, is_tracked, with_derivatives
 from ._devices import to_double
 
 _TALL = 2000
@@ -27,16 +28,32 @@ def cast(A: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def sym(A: Tensor) -> Tensor:
-    return (A + A.mT) / 2
+    return (A + A.mH) / 2
 
 
 def skew(A: Tensor) -> Tensor:
-    return (A - A.mT) / 2
+    return (A - A.mH) / 2
+
+
+def add_product(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1) -> Tensor:
+    """C + alpha A B. For single small matrices, the number of operations is all that counts."""
+    return torch.addmm(C, A, B, alpha=alpha) if C.ndim == A.ndim == B.ndim == 2 else torch.add(C, A @ B, alpha=alpha)
 
 
 def dot(A: Tensor, B: Tensor) -> Tensor:
-    """The Frobenius inner product."""
-    return torch.dot(A.flatten(), B.flatten())
+    """The Frobenius inner product. It is real, as the derivative of a loss along a complex direction is."""
+    return torch.vdot(A.flatten(), B.flatten()).real if A.is_complex() else torch.dot(A.flatten(), B.flatten())
+
+
+def real_product(A: Tensor, B: Tensor | None = None) -> Tensor:
+    """The terms that `dot` sums: Re(ā b) for each entry, or |a|² without B."""
+    B = A if B is None else B
+    return (A.conj() * B).real if A.is_complex() else A * B
+
+
+def real_coordinates(A: Tensor) -> Tensor:
+    """All entries in one real vector, a complex one as two. `view(A.dtype)` undoes that."""
+    return (torch.view_as_real(A.resolve_conj()) if A.is_complex() else A).flatten()
 
 
 def squared_norm(A: Tensor) -> Tensor:
@@ -61,13 +78,13 @@ def gram(A: Tensor, B: Tensor | None = None) -> Tensor:
             torch.add, map(gram, pieces, itertools.repeat(None) if B is None else B.split(rows, -2))
         )
     A = to_double(A)
-    return A.mT @ (A if B is None else to_double(B))
+    return A.mH @ (A if B is None else to_double(B))
 
 
 def floored(values: Tensor, relative: float | None = None, zero: float = 1.0) -> Tensor:
     """A spectrum that is safe to divide by: at least `relative` (by default, rounding) times its largest
     value, or `zero` throughout if nothing in it is positive."""
-    floor = values.amax(-1, keepdim=True) * (torch.finfo(values.dtype).eps if relative is None else relative)
+    floor = values.detach().amax(-1, keepdim=True) * (torch.finfo(values.dtype).eps if relative is None else relative)
     return torch.maximum(values, torch.where(floor > 0, floor, zero))
 
 
@@ -79,8 +96,7 @@ def positive_eigh(A: Tensor) -> tuple[Tensor, Tensor]:
 
 def spectral_function(A: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """`function` applied to the spectrum of a positive semidefinite matrix, in double precision."""
-    values, vectors = positive_eigh(A)
-    return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+    return hermitian_function(to_double(A), lambda values: function(floored(values)))
 
 
 def positive_inverse(A: Tensor) -> Tensor:
@@ -88,7 +104,7 @@ def positive_inverse(A: Tensor) -> Tensor:
 
     Scaling to a unit diagonal first makes the result accurate however unequal the columns' lengths.
     """
-    diagonal = A.diagonal(dim1=-2, dim2=-1)
+    diagonal = A.diagonal(dim1=-2, dim2=-1).real
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
     scale = scale.unsqueeze(-1) * scale.unsqueeze(-2)
     return spectral_function(A * scale, torch.reciprocal) * scale
@@ -98,14 +114,14 @@ def pseudo_inverse(A: Tensor, rtol: float) -> Tensor:
     """That of a symmetric matrix, without the eigenvalues below `rtol` times the largest."""
     values, vectors = eigh(A)
     kept = values.abs() > rtol * values.abs().amax(-1, keepdim=True)
-    return (vectors * torch.where(kept, values.reciprocal(), 0.0).unsqueeze(-2)) @ vectors.mT
+    return (vectors * torch.where(kept, values.reciprocal(), 0.0).unsqueeze(-2)) @ vectors.mH
 
 
 def solve_sylvester(A: Tensor, B: Tensor, C: Tensor) -> Tensor:
     """The X with A X + X B = C, for small positive definite A and B, in double precision."""
     a, P = positive_eigh(A)
     b, Q = (a, P) if B is A else positive_eigh(B)
-    return P @ ((P.mT @ to_double(C) @ Q) / (a.unsqueeze(-1) + b.unsqueeze(-2))) @ Q.mT
+    return P @ ((P.mH @ to_double(C) @ Q) / (a.unsqueeze(-1) + b.unsqueeze(-2))) @ Q.mH
 
 
 def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
@@ -117,10 +133,10 @@ def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
     """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
     R, faults = (identity := identity_like(A)), []
     for _ in range(2):
-        square = A.mT @ A
+        square = A.mH @ A
         factor, failed = torch.linalg.cholesky_ex(square, upper=True)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
-        condition = (square.diagonal() * inverse.square().sum(1)).max()
+        condition = (square.diagonal().real * real_product(inverse).sum(1)).max()
         faults.append((failed > 0) | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
         if A.is_cpu and faults[-1]:  # A GPU does better to finish both rounds than to wait twice.
             return None
@@ -134,7 +150,7 @@ def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     if A.ndim == 2 and A.shape[0] >= _TALL > 4 * A.shape[1] > 0 and (fast := _cholesky_qr(A)):
         return fast
     Q, R = qr(A)
-    signs = torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).to(Q.dtype)
+    signs = torch.where(R.diagonal(dim1=-2, dim2=-1).real < 0, -1.0, 1.0).to(Q.dtype)
     return (Q * signs.unsqueeze(-2)).contiguous(), R * signs.unsqueeze(-1)
 
 
@@ -146,7 +162,7 @@ def thin_svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(U, s, V) with A = U diag(s) Vᵀ."""
     Q, R = thin_qr(A) if A.shape[-2] >= _TALL else (None, A)
     U, s, Vh = svd(R)
-    return (U if Q is None else Q @ U), s, Vh.mT
+    return (U if Q is None else Q @ U), s, Vh.mH
 
 
 def identity_like(A: Tensor) -> Tensor:
@@ -161,20 +177,24 @@ def polar(A: Tensor) -> Tensor:
     a whole stack at once, as an SVD does not. Each one at least squares the error in AᵀA = I.
     """
     identity = identity_like(A)
-    excess = A.mT @ A - identity
-    errors = torch.linalg.matrix_norm(excess.detach())
-    error = float(errors.max()) if errors.numel() else 0.0
+    defect = add_product(identity, A.mH, A, -1)
+    errors = torch.linalg.vector_norm(defect, dim=(-2, -1))
+    error = (errors.max() if errors.ndim else errors).item() if errors.numel() else 0.0
     if not error < _NEARLY_ORTHONORMAL:
         if A.ndim > 2 and len((near := (errors < _NEARLY_ORTHONORMAL).nonzero(as_tuple=True))[0]):
             far = (~(errors < _NEARLY_ORTHONORMAL)).nonzero(as_tuple=True)
             return A.index_put(near, polar(A[near])).index_put_(far, polar(A[far]))
-        U, _, V = thin_svd(A)
-        return U @ V.mT
+        U, _, V = thin_svd(A.detach())
+        return with_derivatives(U @ V.mH, _polar_by_gram(A)) if is_tracked(A) else U @ V.mH
     while True:
-        A, error = A @ torch.add(identity, excess, alpha=-0.5), error**2
+        A, error = add_product(A, A, defect, 0.5), error**2 * (3 + error) / 4
         if error <= torch.finfo(A.dtype).eps:
             return A
-        excess = A.mT @ A - identity
+        defect = add_product(identity, A.mH, A, -1)
+
+
+def _polar_by_gram(A: Tensor) -> Tensor:
+    return (to_double(A) @ spectral_function(gram(A), torch.rsqrt)).to(A.dtype)
 
 
 def polar_of_step(A: Tensor) -> Tensor:
@@ -182,15 +202,35 @@ def polar_of_step(A: Tensor) -> Tensor:
     and a GPU need not wait for the host to say how many iterations to make."""
     if not can_rotate(A):
         return polar(A)
-    A = (to_double(A) @ spectral_function(gram(A), torch.rsqrt)).to(A.dtype)
-    return A @ torch.add(1.5 * identity_like(A), A.mT @ A, alpha=-0.5)
+    A = _polar_by_gram(A)
+    return A @ torch.add(1.5 * identity_like(A), A.mH @ A, alpha=-0.5)
 
 
 def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
     (P, A), (Q, B) = thin_qr(G), thin_qr(H)
-    U, s, V = thin_svd((to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mT)
-    return P @ U.to(G.dtype), s.to(G.dtype), Q @ V.to(G.dtype)
+    U, s, V = thin_svd((to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mH)
+    return P @ U.to(G.dtype), s.to(G.real.dtype), Q @ V.to(G.dtype)
+
+
+def truncated_pair(G: Tensor, H: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """(U, S, V) such that U S Vᵀ is the matrix of this `rank` nearest to G Hᵀ, with S diagonal.
+
+    Its derivatives are those of Newton steps on the singular subspaces, each of which makes one more order right.
+    They divide only by gaps between kept and dropped values, and those of S are not diagonal.
+    """
+    P, s, Q = pair_svd(G.detach(), H.detach())
+    U, S, V = P[..., :rank], s[..., :rank].diag_embed().to(G.dtype), Q[..., :rank]
+    if not is_tracked(G, H):
+        return U, S, V
+    P, Q, kept, dropped = P[..., rank:], Q[..., rank:], s[..., None, :rank], s[..., rank:, None]
+    for _ in range(2):
+        left, right = G @ (H.mH @ V), H @ (G.mH @ U)
+        left, right = left - U @ (U.mH @ left), right - V @ (V.mH @ right)
+        a, b, coupling = P.mH @ left, Q.mH @ right, dropped / (kept**2 - dropped**2)
+        U = with_derivatives(U, polar(U + (left + P @ (coupling * (dropped * a + kept * b))) / kept))
+        V = with_derivatives(V, polar(V + (right + Q @ (coupling * (dropped * b + kept * a))) / kept))
+    return U, with_derivatives(S, U.mH @ G @ (H.mH @ V)), V
 
 
 def balancing(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
@@ -211,4 +251,4 @@ def compact_svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(P, d, Q) with X = P diag(d) Qᵀ, without the singular values that are rounding."""
     P, d, Qh = svd(X)
     rank = int((d > d[0] * max(X.shape) * torch.finfo(d.dtype).eps).sum())
-    return P[:, :rank], d[:rank], Qh[:rank].mT
+    return P[:, :rank], d[:rank], Qh[:rank].mH

@@ -18,13 +18,15 @@ _LIMITED = {"mps"}
 choice = SimpleNamespace(backend=None)
 
 
-def widest_dtype(device: torch.device) -> torch.dtype:
+def widest_dtype(device: torch.device, is_complex: bool = False) -> torch.dtype:
+    if is_complex:
+        return torch.complex64 if device.type in _LIMITED else torch.complex128
     return torch.float32 if device.type in _LIMITED else torch.float64
 
 
 def to_double(A: Tensor) -> Tensor:
-    """`A` in float64, for algebra that squares a condition number. A device that has none gets float32."""
-    return A if A.dtype == torch.float64 else A.to(widest_dtype(A.device))
+    """`A` in float64 or complex128, for algebra that squares a condition number. Not every device has those."""
+    return A if A.dtype == torch.float64 else A.to(widest_dtype(A.device, A.is_complex()))
 
 
 def portably(function: Callable[[Tensor], Any], A: Tensor) -> Any:

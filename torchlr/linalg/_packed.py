@@ -1,4 +1,4 @@
-"""Symmetric blocks stored as their lower triangles, row by row: half the memory and half the work."""
+"""Symmetric or Hermitian blocks stored as their lower triangles, row by row: half the memory and half the work."""
 
 import math
 
@@ -24,4 +24,5 @@ def unpack(blocks: Tensor) -> Tensor:
     place = torch.arange(math.isqrt(2 * blocks.shape[-1]), device=blocks.device)
     high, low = torch.maximum(place.unsqueeze(1), place), torch.minimum(place.unsqueeze(1), place)
     places = high * (high + 1) // 2 + low
-    return blocks.index_select(-1, places.flatten()).unflatten(-1, places.shape)
+    A = blocks.index_select(-1, places.flatten()).unflatten(-1, places.shape)
+    return torch.where(high == place.unsqueeze(1), A, A.conj()) if A.is_complex() else A

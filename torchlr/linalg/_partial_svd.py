@@ -41,10 +41,10 @@ def partial_svd(
             break
         W = _ritz_vectors(image, tol)
         V, AV = right @ W[:, :width], image @ W[:, :width]
-        squares = (AV.mT @ AV).diagonal()
+        squares = (AV.mH @ AV).diagonal().real
         s = floored(squares, torch.finfo(dtype).eps ** 2).sqrt()
         residual = multiply_transposed(AV / s) - V * (squares / s)
-        if (residual.mT @ residual).diagonal()[:rank].max().sqrt() <= tol * s.max():
+        if (residual.mH @ residual).diagonal().real[:rank].max().sqrt() <= tol * s.max():
             break
         if right.shape[1] + width > capacity and capacity < shape[1]:
             right, image = right @ W[:, : 2 * width], image @ W[:, : 2 * width]
@@ -60,4 +60,4 @@ def _ritz_vectors(image: Tensor, tol: float) -> Tensor:
     """Right singular vectors, largest first: from the Gram matrix, if `tol` can spare half the digits."""
     if tol**2 < 100 * torch.finfo(image.dtype).eps:
         return thin_svd(image)[2]
-    return eigh(to_double(image.mT @ image))[1].flip(1).to(image.dtype)
+    return eigh(to_double(image.mH @ image))[1].flip(1).to(image.dtype)

@@ -28,9 +28,9 @@ def rough_polar(A: Tensor) -> Tensor:
     Five Newton–Schulz iterations do it, which are stable even in bfloat16.
     """
     if A.shape[1] > A.shape[2]:
-        return rough_polar(A.mT).mT
+        return rough_polar(A.mH).mH
     (a, b, c), A = _QUINTIC, normalized(A)
     for _ in range(5):
-        square = torch.bmm(A, A.mT)
+        square = torch.bmm(A, A.mH)
         A = torch.baddbmm(A, torch.baddbmm(square, square, square, beta=b, alpha=c), A, beta=a)
     return A

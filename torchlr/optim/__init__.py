@@ -6,17 +6,18 @@ Start with `_objective.py` and `_method.py`, then `_run.py`. Training by minibat
 from .._old_paths import publish
 from ._balance import balance
 from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
+from ._distributed import is_distributed, mean_gradients
 from ._epochs import Epochs, damped_step
 from ._groups import lora_groups, lora_products
+from ._implicit import implicit_solution, linearized
 from ._method import Memory, Method
 from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix
 from ._objective import Iterate, Objective
-from ._parameters import is_distributed
 from ._radamw import RAdamW
 from ._rank_search import search_ranks
 from ._rcg import RCG
-from ._result import Record, Result, Status
+from ._result import Record, Result, Solution, Status
 from ._rlbfgs import RLBFGS
 from ._rmuon import RMuon
 from ._rsgd import RSGD
@@ -45,6 +46,7 @@ __all__ = [
     "Result",
     "Rule",
     "Snapshot",
+    "Solution",
     "Status",
     "TensorBoard",
     "balance",

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ..geometry import TwoFactor, members
-from ..linalg import balancing, eigh, full_precision, gram, identity_like, spectral_function
+from ..linalg import balancing, eigh, full_precision, gram, identity_like, real_product, spectral_function
 from ._point import Point
 from ._state import Recombination, RiemannianOptimizer
 
@@ -64,13 +64,13 @@ def without_drift(n: int, x: Tensor, first_size: Tensor) -> Recombination | None
     That bounds the rounding errors in G Hᵀ. Any more would change the factors under an average of the weights.
     """
     A, B = map(gram, x.tensor_split([n], 1))
-    size = (A + B).diagonal(dim1=1, dim2=2).sum(1)
+    size = (A + B).diagonal(dim1=1, dim2=2).real.sum(1)
     # Balanced factors have ‖x‖² = 2 ‖W‖_* ≤ 2 √r ‖W‖.
-    excess = size / (_LEEWAY * (first_size + 2 * (x.shape[2] * (A * B).sum((1, 2))).sqrt()))
+    excess = size / (_LEEWAY * (first_size + 2 * (x.shape[2] * real_product(A, B).sum((1, 2))).sqrt()))
     if not (excess > 1).any():
         return None
     full = balancer(n, x)
     # Along t ↦ Mᵗ the logarithm of the size is convex.
-    share = (excess.clamp_min(1).log() / (size / full(x).square().sum((1, 2))).log()).nan_to_num(0.0).clamp(0, 1)
+    share = (excess.clamp_min(1).log() / (size / real_product(full(x)).sum((1, 2))).log()).nan_to_num(0.0).clamp(0, 1)
     powers = (spectral_function(M, lambda values: values ** share[:, None]) for M in (full.left, full.right))
     return Recombination(n, *powers)

@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ._distributed import all_processes, is_distributed, sharing_groups
 from ._method import Memory, Method
 from ._objective import Iterate
-from ._parameters import ParameterObjective, Preconditioner, is_distributed
+from ._parameters import ParameterObjective, Preconditioner
 from ._point import Point
 from ._state import RiemannianOptimizer, map_tensors
-
-__all__ = ["ClosureOptimizer", "Preconditioner"]
 
 
 class ClosureOptimizer(RiemannianOptimizer):
     """All parameters move together, so the method's memory is kept as the state of the first one."""
 
     _method: ClassVar[Callable[..., Method]]
+    _groups: list[Any] | None = None  # Found at the first step that sees a process group.
 
     def __init__(
         self, params: ParamsT, settings: dict[str, Any], preconditioner: Preconditioner | None, distributed: bool | None
@@ -60,9 +60,11 @@ class ClosureOptimizer(RiemannianOptimizer):
         self.state[self._parameters()[0]] = {"layout": self._layout(), "memory": memory}
 
     def _change_representative(self, parameter: Tensor, change: Callable[[Tensor], Tensor]) -> None:
+        own = torch.resolve_conj if parameter.is_complex() else torch.real  # Beside complex ones, it is stored as one.
+
         def change_piece(vector: Tensor) -> Tensor:
             pieces = zip(vector.split_with_sizes(self._layout()), self._parameters(), strict=True)
-            return torch.cat([change(u.view_as(p)).flatten() if p is parameter else u for u, p in pieces])
+            return torch.cat([change(own(u).view_as(p)).flatten() if p is parameter else u for u, p in pieces])
 
         self._remember(map_tensors(change_piece, self._memory()))
 
@@ -73,23 +75,20 @@ class ClosureOptimizer(RiemannianOptimizer):
             raise TypeError(f"{type(self).__name__}.step needs a closure that computes the loss and its gradients")
         settings = {**self.defaults, **self.param_groups[0]}
         method = type(self)._method(**{name: settings[name] for name in self._setting_names})
-        objective = ParameterObjective(
-            closure,
-            self._parameters(),
-            source="closure",
-            preconditioner=self._preconditioner,
-            distributed=is_distributed() if self._distributed is None else self._distributed,
-        )
+        if self._distributed is None and self._groups is None and is_distributed():
+            self._groups = sharing_groups(closure, [p for p in self._parameters() if p.requires_grad])
+        groups = self._groups or all_processes(bool(self._distributed))
+        objective = ParameterObjective(closure, self._parameters(), "closure", self._preconditioner, groups)
         for parameter in objective.parameters:
             if parameter not in self._started:
                 self._check_start(Point(parameter))
         x = objective.read()
-        memory = map_tensors(lambda tensor: tensor.to(x), self._memory())
+        memory = map_tensors(lambda tensor: tensor.to(x).view_as(x), self._memory())
         try:
             current = Iterate(objective, x).checked()
             loss = objective.last_loss
             x = (method.step(current, memory) or current).x
         finally:
             objective.write(x)
-        self._remember(memory)
+        self._remember(map_tensors(Tensor.flatten, memory))
         return loss

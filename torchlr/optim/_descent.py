@@ -53,7 +53,7 @@ def _minimum_along_gradient(current: Iterate, fraction: float | None = None) -> 
     if not (slope := current.slope(direction)) < 0:
         return 0.0, 0.0
     near = current.moved(direction, probe := fraction * _own_size(current))
-    if near is None or (rise := near.slope(near.carried(current.x, direction)) - slope) <= 0:
+    if near is None or (rise := float(near.slope_from(current.x, direction)) - slope) <= 0:
         return math.inf, math.inf
     return fraction * -slope / rise, probe * slope * (slope / rise) / 2
 

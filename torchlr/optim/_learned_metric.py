@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..linalg import cholesky_pair, normalized, rough_polar
+from ..linalg import cholesky_pair, normalized, real_product, rough_polar
 from ._stack import State
 
 # Of Hᵀ Q H, relative to its norm. It bounds the step along a small singular value, and so lets a matrix leave zero.
@@ -34,8 +34,8 @@ _ROUNDING = 1e-5
 
 def initial_metric(x: Tensor, eigenvectors: int) -> State:
     count, rows, _ = x.shape
-    leading = {"sketch": x.new_zeros(count, rows, eigenvectors), "floor": x.new_ones(count, 2, 1, 1)}
-    return {"diagonal": x.new_zeros(count, rows, 1), **(leading if eigenvectors else {})}
+    leading = {"sketch": x.new_zeros(count, rows, eigenvectors), "floor": x.real.new_ones(count, 2, 1, 1)}
+    return {"diagonal": x.real.new_zeros(count, rows, 1), **(leading if eigenvectors else {})}
 
 
 class DiagonalMetric:
@@ -55,11 +55,11 @@ class DiagonalMetric:
         # With Y = P⁻¹ N C and RᵀR = Yᵀ P Y, the direction is Y R⁻¹ polar(R) Cᵀ, which needs no root of P.
         scaled = torch.cat(self._times(self._solved(ahead * inverse_scales), C), 1)
         R, inverse = cholesky_pair(normalized(self._squares(scaled)), _ROUNDING)
-        return _standardized(self._times(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mT))
+        return _standardized(self._times(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mH))
 
     def _learn(self, Z: Tensor, weight: float) -> Tensor:
         """Give Z Zᵀ / r this `weight` in the moving average. Returns the new diagonal of S⁻¹."""
-        self._state["diagonal"].lerp_(Z.square().mean(2, keepdim=True), weight)
+        self._state["diagonal"].lerp_(real_product(Z).mean(2, keepdim=True), weight)
         return self._inverse_scales()
 
     def _inverse_scales(self) -> Tensor:
@@ -77,7 +77,7 @@ class DiagonalMetric:
         """AᵀB over G's rows, and then over H's."""
         out = A.new_empty(2, len(A), A.shape[2], B.shape[2])
         for left, right, part in zip(A.split(self._sides, 1), B.split(self._sides, 1), out, strict=True):
-            torch.bmm(left.mT, right, out=part)
+            torch.bmm(left.mH, right, out=part)
         return out.flatten(0, 1)
 
     def _times(self, A: Tensor, small: Tensor) -> list[Tensor]:
@@ -95,9 +95,9 @@ class SketchedMetric(DiagonalMetric):
         A = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(inverse_scales * (weight / rank) ** 0.5)], 2)
         seed = torch.eye(A.shape[2], dtype=A.dtype, device=A.device)[:, rank:]
         V = functional.normalize(self._grams(A, F).add_(seed, alpha=1e-3), dim=1)
-        sides = self._times(A, V @ cholesky_pair(V.mT @ V, _ROUNDING)[1])
+        sides = self._times(A, V @ cholesky_pair(V.mH @ V, _ROUNDING)[1])
         torch.cat(sides, 1, out=F)
-        explained = torch.stack([side.square().mean(1) for side in sides], 1).sum(2)[..., None, None]
+        explained = torch.stack([real_product(side).mean(1) for side in sides], 1).sum(2)[..., None, None]
         torch.clamp_min(1 + self._damping - explained, self._damping, out=self._state["floor"])
         return inverse_scales
 
@@ -107,16 +107,16 @@ class SketchedMetric(DiagonalMetric):
     def _squares(self, Y: Tensor) -> Tensor:
         # Rounding leaves a sum of Gram matrices semidefinite, as it would not a product with P⁻¹.
         along = self._grams(self._state["sketch"], Y)
-        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along.mT, along)
+        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along.mH, along)
 
     def _solved(self, Y: Tensor) -> Tensor:
         F = self._state["sketch"]  # Woodbury's identity.
         inverse = cholesky_pair(self._grams(F, F), self._floors())[1]
-        shares = (inverse @ (inverse.mT @ self._grams(F, Y))).chunk(2)
+        shares = (inverse @ (inverse.mH @ self._grams(F, Y))).chunk(2)
         for side, columns, share in zip(Y.split(self._sides, 1), F.split(self._sides, 1), shares, strict=True):
             side.baddbmm_(columns, share, alpha=-1)
         return Y
 
 
 def _standardized(sides: list[Tensor]) -> list[Tensor]:
-    return [functional.rms_norm(side, side.shape[1:], eps=torch.finfo(side.dtype).tiny) for side in sides]
+    return [normalized(side).mul_(side[0].numel() ** 0.5) for side in sides]

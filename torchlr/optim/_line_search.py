@@ -11,15 +11,11 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 40
 
 
-def _slope_at(trial: Iterate, start: Iterate, direction: Tensor) -> float:
-    return trial.slope(trial.carried(start.x, direction))
-
-
 def _descends(trial: Iterate, start: Iterate, direction: Tensor, slope: float) -> bool:
     """Armijo's test, decided by slopes once losses agree to rounding (Hager and Zhang 2005)."""
     if abs(trial.loss - start.loss) > start.rounding:
         return trial.loss <= start.loss + _SUFFICIENT_DECREASE * trial.step * slope
-    return abs(_slope_at(trial, start, direction)) <= -0.9 * slope
+    return abs(float(trial.slope_from(start.x, direction))) <= -0.9 * slope
 
 
 def armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iterate | None:
@@ -45,7 +41,7 @@ def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness
         if trial is None:
             high, step = step, low + (step - low) / 10
             continue
-        trial_slope = _slope_at(trial, start, direction)
+        trial_slope = float(trial.slope_from(start.x, direction))
         descends = _descends(trial, start, direction, slope)
         # A step that gains far less than the slope promised is too long, even if the loss still falls there.
         lower = trial.loss <= low_loss + start.rounding and (descends or trial.loss >= start.loss - start.rounding)

@@ -12,11 +12,13 @@ from .._checks import check_choice, check_number
 from ..parameter import geometry_of, lies_on
 from ._callbacks import Callbacks
 from ._descent import Stationary
+from ._distributed import all_processes
+from ._implicit import parameter_solution
 from ._method import Method
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective, Preconditioner
 from ._rcg import ConjugateGradient
-from ._result import Result
+from ._result import Result, Solution
 from ._rlbfgs import LimitedMemoryBFGS
 from ._rtr import TrustRegions
 from ._run import Run
@@ -50,6 +52,7 @@ def minimize(
     preconditioner: Preconditioner | None = None,
     exact_hessian: bool = True,
     distributed: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Result:
     """Minimize `function()` over `params`, which are updated in place.
@@ -66,7 +69,8 @@ def minimize(
             inverse Hessian applied to it. It must be symmetric and positive in the metric.
         exact_hessian: set False where double backward is missing; "rtr" then differences gradients.
         distributed: average the loss and its derivatives over all processes. The optimizer classes do so by
-            default whenever a process group exists.
+            default if the parameters belong to a DDP or FSDP model.
+        differentiable: return a `Solution`, whose `points` pass gradients to the other tensors that `function` reads.
     """
     algorithm, tol = make_method(method, **options), check_number("tol", tol)
     parameters = [params] if isinstance(params, Tensor) else list({id(p): p for p in params}.values())
@@ -76,25 +80,24 @@ def minimize(
     if isinstance(function, Objective):
         if len(parameters) != 1 or parameters[0].shape != function.geometry.shape:
             raise ValueError(f"an Objective needs one parameter, of shape {function.geometry.shape}")
-        if preconditioner is not None or distributed or not exact_hessian:
-            raise ValueError("an Objective does its own preconditioning, Hessians and communication")
+        if preconditioner is not None or distributed or differentiable or not exact_hessian:
+            raise ValueError("an Objective does its own preconditioning, Hessians and communication, and has no graph")
         objective, x, write = function, parameters[0].detach().clone(), parameters[0].detach().copy_
     else:
-        objective = ParameterObjective(
-            function,
-            parameters,
-            source="graph" if exact_hessian else "gradient",
-            preconditioner=preconditioner,
-            distributed=distributed,
-        )
+        if differentiable and any(parameter._is_view() or not parameter.is_leaf for parameter in parameters):
+            raise ValueError(
+                "differentiable=True needs parameters of their own, not views or results: see nn.Parameter"
+            )
+        source: Any = "graph" if exact_hessian else "gradient"
+        objective = ParameterObjective(function, parameters, source, preconditioner, all_processes(distributed))
         write = objective.write  # type: ignore[assignment]
-        x = objective.geometry.pack(
-            *(_as_point(parameter, objective.dtype) for parameter in objective.parameters)
-        ).clone()
+        x = objective.joined([_as_point(parameter, objective.dtype) for parameter in objective.parameters]).clone()
 
     def observe(current: Iterate) -> None:
         nonlocal x
-        write(x := current.x)
+        x = current.x
+        if run.callbacks:  # They may read the parameters.
+            write(x)
 
     with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         try:
@@ -106,7 +109,11 @@ def minimize(
             x = final.x
         finally:
             write(x)
-        return run.result(status, final.loss)
+        result = run.result(status, final.loss)
+    if not (differentiable and isinstance(objective, ParameterObjective)):
+        return result
+    points = parameter_solution(objective, x) if torch.is_grad_enabled() else objective.pieces(x.clone())
+    return Solution(**vars(result), points=tuple(points))
 
 
 def _as_point(parameter: Tensor, dtype: torch.dtype) -> Tensor:
@@ -114,7 +121,8 @@ def _as_point(parameter: Tensor, dtype: torch.dtype) -> Tensor:
     rounding of its old dtype, and is put back on it."""
     geometry, x = geometry_of(parameter), parameter.detach()
     if geometry.contains(x):
-        return x.to(dtype)
+        return x
     if lies_on(geometry, x):
-        return geometry.retract(x.to(dtype), torch.zeros_like(x, dtype=dtype))
+        x = x.to(dtype if x.is_complex() else dtype.to_real())
+        return geometry.retract(x, torch.zeros_like(x))
     raise ValueError(f"a parameter is not finite, or not a point of {geometry}; see from_dense")

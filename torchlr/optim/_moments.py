@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from .._checks import check_number
-from ..geometry import Embedded, Geometry, Grassmann, Orthogonal, Sphere, Stiefel, ThreeFactor, members
-from ..linalg import dot
+from ..geometry import Embedded, Geometry, Sphere, Stiefel, ThreeFactor, members
+from ..linalg import dot, real_product
 from ._stack import State, per_point
 
 
@@ -79,7 +79,7 @@ def stride(core: Tensor) -> Tensor:
     A step of one balanced factor is multiplied by the other, whose columns have length √σ. Below σ = 1 the
     stride stops shrinking, which lets a matrix leave zero.
     """
-    return (1 + core.square().sum((-2, -1), keepdim=True) / core.shape[-1]) ** 0.25
+    return (1 + real_product(core).sum((-2, -1), keepdim=True) / core.shape[-1]) ** 0.25
 
 
 def shrinkage(group: State) -> float:
@@ -90,7 +90,7 @@ def shrinkage(group: State) -> float:
 def mean_squares(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
     """Each factor's squared length in a tangent vector, per entry, as (points, factors). The metric makes it the
     same for every representative."""
-    parts = geometry.factors(geometry.lower(x, u) * u)
+    parts = geometry.factors(real_product(geometry.lower(x, u), u))
     return torch.stack([part.reshape(len(x), -1).mean(1) for part in parts], 1).clamp_min_(0)
 
 
@@ -105,7 +105,7 @@ def carried(geometry: Geometry, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
     Where the metric changes fast, carrying lengthens momentum, and the longer step changes the metric more.
     """
     moved = geometry.carry(x, y, u)
-    if type(geometry) in (Sphere, Stiefel, Grassmann, Orthogonal):
+    if isinstance(geometry, Sphere | Stiefel):
         return moved  # A projection in a constant metric lengthens nothing.
     before, now = mean_squares(geometry, x, u), mean_squares(geometry, y, moved)
     return _scaled(geometry, moved, torch.where(now > before, (before / now).sqrt(), 1.0))

@@ -1,5 +1,6 @@
 """The small interface between a problem and the algorithms."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -114,7 +115,11 @@ class Iterate(State):
 
     @cached_property
     def is_finite(self) -> bool:
-        return math.isfinite(self.loss) and (self.objective._checks_gradient or math.isfinite(self.egrad.sum()))
+        return math.isfinite(self.loss) and (self.objective._checks_gradient or cmath.isfinite(self.egrad.sum().item()))
+
+    def slope_from(self, origin: Tensor, u: Tensor) -> Tensor:
+        """The slope along a tangent vector at `origin`, once moved here. A mere projection would not change it."""
+        return dot(self.differential, u if type(self.geometry).carry is Geometry.carry else self.carried(origin, u))
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
         if isinstance(self.geometry, Product):

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ..geometry import Geometry, TwoFactor, members
+from ..linalg import real_product
 from ._balance import without_drift
 from ._moments import adamw_update, adaptive_step, check_betas, saturated
 from ._point import Point
@@ -55,7 +56,7 @@ class RAdamW(Rule):
         if not isinstance(space := members(geometry)[0], TwoFactor):
             return adaptive_step(geometry, x, saturated(egrad), state, group), state
         if "first_size" not in state:
-            state["first_size"] = x.square().sum((1, 2))
+            state["first_size"] = real_product(x).sum((1, 2))
         two_factor_step(space.n, x, saturated(egrad), state, group)
         # Steps that ignore the choice of factors do nothing to keep it well conditioned, and noise makes it drift.
         if state["step"] % RENEW_EVERY == 0 and (change := without_drift(space.n, x, state["first_size"])):

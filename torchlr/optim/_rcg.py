@@ -30,11 +30,12 @@ class ConjugateGradient(Method):
 
     def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Tensor | None]:
         """The slopes that decide β, and the last direction."""
-        vectors, previous = {"square": current.ascent}, None
+        slopes, previous = {"square": dot(current.differential, current.ascent)}, None
         if "direction" in memory and self.beta != "none":
             previous = current.carried(memory["x"], memory["direction"])
-            vectors |= {"previous_slope": previous, "overlap": current.carried(memory["x"], memory["ascent"])}
-        return {name: dot(current.differential, u) for name, u in vectors.items()}, previous
+            slopes["previous_slope"] = dot(current.differential, previous)
+            slopes["overlap"] = current.slope_from(memory["x"], memory["ascent"])
+        return slopes, previous
 
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
         slopes, previous = self._prepared(current, memory)

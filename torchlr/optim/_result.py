@@ -4,6 +4,8 @@ import enum
 import itertools
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 
 class Status(enum.Enum):
     """Why a run ended. `advice` says what that means and what to try."""
@@ -16,6 +18,8 @@ class Status(enum.Enum):
     RANK_LIMIT = "rank_limit"
     NO_DESCENT = "no_descent"
     LOCAL_MINIMUM = "local_minimum"
+    UNBOUNDED = "unbounded"
+    UNDETERMINED = "undetermined"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
 
@@ -33,6 +37,8 @@ _ADVICE = {
     Status.RANK_LIMIT: "The solution needs a higher rank than max_rank allows.",
     Status.NO_DESCENT: "No step lowered the loss. Check that it is smooth and finite, and its gradient right.",
     Status.LOCAL_MINIMUM: "The fit stalled at a point that is wrong between the entries. Use regularization='auto'.",
+    Status.UNBOUNDED: "The loss has no minimum: it fell until the numbers ran out. Check its sign, or add a penalty.",
+    Status.UNDETERMINED: "The data fits more than one answer; the one returned is arbitrary in part. Give more of it.",
     Status.STOPPED: "A callback ended the run.",
     Status.INTERRUPTED: "The run was interrupted; the best point so far was kept.",
 }
@@ -72,3 +78,10 @@ class Result:
     def converged(self) -> bool:
         """Whether the run ended because there was nothing more to gain."""
         return self.status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_LEVEL, Status.EARLY_STOPPED)
+
+
+@dataclass(frozen=True)
+class Solution(Result):
+    """The `Result` of a differentiable `minimize`. `points` has each trainable parameter's value, with its graph."""
+
+    points: tuple[Tensor, ...] = field(repr=False)

@@ -1,11 +1,9 @@
 """Trust regions with truncated conjugate gradients. Absil, Baker and Gallivan 2007."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer, check_number
@@ -14,49 +12,9 @@ from ._line_search import first_step
 from ._method import Memory, Method
 from ._objective import Iterate
 from ._parameters import Preconditioner
+from ._quadratic import Quadratic
 
 _MAX_REJECTIONS = 25
-
-
-class _Model:
-    """The quadratic model of the loss at an iterate."""
-
-    def __init__(self, at: Iterate) -> None:
-        self.at, self.geometry, self.x = at, at.geometry, at.x
-        self.products = 0
-        self._euclidean: Callable[[Tensor], Tensor] | None = at.objective.hessian(at.x)
-        # A loss that tells representatives apart lives on the total space, not on the quotient.
-        vertical = at.gradient - self.geometry.horizontal(at.x, at.gradient)
-        self._on_quotient = self.inner(vertical, vertical) <= 1e-6 * abs(at.slope(at.gradient))
-
-    def inner(self, u: Tensor, v: Tensor) -> float:
-        return float(self.geometry.inner(self.x, u, v))
-
-    def project(self, u: Tensor) -> Tensor:
-        return self.geometry.project(self.x, u) if self._on_quotient else self.geometry.tangent(self.x, u)
-
-    def precondition(self, u: Tensor) -> Tensor:
-        z = self.at.precondition(u)
-        return z if z is u else self.project(z)
-
-    def hessian(self, u: Tensor) -> Tensor:
-        """The Hessian product, before its projection."""
-        self.products += 1
-        at = self.at
-        if self._euclidean is not None:
-            try:
-                bending = self.geometry.connection(self.x, at.egrad, u)
-            except NotImplementedError:
-                self._euclidean = None
-            else:
-                product = self._euclidean(u)
-                # Double backward through a decomposition gives NaN at equal eigenvalues, however smooth the loss.
-                if self.products > 1 or math.isfinite(product.sum()):
-                    return self.geometry.gradient(self.x, product + bending)
-                self._euclidean = None
-        step = at.relative_step(u, math.sqrt(torch.finfo(u.dtype).eps))
-        near = at.moved(u, step)
-        return torch.zeros_like(u) if near is None else (at.carried(near.x, near.gradient) - at.gradient) / step
 
 
 @dataclass(frozen=True)
@@ -78,14 +36,23 @@ class TrustRegions(Method):
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
         if not current.gradient_norm > 0:
             return None
-        model = _Model(current)
+        geometry, x = current.geometry, current.x
+        # A loss that tells representatives apart lives on the total space, not on the quotient.
+        vertical = current.gradient - geometry.horizontal(x, current.gradient)
+        square = float(geometry.inner(x, vertical, vertical))
+        model = Quadratic(current, on_quotient=square <= 1e-6 * abs(current.slope(current.gradient)))
+        limit = self.max_inner or min(max(2 * geometry.dim * (1 + x.is_complex()), 10), 500)
         # Measuring the gradient against the largest seen makes the forcing term free of units.
         memory["largest_gradient"] = max(memory.get("largest_gradient", 0.0), current.gradient_norm)
         forcing = min(self.kappa, (current.gradient_norm / memory["largest_gradient"]) ** self.theta)
         forcing = max(forcing, math.sqrt(torch.finfo(current.x.dtype).eps))
         radius = memory.pop("radius", None) or self.radius or self._first_radius(model)
-        for _ in range(_MAX_REJECTIONS):
-            step, length, predicted = self._truncated_cg(model, radius, forcing, memory)
+        for _attempt in range(_MAX_REJECTIONS):
+            allowed = min(memory.get("inner_iterations", limit), limit)
+            step, length, predicted, _, is_convex = model.minimize(current.gradient, radius, forcing, int(allowed))
+            # Where the loss is not convex, long inner runs chase narrow directions of negative curvature into poor
+            # regions. So meeting one cuts the next run to a gradient step, from which runs lengthen again.
+            memory["inner_iterations"] = 1.6 * allowed if is_convex else 1.0
             if not predicted > 0:
                 break
             trial = current.moved(step, 1.0)
@@ -106,7 +73,7 @@ class TrustRegions(Method):
         return None
 
     @staticmethod
-    def _first_radius(model: _Model) -> float:
+    def _first_radius(model: Quadratic) -> float:
         """A few times the distance to the model's minimum along the gradient."""
         at = model.at
         square = abs(at.slope(at.ascent))
@@ -114,47 +81,6 @@ class TrustRegions(Method):
         cautious = first_step(at, -at.ascent, -square) if square else 0.0
         step = min(4 * square / curvature, 10 * cautious) if curvature > 0 else cautious
         return step * math.sqrt(square)
-
-    def _truncated_cg(
-        self, model: _Model, radius: float, forcing: float, memory: Memory
-    ) -> tuple[Tensor, float, float]:
-        """Steihaug–Toint: the step, its length in the preconditioner's norm, and the model's decrease.
-
-        Where the loss is not convex, long inner runs chase narrow directions of negative curvature into poor
-        regions. So meeting one cuts the next run to a gradient step, from which runs lengthen again.
-        """
-        limit = self.max_inner or min(max(2 * model.geometry.dim, 10), 500)
-        allowed = min(memory.get("inner_iterations", limit), limit)
-        memory["inner_iterations"] = 1.6 * allowed
-        residual = model.project(model.at.gradient)
-        z = model.precondition(residual)
-        step, direction = torch.zeros_like(z), -z
-        square = first_square = model.inner(residual, z)
-        step_step, step_direction, direction_direction, decrease = 0.0, 0.0, square, 0.0
-        for _ in range(int(allowed)):
-            if not square > forcing**2 * abs(first_square):
-                break
-            product = model.hessian(direction)
-            curvature = model.inner(product, direction)
-            if curvature <= 0:
-                memory["inner_iterations"] = 1.0
-            room = math.sqrt(max(step_direction**2 + direction_direction * (radius**2 - step_step), 0.0))
-            to_boundary = (room - step_direction) / direction_direction
-            inside = curvature * to_boundary > square
-            alpha = square / curvature if inside else to_boundary
-            step = step + alpha * direction
-            decrease += alpha * (square - alpha * curvature / 2)
-            if not inside:
-                return step, radius, decrease
-            step_step += alpha * (2 * step_direction + alpha * direction_direction)
-            residual = model.project(residual + alpha * product)
-            z = model.precondition(residual)
-            previous, square = square, model.inner(residual, z)
-            beta = square / previous
-            direction = beta * direction - z
-            step_direction = beta * (step_direction + alpha * direction_direction)
-            direction_direction = square + beta**2 * direction_direction
-        return step, math.sqrt(step_step), decrease
 
 
 class RTR(ClosureOptimizer):

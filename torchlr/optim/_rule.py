@@ -14,9 +14,9 @@ from .._checks import check_number
 from ..geometry import Euclidean, Geometry, TwoFactor
 from ..linalg import cast, dot, full_precision, working_dtype
 from ..parameter import is_sharded
+from ._distributed import Shards, average_unsharded
 from ._groups import groups_of
 from ._point import KnownPoints, Point
-from ._sharding import Shards, average_unsharded
 from ._stack import Parameters, Rows, Stack, Stacks, State, per_point
 from ._state import Recombination, RiemannianOptimizer
 

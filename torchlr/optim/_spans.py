@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
-from ..linalg import eigh, gram, identity_like, svd, to_double
+from ..linalg import eigh, gram, identity_like, real_product, svd, to_double
 
 
 def grams_of(factors: Sequence[Tensor]) -> Tensor:
     """XᵀX for each of the factors, which lie along the third axis from the end of the result."""
-    return torch.stack([X.mT @ X for X in factors], -3)
+    return torch.stack([X.mH @ X for X in factors], -3)
 
 
 def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -30,23 +30,23 @@ def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dty
     R, failed = torch.linalg.cholesky_ex(grams, upper=True)
     bases = torch.linalg.solve_triangular(R, identity_like(R), upper=True)
     # With columns of equal length this is the trace of (XᵀX)⁻¹, which bounds the growth of rounding errors.
-    condition = (grams.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * bases * bases).sum((-2, -1))
+    condition = (grams.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1) * real_product(bases)).sum((-2, -1))
     if ((failed == 0) & (condition < min(2e-4 / eps, 1 / noise))).all():
         return bases, R
 
     grams = torch.stack([gram(X) for X in factors], -3).nan_to_num(0.0, 0.0, 0.0)
-    lengths = grams.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    lengths = grams.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
     scale = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
-    values, vectors = eigh(grams * scale * scale.mT)
+    values, vectors = eigh(grams * scale * scale.mH)
     kept = values > max(noise, 30 * torch.finfo(grams.dtype).eps) * values[..., -1:]
     bases = scale * vectors * torch.where(kept, values.rsqrt(), 0.0).unsqueeze(-2)
-    return bases, bases.mT @ grams
+    return bases, bases.mH @ grams
 
 
 def coordinates(X: Tensor, Y: Tensor) -> Tensor:
     """The C for which X C is nearest to Y, in double precision."""
     B = to_double(orthonormalizers([X], grams_of([X]), X.dtype)[0][0])
-    return B @ (B.mT @ gram(X, Y))
+    return B @ (B.mH @ gram(X, Y))
 
 
 def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,12 +56,12 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     factor lacks altogether only that factor can move, and it is free to.
     """
     basis_G, basis_H = to_double(bases).unbind(-3)
-    ratios = (basis_G.mT @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
+    ratios = (basis_G.mH @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
     if torch.linalg.matrix_norm(ratios).max() <= 1:
         return identity_like(ratios), identity_like(ratios)
     U, values, Vh = svd(ratios)
     excess = values.clamp_min(1).unsqueeze(-2)
-    return (U / excess) @ U.mT, (Vh.mT / excess) @ Vh
+    return (U / excess) @ U.mH, (Vh.mH / excess) @ Vh
 
 
 def tuned_gradient(geometry: Geometry, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
@@ -72,4 +72,4 @@ def tuned_gradient(geometry: Geometry, x: Tensor, egrad: Tensor, reach: float, s
     along_V, along_U = e_G @ basis_H, e_H @ basis_G
     size_V, size_U = (torch.linalg.vector_norm(along, dim=(-2, -1), keepdim=True) for along in (along_V, along_U))
     in_U, in_V = restraints(bases, reach * (size_V * size_U / x.shape[-1]).sqrt())
-    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mT), along_U @ (in_U.to(x) @ basis_G.mT)], -2)
+    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mH), along_U @ (in_U.to(x) @ basis_G.mH)], -2)

@@ -71,7 +71,7 @@ class Parameters(Stack):
         values = [state[name] for state in self._states]
         if name == "step":
             return values[0]
-        values = [v if isinstance(v, Tensor) else self._keys[0].new_full((), v, dtype=self._dtype) for v in values]
+        values = [v if isinstance(v, Tensor) else self._keys[0].new_full((), v, dtype=self._dtype).real for v in values]
         return _stacked(values).flatten(0, len(self._axes) - 1)
 
     def is_current(self, state: Mapping[Tensor, State]) -> bool:

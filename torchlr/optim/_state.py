@@ -106,7 +106,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _restored(self, parameter: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
         def restore(tensor: Tensor) -> Tensor:
-            dtype = working_dtype(parameter.dtype) if tensor.is_floating_point() else tensor.dtype
+            dtype = working_dtype(parameter.dtype)
+            dtype = dtype if tensor.is_complex() else dtype.to_real() if tensor.is_floating_point() else tensor.dtype
             return tensor.to(parameter.device, dtype, copy=True)
 
         return map_tensors(restore, saved)

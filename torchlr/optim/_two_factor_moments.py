@@ -28,7 +28,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..linalg import eigh, identity_like, polar, qr, to_double
+from ..linalg import eigh, identity_like, polar, qr, real_product, to_double
 from ._moments import root_mean_square, shrinkage, stride
 from ._spans import grams_of, orthonormalizers, restraints
 from ._stack import State
@@ -42,7 +42,7 @@ RENEW_EVERY = 8
 def initial_moments(x: Tensor) -> State:
     count, _, rank = x.shape
     small = {name: x.new_zeros(count, 2, rank, rank) for name in ("anisotropy", "bases", "maps")}
-    return {**small, "momentum": torch.zeros_like(x), "rate": x.new_full((count,), -1.0)}
+    return {**small, "momentum": torch.zeros_like(x), "rate": x.real.new_full((count,), -1.0)}
 
 
 def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) -> None:
@@ -67,7 +67,7 @@ def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State
 
 def _due(grams: Tensor, state: State, lr: float) -> _Which | None:
     """The points for which the rate has doubled, or an eigenvalue of UᵀU or VᵀV is off by a half or so."""
-    errors = (state["bases"].mT @ (grams @ state["bases"])).sub_(identity_like(grams))
+    errors = (state["bases"].mH @ (grams @ state["bases"])).sub_(identity_like(grams))
     drifts = torch.linalg.vector_norm(errors @ errors, dim=(1, 2, 3))
     due = (~((drifts < 0.4) & (2 * state["rate"] >= lr))).nonzero().squeeze(1)
     return None if len(due) == 0 else slice(None) if len(due) == len(grams) else due
@@ -75,7 +75,7 @@ def _due(grams: Tensor, state: State, lr: float) -> _Which | None:
 
 def _shortened(grams: Tensor, state: State, lr: float) -> tuple[Tensor, Tensor]:
     """The bases and maps, divided by how far the longest columns of U and V have outgrown what `_due` allows."""
-    squares = state["bases"].mT @ grams @ state["bases"]
+    squares = state["bases"].mH @ grams @ state["bases"]
     allowed = (1 + 0.4**0.5) ** 2 * grams.shape[-1] ** 0.5
     scales = torch.linalg.matrix_norm(squares @ squares, keepdim=True).div_(allowed).clamp_min_(1).pow_(-0.25)
     maps = state["maps"] * scales.flip(1)
@@ -94,14 +94,14 @@ def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, group: State
     """Add a gradient to the moments. Returns the transposed directions of G and H with rows scaled, over 1 − β₁²."""
     (decay, slow_decay), step = map(float, group["betas"]), state["step"]
     sides, momenta = _times(egrad, n, bases.flip(1)), state["momentum"].mT.tensor_split([n], 2)
-    squares = torch.cat([side.square().sum(1) for side in sides], 1).div_(egrad.shape[2]).unsqueeze(2)
+    squares = torch.cat([real_product(side).sum(1) for side in sides], 1).div_(egrad.shape[2]).unsqueeze(2)
     weights = root_mean_square(squares, state, group).reciprocal_().mT.tensor_split([n], 2)
     for side, momentum, weight in zip(sides, momenta, weights, strict=True):
         momentum.lerp_(side, 1 - decay)
         side.mul_(weight)
     samples = grams_of([side.mT for side in sides])
     diagonals = samples.diagonal(dim1=2, dim2=3)
-    samples /= diagonals.mean(2)[..., None, None]
+    samples /= diagonals.real.mean(2)[..., None, None]
     diagonals -= 1
     state["anisotropy"].lerp_(samples.nan_to_num_(0.0, 0.0, 0.0), (1 - slow_decay) / (1 - slow_decay**step))
     # Nesterov's look-ahead, by two steps: what the momentum would be if this gradient came twice more.
@@ -113,10 +113,10 @@ def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, group: State
 def _renew_bases(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor) -> None:
     """Turn the moments by the rotation from the old bases to the new. Each side's are in the other's basis."""
     dtype = state["bases"].dtype
-    overlaps = (spans @ state["bases"][due].to(spans)).mT.nan_to_num(0.0, 0.0, 0.0)
+    overlaps = (spans @ state["bases"][due].to(spans)).mH.nan_to_num(0.0, 0.0, 0.0)
     turns = polar(overlaps).flip(1).to(dtype)
     state["momentum"].mT[due] = torch.cat(_times(state["momentum"].mT[due].mT, n, turns), 2)
-    state["anisotropy"][due] = turns.mT @ state["anisotropy"][due] @ turns
+    state["anisotropy"][due] = turns.mH @ state["anisotropy"][due] @ turns
     state["bases"][due] = bases.to(dtype)
 
 
@@ -125,13 +125,13 @@ def _renew_maps(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor,
     values, vectors = eigh(to_double(state["anisotropy"][due]) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
     roots = (values.clamp_min(0) + (1e-3 + 0.25 / state["step"])).rsqrt()
-    strides = stride(spans[:, :1] @ spans[:, 1:].mT)
-    maps = (vectors * roots.unsqueeze(-2)) @ vectors.mT * strides
+    strides = stride(spans[:, :1] @ spans[:, 1:].mH)
+    maps = (vectors * roots.unsqueeze(-2)) @ vectors.mH * strides
     # Momentum averages noise out, which leaves the entries of a direction at about a third of one.
     share, _ = restraints(bases, to_double(strides[:, 0]) * (lr * math.sqrt(n) / 3))
     # H bears all the restraint, so that G lifts a small singular value in one step.
     maps[:, 1] = maps[:, 1] @ share @ share
-    state["maps"][due] = (maps @ bases.flip(1).mT).to(state["maps"].dtype)
+    state["maps"][due] = (maps @ bases.flip(1).mH).to(state["maps"].dtype)
     state["rate"][due] = lr
 
 
@@ -140,12 +140,12 @@ def recombine_moments(state: State, change: Recombination) -> State:
     dtype, (old, new) = state["bases"].dtype, change.left.shape[-2:]
     mixes = torch.stack([change.left, change.right], -3)
     # What G's columns are multiplied by, H's are divided by, so the one undoes the other.
-    bases, maps = mixes.flip(-3).mT @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
+    bases, maps = mixes.flip(-3).mH @ to_double(state["bases"]), to_double(state["maps"]) @ mixes
     if new != old:
         # The bases are cut down to what the factors still span, or padded with zeros.
-        cuts = qr(bases.mT)[0] if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
+        cuts = qr(bases.mH)[0] if new < old else identity_like(mixes)[:old].expand(2, -1, -1)
         bases, cuts = bases @ cuts, cuts.flip(0)
         state["momentum"] = Recombination(change.n, *cuts)(state["momentum"])
-        state["anisotropy"] = (cuts.mT @ to_double(state["anisotropy"]) @ cuts).to(dtype)
-        maps, state["rate"] = cuts.mT @ maps, -1.0
+        state["anisotropy"] = (cuts.mH @ to_double(state["anisotropy"]) @ cuts).to(dtype)
+        maps, state["rate"] = cuts.mH @ maps, -1.0
     return {**state, "bases": bases.to(dtype), "maps": maps.to(dtype)}

@@ -9,13 +9,27 @@ from ..linalg import cast
 from ._entries import Entries
 
 
-class Sample(torch.autograd.Function):
+class Untransformed(torch.autograd.Function):
+    """`apply(make)` calls `make` outside any `torch.func` transform, whose tensors have no memory for a kernel."""
+
+    forward = staticmethod(lambda make: make())
+    setup_context = staticmethod(lambda ctx, inputs, output: None)
+
+
+class _OnEntries(torch.autograd.Function):
+    """A function of `Entries` and tensors. `torch.func` needs the context to be set up apart from `forward`."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.entries = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+
+class Sample(_OnEntries):
     """(G, H) ↦ P_Ω(G Hᵀ)."""
 
     @staticmethod
-    def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
-        ctx.entries = entries
-        ctx.save_for_backward(G, H)
+    def forward(entries: Entries, G: Tensor, H: Tensor) -> Tensor:
         return entries.sample(G, H).detach()
 
     @staticmethod
@@ -23,13 +37,11 @@ class Sample(torch.autograd.Function):
         return None, *Products.apply(ctx.entries, coefficients, *ctx.saved_tensors)
 
 
-class Products(torch.autograd.Function):
+class Products(_OnEntries):
     """(S, G, H) ↦ (S H, Sᵀ G)."""
 
     @staticmethod
-    def forward(ctx: Any, entries: Entries, coefficients: Tensor, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.entries = entries
-        ctx.save_for_backward(coefficients, G, H)
+    def forward(entries: Entries, coefficients: Tensor, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         return entries.multiply(coefficients, H), entries.multiply_transposed(coefficients, G)
 
     @staticmethod
@@ -43,11 +55,15 @@ class SquaredError(torch.autograd.Function):
     """(G, H) ↦ Σ w (g·h − y)². The forward pass finds the gradients too, at little extra cost."""
 
     @staticmethod
-    def forward(ctx: Any, entries: Entries, G: Tensor, H: Tensor) -> Tensor:
-        loss, ctx.gradient = entries.squared_error(G, H, many_times=True)
-        ctx.entries = entries
-        ctx.save_for_backward(G, H)
-        return cast(loss, G.dtype)
+    def forward(entries: Entries, G: Tensor, H: Tensor) -> Tensor:
+        loss, gradient = entries.squared_error(G, H, many_times=True)
+        vars(loss := cast(loss, G.real.dtype))["gradient"] = gradient  # Only the output reaches `setup_context`.
+        return loss
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _OnEntries.setup_context(ctx, inputs, output)
+        ctx.gradient = vars(output).pop("gradient", None)
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:

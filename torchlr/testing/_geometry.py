@@ -10,16 +10,25 @@ from torch import Tensor
 from torch.autograd.functional import jacobian, jvp, vhp, vjp
 
 from ..geometry import Geometry, check_gradient, check_hessian, check_retraction
+from ..linalg import dot, real_coordinates
 from ._samples import generator, normal, relative_error, represented, smooth_cost
 
 
+def _noise(x: Tensor, seed: int) -> Tensor:
+    return normal(*x.shape, seed=seed, dtype=x.dtype)
+
+
 def _direction(space: Geometry, x: Tensor, seed: int) -> Tensor:
-    return space.project(x, normal(*space.shape, seed=seed))
+    return space.project(x, _noise(x, seed))
 
 
-def _matrix_of(function: Callable[[Tensor], Tensor], space: Geometry) -> Tensor:
-    basis = torch.eye(torch.Size(space.shape).numel(), dtype=torch.float64, device="cpu")
-    return torch.stack([function(e.view(space.shape)).flatten() for e in basis], 1)
+def _matrix_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    basis = torch.eye(len(real_coordinates(x)), dtype=torch.float64, device="cpu").view(x.dtype)
+    return torch.stack([real_coordinates(function(e.view_as(x))) for e in basis], 1)
+
+
+def _dim(space: Geometry, x: Tensor) -> int | None:
+    return space.dim_if_complex if x.is_complex() else space.dim
 
 
 class GeometryContract:
@@ -30,10 +39,15 @@ class GeometryContract:
         return represented(space, x)
 
     @pytest.fixture
-    def x(self, space: Geometry) -> Tensor:
+    def dtype(self) -> torch.dtype:
+        """Override it with `torch.complex128` to test complex points."""
+        return torch.float64
+
+    @pytest.fixture
+    def x(self, space: Geometry, dtype: torch.dtype) -> Tensor:
         """A point that a step has taken away from any special form, such as a diagonal middle factor."""
-        start = space.random(generator(3), torch.float64)
-        return space.retract(start, 0.1 * space.tangent(start, normal(*space.shape, seed=4)))
+        start = space.random(generator(3), dtype)
+        return space.retract(start, 0.1 * space.tangent(start, _noise(start, 4)))
 
     @pytest.fixture
     def cost(self, space: Geometry) -> Callable[[Tensor], Tensor]:
@@ -65,28 +79,29 @@ class GeometryContract:
         assert relative_error(space.project(x, Hu), Hu) < 1e-10
 
     def test_projection_is_idempotent_with_rank_dim(self, space: Geometry, x: Tensor) -> None:
-        P = _matrix_of(lambda u: space.project(x, u), space)
+        P = _matrix_of(lambda u: space.project(x, u), x)
         assert relative_error(P @ P, P) < 1e-10
-        assert torch.linalg.matrix_rank(P, rtol=1e-9) == space.dim
+        assert torch.linalg.matrix_rank(P, rtol=1e-9) == _dim(space, x)
 
     def test_projection_removes_exactly_the_vertical_space(self, space: Geometry, x: Tensor) -> None:
         """The vertical space is found independently: tangent vectors that leave the matrix unchanged."""
-        left, values, _ = torch.linalg.svd(_matrix_of(lambda u: space.tangent(x, u), space))
+        left, values, _ = torch.linalg.svd(_matrix_of(lambda u: space.tangent(x, u), x))
         tangents = left[:, values > 1e-9]
-        motion = jacobian(lambda y: self.represented(space, y).flatten(), x).flatten(1) @ tangents
+        rows = jacobian(lambda y: real_coordinates(self.represented(space, y)), x)
+        motion = real_coordinates(rows).view(len(rows), -1) @ tangents
         values, vectors = torch.linalg.eigh(motion.T @ motion)
-        verticals = (tangents @ vectors[:, values < 1e-12 * values[-1]]).T
-        assert len(verticals) == tangents.shape[1] - space.dim
+        verticals = (tangents @ vectors[:, values < 1e-12 * values[-1]]).T.contiguous()
+        assert len(verticals) == tangents.shape[1] - _dim(space, x)
         u = _direction(space, x, 1)
-        for vertical in verticals:
+        for vertical in verticals.view(x.dtype) if len(verticals) else ():
             assert abs(space.inner(x, u, vertical.view_as(x))) < 1e-9 * space.norm(x, u)
             assert space.project(x, vertical.view_as(x)).norm() < 1e-9
 
     def test_gradient_of_any_cost_is_tangent_and_represents_its_derivative(self, space: Geometry, x: Tensor) -> None:
-        egrad, u = normal(*space.shape, seed=7), space.tangent(x, normal(*space.shape, seed=8))
+        egrad, u = _noise(x, 7), space.tangent(x, _noise(x, 8))
         grad = space.gradient(x, egrad)
         assert relative_error(space.tangent(x, grad), grad) < 1e-10
-        assert float(space.inner(x, grad, u)) == pytest.approx(float((egrad * u).sum()), rel=1e-9)
+        assert float(space.inner(x, grad, u)) == pytest.approx(float(dot(egrad, u)), rel=1e-9)
 
     def test_transport_is_horizontal_and_continuous(self, space: Geometry, x: Tensor) -> None:
         u, y = _direction(space, x, 1), space.retract(x, 1e-6 * _direction(space, x, 2))
@@ -94,15 +109,15 @@ class GeometryContract:
         assert relative_error(space.project(y, moved), moved) < 1e-10
         assert relative_error(jvp(space.dense, y, moved)[1], jvp(space.dense, x, u)[1]) < 1e-4
 
-    @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-    def test_narrow_dtypes_under_autocast(self, space: Geometry, x: Tensor, dtype: torch.dtype) -> None:
-        egrad, eps = normal(*space.shape, seed=1), torch.finfo(dtype).eps
+    @pytest.mark.parametrize("narrow", [torch.float32, torch.bfloat16])
+    def test_narrow_dtypes_under_autocast(self, space: Geometry, x: Tensor, narrow: torch.dtype) -> None:
+        egrad, narrow = _noise(x, 1), torch.complex64 if x.is_complex() else narrow
         expected = space.retract(x, -1e-3 * space.gradient(x, egrad))
         with torch.autocast("cpu", dtype=torch.bfloat16):
-            y = space.retract(x.to(dtype), -1e-3 * space.gradient(x.to(dtype), egrad.to(dtype)))
-        assert y.dtype == dtype
-        assert relative_error(space.dense(y.double()), space.dense(expected)) < 30 * eps
-        assert space.contains(space.random(generator(), dtype))
+            y = space.retract(x.to(narrow), -1e-3 * space.gradient(x.to(narrow), egrad.to(narrow)))
+        assert y.dtype == narrow
+        assert relative_error(space.dense(y.to(x.dtype)), space.dense(expected)) < 30 * torch.finfo(narrow).eps
+        assert space.contains(space.random(generator(), narrow))
 
     def test_random_leaves_the_global_generator_alone(self, space: Geometry) -> None:
         before = torch.get_rng_state()
@@ -110,6 +125,6 @@ class GeometryContract:
         assert torch.equal(torch.get_rng_state(), before)
 
     def test_copies_behave_alike(self, space: Geometry, x: Tensor) -> None:
-        u = normal(*space.shape)
+        u = _noise(x, 0)
         for twin in (copy.deepcopy(space), pickle.loads(pickle.dumps(space))):
             assert torch.equal(twin.gradient(x, u), space.gradient(x, u))
