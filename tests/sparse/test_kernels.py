@@ -218,3 +218,26 @@ def test_missing_kernels_are_said_once_unless_torch_was_chosen():
             assert kernels_for(torch.ones(1)) is _torch and not said
         assert kernels_for(torch.ones(1)) is kernels_for(torch.ones(1)) is _torch
     assert len(said) == 1 and "Install a C++17 compiler" in str(said[0].message)
+
+
+@pytest.mark.parametrize("path", ["csr", "indexing"])
+def test_complex_values_against_dense_algebra(path):
+    def draw(*shape):
+        return torch.randn(shape, dtype=torch.complex128, generator=generator(sum(shape)))
+
+    (G, A), (H, B), Y = draw(2, 7, 2), draw(2, 6, 2), draw(7, 6)
+    W = normal(7, 6).clamp_min(0)
+    data = Observations(*W.nonzero().T, Y[W > 0], (7, 6), W[W > 0])
+    with running_on(path):
+        entries, R, a, b = data._entries(), G @ H.mH - Y, A @ H.mH + G @ B.mH, A @ B.mH
+        sums = [(W * p.conj() * q).real.sum() for p, q in [(R, a), (a, a), (R, b), (a, b), (b, b)]]
+        torch.testing.assert_close(entries.line_sums(G, H, A, B, quartic=True), torch.stack(sums))
+        assert entries.loss(G, H) == pytest.approx(float((W * R.abs() ** 2).sum())) == entries.T.loss(H, G)
+        torch.testing.assert_close(entries.column_squares(), (W * Y.abs() ** 2).sum(0))
+        systems = sparse.RowSystems(entries.grams(H), torch.eye(2, dtype=H.dtype))
+        best = systems.solve(entries.multiply(entries.weighted(entries.values), H))
+        torch.testing.assert_close((W * (best @ H.mH - Y)) @ H, -best)
+        factors = G.clone().requires_grad_(), H.clone().requires_grad_()
+        for function in (data.sample, data.squared_error):
+            assert torch.autograd.gradcheck(function, factors, fast_mode=True)
+            assert torch.autograd.gradgradcheck(function, factors, fast_mode=True)

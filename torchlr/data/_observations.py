@@ -152,8 +152,8 @@ class Observations:
         return torch.empty_like(numbers).scatter_(0, order, numbers)
 
     def _apply(self, function: type[torch.autograd.Function], G: Tensor, H: Tensor) -> Tensor:
-        if not (isinstance(G, Tensor) and isinstance(H, Tensor) and G.is_floating_point() and H.is_floating_point()):
-            raise TypeError("G and H must be real floating-point tensors")
+        if not all(isinstance(A, Tensor) and (A.is_floating_point() or A.is_complex()) for A in (G, H)):
+            raise TypeError("G and H must be floating-point or complex tensors")
         (n, m), rank, device = self.shape, G.shape[-1] if G.ndim else 0, G.device
         if G.shape != (n, rank) or H.shape != (m, rank) or rank == 0:
             raise ValueError(
@@ -166,7 +166,7 @@ class Observations:
             return function.apply(self._entries(dtype), cast(G, dtype), cast(H, dtype))
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:
-        """The entries of G Hᵀ at (`rows`, `cols`). Differentiable to any order."""
+        """The entries of G Hᵀ, or G Hᴴ if complex, at (`rows`, `cols`). Differentiable to any order."""
         return self._apply(Sample, G, H).index_select(0, self._places)
 
     def squared_error(self, G: Tensor, H: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch.distributed
 from torch import Tensor
 
 from .._memory import chunks
-from ..linalg import add_at, to_double
+from ..linalg import add_at, real_product, to_double
 from . import _native
 from ._backend import kernels_for
 from ._bands import band_count, cut_into_bands
@@ -215,7 +215,7 @@ class Entries:
     @cached_property
     def sum_of_squares(self) -> float:
         """Σ w y², the loss of the zero matrix."""
-        return self._weighted_sum(_squared)
+        return self._weighted_sum(real_product)
 
     @cached_property
     def mean(self) -> float:
@@ -225,7 +225,7 @@ class Entries:
     @cached_property
     def variance(self) -> float:
         """The variance of the values, or zero if they differ only by rounding."""
-        variance = self._weighted_sum(lambda y: _squared(y - self.mean)) / self.total_weight
+        variance = self._weighted_sum(lambda y: real_product(y - self.mean)) / self.total_weight
         return variance if variance > (4 * torch.finfo(self.values.dtype).eps * self.mean) ** 2 else 0.0
 
     def _pieces(self, size: int = 1 << 22) -> Iterator[tuple[slice, "Entries"]]:
@@ -331,7 +331,7 @@ class Entries:
         return float(self.loss_on_device(G, H))
 
     def loss_on_device(self, G: Tensor, H: Tensor) -> Tensor:
-        squares = (piece.weighted(_squared(piece.residual(G[rows], H))).sum() for rows, piece in self._pieces())
+        squares = (piece.weighted(real_product(piece.residual(G[rows], H))).sum() for rows, piece in self._pieces())
         return self.total(functools.reduce(torch.add, map(to_double, squares)))
 
     def line_sums(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor, *, quartic: bool) -> Tensor:
@@ -345,10 +345,6 @@ class Entries:
     def grams(self, H: Tensor, covariances: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
         """Each row's packed block Σ w s (h hᵀ + C), with the columns' packed C and scales s if given."""
         return self.total(self._kernels.grams(self.pattern, False, self.weights, H, covariances, scales))
-
-
-def _squared(numbers: Tensor) -> Tensor:
-    return (numbers * numbers.conj()).real
 
 
 def _parts(terms: Tensor) -> list[Tensor]:

@@ -94,7 +94,8 @@ def sample(pattern: Pattern, G: Tensor, H: Tensor) -> Tensor:
     """G Hᵀ at the pattern's entries."""
     if (S := _csr(pattern, G.new_zeros(len(pattern.columns)))) is None:
         return pair_products(_rows(pattern), pattern.columns, G, H)
-    return torch.sparse.sampled_addmm(S, G.contiguous(), H.conj_physical().contiguous().mT, beta=0).values()
+    # As a view of a sparse tensor, the values could not be conjugated.
+    return torch.sparse.sampled_addmm(S, G.contiguous(), H.conj_physical().contiguous().mT, beta=0).values().data
 
 
 def multiply(pattern: Pattern, transposed: bool, coefficients: Tensor | None, H: Tensor) -> Tensor:
