@@ -37,9 +37,9 @@ from ._constants import (
 )
 from ._fold_in import fold_in
 from ._least_squares import around
-from ._posterior import Posterior, Prior, fit_moments
+from ._posterior import Posterior, Prior, fit_moments, regressors
 from ._variational import Variational
 from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
-from .likelihoods import LIKELIHOODS, Gaussian, Prediction
+from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
 from .priors import Noise, from_features, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

@@ -11,14 +11,16 @@ from ..linalg import spectral_function, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, pair_products
 from ._posterior import Evidence, Posterior, precision_of, regressors
-from .likelihoods import Gaussian, Prediction
+from .likelihoods import Gaussian, Prediction, Support
 
 
 @dataclass(frozen=True)
 class Belief:
     """`learned` beliefs come from the variational fit. The others surround a least-squares estimate.
 
-    Once a fit is over, `fitted` marks the rows, and the columns, that had entries in it. It does not grow with them.
+    Once a fit is over, `fitted` marks the rows, and the columns, that had entries in it. It does not grow with them,
+    nor does `selection`, which each of them adds to its predictions for a partner of which nothing is known.
+    Predictions keep to the `support`, if there is one.
     """
 
     rows: Posterior
@@ -28,6 +30,8 @@ class Belief:
     learned: bool
     likelihood: Gaussian = dataclasses.field(default_factory=Gaussian)
     fitted: tuple[Tensor, ...] = ()
+    selection: tuple[Tensor, ...] = ()
+    support: Support | None = None
 
     @property
     def rank(self) -> int:
@@ -35,7 +39,27 @@ class Belief:
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Belief":
         parts = {name: getattr(self, name).to(device, dtype) for name in ("rows", "cols", "units")}
+        parts["selection"] = tuple(effects.to(device, dtype) for effects in self.selection)
+        parts["support"] = self.support and self.support.to(device, dtype)
         return dataclasses.replace(self, **parts, fitted=tuple(marks.to(device) for marks in self.fitted))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a prediction within the support is the product of the factors."""
+        return self.likelihood.is_linear and (self.support is None or self.support.is_linear)
+
+    def moments(self, prediction: Prediction, cols: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions, and the standard deviations of new measurements, in these columns."""
+        moments = self.likelihood.moments(prediction)
+        return moments if self.support is None else self.support.at(cols).moments(*moments)
+
+    def measured(self, latent: Tensor, cols: Tensor) -> Tensor:
+        """The possible values for the likelihood's quantiles or draws, in these columns."""
+        return latent if self.support is None else self.support.at(cols).measured(latent)
+
+    def widened(self, cols: Tensor, values: Tensor) -> "Belief":
+        """With a support that holds these values in these columns."""
+        return dataclasses.replace(self, support=self.support and self.support.widened(cols, values))
 
     def is_late(self, axis: int, positions: Tensor) -> Tensor:
         """Which of these rows (axis 0) or columns (axis 1) the fit had no entries for."""
@@ -108,8 +132,11 @@ class Belief:
     def scales(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
         return self.units.scale[col_positions if self.units.axis else row_positions]
 
-    def draw(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """`count` joint draws of new measurements at these pairs. Pairs with a line in common share its draw."""
+    def draw(
+        self, rows: Tensor, cols: Tensor, offsets: Tensor | float, count: int, generator: torch.Generator
+    ) -> Tensor:
+        """`count` joint draws from the likelihood at these pairs, whose fits are moved by `offsets`. Pairs with a row
+        or a column in common share its draw."""
         like, sides, places = self.rows.means, [], []
 
         def normal(*shape: int) -> Tensor:
@@ -138,7 +165,7 @@ class Belief:
                 for side, root in zip(sides, roots, strict=True)
             ]
             fit = pair_products(places[0], places[1], *Estimate.from_sides(vectors[0], vectors[1], self.biased).pair())
-            draw.copy_(self.likelihood.measured(centres + scales * fit, noise, normal(len(rows))))
+            draw.copy_(self.likelihood.measured(offsets + centres + scales * fit, noise, normal(len(rows))))
         return draws
 
     def with_covariances(self, entries: Entries) -> "Belief":

@@ -18,20 +18,24 @@ from .likelihoods import Moments
 _ROUNDS = 6
 
 
-def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) -> Belief:
-    """The belief after `entries`, whose shape may exceed its own. It had `seen` a pattern that is now `all_seen`.
+def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) -> tuple[Belief, Entries]:
+    """The belief after `given` entries, whose shape may exceed its own, and those of them that it takes for outliers.
+    It had `seen` a pattern that is now `all_seen`.
 
     An entry informs its column if the fit had none for that column, and its row unless only its column is so. That
     does not depend on the batches in which entries come.
     """
-    entries = belief.likelihood.latent(entries)
-    entries = entries.merged() if belief.learned else entries
+    entries = belief.likelihood.latent(given)
+    if belief.support is not None and not belief.support.is_linear:
+        entries = entries.with_values(belief.support.at(entries.pattern.columns).latent(entries.values))
+    given, entries = (given.merged(), entries.merged()) if belief.learned else (given, entries)
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
     is_late = belief.is_late(0, rows), belief.is_late(1, cols)
     is_blank = [_is_blank(belief, seen, axis, own, is_late[axis]) for axis, own in enumerate((rows, cols))]
+    belief = belief.widened(cols, given.values)
     belief = _extended(belief, entries, (rows, cols)[belief.units.axis][is_blank[belief.units.axis]])
     entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
-    sides = [belief.rows, belief.cols]
+    sides, is_outlier = [belief.rows, belief.cols], torch.zeros_like(is_late[0])
     for this, chosen in enumerate([~is_late[1] | (is_late[0] & ~is_blank[1]), is_late[1]]):
         if not chosen.any():
             continue
@@ -42,14 +46,15 @@ def fold_in(belief: Belief, entries: Entries, seen: Entries, all_seen: Entries) 
         part = Entries(order.pattern, entries.values[order.values], weights)
         before = _before(sides[this], members, this, sides[1 - this].signatures, seen, all_seen)
         other = sides[1 - this].take(partners).to(dtype=part.values.dtype)
-        after = _informed(before.to(dtype=part.values.dtype), other, part, belief)
+        after, trust = _informed(before.to(dtype=part.values.dtype), other, part, belief)
+        is_outlier[order.values] = trust < 0.5
         old = sides[this].covariances
         assert after.covariances is not None and old is not None
         means = sides[this].means.index_copy(0, members, after.means.to(old))
         sides[this] = dataclasses.replace(
             sides[this], means=means, covariances=old.index_copy(0, members, after.covariances.to(old))
         )
-    return dataclasses.replace(belief, rows=sides[0], cols=sides[1])
+    return dataclasses.replace(belief, rows=sides[0], cols=sides[1]), given.select(is_outlier)
 
 
 def _is_blank(belief: Belief, seen: Entries, axis: int, positions: Tensor, is_late: Tensor) -> Tensor:
@@ -102,8 +107,8 @@ def _before(
     )
 
 
-def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> Posterior:
-    """The rows of `entries` after them, with what was believed `before` as their prior."""
+def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> tuple[Posterior, Tensor]:
+    """The rows of `entries` after them, with what was believed `before` as their prior; and how much each counted."""
     assert before.covariances is not None
     likelihood, noise, after = belief.likelihood, before.noise.unsqueeze(1), before
     other = other if belief.learned else other.without_covariances()
@@ -112,8 +117,9 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
         entries.sample(1 / noise, 1 / other.noise[:, None]),
     )
     working, trusted = likelihood.working(entries, None).entries, torch.ones_like(entries.values)
+    counts: Tensor | None = None
     if likelihood.has_noise:
-        # Under any likelihood, a value far beyond all that the fit saw would swamp the rest of its row.
+        # Under any likelihood, a value far beyond the rest of its row would swamp that.
         trusted = plausibility(entries, FAR, for_start=False)
         working = entries.with_weights(likelihood.precisions(entries.weights))
     for turn in range(_ROUNDS if likelihood.is_iterative else 1):
@@ -121,10 +127,10 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
             moments = Moments(
                 *fit_moments(entries, after, other, belief.biased), noise_precision, noise_precision.log()
             )
-            working = likelihood.working(entries, moments).entries
+            working, counts, _ = likelihood.working(entries, moments)
         evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, belief.biased)
         systems = RowSystems(precisions + evidence.blocks / noise)
         # Solving for the change keeps its digits when the belief is already sharp.
         change = systems.solve((evidence.linear - block_products(evidence.blocks, before.means)) / noise)
         after = dataclasses.replace(before, means=before.means + change, covariances=systems.inverses)
-    return after
+    return after, trusted if counts is None else trusted * counts

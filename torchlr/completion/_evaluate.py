@@ -82,9 +82,8 @@ def _errors(
 
 def _matrix(model: CompletionModel, test: Observations) -> dict[str, float]:
     rows, cols = model._places(*_ids(test))
-    likelihood, prediction = model._belief.likelihood, model._prediction(rows, cols)
-    low, high = (likelihood.quantile(prediction, (1 + sign * _LEVEL) / 2) for sign in (-1, 1))
-    return _errors(test.values, likelihood.moments(prediction)[0], _means(model, rows, cols), (low, high), test.weights)
+    fit, bounds = model._predicted(rows, cols)[0], model._interval(rows, cols, _LEVEL)
+    return _errors(test.values, fit, _means(model, rows, cols), bounds, test.weights)
 
 
 def _means(model: CompletionModel, rows: Tensor, cols: Tensor) -> Tensor:

@@ -82,6 +82,11 @@ class Units:
         """The share of lines that do not have the common scale."""
         return float((self.scale[:-1] != self.scale[-1]).to(self.scale).mean())
 
+    @property
+    def has_unlike_columns(self) -> bool:
+        """Whether the columns seem to be different quantities."""
+        return self.axis == 1 and self.unlike > _MANY
+
     def scales(self) -> tuple[Tensor | float, Tensor | float]:
         """What the rows of the left and of the right factor are multiplied by."""
         own = self.scale[:-1, None]
@@ -111,8 +116,10 @@ class _Lines(NamedTuple):
                 return entries.line_totals(axis, terms if mask is None else terms * mask) / sizes.clamp_min(1)
 
             centres = mean(values) * centred
-            deviations = entries.spread_out(axis, -centres).add_(values).abs_()
-            spreads = _GAUSSIAN * mean(deviations)
+            deviations = entries.spread_out(axis, -centres).add_(values)
+            # A long sum rounds, and equal values would seem to differ from their mean by that.
+            rounding = mean(deviations).abs() if centred else 0.0
+            spreads = _GAUSSIAN * (mean(deviations.abs_()) - rounding)
             return centres, spreads.where(spreads > 10 * torch.finfo(values.dtype).eps * centres.abs(), 0.0), deviations
 
         means, spreads, deviations = moments(None, counts)
@@ -246,12 +253,13 @@ def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units
 def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
     """1 for each standardized value, falling fast to 0 beyond `far` times the size of the others in its row.
 
-    It needs no fit, and a whole row of large values is plausible. `for_start` of a fit, so is a whole column, and
-    outliers may have inflated the scale.
+    It needs no fit, and a whole row of large values is plausible, even of one. `for_start` of a fit, so is a whole
+    column, each counts as if it had one more ordinary value, and outliers may have inflated the scale.
     """
     logs = entries.values.abs().mul_(_TRIMMED if for_start else 1.0).clamp_min_(1).log_()
     for axis in (0, 1)[: 1 + for_start]:
-        logs -= entries.spread_out(axis, entries.line_totals(axis, logs) / (entries.line_totals(axis, None) + 1))
+        sizes = entries.line_totals(axis, None) + for_start
+        logs -= entries.spread_out(axis, entries.line_totals(axis, logs) / sizes.clamp_min(1))
     return logs.sub_(math.log(far)).clamp_min_(0).mul_(-8).exp_()
 
 

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..completion import Columns, Filler, Landmarks
+from ..completion import Filler, categories_of, fill_as_released, with_categories, with_codes
 from ..data import Labels, time_labels
 from ._fitting import report
 
@@ -35,7 +35,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rank_, n_iter_: its rank, and the iterations that it took.
     """
 
-    order: str | None = None  # For pickles from before it was an argument.
+    # For pickles from before there were these.
+    order: str | None = None
+    _categories: dict[int, list[Any]] = {}  # noqa: RUF012
 
     def __init__(
         self,
@@ -64,13 +66,29 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The rows' factors would give the rows away, and `transform` has no use for them."""
+        state = dict(super().__getstate__())
+        if "_filler" in state:
+            state["model_"] = self.model_._without_rows()
+        return state
+
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
-        """A checked copy of `X`, with NaN for every gap."""
+        """A checked copy of `X`, with codes for categories and NaN for every gap."""
+        frame = _as_frame(X)
+        if reset:
+            self._categories = {} if frame is None else categories_of(frame)
+        if self._categories:
+            frame = pd.DataFrame(X) if frame is None else frame
+            if not reset:
+                validate_data(self, frame, reset=False, skip_check_array=True)
+            X = with_codes(frame, self._categories)
         table = validate_data(
             self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", copy=True
         )
         if isinstance(self.missing_values, numbers.Real):
-            table[table == table.dtype.type(self.missing_values)] = np.nan
+            is_number = ~np.isin(np.arange(table.shape[1]), list(self._categories))
+            table[(table == table.dtype.type(self.missing_values)) & is_number] = np.nan
         elif not (self.missing_values is None or self.missing_values is pd.NA):
             raise TypeError(f"missing_values must be a number, got {self.missing_values!r}")
         return table
@@ -83,6 +101,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"min_value and max_value must each be 1 or {self.n_features_in_} numbers") from None
         if not (bounds[0] <= bounds[1]).all():
             raise ValueError("min_value must not exceed max_value")
+        bounds[:, list(self._categories)] = [[-np.inf], [np.inf]]
         return bounds
 
     def fit(self, X: Any, y: Any = None) -> "LowRankImputer":
@@ -98,30 +117,43 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             "seed": seed,
         }
         labels = None if self.order is None else (_row_labels(X, len(table)), Labels(table.shape[1]))
-        model, columns, landmarks = Filler.fit(table, self.rank, labels=labels, **options)
-        report(model.result)
-        self.model_, self.rank_, self.n_iter_ = model, model.rank, model.result.iterations
-        # Plain dicts of arrays, so that a pickle names no private class.
-        self._columns, self._landmarks = columns._asdict(), landmarks._asdict()
-        if (empty := np.isnan(table).all(0)).any():
-            names = self.get_feature_names_out()[empty].tolist()
-            warnings.warn(f"the columns {names} have no observed value, so theirs are guesses", stacklevel=2)
+        levels = {place: len(kept) for place, kept in self._categories.items()}
+        filler = Filler.fit(table, levels, self.rank, labels=labels, **options)
+        report(filler.model.result)
+        self.model_, self._filler = filler.model, filler.state()
+        self.rank_, self.n_iter_ = self.model_.rank, self.model_.result.iterations
+        is_empty, is_text = np.isnan(table).all(0), np.isin(np.arange(table.shape[1]), list(levels))
+        for chosen, problem in (
+            (is_empty & ~is_text, "have no observed value, so theirs are guesses"),
+            (is_empty & is_text, "repeat no value, so they are no categories and their gaps stay"),
+        ):
+            if chosen.any():
+                warnings.warn(f"the columns {self.get_feature_names_out()[chosen].tolist()} {problem}", stacklevel=2)
         return self
-
-    def _filler(self) -> Filler:
-        if not hasattr(self, "_landmarks"):  # A pickle of 0.1 holds the model alone.
-            return Filler.plain(self.model_)
-        return Filler(self.model_, Columns(**self._columns), Landmarks(**self._landmarks))
 
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         table = self._with_gaps(X, reset=False)
-        if self.model_.order is None:
-            filled = self._filler().fill(table)[0]
+        labels = Labels(len(table)) if self.model_.order is None else _row_labels(X, len(table))
+        if not hasattr(self, "_filler"):
+            filled = fill_as_released(self.model_, vars(self), table, labels)
         else:
-            filled = self._filler().fill_in_order(table, _row_labels(X, len(table)))
+            filler = Filler.restored(self.model_, self._filler)
+            filled = (filler.fill(table) if self.model_.order is None else filler.fill_in_order(table, labels))[0]
         np.copyto(table, filled.clip(*self._bounds()), "same_kind", where=np.isnan(table))
-        return pd.DataFrame(table, X.index, X.columns) if isinstance(X, pd.DataFrame) else table
+        if isinstance(X, pd.DataFrame):
+            return with_categories(pd.DataFrame(table, X.index, X.columns), X, self._categories)
+        if self._categories:
+            return with_categories(pd.DataFrame(table), pd.DataFrame(X), self._categories).to_numpy(object)
+        return table
+
+
+def _as_frame(X: Any) -> pd.DataFrame | None:
+    """The data, if it may have categories."""
+    has_text = (
+        isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == object and any(isinstance(x, str) for x in X.flat)
+    )
+    return pd.DataFrame(X) if has_text or isinstance(X, pd.DataFrame) else None
 
 
 def _row_labels(X: Any, count: int) -> Labels:

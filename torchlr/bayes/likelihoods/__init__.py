@@ -5,3 +5,4 @@ Start with `_gaussian.py`, which the others extend.
 
 from ._gaussian import Gaussian, Moments, Prediction, Working
 from ._names import LIKELIHOODS
+from ._support import Support

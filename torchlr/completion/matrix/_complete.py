@@ -18,7 +18,7 @@ from .._features import of_lines, with_features
 from . import _inputs
 from ._checkpoint import Checkpoint
 from ._descent import Task
-from ._model import CompletionModel
+from ._model import CompletionModel, concluded
 from ._newcomers import with_new_series, with_newcomers
 from ._options import Options
 from ._plan import Plan
@@ -137,6 +137,7 @@ def complete(
         belief = belief.with_covariances(entries) if distributed else belief
         fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
         belief = dataclasses.replace(belief, fitted=fitted)
+        belief = concluded(belief, entries, timeline and ("rows", "columns")[timeline.axis], observations._is_table)
         if row_features is not None or col_features is not None:
             shape = all_labels[0].size, all_labels[1].size
             belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)

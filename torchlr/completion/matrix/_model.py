@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_integer, check_number
 from ..._memory import chunks, require_memory
-from ...bayes import Belief, Prediction
+from ...bayes import Belief, Prediction, Support
 from ...data import Labels, Units, broadcast_pairs
 from ...io import Stored, as_observations, migrated
 from ...linalg import full_precision
@@ -18,6 +18,7 @@ from ...optim import Result
 from ...sparse import Entries
 from .._labelled import LabelledModel
 from .._lists import best_unseen, with_ids
+from ._cold_start import selection_at, with_selection
 from ._recent import Recent, Rows
 from ._report import Outliers, Report, summarize
 from ._stored import from_first_pickle, restore_model, store_model
@@ -85,7 +86,12 @@ class CompletionModel(LabelledModel):
     def _like(self) -> Tensor:
         return self._common.rows.means
 
+    def _refuse_complex(self) -> None:
+        if self._like.is_complex():
+            raise TypeError("a complex model gives values and factors, but no deviations, draws, rankings or fold-in")
+
     def _with_covariances(self) -> Belief:
+        self._refuse_complex()
         with full_precision(self._like.device):
             self._belief = self._belief.with_covariances(self._seen)
         return self._belief
@@ -102,32 +108,39 @@ class CompletionModel(LabelledModel):
         return self._predicted(rows, cols) if return_std else self._values(rows, cols)
 
     def _values(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self._means(rows, cols) if self._common.likelihood.is_linear else self._predicted(rows, cols)[0]
+        belief = self._common
+        return belief.measured(self._means(rows, cols), cols) if belief.is_linear else self._predicted(rows, cols)[0]
 
     def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
-        (belief, rows), means = self._about(rows, certain=True), self._like.new_empty(rows.shape)
-        flat, rows, cols = means.view(-1), rows.reshape(-1), cols.reshape(-1)
-        for part in chunks(len(rows), 4 * (self.rank + 2)):
-            flat[part] = (belief.row_factor(rows[part]) * belief.column_factor(cols[part])).sum(1)
-        return means
+        (belief, places), means = self._about(rows, certain=True), self._like.new_empty(rows.shape)
+        flat, flat_rows, flat_cols = means.view(-1), places.reshape(-1), cols.reshape(-1)
+        for part in chunks(len(flat), 4 * (self.rank + 2)):
+            flat[part] = (belief.row_factor(flat_rows[part]) * belief.column_factor(flat_cols[part]).conj()).sum(1)
+        return means.add_(selection_at(belief, rows, places, cols))
 
     def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
-        belief, rows = self._about(rows)
         rows, cols = broadcast_pairs(rows, cols)
-        found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), rows.reshape(-1), cols.reshape(-1)
+        belief, places = self._about(rows)
+        found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), places.reshape(-1), cols.reshape(-1)
         for part in chunks(rows.numel(), 4 * (self.rank + 2) ** 2):
             found[:, part] = torch.stack(belief.prediction(flat_rows[part], flat_cols[part]))
-        return Prediction(*found.view(3, *rows.shape))
+        mean, variance, noise = found.view(3, *rows.shape)
+        return Prediction(mean + selection_at(belief, rows, places, cols), variance, noise)
 
     def _predicted(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        return self._common.likelihood.moments(self._prediction(rows, cols))
+        return self._common.moments(self._prediction(rows, cols), cols)
 
     def interval(self, rows: Any, cols: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), between which a new measurement at these ids falls with the probability `level`."""
         if not 0 < check_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, got {level}")
-        prediction, likelihood = self._prediction(*self._places(rows, cols)), self._common.likelihood
-        return likelihood.quantile(prediction, (1 - level) / 2), likelihood.quantile(prediction, (1 + level) / 2)
+        rows, cols = self._places(rows, cols)
+        return self._interval(rows, cols, level)
+
+    def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        prediction, belief = self._prediction(rows, cols), self._common
+        low, high = (belief.likelihood.quantile(prediction, (1 + side * level) / 2) for side in (-1, 1))
+        return belief.measured(low, cols), belief.measured(high, cols)
 
     def sample(self, rows: Any, cols: Any, n: int = 1, *, seed: int = 0) -> Tensor:
         """`n` draws of new measurements at these ids, along a new first axis.
@@ -138,16 +151,18 @@ class CompletionModel(LabelledModel):
         n, generator = check_integer("n", n), torch.Generator().manual_seed(check_integer("seed", seed, 0))
         require_memory(float(n) * rows.numel() * self._like.element_size(), f"{n} draws of {rows.numel()} cells")
         with full_precision(self._like.device):
-            return self._draws(rows.reshape(-1), cols.reshape(-1), n, generator).view(n, *rows.shape)
+            draws = self._draws(rows.reshape(-1), cols.reshape(-1), n, generator)
+        return self._common.measured(draws.view(n, *rows.shape), cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        belief, rows = self._about(rows)
-        return belief.draw(rows, cols, count, generator)
+        belief, places = self._about(rows)
+        return belief.draw(places, cols, selection_at(belief, rows, places, cols), count, generator)
 
     def outliers(self) -> Outliers:
-        """(rows, cols, values, expected) of the training entries that the fit distrusts, worst first.
+        """(rows, cols, values, expected) of the entries that the model distrusts, worst first.
 
-        Only the robust likelihood distrusts any.
+        A fit distrusts entries only under the robust likelihood. `fold_in` also distrusts a value that lies far beyond
+        the others given for its row.
         """
         nowhere = self._seen.pattern.pointers[:0]
         rows, cols, values = self._report.distrusted or (nowhere, nowhere, self._like.new_empty(0))
@@ -161,19 +176,20 @@ class CompletionModel(LabelledModel):
         return summarize(self._belief, self._report, self._seen, self.result)
 
     def factors(self) -> tuple[Tensor, Tensor]:
-        """(G, H) with `dense()` = G Hᵀ; or with the log-odds or logarithms as G Hᵀ, under the binary or log-normal
-        likelihood. Biases, if any, take the last two columns."""
+        """(G, H) with the fit G Hᵀ: the predictions before they are held to a scale, or their log-odds or logarithms
+        under the binary, Poisson and log-normal likelihoods. Biases, if any, take the last two columns."""
         rows, cols = (torch.arange(size, device=self._like.device) for size in self.shape)
         return self._belief.row_factor(rows), self._belief.column_factor(cols)
 
     def dense(self) -> Tensor:
         """The whole matrix, in the order of `row_ids` and `col_ids`."""
-        (n, m), (G, H) = self.shape, self.factors()
+        (n, m), (G, H), belief = self.shape, self.factors(), self._belief
         require_memory(float(n) * m * G.element_size(), f"a dense {n} x {m} matrix")
-        if self._belief.likelihood.is_linear:
-            with full_precision(G.device):
-                return G @ H.mT
-        return self._predicted(torch.arange(n, device=G.device).unsqueeze(1), torch.arange(m, device=G.device))[0]
+        rows, cols = torch.arange(n, device=G.device).unsqueeze(1), torch.arange(m, device=G.device)
+        if not belief.is_linear:
+            return self._predicted(rows, cols)[0]
+        with full_precision(G.device):
+            return belief.measured((G @ H.mH).add_(selection_at(belief, rows, rows, cols)), cols)
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
         """(ids, scores) of the `k` best columns that each row has not seen, by predicted value, best first.
@@ -183,17 +199,22 @@ class CompletionModel(LabelledModel):
         the score −inf and the id −1, or None. There are never more results than columns.
         """
         (rows,), k = self._positions(rows=rows), check_integer("k", k)
+        self._refuse_complex()
         if (recent := self._recent) is None:
-            belief, seen = self._belief, self._seen
+            belief, seen, members, places = self._belief, self._seen, None, rows
         else:
-            members, rows = rows.unique(return_inverse=True)
+            members, places = rows.unique(return_inverse=True)
             belief, seen = recent.rows_of(members)
-        H = belief.column_factor(torch.arange(self.shape[1], device=rows.device))
-        scores, places = best_unseen(lambda part: belief.row_factor(part) @ H.mT, rows.flatten(), seen.pattern, k)
-        if not belief.likelihood.is_linear:  # The order is that of the medians, and the scores are those too.
-            certain = Prediction(scores, torch.zeros_like(scores), torch.zeros_like(scores))
-            scores = belief.likelihood.moments(certain)[0].where(scores > -torch.inf, scores)
-        return with_ids(self._labels[1], scores, places, rows.shape)
+        H = belief.column_factor(cols := torch.arange(self.shape[1], device=rows.device))
+
+        def fits(part: Tensor) -> Tensor:
+            own = part if members is None else members[part]
+            return (belief.row_factor(part) @ H.mT).add_(selection_at(belief, own[:, None], part[:, None], cols))
+
+        # The fit also orders the columns that tie at the end of a scale. Scores leave out its uncertainty.
+        best, found = best_unseen(fits, places.flatten(), seen.pattern, k)
+        scores = belief.moments(Prediction(best, torch.zeros_like(best), torch.zeros_like(best)), found)[0]
+        return with_ids(self._labels[1], scores.where(best > -torch.inf, best), found, rows.shape)
 
     def fold_in(self, data: Any, axis: str | None = None) -> "CompletionModel":
         """A new model that also knows `data`, without a new fit. This model is unchanged.
@@ -202,6 +223,7 @@ class CompletionModel(LabelledModel):
         no ids, so it is appended: as "rows" if it is as wide as the model, as "columns" if it is as high.
         `axis` says which, where both would fit.
         """
+        self._refuse_complex()
         observations = as_observations(data).to(self._like.device, self._like.dtype)
         labels, (rows, cols) = self._placed(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
         values, weights, common = observations.values, observations.weights, self._common
@@ -211,13 +233,34 @@ class CompletionModel(LabelledModel):
                 model, recent = CompletionModel.__new__(CompletionModel), self._recent
                 if recent is None or recent.is_full:
                     recent = Recent.none(Rows(self._with_covariances(), self._seen))
-                model._labels, model.result, model._report = labels, self.result, self._report
-                model._recent = recent.folded(rows, cols, values, weights)
+                model._labels, model.result = labels, self.result
+                model._recent, far = recent.folded(rows, cols, values, weights)
             else:
                 entries = Entries.from_triples(rows, cols, values, (labels[0].size, labels[1].size), weights)
-                belief, seen = Rows(self._with_covariances(), self._seen).folded(entries)
+                (belief, seen), far = Rows(self._with_covariances(), self._seen).folded(entries)
                 model = CompletionModel(belief, labels, seen, self.result, self._report)
+        model._report = self._report
+        if len(far[0]):
+            before = self._report.distrusted or [part[:0] for part in far]
+            distrusted: Any = tuple(torch.cat([old.to(new), new]) for old, new in zip(before, far, strict=True))
+            model._report = dataclasses.replace(self._report, distrusted=distrusted)
         return model._with_source(self._source)
+
+    def _with_support(self, support: Support | None) -> "CompletionModel":
+        model, support = object.__new__(type(self)), support and support.to(self._like.device, self._like.dtype)
+        belief = dataclasses.replace(self._belief, support=support)
+        vars(model).update(vars(self), _belief=belief)
+        return model
+
+    def _without_rows(self) -> "CompletionModel":
+        """The model of the columns alone, into which rows can be folded. Its one row is empty."""
+        nowhere = torch.full((1,), -1, device=self._like.device)
+        belief = self._with_covariances().of_rows(nowhere)
+        fitted = torch.zeros_like(nowhere, dtype=torch.bool), belief.fitted[1]
+        selection = belief.selection and (self._like.new_zeros(1), belief.selection[1])
+        belief = dataclasses.replace(belief, fitted=fitted, selection=selection)
+        report = dataclasses.replace(self._report, distrusted=None)
+        return CompletionModel(belief, (Labels(1), self._labels[1]), self._seen.of_rows(nowhere), self.result, report)
 
     def _in_units(self, units: Units) -> "CompletionModel":
         """The model of the table whose columns, standardized by `units`, this one was fitted to."""
@@ -247,6 +290,18 @@ class CompletionModel(LabelledModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         version, arrays, description = state.pop("_format", None) or from_first_pickle(state)
         vars(self).update(state, **vars(self._restored(migrated(Stored(self._KIND, arrays, description), version))))
+
+
+def concluded(belief: Belief, entries: Entries, order: str | None, is_table: bool) -> Belief:
+    """A fit's belief with what its `entries` show beside: the possible values, and the effects of selection.
+
+    Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
+    """
+    if not ((belief.learned or order) and belief.likelihood.is_linear):
+        return belief
+    by_column = order != "columns" and (is_table or belief.units.has_unlike_columns)
+    belief = dataclasses.replace(belief, support=Support.of(entries, by_column, order is not None))
+    return belief if order or is_table else with_selection(belief, entries)
 
 
 def _without_values(seen: Entries, belief: Belief) -> Entries:

@@ -1,5 +1,6 @@
 """Rows that were folded in lately. They are kept apart from the rest, so that folding in copies no model."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from ...sparse import Entries
 # Each fold-in copies the recent rows, and a merge copies all. So many times the root of all balances the two.
 _MOST_RECENT = 8
 
+Triples = tuple[Tensor, Tensor, Tensor]
+
 
 class Rows(NamedTuple):
     """The `belief` about some rows and all columns, and the entries that those rows have `seen`."""
@@ -19,9 +22,11 @@ class Rows(NamedTuple):
     belief: Belief
     seen: Entries
 
-    def folded(self, entries: Entries) -> "Rows":
+    def folded(self, entries: Entries) -> tuple["Rows", Triples]:
+        """These rows after the `entries`, and the outliers among those."""
         seen = self.seen.joined(entries)
-        return Rows(fold_in(self.belief, entries.without_weightless(), _cells(self.seen), _cells(seen)), seen)
+        belief, far = fold_in(self.belief, entries.without_weightless(), _cells(self.seen), _cells(seen))
+        return Rows(belief, seen), (far.pattern.rows().long(), far.pattern.columns.long(), far.values)
 
 
 class Recent(NamedTuple):
@@ -59,11 +64,13 @@ class Recent(NamedTuple):
         in_base, in_own = self._sources(positions)
         return Rows(self.belief_of(positions), self.base.seen.of_rows(in_base).joined(self.own.seen.of_rows(in_own)))
 
-    def folded(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None) -> "Recent":
+    def folded(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None) -> tuple["Recent", Triples]:
         positions = torch.cat([self.positions, rows]).unique()
         shape = len(positions), self.base.seen.shape[1]
         entries = Entries.from_triples(torch.searchsorted(positions, rows), cols, values, shape, weights)
-        return Recent(self.base, positions, self.rows_of(positions).folded(entries))
+        own, (far_rows, *far) = self.rows_of(positions).folded(entries)
+        base = Rows(dataclasses.replace(self.base.belief, support=own.belief.support), self.base.seen)
+        return Recent(base, positions, own), (positions[far_rows], far[0], far[1])
 
     def merged(self, size: int) -> Rows:
         return self.rows_of(torch.arange(size, device=self.positions.device))

@@ -1,8 +1,11 @@
 """A matrix model in the schema of io/_formats.py, and back. docs/models.md describes the layout."""
 
+import dataclasses
 from typing import Any
 
-from ...bayes import LIKELIHOODS, Assessment, Belief, Posterior, Prior
+import torch
+
+from ...bayes import LIKELIHOODS, Assessment, Belief, Posterior, Prior, Support
 from ...data import Labels, Units
 from ...io import Stored
 from ...linalg import triangle
@@ -15,7 +18,6 @@ AXES = "rows", "cols"
 _UNITS = "row_units", "units"
 _POSTERIOR_KEYS = "means", "covariances", "noise", "signatures", "offsets"
 _PRIOR_KEYS = "mean", "covariance", "noise", "slopes", "whitening", "limits", "average", "spread"
-_LIKELIHOOD_KEYS = "unit", "shared", "scatter", "outlying"
 _OUTLIER_KEYS = "outliers.rows", "outliers.cols", "outliers.values"
 
 
@@ -24,11 +26,13 @@ def belief_arrays(belief: Belief) -> dict[str, Any]:
     for axis, posterior in zip(AXES, (belief.rows, belief.cols), strict=True):
         arrays |= {f"{axis}.{key}": getattr(posterior, key) for key in _POSTERIOR_KEYS}
         arrays |= {f"{axis}.prior.{key}": getattr(posterior.prior, key) for key in _PRIOR_KEYS}
-    return _present(arrays) | {f"{axis}.is_fitted": marks for axis, marks in zip(AXES, belief.fitted, strict=False)}
+    for key, pair in (("is_fitted", belief.fitted), ("selection", belief.selection)):
+        arrays |= {f"{axis}.{key}": array for axis, array in zip(AXES, pair, strict=False)}
+    return _present(arrays | {"support": belief.support and torch.stack(belief.support)})
 
 
 def describe_belief(belief: Belief) -> dict[str, Any]:
-    likelihood = {"name": belief.likelihood.name, **{key: getattr(belief.likelihood, key) for key in _LIKELIHOOD_KEYS}}
+    likelihood = {"name": belief.likelihood.name, **dataclasses.asdict(belief.likelihood)}
     return {"biased": belief.biased, "learned": belief.learned, "likelihood": likelihood}
 
 
@@ -43,9 +47,15 @@ def restore_belief(arrays: dict[str, Any], about: dict[str, Any]) -> Belief:
 
     axis = int("units.centre" in arrays)
     units = Units(arrays[f"{_UNITS[axis]}.centre"], arrays[f"{_UNITS[axis]}.scale"], axis)
-    likelihood = LIKELIHOODS[about["likelihood"]["name"]](*(about["likelihood"][key] for key in _LIKELIHOOD_KEYS))
-    fitted = tuple(arrays[name] for name in ("rows.is_fitted", "cols.is_fitted") if name in arrays)
-    return Belief(posterior("rows"), posterior("cols"), units, about["biased"], about["learned"], likelihood, fitted)
+    parameters = dict(about["likelihood"])
+    likelihood = LIKELIHOODS[parameters.pop("name")](**parameters)
+    fitted, selection = (
+        tuple(arrays[name] for side in AXES if (name := f"{side}.{key}") in arrays)
+        for key in ("is_fitted", "selection")
+    )
+    support = Support(*arrays["support"]) if "support" in arrays else None
+    sides = posterior("rows"), posterior("cols")
+    return Belief(*sides, units, about["biased"], about["learned"], likelihood, fitted, selection, support)
 
 
 def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report) -> Stored:

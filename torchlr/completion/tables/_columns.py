@@ -1,66 +1,134 @@
-"""What a table's own values show of its columns, and the range in which that keeps a prediction."""
+"""The forms in which a table's columns are fitted: categories as indicators, and skewed numbers as logarithms."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
-# A value that is the least or the greatest of its column more often than this is taken for the end of its scale.
-_TIES = 2
-# A prediction leaves its column's range only if it lies so many standard deviations beyond,
-_SURE = 3.0
-# and then by at most this share of the range, unless its deviation is far below the second share.
-_REACH, _EXACT = 0.2, 1e-3
+from ...data import from_array, table_units
+from ._mixture import Mixtures, log_likelihood
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# A column's most frequent categories are fitted. The others say nothing, and no gap is filled with one.
+_MOST_CATEGORIES = 32
+# A logarithm is of the value plus one of these multiples of the column's mean. A large one is nearly no transform.
+_SHIFTS = np.array([[0.0], [0.1], [0.3], [1.0]])
+# A logarithm must make each value more likely by so many nats.
+_GAIN = 0.1
+# So many rows tell whether the table as a whole gains.
+_COMPARED = 512
+
+# For each column of categories, by its position: those that are fitted, the most frequent first.
+Categories = dict[int, list[Any]]
 
 
-class Columns(NamedTuple):
-    """For each column: whether it `varies`, its `mean` and `scale`, and its `seen` and `possible` (low, high).
+def categories_of(frame: "DataFrame") -> Categories:
+    """Columns of text, of truth values or of pandas' categories. A value that occurs once is no category."""
+    found = {}
+    for place, (_, column) in enumerate(frame.items()):
+        if (
+            column.dtype.kind == "b"
+            or column.dtype == "category"
+            or (column.dtype.kind == "O" and not _is_numbers(column))
+        ):
+            counts = column.value_counts()
+            found[place] = counts.index[counts > 1][:_MOST_CATEGORIES].tolist()
+    return found
 
-    The scale is the standard deviation, unless outliers inflate that. `levels` counts the distinct values.
+
+def _is_numbers(column: Any) -> bool:
+    from pandas import to_numeric
+
+    known = column.dropna()
+    return to_numeric(known, errors="coerce").notna().all() and not known.map(type).isin([bool, np.bool_]).any()
+
+
+def with_codes(frame: "DataFrame", categories: Categories) -> "DataFrame":
+    """The frame with each category's place in its list, or NaN."""
+    frame = frame.copy()
+    for place, kept in categories.items():
+        codes = {category: code for code, category in enumerate(kept)}
+        frame.isetitem(place, np.array([codes.get(cell, np.nan) for cell in frame.iloc[:, place]], float))
+    return frame
+
+
+def with_categories(filled: "DataFrame", frame: "DataFrame", categories: Categories) -> "DataFrame":
+    """The `filled` codes of a `frame`, with its own columns of categories and their gaps filled."""
+    for place, kept in categories.items():
+        column = frame.iloc[:, place].copy()
+        if kept and (gaps := column.isna().to_numpy()).any():
+            if column.dtype == "category":
+                column = column.cat.add_categories([one for one in kept if one not in column.cat.categories])
+            elif column.dtype.kind == "f":  # As pandas reads a column that is all gaps.
+                column = column.astype(object)
+            column.iloc[gaps] = [kept[int(code)] for code in filled.iloc[gaps, place]]
+        filled.isetitem(place, column.set_axis(filled.index))
+    return filled
+
+
+def with_indicators(table: np.ndarray, levels: dict[int, int]) -> np.ndarray:
+    """Columns of codes with so many `levels` as columns of 0 and 1, one for each code but 0.
+
+    That of code 1 takes the column's place, and the others follow the table.
     """
+    wider, more = table.astype(np.float64), []
+    for place, count in levels.items():
+        codes = table[:, place, None]
+        indicators = np.where(np.isnan(codes), np.nan, codes == np.arange(1, max(count, 2)))
+        wider[:, place] = indicators[:, 0]
+        more.append(indicators[:, 1:])
+    return np.hstack([wider, *more])
 
-    varies: np.ndarray
-    mean: np.ndarray
-    scale: np.ndarray
-    seen: np.ndarray
-    possible: np.ndarray
-    levels: np.ndarray | float = np.inf
 
-    @classmethod
-    def of(cls, table: np.ndarray, varies: np.ndarray, scale: np.ndarray) -> "Columns":
-        known, low, high = ~np.isnan(table), np.fmin.reduce(table), np.fmax.reduce(table)
-        is_share, signed = (low >= 0) & (high <= 1), (low < 0) & (high > 0)
-        least = np.where((table == low).sum(0) > _TIES, low, np.where(low >= 0, 0.0, -np.inf))
-        most = np.where(is_share, 1.0, np.where(~signed & (low < 0), 0.0, np.inf))
-        most = np.where((table == high).sum(0) > _TIES, high, most)
-        seen = np.where(known.any(0), [low, high], [[-np.inf], [np.inf]])
-        mean = np.nansum(table, 0) / np.maximum(known.sum(0), 1)
-        values = (column[kept] for column, kept in zip(table.T, known.T, strict=True))
-        std, levels = np.array([(own.std() if len(own) else 0.0, len(np.unique(own))) for own in values]).T
-        scale = np.where(varies & (std > 0), np.minimum(scale, std), np.inf)
-        return cls(varies, mean, scale, seen, np.array([least, most]), levels)
+def likeliest(wider: np.ndarray, deviations: np.ndarray, levels: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse, for filled indicators. A code's deviation is the chance that it is wrong."""
+    width = start = wider.shape[1] - sum(max(count - 2, 0) for count in levels.values())
+    for place, count in levels.items():
+        chances = wider[:, [place, *range(start, start := start + max(count - 2, 0))]]
+        chances = np.c_[(1 - chances.sum(1)).clip(0), chances.clip(0)][:, : max(count, 1)]
+        wider[:, place] = chances.argmax(1)
+        deviations[:, place] = (1 - chances.max(1) / chances.sum(1)) * (deviations[:, place] > 0)
+    return wider[:, :width], deviations[:, :width]
 
-    @classmethod
-    def unknown(cls, count: int) -> "Columns":
-        """Columns that hold back no prediction."""
-        everything = np.full((2, count), [[-np.inf], [np.inf]])
-        return cls(np.ones(count, bool), np.zeros(count), np.full(count, np.inf), everything, everything)
 
-    def standardized(self, table: np.ndarray) -> np.ndarray:
-        """Rows as points whose distance is a root mean square over the columns that vary.
+def shifts_of(table: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """For each column the c that makes log(value + c) likeliest to be Gaussian, or infinity for no logarithm.
 
-        A value counts for at most one scale beyond its column's range, so that one wild cell cannot decide a distance.
-        """
-        low, high = self.seen
-        return (table.clip(low - self.scale, high + self.scale) - self.mean) / (
-            self.scale * np.sqrt(max(1, self.varies.sum()))
-        )
+    This is Box and Cox's criterion. Logarithms would spoil a sum of skewed columns, so the first rows of a random
+    `sample` must become likelier as a whole too.
+    """
+    shifts = np.full(table.shape[1], np.inf)
+    for place, column in enumerate(table.T):
+        if len(np.unique(values := column[~np.isnan(column)])) > 2 and values.min() >= 0:
+            # A smaller shift would set zeros far apart from all else, and gain only by that.
+            tried = np.maximum(_SHIFTS * values.mean(), 0 if values.min() else np.quantile(values[values > 0], 0.25))
+            gains = _gains(values, tried)
+            # A few gross outliers are no skew, so the bulk of the values must gain too.
+            if _GAIN + 1 / len(values) < gains.max() < np.inf:
+                shift, bulk = tried[gains.argmax()], values[values <= np.quantile(values, 0.95)]
+                shifts[place] = np.inf if _gains(bulk, shift[None])[0] < 0 else shift[0]
+    if np.isinf(shifts).all() or not Mixtures.sizes_for(2**30, table.shape[1]):
+        return shifts
+    table = table[sample[:_COMPARED]]
+    logged, is_logged = table.copy(), np.isfinite(shifts)
+    # Rows of very different sizes get scales of their own, which logarithms of only some columns would spoil.
+    if not is_logged.all() and table_units(from_array(table)._entries())[0].axis == 0:
+        return np.full_like(shifts, np.inf)
+    logged[:, is_logged] = np.log(table[:, is_logged] + shifts[is_logged])
+    is_likelier = _log_density(logged) - np.nansum(logged[:, is_logged]) > _log_density(table)
+    return shifts if is_likelier else np.full_like(shifts, np.inf)
 
-    def in_range(self, cols: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-        """The fills for cells of these columns, from their predictive distributions."""
-        low, high = self.seen[:, cols]
-        inside = mean.clip(low, high)
-        if (out := np.flatnonzero((mean != inside) & (high > low))).size:
-            excess, width, deviation = (mean - inside)[out], (high - low)[out], deviation[out]
-            reach = width * (_REACH + _EXACT * width / deviation)
-            inside[out] += (excess / (1 + (_SURE * deviation / excess) ** 2)).clip(-reach, reach)
-        return inside
+
+def _gains(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The Gaussian log likelihood that each value gains through a logarithm, for a column of `shifts`."""
+    logs = np.log(values + shifts)
+    with np.errstate(all="ignore"):
+        return np.log(values.std() / logs.std(1)) - logs.mean(1)
+
+
+def _log_density(table: np.ndarray) -> float:
+    table = table[:, np.fmax.reduce(table) > np.fmin.reduce(table)]
+    centre, scale = np.nanmean(table, 0), np.nanstd(table, 0)
+    return log_likelihood(torch.from_numpy((table - centre) / scale)) - (~np.isnan(table)).sum(0) @ np.log(scale)

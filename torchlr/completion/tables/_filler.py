@@ -1,148 +1,207 @@
-"""`Filler`: a table's low-rank model, with what it takes to turn that model's predictions into fills."""
+"""`Filler`: a table's low-rank model, with the mixtures that refine it. It fills any table with the same columns."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._memory import chunks
-from ...bayes import FAR
-from ...data import Labels, Observations, Units, column_units, from_array, to_tensor
+from ...bayes import Support, regressors
+from ...data import Labels, Observations, RowTimes, Units, column_units, from_array
 from ..matrix import CompletionModel, SeriesModel, complete
-from ._columns import Columns
-from ._doubt import hedged
-from ._halves import fragility
-from ._landmarks import Landmarks
+from ._columns import likeliest, shifts_of, with_indicators
+from ._mixture import Mixtures
 
-# Columns are left out of the landmarks in turn. In a wide table several go at once, which hardly changes a row.
-_FOLDS = 32
-# The most landmarks, and the most cells in all their folds, so that they cost a second or so on any table.
-_LANDMARKS, _CELLS = 2000, 1 << 20
+# The mixtures are fitted to a sample of so many rows, which bounds their cost.
+_SAMPLE = 8192
+# A loose relation is held back as if by so many rows that show none.
+_PRIOR_ROWS = 10
+# A row is remote beyond so many times the mean square distance that its components expect.
+_REMOTE = 2.5
+# A fill goes half of the way beyond its column's range if it lies so many standard deviations beyond.
+_SURE = 3.0
+_LINEAR = "auto", "gaussian", "robust"
 
 
 class Filler(NamedTuple):
-    """Tables are arrays with NaN for their gaps."""
+    """Tables are arrays with NaN for their gaps, and with codes in the columns that have `levels`.
+
+    `summary` holds each column's least value, greatest value, mean and standard deviation on the model's scale, over
+    `size` rows; and the share of its variance that an exact fit may hide, since two values always lie on a line.
+    """
 
     model: CompletionModel
-    columns: Columns
-    landmarks: Landmarks
+    levels: dict[int, int]
+    summary: Tensor
+    size: int
+    mixtures: Mixtures | None = None
 
     @classmethod
     def fit(
         cls,
         table: np.ndarray,
+        levels: dict[int, int],
         rank: int | None = None,
         *,
         labels: tuple[Labels, Labels] | None = None,
+        times: RowTimes | None = None,
         seed: int = 0,
         **options: Any,
     ) -> "Filler":
-        """The `options` are those of `complete`. `labels` only give times to an order."""
-        table = table.astype(np.float64, copy=False)
-        data = from_array(table)
-        (units, varies), positions = column_units(data._entries()), data._labels
-        model = _completed(data._labelled(*labels or positions), units, varies, rank, {"seed": seed, **options})
-        columns = Columns.of(table, varies.numpy(), units.scale[:-1].numpy())
-        if model.order is not None:  # Neighbours in time have done what similar rows would.
-            return cls.plain(model)._replace(columns=columns)
+        """The `options` are those of `complete`. `labels` and `times` serve only an order."""
+        wider, random, options = with_indicators(table, levels), np.random.default_rng(seed), {"seed": seed, **options}
+        data, model, latent = from_array(wider), None, torch.from_numpy(wider)
+        positions, support = data._labels, Support.of(data._entries(), by_column=True)
+        if options.get("order", "auto") is not None:
+            data._rows = times
+            if labels is not None:
+                data._labelled(labels[0], labels[1] if wider.shape == table.shape else positions[1])
+            if (model := _completed(data, rank, options)).order is not None:
+                return cls(
+                    model, levels, _summary(latent), len(table)
+                )  # Neighbours in time do what similar rows would.
+            options |= {"order": None, "checkpoint": None}
+
+        # Sorting first makes the sample independent of the order of the rows.
+        varies = np.fmax.reduce(wider) > np.fmin.reduce(wider)
+        sample = torch.from_numpy(random.permutation(np.lexsort(np.where(varies, wider, 0).T))[:_SAMPLE])
+        # A given penalty or a likelihood with a scale of its own asks for that very model.
+        is_free = isinstance(options.get("regularization", ""), str) and options.get("likelihood", "auto") in _LINEAR
+        if is_free:
+            shifts = torch.from_numpy(shifts_of(wider, sample.numpy()))
+            support = support._replace(shift=pad(shifts, (0, 1), value=torch.inf))
+            latent = Support(*(part[:-1] for part in support)).latent(latent)
+        if model is None or not support.is_linear:
+            model = _completed(from_array(latent), rank, options)
         model._labels = positions
-        linear, random = cls.plain(model)._replace(columns=columns), np.random.default_rng(seed)
-        # Sorting first makes samples independent of the order of the rows.
-        sample = table[random.permutation(np.lexsort(np.where(columns.varies, table, 0).T))[:_LANDMARKS]]
-        landmarks = linear._landmarks_of(sample)._replace(fragility=linear._fragility(sample, len(table), random))
-        return cls(model, columns, landmarks)
+        filler = cls(model._with_support(support), levels, _summary(latent), len(table))
+        # Rows with scales of their own have no law in common.
+        if not (is_free and model._belief.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
+            return filler
+        rows = filler._standardized(_without_outliers(latent, model, 0)[sample])
+        return filler._replace(mixtures=filler._law().refined(rows, random))
+
+    @property
+    def _varies(self) -> Tensor:
+        return self.summary[1] > self.summary[0]
+
+    def _standardized(self, latent: Tensor) -> Tensor:
+        return ((latent - self.summary[2]) / self.summary[3])[:, self._varies]
+
+    def _law(self) -> Mixtures:
+        """The low-rank model's mean and covariance of a new row, standardized."""
+        belief, cols = self.model._with_covariances().to("cpu", torch.float64), self._varies.nonzero()[:, 0]
+        mean, variance, noise = belief.prediction(torch.full_like(cols, -1), cols)
+        loadings = regressors(belief.cols.means[cols], belief.biased) * belief.units.scale[cols, None]
+        covariance, (centre, scale) = loadings @ belief.rows.prior.spread @ loadings.mT, self.summary[2:4, cols]
+        covariance.diagonal().clamp_(min=variance + noise)
+        return Mixtures.single((mean - centre) / scale, covariance / scale / scale[:, None])
+
+    def state(self) -> tuple[Any, ...]:
+        """All but the model, in built-in types and tensors, so that a pickle names no private class."""
+        return self.levels, self.summary, self.size, self.mixtures and tuple(self.mixtures)
 
     @classmethod
-    def plain(cls, model: CompletionModel) -> "Filler":
-        """The filler whose fills are the model's own predictions."""
-        return cls(model, Columns.unknown(model.shape[1]), Landmarks.none(model.shape[1]))
+    def restored(cls, model: CompletionModel, state: tuple[Any, ...]) -> "Filler":
+        return cls(model, state[0], state[1], state[2], state[3] and Mixtures(*state[3]))
 
-    def fill(self, table: np.ndarray, bounded: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The table with its gaps filled, each row from its own cells; and the linear model's predictive deviations,
-        which are zero for known cells. If `bounded`, fills keep to the sign and the ends that their column shows."""
-        filled, deviations = table.astype(np.float64), np.zeros(table.shape)
-        columns, landmarks = self.columns, self.landmarks
-        incomplete = np.flatnonzero(np.isnan(table).any(1))
-        for part in (incomplete[chunk] for chunk in chunks(len(incomplete), max(landmarks.weights.shape))):
-            rows, cols = np.nonzero(gaps := np.isnan(filled[part]))
-            completed, deviation = self._linear(filled[part], rows, cols)
-            points = columns.standardized(completed)
-            fills = completed[gaps] + deviation * landmarks.corrections(points, gaps)
-            completed[gaps] = fills = columns.in_range(cols, fills, deviation)
-            remoteness, is_new = landmarks.remoteness(columns.standardized(completed)), ~landmarks.includes(points)
-            bounds = columns.possible[:, cols] if bounded else (-np.inf, np.inf)
-            fills = hedged(columns, landmarks, cols, fills.clip(*bounds), deviation, remoteness[rows], is_new[rows])
-            filled[part[rows], cols], deviations[part[rows], cols] = fills.clip(*bounds), deviation
-        return filled, deviations
+    def fill(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The table with its gaps filled, each row from its own cells; and the fills' predictive deviations."""
+        wider = torch.from_numpy(with_indicators(table, self.levels))
+        deviations, incomplete = torch.zeros_like(wider), wider.isnan().any(1).nonzero()[:, 0]
+        for rows in (incomplete[part] for part in chunks(len(incomplete), 16 * wider.shape[1])):
+            gaps, (means, spreads) = wider[rows].isnan(), self._predicted(wider[rows])
+            wider[rows], deviations[rows] = means.where(gaps, wider[rows]), spreads * gaps
+        return likeliest(wider.numpy(), deviations.numpy(), self.levels)
 
-    def fill_in_order(self, table: np.ndarray, labels: Labels) -> np.ndarray:
-        """Any table with the same columns, filled under a model with an order. Its rows have these `labels`."""
+    def fill_in_order(self, table: np.ndarray, labels: Labels | None) -> tuple[np.ndarray, np.ndarray]:
+        """The same under a model with an order. The rows have these `labels`, or else are the fitted ones."""
         assert isinstance(self.model, SeriesModel)
-        filled, (rows, cols) = table.astype(np.float64), np.nonzero(np.isnan(table))
-        means, deviations = self.columns.mean[cols], self.columns.scale[cols]
-        if len(rows) < table.size:
-            own, theirs = np.nonzero(~np.isnan(table))
-            data = Observations(own, theirs, filled[own, theirs], table.shape)._labelled(labels, Labels(table.shape[1]))
-            means, deviations = (part.numpy() for part in self.model._predicted_in(data, *map(to_tensor, (rows, cols))))
-        if self.model.order == "rows":  # Otherwise a column is a time, and its range says little of a new series.
-            means = self.columns.in_range(cols, means, deviations)
-        filled[rows, cols] = means.clip(*self.columns.possible[:, cols])
-        return filled
+        wider = with_indicators(table, self.levels)
+        deviations, gaps = np.zeros(wider.shape), np.isnan(wider)
+        rows, cols = map(torch.from_numpy, np.nonzero(gaps))
+        if labels is None:
+            found = self.model._predicted(rows, cols)
+        elif gaps.all():
+            found = self.summary[2, cols], self.summary[3, cols]
+        else:
+            found = self.model._predicted_in(from_array(wider)._labelled(labels, Labels(wider.shape[1])), rows, cols)
+        wider[gaps], deviations[gaps] = (part.cpu().numpy() for part in found)
+        return likeliest(wider, deviations, self.levels)
 
-    def _linear(self, table: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The table as the model completes it once its rows are folded in, and the deviations at some cells."""
-        first, known = self.model.shape[0], ~np.isnan(table) & self.columns.varies
-        listed = known.copy()
-        listed[0, 0] = True  # Observations cannot be empty, but they can be weightless.
-        (own, theirs), shape = np.nonzero(listed), (first + len(table), table.shape[1])
-        model = self.model.fold_in(
-            Observations(first + own, theirs, np.nan_to_num(table[listed]), shape, known[listed])
-        )
-        G, H = model.factors()
-        completed = np.where(np.isnan(table), (G[first:] @ H.mT).numpy(), table)
-        return completed, model.predict(first + rows, cols, return_std=True)[1].numpy()
-
-    def _fragility(self, sample: np.ndarray, count: int, random: np.random.Generator) -> float:
-        """From a `sample` of the table's `count` rows and, if it is wide, of its columns."""
-        sample, varying = sample[: _CELLS // sample.shape[1] + 1], np.flatnonzero(self.columns.varies)
-        points = self.columns.standardized(self._linear(sample, varying[:0], varying[:0])[0]) * np.sqrt(len(varying))
-        distinct = np.unique(points[:, random.permutation(varying)[:_FOLDS]], axis=0)
-        # The rows' biases are one more component.
-        return fragility(distinct, self.model.rank + 1, count * len(distinct) / len(sample))
-
-    def _landmarks_of(self, sample: np.ndarray) -> Landmarks:
-        width = sample.shape[1]
-        folds = np.arange(width) % min(width, _FOLDS)
-        sample = sample[: max(1, _CELLS // ((2 + folds.max()) * width))]
-        # One copy of the sample for each fold of columns to hide, and a last with none hidden.
-        copies = np.where((np.arange(2 + folds.max())[:, None] == folds)[:, None], np.nan, sample)
-        rows, cols = np.meshgrid(np.arange(len(sample)), np.arange(width), indexing="ij")
-        completed, deviations = self._linear(copies.reshape(-1, width), folds * len(sample) + rows, cols)
-        completed = completed.reshape(copies.shape)
-        points = self.columns.standardized(completed)
-
-        def residuals() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for column, fold in enumerate(folds):
-                known = ~np.isnan(sample[:, column]) & self.columns.varies[column]
-                errors = (sample[known, column] - completed[fold, known, column]) / deviations[known, column]
-                yield points[fold, known], errors.clip(-FAR, FAR)  # An outlier says little of its neighbours.
-
-        return Landmarks.fitted(points[-1], residuals())
+    def _predicted(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions and deviations for the gaps of these rows. Other cells hold no meaning."""
+        (low, high, centre, scale, by_chance), varies, belief = self.summary, self._varies, self.model._common
+        assert belief.support is not None
+        support = Support(*(part[:-1] for part in belief.support.to("cpu", table.dtype)))
+        # The logarithm of a value below all that the fit saw may not exist.
+        least = support.unbounded().measured(low).maximum(torch.nextafter(-support.shift, torch.abs(support.shift)))
+        table = table.where(varies, torch.nan).clamp_min(least.where(support.shift.isfinite(), -torch.inf))
+        if self.mixtures is None:
+            rows, cols = table.isnan().nonzero().T.to(belief.rows.noise.device)
+            found = (
+                fold_rows(self.model, table)._with_support(belief.support)._predicted(self.model.shape[0] + rows, cols)
+            )
+            means, deviations = (
+                torch.zeros_like(table).masked_scatter(table.isnan(), part.to(table)) for part in found
+            )
+            return means.where(varies, centre), deviations
+        latent = support.latent(table)
+        if self.model.likelihood == "robust":
+            latent = _without_outliers(latent, fold_rows(self.model._without_rows(), table), 1)
+        # A loose relation says nothing far beyond the values from which it was learned.
+        near = latent.clamp(low - scale, high + scale) if belief.learned else latent
+        fills, variances, remoteness = self.mixtures.predicted(self._standardized(near))
+        # If a relation fails, the best guess is the mean. The odds of that grow with its looseness and with the row's
+        # remoteness, and fall with the number of rows that showed it.
+        looseness, beyond = variances.clamp_max(1), (remoteness[:, None] / _REMOTE - 1).clamp_min(0)
+        odds = looseness.maximum(by_chance[varies]) * beyond + looseness * _PRIOR_ROWS / self.size
+        means, deviations = centre.expand_as(table).clone(), torch.zeros_like(table)
+        means[:, varies] += scale[varies] * fills / (1 + odds)
+        deviations[:, varies] = scale[varies] * variances.sqrt()
+        # A fill leaves its column's range only as far as it is sure to.
+        excess = means - means.clamp(low, high)
+        means -= (excess / (1 + (excess / (_SURE * deviations)).square())).nan_to_num(0.0)
+        deviations[:, varies] = deviations[:, varies].hypot(centre[varies] + scale[varies] * fills - means[:, varies])
+        fills, deviations = support.moments(means, deviations.minimum(scale))
+        return fills.minimum(support.measured(means.maximum(high))), deviations
 
 
-def _completed(
-    data: Observations, units: Units, varies: Tensor, rank: int | None, options: dict[str, Any]
-) -> CompletionModel:
+def fold_rows(model: CompletionModel, table: Tensor) -> CompletionModel:
+    """The model with the rows of a table after its own."""
+    first, known = model.shape[0], ~table.isnan()
+    listed = known.clone()
+    listed[0, 0] = True  # Observations cannot be empty, but they can be weightless.
+    (rows, cols), shape = listed.nonzero().T, (first + len(table), table.shape[1])
+    return model.fold_in(Observations(first + rows, cols, table[listed].nan_to_num(), shape, known[listed]))
+
+
+def _without_outliers(table: Tensor, model: CompletionModel, first: int) -> Tensor:
+    """The table with gaps where the model, whose row `first` is the table's first, distrusts it."""
+    if (outliers := model._report.distrusted) is None:
+        return table
+    return table.index_put((outliers[0].cpu() - first, outliers[1].cpu()), table.new_tensor(torch.nan))
+
+
+def _summary(table: Tensor) -> Tensor:
+    """A column with no value counts as constant at zero."""
+    low, high = (torch.from_numpy(extreme.reduce(table.numpy())) for extreme in (np.fmin, np.fmax))
+    centre = table.nanmean(0).where(high > low, low)
+    values = 1 + (table.sort(0).values.diff(dim=0) > 0).sum(0)
+    return torch.stack([low, high, centre, (table - centre).square().nanmean(0).sqrt(), 0.25**values]).nan_to_num(0.0)
+
+
+def _completed(data: Observations, rank: int | None, options: dict[str, Any]) -> CompletionModel:
     data._is_table = True
     if isinstance(ridge := options.get("regularization", "auto"), str):
         return complete(data, rank, **options)
     # A given penalty weighs all columns alike. Without one there are no biases, and so no centres either.
+    units, varies = column_units(data._entries())
     scales = units.scale.where(pad(varies, (0, 1)), units.centre.abs().where(units.centre != 0, 1.0))
     units = Units(units.centre * bool(ridge), scales)
-    data = Observations(
-        data.rows, data.cols, (data.values - units.centre[data.cols]) / units.scale[data.cols], data.shape
-    )
+    values = (data.values - units.centre[data.cols]) / units.scale[data.cols]
+    data = Observations(data.rows, data.cols, values, data.shape)
     data._is_table = True
     return complete(data, rank, **options)._in_units(units)

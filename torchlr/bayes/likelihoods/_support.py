@@ -1,0 +1,105 @@
+"""The values that a column can take, and the way to them from the scale on which a model predicts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...sparse import Entries
+from ._gaussian import Prediction
+from ._lognormal import LogNormal
+
+# A least or greatest value that occurs more often than this is the end of a scale, and no accident of the sample.
+_TIES = 2
+# A series is taken for ratings only if its values are whole or half numbers, at most so far apart.
+_LONGEST_SCALE = 10
+
+
+class Support(NamedTuple):
+    """A column's values lie between `low` and `high`. Where its `shift` is finite, the model is of log(value + shift).
+
+    The predictive distribution is censored at the ends: what lies beyond one counts as that end. The last number of
+    each tensor serves all further columns, so a support that all columns share has one number.
+    """
+
+    low: Tensor
+    high: Tensor
+    shift: Tensor
+
+    @classmethod
+    def of(cls, entries: Entries, by_column: bool = False, in_time: bool = False) -> "Support":
+        """What the values show: a sign, that they are shares from 0 to 1, or the ends of a scale."""
+        values, count = entries.values, entries.shape[1] if by_column else 1
+        extremes = values.new_full((2, count), torch.inf)  # The least value and the negative of the greatest.
+        groups = entries.pattern.columns.long() if by_column else entries.pattern.pointers[:1].long()
+        for least, signed in zip(extremes, (values, -values), strict=True):
+            least.scatter_reduce_(0, groups.expand(len(values)), signed, "amin")
+        if entries.shared:
+            torch.distributed.all_reduce(extremes, torch.distributed.ReduceOp.MIN)
+        ties = torch.stack(
+            [
+                entries.column_sums(is_tied.to(values))
+                for is_tied in (values == extremes[0, groups], -values == extremes[1, groups])
+            ]
+        )
+        (low, high), is_end = (extremes[0], -extremes[1]), (ties if by_column else ties.sum(1, keepdim=True)) > _TIES
+        is_end &= low < high
+        if in_time:  # A meter that rests for a while has reached no end. A rating has two, and few steps between.
+            fractions = entries.column_sums((2 * values).frac().abs())
+            is_end &= (
+                is_end.all(0) & (high - low <= _LONGEST_SCALE) & ((fractions if by_column else fractions.sum()) == 0)
+            )
+        nothing = torch.full_like(low, torch.inf)
+        least = (-nothing).masked_fill((low >= 0) & (low <= high), 0.0)
+        most = nothing.masked_fill((low < 0) & (high <= 0), 0.0).masked_fill((low >= 0) & (high > 0) & (high <= 1), 1.0)
+        low = pad(low.where(is_end[0], least), (0, int(by_column)), value=-torch.inf)
+        high = pad(high.where(is_end[1], most), (0, int(by_column)), value=torch.inf)
+        return cls(low, high, torch.full_like(low, torch.inf))
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Support":
+        return Support(*(part.to(device, dtype) for part in self))
+
+    def at(self, cols: Tensor) -> "Support":
+        """The support of each of these columns, for values that broadcast against them. −1 is an unknown column."""
+        if len(self.low) == 1:
+            return Support(*(part[0] for part in self))
+        places = cols.to(self.low.device).long().clamp_max(len(self.low) - 1)
+        return Support(*(part[places] for part in self))
+
+    def widened(self, cols: Tensor, values: Tensor) -> "Support":
+        """Without the ends that these values, in these columns, have shown to be none."""
+        places, (low, high, _) = cols.long().clamp_max(len(self.low) - 1), self.at(cols)
+        low = self.low.scatter_reduce(0, places, low.expand_as(values).masked_fill(values < low, -torch.inf), "amin")
+        high = self.high.scatter_reduce(0, places, high.expand_as(values).masked_fill(values > high, torch.inf), "amax")
+        return Support(low, high, self.shift)
+
+    def unbounded(self) -> "Support":
+        return Support(torch.full_like(self.low, -torch.inf), torch.full_like(self.low, torch.inf), self.shift)
+
+    @property
+    def is_linear(self) -> bool:
+        return bool(self.shift.isinf().all())
+
+    def clamp(self, values: Tensor) -> Tensor:
+        return values.clamp(self.low, self.high)
+
+    def latent(self, values: Tensor) -> Tensor:
+        """The values on the model's scale."""
+        if odd := int((values + self.shift <= 0).sum()):
+            raise ValueError(f"{odd} values are too low for their columns, which were fitted as logarithms")
+        return values.where(self.shift.isinf(), (values + self.shift).log())
+
+    def measured(self, latent: Tensor) -> Tensor:
+        """The values for quantiles or draws on the model's scale."""
+        return self.clamp(latent.where(self.shift.isinf(), latent.exp() - self.shift))
+
+    def moments(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions and their deviations, from those on the model's scale."""
+        if not self.is_linear:
+            raised, spread = LogNormal().moments(Prediction(mean, deviation.square(), torch.zeros_like(mean)))
+            mean, deviation = (
+                mean.where(self.shift.isinf(), raised - self.shift),
+                deviation.where(self.shift.isinf(), spread),
+            )
+        return self.clamp(mean), deviation
