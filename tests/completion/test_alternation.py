@@ -9,14 +9,14 @@ from torchlr.datasets import low_rank_matrix
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
 
 
 @pytest.mark.parametrize("condition_number", [1e2, 1e4, 1e7])
 def test_conditioning_hardly_adds_sweeps(condition_number):
     problems = [low_rank_matrix(400, 300, 6, 4, condition_number=kappa) for kappa in (1, condition_number)]
     well, ill = (complete(problem.train, 6, regularization=0) for problem in problems)
-    assert ill.result.phases == ["alternation"] and problems[1].error(ill) < 1e-9
+    assert ill.result.phases == ["least squares"] and problems[1].error(ill) < 1e-9
     assert ill.result.iterations <= 2 * well.result.iterations
 
 
@@ -39,7 +39,7 @@ def test_large_exact_data_needs_no_variational_fit(large, dtype, rank, weighted)
     data = problem.train
     weights = 1 + data.rows.to(dtype) % 3 if weighted else None
     model = complete(Observations(data.rows, data.cols, data.values, data.shape, weights), rank)
-    assert model.result.phases == ["exact alternation"] and model.result.converged and model.rank == 4
+    assert model.result.phases == ["polish"] and model.result.converged and model.rank == 4
     assert problem.error(model) < (1e-5 if dtype == torch.float32 else 1e-9)
 
 
@@ -47,7 +47,7 @@ def test_large_exact_data_needs_no_variational_fit(large, dtype, rank, weighted)
 def test_the_glance_leaves_the_fit_of_noisy_data_as_it_was(monkeypatch, noise):
     data = low_rank_matrix(200, 150, 3, 8, noise=noise).train
     expected = complete(data, dtype=torch.float64)
-    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
     assert torch.equal(complete(data, dtype=torch.float64).dense(), expected.dense())
 
 

@@ -249,12 +249,12 @@ def test_validation_and_options_that_learning_cannot_use():
 def test_the_paths_for_large_problems_give_the_same_model(options, monkeypatch):
     expected = complete(NOISY.train, **options).dense()
     monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
-    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
     assert relative_error(complete(NOISY.train, **options).dense(), expected) < 1e-4
 
 
 def test_mixed_precision_still_ends_in_full_precision(monkeypatch):
-    monkeypatch.setattr("torchlr.completion.matrix._descent._LARGE", 0)
+    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
     problem = low_rank_matrix(200, 150, 4, 3, condition_number=100, min_entries=4)
     assert problem.error(complete(problem.train, 4, regularization=0)) < 1e-9
     stars = torch.randint(3, (80, 2)).double() @ torch.randint(3, (2, 70)).double()
@@ -303,3 +303,70 @@ def test_a_warm_start_from_an_unfinished_fit_still_shares_components(rank):
     truth = normal(200, 3) @ normal(3, 200, seed=1)
     data = truth.where(clustered_pattern("band"), torch.nan)
     assert relative_error(complete(data, rank, init=complete(data, rank, max_iter=5)).dense(), truth) < 1e-8
+
+
+@pytest.mark.parametrize("turned", [torch.clone, torch.t])
+@pytest.mark.parametrize("copies", [2, 5])
+def test_rows_that_are_listed_again_add_nothing(turned, copies):
+    table = (normal(20, 3) @ normal(3, 50, seed=1) + 0.5 * normal(20, 50, seed=2)).where(
+        normal(20, 50, seed=3) < 1.3, torch.nan
+    )
+    once, again = complete(turned(table)), complete(turned(table.repeat(copies, 1)))
+    assert again.rank == 3 and relative_error(turned(again.dense()), turned(once.dense()).repeat(copies, 1)) < 0.03
+    assert again.result.loss == pytest.approx(copies * once.result.loss, rel=0.03)
+
+
+def test_rows_that_agree_by_chance_all_count():
+    """Four yes-or-no answers that mostly agree. Their sixteen distinct rows would say that they do not."""
+    answers = (normal(1000, 1) + 0.4 * normal(1000, 4, seed=1) > 0).double()
+    hidden = normal(1000, 4, seed=2) > 1.3
+    filled = complete(answers.masked_fill(hidden, torch.nan)).dense()
+    assert ((filled > 0.5) == answers)[hidden].double().mean() > 0.82
+
+
+def test_exact_sums_among_some_columns_do_not_make_a_table_exact():
+    """One-hot columns add up to one, so a fit of nearly full rank matches every entry and predicts no number."""
+    numbers = normal(400, 1) + normal(400, 4, seed=1)
+    answers = [torch.nn.functional.one_hot((normal(400, seed=k) + numbers[:, 0] > 0).long()) for k in range(2, 8)]
+    hidden = normal(400, 10, seed=9) > 1
+    table = torch.cat([numbers, *answers], 1).masked_fill(
+        hidden.repeat_interleave(torch.tensor([1] * 4 + [2] * 6), 1), torch.nan
+    )
+    errors = (complete(table).dense()[:, :4] - numbers)[hidden[:, :4]]
+    assert errors.square().mean().sqrt() < 0.9 * numbers.std()
+
+
+def test_one_huge_column_does_not_pass_the_others_off_as_exact():
+    truth = (normal(200, 2) @ normal(2, 20, seed=1)).float()
+    table = torch.cat([truth + 0.1 * normal(200, 20, seed=2).float(), torch.full((200, 1), 1.7e9)], 1)
+    assert relative_error(complete(table.where(normal(200, 21, seed=3) < 1, torch.nan)).dense()[:, :20], truth) < 0.05
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_a_multiplication_table_with_one_entry_to_spare(rank):
+    table = np.array([[1, np.nan, 3], [2, 4, np.nan], [np.nan, 10, 15]])
+    assert complete(table, rank).dense().numpy()[np.isnan(table)] == pytest.approx([2, 6, 5])
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((1000, 20), 4), ((10, 1000), 3)])
+def test_a_narrow_table_has_its_rank_and_its_noise_found(shape, rank):
+    table = normal(shape[0], rank) @ normal(rank, shape[1], seed=1) + 0.3 * normal(*shape, seed=2)
+    model = complete(table.where(normal(*shape, seed=3) < 0.8, torch.nan))
+    assert model.rank == rank and model.result.history[-1].metrics["noise"] == pytest.approx(0.3, rel=0.1)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_between_separate_groups_the_answer_is_that_of_means(noise):
+    means = 5 + normal(90, 1, seed=4) + normal(60, seed=5)
+    truth = means + normal(90, 2) @ normal(2, 60, seed=1) + noise * normal(90, 60, seed=2)
+    within = torch.arange(90)[:, None] // 45 == torch.arange(60) // 30
+    table = truth.where(within & (normal(90, 60, seed=3) < 0.6), torch.nan)
+    model, baseline = complete(table), table.nanmean(1, keepdim=True) + table.nanmean(0) - table.nanmean()
+    errors, gaps = model.dense() - truth, within & table.isnan()
+    assert errors[~within].norm() < 1.02 * (baseline - truth)[~within].norm()
+    assert errors[gaps].square().mean().sqrt() < 1.3 * noise + 1e-6
+    for cells in (~within, gaps)[: 1 + bool(noise)]:
+        low, high = model.interval(*cells.nonzero(as_tuple=True))
+        assert 0.84 < ((low < truth[cells]) & (truth[cells] < high)).double().mean() < 0.96
+    with pytest.warns(UserWarning, match="2 groups of rows have no column in common"):
+        complete(table, 2, max_iter=2)

@@ -11,35 +11,29 @@ from ._assessment import (
     assess_held_out,
     assess_least_squares,
     capped_error,
+    left_out,
     tail_weight,
 )
 from ._belief import Belief
 from ._constants import (
     CHECKED_ENTRIES,
     CLEAR_GAIN,
-    DEAD,
-    DETERMINED,
     ERROR_CAP,
     FAR,
-    FIRST_FLOOR,
     FIRST_RANK,
     HEAVY_TAILS,
     LANCZOS_STEPS,
-    LAST_FLOOR,
-    LEAST_NOISE,
     MOST_RANK,
-    MOST_SETTLED,
-    NEARLY_SETTLED,
-    OVERRELAXATION,
+    NEARLY_EXACT,
     PATIENCE,
-    SETTLED,
-    SUSPICIOUSLY_SMALL,
+    SCARCE,
 )
 from ._fold_in import fold_in
+from ._groups import separate_groups, separated
 from ._least_squares import around
 from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
 from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction
-from .priors import Noise, from_features, regressed, signatures
+from .priors import Noise, from_features, is_clustered, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

@@ -15,6 +15,7 @@ from ..sparse import Entries, block_products, pair_products
 from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP
 from ._posterior import Posterior, regressors
 from ._variational import Variational
+from .likelihoods import Prediction
 
 
 class Assessment(NamedTuple):
@@ -49,13 +50,14 @@ class _Sample(NamedTuple):
     weights: Tensor
 
 
-def _left_out(fit: Variational, axis: int, sample: _Sample) -> Tensor:
-    """What each entry's row (axis 0) or column would predict without it, with the other side held still."""
+def _without_entry(fit: Variational, axis: int, sample: _Sample) -> Tensor:
+    """The mean and the variance that each entry's row (axis 0) or column would give without it, with the other side
+    held still."""
     other, own, theirs = fit.sides[1 - axis], sample.lines[axis], sample.lines[1 - axis]
 
-    def downdated(side: Posterior, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The predictions and leverages at the `chosen` entries, whose lines have these `positions` in `side`."""
-        predictions, leverages = (sample.values.new_empty(len(chosen)) for _ in range(2))
+    def downdated(side: Posterior, positions: Tensor, chosen: Tensor) -> Tensor:
+        """Means, variances and leverages at the `chosen` entries, whose rows have these `positions` in `side`."""
+        found = sample.values.new_empty(3, len(chosen))
         for part in chunks(len(chosen), 4 * (fit.rank + 1) ** 2):
             places, line = chosen[part], side.take(positions[part])
             partner = other.without_covariances().take(theirs[places])
@@ -63,44 +65,50 @@ def _left_out(fit: Variational, axis: int, sample: _Sample) -> Tensor:
             h, values = regressors(partner.means, fit.biased), sample.values[places]
             mean = (line.means * h).sum(1) + fit.biased * partner.means[:, -1]
             variance = (block_products(line.covariances, h) * h).sum(1)
-            leverages[part] = variance * sample.weights[places] / (line.noise * partner.noise)
-            predictions[part] = values - (values - mean) / (1 - leverages[part]).clamp_min(torch.finfo(h.dtype).eps)
-        return predictions, leverages
+            leverage = variance * sample.weights[places] / (line.noise * partner.noise)
+            rest = (1 - leverage).clamp_min(torch.finfo(h.dtype).eps)
+            found[:, part] = torch.stack([values - (values - mean) / rest, variance / rest, leverage])
+        return found
 
-    predictions, leverages = downdated(fit.sides[axis], own, torch.arange(len(own), device=own.device))
-    # A line was solved before the sweep's later updates, and perhaps overrelaxed. A high leverage magnifies that lag
-    # until it is all that the residual shows, so such lines are solved again.
-    is_lagging = fit.entries.total(torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[leverages > 0.5], 1)) > 0
+    found = downdated(fit.sides[axis], own, torch.arange(len(own), device=own.device))
+    # A row was solved before the sweep's later updates, and perhaps overrelaxed. A high leverage magnifies that lag
+    # until it is all that the residual shows, so such rows are solved again.
+    is_lagging = fit.entries.total(torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[found[2] > 0.5], 1)) > 0
     if is_lagging.any():
         chosen = is_lagging[own].nonzero().squeeze(1)
         positions = (is_lagging.cumsum(0) - 1)[own[chosen]]
-        predictions[chosen] = downdated(fit.solved(axis, is_lagging.nonzero().squeeze(1)), positions, chosen)[0]
-    return predictions
+        found[:, chosen] = downdated(fit.solved(axis, is_lagging.nonzero().squeeze(1)), positions, chosen)
+    return found[:2]
+
+
+def left_out(fit: Variational) -> tuple[Tensor, Tensor, Tensor]:
+    """The places of evenly spaced entries, and the mean and variance that the fit would have at each without it."""
+    entries, (places, rows, cols) = fit.entries, fit.entries.spaced(CHECKED_ENTRIES)
+    values = entries.values[places]
+    sample = _Sample(
+        (rows, cols), values, torch.ones_like(values) if entries.weights is None else entries.weights[places]
+    )
+    # Without the entry, its row and its column would each move the prediction.
+    mean = pair_products(rows, cols, *fit.estimate().pair())
+    means, variance = _without_entry(fit, 0, sample) + _without_entry(fit, 1, sample)
+    # Rounding can push a leverage to 1. But at worst the prediction falls back on the prior.
+    return places, mean + (means - 2 * mean).clamp(-mean.abs() - 1, mean.abs() + 1), variance
 
 
 def assess(fit: Variational) -> Assessment:
     """The errors on evenly spaced entries. Outliers count for neither the fit nor the baseline."""
     working, values, entries, like = fit.working, fit.data.values, fit.entries, fit.entries.values
-    places, rows, cols = entries.spaced(CHECKED_ENTRIES)
-    weights = torch.ones_like(like[places]) if entries.weights is None else entries.weights[places]
-    counts = torch.ones_like(weights) if working.counts is None else working.counts[places]
-
-    mean = pair_products(rows, cols, *Estimate.from_sides(fit.sides[0].means, fit.sides[1].means, fit.biased).pair())
-    sample = _Sample((rows, cols), like[places], weights)
-    # Without the entry, its row and its column would each move the prediction.
-    shift = _left_out(fit, 0, sample) + _left_out(fit, 1, sample) - 2 * mean
-    # Rounding can push a leverage to 1. But at worst the prediction falls back on the prior.
-    left_out = mean + shift.clamp(-mean.abs() - 1, mean.abs() + 1)
+    (places, predicted, variance), (_, rows, cols) = left_out(fit), entries.spaced(CHECKED_ENTRIES)
+    counts = torch.ones_like(predicted) if working.counts is None else working.counts[places]
     if not fit.likelihood.has_noise:
-        left_out = left_out.sigmoid()
-
+        predicted = fit.likelihood.moments(Prediction(predicted, variance, torch.zeros_like(variance)))[0]
     plain = Entries(entries.pattern, values if working.counts is None else like, working.counts, entries.shared)
     (a, b, row_weights, column_weights), targets = additive_means(plain), plain.values[places]
     of_columns = (targets - plain.mean - b[cols]) / (1 - counts / column_weights[cols])
     of_both = (of_columns - a[rows]) / (1 - counts / row_weights[rows])
-    errors = targets - left_out, targets - plain.mean, of_columns, of_both
+    errors = targets - predicted, targets - plain.mean, of_columns, of_both
     error, *baselines = (math.sqrt(entries.sum(counts * e.square()) / entries.sum(counts)) for e in errors)
-    return Assessment(error, min(baselines), capped_error(entries, values[places] - left_out))
+    return Assessment(error, min(baselines), capped_error(entries, values[places] - predicted))
 
 
 def assess_held_out(training: Entries, held: Entries, errors: Tensor, shares: Tensor) -> Assessment:

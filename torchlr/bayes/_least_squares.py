@@ -7,8 +7,10 @@ from ..linalg import floored, gram
 from ..objectives import Estimate, degrees_of_freedom
 from ..sparse import Entries
 from ._belief import Belief
-from ._constants import LEAST_NOISE
 from ._posterior import Posterior, Prior
+
+# Less noise than this, as a share of the data's mean square, is none. Systems of that condition keep four digits.
+LEAST_NOISE = 1e-12
 
 
 def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | None = None) -> Belief:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._memory import chunks
-from ..linalg import pack, positive_inverse, to_double
+from ..linalg import pack, positive_inverse, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, Lines, RowSystems
 
@@ -82,6 +82,18 @@ class Posterior:
             prior,
             None if self.offsets is None else _pick(self.offsets, positions, prior.noise.new_zeros(())),
         )
+
+    def transformed(self, M: Tensor, origin: Tensor | float = 0.0) -> "Posterior":
+        """The posterior of (z − origin) M, from that of z."""
+        prior, covariances = self.prior, None
+        if self.covariances is not None:
+            covariances = M.new_empty(len(self.means), triangle(M.shape[1]))
+            for piece in chunks(len(self.means), max(M.shape) ** 2, M):
+                covariances[piece] = pack((unpack(self.covariances[piece]) @ M).mT @ M)
+        mean, spread = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
+        prior = Prior(mean, spread, prior.noise, prior.slopes @ M, prior.whitening, prior.limits, mean, spread)
+        offsets = None if self.offsets is None else self.offsets @ M
+        return Posterior((self.means - origin) @ M, covariances, self.noise, self.signatures, prior, offsets)
 
 
 def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:

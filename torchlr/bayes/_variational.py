@@ -4,6 +4,7 @@ A sweep updates the rows' posteriors, noise and prior, then the columns', and th
 the bound. docs/model.md has the equations. Everything here is in standardized units.
 """
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,9 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._memory import chunks
 from ..data import Units
-from ..linalg import eigh, gram, pack, positive_eigh, to_double, triangle, unpack
+from ..linalg import eigh, gram, pack, positive_eigh, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
 from ._belief import Belief
@@ -216,14 +216,24 @@ class Variational:
             into_bias = [pad(centre, (0, 1), value=1.0).unsqueeze(1) for centre in (h, g)]
             bases = [torch.cat([pad(B, (0, 0, 0, 1)), last], 1) for B, last in zip(bases, into_bias, strict=True)]
             origins = [pad(g, (0, 1)), torch.cat([h, -(g @ h).unsqueeze(0)])]
-        self.sides = list(map(_transformed, self.sides, bases, origins))
+        self.sides = list(map(Posterior.transformed, self.sides, bases, origins))
 
-    def grow(self, G: Tensor, H: Tensor) -> None:
+    def without_tail(self, rank: int) -> "Variational | None":
+        """The fit with only its `rank` strongest components, if two sweeps bring that to a higher bound."""
+        trial = copy.copy(self)
+        trial.sides, trial.noises = list(self.sides), list(self.noises)
+        trial.cut(rank)
+        for _ in range(2):
+            trial.sweep()
+        return trial if self.bound is not None and trial.bound is not None and trial.bound > self.bound else None
+
+    def grow(self, more: Estimate) -> None:
         """Add these components, with priors as wide as they are."""
+        G, H = more.pair()
         rank, new = self.rank, slice(self.rank, self.rank + G.shape[1])
         identity = torch.eye(rank + self.biased, dtype=G.dtype, device=G.device)
         widening = torch.cat([pad(identity[:, :rank], (0, G.shape[1])), identity[:, rank:]], 1)
-        sides = [_transformed(side, widening) for side in self.sides]
+        sides = [side.transformed(widening) for side in self.sides]
         for side, extra, fit in zip(sides, (G, H), self._fits, strict=True):
             side.means[:, new] = extra
             side.prior.covariance[new, new] = (2 * extra.square().sum(0) / fit.members).diag()
@@ -234,18 +244,3 @@ def _moments(data: Entries, sides: list[Posterior], log_precisions: list[Tensor]
     precision = data.sample(*(side.noise.reciprocal().unsqueeze(1) for side in sides))
     logs = data.spread_out(0, log_precisions[0]) + data.spread_out(1, log_precisions[1])
     return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, logs)
-
-
-def _transformed(side: Posterior, M: Tensor, origin: Tensor | float = 0.0) -> Posterior:
-    """The belief about (z − origin) M, from that about z."""
-    prior, covariances = side.prior, None
-    if side.covariances is not None:
-        covariances = M.new_empty(len(side.means), triangle(M.shape[1]))
-        for piece in chunks(len(side.means), max(M.shape) ** 2, M):
-            covariances[piece] = pack((unpack(side.covariances[piece]) @ M).mT @ M)
-    mean, covariance = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
-    prior = dataclasses.replace(
-        prior, mean=mean, covariance=covariance, slopes=prior.slopes @ M, average=mean, spread=covariance
-    )
-    offsets = None if side.offsets is None else side.offsets @ M
-    return Posterior((side.means - origin) @ M, covariances, side.noise, side.signatures, prior, offsets)

@@ -1,11 +1,21 @@
-"""What the least-squares fits of matrices and tensors share: the meaning of their arguments, and of a stall."""
+"""What the fits of all kinds share: the setting that they run in, and the meaning of their arguments and of a stall."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 
 from .._checks import check_number
-from ..optim import Status
+from ..linalg import full_precision
+from ..optim import Run, Status
+
+
+@contextmanager
+def fitting(run: Run, device: torch.device, distributed: bool = False) -> Iterator[None]:
+    """The block in which a fit runs: without gradients, in full precision, and halting with any other processes."""
+    with run, run.shared(device) if distributed else nullcontext(), torch.no_grad(), full_precision(device):
+        yield
 
 
 def check_regularization(regularization: Any) -> float | None:
@@ -19,7 +29,7 @@ def check_regularization(regularization: Any) -> float | None:
 
 def tolerance(tol: Any, dtype: torch.dtype) -> float:
     """The relative residual at which a fit is exact."""
-    return (1e-11 if dtype == torch.float64 else 1e-6) if tol is None else check_number("tol", tol)
+    return (1e-11 if dtype.to_real() == torch.float64 else 1e-6) if tol is None else check_number("tol", tol)
 
 
 def stalled_status(penalized: bool) -> Status:

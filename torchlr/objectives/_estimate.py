@@ -47,6 +47,9 @@ class Estimate:
     def with_factors(self, G: Tensor, H: Tensor) -> "Estimate":
         return dataclasses.replace(self, G=G, H=H)
 
+    def extended(self, more: "Estimate") -> "Estimate":
+        return self.with_factors(torch.cat([self.G, more.G], 1), torch.cat([self.H, more.H], 1))
+
     def to(self, dtype: torch.dtype) -> "Estimate":
         biases = None if self.biases is None else self.biases.to(dtype)
         return Estimate(self.G.to(dtype), self.H.to(dtype), biases, self.offset)
@@ -60,10 +63,6 @@ class Estimate:
         """The same matrix, with zero columns up to this rank."""
         extra = (0, max((rank or 0) - self.rank, 0))
         return self.with_factors(pad(self.G, extra), pad(self.H, extra))
-
-    def without_biases(self) -> "Estimate":
-        """The same matrix, with any biases as two more columns of the factors."""
-        return Estimate(*self.pair())
 
 
 def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:

@@ -5,13 +5,12 @@ The kernels know only products G Hᵀ. A three-factor point U R Vᵀ reaches the
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry import Euclidean, FixedRank, Geometry, Product, TwoFactor
-from ..linalg import cast, dot, fetch, floored, numbers, quartic_minimizer, svd
+from ..linalg import cast, dot, floored, numbers, quartic_minimizer, svd
 from ..optim import Objective
 from ..sparse import Entries
 from ._estimate import Estimate
@@ -121,10 +120,10 @@ class LeastSquares(Objective):
         return self.join(pull_back(self.space, self.split(x)[0], stacked[:, :rank]), biases)
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        return self._evaluate(x, self.entries, {})
+        return self._evaluate(x, self.entries)
 
-    def _evaluate(self, x: Tensor, entries: Entries, others: dict[str, Any]) -> tuple[float, Tensor]:
-        """With these `entries`, in their precision. The `others` are fetched along with the loss."""
+    def _evaluate(self, x: Tensor, entries: Entries) -> tuple[float, Tensor]:
+        """With these `entries`, in their precision."""
         loss, stacked = entries.squared_error(*(cast(A, entries.values.dtype) for A in self.estimate(x).pair()))
         gradient = self._pull_back(x, cast(stacked, x.dtype))
         if self.ridge:
@@ -132,9 +131,8 @@ class LeastSquares(Objective):
             penalty, pull = self._penalty.evaluate(matrix)
             loss = loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
             gradient += self.join(self.ridge * pull, None if biases is None else 2 * self.bias_ridge * biases)
-        found: dict[str, Any] = {"loss": loss, "sum": gradient.sum()}
-        fetch(found, others)
-        self._latest = x, found["loss"] if math.isfinite(found["sum"]) else math.nan, gradient
+        value, total = numbers(loss, gradient.sum().abs())
+        self._latest = x, value if math.isfinite(total) else math.nan, gradient
         return self._latest[1:]
 
     def _evaluated(self, x: Tensor) -> tuple[float, Tensor]:

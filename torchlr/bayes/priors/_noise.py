@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from ...linalg import to_double
-from .._constants import LEAST_SHAPE, MOST_SHAPE
+from .._constants import LEAST_SHAPE
+
+# The shape starts at its greatest, two doublings up.
+_MOST_SHAPE = 4 * LEAST_SHAPE
 
 
 class Noise(NamedTuple):
@@ -21,7 +24,7 @@ class Noise(NamedTuple):
     bound: Tensor
 
     @classmethod
-    def around(cls, levels: Tensor, shape: float | Tensor = MOST_SHAPE) -> "Noise":
+    def around(cls, levels: Tensor, shape: float | Tensor = _MOST_SHAPE) -> "Noise":
         shape = torch.as_tensor(shape, dtype=levels.dtype, device=levels.device)
         return cls(levels, shape.expand_as(levels), shape, to_double(levels.new_zeros(())))
 
@@ -34,7 +37,7 @@ class Noise(NamedTuple):
         errors, counts, members = to_double(errors) / 2, to_double(counts) / 2, seen.sum()
         # The present shape, its half and its double compete, each with its own best rate.
         shape = to_double(torch.stack([self.shape, self.shape / 2, 2 * self.shape]))[:, None].clamp(
-            LEAST_SHAPE, MOST_SHAPE
+            LEAST_SHAPE, _MOST_SHAPE
         )
         shapes, rate = shape + counts, shape * members / to_double(seen / self.levels).sum()
         for _ in range(3):

@@ -8,25 +8,31 @@ from torch import Tensor
 
 from ...linalg import floored, gram, positive_eigh, sym
 from ...sparse import Entries, Lines, scaled_svd
-from .._constants import LANCZOS_STEPS, LINES_PER_FEATURE, PATTERN_FEATURES
+from .._constants import LANCZOS_STEPS
 from .._posterior import Posterior, Prior, pattern_coordinates, pattern_features
 
 # Variation below this share of a feature's size is rounding or collinearity, which whitening must not blow up.
 _NEGLIGIBLE = 1e-4
+# The pattern is described by at most so many singular vectors, and by one for so many rows and columns.
+_MOST_FEATURES, _ROWS_PER_FEATURE = 16, 25
 
 
-def signatures(entries: Entries, generator: torch.Generator) -> tuple[list[Tensor], bool]:
+def signatures(entries: Entries, generator: torch.Generator, most: int = _MOST_FEATURES) -> tuple[list[Tensor], bool]:
     """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
     made of blocks or bands that are loosely linked, which bring its second singular value nearer to 1 than to that of
     a random pattern."""
-    like, count = entries.values, min(PATTERN_FEATURES, min(entries.shape) // LINES_PER_FEATURE)
+    like, count = entries.values, min(most, min(entries.shape) // _ROWS_PER_FEATURE)
     if min(entries.shape) < 2:
         return [like.new_zeros(side, 0) for side in entries.shape], False
-    left, right = ((side.row_sums(None) + 1).rsqrt() for side in (entries, entries.by_columns))
+    left, right = ((entries.line_totals(axis, None) + 1).rsqrt() for axis in (0, 1))
     U, s, V = scaled_svd(entries, None, (left, right), max(count, 2), generator, oversampling=0, max_iter=LANCZOS_STEPS)
     if_random = sum(math.sqrt(side / entries.count) for side in entries.shape)
     clustered = float(s[1]) > (1 + if_random) / 2
     return [left.unsqueeze(1) * U[:, :count], right.unsqueeze(1) * V[:, :count]], clustered
+
+
+def is_clustered(entries: Entries, generator: torch.Generator) -> bool:
+    return signatures(entries, generator, 0)[1]
 
 
 class PriorFit:

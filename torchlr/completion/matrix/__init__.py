@@ -1,4 +1,4 @@
-"""Matrix completion. Start with `_complete.py`, then `_plan.py`, which lists the phases of a fit."""
+"""Matrix completion. Start with `_complete.py`, then `_plan.py`, which has the steps of a fit."""
 
 from ._complete import complete
 from ._model import CompletionModel

@@ -1,8 +1,10 @@
 """Checkpoints: where the plan stands, saved now and then, from which a killed fit resumes."""
 
+import dataclasses
 import math
 import numbers
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,102 +17,95 @@ from ...sparse import Entries
 from .._checkpoint import CheckpointFile
 from .._features import digest_of
 from .._stored_chain import dynamics_arrays, restore_dynamics
-from ._descent import Outcome, Task
+from ._least_squares import Outcome
 from ._stored import AXES, belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep
+from ._task import Task
 
-_OPTION_KEYS = (
-    *("rank", "ridge", "biases", "geometry", "metric", "optimizer", "rank_strategy"),
-    *("init", "tol", "solver_was_named", "likelihood", "order"),
-)
-_SCHEDULE_KEYS = "movement", "relaxation", "noise_floor", "grown_from", "rival"
+# Up to format 4 these steps had several phases each.
+_STEPS = {
+    **dict.fromkeys(["exact alternation", "exact growth", "exact polish", "exact descent", "simplification"], "polish"),
+    **dict.fromkeys(["alternation", "spectral descent", "growth", "descent"], "least squares"),
+}
 
 
 class Progress(NamedTuple):
-    """The running `phase` with its `current` estimate, its `losses` before that and the `best` that it has to beat;
-    the latest `sweep` while sweeps may go on; and the state of the random `generator`. Once a chain in time is being
-    fitted, all that is as the plain fit left it, and the chain's `dynamics` are added."""
+    """The running `phase` with its `current` estimate and the `best` that it has to beat; the latest `sweep` while
+    sweeps may go on; the `scores` of rival likelihoods; the state of the random `generator`; the stage's earlier
+    `losses`; and the `dynamics` of an order in time, once one is being fitted. With no phase, it is a warm start."""
 
     phase: str | None
     current: Estimate | None
-    best: Outcome | None
-    sweep: Sweep | None
-    losses: list[float]
-    generator: Any
+    best: Outcome | None = None
+    sweep: Sweep | None = None
+    scores: Mapping[str, float | None] = {}
+    generator: Any = None
+    losses: Sequence[float] = ()
     dynamics: Dynamics | None = None
 
 
 class Checkpoint(CheckpointFile):
     def __init__(self, path: str | os.PathLike[str], task: Task) -> None:
         super().__init__(path, task.entries.shared)
-        self.task, entries = task, task.entries
-        self.problem = {"shape": list(entries.shape), **{key: getattr(task.options, key) for key in _OPTION_KEYS}}
-        self.digest = [part.digest() for part in (entries, task.validation) if part is not None]
-        self.digest += [digest_of(table) for table in task.features if table is not None]
+        self._like, self._problem = task.entries.values, {"shape": list(task.entries.shape), **vars(task.options)}
+        self._digest = [part.digest() for part in (task.entries, task.validation) if part is not None]
+        self._digest += [digest_of(table) for table in task.features if table is not None]
 
     def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
         """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""
         if (stored := self.read()) is None:
             return None
-        about = stored.description
-        if about.get("problem") != self.problem or not (
-            about["digest"] == self.digest or _matches_format_1(about["digest"], seen, validation, seed)
-        ):
+        problem, digest = map(stored.description.get, ("problem", "digest"))
+        if problem != self._problem or not (digest == self._digest or _is_format_1(digest, seen, validation, seed)):
             raise self.mismatch()
         with blaming(self.path):
-            return _restored(stored, self.task)
+            return self._restored(stored.arrays, stored.description)
 
     def save(self, progress: Progress) -> None:
-        arrays, best, sweep = {"generator": progress.generator}, progress.best, progress.sweep
+        arrays, best, sweep, said = {"generator": progress.generator}, progress.best, progress.sweep, None
         for name, estimate in (("current", progress.current), ("best", best and best.estimate)):
             if estimate is not None:
-                arrays |= {f"{name}.G": estimate.G, f"{name}.H": estimate.H}
-                arrays[f"{name}.offset"] = torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")
-                arrays |= {} if estimate.biases is None else {f"{name}.biases": estimate.biases}
+                parts = vars(estimate) | {"offset": torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")}
+                arrays |= {f"{name}.{key}": part for key, part in parts.items() if part is not None}
         if sweep is not None:
             arrays |= belief_arrays(sweep.belief)
             for axis, noise in zip(AXES, sweep.noises, strict=True):
                 arrays |= {f"{axis}.noise_shapes": noise.shapes, f"{axis}.noise_shape": noise.shape}
+            said = describe_belief(sweep.belief) | vars(sweep.schedule) | {"scores": progress.scores}
         if progress.dynamics is not None:
             arrays |= dynamics_arrays(progress.dynamics)
-        description = {
-            "problem": self.problem,
-            "digest": self.digest,
-            "phase": progress.phase,
-            "losses": progress.losses,
-            "best": best and {"loss": best.loss, "status": best.status.value},
-            "sweeps": sweep
-            and describe_belief(sweep.belief) | {key: getattr(sweep.schedule, key) for key in _SCHEDULE_KEYS},
-        }
-        self.write(Stored("checkpoint", arrays, description))
+        about = {"problem": self._problem, "digest": self._digest, "phase": progress.phase, "losses": progress.losses}
+        about |= {"best": best and {"loss": best.loss, "status": best.status.value}, "sweeps": said}
+        self.write(Stored("checkpoint", arrays, about))
 
+    def _restored(self, arrays: dict[str, Any], about: dict[str, Any]) -> Progress:
+        def estimate(name: str) -> Estimate:
+            parts = {
+                key: arrays[f"{name}.{key}"].to(self._like) for key in ("G", "H", "biases") if f"{name}.{key}" in arrays
+            }
+            return Estimate(**parts, offset=float(arrays[f"{name}.offset"]))
 
-def _restored(stored: Stored, task: Task) -> Progress:
-    arrays, about, like = stored.arrays, stored.description, task.entries.values
+        def noise(axis: str) -> Noise:
+            around = Noise.around(arrays[f"{axis}.noise"], arrays[f"{axis}.noise_shape"])
+            return around._replace(shapes=arrays[f"{axis}.noise_shapes"])
 
-    def estimate(name: str) -> Estimate:
-        biases = arrays[f"{name}.biases"].to(like) if f"{name}.biases" in arrays else None
-        return Estimate(
-            arrays[f"{name}.G"].to(like), arrays[f"{name}.H"].to(like), biases, float(arrays[f"{name}.offset"])
+        best, said, sweep, scores = about["best"], about["sweeps"], None, {}
+        if said:
+            steering = {field.name: said[field.name] for field in dataclasses.fields(Schedule) if field.name in said}
+            sweep = Sweep(restore_belief(arrays, said), list(map(noise, AXES)), Schedule(**steering))
+            # Format 4 knew one rival, and said only that it had come up.
+            names = (sweep.belief.likelihood.name, "gaussian") if said.get("rival") is not None else ()
+            scores = said.get("scores", dict.fromkeys(names))
+        phase, current = (
+            _STEPS.get(about["phase"], about["phase"]),
+            estimate("current") if "current.G" in arrays else None,
         )
-
-    best = about["best"] and Outcome(estimate("best"), about["best"]["loss"], Status(about["best"]["status"]))
-    sweep = about["sweeps"] and Sweep(
-        restore_belief(arrays, about["sweeps"]),
-        [
-            Noise.around(arrays[f"{axis}.noise"], arrays[f"{axis}.noise_shape"])._replace(
-                shapes=arrays[f"{axis}.noise_shapes"]
-            )
-            for axis in AXES
-        ],
-        Schedule(**{key: about["sweeps"][key] for key in _SCHEDULE_KEYS}),
-    )
-    current = estimate("current") if "current.G" in arrays else None
-    dynamics = restore_dynamics(arrays, like.device) if "chain.H" in arrays else None
-    return Progress(about["phase"], current, best, sweep, about["losses"], arrays.get("generator"), dynamics)
+        best = best and Outcome(estimate("best"), best["loss"], Status(best["status"]))
+        dynamics = restore_dynamics(arrays, self._like.device) if "chain.H" in arrays else None
+        return Progress(phase, current, best, sweep, scores, arrays.get("generator"), about["losses"], dynamics)
 
 
-def _matches_format_1(digest: Any, seen: Entries, validation: Any, seed: int) -> bool:
+def _is_format_1(digest: Any, seen: Entries, validation: Any, seed: int) -> bool:
     """Format 1 knew only the count and the size of the training entries, and held each one out by a draw of its own."""
     if not isinstance(digest, dict):
         return False

@@ -1,6 +1,5 @@
 """`complete`: from observations to a model."""
 
-import contextlib
 import dataclasses
 import os
 import warnings
@@ -11,19 +10,19 @@ import torch
 from ..._checks import check_integer, check_number
 from ...data import Observations
 from ...io import as_observations
-from ...linalg import full_precision
 from ...optim import Callbacks, Run
 from .. import _distributed
 from .._features import of_lines, with_features
+from .._fitting import fitting
 from . import _inputs
 from ._checkpoint import Checkpoint
-from ._descent import Task
 from ._model import CompletionModel
 from ._newcomers import with_new_series, with_newcomers
 from ._options import Options
 from ._plan import Plan
 from ._report import warn_of_failure
 from ._series_model import SeriesModel
+from ._task import Task
 
 
 def complete(
@@ -106,8 +105,7 @@ def complete(
     _inputs.check_feasible(observations, options)
     order = _inputs.feasible_order(observations, options, features, distributed)
 
-    together = run.shared(observations.values.device) if distributed else contextlib.nullcontext()
-    with run, together, torch.no_grad(), full_precision(observations.values.device):
+    with fitting(run, observations.values.device, distributed):
         seen = _inputs.training_entries(observations, distributed, dtype_is_free=dtype is None)
         entries, validating = _inputs.split_validation(validation, observations, seen, seed)
         _inputs.warn_if_undetermined(entries, options)
@@ -115,14 +113,14 @@ def complete(
         generator = torch.Generator().manual_seed(seed)
         own = of_lines(features, entries.shape)
         task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
-        labels = observations._labels
-        warm = start._estimate_for(labels, entries.values) if start else None
+        warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)
         plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
         if saver is not None:
             run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
 
-        belief, loss, status, report, timeline = run.conclude(lambda: plan.execute(labels, order), plan.recover)
+        fit = run.conclude(lambda: plan.execute(observations, order), plan.recover)
+        belief, loss, status, report, timeline = fit
         if belief.learned and options.solver_was_named:
             warnings.warn(
                 "geometry, metric and optimizer were not used: the data is noisy, and learned regularization has "

@@ -10,7 +10,7 @@ import torch
 
 from ..._checks import check_rank
 from ..._memory import require_memory
-from ...bayes import FIRST_RANK
+from ...bayes import FIRST_RANK, LIKELIHOODS, separate_groups
 from ...data import Observations, held_out
 from ...io import as_observations
 from ...linalg import triangle, widest_dtype
@@ -18,8 +18,10 @@ from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from .. import _distributed
 from .._features import Features
-from ._descent import is_large
 from ._options import ORDERS, Options
+
+# From so many entries on, passes over them take most of a fit's time.
+_LARGE = 1 << 19
 
 
 def check_feasible(data: Observations, options: Options) -> None:
@@ -34,15 +36,16 @@ def check_feasible(data: Observations, options: Options) -> None:
 def feasible_order(data: Observations, options: Options, features: Features, distributed: bool) -> str | None:
     """The order to go by. Where a chain cannot serve, "auto" means none, and a named order is refused."""
     weights = None if data.weights is None or options.order is None else data.weights[data.weights > 0]
+    name = options.likelihood
     obstacles = {
         "a number as regularization, which means least squares": options.ridge is not None,
-        "likelihood='binary'": options.likelihood == "binary",
+        f"likelihood={name!r}": name != "auto" and not LIKELIHOODS[name].has_noise,
         "biases=False": not options.biases,
         "distributed=True": distributed,
         "features of the times": options.order in ORDERS and features[ORDERS.index(options.order)] is not None,
         "unequal weights": weights is not None and bool((weights != weights[:1]).any()),
     }
-    obstacle = next((name for name, holds in obstacles.items() if holds), None)
+    obstacle = next((what for what, holds in obstacles.items() if holds), None)
     if obstacle and options.order not in ("auto", None):
         raise ValueError(f"order={options.order!r} does not go with {obstacle}")
     return None if obstacle else options.order
@@ -62,7 +65,7 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
 
 def gains_from_float32(entries: Entries) -> bool:
     """Whether the problem is large enough for a second copy to pay, and its values suit float32."""
-    return entries.values.dtype == torch.float64 and is_large(entries) and entries.suits_float32
+    return entries.values.dtype == torch.float64 and entries.count >= _LARGE and entries.suits_float32
 
 
 def split_validation(
@@ -106,6 +109,8 @@ def warn_if_undetermined(entries: Entries, options: Options) -> None:
         reason = f"it has {freedom} degrees of freedom, and there are only {entries.count} observations"
     elif options.ridge == 0 and short > (n + m) / 20:
         reason = f"{short} rows and columns have fewer observations than that, and there is no regularization"
+    elif (groups := len(separate_groups(entries, rank))) > 1:
+        reason = f"{groups} groups of rows have no column in common. Leave out the rank to get means between them"
     else:
         return
     warnings.warn(f"the data cannot determine a matrix of rank {rank}: {reason}", stacklevel=3)

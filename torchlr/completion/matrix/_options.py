@@ -27,14 +27,14 @@ class Options:
     rank: int | None
     ridge: float | None
     biases: bool
-    geometry: str
-    metric: str
-    optimizer: str
-    rank_strategy: str
-    init: str | None
-    tol: float | None
-    solver_was_named: bool
-    likelihood: str
+    geometry: str = "two_factor"
+    metric: str = "sampled"
+    optimizer: str = "rcg"
+    rank_strategy: str = "auto"
+    init: str | None = None
+    tol: float | None = None
+    solver_was_named: bool = False
+    likelihood: str = "auto"
     order: str | None = None
 
     @classmethod
@@ -55,10 +55,8 @@ class Options:
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
         ridge = check_regularization(regularization)
-        if (
-            check_choice("likelihood", likelihood, ["auto", *LIKELIHOODS]) not in ("auto", "gaussian")
-            and ridge is not None
-        ):
+        check_choice("likelihood", likelihood, ["auto", *LIKELIHOODS])
+        if likelihood not in ("auto", "gaussian") and ridge is not None:
             raise ValueError(f"likelihood={likelihood!r} needs regularization='auto': a number means least squares")
         if order is not None:
             check_choice("order", order, ("auto", *ORDERS))

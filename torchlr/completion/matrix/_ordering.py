@@ -25,9 +25,9 @@ from ...bayes import (
 from ...data import Clock, Labels, Units, series_units
 from ...sparse import Entries
 from .._chaining import ChainSweeps, HeldOut
-from ._descent import Task
 from ._options import ORDERS
 from ._report import Report
+from ._task import Task
 
 # "auto" looks for order only if this share of the cells is known, since a chain costs as much for a gap as for an
 # entry; and only where successive values have this correlation, below which they say next to nothing of each other.

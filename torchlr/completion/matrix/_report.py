@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...bayes import HEAVY_TAILS, Assessment, Belief, signatures, tail_weight
+from ...bayes import HEAVY_TAILS, Assessment, Belief, is_clustered, tail_weight
 from ...data import Units
 from ...linalg import gram
 from ...objectives import Estimate
@@ -33,6 +33,16 @@ class Report:
     distrusted: tuple[Tensor, Tensor, Tensor] | None = None
     advice: str = ""
     order: str = ""
+
+
+class Fit(NamedTuple):
+    """What a step of the plan returns. `timeline` is there if it follows an order in time."""
+
+    belief: Belief
+    loss: float
+    status: Status
+    report: Report
+    timeline: Any = None
 
 
 def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -67,7 +77,7 @@ def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Gener
     G, H = estimate.pair()
     if float((gram(G) * gram(H)).sum()) / (len(G) * len(H)) > 4 * entries.sum_of_squares / entries.total_weight:
         return True
-    return tail_weight(entries, estimate) > 2 * HEAVY_TAILS and signatures(entries, generator)[1]
+    return tail_weight(entries, estimate) > 2 * HEAVY_TAILS and is_clustered(entries, generator)
 
 
 def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered: bool) -> None:

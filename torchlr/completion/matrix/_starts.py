@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...bayes import LANCZOS_STEPS
+from ...bayes import FIRST_RANK, LANCZOS_STEPS, additive_means
 from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
@@ -61,14 +61,18 @@ def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     return spectral(entries, rank, generator, max_iter=_GLANCE)
 
 
-def before_gap(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
-    """The same, up to the last gap among the first `most` singular values. Those of sampling noise lie close."""
-    scales = _equalizers(entries)
+def to_gap(entries: Entries, estimate: Estimate | None, generator: torch.Generator) -> Estimate | None:
+    """The estimate with its residual's components up to the last gap between their singular values, if there is a gap.
+    Those of sampling noise lie close together."""
+    estimate = estimate and estimate.to(entries.values.dtype)
+    entries = misfit(entries, estimate) if estimate else entries
+    scales, most = _equalizers(entries), min(FIRST_RANK, *entries.shape)
     U, s, V = scaled_svd(entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE)
     if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
         return None
     rank = int(gaps[-1]) + 1
-    return _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
+    found = _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
+    return estimate.extended(found) if estimate else found
 
 
 def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
@@ -77,22 +81,17 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     scales, weighted = _equalizers(entries), entries.weighted(entries.values)
     U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
-    scrambler = torch.Generator().manual_seed(0)
-    signs = (
-        torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8, device="cpu")
-        .mul_(2)
-        .sub_(1)
-        .to(weighted.device)
-    )
-    # Flipping twice restores the values exactly, and spares a copy of them.
-    pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
-    for values, flips in pieces:
-        values *= flips
-    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
-    for values, flips in pieces:
-        values *= flips
+    signs = torch.randint(2, weighted.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
+    scrambled = signs.mul_(2).sub_(1).to(weighted).mul_(weighted)
+    chance = scaled_svd(entries, scrambled, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
     count = int((s > _STANDS_OUT * chance).sum())
     return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
+
+
+def offsets(entries: Entries) -> Estimate:
+    """A start for the biases, at rank 0: damped column means, then row means."""
+    a, b, _, _ = additive_means(entries)
+    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), entries.mean)
 
 
 def misfit(entries: Entries, estimate: Estimate) -> Entries:
@@ -136,5 +135,4 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
 
 def grown(entries: Entries, estimate: Estimate, count: int, generator: torch.Generator) -> Estimate:
     """`count` more columns, along the residual's dominant singular vectors (Mishra 2014, section 4.5)."""
-    update = spectral(misfit(entries, estimate), count, generator)
-    return estimate.with_factors(torch.cat([estimate.G, update.G], 1), torch.cat([estimate.H, update.H], 1))
+    return estimate.extended(spectral(misfit(entries, estimate), count, generator))

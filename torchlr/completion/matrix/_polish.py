@@ -1,0 +1,106 @@
+"""The polish: plain least squares for data that may be exact, judged on entries that it has not seen."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from ...bayes import FIRST_RANK, NEARLY_EXACT, is_clustered
+from ...linalg import pair_svd
+from ...objectives import Estimate
+from ...optim import Best, Status, Steps
+from ...sparse import Entries
+from .._fitting import tolerance
+from . import _starts
+from ._least_squares import Outcome, alternated, can_alternate, grow_rank, minimize, named_start
+from ._options import ORDERS
+from ._task import Task
+
+# Unless the rank is given, a descent that needs more steps than this is given up, to leave the sweeps their share.
+_MOST_STEPS = 250
+
+
+class Polish:
+    """`task` is the one of plain least squares on all entries but the `held` ones."""
+
+    def __init__(self, task: Task) -> None:
+        self._whole, entries = task, task.entries
+        self._bound = min(max(task.tol, tolerance(None, entries.values.dtype)), NEARLY_EXACT)
+        # Few entries serve to refute an exact fit. They come from rows and columns that can best spare them.
+        generator, count = torch.Generator().manual_seed(task.generator.initial_seed()), len(entries.values)
+        draws = torch.randint(max(count, 1), (2 * math.isqrt(count),), generator=generator, device="cpu")
+        places, counts = draws.to(entries.values.device), [entries.line_totals(axis, None) for axis in (0, 1)]
+        lines = torch.searchsorted(entries.pattern.pointers, places, right=True) - 1, entries.pattern.columns[places]
+        fewest = torch.minimum(counts[0][lines[0]], counts[1][lines[1]])
+        chosen = places[fewest.argsort(descending=True, stable=True)[: len(places) // 4]]
+        is_held = torch.zeros_like(entries.values, dtype=torch.bool).index_fill_(0, chosen, True)
+        self.held = entries.select(is_held)
+        self.task = dataclasses.replace(task.unregularized(biases=False), entries=entries.select(~is_held))
+
+    @staticmethod
+    def may_go_first(task: Task) -> bool:
+        """Whether to look for an exact fit before any sweep. Ratings and tables are hardly ever exact."""
+        options = task.options
+        is_plain = options.likelihood in ("auto", "gaussian") and options.order not in ORDERS
+        is_free = options.rank_strategy != "grow" and can_alternate(task.unregularized(False), options.rank or 1)
+        return is_plain and is_free and not (task.is_table or task.has_few_levels)
+
+    def quick_start(self) -> Estimate | None:
+        """A nearly exact estimate, if alternation finds one while components are added up to each gap in the
+        residual's spectrum. Noisy data loses a little time, and none of its iterations or random numbers."""
+        generator = torch.Generator().set_state(self.task.generator.get_state())
+        task = dataclasses.replace(self.task, generator=generator)
+        entries, rank = task.entries, task.options.rank
+        estimate = named_start(task, rank, "rough") if rank else _starts.to_gap(task.coarse, None, generator)
+        while estimate is not None and can_alternate(task, estimate.rank):
+            small = NEARLY_EXACT * entries.variance * entries.total_weight
+            estimate, _, status = alternated(task, estimate.to(entries.values.dtype), small)
+            if status is Status.CONVERGED:
+                # Loosely linked blocks of entries can each be fitted exactly by components of their own.
+                return None if is_clustered(task.coarse, generator) else estimate
+            estimate = None if rank or estimate.rank > FIRST_RANK else _starts.to_gap(task.coarse, estimate, generator)
+        return None
+
+    def run(self, start: Estimate, best: Best[Outcome], may_grow: bool) -> Outcome:
+        """The fit of the least rank that is exact or, failing that, the one that stalled."""
+        task = self.task.unregularized(start.biases is not None)
+        limit = Steps(math.inf if task.options.rank else _MOST_STEPS)
+        if not may_grow or task.options.biases:
+            return minimize(task, start, limit)
+        outcome = grow_rank(task, start, best, 1, limit)
+        while outcome.status is Status.CONVERGED and (simpler := self._simpler(outcome.estimate)) is not None:
+            if (lower := minimize(task, simpler, rough=True)).status is not Status.CONVERGED:
+                break
+            outcome = lower
+        return outcome
+
+    def _simpler(self, estimate: Estimate) -> Estimate | None:
+        """A start at one rank less, if this exact fit has a component that it may not need: a very weak one, or one
+        that serves a single row or column, where it matches any entries and predicts no others."""
+        (U, s, V), lower = pair_svd(*estimate.pair()), estimate.rank - 1
+        if lower and s[-1] < math.sqrt(self._bound) * s[0]:
+            return estimate.truncated(lower)
+        is_private = max(float(frame.abs().square().sum(1).max()) for frame in (U, V)) > 0.999
+        return named_start(self.task, lower, "spectral") if lower and is_private else None
+
+    def predicts_exactly(self, estimate: Estimate) -> bool:
+        """Whether the held-out entries come back to half the digits of the tolerance. Each error is measured by the
+        spread of its row and of its column, so that large values cannot hide a failure on small ones."""
+        entries, held = self._whole.entries, self.held
+        errors = held.residual(*estimate.pair()).abs()
+        scales = torch.maximum(*(held.spread_out(axis, _inverse_spreads(entries, axis)) for axis in (0, 1)))
+        return held.sum((errors * scales).square()) < self._bound * held.count
+
+    def finish(self, estimate: Estimate) -> Outcome:
+        """The held-out entries rejoin, which seldom leaves anything to do."""
+        return minimize(self._whole.unregularized(estimate.biases is not None), estimate, rough=True)
+
+
+def _inverse_spreads(entries: Entries, axis: int) -> Tensor:
+    """One over the mean absolute deviation of each row (axis 0) or column; of all entries, for one that is constant."""
+    counts = entries.line_totals(axis, None).clamp_min(1)
+    means = entries.line_totals(axis, entries.values) / counts
+    spreads = entries.line_totals(axis, entries.spread_out(axis, means).sub_(entries.values).abs_()) / counts
+    varies = spreads > 100 * torch.finfo(spreads.dtype).eps * means.abs()
+    return spreads.where(varies, math.sqrt(entries.sum_of_squares / entries.total_weight) or 1.0).reciprocal()

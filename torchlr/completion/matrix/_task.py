@@ -1,0 +1,63 @@
+"""`Task`: what all steps of one fit share."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...objectives import Estimate, degrees_of_freedom
+from ...optim import Run
+from ...sparse import Entries
+from .._features import Features
+from .._fitting import tolerance
+from ._options import Options
+
+# Ratings have at most so many different values.
+_MOST_LEVELS = 32
+
+
+@dataclass(frozen=True)
+class Task:
+    """With `mixed_precision`, work that needs few digits is done in float32. If the data `is_table`, its columns are
+    known to be different quantities."""
+
+    entries: Entries
+    options: Options
+    run: Run
+    generator: torch.Generator
+    validation: Entries | None = None
+    mixed_precision: bool = False
+    is_table: bool = False
+    features: Features = (None, None)
+
+    @property
+    def tol(self) -> float:
+        return tolerance(self.options.tol, self.entries.values.dtype)
+
+    @property
+    def target(self) -> float:
+        """The loss that meets `tol`."""
+        return self.tol**2 * self.entries.sum_of_squares
+
+    @property
+    def coarse(self) -> Entries:
+        return self.entries.to(torch.float32) if self.mixed_precision else self.entries
+
+    @cached_property
+    def has_few_levels(self) -> bool:
+        """Whether the first values come from a short list, as stars do. That only serves to spare work."""
+        values = self.entries.values
+        varied = self.entries.total(values.new_tensor(float(len(values[: _MOST_LEVELS**3].unique()) > _MOST_LEVELS)))
+        return not varied and self.entries.count > 4 * _MOST_LEVELS
+
+    def unregularized(self, biases: bool) -> "Task":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, ridge=0.0, biases=biases))
+
+    def oversampling(self, rank: int) -> float:
+        return self.entries.count / degrees_of_freedom(self.entries.shape, rank)
+
+    def validation_error(self, estimate: Estimate) -> Tensor:
+        assert self.validation is not None
+        return (self.validation.loss_on_device(*estimate.pair()) / self.validation.total_weight).sqrt()
