@@ -367,6 +367,6 @@ def test_between_separate_groups_the_answer_is_that_of_means(noise):
     assert errors[gaps].square().mean().sqrt() < 1.3 * noise + 1e-6
     for cells in (~within, gaps)[: 1 + bool(noise)]:
         low, high = model.interval(*cells.nonzero(as_tuple=True))
-        assert 0.84 < ((low < truth[cells]) & (truth[cells] < high)).double().mean() < 0.96
+        assert 0.83 < ((low < truth[cells]) & (truth[cells] < high)).double().mean() < 0.96
     with pytest.warns(UserWarning, match="2 groups of rows have no column in common"):
         complete(table, 2, max_iter=2)

@@ -60,7 +60,9 @@ def separated(belief: Belief, entries: Entries) -> Belief:
             spreads[number, own, own] = (gram(part.means) / len(members) + unpack(part.covariances.mean(0)))[own, own]
         spread = spreads.sum(0)
         if axis == 0:  # On one side alone, or the product of the two would count within a group too.
-            covariances += pack(spread - spreads)[places]
+            # The centres and spreads of both groups are themselves estimates, on both sides.
+            widening = 1 + 4 * len(groups) * (1 / len(old[0].means) + 1 / len(old[1].means))
+            covariances += widening * pack(spread - spreads)[places]
         spread[-1, -1] = means[:, -1].var() + covariances[:, -1].mean()
         prior = Prior.plain(means.mean(0), spread, float(side.prior.noise), len(side.prior.slopes))
         sides.append(dataclasses.replace(side, means=means, covariances=covariances, prior=prior))

@@ -230,7 +230,7 @@ class Sweeps:
         fit, most = self.fit, min(2 + live // 2, self.limit - live)
         self.schedule.grown_from = live if tail or grows else self.schedule.grown_from
         leaner = fit.without_tail(tail) if tail else None
-        if leaner is not None and (1 - CLEAR_GAIN) * bayes.assess(leaner).error < bayes.assess(fit).error:
+        if leaner is not None and (1 - 2 * CLEAR_GAIN) * bayes.assess(leaner).error < bayes.assess(fit).error:
             self.fit = leaner
             return
         if live < fit.rank:
