@@ -63,7 +63,7 @@ def test_forms_give_one_answer_and_are_left_alone(form):
         (lambda: ([0, 1], [0, 1], [np.inf, 1]), ValueError, "entry 0 is inf"),
         (lambda: ([0, None], [0, 1], [1, 1]), ValueError, "missing id"),
         (lambda: ([0], [0], ["5"]), TypeError, "real numbers"),
-        (lambda: ([0], [0], [1j]), TypeError, "real numbers"),
+        (lambda: Observations([0], [0], [1.0], weights=[1j]), TypeError, "real numbers"),
         (lambda: ([0], [0], [1e200]), ValueError, "too extreme"),
         (lambda: ([], [], []), ValueError, "no observations"),
         (lambda: np.full((2, 2), np.nan), ValueError, "no observations"),

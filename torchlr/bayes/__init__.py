@@ -12,6 +12,7 @@ from ._assessment import (
     assess_least_squares,
     capped_error,
     left_out,
+    offsets,
     tail_weight,
 )
 from ._belief import Belief

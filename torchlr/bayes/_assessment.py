@@ -42,6 +42,12 @@ def additive_means(entries: Entries) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return a, b, row_weights, column_weights
 
 
+def offsets(entries: Entries) -> Estimate:
+    """The same as an estimate of rank 0."""
+    a, b, _, _ = additive_means(entries)
+    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), entries.mean)
+
+
 class _Sample(NamedTuple):
     """Some entries, with their rows and columns as `lines`."""
 
@@ -127,23 +133,21 @@ def capped_error(entries: Entries, errors: Tensor) -> float:
 
 def assess_least_squares(estimate: Estimate, entries: Entries, loss: float, scale: float) -> Assessment:
     """The same by generalized cross-validation, for a fit with no penalty, in units of `scale`."""
-    (n, m), (a, b, _, _) = (
-        (int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1)),
-        additive_means(entries),
-    )
+    n, m = (int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
 
     def error(squares: float, freedom: int) -> float:
         spare = 1 - freedom / entries.count
         return math.sqrt(squares / entries.total_weight) / spare / scale if spare > 0 else math.inf
 
-    means = Estimate(estimate.G[:, :0], estimate.H[:, :0], torch.cat([a, b]), entries.mean)
-    baseline = min(error(entries.loss(*means.pair()), n + m), error(entries.variance * entries.total_weight, 1))
+    baseline = error(entries.variance * entries.total_weight, 1)
+    if not entries.values.is_complex():
+        baseline = min(baseline, error(entries.loss(*offsets(entries).pair()), n + m))
     own = error(loss, degrees_of_freedom((n, m), min(estimate.rank, n, m)) + (n + m) * (estimate.biases is not None))
     return Assessment(own, baseline, own)
 
 
 def tail_weight(entries: Entries, estimate: Estimate) -> float:
     """The residuals' mean square over their squared mean size. It is π / 2 if they are Gaussian."""
-    sizes = entries.residual(*estimate.pair()).abs_()
+    sizes = entries.residual(*estimate.pair()).abs()
     total = entries.sum(sizes)
     return entries.count * entries.sum(sizes.div_(total or 1.0).square_())

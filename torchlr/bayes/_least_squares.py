@@ -3,7 +3,7 @@
 import torch
 
 from ..data import Units
-from ..linalg import floored, gram
+from ..linalg import floored, gram, real_product
 from ..objectives import Estimate, degrees_of_freedom
 from ..sparse import Entries
 from ._belief import Belief
@@ -27,7 +27,7 @@ def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | Non
     # An exact fit has no noise, but a row with few entries then has a singular system. Its prior must still count.
     totals = [entries.line_totals(axis, entries.weights) for axis in (0, 1)]
     sizes = entries.column_squares() / totals[1] / scale**2
-    levels = like.new_ones(n), (LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like)
+    levels = like.real.new_ones(n), (LEAST_NOISE * sizes.where(sizes > 0, 1.0)).clamp_min(noise).to(like.real)
 
     def posterior(axis: int) -> Posterior:
         means, seen = sides[axis], (totals[axis] > 0).unsqueeze(1)
@@ -37,10 +37,10 @@ def around(estimate: Estimate, entries: Entries, ridge: float, loss: float | Non
         else:
             mean = (means * seen).sum(0) / seen.sum()
             covariance = (gram((means - mean) * seen) / seen.sum()).to(like)
-            squares = floored(covariance.diagonal() + mean.square())
+            squares = floored(covariance.diagonal().real + real_product(mean))
             covariance += (LEAST_NOISE * squares + 10 * torch.finfo(like.dtype).eps * covariance.diagonal()).diag()
         prior = Prior.plain(mean, covariance, float(levels[axis].mean()))
         return Posterior(torch.where(seen, means, mean), None, levels[axis], means[:, :0], prior)
 
-    units = Units.uniform(like, m, estimate.offset, scale)
+    units = Units.uniform(like.real, m, estimate.offset, scale)
     return Belief(posterior(0), posterior(1), units, estimate.biases is not None, False)

@@ -1,6 +1,6 @@
 """Least-squares completion as an objective on any fixed-rank geometry.
 
-The kernels know only products G Hᵀ. A three-factor point U R Vᵀ reaches them as G = U R and H = V.
+The kernels know only products G Hᴴ. A three-factor point U R Vᴴ reaches them as G = U R and H = V.
 """
 
 import math
@@ -28,7 +28,7 @@ def pull_back(space: FixedRank, x: Tensor, stacked: Tensor) -> Tensor:
     if not middle:
         return stacked
     in_G, in_H = stacked.split_with_sizes([space.n, space.m])
-    return space.pack(in_G @ middle[0].mT, left.mT @ in_G, in_H)
+    return space.pack(in_G @ middle[0].mH, left.mH @ in_G, in_H)
 
 
 class _FactorPenalty:
@@ -58,9 +58,9 @@ class _TracePenalty:
 
     def hessian(self, x: Tensor, u: Tensor) -> Tensor:
         P, s, Qh = svd(self.space.factors(x)[1])
-        s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mT
-        inside = P.mT @ velocity
-        turn = P @ ((inside - inside.mT) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
+        s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mH
+        inside = P.mH @ velocity
+        turn = P @ ((inside - inside.mH) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
         return self._place(x, 2 * turn @ Qh)
 
 
@@ -158,8 +158,8 @@ class LeastSquares(Objective):
             result = self._pull_back(x, torch.cat([top, bottom]))
             if in_G is not None:  # G = U R is itself bilinear.
                 (u_U, u_R, _), (to_U, to_R, _) = (space.factors(self.split(v)[0]) for v in (u, result))
-                to_U += in_G @ u_R.mT
-                to_R += u_U.mT @ in_G
+                to_U += in_G @ u_R.mH
+                to_R += u_U.mH @ in_G
             return result + self._penalty_hessian(x, u) if self.ridge else result
 
         return product

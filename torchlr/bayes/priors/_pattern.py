@@ -21,7 +21,7 @@ def signatures(entries: Entries, generator: torch.Generator, most: int = _MOST_F
     """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
     made of blocks or bands that are loosely linked, which bring its second singular value nearer to 1 than to that of
     a random pattern."""
-    like, count = entries.values, min(most, min(entries.shape) // _ROWS_PER_FEATURE)
+    like, count = entries.values.real, min(most, min(entries.shape) // _ROWS_PER_FEATURE)
     if min(entries.shape) < 2:
         return [like.new_zeros(side, 0) for side in entries.shape], False
     left, right = ((entries.line_totals(axis, None) + 1).rsqrt() for axis in (0, 1))

@@ -11,7 +11,7 @@ should be, so its variance is raised by as much. Its neighbours then move withou
 import torch
 from torch import Tensor
 
-from ...linalg import gram, pair_svd, positive_inverse, to_double, unpack
+from ...linalg import gram, pair_svd, positive_inverse, real_product, to_double, unpack
 from ...objectives import Estimate
 from ...sparse import Entries, RowSystems
 from ._starts import balanced, spectral
@@ -20,9 +20,9 @@ _MAX_SWEEPS = 400
 
 
 def _quadratic_forms(entries: Entries, blocks: Tensor, H: Tensor) -> Tensor:
-    """hᵀ B h at each entry, with its row's packed block B."""
+    """hᴴ B h at each entry, with its row's packed block B."""
     first, second = torch.tril_indices(H.shape[1], H.shape[1], device=H.device)
-    return entries.sample(blocks, H[:, first] * H[:, second] * (1 + (first != second)))
+    return entries.sample(blocks, H[:, first] * H[:, second].conj() * (1 + (first != second))).real
 
 
 def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
@@ -32,8 +32,8 @@ def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
     sides.append(sides[0].T)
     start = spectral(sides[0], rank, generator)
     factors = [start.G, start.H]
-    priors = [gram(factor) / len(factor) for factor in factors]
-    variances = [torch.zeros_like(side.values) for side in sides]
+    priors = [gram(factor).conj() / len(factor) for factor in factors]
+    variances = [torch.zeros_like(side.values.real) for side in sides]
     noise = size = entries.sum_of_squares / entries.count
     surprised = 0
     for _ in range(_MAX_SWEEPS if size > 0 else 0):
@@ -43,11 +43,11 @@ def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimat
             trusted = Entries(side.pattern, side.values, weights, side.shared)
             systems = RowSystems(trusted.grams(H), positive_inverse(priors[this]))
             G, covariances = systems.solve(trusted.multiply(weights * side.values, H)), systems.inverses
-            factors[this], priors[this] = G, (gram(G) + unpack(covariances.sum(0))) / len(G)
+            factors[this], priors[this] = G, (gram(G).conj() + unpack(covariances.sum(0))) / len(G)
             spread = _quadratic_forms(side, covariances, H)
             unexplained = (1 - weights * spread).clamp_min(1e-9)
             # Squared leave-one-out errors over their predicted variances.
-            surprises = weights * side.residual(G, H) ** 2 / unexplained
+            surprises = weights * real_product(side.residual(G, H)) / unexplained
             inflation = 1 + side.row_sums(surprises) / side.row_sums(None).clamp_min(1)
             left_out = Entries(side.pattern, spread / unexplained * side.spread_out(0, inflation)).T.values
             variances[other] = variances[other].lerp(left_out, 0.7)

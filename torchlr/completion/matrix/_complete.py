@@ -57,7 +57,7 @@ def complete(
 
     Args:
         data: `Observations`, a (rows, cols, values) tuple, a SciPy or torch sparse matrix, an array with NaN
-            for the gaps, a DataFrame, or the path of a file.
+            for the gaps, a DataFrame, or the path of a file. Complex values are fitted by least squares.
         rank: the rank of the model, or its limit with `rank_strategy="grow"`. By default it is found.
         regularization: "auto" learns priors and noise. A number λ minimizes the sum of squares plus
             λ (‖G‖² + ‖H‖²), and 0 is plain least squares.
@@ -99,7 +99,10 @@ def complete(
         observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
     else:
         observations = as_observations(data).to(device, dtype)
-    if options.ridge is not None and not (row_features is None and col_features is None):
+    has_features = row_features is not None or col_features is not None
+    if observations.values.is_complex():
+        options = options.for_complex_values(biases, has_features)
+    if options.ridge is not None and has_features:
         raise ValueError("features need regularization='auto': they are a prior, and a number means least squares")
     all_labels, features = with_features(observations, row_features, col_features)
     _inputs.check_feasible(observations, options)
@@ -135,7 +138,7 @@ def complete(
         belief = belief.with_covariances(entries) if distributed else belief
         fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
         belief = dataclasses.replace(belief, fitted=fitted)
-        if row_features is not None or col_features is not None:
+        if has_features:
             shape = all_labels[0].size, all_labels[1].size
             belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)
             if timeline is not None and (of_series := features[1 - timeline.axis]) is not None:

@@ -57,7 +57,9 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
         raise ValueError("there are no observations: all weights are zero")
     # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
     size = math.sqrt(entries.sum_of_squares / entries.total_weight)
-    for dtype in (entries.values.dtype, widest_dtype(entries.values.device))[: 1 + dtype_is_free]:
+    for dtype in (entries.values.dtype, widest_dtype(entries.values.device, entries.values.is_complex()))[
+        : 1 + dtype_is_free
+    ]:
         if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 4:
             return entries.to(dtype)
     raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")
@@ -95,7 +97,7 @@ def _located(validation: Observations, data: Observations, like: Entries) -> Ent
     validation = validation.to(like.values.device, like.values.dtype)
     rows, cols = validation._positions_in(data._labels, like.values.device)
     known = (rows >= 0) & (cols >= 0)
-    weights = torch.ones_like(validation.values) if validation.weights is None else validation.weights
+    weights = torch.ones_like(validation.values.real) if validation.weights is None else validation.weights
     return Entries.from_triples(rows[known], cols[known], validation.values[known], data.shape, weights[known])
 
 

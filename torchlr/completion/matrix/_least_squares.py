@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from ...bayes import PATIENCE, SCARCE
+from ...bayes import PATIENCE, SCARCE, offsets
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, LeastSquares, Minibatch, SampledLeastSquares
 from ...optim import (
@@ -182,12 +182,12 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], patience: float,
 def named_start(task: Task, rank: int, name: str) -> Estimate:
     """The start of this name, for the values less any biases."""
     entries = task.coarse if name in ("spectral", "rough") else task.entries
-    offsets = _starts.offsets(task.entries) if task.options.biases else None
-    if offsets is not None:
-        entries = _starts.misfit(entries, offsets.to(entries.values.dtype))
+    biases = offsets(task.entries) if task.options.biases else None
+    if biases is not None:
+        entries = _starts.misfit(entries, biases.to(entries.values.dtype))
     find = {"submatrix": _submatrix, "annealed": annealed}.get(name) or getattr(_starts, name)
     found = find(entries, rank, task.generator).to(task.entries.values.dtype)
-    return found if offsets is None else offsets.with_factors(found.G, found.H)
+    return found if biases is None else biases.with_factors(found.G, found.H)
 
 
 def resized(task: Task, estimate: Estimate, rank: int) -> Estimate:

@@ -1,6 +1,6 @@
 """The arguments of `complete`, checked, with the library's choices filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._checks import check_choice, check_integer, check_number
@@ -79,6 +79,13 @@ class Options:
         optimizer = check_choice("optimizer", "rcg" if optimizer is None else optimizer, [*METHODS, "rsgd"])
         biases = ridge != 0 if biases is None else biases
         return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named, likelihood, order)
+
+    def for_complex_values(self, biases: bool | None, has_features: bool) -> "Options":
+        """Only least squares takes them, so without a number it is the plain one, and growth finds the rank."""
+        if biases or has_features or self.order in ORDERS or self.likelihood not in ("auto", "gaussian"):
+            raise ValueError("biases, features, an order and other likelihoods need real values, and these are complex")
+        strategy = "grow" if self.rank is None else self.rank_strategy
+        return replace(self, ridge=self.ridge or 0.0, biases=False, rank_strategy=strategy)
 
     @property
     def fixed_rank(self) -> int | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...bayes import HEAVY_TAILS, Assessment, Belief, is_clustered, tail_weight
 from ...data import Units
-from ...linalg import gram
+from ...linalg import dot, gram
 from ...objectives import Estimate
 from ...optim import Result, Status
 from ...sparse import Entries
@@ -75,7 +75,7 @@ def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Gener
     It is if it is far larger there, or if its residual gathers at the seams between loosely linked blocks.
     """
     G, H = estimate.pair()
-    if float((gram(G) * gram(H)).sum()) / (len(G) * len(H)) > 4 * entries.sum_of_squares / entries.total_weight:
+    if float(dot(gram(G), gram(H))) / (len(G) * len(H)) > 4 * entries.sum_of_squares / entries.total_weight:
         return True
     return tail_weight(entries, estimate) > 2 * HEAVY_TAILS and is_clustered(entries, generator)
 

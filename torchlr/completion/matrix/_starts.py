@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...bayes import FIRST_RANK, LANCZOS_STEPS, additive_means
-from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
+from ...bayes import FIRST_RANK, LANCZOS_STEPS
+from ...linalg import dot, floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
 
@@ -22,7 +22,8 @@ def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
 
     Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
     """
-    return _padded(entries.row_squares()).rsqrt(), _padded(entries.column_squares()).rsqrt()
+    left, right = (_padded(squares).rsqrt() for squares in (entries.row_squares(), entries.column_squares()))
+    return left.to(entries.values.dtype), right.to(entries.values.dtype)
 
 
 def _padded(totals: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ def _padded(totals: Tensor) -> Tensor:
 
 
 def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
-    """The multiple of G Hᵀ that fits the values best."""
+    """The multiple of G Hᴴ that fits the values best."""
     overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
     return -overlap / square if square > 0 else 0.0
 
@@ -88,12 +89,6 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
 
 
-def offsets(entries: Entries) -> Estimate:
-    """A start for the biases, at rank 0: damped column means, then row means."""
-    a, b, _, _ = additive_means(entries)
-    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), entries.mean)
-
-
 def misfit(entries: Entries, estimate: Estimate) -> Entries:
     """What the estimate leaves unexplained."""
     return entries.with_values(entries.residual(*estimate.pair()).neg_())
@@ -121,7 +116,7 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
         filled = H @ gram(G, new_G).to(H) - relaxation * entries.multiply_transposed(residual, new_G)
         new_H = filled @ positive_inverse(gram(new_G)).to(H)
         error = entries.residual(new_G, new_H)
-        new_loss = float(entries.total(to_double(error) @ to_double(entries.weighted(error))))
+        new_loss = float(entries.total(dot(to_double(error), to_double(entries.weighted(error)))))
         if not new_loss < loss:
             safe /= 2 if relaxation == safe else 1
             relaxation, increase = safe, max(0.1 * (relaxation - safe), 0.1 * increase)
