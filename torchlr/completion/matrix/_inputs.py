@@ -57,9 +57,8 @@ def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> E
         raise ValueError("there are no observations: all weights are zero")
     # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
     size = math.sqrt(entries.sum_of_squares / entries.total_weight)
-    for dtype in (entries.values.dtype, widest_dtype(entries.values.device, entries.values.is_complex()))[
-        : 1 + dtype_is_free
-    ]:
+    own, widest = entries.values.dtype, widest_dtype(entries.values.device, entries.values.is_complex())
+    for dtype in (own, widest)[: 1 + dtype_is_free]:
         if size == 0 or abs(math.log(size)) < math.log(torch.finfo(dtype).max) / 4:
             return entries.to(dtype)
     raise ValueError(f"values of size {size:.1e} are too extreme for {dtype}; rescale them")
@@ -111,7 +110,7 @@ def warn_if_undetermined(entries: Entries, options: Options) -> None:
         reason = f"it has {freedom} degrees of freedom, and there are only {entries.count} observations"
     elif options.ridge == 0 and short > (n + m) / 20:
         reason = f"{short} rows and columns have fewer observations than that, and there is no regularization"
-    elif (groups := len(separate_groups(entries, rank))) > 1:
+    elif options.ridge is None and (groups := len(separate_groups(entries, rank))) > 1:
         reason = f"{groups} groups of rows have no column in common. Leave out the rank to get means between them"
     else:
         return
