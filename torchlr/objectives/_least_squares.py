@@ -1,17 +1,16 @@
 """Least-squares completion as an objective on any fixed-rank geometry.
 
-The kernels know only products G Hᵀ. A three-factor point U R Vᵀ reaches them as G = U R and H = V.
+The kernels know only products G Hᴴ. A three-factor point U R Vᴴ reaches them as G = U R and H = V.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry import Euclidean, FixedRank, Geometry, Product, TwoFactor
-from ..linalg import cast, dot, fetch, floored, numbers, quartic_minimizer, svd
+from ..linalg import cast, dot, floored, numbers, quartic_minimizer, svd
 from ..optim import Objective
 from ..sparse import Entries
 from ._estimate import Estimate
@@ -29,7 +28,7 @@ def pull_back(space: FixedRank, x: Tensor, stacked: Tensor) -> Tensor:
     if not middle:
         return stacked
     in_G, in_H = stacked.split_with_sizes([space.n, space.m])
-    return space.pack(in_G @ middle[0].mT, left.mT @ in_G, in_H)
+    return space.pack(in_G @ middle[0].mH, left.mH @ in_G, in_H)
 
 
 class _FactorPenalty:
@@ -59,9 +58,9 @@ class _TracePenalty:
 
     def hessian(self, x: Tensor, u: Tensor) -> Tensor:
         P, s, Qh = svd(self.space.factors(x)[1])
-        s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mT
-        inside = P.mT @ velocity
-        turn = P @ ((inside - inside.mT) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
+        s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mH
+        inside = P.mH @ velocity
+        turn = P @ ((inside - inside.mH) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
         return self._place(x, 2 * turn @ Qh)
 
 
@@ -121,10 +120,10 @@ class LeastSquares(Objective):
         return self.join(pull_back(self.space, self.split(x)[0], stacked[:, :rank]), biases)
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        return self._evaluate(x, self.entries, {})
+        return self._evaluate(x, self.entries)
 
-    def _evaluate(self, x: Tensor, entries: Entries, others: dict[str, Any]) -> tuple[float, Tensor]:
-        """With these `entries`, in their precision. The `others` are fetched along with the loss."""
+    def _evaluate(self, x: Tensor, entries: Entries) -> tuple[float, Tensor]:
+        """With these `entries`, in their precision."""
         loss, stacked = entries.squared_error(*(cast(A, entries.values.dtype) for A in self.estimate(x).pair()))
         gradient = self._pull_back(x, cast(stacked, x.dtype))
         if self.ridge:
@@ -132,9 +131,8 @@ class LeastSquares(Objective):
             penalty, pull = self._penalty.evaluate(matrix)
             loss = loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
             gradient += self.join(self.ridge * pull, None if biases is None else 2 * self.bias_ridge * biases)
-        found: dict[str, Any] = {"loss": loss, "sum": gradient.sum()}
-        fetch(found, others)
-        self._latest = x, found["loss"] if math.isfinite(found["sum"]) else math.nan, gradient
+        value, total = numbers(loss, gradient.sum().abs())
+        self._latest = x, value if math.isfinite(total) else math.nan, gradient
         return self._latest[1:]
 
     def _evaluated(self, x: Tensor) -> tuple[float, Tensor]:
@@ -160,8 +158,8 @@ class LeastSquares(Objective):
             result = self._pull_back(x, torch.cat([top, bottom]))
             if in_G is not None:  # G = U R is itself bilinear.
                 (u_U, u_R, _), (to_U, to_R, _) = (space.factors(self.split(v)[0]) for v in (u, result))
-                to_U += in_G @ u_R.mT
-                to_R += u_U.mT @ in_G
+                to_U += in_G @ u_R.mH
+                to_R += u_U.mH @ in_G
             return result + self._penalty_hessian(x, u) if self.ridge else result
 
         return product
