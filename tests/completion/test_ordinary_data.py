@@ -120,8 +120,8 @@ def test_an_outlier_in_a_new_row_is_passed_over():
 def test_the_binary_likelihood_gives_calibrated_probabilities():
     chances = (2 * normal(200, 2) @ normal(2, 100, seed=1)).sigmoid()
     data = torch.bernoulli(chances, generator=generator(2)).masked_fill(normal(200, 100, seed=3) > 0, torch.nan)
-    model, plain = complete(data[:180], likelihood="binary").fold_in(data[180:]), complete(data)
-    assert 0 < model.dense().min() < model.dense().max() < 1 and "likelihood='binary'" in plain.summary()
+    model, plain = complete(data[:180], likelihood="auto").fold_in(data[180:]), complete(data, likelihood="gaussian")
+    assert 0 < model.dense().min() < model.dense().max() < 1 and model.likelihood == "binary"
     losses = [binary_cross_entropy(m.dense().clamp(1e-3, 1 - 1e-3), chances) for m in (model, plain)]
     assert model.rank == 2 and losses[0] < losses[1]
     for part in model.dense().flatten().argsort().tensor_split(10):
@@ -133,8 +133,8 @@ def test_the_binary_likelihood_gives_calibrated_probabilities():
 
 def test_the_log_normal_likelihood_predicts_in_the_values_units():
     truth, data = table(noise=0.2)
-    model, plain, hidden = complete(data.exp(), likelihood="lognormal"), complete(data.exp()), data.isnan()
-    assert (model.dense().log() - truth).std() < 0.1 and "likelihood='lognormal'" in plain.summary()
+    model, plain, hidden = complete(data.exp()), complete(data.exp(), likelihood="gaussian"), data.isnan()
+    assert (model.dense().log() - truth).std() < 0.1 and model.likelihood == "lognormal"
     (low, high), new = (
         model.interval(*hidden.nonzero(as_tuple=True)),
         (truth + 0.2 * normal(80, 50, seed=7)).exp()[hidden],
@@ -147,7 +147,8 @@ def test_the_log_normal_likelihood_predicts_in_the_values_units():
     [
         ({"likelihood": "binary"}, "0 or 1"),
         ({"likelihood": "lognormal"}, "positive"),
-        ({"likelihood": "poisson"}, "unknown likelihood"),
+        ({"likelihood": "poisson"}, "whole values"),
+        ({"likelihood": "gamma"}, "unknown likelihood"),
         ({"likelihood": "robust", "regularization": 1}, "needs regularization='auto'"),
     ],
 )

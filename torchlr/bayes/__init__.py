@@ -16,6 +16,7 @@ from ._assessment import (
     tail_weight,
 )
 from ._belief import Belief
+from ._choice import candidates, log_loss
 from ._constants import (
     CHECKED_ENTRIES,
     CLEAR_GAIN,

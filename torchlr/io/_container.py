@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from .._files import replacing
@@ -19,7 +20,7 @@ def _checksum(tensors: dict[str, Tensor], description: str) -> str:
     checksum = zlib.crc32(description.encode())
     for name in sorted(tensors):
         checksum = zlib.crc32(f"{name}{tensors[name].dtype}{tuple(tensors[name].shape)}".encode(), checksum)
-        checksum = zlib.crc32(tensors[name].reshape(-1).numpy().data, checksum)
+        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
     return str(checksum)
 
 
@@ -66,7 +67,7 @@ def read_stored(path: str | os.PathLike[str]) -> Stored:
                 check_version(int(header["version"]), path)
             # Copied out of the mapped file, so that the model outlives changes to it.
             tensors = {name: file.get_tensor(name).clone() for name in names}
-    except SafetensorError as error:
+    except (SafetensorError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or is not a torchlr model ({error})") from None
     if header.get("checksum") != _checksum(tensors, header.get("description", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match its contents")

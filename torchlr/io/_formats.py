@@ -30,7 +30,7 @@ _MATRIX = (
     _POSTERIORS + r"|(rows|cols)\.(ids|is_fitted|selection)|seen\.(pointers|columns|weights)"
     r"|outliers\.(rows|cols|values)|support"
 )
-_MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "advice", "order"}
+_MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "order"}
 _DYNAMICS = r"|chain\.(H|covariances|level_variances|noise|memories|factor_memories|variances|frequencies)"
 _CHAIN = _DYNAMICS + r"|series\.(values|known|times|centre|scale)"
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
@@ -78,7 +78,7 @@ def _from_format_1(old: Stored) -> Stored:
             ):
                 arrays[f"{axis}.prior.{new}"] = arrays[f"{axis}.prior.{same}"]
             likelihood = {"name": "gaussian", "unit": 1.0, "shared": 0.0, "scatter": 0.0, "outlying": 0.0}
-            description |= {"likelihood": likelihood, "fitted": None, "errors": None, "advice": ""}
+            description |= {"likelihood": likelihood, "fitted": None, "errors": None}
         return Stored(old.kind, arrays, description)
     arrays = {**old.arrays, "offset": torch.tensor(old.description["offset"], dtype=torch.float64, device="cpu")}
     problem = {**old.description["problem"], "likelihood": "auto"}
@@ -111,7 +111,7 @@ def _from_format_3(old: Stored) -> Stored:
 
 def _from_format_4(old: Stored) -> Stored:
     """Format 4 bounded no prediction, and knew no selection effects. Without their arrays a model has neither."""
-    return old
+    return Stored(old.kind, old.arrays, {key: value for key, value in old.description.items() if key != "advice"})
 
 
 _MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

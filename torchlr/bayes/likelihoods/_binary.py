@@ -55,3 +55,7 @@ class Binary(Gaussian):
 
     def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
         return (torch.special.ndtr(normal) < fit.sigmoid()).to(fit)
+
+    def log_probability(self, prediction: Prediction, latent: Tensor, is_whole: bool) -> Tensor:
+        chance = self.moments(prediction)[0]
+        return torch.xlogy(latent, chance) + torch.xlogy(1 - latent, 1 - chance)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...linalg import fetch
 from ...sparse import Entries
+from .._constants import CHECKED_ENTRIES
 
 
 class Moments(NamedTuple):
@@ -116,3 +117,25 @@ class Gaussian:
     def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
         """The measurement of a value `fit`, given a standard `normal` draw."""
         return fit + noise.sqrt() * normal
+
+    def log_probability(self, prediction: Prediction, latent: Tensor, is_whole: bool) -> Tensor:
+        """Of values from 0 up, given on the `latent` scale: their density, or the probability of rounding to them."""
+        if not is_whole:
+            return self._log_density(prediction, latent)
+        return self._log_between(prediction, (latent - 0.5).where(latent > 0.5, -torch.inf), latent + 0.5)
+
+    def _log_density(self, prediction: Prediction, latent: Tensor) -> Tensor:
+        mean, deviation = prediction.mean, prediction.deviation
+        density = (-(((latent - mean) / deviation).square()) / 2).exp() / math.sqrt(2 * math.pi)
+        return self._with_outliers(density, (latent - mean) / deviation, 1.0) - deviation.log()
+
+    def _log_between(self, prediction: Prediction, low: Tensor, high: Tensor) -> Tensor:
+        low, high = ((end - prediction.mean) / prediction.deviation for end in (low, high))
+        # The lower tail keeps its digits.
+        mass = torch.special.ndtr(high.minimum(-low)) - torch.special.ndtr(low.minimum(-high))
+        return self._with_outliers(mass, high, (high - low).clamp_max(1))
+
+    def _with_outliers(self, probability: Tensor, distance: Tensor, width: Tensor | float) -> Tensor:
+        """Cauchy's law explains the outliers. A few are allowed for always, so that no one value decides a score."""
+        share = max(self.outlying, 1 / CHECKED_ENTRIES)
+        return ((1 - share) * probability + share * width / (math.pi * (1 + distance.square()))).log()

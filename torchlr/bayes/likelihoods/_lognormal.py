@@ -28,3 +28,8 @@ class LogNormal(Gaussian):
 
     def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
         return super().measured(fit, noise, normal).exp()
+
+    def log_probability(self, prediction: Prediction, latent: Tensor, is_whole: bool) -> Tensor:
+        if not is_whole:
+            return self._log_density(prediction, latent) - latent
+        return self._log_between(prediction, (latent.exp() - 0.5).log(), (latent.exp() + 0.5).log())

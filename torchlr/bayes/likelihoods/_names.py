@@ -1,4 +1,4 @@
-"""The likelihoods by the names that users give and files hold, and those among which "auto" chooses."""
+"""The likelihoods by the names that users give and files hold."""
 
 from ._binary import Binary
 from ._gaussian import Gaussian

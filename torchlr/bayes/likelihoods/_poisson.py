@@ -74,8 +74,8 @@ class Poisson(Gaussian):
         rates, dispersion = self._law(Prediction(fit, torch.zeros_like(fit), noise))
         return _quantiles(rates, dispersion, torch.special.ndtr(normal.cpu().double()).numpy())
 
-    def log_probability(self, prediction: Prediction, values: Tensor, step: float) -> Tensor:
-        return _log_probability(values, *self._law(prediction))
+    def log_probability(self, prediction: Prediction, latent: Tensor, is_whole: bool) -> Tensor:
+        return _log_probability(latent, *self._law(prediction))
 
 
 def _rates(mean: Tensor, variance: Tensor) -> Tensor:

@@ -61,8 +61,8 @@ def complete(
         rank: the rank of the model, or its limit with `rank_strategy="grow"`. By default it is found.
         regularization: "auto" learns priors and noise. A number λ minimizes the sum of squares plus
             λ (‖G‖² + ‖H‖²), and 0 is plain least squares.
-        likelihood: "gaussian", "robust" (some entries may be outliers), "binary" or "lognormal". "auto" chooses
-            between the first two.
+        likelihood: "gaussian", "robust" (some entries may be outliers), "binary", "poisson" (counts, perhaps
+            overdispersed) or "lognormal". "auto" chooses the one that predicts best.
         order: "rows" or "columns" if those follow each other in time, or None. "auto" uses an order where it
             predicts clearly better. Times are the ids if those are dates or rising numbers, and else the positions.
         row_features, col_features: what else is known of each id: a DataFrame indexed by id, an array or a sparse

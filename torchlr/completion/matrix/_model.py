@@ -15,7 +15,7 @@ from ...io import Stored, as_observations, migrated
 from ...linalg import full_precision
 from ...objectives import Estimate
 from ...optim import Result
-from ...sparse import Entries
+from ...sparse import Entries, pair_products
 from .._labelled import LabelledModel
 from .._lists import best_unseen, with_ids
 from ._cold_start import selection_at, with_selection
@@ -112,10 +112,17 @@ class CompletionModel(LabelledModel):
         return belief.measured(self._means(rows, cols), cols) if belief.is_linear else self._predicted(rows, cols)[0]
 
     def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
-        (belief, places), means = self._about(rows, certain=True), self._like.new_empty(rows.shape)
-        flat, flat_rows, flat_cols = means.view(-1), places.reshape(-1), cols.reshape(-1)
-        for part in chunks(len(flat), 4 * (self.rank + 2)):
-            flat[part] = (belief.row_factor(flat_rows[part]) * belief.column_factor(flat_cols[part]).conj()).sum(1)
+        (belief, places), factors, indices = self._about(rows, certain=True), [], []
+        for side, factor, wanted in (
+            (belief.rows, belief.row_factor, places),
+            (belief.cols, belief.column_factor, cols),
+        ):
+            wanted, size = wanted.reshape(-1), len(side.means)
+            every = torch.arange(-1, min(size, len(wanted)), device=wanted.device)
+            # A factor for each pair, or for each row or column if those are fewer.
+            factors.append(factor(wanted if len(wanted) < size else every))
+            indices.append(every[1:] if len(wanted) < size else wanted + 1)
+        means = pair_products(indices[0], indices[1], factors[0], factors[1]).view(rows.shape)
         return means.add_(selection_at(belief, rows, places, cols))
 
     def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
@@ -297,11 +304,11 @@ def concluded(belief: Belief, entries: Entries, order: str | None, is_table: boo
 
     Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
     """
-    if not ((belief.learned or order) and belief.likelihood.is_linear):
+    if not (belief.learned or order):
         return belief
-    by_column = order != "columns" and (is_table or belief.units.has_unlike_columns)
+    entries, by_column = entries.merged(), order != "columns" and (is_table or belief.units.has_unlike_columns)
     belief = dataclasses.replace(belief, support=Support.of(entries, by_column, order is not None))
-    return belief if order or is_table else with_selection(belief, entries)
+    return belief if order or is_table or not belief.is_linear else with_selection(belief, entries)
 
 
 def _without_values(seen: Entries, belief: Belief) -> Entries:

@@ -5,14 +5,15 @@
 3. A least-squares polish of data that may be exact, kept only if it predicts held-out entries exactly.
 4. Refits under rival likelihoods, if the residuals call for them, each kept only if it predicts better.
 
-A number as regularization is minimized at the rank that was given or learned. An order in time is tried last.
+A number as regularization is minimized at the rank that was given or learned. Last, an order in time is
+tried, and failing that the likelihoods for counts, positive values, or zeros and ones.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from ...bayes import PATIENCE, SCARCE, around, assess_least_squares, separated
+from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, candidates, separated
 from ...data import Observations
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status
@@ -53,10 +54,25 @@ class Plan:
             fit = self._with_copies(self._learn())
         if fit is None or (options.ridge is not None and self.run.may_continue()):
             return self._least_squares(fit)
-        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)
-        fit = fit if self._order is None else self._order.run(self._resumed.dynamics)
+        if not self._compares_scales:  # Or else a resumed fit has been through all this.
+            fit = self._with_scale(self._with_order(fit, data, order))
         is_free = options.fixed_rank is None and options.biases and all(known is None for known in self.task.features)
         return fit._replace(belief=separated(fit.belief, self.whole.entries)) if is_free and not fit.timeline else fit
+
+    def _with_order(self, fit: Fit, data: Observations, order: str | None) -> Fit:
+        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)
+        return fit if self._order is None else self._order.run(self._resumed.dynamics)
+
+    def _with_scale(self, fit: Fit) -> Fit:
+        """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
+        is_open = fit.belief.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
+        if not (is_open and self.run.may_continue() and (rivals := candidates(self.task.entries))):
+            return fit
+        return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
+
+    @property
+    def _compares_scales(self) -> bool:
+        return not all(LIKELIHOODS[name].is_linear for name in self.scores)
 
     def _learn(self) -> Fit:
         if self.scores:
@@ -139,7 +155,7 @@ class Plan:
         fits = {}
         if fit is not None:
             fits[self._swept().name] = fit
-            self.scores = {self._swept().name: self._swept().score(fit), **dict.fromkeys(rivals)}
+            self.scores = dict.fromkeys([*fits, *rivals])
 
         def refit(name: str) -> Fit:
             if name not in fits and (not fits or self.run.may_continue()):
@@ -149,7 +165,7 @@ class Plan:
 
         for name in [name for name, score in self.scores.items() if score is None]:
             fit = refit(name)
-            self.scores[name] = self._swept().score(fit) if name in fits else math.inf
+            self.scores[name] = self._swept().score(fit, self._compares_scales) if name in fits else math.inf
         fit = refit(min(self.scores, key=lambda name: self.scores[name] or 0.0))
         self.sweeps = self._all_sweeps[fit.belief.likelihood.name]
         return fit

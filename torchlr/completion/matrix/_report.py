@@ -31,7 +31,6 @@ class Report:
 
     errors: Assessment | None = None
     distrusted: tuple[Tensor, Tensor, Tensor] | None = None
-    advice: str = ""
     order: str = ""
 
 
@@ -53,20 +52,6 @@ def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tens
     rows, cols = far.pattern.rows().long(), far.pattern.columns.long()
     lines = cols if units.axis else rows
     return rows, cols, units.centre[lines] + units.scale[lines] * far.values
-
-
-def advise(entries: Entries, standardized: Entries) -> str:
-    """Name a likelihood that "auto" never chooses, if the values call for it."""
-    values = entries.values
-    if entries.sum(values <= 0):
-        is_binary = entries.variance and not entries.sum((values != 0) & (values != 1))
-        return "All values are 0 or 1, which likelihood='binary' would fit better." if is_binary else ""
-    # The exponential distribution has a skewness of 2.
-    mean = standardized.mean
-    cubes = standardized.sum(standardized.values, lambda part: (part - mean).pow_(3))
-    if cubes > 2 * standardized.count * standardized.variance**1.5 > 0:
-        return "The values are positive and very skewed, which likelihood='lognormal' may fit better."
-    return ""
 
 
 def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Generator) -> bool:
@@ -124,7 +109,5 @@ def summarize(belief: Belief, report: Report, seen: Entries, result: Result, **m
     if report.errors is not None:
         error, baseline, _ = (scale * value for value in report.errors)
         lines["error"] = f"{error:.3g}{unit} on entries left out; row and column means give {baseline:.3g}"
-    if report.advice:
-        lines["advice"] = report.advice
     lines["order"] = f"none; {report.order}" if report.order else "none"
     return "\n".join(f"{name:12}{text}" for name, text in (lines | more).items() if text)

@@ -64,7 +64,7 @@ def store_model(belief: Belief, labels: tuple[Labels, Labels], seen: Entries, re
         | _data_arrays(labels, seen)
         | dict(zip(_OUTLIER_KEYS, report.distrusted or (), strict=False))
     )
-    checks = {"errors": report.errors and list(report.errors), "advice": report.advice, "order": report.order}
+    checks = {"errors": report.errors and list(report.errors), "order": report.order}
     return Stored("matrix", arrays, {**describe_belief(belief), **checks, "result": describe_result(result)})
 
 
@@ -75,7 +75,7 @@ def restore_model(stored: Stored) -> tuple[Belief, tuple[Labels, Labels], Entrie
     pattern = Pattern((rows.size, cols.size), arrays["seen.pointers"], arrays["seen.columns"])
     pattern.check()
     distrusted: Any = tuple(arrays[key] for key in _OUTLIER_KEYS) if _OUTLIER_KEYS[0] in arrays else None
-    report = Report(about["errors"] and Assessment(*about["errors"]), distrusted, about["advice"], about["order"])
+    report = Report(about["errors"] and Assessment(*about["errors"]), distrusted, about["order"])
     seen = Entries(pattern, pattern.columns, arrays.get("seen.weights"))
     return restore_belief(arrays, about), (rows, cols), seen, restore_result(stored), report
 

@@ -31,7 +31,7 @@ from ...optim import Patience, Stage, State, Status, When
 from ...sparse import Entries
 from . import _starts
 from ._least_squares import STALL_PER_TOL, named_start, resized
-from ._report import Fit, Report, advise, distrusted
+from ._report import Fit, Report, distrusted
 from ._task import Task
 
 # Sweeps end when one moves the predictions by less than the first fraction of the noise. The rank is revised at the
@@ -246,8 +246,7 @@ class Sweeps:
         # The self-check needs the fit's present state, with its covariances.
         is_whole = sweep is self.latest and belief.rows.covariances is not None and not sweep.provisional
         errors = bayes.assess(fit) if is_whole and not self.task.run.was_asked_to_stop else None
-        advice = advise(self.entries, fit.data) if is_whole and fit.likelihood.is_linear else ""
-        report = Report(errors, distrusted(fit.data, fit.working.counts, self.units), advice)
+        report = Report(errors, distrusted(fit.data, fit.working.counts, self.units))
         if belief.rank > self.limit:
             fit.sides = [belief.rows, belief.cols]
             fit.cut(self.limit)
@@ -261,9 +260,11 @@ class Sweeps:
         belief = fit.with_strangers(belief).to(dtype=self.task.entries.values.dtype)
         return Fit(belief, float(squared_error(belief, self.task.entries)), status, report)
 
-    def score(self, fit: Fit) -> float:
+    def score(self, fit: Fit, by_probability: bool) -> float:
         """What rival likelihoods are compared by: the capped error on the validation data, or else on entries left
-        out. Any but the Gaussian one must be clearly better."""
+        out. Those on different scales are compared `by_probability`. Any but the Gaussian must be clearly better."""
+        if by_probability:
+            return bayes.log_loss(self.fit, self.units, self.entries) + CLEAR_GAIN * (not self.fit.likelihood.is_linear)
         error, units = math.inf if fit.report.errors is None else fit.report.errors.capped, fit.belief.units
         if (held := self.task.validation) is not None:
             errors = held.residual(*fit.belief.estimate().pair()) / held.spread_out(units.axis, units.scale[:-1])

@@ -190,7 +190,7 @@ def _summary(table: Tensor) -> Tensor:
     low, high = (torch.from_numpy(extreme.reduce(table.numpy())) for extreme in (np.fmin, np.fmax))
     centre = table.nanmean(0).where(high > low, low)
     values = 1 + (table.sort(0).values.diff(dim=0) > 0).sum(0)
-    return torch.stack([low, high, centre, (table - centre).square().nanmean(0).sqrt(), 0.25**values]).nan_to_num(0.0)
+    return torch.stack([low, high, centre, (table - centre).square().nanmean(0).sqrt(), 0.5**values]).nan_to_num(0.0)
 
 
 def _completed(data: Observations, rank: int | None, options: dict[str, Any]) -> CompletionModel:

@@ -1,0 +1,52 @@
+"""`likelihood="auto"`: the likelihoods that the values allow, and the score by which one is chosen."""
+
+import math
+
+import torch
+
+from ..data import Units
+from ..sparse import Entries
+from ._assessment import left_out
+from ._constants import CHECKED_ENTRIES
+from ._variational import Variational
+from .likelihoods import Prediction
+
+# Counts of about 4 have this skewness. With less, the values lie too far from zero for it to matter.
+_SKEWNESS = 0.5
+
+
+def candidates(entries: Entries) -> list[str]:
+    """The likelihoods on a scale of their own that are worth a fit. Ratings and signed values have none."""
+    values = entries.values
+    if entries.sum(values < 0) or not entries.variance:
+        return []
+    if not entries.sum((values != 0) & (values != 1)):
+        return ["binary"]
+    mean, deviation = entries.mean, math.sqrt(entries.variance)
+    if entries.sum(values, lambda part: (part - mean).div_(deviation).pow_(3)) < _SKEWNESS * entries.count:
+        return []
+    return ["poisson"] * _is_whole(entries) + ["lognormal"] * (not entries.sum(values == 0))
+
+
+def _is_whole(entries: Entries) -> bool:
+    return not entries.sum(entries.values, torch.frac)
+
+
+def log_loss(fit: Variational, units: Units, entries: Entries) -> float:
+    """The mean negative log probability that a fit to `entries` gives to one of them that it has left out.
+
+    A whole value stands for all that round to it, so that densities and the laws of counts can be compared.
+    """
+    if any(side.covariances is None for side in fit.sides):
+        return math.inf
+    (places, mean, variance), (_, rows, cols) = left_out(fit), fit.entries.spaced(CHECKED_ENTRIES)
+    likelihood, (centre, scale) = (
+        fit.likelihood,
+        (part[cols if units.axis else rows] for part in (units.centre, units.scale)),
+    )
+    noise = fit.sides[0].noise[rows] * fit.sides[1].noise[cols]
+    if (precisions := likelihood.precisions(fit.data.weights)) is not None:
+        noise = noise / precisions[places]
+    prediction = Prediction(centre + scale * mean, variance * scale**2, noise * scale**2)
+    logs = likelihood.log_probability(prediction, centre + scale * fit.data.values[places], _is_whole(entries))
+    return -entries.sum(logs) / entries.sum(torch.ones_like(logs))
