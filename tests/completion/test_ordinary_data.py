@@ -133,7 +133,7 @@ def test_the_binary_likelihood_gives_calibrated_probabilities():
 
 def test_the_log_normal_likelihood_predicts_in_the_values_units():
     truth, data = table(noise=0.2)
-    model, plain, hidden = complete(data.exp()), complete(data.exp(), likelihood="gaussian"), data.isnan()
+    model, hidden = complete(data.exp()), data.isnan()
     assert (model.dense().log() - truth).std() < 0.1 and model.likelihood == "lognormal"
     (low, high), new = (
         model.interval(*hidden.nonzero(as_tuple=True)),
