@@ -305,5 +305,11 @@ def test_a_pickle_holds_no_row(fitted):
     assert opened.model_.shape == (1, 16) and fitted.model_.shape == (200, 16)
     sizes = [len(pickle.dumps(LowRankImputer(2).fit(np.tile(HOLED, (times, 1))))) for times in (2, 20)]
     assert sizes[1] < 1.3 * sizes[0]
-    *_, summary, _, (means, *_) = pickle.loads(pickle.dumps(LowRankImputer().fit(WINE + 1e5)))._filler
-    assert torch.cdist(means, (torch.from_numpy(WINE + 1e5) - summary[2]) / summary[3]).min() > 0.5
+
+
+@pytest.mark.parametrize("rows", [10, 12, 25, 178])
+@pytest.mark.parametrize("far", [0, 30])
+def test_no_component_is_centred_on_one_row_however_it_stands_out(rows, far):
+    table = np.random.default_rng(0).normal(size=(rows, 13)) + far * np.eye(rows, 13) * (np.arange(13) < 3)
+    _, summary, _, (means, *_) = LowRankImputer().fit(table)._filler
+    assert torch.cdist(means, (torch.from_numpy(table) - summary[2]) / summary[3]).min() > 0.5

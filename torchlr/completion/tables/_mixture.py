@@ -5,6 +5,7 @@ sizes are fitted by EM from random starts, and their predictions are averaged. T
 their gaps. Shapes are (components, rows, columns).
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _NUMBERS = 1 << 17
 _FREEDOM = 8.0
 # More steps of EM gain less than 0.2% on real tables. This share of the cells is hidden from all but the last.
 _STEPS, _HIDDEN = 4, 0.05
+# So many rows tell whether the mixtures help. Only then do further steps see the rest.
+_TRIAL_ROWS = 768
 # This share of each variance is added to it, so that an exact relation leaves a covariance invertible.
 _JITTER = 1e-9
 # A fill averages over components more evenly than their densities say, since those were fitted to few rows.
@@ -124,28 +127,32 @@ class Mixtures(NamedTuple):
 
     def refined(self, table: Tensor, random: np.random.Generator) -> "Mixtures":
         """The mixtures that have this single law as their prior, and that law with the vote that it deserves."""
-        sizes = self.sizes_for(*table.shape)
-        hidden = torch.from_numpy(random.random(table.shape) < _HIDDEN) & ~table.isnan()
-        shown, tested = table.masked_fill(hidden, torch.nan), hidden.any(1)
+        sizes, trial = self.sizes_for(*table.shape), table[:_TRIAL_ROWS]
+        hidden = torch.from_numpy(random.random(trial.shape) < _HIDDEN) & ~trial.isnan()
+        shown, tested = trial.masked_fill(hidden, torch.nan), hidden.any(1)
         linear = self.predicted(shown)[0]
         means = torch.cat([_centres(linear, size, random) for size in sizes])
         # Narrow, round components give each row to its nearest centre at first.
-        covariances = (
-            table.new_ones(table.shape[1]).diag() / table.new_tensor(3 * np.repeat(sizes, sizes))[:, None, None]
-        )
+        variances = table.new_tensor(1 / (3 * np.repeat(sizes, sizes)))
+        covariances = torch.diag_embed(variances[:, None].expand_as(means))
         fit = Mixtures(means, covariances, means.new_zeros(len(means)), sizes, [1 / len(sizes)] * len(sizes))
         for rows in [linear] + [shown] * (_STEPS - 2):
             fit = fit._refitted(rows, self)
         moves = (fit.predicted(shown[tested])[0] - linear[tested])[hidden[tested]]
-        if not (vote := _vote(moves, (table - linear)[hidden])):
+        if not (vote := _vote(moves, (trial - linear)[hidden])):
             return self
-        fit = fit._refitted(table, self)
-        kept = fit.log_weights >= np.log(_LEAST_ROWS - 1)
-        means, covariances, log_weights = (
-            torch.cat([own, part[kept]]) for own, part in zip(self[:3], fit[:3], strict=True)
+        for _ in range(1 + 2 * (len(table) > len(trial))):
+            fit = fit._refitted(table, self)
+        # Each mixture gets the prior as one more component, for rows like none of its own. The first has no other.
+        starts, is_kept = np.cumsum([1, *sizes]).tolist(), (fit.log_weights >= np.log(_LEAST_ROWS - 1)).tolist()
+        members = [[0]] + [[0] + [k for k in range(*span) if is_kept[k - 1]] for span in itertools.pairwise(starts)]
+        order, prior = (
+            list(itertools.chain(*members)),
+            (self.means, self.covariances, self.log_weights + np.log(_LEAST_ROWS)),
         )
-        left = [int(own.sum()) for own in kept.split(sizes)]
-        return Mixtures(means, covariances, log_weights, [1, *left], [1 - vote, *(vote * share for share in fit.votes)])
+        means, covariances, log_weights = (torch.cat(pair)[order] for pair in zip(prior, fit[:3], strict=True))
+        votes = [1 - vote, *(vote * share for share in fit.votes)]
+        return Mixtures(means, covariances, log_weights, list(map(len, members)), votes)
 
 
 def _packed_places(gaps: Tensor, width: int) -> Tensor:
