@@ -162,8 +162,10 @@ class DistancePlan:
         return best
 
     def _find_dimension(self, loss: DistanceLoss) -> Tensor:
-        """Add dimensions until the fit is exact, or two in a row predict held-out distances no better. Then drop any
-        that only served to open a fold. If too few distances can be spared, generalized cross-validation stands in."""
+        """Add dimensions until the fit is exact, or two in a row predict held-out distances no better.
+
+        If there are too few distances to spare some, generalized cross-validation stands in for them.
+        """
         edges, n = loss.edges, loss.edges.shape[0]
         held = held_out(edges.count, _HELD_OUT, self.generator, edges.values.device)
         spared = int(held.sum())
@@ -171,12 +173,20 @@ class DistancePlan:
         training = loss if validation is None else DistanceLoss(edges.select(~held))
         best: Best[Layout] = Best(gain=max(_GAIN, max(spared, _LEAST_HELD_OUT) ** -0.5))
 
+        misfit = robust_error if self.is_robust else DistanceLoss.value
+
         def fit_from(Y: Tensor) -> Layout:
-            return self._refine("dimension search", training, Y, _SEARCHING, self._limit)
+            return self._refine("dimension search", training, Y, _SEARCHING, self._limit // 2)
+
+        def grown(fit: Layout) -> Layout:
+            wider = fit_from(self._start(training, fit.points.shape[1] + 1))
+            flattened = _principal_axes(wider.points)[:, :-1]
+            # If the fit is better even without its new dimension, that has only served to open a fold.
+            return fit_from(flattened) if misfit(training, flattened) < misfit(training, fit.points) / 2 else wider
 
         def error(fit: Layout) -> float:
             if validation is not None:
-                return robust_error(validation, fit.points) if self.is_robust else validation.value(fit.points)
+                return misfit(validation, fit.points)
             dim = fit.points.shape[1]
             redundancy = edges.count - n * dim + dim * (dim + 1) // 2
             return fit.loss / redundancy**2 if redundancy > 0 else math.inf
@@ -184,17 +194,12 @@ class DistancePlan:
         fit = search_ranks(
             self.run,
             fit_from(self._start(training, 1)),
-            lambda fit: fit_from(self._start(training, fit.points.shape[1] + 1)),
+            grown,
             lambda fit: self._is_exact(fit) or fit.points.shape[1] == n,
             lambda fit: -math.inf if self._is_exact(fit) and not best.waited else error(fit),
             best,
             patience=2,
         )
-        while fit.points.shape[1] > 1 and self.run.may_continue():
-            lower = fit_from(_principal_axes(fit.points)[:, :-1])
-            if not self._is_exact(lower) and (self._is_exact(fit) or (1 - best.gain) * error(lower) > error(fit)):
-                break
-            fit = lower
         return fit.points
 
 
