@@ -12,26 +12,30 @@ import pandas as pd
 import torch
 from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
 
-WINDOW = 256
+WINDOW, SMOLLM2 = 256, "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
-def _load(kind: Any, name: str) -> tuple[Any, Any]:
+def _load(kind: Any, name: str, **options: Any) -> tuple[Any, Any]:
     """The model, in float32, and its tokenizer."""
-    return kind.from_pretrained(name, dtype=torch.float32).eval(), AutoTokenizer.from_pretrained(name)
+    return kind.from_pretrained(name, dtype=torch.float32, **options).eval(), AutoTokenizer.from_pretrained(name)
 
 
-def smollm2(gguf: Path | None = None) -> tuple[Any, Any]:
-    """With a `gguf` file, which needs the package of that name, its quantized weights are expanded to float32."""
-    model, tokenizer = _load(AutoModelForCausalLM, "HuggingFaceTB/SmolLM2-135M-Instruct")
-    if gguf is not None:
-        read = AutoModelForCausalLM.from_pretrained(gguf.parent, gguf_file=gguf.name, dtype=torch.float32)
-        model.load_state_dict(read.state_dict())
-    return model, tokenizer
+def language_model(name: str, **options: Any) -> tuple[Any, Any]:
+    return _load(AutoModelForCausalLM, name, **options)
+
+
+def smollm2() -> tuple[Any, Any]:
+    return language_model(SMOLLM2)
 
 
 def windows(tokenizer: Any, data: Path, part: str) -> torch.Tensor:
     """WikiText-2's "valid" or "test" part, in rows of 256 tokens."""
-    text = lzma.decompress(next(data.glob(f"text/wikitext2-{part}*.txt.xz")).read_bytes()).decode()
+    return in_windows(
+        tokenizer, lzma.decompress(next(data.glob(f"text/wikitext2-{part}*.txt.xz")).read_bytes()).decode()
+    )
+
+
+def in_windows(tokenizer: Any, text: str) -> torch.Tensor:
     tokens = torch.tensor(tokenizer(text, verbose=False).input_ids)
     return tokens[: len(tokens) // WINDOW * WINDOW].view(-1, WINDOW)
 

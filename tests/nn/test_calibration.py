@@ -85,7 +85,11 @@ def test_the_budget_holds_and_is_spent_nearly_as_well_as_by_trying_everything(se
         ]
         return tuple(map(sum, zip(*parts, strict=True)))
 
-    size, cost = totals(share_budget(shapes, costs, budget := ratio * 193, "two_factor"))
+    menus = [
+        [((n + m) * r, float(c[r]), r) for r in (1, 2, 3)] + [(n * m, 0, None)]
+        for (n, m), c in zip(shapes, costs, strict=True)
+    ]
+    size, cost = totals(share_budget(menus, budget := ratio * 193))
     # A greedy choice can waste the room of one step, the largest of which makes a layer dense.
     options = map(totals, itertools.product([None, 1, 2, 3], repeat=3))
     assert size <= budget and all(cost <= other + 1e-12 for used, other in options if used <= budget - 55)

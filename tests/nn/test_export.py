@@ -41,7 +41,7 @@ def test_it_opens_where_torchlr_cannot_be_imported(tmp_path):
     cases = []
     for kind in ("plain", "tied llama", "gpt2", "t5", "mixtral", "vit"):
         model, batch = (network(), {"input": TOKENS}) if kind == "plain" else (tiny_transformer(kind), inputs_of(kind))
-        lr.compress(model, 2, geometry="polar")
+        lr.compress(model, 2, geometry="polar" if kind in ("plain", "gpt2") else "pivoted")
         shaken(lr.add_adapters(model, ["linear1" if kind == "plain" else "*"], 1, alpha=3))
         expected = model(**batch) if kind == "plain" else model(**batch).logits
         assert lr.export(model) is model and not geometries(model)
@@ -72,12 +72,13 @@ def test_a_layer_is_a_pair_only_where_that_is_smaller(name):
     torch.testing.assert_close(lr.export(layer)(x), layer(x))
 
 
-def test_compression_and_quantization_add_up():
+@pytest.mark.parametrize(("options", "error"), [({"rank": 128}, 0.02), ({"ratio": 0.5, "targets": "*"}, 0.05)])
+def test_compression_and_quantization_add_up(options, error):
     dense, model = (nn.Sequential(nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 512)) for _ in range(2))
-    lr.compress(model, rank=128)
+    lr.compress(model, **options)
     expected = lr.export(model)(x := torch.randn(4, 512))
     quantize(dense), quantize(model)
-    assert size(model) < 0.55 * size(dense) and (model(x) - expected).norm() < 0.02 * expected.norm()
+    assert size(model) < 0.55 * size(dense) and (model(x) - expected).norm() < error * expected.norm()
 
 
 def test_factors_that_torch_has_no_layer_for_are_refused():

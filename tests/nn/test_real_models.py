@@ -178,8 +178,8 @@ def test_files_that_do_not_fit_are_refused_before_any_change(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["mixtral", "mamba"])
-def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
-    """0.1 left experts, attention and Conv1d alone."""
+def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind, tmp_path):
+    """0.1 left experts, attention and Conv1d alone, and called a point `weight`."""
 
     def build():
         return nn.ModuleList([tiny_transformer(kind), network()[1], nn.Conv1d(9, 9, 3)])
@@ -188,18 +188,17 @@ def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
         x = torch.linspace(-1, 1, 72).view(9, 8)
         return model[0](TOKENS).logits, model[1](x), model[2](x)
 
-    lr.compress(old := build(), 3, targets="linear1")
-    lr.compress(new := build(), 3, targets=["linear1", "self_attn.in_proj", "2", *["experts.*"] * (kind == "mixtral")])
-    with pytest.warns(UserWarning, match="full rank"):
-        new.load_state_dict(old.state_dict())
-    torch.testing.assert_close(outputs(new), outputs(old))
-    old, new = shaken(lr.add_adapters(build(), "linear1", 2)), lr.add_adapters(build(), ["linear1", "2"], 2)
-    new.load_state_dict(old.state_dict())
-    torch.testing.assert_close(outputs(new), outputs(old))
+    lr.compress(compressed := build(), 3, targets="linear1")
+    for old in (compressed, shaken(lr.add_adapters(build(), "linear1", 2))):
+        torch.save({key.replace(".point", ".weight"): x for key, x in old.state_dict().items()}, tmp_path / "old.pt")
+        torch.testing.assert_close(outputs(lr.load(build(), tmp_path / "old.pt")), outputs(old))
 
 
 def test_linear_layers_can_be_scripted():
-    model, x = nn.Sequential(lr.LowRankLinear(8, 8, 2), lr.LowRankLinear(8, 4, 2, geometry="polar")), torch.randn(3, 8)
+    model, x = (
+        nn.Sequential(*(lr.LowRankLinear(8, 8, 2, geometry=name) for name in ("two_factor", "polar", "pivoted"))),
+        torch.randn(3, 8),
+    )
     torch.testing.assert_close(torch.jit.script(model)(x), model(x))
 
 

@@ -79,7 +79,8 @@ def _factors(model: nn.Module) -> Factors:
     found: Factors = {}
     for name, layer in model.named_modules():
         if isinstance(layer, LowRankLayer):
-            found[name] = layer.geometry.pair(copied(layer.point))
+            G, H = layer._pair()
+            found[name] = copied(G), copied(H)
         for adapter, (B, A) in lora_products(layer).items():
             found[f"{name}.{adapter}"] = copied(B).flatten(1), copied(A).flatten(1).mT
     return found

@@ -13,6 +13,7 @@ from ._earlier import (
     LayerWeight,
     LendingForward,
     factor_dense_weight,
+    keep_off_fast_path,
     rename_dense_weights,
     supply_empty_adapter,
 )
@@ -23,10 +24,12 @@ from ._spectra import log_spectra, spectra
 from ._transformers import start_graph
 from .compression import (
     CompressionReport,
+    ExtractionReport,
     LayerReport,
     RankScheduler,
     compress,
     decompress,
+    extract_adapters,
     factorize,
     refine,
     set_rank,
@@ -41,14 +44,15 @@ from .layers import (
     LowRankLinear,
     Mahalanobis,
     OrthogonalLinear,
+    Pivoted,
     UpdateHook,
-    keep_off_fast_path,
     note_geometries,
 )
 from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 
 __all__ = [
     "CompressionReport",
+    "ExtractionReport",
     "LayerReport",
     "LowRankBilinear",
     "LowRankConv1d",
@@ -66,6 +70,7 @@ __all__ = [
     "constrain",
     "decompress",
     "export",
+    "extract_adapters",
     "factorize",
     "from_pretrained",
     "load",

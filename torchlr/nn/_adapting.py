@@ -16,13 +16,12 @@ from torch import Tensor, nn
 from .._checks import check_integer, check_number
 from ..linalg import pair_svd, working_dtype
 from ._counterparts import has_counterpart, is_packed, is_quantized, low_rank_like, own_weight, sides_of, weight_from
-from ._earlier import accept_missing_adapters
 from ._fingerprints import take_fingerprints
 from ._hosts import make_host, unmake_host
 from ._surgery import operating_on, unwrapped
 from ._targets import Targets, check_model, holders, select, select_dense, sharers
 from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
-from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, point_from_svd, replace_point
+from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of
 
 _AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
@@ -67,7 +66,6 @@ def add_adapters(
         attach(inner, adapters, [p for module in whole for p in module.parameters()])
         for layer in adapters:
             layer.adapter.reset_parameters()
-        accept_missing_adapters(inner, adapters)
     if skipped := [f"{name!r}, since {reason}" for name, reason in refused.items() if reason not in _AS_ASKED]:
         warnings.warn(f"{len(skipped)} layers get no adapter, such as {skipped[0]}", stacklevel=2)
     frozen = [name for name, head in heads_of(inner).items() if not any(p.requires_grad for p in head.parameters())]
@@ -190,7 +188,6 @@ def _merge(layer: Any, scale: float) -> None:
     if not isinstance(layer, LowRankLayer):
         layer.weight.copy_(torch.add(layer.weight, weight_from(update.dense(), layer), alpha=scale))
         return
-    (G, H), (more_G, more_H) = layer.geometry.pair(layer.point.to(update)), update.factors()
+    (G, H), (more_G, more_H) = layer._pair(), update.factors()
     U, s, V = pair_svd(torch.cat([G, scale * more_G], 1), torch.cat([H, more_H], 1))
-    space = layer.geometry.with_rank(min(len(s), *sides_of(layer)))
-    replace_point(layer.point, space, point_from_svd(space, U, s, V))
+    layer._set_svd(U, s, V, layer.geometry.with_rank(min(len(s), *sides_of(layer))))

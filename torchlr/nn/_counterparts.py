@@ -1,11 +1,14 @@
 """Dense layers and their low-rank counterparts: how each is built from the other, and from a matrix."""
 
+from collections.abc import Collection
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..geometry import FixedRank, Stiefel
 from ..parameter import ManifoldParameter
 from ._attention import Projection
 from .layers import (
@@ -16,6 +19,8 @@ from .layers import (
     LowRankEmbedding,
     LowRankLayer,
     LowRankLinear,
+    OrthogonalLinear,
+    geometry_name,
 )
 
 CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
@@ -89,12 +94,31 @@ def is_plain(layer: nn.Module) -> bool:
     return has_counterpart(layer) and not (peculiarity(layer) or is_quantized(layer) or has_own_forward(type(layer)))
 
 
+@torch.no_grad()
 def matrix_of(layer: Any) -> Tensor:
-    """The dense layer's weight, arranged as the matrix that its counterpart factors."""
-    weight = own_weight(layer).detach()
+    """Any layer's weight without its adapter, arranged as the matrix that its counterpart factors."""
+    if isinstance(layer, LowRankLayer):
+        G, H = layer._pair()
+        return G @ H.mT
+    if is_packed(layer):
+        return _probed(layer)
+    weight = own_weight(layer).dequantize() if is_quantized(layer) else own_weight(layer).detach()
     if is_transposed(layer):
         return weight.mT
     return weight.flatten(0, 1) if isinstance(layer, nn.Bilinear) else weight.flatten(1)
+
+
+def _probed(layer: Any) -> Tensor:
+    """A packed weight cannot be read, but the outputs for unit vectors are its columns.
+
+    They are long, so that a bias in a narrow dtype takes no digits from them.
+    """
+    size, length, device = layer.in_features, 256, next(chain(layer.parameters(), layer.buffers())).device
+    dtype = getattr(layer, "compute_dtype", None) or torch.float32
+    places = torch.arange(size + 1, device=device).split(1024)  # The last vector is zero.
+    vectors = (nn.functional.one_hot(part, size + 1)[:, :size].to(dtype) * length for part in places)
+    outputs = torch.cat([layer.forward(x).float() for x in vectors])
+    return (outputs[:-1] - outputs[-1]).mT / length
 
 
 def sides_of(layer: Any) -> tuple[int, int]:
@@ -137,11 +161,18 @@ def dense_like(layer: Any) -> nn.Module:
         return kind(**_shared_options(layer, names, layer.bias is not None)).train(layer.training)
 
 
-def converted(layer: Any, point: Tensor, geometry: str) -> LowRankLayer:
-    """The counterpart of a dense layer, with its bias and this `point`."""
-    bias = getattr(layer, "bias", None)
-    result: Any = low_rank_like(layer, point.shape[1], geometry, bias=bias is not None)
-    result.point, result.bias = point, bias
-    if is_transposed(layer):
-        vars(result)["_transposed_class"] = type(layer)
-    return result
+def converted(layers: Collection[Any], geometry: FixedRank | Stiefel) -> dict[nn.Module, Any]:
+    """The counterpart of each dense layer, with its bias. They share one point, whose values are yet to be set."""
+    found, weight = dict[nn.Module, Any](), own_weight(next(iter(layers)))
+    point = ManifoldParameter(weight.new_empty(geometry.shape), geometry, weight.requires_grad, check=False)
+    for layer in layers:
+        bias = getattr(layer, "bias", None)
+        if isinstance(geometry, Stiefel):
+            new: Any = OrthogonalLinear(*sides_of(layer)[::-1], device="meta").train(layer.training)
+        else:
+            new = low_rank_like(layer, geometry.rank, geometry_name(geometry), bias=bias is not None)
+        found[layer], new.point, new.bias = new, point, bias
+        new._fit_pivots()
+        if is_transposed(layer):
+            vars(new)["_transposed_class"] = type(layer)
+    return found

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ..geometry import Geometry, members
-from ..linalg import working_dtype
 from ..parameter import ManifoldParameter, make_plain
 from ._adapting import merge_adapters
 from ._attention import ProjectedAttention
@@ -17,7 +16,7 @@ from ._experts import Experts
 from ._surgery import substitute, unwrapped
 from ._transformers import pretrained_parts
 from .compression import decompress
-from .layers import EXPORTED, LowRankBilinear, LowRankLayer, OrthogonalLinear, hook_of
+from .layers import EXPORTED, LowRankBilinear, LowRankLayer, OrthogonalLinear, hook_of, in_order
 
 
 @torch.no_grad()
@@ -25,8 +24,9 @@ def export(model: nn.Module) -> nn.Module:
     """Turn the model, in place, into one of torch's own layers with the same function, and return it.
 
     Adapters are merged, and constraints end. A low-rank layer becomes a `Sequential` of its two factors, or a dense
-    layer where torch has no such pair or it would be no smaller. A pair's `weight` is empty: first `decompress`
-    any layer whose weight the model multiplies by itself. A lone layer is not changed, so use the result.
+    layer where torch has no such pair or it would be no smaller. Pivot rows keep their size, with a `torch.fx` module
+    as the second. A pair's `weight` is empty: first `decompress` any layer whose weight the model multiplies by
+    itself. A lone layer is not changed, so use the result.
     """
     with unwrapped(model) as inner:
         _check_exportable(inner)
@@ -68,15 +68,39 @@ def _staying_dense(model: nn.Module) -> list[str]:
         if layer in held
         or isinstance(layer, LowRankBilinear)
         or getattr(layer, "max_norm", None) is not None
-        or layer.rank * (layer.geometry.n + layer.geometry.m * getattr(layer, "groups", 1)) >= layer.weight.numel()
+        or _size_as_pair(layer) >= layer.weight.numel()
     }
     return [name for name, layer in layers.items() if layer.point in points]
+
+
+def _keeps_pivots(layer: Any) -> bool:
+    return layer.pivots is not None and getattr(layer, "groups", 1) == 1
+
+
+def _size_as_pair(layer: Any) -> int:
+    n, m = layer._sides
+    return layer.point.numel() if _keeps_pivots(layer) else layer.rank * (n + m * getattr(layer, "groups", 1))
+
+
+class _AllRows(nn.Module):
+    """All of a layer's outputs from those of its pivot rows. Its trace takes its place, since that is torch's own."""
+
+    def __init__(self, others: Any, layer: Any) -> None:
+        super().__init__()
+        ones, places = (1,) * (others.weight.ndim - 2), torch.arange(len(layer.pivots), device=layer.pivots.device)
+        self.others, self.axis, others.bias = others, -1 - len(ones), None
+        self.bias = None if layer.bias is None else nn.Parameter(layer.bias.view(-1, *ones), layer.bias.requires_grad)
+        self.register_buffer("places", in_order(places[: layer.rank], places[layer.rank :], layer.pivots, 0))
+
+    def forward(self, kept: Tensor) -> Tensor:
+        output = torch.cat([kept, self.others(kept)], self.axis).index_select(self.axis, self.get_buffer("places"))
+        return output if self.bias is None else output + self.bias
 
 
 def _pair(layer: Any, factors: dict[Tensor, nn.Parameter]) -> nn.Sequential:
     """Tied layers share the G that `factors` has for their point."""
     point, rank = layer.point, layer.rank
-    G, H = (x.to(point.dtype) for x in layer.geometry.pair(point.to(working_dtype(point.dtype))))
+    G, H = (x.to(point.dtype) for x in (point.factors() if _keeps_pivots(layer) else layer._pair()))
 
     def parameter(values: Tensor) -> nn.Parameter:
         return nn.Parameter(values.clone(memory_format=torch.contiguous_format), point.requires_grad)
@@ -97,6 +121,7 @@ def _pair(layer: Any, factors: dict[Tensor, nn.Parameter]) -> nn.Sequential:
         first, second = nn.Linear(len(H), rank, bias=False, device="meta"), nn.Linear(rank, len(G), device="meta")
         weights = parameter(H.mT), shared
     (first.weight, second.weight), second.bias = weights, layer.bias
+    second = torch.fx.symbolic_trace(_AllRows(second, layer)) if _keeps_pivots(layer) else second
     pair: Any = nn.Sequential(first, second).train(layer.training)
     # Models such as ViT and T5 ask for its dtype. With no entries, it makes any other use an error.
     pair.register_buffer("weight", point.new_empty(0), persistent=False)

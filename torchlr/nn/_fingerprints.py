@@ -32,7 +32,7 @@ def _checksum(tensor: Tensor) -> int:
     return int((raw if is_aligned else torch.cat([raw, raw.new_zeros(-len(raw) % 8)])).view(torch.int64).sum())
 
 
-def _own_tensors(model: nn.Module) -> Iterator[tuple[str, nn.Module, str, Tensor]]:
+def own_tensors(model: nn.Module) -> Iterator[tuple[str, nn.Module, str, Tensor]]:
     """(key, module, name, tensor) for all but the adapters' tensors."""
     for prefix, module in model.named_modules(remove_duplicate=False):
         tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
@@ -44,7 +44,7 @@ def _own_tensors(model: nn.Module) -> Iterator[tuple[str, nn.Module, str, Tensor
 def take_fingerprints(model: nn.Module, trained: Collection[Tensor]) -> None:
     """Those of earlier adapters stay, so that what has been merged since counts as a change."""
     fresh, trained = {module for module in model.modules() if _RECORD not in vars(module)}, set(trained)
-    for _, module, name, tensor in _own_tensors(model):
+    for _, module, name, tensor in own_tensors(model):
         record = vars(module).setdefault(_RECORD, {})
         if tensor in trained:
             record[name] = _TRAINED
@@ -55,19 +55,19 @@ def take_fingerprints(model: nn.Module, trained: Collection[Tensor]) -> None:
 
 
 def mark_changed(model: nn.Module, keys: Collection[str]) -> None:
-    for key, module, name, _ in _own_tensors(model):
+    for key, module, name, _ in own_tensors(model):
         if key in keys and vars(module).get(_RECORD, {}).get(name) != _TRAINED:
             vars(module).get(_RECORD, {}).pop(name, None)
 
 
 def trained_tensors(model: nn.Module) -> set[str]:
     """The keys of those that train, or were meant to and have been frozen since."""
-    own = _own_tensors(model)
+    own = own_tensors(model)
     return {key for key, m, name, x in own if x.requires_grad or vars(m).get(_RECORD, {}).get(name) == _TRAINED}
 
 
 def changed_tensors(model: nn.Module) -> set[str]:
-    own = _own_tensors(model)
+    own = own_tensors(model)
     return {key for key, module, name, x in own if _has_changed(x, vars(module).get(_RECORD, {}).get(name))}
 
 

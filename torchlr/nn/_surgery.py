@@ -133,7 +133,9 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
 
 
 def _settle(model: nn.Module) -> None:
+    """Turn off the fused path of torch's encoders, which multiplies by weights itself, and the packing of its input."""
     for module in model.modules():
-        # It packs its input for a fused path that the changed layers no longer take.
         if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):
             module.use_nested_tensor = False
+        if isinstance(module, nn.TransformerEncoderLayer) and any(map(_is_changed, module.modules())):
+            module.activation_relu_or_gelu = 0

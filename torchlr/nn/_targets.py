@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ._attention import ProjectedAttention, Projection
 from ._counterparts import has_counterpart, own_weight, peculiarity
 from ._experts import Experts
+from .layers import LowRankBilinear
 
 Targets = str | Iterable[str] | None
 
@@ -90,3 +91,17 @@ def holders(model: nn.Module) -> dict[Tensor, dict[str, nn.Module]]:
 def sharers(shared: dict[Tensor, dict[str, nn.Module]], name: str, layer: nn.Module) -> dict[str, nn.Module]:
     """The layers that have this one's weight, itself included."""
     return {name: layer} if isinstance(layer, Projection) else shared[own_weight(layer)]
+
+
+def attention_of(model: nn.Module, name: str) -> Any:
+    """The `MultiheadAttention` that this layer is a projection of, or None."""
+    parent = model.get_submodule(name.rpartition(".")[0])
+    return parent if name and isinstance(parent, ProjectedAttention) else None
+
+
+def is_expressible(model: nn.Module, name: str) -> bool:
+    """Whether PEFT's layout has a place for this layer's adapter."""
+    layer, attention = model.get_submodule(name), attention_of(model, name)
+    if attention is not None:
+        return attention is not model and attention.projections() == ("in_proj",)
+    return bool(name) and not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1

@@ -1,6 +1,5 @@
 """Spreading a budget of parameters over layers by their singular values."""
 
-import heapq
 import math
 from typing import Any
 
@@ -9,12 +8,12 @@ from torch import nn
 
 from ..._checks import check_integer
 from ...linalg import to_double
-from .._counterparts import is_packed, is_quantized
-from .._hosts import as_dense
+from .._counterparts import matrix_of
 from .._spectra import log_spectra
 from .._targets import Targets, select
 from ..layers import LowRankLayer, hook_of
 from ._rank import owner_of, set_rank
+from ._truncation import share_budget, tails_of
 
 
 class RankScheduler:
@@ -94,28 +93,13 @@ class RankScheduler:
         return min(self.min_rank, layer.geometry.n, layer.geometry.m)
 
     def _allocate(self, worths: list[list[float]], budget: int) -> list[int]:
-        """Greedily: the next unit of rank goes to the layer where it is worth most for its cost."""
         if any(math.isnan(worth[0]) for worth in worths):
             return [layer.rank for layer in self._layers]
-        ranks = [self._least(layer) for layer in self._layers]
-        budget -= sum(map(_cost, self._layers, ranks))
-        offers: list[tuple[float, int, int, int]] = []
-
-        def offer(place: int) -> None:
-            layer, rank = self._layers[place], ranks[place]
-            if rank < len(worths[place]):
-                price = _cost(layer, rank + 1) - _cost(layer, rank)
-                heapq.heappush(offers, (-worths[place][rank] / price, rank, place, price))
-
-        for place in range(len(ranks)):
-            offer(place)
-        while offers:
-            *_, place, price = heapq.heappop(offers)
-            if price <= budget:
-                budget -= price
-                ranks[place] += 1
-                offer(place)
-        return ranks
+        menus = []
+        for layer, own in zip(self._layers, worths, strict=True):
+            tails = tails_of(torch.tensor(own, dtype=torch.float64, device="cpu")).tolist()
+            menus.append([(_cost(layer, r), tails[r], r) for r in range(self._least(layer), len(tails))])
+        return share_budget(menus, budget)
 
     def _worths(self, layer: LowRankLayer, ceiling: float) -> list[float]:
         """The share of the weight's squared norm in each direction, then guesses for directions to come."""
@@ -123,24 +107,13 @@ class RankScheduler:
         total = float(energies.sum())
         if (host := self._hosts.get(layer)) is not None:
             energies = energies * layer._scale**2
-            total = float(energies.sum()) + _squared_norm(host)
+            total = float(energies.sum()) + float(matrix_of(host).float().norm()) ** 2
         shares = (energies / (total or 1.0)).tolist()
         # A new direction is a guess and must be learned from zero, so it counts for half of what the
         # spectrum's mean decay suggests. A layer at most doubles in a round.
         decay = (shares[-1] / shares[0]) ** (1 / (layer.rank - 1)) if layer.rank > 1 and shares[0] else 0.5
-        room = min(layer.rank, min(layer.geometry.n, layer.geometry.m) - layer.rank)
+        room = min(max(layer.rank, self.min_rank), min(layer.geometry.n, layer.geometry.m) - layer.rank)
         return shares + [min(shares[-1] * decay**place, ceiling) / 2 for place in range(1, room + 1)]
-
-
-def _squared_norm(layer: Any) -> float:
-    if isinstance(layer, LowRankLayer):
-        return float(layer.singular_values().square().sum())
-    # A packed weight cannot be read. The identity's outputs are its columns.
-    with torch.no_grad(), as_dense(layer):
-        if not is_packed(layer):
-            return float(layer.weight.dequantize().norm() if is_quantized(layer) else layer.weight.float().norm()) ** 2
-        eye = torch.eye(layer.in_features, device=layer.adapter.point.device)
-        return float((layer.forward(eye) - layer.forward(0 * eye[:1])).square().sum())
 
 
 def _cost(layer: LowRankLayer, rank: int) -> int:

@@ -2,38 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
-from ..._checks import check_choice, check_integer, check_number
-from ...linalg import full_precision
-from ...parameter import ManifoldParameter
-from .._batches import Loss, as_batches
+from ..._checks import check_choice, check_number
+from .._batches import Loss
 from .._counterparts import converted
-from .._earlier import accept_earlier_checkpoints
 from .._surgery import operating_on, substitute
-from .._targets import Targets, check_model
+from .._targets import Targets
 from ..layers import GEOMETRIES, fixed_rank
-from ._report import CompressionReport, LayerReport
-from ._selection import Matrix, convertible, given_ranks, left_dense
-from ._statistics import Statistics, gather
-from ._truncation import Components, highest_rank_that_pays, share_budget
+from ._report import CompressionReport, LayerReport, size_of
+from ._selection import Matrix, checked_targets, convertible, given_ranks, left_dense
+from ._statistics import Calibration
+from ._truncation import Components, Menu, highest_rank_that_pays, rank_for_energy, share_budget, size_at
 
 # Without calibration, a trained model seldom survives a larger relative error in its weights.
 _SEVERE = 0.25
-_NO_SMALLER = "its factors would be no smaller"
-
-
-@dataclass(frozen=True)
-class _Calibration:
-    batches: list[Any]
-    loss: Loss | None
-    memory: float
-    progress: bool | None
+# From this size on, a budget's ranks are multiples of the step, at which matrix products are faster.
+_LARGE, _STEP = 256, 8
 
 
 @torch.no_grad()
@@ -42,7 +31,7 @@ def compress(
     rank: int | Mapping[str, int] | None = None,
     energy: float | None = None,
     targets: Targets = None,
-    geometry: str = "two_factor",
+    geometry: str | None = None,
     *,
     ratio: float | None = None,
     calibration: Any = None,
@@ -60,6 +49,7 @@ def compress(
         energy: the share of each layer's squared singular values to keep.
         targets: names or patterns. Without them, every layer that can be converted and would shrink is, except
             that `ratio` leaves embeddings and the head dense.
+        geometry: by default "pivoted" under `ratio`, which buys the highest ranks, and else "two_factor".
         calibration: batches of typical input: tensors, tuples of arguments or dicts of keyword arguments. With them,
             what is kept is what matters to the loss. Without them, it is the truncated SVD.
         loss: `loss(model, batch)`. By default the output's `loss`, or else the distance from the dense model's output.
@@ -67,36 +57,35 @@ def compress(
         progress: whether calibration shows a bar. By default it does in a terminal.
     """
     _check_size(rank, energy, ratio)
-    check_model(model)
-    check_choice("geometry", geometry, GEOMETRIES)
-    data = _checked_calibration(calibration, loss, memory, progress)
-    targets = list(rank) if targets is None and isinstance(rank, Mapping) else targets
-    before, rows, replacements = _size(model), {}, dict[nn.Module, nn.Module]()
+    geometry = check_choice("geometry", geometry or ("two_factor" if ratio is None else "pivoted"), GEOMETRIES)
+    data, targets = (
+        Calibration(calibration, loss, memory, progress),
+        checked_targets(rank, targets) if rank is not None else targets,
+    )
+    rows, replacements = dict[str, LayerReport](), dict[nn.Module, Any]()
     with operating_on(model, experts=lambda name: True):
-        matrices, skipped = convertible(model, targets, spare_ends=ratio is not None)
+        before, (matrices, skipped) = size_of(model), convertible(model, targets, spare_ends=ratio is not None)
+        forms, ranks = {m: m.geometry(geometry) for m in matrices}, given_ranks(model, matrices, rank)
         must_shrink = targets is None or ratio is not None
-        ranks = given_ranks(model, matrices, rank)
-        limits = {m: highest_rank_that_pays(m.shape, geometry) if must_shrink else min(m.shape) for m in matrices}
+        limits = {m: highest_rank_that_pays(m.shape, forms[m]) if must_shrink else min(m.shape) for m in matrices}
         wanted = {m: ranks.get(m, limits[m]) for m in matrices if 0 < ranks.get(m, limits[m]) <= limits[m]}
-        found = dict(_decompositions(model, wanted, data, needs_values=rank is None))
+        found = _decompositions(model, wanted, data, needs_values=rank is None)
         if ratio is not None:
-            ranks = _ranks_for_ratio(matrices, found, ratio, geometry, data is not None, skipped)
+            ranks = _ranks_for_ratio(forms, found, ratio, bool(data.batches), skipped)
         elif energy is not None:
-            ranks = {m: max(int((own.shares > 1 - energy).sum()), 1) for m, (own, _) in found.items()}
+            ranks = {m: rank_for_energy(own.tails, energy) for m, own in found.items()}
         for matrix in matrices:
             if matrix not in wanted or ranks.get(matrix, math.inf) > limits[matrix]:
-                skipped |= {name: skipped.get(name, _NO_SMALLER) for name in matrix.layers}
+                skipped |= {name: skipped.get(name, "its factors would be no smaller") for name in matrix.layers}
                 continue
-            components, reached = found.pop(matrix, (None, False))
-            point, error, cost = _point(matrix, components, reached, ranks[matrix], geometry)
-            for name, layer in matrix.layers.items():
-                replacements[layer] = converted(layer, point, geometry)
-                sizes = math.prod(matrix.shape), point.numel()
-                rows[name] = LayerReport(name, matrix.shape, point.shape[1], *sizes, error, cost)
-        accept_earlier_checkpoints(model, replacements)
+            replacements |= converted(matrix.layers.values(), fixed_rank(forms[matrix], *matrix.shape, ranks[matrix]))
+            new = replacements[matrix.first]
+            errors = found.pop(matrix).fill(new, matrix.values) if matrix in found else (math.nan, None)
+            sizes = math.prod(matrix.shape), new.point.numel()
+            rows |= {name: LayerReport(name, matrix.shape, new.rank, *sizes, *errors) for name in matrix.layers}
         substitute(model, replacements)
-    report = CompressionReport(rows, left_dense(model, skipped, targets is not None), before, _size(model))
-    _warn(report, data is not None)
+    report = CompressionReport(rows, left_dense(model, skipped, targets is not None), before, size_of(model))
+    _warn(report, bool(data.batches))
     return report
 
 
@@ -105,101 +94,46 @@ def _check_size(rank: Any, energy: Any, ratio: Any) -> None:
         raise ValueError("give either rank or energy or ratio")
     if isinstance(rank, float) and 0 < rank < 1:
         raise TypeError(f"rank must be an integer, got {rank}; for a share of the parameters, give ratio")
-    for own in rank.values() if isinstance(rank, Mapping) else [] if rank is None else [rank]:
-        check_integer("rank", own)
     for name, share in (("energy", energy), ("ratio", ratio)):
         if share is not None and check_number(name, share, positive=True) > 1:
             raise ValueError(f"{name} is a share, at most 1, got {share}")
 
 
-def _checked_calibration(batches: Any, loss: Any, memory: Any, progress: bool | None) -> _Calibration | None:
-    check_number("memory", memory, positive=True)
-    if loss is not None and not callable(loss):
-        raise TypeError(f"loss must be a function of the model and a batch, got {loss!r}")
-    if batches is None:
-        if loss is not None:
-            raise ValueError("loss needs calibration batches to be measured on")
-        return None
-    if not (batches := list(as_batches(batches, "calibration"))):
-        raise ValueError("calibration has no batches")
-    return _Calibration(batches, loss, memory, progress)
-
-
-def _size(model: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in model.parameters() if not nn.parameter.is_lazy(parameter))
-
-
 def _decompositions(
-    model: nn.Module, wanted: dict[Matrix, int], data: _Calibration | None, needs_values: bool
-) -> Iterator[tuple[Matrix, tuple[Components, bool]]]:
-    """So many components of each matrix, and whether calibration reached it. A skeleton on the meta device has none."""
-    real = [matrix for matrix in wanted if needs_values or data or not matrix.values.is_meta]
+    model: nn.Module, wanted: dict[Matrix, int], data: Calibration, needs_values: bool
+) -> dict[Matrix, Components]:
+    """So many components of each matrix. A skeleton on the meta device has none."""
+    real = [matrix for matrix in wanted if needs_values or data.batches or not matrix.values.is_meta]
     for matrix in real:
         if matrix.values.is_meta or not matrix.values.isfinite().all():
             raise ValueError(f"cannot compress {matrix.name!r}: its weight has no finite values to decompose")
-    for matrix, statistics in _calibrated(model, real, data) if data else ((matrix, None) for matrix in real):
-        if statistics is not None and not statistics.curvature.isfinite():
-            raise ValueError(f"the inputs or gradients of {matrix.name!r} are not finite on the calibration batches")
-        with full_precision(matrix.values.device):
-            roots = statistics.roots() if statistics is not None and statistics.curvature > 0 else None
-            components = Components.of(matrix.values, roots, wanted[matrix])
-        yield matrix, (components, roots is not None)
-
-
-def _calibrated(model: nn.Module, matrices: list[Matrix], data: _Calibration) -> Iterator[tuple[Matrix, Statistics]]:
-    from tqdm.auto import tqdm
-
-    groups, room = list[list[Matrix]](), 0.0
-    for matrix in matrices:
-        if (size := Statistics.size(matrix.first)) > room:
-            groups.append([])
-            room = data.memory
-        groups[-1].append(matrix)
-        room -= size
-    total, disable = len(groups) * len(data.batches), None if data.progress is None else not data.progress
-    with tqdm(desc="calibration", total=total, unit="batch", disable=disable) as bar:
-        for group in groups:
-            found = gather(model, [list(matrix.layers.values()) for matrix in group], data.batches, data.loss, bar)
-            for matrix in group:
-                yield matrix, found.pop(0)
+    metrics = zip(real, data.roots(model, real), strict=True)
+    return {matrix: Components.of(matrix.values, roots, wanted[matrix]) for matrix, roots in metrics}
 
 
 def _ranks_for_ratio(
-    matrices: list[Matrix],
-    found: dict[Matrix, tuple[Components, bool]],
-    ratio: float,
-    geometry: str,
-    calibrated: bool,
-    skipped: dict[str, str],
+    forms: dict[Matrix, str], found: dict[Matrix, Components], ratio: float, calibrated: bool, skipped: dict[str, str]
 ) -> dict[Matrix, int]:
     """The ranks of the matrices that do not stay dense. The reason for each that does is added to `skipped`."""
-    costs = {m: own.tails if calibrated else own.shares for m, (own, reached) in found.items() if reached == calibrated}
-    if unreached := [m for m in found if m not in costs]:
+    menus = {m: _menu(m.shape, forms[m], own) for m, own in found.items() if own.is_calibrated == calibrated}
+    if unreached := [m for m in found if m not in menus]:
         message = f"the loss on the calibration batches does not depend on a call of {unreached[0].name!r}"
-        if not costs:
+        if not menus:
             raise ValueError(f"{message} or of any other target")
         warnings.warn(f"{message}, so it stays dense, as {len(unreached) - 1} others do", stacklevel=4)
         skipped |= {name: "calibration did not reach it" for m in unreached for name in m.layers}
-    budget = sum((ratio - (m not in costs)) * math.prod(m.shape) for m in matrices)
-    ranks = dict(
-        zip(costs, share_budget([m.shape for m in costs], list(costs.values()), budget, geometry), strict=True)
-    )
-    skipped |= {name: "the budget saves more elsewhere" for m in costs if ranks[m] is None for name in m.layers}
-    return {m: rank for m, rank in ranks.items() if rank is not None}
+    budget = sum((ratio - (m not in menus)) * math.prod(m.shape) for m in forms)
+    ranks = dict(zip(menus, share_budget(list(menus.values()), budget), strict=True))
+    skipped |= {name: "the budget saves more elsewhere" for m in menus if not ranks[m] for name in m.layers}
+    return {m: rank for m, rank in ranks.items() if rank}
 
 
-def _point(
-    matrix: Matrix, components: Components | None, reached: bool, rank: int, geometry: str
-) -> tuple[ManifoldParameter, float, float | None]:
-    """The point, its relative error, and its estimated cost in loss."""
-    if components is None:
-        space = fixed_rank(geometry, *matrix.shape, rank)
-        point, error = ManifoldParameter(matrix.values.new_empty(space.shape), space, check=False), math.nan
-    else:
-        with full_precision(matrix.values.device):
-            point, error = components.point(matrix.values, rank, geometry)
-    point.requires_grad_(matrix.first.weight.requires_grad)
-    return point, error, float(components.tails[rank]) if components and reached else None
+def _menu(shape: tuple[int, int], geometry: str, components: Components) -> Menu:
+    """Its last entry, of rank 0, is to stay dense. Without calibration, a cost is a share of the squared norm."""
+    tails, step = components.tails.tolist(), _STEP if min(shape) >= _LARGE else 1
+    unit = 1.0 if components.is_calibrated else tails[0] or 1.0
+    ranks = sorted({1, *range(step, len(components.values) + 1, step)})
+    return [(size_at(shape, r, geometry), tails[r] / unit, r) for r in ranks] + [(math.prod(shape), 0.0, 0)]
 
 
 def _warn(report: CompressionReport, calibrated: bool) -> None:

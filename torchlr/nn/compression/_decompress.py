@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...linalg import working_dtype
-from .._counterparts import dense_like, weight_from
+from .._counterparts import dense_like, matrix_of, weight_from
 from .._surgery import operating_on, substitute
 from .._targets import Targets, check_model, holders, select
 from ..layers import LowRankLayer, adapter_of
@@ -32,8 +31,7 @@ def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
             raise ValueError(f"cannot decompress {name!r}: its weight is tied to that of {left_out[0]!r}")
         dense = replacements[layer] = dense_like(layer)
         if point not in weights:
-            matrix = point.geometry.dense(point.to(working_dtype(point.dtype))).to(point.dtype)
-            weights[point] = nn.Parameter(weight_from(matrix, dense), point.requires_grad)
+            weights[point] = nn.Parameter(weight_from(matrix_of(layer).to(point.dtype), dense), point.requires_grad)
         dense.weight = weights[point]
         if layer.bias is not None:
             dense.bias = layer.bias

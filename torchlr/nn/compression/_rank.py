@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ...geometry import FixedRank, TwoFactor
-from ...linalg import orthonormal, working_dtype
+from ...linalg import orthonormal, pair_svd, working_dtype
 from ...optim import Recombination, RiemannianOptimizer, coordinates, measures_the_matrix
 from ...parameter import ManifoldParameter
-from ..layers import LowRankLayer, Weight, adapter_of, point_from_svd, replace_point
+from ..layers import LowRankLayer, Pivoted, Weight, adapter_of, point_from_svd, replace_point
 
 
 @torch.no_grad()
@@ -20,7 +20,7 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
     "subspace" new values start at a hundredth of the smallest. Give the `optimizer` if it has made a step:
     `RMuon`, `RAdamW` and `RSGD` carry their state over, and any other starts afresh on this weight.
     """
-    parameter, old = _point_of(layer)
+    holder, parameter, old = _point_of(layer)
     new = old.with_rank(rank)
     optimizer = None if optimizer is None else owner_of(parameter, optimizer)
     if new == old:
@@ -28,10 +28,12 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
     x = parameter.detach().to(working_dtype(parameter.dtype))
     if not x.isfinite().all():
         raise ValueError("the factors are not finite, so the layer has no singular values to keep")
-    y = _grown(old, new, x) if new.rank > old.rank else point_from_svd(new, *old.svd(x))
-    if isinstance(new, TwoFactor):
-        # A row that is zero, such as an embedding's padding, must not pick up rounding.
-        y[: new.n] *= x[: new.n].any(1, keepdim=True)
+    if isinstance(old, Pivoted):
+        U, s, V = pair_svd(*holder._pair())
+        holder._set_svd(_widened(U, rank), nn.functional.pad(s, (0, rank - len(s))), _widened(V, rank), new)
+        y = parameter.detach()
+    else:
+        y = _grown(old, new, x) if rank > old.rank else point_from_svd(new, *old.svd(x), x[: new.n])
     if isinstance(optimizer, RiemannianOptimizer):
         maps = map(coordinates, old.factors(x), new.factors(y))
         optimizer._change_rank(parameter, Recombination(new.n, *maps) if isinstance(new, TwoFactor) else None)
@@ -40,10 +42,10 @@ def set_rank(layer: nn.Module | ManifoldParameter, rank: int, optimizer: torch.o
     replace_point(parameter, new, y)
 
 
-def _point_of(layer: Any) -> tuple[ManifoldParameter, FixedRank]:
+def _point_of(layer: Any) -> tuple[Any, ManifoldParameter, FixedRank]:
     if isinstance(layer, Weight):
-        layer = layer.sources[0]
-    if isinstance(layer, nn.Module):
+        layer = layer.layer
+    elif isinstance(layer, nn.Module):
         layer = adapter_of(layer) or layer
     parameter = layer.point if isinstance(layer, LowRankLayer) else layer
     if not isinstance(parameter, ManifoldParameter) or not isinstance(parameter.geometry, FixedRank):
@@ -51,7 +53,9 @@ def _point_of(layer: Any) -> tuple[ManifoldParameter, FixedRank]:
             "set_rank needs a low-rank layer, a layer with an adapter or a fixed-rank ManifoldParameter, "
             f"got {type(layer).__name__}"
         )
-    return parameter, parameter.geometry
+    if layer is parameter and isinstance(parameter.geometry, Pivoted):
+        raise TypeError("another rank needs other pivot rows: give set_rank the layer, and not its point")
+    return layer, parameter, parameter.geometry
 
 
 def owner_of(parameter: Tensor, optimizer: Any) -> torch.optim.Optimizer:
@@ -65,21 +69,23 @@ def owner_of(parameter: Tensor, optimizer: Any) -> torch.optim.Optimizer:
     return optimizer
 
 
-def _grown(old: FixedRank, new: FixedRank, x: Tensor) -> Tensor:
+def _widened(X: Tensor, rank: int) -> Tensor:
+    """X, and up to `rank` columns in all, orthonormal ones that are orthogonal to it."""
     # The seed is fixed so that every process of a distributed run draws the same directions.
-    generator, extra = torch.Generator().manual_seed(old.rank), new.rank - old.rank
+    generator, extra = torch.Generator().manual_seed(X.shape[1]), max(rank - X.shape[1], 0)
+    draw = torch.randn(len(X), extra, generator=generator, dtype=X.dtype, device="cpu").to(X.device)
+    return torch.cat([X, orthonormal(torch.cat([X, draw], 1))[:, X.shape[1] :]], 1)
 
-    def beside(X: Tensor) -> Tensor:
-        draw = torch.randn(len(X), extra, generator=generator, dtype=X.dtype, device="cpu").to(X.device)
-        return orthonormal(torch.cat([X, draw], 1))[:, old.rank :]
 
+def _grown(old: FixedRank, new: FixedRank, x: Tensor) -> Tensor:
+    extra = new.rank - old.rank
     if isinstance(new, TwoFactor):
         # Like a new adapter: zeros in G keep the function, and H's new columns give them a gradient.
         G, H = old.factors(x)
         length = float(H.norm()) / old.rank**0.5 or 1.0
-        return new.pack(torch.cat([G, G.new_zeros(new.n, extra)], 1), torch.cat([H, beside(H) * length], 1))
+        return new.pack(nn.functional.pad(G, (0, extra)), _widened(H / length, new.rank) * length)
     U, s, V = old.svd(x)
-    U, V = (torch.cat([frame, beside(frame)], 1) for frame in (U, V))
+    U, V = _widened(U, new.rank), _widened(V, new.rank)
     # Under the other metrics a step multiplies a singular value, which would never leave a start near zero.
     start = 0.0 if measures_the_matrix(new) else 0.01
     return point_from_svd(new, U, torch.cat([s, (start * s[-1]).expand(extra)]), V)

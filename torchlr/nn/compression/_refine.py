@@ -6,17 +6,20 @@ import os
 import random
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..._checks import check_integer, check_number
+from ...geometry import TwoFactor
+from ...linalg import pair_svd
 from ...optim import Callbacks, ProgressBar, RAdamW, Result, Run, State, Status
 from .._batches import Loss, Prediction, as_batches, beside, call, checked_loss, evaluating
 from .._spectra import log_spectra
 from .._targets import check_model
-from ..layers import LowRankLayer
+from ..layers import LowRankLayer, replace_point
 
 # The share of the steps over which the rate rises. It then falls to zero along a line.
 _WARM_UP = 0.1
@@ -38,6 +41,26 @@ class _Step(State):
         return math.isfinite(self.loss + self._gradient_norm)
 
 
+@contextmanager
+def _as_two_factors(model: nn.Module) -> Iterator[None]:
+    """For a block, layers with trainable pivot rows have two factors, on which a step is better and cheaper."""
+    layers = [x for x in model.modules() if isinstance(x, LowRankLayer) and x.pivots is not None]
+    before = {x: (x.geometry, x.point.detach(), x.pivots) for x in layers if x.point.requires_grad}
+    for layer in before:
+        layer._set_svd(*pair_svd(*layer._pair()), TwoFactor(*layer._sides, layer.rank))
+    starts = [layer.point.detach().clone() for layer in before]
+    try:
+        yield
+    finally:
+        for start, (layer, (geometry, x, pivots)) in zip(starts, before.items(), strict=True):
+            if torch.equal(layer.point, start):
+                replace_point(layer.point, geometry, x)
+                layer.pivots = pivots
+            else:
+                layer._set_svd(*pair_svd(*layer._pair()), geometry)
+
+
+@torch.no_grad()
 def refine(
     model: nn.Module,
     teacher: nn.Module | None,
@@ -69,11 +92,7 @@ def refine(
     points = _checked_points(model, teacher, loss)
     steps, lr = check_integer("steps", steps), check_number("lr", lr, positive=True)
     stream = _endless(as_batches(batches, "batches"), random.Random(check_integer("seed", seed, 0)))
-    # Gradients of a small distance would vanish beside Adam's usual epsilon.
-    optimizer = RAdamW(
-        [{"params": [x], "lr": lr * _size(x)} for x in points], betas=(0.9, 0.99), eps=1e-12, weight_decay=0
-    )
-    peaks, run = [group["lr"] for group in optimizer.param_groups], Run(steps, callbacks, log_dir)
+    run = Run(steps, callbacks, log_dir)
     run.callbacks += [ProgressBar(steps)] if progress else []
 
     def measured(batch: Any, rate: float) -> _Step:
@@ -94,7 +113,10 @@ def refine(
         optimizer.step()
         return measured(next(stream), share * lr)
 
-    with run, evaluating(nn.Identity() if teacher is None else teacher), evaluating(model, points):
+    with run, _as_two_factors(model), evaluating(teacher or nn.Identity()), evaluating(model, points):
+        peaks = [lr * _size(x) for x in points]
+        # Gradients of a small distance would vanish beside Adam's usual epsilon.
+        optimizer = RAdamW([{"params": [x]} for x in points], betas=(0.9, 0.99), eps=1e-12, weight_decay=0)
         start = measured(first := next(stream), 0.0)
         final = run.conclude(lambda: run.iterate(start, step, []).current, lambda state: state)
         _assign(points, final.values)

@@ -1,7 +1,13 @@
-"""What `compress` did to each layer."""
+"""What `compress` or `extract_adapters` did to each layer."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+
+from torch import nn
+
+
+def size_of(model: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in model.parameters() if not nn.parameter.is_lazy(parameter))
 
 
 @dataclass(frozen=True)
@@ -50,3 +56,17 @@ class CompressionReport(Mapping[str, LayerReport]):
         lines += [f"{name:<{width}} skipped: {reason}" for name, reason in self.skipped.items()]
         lines.append(f"{'model':<{width + 21}} {self.parameters_before:>13,} {self.parameters_after:>13,}")
         return "\n".join(lines)
+
+
+@dataclass(frozen=True, repr=False)
+class ExtractionReport(CompressionReport):
+    """Each row's W is the difference between the two models' weights. `copied` are the keys that were taken whole.
+
+    `recovered` is the share of the layers' squared distance that is gone: with calibration, in the loss's metric.
+    """
+
+    copied: list[str]
+    recovered: float
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\nrecovered {self.recovered:.1%}, and copied {len(self.copied)} tensors"

@@ -6,7 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..._checks import check_integer
 from ...parameter import ManifoldParameter
+from .._adapting import takes_adapter
 from .._counterparts import has_counterpart, has_own_forward, is_quantized, is_transposed, matrix_of, sides_of
 from .._targets import Targets, holders, select_dense, sharers
 from ..layers import adapter_of
@@ -33,6 +35,11 @@ class Matrix:
     @property
     def shape(self) -> tuple[int, int]:
         return sides_of(self.first)
+
+    def geometry(self, wanted: str) -> str:
+        """Tables and tied layers have two factors in the place of pivot rows."""
+        is_plain = len(self.layers) == 1 and not isinstance(self.first, nn.Embedding)
+        return wanted if is_plain or wanted != "pivoted" else "two_factor"
 
 
 def convertible(model: nn.Module, targets: Targets, spare_ends: bool) -> tuple[list[Matrix], dict[str, str]]:
@@ -80,13 +87,20 @@ def _ends(model: nn.Module, layers: dict[str, Any]) -> set[nn.Module]:
     return ends if head is None else ends | {head}
 
 
+def checked_targets(rank: Any, targets: Targets) -> Targets:
+    """By default, those that a mapping of ranks names."""
+    for own in rank.values() if isinstance(rank, Mapping) else [rank]:
+        check_integer("rank", own)
+    return list(rank) if targets is None and isinstance(rank, Mapping) else targets
+
+
 def given_ranks(model: nn.Module, matrices: list[Matrix], rank: Any) -> dict[Matrix, int]:
     """Each matrix's rank, if one is given. Where several patterns of a mapping match a layer, the last holds."""
     if not isinstance(rank, Mapping):
         return {} if rank is None else {matrix: min(rank, *matrix.shape) for matrix in matrices}
     everything, by_name = {name for matrix in matrices for name in matrix.layers}, dict[str, int]()
     for pattern, own in rank.items():
-        if everything.isdisjoint(names := select_dense(model, pattern)[0]):
+        if everything.isdisjoint(names := select_dense(model, pattern, takes_adapter)[0]):
             raise ValueError(f"rank has an entry for {pattern!r}, which is not among the targets")
         by_name |= dict.fromkeys(names, int(own))
     ranks = {}

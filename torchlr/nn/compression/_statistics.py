@@ -4,18 +4,24 @@ A change Δ of the matrix raises the loss by about ½ tr(B Δ A Δᵀ), as in K-
 """
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._checks import check_number
 from ...linalg import full_precision, working_dtype
-from .._batches import Loss, Prediction, beside, call, checked_loss, evaluating, field
+from .._batches import Loss, Prediction, as_batches, beside, call, checked_loss, evaluating, field
 from .._counterparts import CONVOLUTIONS, is_plain, sides_of
+from .._transformers import token_tables
+from ..layers import LowRankLinear, adapter_of
+from ._selection import Matrix
 
-# A side longer than this, such as a vocabulary, keeps only the diagonal of its moment.
+# A vocabulary, or a side longer than this, keeps only the diagonal of its moment.
 _LONGEST = 32_000
 _BAND = 192
 # The shares of their mean diagonals that are added to B and to A, since a sample misses directions that matter.
@@ -25,13 +31,13 @@ _DAMPING = 0.1, 0.01
 class Moment:
     """Σ w v vᵀ over vectors of one size, or its diagonal."""
 
-    def __init__(self, size: int, like: Tensor) -> None:
-        self.total = like.new_zeros((size, size) if size <= _LONGEST else size)
+    def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
+        self.total = like.new_zeros(shape)
 
     def add(self, vectors: Tensor, weights: Tensor) -> None:
         """`vectors` are rows, or the positions of the ones in one-hot rows."""
         if vectors.ndim == 1:
-            (self.total if self.total.ndim == 1 else self.total.diagonal()).index_add_(0, vectors, weights)
+            self.total.index_add_(0, vectors, weights)
         elif self.total.ndim == 1:
             self.total += weights @ vectors.square()
         else:
@@ -42,12 +48,11 @@ class Moment:
 
     def root(self, damping: float) -> Tensor:
         """L, or its diagonal, such that L Lᵀ is the moment at a trace of 1, damped."""
-        diagonal = self.total if self.total.ndim == 1 else self.total.diagonal()
-        self.total /= diagonal.sum()
-        diagonal += damping / len(diagonal)
         if self.total.ndim == 1:
-            return self.total.sqrt()
-        root, failed = torch.linalg.cholesky_ex(self.total)
+            return (self.total / self.total.sum() + damping / len(self.total)).sqrt()
+        moment = self.total / self.total.diagonal().sum()
+        moment.diagonal().add_(damping / len(moment))
+        root, failed = torch.linalg.cholesky_ex(moment)
         # In a large moment that one direction dominates, rounding can outweigh the damping.
         return self.root(10 * damping) if failed and damping < 1 else root
 
@@ -55,16 +60,9 @@ class Moment:
 class Statistics:
     """The moments of one matrix. The trace of the loss's Hessian in it is `curvature`."""
 
-    def __init__(self, layer: Any) -> None:
-        like = layer.weight.new_empty(0, dtype=working_dtype(layer.weight.dtype))
-        self.left, self.right = (Moment(side, like) for side in sides_of(layer))
+    def __init__(self, shapes: list[tuple[int, ...]], like: Tensor) -> None:
+        self.left, self.right = (Moment(shape, like) for shape in shapes)
         self.curvature = like.new_zeros(())
-
-    @staticmethod
-    def size(layer: Any) -> int:
-        """In bytes."""
-        numbers = sum(side**2 if side <= _LONGEST else side for side in sides_of(layer))
-        return numbers * working_dtype(layer.weight.dtype).itemsize
 
     def add(self, left: Tensor, right: Tensor, weight: float) -> None:
         """Each pair of rows is one term l rᵀ of the matrix's gradient."""
@@ -72,11 +70,15 @@ class Statistics:
         # The loss does not respond to padding, so the inputs there do not count.
         counts = (squares[0] > 0).to(right) * weight
         self.left.add(left, counts)
-        self.right.add(right, counts)
-        self.curvature += weight * (squares[0] @ squares[1])
+        # Inputs count for more where the loss responds more. Half of the trace is shared so, and half evenly: a few
+        # terms have most of the curvature, and alone they would be too small a sample.
+        shares = weight * squares[0]
+        curvature = shares @ squares[1]
+        self.right.add(right, counts + shares / curvature.where(curvature > 0, 1) * (counts @ squares[1]))
+        self.curvature += curvature
 
     def roots(self) -> tuple[Tensor, Tensor]:
-        """(L, R), with ‖Lᵀ Δ R‖² the estimated rise in loss. The moments are used up."""
+        """(L, R), with ‖Lᵀ Δ R‖² the estimated rise in loss."""
         left, right = self.left.root(_DAMPING[0]), self.right.root(_DAMPING[1])
         return left * (self.curvature / 2).sqrt(), right
 
@@ -118,6 +120,8 @@ class _Recorder:
         self.anchor = torch.zeros((), requires_grad=True, device="cpu")
 
     def __call__(self, layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        if not isinstance(output, Tensor):  # A subclass may give more, as a router of experts does.
+            return output
         # The last layer to run is the head, and each of its outputs is one of the terms that a loss averages.
         self.predictions = max(output.numel() // sides_of(layer)[isinstance(layer, nn.Embedding)], 1)
         if layer not in self.statistics or not torch.is_grad_enabled():
@@ -136,23 +140,64 @@ class _Recorder:
         inputs.clear()
 
 
-def gather(
-    model: nn.Module, ties: list[list[Any]], batches: list[Any], loss: Loss | None, bar: Any
-) -> list[Statistics]:
-    """The statistics of each list of layers that share a matrix, from one pass over the batches."""
-    found = [Statistics(layers[0]) for layers in ties]
-    recorder = _Recorder({layer: own for layers, own in zip(ties, found, strict=True) for layer in layers})
-    hooks = [m.register_forward_hook(recorder, with_kwargs=True) for m in model.modules() if is_plain(m)]
-    generator = torch.Generator().manual_seed(0)
-    try:
-        with evaluating(model), torch.enable_grad():
-            for batch in batches:
-                _backward(model, batch, loss, recorder, generator, 1 / len(batches))
+class Calibration:
+    """The user's batches, or None, and how to measure on them."""
+
+    def __init__(self, batches: Any, loss: Any, memory: float, progress: bool | None) -> None:
+        self.loss, self.memory, self.progress = loss, check_number("memory", memory, positive=True), progress
+        if loss is not None and not callable(loss):
+            raise TypeError(f"loss must be a function of the model and a batch, got {loss!r}")
+        if batches is None and loss is not None:
+            raise ValueError("loss needs calibration batches to be measured on")
+        self.batches = [] if batches is None else list(as_batches(batches, "calibration"))
+        if batches is not None and not self.batches:
+            raise ValueError("calibration has no batches")
+
+    def roots(self, model: nn.Module, matrices: Sequence[Matrix]) -> Iterator[tuple[Tensor, Tensor] | None]:
+        """Each matrix's metric in turn, or None where the batches tell nothing."""
+        if not self.batches:
+            yield from [None] * len(matrices)
+            return
+        for matrix, found in zip(matrices, self.statistics(model, matrices), strict=True):
+            if not found.curvature.isfinite():
+                raise ValueError(f"the inputs or gradients of {matrix.name!r} are not finite on the batches")
+            with full_precision(found.curvature.device):
+                roots = found.roots() if found.curvature > 0 else None
+            yield roots
+
+    def statistics(self, model: nn.Module, matrices: Sequence[Matrix]) -> Iterator[Statistics]:
+        """Those of each matrix in turn. Each group of them that fits `memory` takes a pass over the batches."""
+        from tqdm.auto import tqdm
+
+        groups, room, tables = list[list[Any]](), 0.0, token_tables(model)
+        for matrix in matrices:
+            shapes: list[tuple[int, ...]] = [(side, side) if side <= _LONGEST else (side,) for side in matrix.shape]
+            if any(isinstance(layer, nn.Embedding) or layer in tables for layer in matrix.layers.values()):
+                shapes[0] = shapes[0][:1]
+            like = torch.empty(0, dtype=working_dtype(matrix.first.weight.dtype), device=matrix.first.weight.device)
+            if (size := sum(map(math.prod, shapes)) * like.itemsize) > room:
+                groups.append([])
+                room = self.memory
+            groups[-1].append((matrix, shapes, like))
+            room -= size
+        total, disable = len(groups) * len(self.batches), None if self.progress is None else not self.progress
+        with tqdm(desc="calibration", total=total, unit="batch", disable=disable) as bar:
+            for group in groups:
+                found = {matrix: Statistics(shapes, like) for matrix, shapes, like in group}
+                self._gather(model, {x: found[matrix] for matrix in found for x in matrix.layers.values()}, bar)
+                yield from map(found.pop, list(found))
+
+    def _gather(self, model: nn.Module, statistics: dict[nn.Module, Statistics], bar: Any) -> None:
+        recorder, generator = _Recorder(statistics), torch.Generator().manual_seed(0)
+        # A subclass's own `forward` may pad, scale or reorder, so only a linear one is taken to be what it seems.
+        layers = [x for x in model.modules() if is_plain(x) or isinstance(x, nn.Linear | LowRankLinear)]
+        with ExitStack() as hooks, evaluating(model), torch.enable_grad():
+            for layer in set(layers) - set(map(adapter_of, model.modules())):
+                hooks.enter_context(layer.register_forward_hook(recorder, with_kwargs=True))
+            for batch in self.batches:
+                _backward(model, batch, self.loss, recorder, generator, 1 / len(self.batches))
                 bar.update()
-    finally:
-        for hook in hooks:
-            hook.remove()
-    return found
+        statistics.clear()
 
 
 def _backward(

@@ -32,6 +32,8 @@ class LowRankEmbedding(LowRankLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         n, m = check_integer("num_embeddings", num_embeddings), check_integer("embedding_dim", embedding_dim)
+        if geometry == "pivoted":
+            raise ValueError("a table cannot have pivot rows: they would save little, and slow each look-up")
         if sparse:
             raise ValueError("sparse=True is impossible: every row shares one factor, whose gradient is dense")
         if padding_idx is not None and check_integer("padding_idx", padding_idx, -n) >= n:
@@ -46,15 +48,14 @@ class LowRankEmbedding(LowRankLayer):
     def _initial_energy(self) -> float:
         return self.num_embeddings * self.embedding_dim
 
-    def _initial_point(self) -> Tensor:
-        x = super()._initial_point()
+    def _draw(self) -> None:
+        super()._draw()
         if self.padding_idx is not None:
-            x[self.padding_idx] = 0
+            self.point[self.padding_idx] = 0
             if not self.geometry.is_open:
-                x = self.geometry.from_svd(*self.geometry.svd(x))
+                self._set_svd(*self.geometry.svd(self.point))
                 if self.rank < self.num_embeddings:  # The row is rounding; a square frame needs it whole.
-                    x[self.padding_idx] = 0
-        return x
+                    self.point[self.padding_idx] = 0
 
     def forward(self, input: Tensor) -> Tensor:
         left, middle, right = self._factors()

@@ -6,6 +6,7 @@ from typing import Any
 from ... import geometry as geometries
 from ..._checks import check_choice
 from ...geometry import Embedded, FixedRank, Geometry, Polar, SubspaceProjection, ThreeFactor, TwoFactor
+from ._pivoted import Pivoted
 
 GEOMETRIES: dict[str, type[FixedRank]] = {
     "two_factor": TwoFactor,
@@ -13,6 +14,7 @@ GEOMETRIES: dict[str, type[FixedRank]] = {
     "polar": Polar,
     "subspace": SubspaceProjection,
     "embedded": Embedded,
+    "pivoted": Pivoted,
 }
 
 

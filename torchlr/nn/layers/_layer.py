@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...geometry import FixedRank, Geometry, Stiefel
-from ...linalg import full_precision, orthonormal, pair_svd, qr, working_dtype
+from ...geometry import FixedRank, Geometry, Stiefel, TwoFactor
+from ...linalg import full_precision, identity_like, orthonormal, pair_svd, qr, working_dtype
 from ...parameter import ManifoldParameter
 from ._geometries import geometry_name
+from ._pivoted import Pivoted, check_pivots, choose_pivots, in_order
 from ._saving import keep_notes
 from ._svd import point_from_svd, singular_values
 from ._weight import MatrixLayer, Weight, weight_of
@@ -55,6 +56,8 @@ class PointLayer(nn.Module, MatrixLayer):
         if name != "weight":
             super().__setattr__(name, value)
         elif isinstance(value, Weight) and value.shape == self._weight_shape and hasattr(value.layer, "point"):
+            if isinstance(value.geometry, Pivoted) and value.layer.point is not self.point:
+                raise TypeError("a layer with pivot rows cannot be tied: tie it before compress")
             self.point = value.layer.point
         else:
             raise TypeError(
@@ -73,41 +76,44 @@ class PointLayer(nn.Module, MatrixLayer):
         """Draw a new point, at a scale that preserves the variance of the input."""
         if self.point.is_meta:
             return
-        self.point.copy_(self._initial_point())
+        self._draw()
         if self.bias is not None:
             bound = 1 / math.sqrt(self._fan_in())
             self.bias.uniform_(-bound, bound)
 
-    def _initial_point(self) -> Tensor:
+    def _draw(self) -> None:
         raise NotImplementedError
 
     def _fan_in(self) -> int:
         raise NotImplementedError
 
+    def _fit_pivots(self) -> None:
+        """Only a low-rank layer can have any."""
+
     def _parameter(self) -> Tensor:
         return self.point
 
     def _set_own_weight(self, weight: Tensor, is_random: bool) -> None:
-        if self.point.is_meta:
-            return
-        with full_precision(weight.device):
-            matrix, geometry = self._matrix_of(weight).to(working_dtype(weight.dtype)), self.point.geometry
-            x, wanted = self._point_for(matrix, is_random)
-            error = (geometry.dense(x) - wanted).norm()
-        if not error <= torch.finfo(weight.dtype).eps ** 0.5 * (wanted.norm() if wanted.any() else 1):
-            raise ValueError(
-                f"these values are no matrix of {geometry}, so the layer's weight cannot take them. Initialize it with "
-                "reset_parameters(), or approximate a dense layer with torchlr.nn.compress"
-            )
+        if not self.point.is_meta:
+            with full_precision(weight.device):
+                self._set_matrix(self._matrix_of(weight).to(working_dtype(weight.dtype)), is_random)
+
+    def _set_matrix(self, matrix: Tensor, is_random: bool) -> None:
+        x = self.point.geometry.from_dense(matrix)
+        self._check_equal(self.point.geometry.dense(x), matrix)
         self.point.copy_(x)
+
+    def _check_equal(self, nearest: Tensor, wanted: Tensor) -> None:
+        tolerance = torch.finfo(self.point.dtype).eps ** 0.5 * (wanted.norm() if wanted.any() else 1)
+        if not (nearest - wanted).norm() <= tolerance:
+            raise ValueError(
+                f"these values are no matrix of {self.point.geometry}, so the layer's weight cannot take them. "
+                "Initialize it with reset_parameters(), or approximate a dense layer with torchlr.nn.compress"
+            )
 
     def _matrix_of(self, weight: Tensor) -> Tensor:
         """The weight in the shape of the geometry's matrix."""
         return weight
-
-    def _point_for(self, matrix: Tensor, is_random: bool) -> tuple[Tensor, Tensor]:
-        """A point near the matrix, and the matrix that it must equal."""
-        return self.point.geometry.from_dense(matrix), matrix
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if prefix + "weight" in state_dict:  # As up to format 4.
@@ -115,6 +121,7 @@ class PointLayer(nn.Module, MatrixLayer):
         saved = state_dict.get(prefix + "point")
         if isinstance(saved, Tensor) and saved.shape != self.point.shape and (geometry := self._geometry_for(saved)):
             replace_point(self.point, geometry, self.point.new_empty(saved.shape))
+            self._fit_pivots()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _geometry_for(self, saved: Tensor) -> Geometry | None:
@@ -123,6 +130,9 @@ class PointLayer(nn.Module, MatrixLayer):
         if isinstance(geometry, Stiefel) or saved.ndim != 2:
             return None
         try:
+            if isinstance(geometry, TwoFactor | Pivoted):  # What `compress` makes depends on its arguments.
+                kind = TwoFactor if len(saved) == geometry.n + geometry.m else Pivoted
+                geometry = geometry if isinstance(geometry, kind) else kind(geometry.n, geometry.m, 1)
             geometry = dataclasses.replace(geometry, rank=saved.shape[1])
         except ValueError:
             return None
@@ -132,15 +142,27 @@ class PointLayer(nn.Module, MatrixLayer):
 class LowRankLayer(PointLayer):
     """The base of the layers whose weight is a matrix of fixed rank.
 
-    The parameter `point` holds the stacked factors. `weight` is the matrix, which only its readers form.
+    The parameter `point` holds the stacked factors. `weight` is the matrix, which only its readers form. Under
+    "pivoted", the buffer `pivots` has ones at the rows of `weight` that the point's matrix has first.
     """
 
+    pivots: Tensor | None
     # Adapters must not change the model when they are reset, can be switched off, and have their output scaled.
     _starts_at_zero, _switched_off, _scale = False, False, 1.0
 
     def __init__(self, geometry: FixedRank, biases: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(geometry, biases, device, dtype)
         self._sides = (geometry.n, geometry.m)
+        self._fit_pivots()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("pivots", None)
+
+    def _fit_pivots(self) -> None:
+        """Have the buffer beside the point if its geometry needs one. The marks are yet to be set."""
+        marks = self.point.new_zeros(self._sides[0], dtype=torch.uint8) if isinstance(self.geometry, Pivoted) else None
+        self.register_buffer("pivots", marks)
 
     @property
     def geometry(self) -> FixedRank:
@@ -158,26 +180,48 @@ class LowRankLayer(PointLayer):
 
     def singular_values(self) -> Tensor:
         """The `rank` singular values of the factors' product, largest first. All are NaN if a factor is not finite."""
-        return singular_values(*self.geometry.pair(self.point.detach().to(working_dtype(self.point.dtype))))
+        return singular_values(*self._pair())
 
     def _factors(self) -> tuple[Tensor, Tensor | None, Tensor]:
         """(left, middle or None, right), read from shapes alone: under `torch.func` the point is plain."""
         (n, m), point = self._sides, self.point
-        middle = point.shape[0] - n - m
-        if middle == 0:
-            left, right = point.split_with_sizes([n, m])
+        height = point.shape[0] - m
+        if height <= n:
+            left, right = point.split_with_sizes([height, m])
             return left, None, right
-        left, core, right = point.split_with_sizes([n, middle, m])
+        left, core, right = point.split_with_sizes([n, height - n, m])
         return left, core, right
 
-    def _own_weight(self) -> Tensor:
+    def _pair(self, wide: bool = True) -> tuple[Tensor, Tensor]:
+        """G and H of the layer's own matrix G Hᵀ: if `wide`, in float32 or better."""
+        dtype = working_dtype(self.point.dtype) if wide else self.point.dtype
         left, middle, right = self._factors()
-        return self._arranged((left if middle is None else left @ middle) @ right.mT).to(left.dtype)
+        left = left.to(dtype) if middle is None else left.to(dtype) @ middle.to(dtype)
+        return left if self.pivots is None else in_order(identity_like(left), left, self.pivots, 0), right.to(dtype)
+
+    @torch.no_grad()
+    def _set_svd(
+        self, U: Tensor, s: Tensor, V: Tensor, geometry: FixedRank | None = None, source: Tensor | None = None
+    ) -> None:
+        """Hold the leading part of U diag(s) Vᵀ, as `point_from_svd` does, in this geometry or the present one."""
+        geometry, self.pivots = geometry or self.geometry, None
+        if isinstance(geometry, Pivoted):
+            self.pivots = choose_pivots(U[:, : geometry.rank])
+            U = U[self.pivots.argsort(descending=True, stable=True)]
+        x = point_from_svd(geometry, U, s, V, source)
+        if geometry == self.geometry:
+            self.point.copy_(x)
+        else:
+            replace_point(self.point, geometry, x)
+
+    def _own_weight(self) -> Tensor:
+        G, H = self._pair(wide=False)
+        return self._arranged(G @ H.mT).to(H.dtype)
 
     def _matrix_of(self, weight: Tensor) -> Tensor:
         return weight.reshape(self._sides)
 
-    def _point_for(self, matrix: Tensor, is_random: bool) -> tuple[Tensor, Tensor]:
+    def _set_matrix(self, matrix: Tensor, is_random: bool) -> None:
         # A few random combinations of the columns span a matrix of low rank, at far less than the cost of its SVD.
         width, generator = min(self.rank + 8, *self._sides), torch.Generator().manual_seed(0)
         mixes = torch.randn(self._sides[1], width, generator=generator, device="cpu").to(matrix)
@@ -186,21 +230,20 @@ class LowRankLayer(PointLayer):
         if is_random and s[0] > 0:  # A draw has full rank. What it asks for is the size of its entries.
             s = s * (matrix.norm() / s.norm())
             matrix = U * s @ V.mT
-        x = point_from_svd(self.geometry, U, s, V)
-        if self.geometry.is_open:
-            x[: len(U)] *= matrix.any(1, keepdim=True)  # A row of zeros, such as padding, picks up no rounding.
-        return x, matrix
+        self._check_equal(U * s @ V.mT, matrix)
+        self._set_svd(U, s, V, source=matrix)
 
     def _initial_energy(self) -> float:
         """The squared norm of a weight that preserves variance: one for each output."""
         return self._sides[0]
 
-    def _initial_point(self) -> Tensor:
+    def _draw(self) -> None:
         if self._starts_at_zero:
             H = random_frame(self._sides[1], self.rank, self.point)
-            return self.geometry.pack(H.new_zeros(self._sides[0], self.rank), H)
-        U, V = (random_frame(side, self.rank, self.point) for side in self._sides)
-        return self.geometry.from_svd(U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V)
+            self.point.copy_(self.geometry.pack(H.new_zeros(self._sides[0], self.rank), H))
+        else:
+            U, V = (random_frame(side, self.rank, self.point) for side in self._sides)
+            self._set_svd(U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V)
 
     def _fan_in(self) -> int:
         return self._sides[1]
@@ -216,7 +259,9 @@ class LowRankLayer(PointLayer):
         if "scale" in self._buffers:
             state_dict[prefix + "scale"] = self._buffers["scale"]  # A checkpoint without one means the present one.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        x, geometry = self.point.detach(), self.geometry
+        x, geometry, pivots = self.point.detach(), self.geometry, self.pivots
+        if prefix + "point" in state_dict and pivots is not None and not pivots.is_meta:
+            check_pivots(state_dict.get(prefix + "pivots"), self.rank, prefix)
         if prefix + "point" not in state_dict or geometry.is_open or x.is_meta:
             return
         # Factors of another geometry with this shape, or of a lower precision, still name the right matrix.

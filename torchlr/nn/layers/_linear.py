@@ -9,16 +9,13 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer
-
-
-def keep_off_fast_path(module: Any, args: tuple[Tensor]) -> None:
-    """`TransformerEncoderLayer` multiplies by its layers' weights itself, which forms them, unless one has a hook."""
+from ._pivoted import in_order
 
 
 class LowRankLinear(LowRankLayer):
     """`torch.nn.Linear` with an `out_features` x `in_features` weight of rank `rank`.
 
-    `geometry` is "two_factor", "three_factor", "polar", "subspace" or "embedded".
+    `geometry` is "two_factor", "three_factor", "polar", "subspace", "embedded" or "pivoted".
     """
 
     def __init__(
@@ -34,7 +31,6 @@ class LowRankLinear(LowRankLayer):
         m, n = check_integer("in_features", in_features), check_integer("out_features", out_features)
         super().__init__(fixed_rank(geometry, n, m, rank), n if bias else 0, device, dtype)
         self.in_features, self.out_features = m, n
-        self.register_forward_pre_hook(keep_off_fast_path)
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
@@ -46,10 +42,14 @@ class LowRankLinear(LowRankLayer):
     def _linear(self, input: Tensor, bias: Tensor | None = None) -> Tensor:
         left, middle, right = self._factors()
         # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
-        hidden = functional.linear(input, right.t().contiguous() if self.training else right.t())
+        hidden = functional.linear(input, right.t().contiguous()) if self.training else input.matmul(right)
         if middle is not None:
             hidden = functional.linear(hidden, middle)
-        return functional.linear(hidden, left, bias)
+        pivots = self.pivots
+        if pivots is None:
+            return functional.linear(hidden, left, bias)
+        output = in_order(hidden, functional.linear(hidden, left), pivots, -1)
+        return output if bias is None else output + bias.to(output.dtype)
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"
@@ -91,11 +91,10 @@ class LowRankBilinear(LowRankLayer):
         return self.in1_features
 
     def forward(self, input1: Tensor, input2: Tensor) -> Tensor:
-        left, middle, right = self._factors()
-        second = input2 @ right if middle is None else input2 @ right @ middle.t()
+        left, right = self._pair(wide=False)
         by_input = left.unflatten(0, (self.out_features, self.in1_features)).transpose(0, 1).flatten(1)
         first = (input1 @ by_input).unflatten(-1, (self.out_features, self.rank))
-        output = (first * second.unsqueeze(-2)).sum(-1)
+        output = (first * (input2 @ right).unsqueeze(-2)).sum(-1)
         return output if self.bias is None else output + self.bias
 
     def extra_repr(self) -> str:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer
 from ...geometry import PSDFlat, PSDPolar
-from ...linalg import sym, working_dtype
+from ...linalg import identity_like, sym, working_dtype
 from ._layer import Device, PointLayer, random_frame
 
 _GEOMETRIES = {"psd_flat": PSDFlat, "psd_polar": PSDPolar}
@@ -44,11 +44,9 @@ class Mahalanobis(PointLayer):
     def _own_weight(self) -> Tensor:
         return self.point.dense().to(self.point.dtype)
 
-    def _initial_point(self) -> Tensor:
+    def _draw(self) -> None:
         U = random_frame(self.in_features, self.rank, self.point)
-        if isinstance(self.point.geometry, PSDFlat):
-            return U
-        return torch.cat([U, torch.eye(self.rank, dtype=U.dtype, device=U.device)])
+        self.point.copy_(U if isinstance(self.point.geometry, PSDFlat) else torch.cat([U, identity_like(U)]))
 
     def transform(self, input: Tensor) -> Tensor:
         """`rank` coordinates in which this distance is the Euclidean one."""

@@ -7,7 +7,6 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ...geometry import Stiefel
 from ._layer import Device, PointLayer, random_frame
-from ._linear import keep_off_fast_path
 
 
 class OrthogonalLinear(PointLayer):
@@ -27,12 +26,10 @@ class OrthogonalLinear(PointLayer):
         m, n = check_integer("in_features", in_features), check_integer("out_features", out_features)
         super().__init__(Stiefel(max(n, m), min(n, m)), n if bias else 0, device, dtype)
         self.in_features, self.out_features = m, n
-        self.register_forward_pre_hook(keep_off_fast_path)
         self.reset_parameters()
 
-    def _initial_point(self) -> Tensor:
-        n, p = self.point.shape
-        return random_frame(n, p, self.point)
+    def _draw(self) -> None:
+        self.point.copy_(random_frame(len(self.point), self.point.shape[1], self.point))
 
     def _fan_in(self) -> int:
         return self.in_features

@@ -10,10 +10,11 @@ from typing import Any
 from torch import nn
 
 from ..._files import replacing
-from ...geometry import FixedRank, Stiefel
+from ...geometry import FixedRank, Stiefel, TwoFactor
 from ...parameter import ManifoldParameter
 from .._fingerprints import changed_tensors
 from ._geometries import described, geometry_name
+from ._pivoted import Pivoted
 from ._update import hook_of
 from ._weight import MatrixLayer
 
@@ -26,7 +27,7 @@ _CURE = "this model has low-rank layers or adapters, so open it with torchlr.nn.
 
 
 def notes_on(modules: dict[str, nn.Module]) -> dict[str, Any]:
-    """The geometry of each layer, unless it is the default, and of each other point."""
+    """The geometry of each layer, unless its shape tells, and of each other point."""
     geometries, constraints = {}, {}
     for name, module in modules.items():
         for key, point in module.named_parameters(recurse=False):
@@ -36,7 +37,7 @@ def notes_on(modules: dict[str, nn.Module]) -> dict[str, Any]:
                 constraints[f"{name}.{key}".lstrip(".")] = described(point.geometry)
             elif isinstance(point.geometry, Stiefel):
                 geometries[name] = "orthogonal"
-            elif isinstance(point.geometry, FixedRank) and geometry_name(point.geometry) != "two_factor":
+            elif isinstance(point.geometry, FixedRank) and not isinstance(point.geometry, TwoFactor | Pivoted):
                 geometries[name] = geometry_name(point.geometry)
     return {"geometries": geometries, "constraints": constraints}
 

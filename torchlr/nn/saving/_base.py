@@ -25,6 +25,7 @@ def not_in_base(model: nn.Module) -> set[str]:
         found = {key for key, tensor in state.items() if isinstance(tensor, ManifoldParameter)}
     heads = tuple(f"{name}." for name in heads_of(model) or _last_layer(model, state))
     keys |= found | {key for key in state if key.startswith(heads) and _has_values(key, state[key])}
+    keys |= {key.removesuffix("point") + "pivots" for key in keys}
     return {key for tied in ties(model) if keys.intersection(tied) for key in tied} & state.keys()
 
 

@@ -148,7 +148,9 @@ def _our_tensors(model: nn.Module, tensors: Tensors, dense: Tensors) -> Tensors:
         owner = owner.removesuffix(".adapter")
         parent = owner.rpartition(".")[0]
         is_expert = parent in dense and owner[-1:].isdigit()
-        if key.endswith(".point") or (key not in dense and (is_expert or key.endswith((".scale", ".original")))):
+        if key.endswith((".point", ".pivots")) or (
+            key not in dense and (is_expert or key.endswith((".scale", ".original")))
+        ):
             if is_expert or owner in modules or isinstance(modules.get(parent), nn.MultiheadAttention):
                 ours[key] = tensor
             elif key.partition(".")[0] not in modules:

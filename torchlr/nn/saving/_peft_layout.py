@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._attention import ProjectedAttention
 from .._batches import evaluating
 from .._counterparts import has_own_forward, is_quantized, own_weight
 from .._fingerprints import is_readable
 from .._hosts import as_dense
-from ..layers import LowRankBilinear, LowRankEmbedding
+from .._targets import attention_of
+from ..layers import LowRankEmbedding
 
 CONFIG, WEIGHTS, PREFIX = "adapter_config.json", "adapter_model.safetensors", "base_model.model."
 # The entries of the file's metadata: our notes, and, in older files, the whole modules that were saved though frozen.
@@ -24,12 +24,6 @@ ATTENTION_MENDED, OUT_PROJECTION = (0, 22), ".base_layer.out_proj"
 
 def is_embedding(layer: nn.Module) -> bool:
     return isinstance(layer, nn.Embedding | LowRankEmbedding)
-
-
-def attention_of(model: nn.Module, name: str) -> Any:
-    """The `MultiheadAttention` that this layer is a projection of, or None."""
-    parent = model.get_submodule(name.rpartition(".")[0])
-    return parent if name and isinstance(parent, ProjectedAttention) else None
 
 
 def factor_keys(model: nn.Module, name: str) -> tuple[str, str]:
@@ -61,10 +55,3 @@ def adapts_as_in_peft(layer: Any) -> bool:
             return bool((layer.forward(x) - empty.forward(x) - expected).norm() <= 0.05 * expected.norm())
         except (TypeError, RuntimeError):  # It takes or gives more than the usual layer does.
             return False
-
-
-def is_expressible(model: nn.Module, name: str) -> bool:
-    layer, attention = model.get_submodule(name), attention_of(model, name)
-    if attention is not None:
-        return attention is not model and attention.projections() == ("in_proj",)
-    return bool(name) and not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1

@@ -11,10 +11,11 @@ from ...linalg import pair_svd, working_dtype
 from .._adapting import adaptable
 from .._counterparts import sides_of
 from .._surgery import operating_on, unwrapped
+from .._targets import is_expressible
 from ..layers import fixed_rank, point_from_svd
 from ._base import check_base
 from ._peft_files import FACTOR, is_whole, model_key, read_adapters, scale_in
-from ._peft_layout import OURS_ONLY, PREFIX, adapts_as_in_peft, factor_keys, is_embedding, is_expressible
+from ._peft_layout import OURS_ONLY, PREFIX, adapts_as_in_peft, factor_keys, is_embedding
 from ._restore import new_vocabulary, restore, ties
 
 

@@ -15,19 +15,12 @@ from .._adapting import adapted_layers
 from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
+from .._targets import attention_of, is_expressible
 from .._transformers import heads_of, token_tables
 from ..layers import hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
 from ._peft_files import file_key, write_adapters
-from ._peft_layout import (
-    ATTENTION_MENDED,
-    OURS_ONLY,
-    adapts_as_in_peft,
-    attention_of,
-    factor_keys,
-    is_embedding,
-    is_expressible,
-)
+from ._peft_layout import ATTENTION_MENDED, OURS_ONLY, adapts_as_in_peft, factor_keys, is_embedding
 from ._tasks import TASK_TYPES, task_of
 
 _CONTAINERS = nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..._checks import check_integer, check_number
 from ...linalg import full_precision, pair_svd, to_double, working_dtype
 from .._adapting import adapted_layers
-from ..compression import set_rank
+from ..compression import rank_for_energy, set_rank, tails_of
 from ..layers import fixed_rank, point_from_svd
 from ._peft_files import FACTOR, file_key, model_key, read_adapters, scale_in, write_adapters
 from ._peft_layout import ATTENTION_MENDED, OURS_ONLY, OUT_PROJECTION
@@ -76,8 +76,7 @@ def _finite(name: str, values: Tensor) -> Tensor:
 def _rank_for(values: Tensor, rank: int | None, energy: float | None) -> int:
     if energy is None:
         return min(rank or len(values), len(values))
-    tails = to_double(values.cpu()).square().flip(0).cumsum(0)
-    return max(int((tails > (1 - energy) * tails[-1]).sum()), 1)
+    return rank_for_energy(tails_of(to_double(values.cpu()).square()), energy)
 
 
 def _opened(source: nn.Module | _Path) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Any]]:

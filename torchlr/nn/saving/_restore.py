@@ -10,11 +10,11 @@ from ...parameter import ManifoldParameter
 from .._adapting import attach, takes_adapter
 from .._attention import Projection
 from .._constrain import constrain_as_saved
-from .._counterparts import converted, is_plain, own_weight, sides_of
+from .._counterparts import converted, is_plain, sides_of
 from .._hosts import as_dense
 from .._surgery import operating_on, substitute
 from .._transformers import check_untying, note_untying, token_tables
-from ..layers import OrthogonalLinear, PointLayer, UpdateHook, fixed_rank, geometry_name, hook_of, rebuilt
+from ..layers import Pivoted, PointLayer, UpdateHook, check_pivots, fixed_rank, hook_of, rebuilt
 
 Tensors = dict[str, Tensor]
 
@@ -101,7 +101,8 @@ def _spaces(model: nn.Module, tensors: Tensors, notes: dict[str, Any], vocabular
         saved: Any = tensors.get(f"{prefix}point")
         if prefix and getattr(saved, "ndim", 0) == 2 and is_plain(layer) and hook_of(layer) is None:
             n, m = vocabulary.get(f"{prefix}weight", sides_of(layer)[0]), sides_of(layer)[1]
-            name = notes.get("geometries", {}).get(prefix[:-1], "two_factor" if len(saved) == n + m else "three_factor")
+            by_shape = "two_factor" if len(saved) == n + m else "three_factor" if len(saved) > n + m else "pivoted"
+            name = notes.get("geometries", {}).get(prefix[:-1], by_shape)
             rank = min(max(saved.shape[1], 1), n, m)
             spaces[prefix] = Stiefel(max(n, m), min(n, m)) if name == "orthogonal" else fixed_rank(name, n, m, rank)
     return spaces
@@ -109,15 +110,11 @@ def _spaces(model: nn.Module, tensors: Tensors, notes: dict[str, Any], vocabular
 
 def _replacements(model: nn.Module, tensors: Tensors, spaces: dict[str, Any]) -> dict[nn.Module, nn.Module]:
     """Layers of ours, with points yet to be filled. Those that the checkpoint ties are one."""
-    replacements, points, layers = dict[nn.Module, nn.Module](), dict[int, ManifoldParameter](), layers_of(model)
-    for prefix, space in spaces.items():
-        weight = own_weight(layer := layers[prefix])
-        point = ManifoldParameter(weight.new_empty(space.shape), space, weight.requires_grad, check=False)
-        point = points.setdefault(id(tensors[f"{prefix}point"]), point)
-        if isinstance(space, Stiefel):
-            new: Any = OrthogonalLinear(*sides_of(layer)[::-1], device="meta").train(layer.training)
-            new.point, new.bias = point, layer.bias
-        replacements[layer] = new if isinstance(space, Stiefel) else converted(layer, point, geometry_name(space))
+    replacements, tied, layers = dict[nn.Module, Any](), dict[int, list[str]](), layers_of(model)
+    for prefix in spaces:
+        tied.setdefault(id(tensors[f"{prefix}point"]), []).append(prefix)
+    for prefixes in tied.values():
+        replacements |= converted([layers[prefix] for prefix in prefixes], spaces[prefixes[0]])
     return replacements
 
 
@@ -174,12 +171,17 @@ def _shapes(
         del shapes[_unparametrized(key)]
         shapes[key] = geometry.shape
     for prefix, layer in layers_of(model).items():
-        key, saved = f"{prefix}point", tensors.get(f"{prefix}point")
-        if prefix in spaces:
-            shapes[key] = spaces[prefix].shape
+        space, saved = spaces.get(prefix), tensors.get(f"{prefix}point")
+        if space is not None:
             del shapes[f"{prefix[:-1]}_weight" if isinstance(layer, Projection) else f"{prefix}weight"]
-        elif isinstance(layer, PointLayer) and saved is not None and (space := layer._geometry_for(saved)):
-            shapes[key] = space.shape
+        elif isinstance(layer, PointLayer) and saved is not None:
+            space = layer._geometry_for(saved)
+        if space is not None:
+            shapes[f"{prefix}point"] = space.shape
+            shapes.pop(f"{prefix}pivots", None)
+        if isinstance(space, Pivoted) and space.shape == tensors[f"{prefix}point"].shape:
+            check_pivots(tensors.get(f"{prefix}pivots"), space.rank, prefix)
+            shapes[f"{prefix}pivots"] = (space.n,)
         if prefix in hosts:
             n, m = vocabulary.get(f"{prefix}weight", sides_of(layer)[0]), sides_of(layer)[1]
             shapes[f"{prefix}adapter.point"] = n + m, min(tensors[f"{prefix}adapter.point"].shape[-1], n, m)
