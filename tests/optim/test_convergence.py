@@ -1,13 +1,16 @@
 """`minimize` says that it has converged only where no worthwhile decrease remains, however far it started."""
 
+import random
+
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
 import torchlr
-from tests.catalogue import normal
+from tests import catalogue
+from tests.catalogue import generator, normal, over, represented
 from tests.nn.zoo import GEOMETRIES
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
@@ -56,6 +59,62 @@ def test_a_loss_without_a_minimum_ends_before_it_underflows(method):
     x = nn.Parameter(torch.zeros(2, dtype=torch.float64))
     result = optim.minimize(lambda: nn.functional.softplus(-x).sum(), [x], method)
     assert result.converged and 0 <= result.loss < 1e-100
+
+
+@over(catalogue.GEOMETRIES)
+@settings(max_examples=2, phases=[Phase.generate])
+@given(st.integers(0, 999))
+def test_no_scale_of_the_data_gives_a_false_convergence(space, seed):
+    """The distance to a noisy point is homogeneous, so a run from that point at scale one gives every minimum."""
+    draw = random.Random(f"{space}{seed}")
+    scale, power = 10 ** draw.choice([-8, 8, draw.uniform(-8, 8)]), draw.choice([1, 2])
+    start = space.random(generator(seed), torch.float64)
+    near = space.retract(start, 0.3 * space.project(start, normal(*space.shape, seed=seed)))
+    A = (A := represented(space, near)) + 0.1 * A.std() * normal(*A.shape, seed=seed + 1)
+    is_bounded = space.rescale(start, 2.0) is start or space == g.PSDPolar(6, 3, 1.0)
+
+    def run(x, scale, method):
+        W, own = ManifoldParameter(x.clone(), space), scale if is_bounded else 1
+        return optim.minimize(
+            lambda: (own * represented(space, W) - scale * A).norm() ** power, [W], method, max_iter=70
+        )
+
+    result = run(start, scale, draw.choice(["rcg", "rlbfgs", "rtr"]))
+    if result.converged:
+        assert result.loss / scale**power <= run(near, 1, "rtr").loss * (1 + 1e-4) + 1e-6**power
+
+
+@pytest.mark.parametrize(
+    ("space", "method", "seed"),
+    [(g.PSDPolar(7, 3), "rcg", 1), (g.Polar(7, 7, 3), "rcg", 0), (g.TwoFactor(7, 7, 3, "euclidean"), "rlbfgs", 0)],
+)
+def test_a_run_that_collapses_to_the_edge_starts_again_from_inside(space, method, seed):
+    values, Q = (
+        1e-8 * torch.tensor([8.0, 7, 6, 2, 1, 1, 1]).double(),
+        g.Orthogonal(7).random(generator(), torch.float64),
+    )
+    W, bias = ManifoldParameter(space.random(generator(seed), Q.dtype), space), nn.Parameter(torch.zeros(()).double())
+    result = optim.minimize(lambda: (W.dense() - Q * values @ Q.T).norm() + 1e-8 * bias**2, [W, bias], method)
+    assert result.converged and result.loss == pytest.approx(7**0.5 * 1e-8, rel=1e-6)
+
+
+@every_method
+def test_a_minimum_on_the_edge_is_one(method):
+    """The nearest probability vector to this one has a zero."""
+    x = ManifoldParameter(torch.ones(3).double() / 3, g.Simplex(3))
+    assert optim.minimize(lambda: (x - torch.tensor([0.9, 0.5, -1])).square().sum(), [x], method).converged
+    assert x.tolist() == pytest.approx([0.7, 0.3, 0], abs=1e-5)
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("space", "loss"),
+    [(g.TwoFactor(2, 3, 2), torch.trace), (g.SPD(2), lambda X: -X.trace()), (g.Positive(2), lambda x: x.log().sum())],
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_loss_that_falls_without_end_is_unbounded(method, space, loss, dtype):
+    W = ManifoldParameter(space.random(generator(), dtype), space)
+    assert optim.minimize(lambda: loss(W.dense()), [W], method).status is optim.Status.UNBOUNDED and W.isfinite().all()
 
 
 @pytest.mark.parametrize("narrow", [torch.float32, torch.bfloat16])

@@ -144,6 +144,66 @@ def test_the_safeguard_withdraws_a_weight_that_is_too_large():
     assert found.converged and weights[0] == 0 and weights[-1] == pytest.approx(0.999)
 
 
+def twisted(n, angle):
+    """A rod in a magnetic field."""
+    return scipy.sparse.diags([-np.exp(-1j * angle), 2.0, -np.exp(1j * angle)], [-1, 0, 1], (n, n)).tocsr()
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("largest", [False, True])
+def test_hermitian_matrices_match_eigh(form, largest):
+    A = scipy.sparse.kronsum(twisted(9, 0.3), twisted(8, 1.0)).tocsr()
+    found, (values, vectors) = eigenspace(FORMS[form](A), 3, largest=largest, n=72), torch.linalg.eigh(dense(A))
+    order = [-1, -2, -3] if largest else [0, 1, 2]
+    assert found.converged and found.values.dtype == torch.float64 and torch.allclose(found.values, values[order])
+    assert torch.allclose((found.vectors.conj() * vectors[:, order]).sum(0).abs(), torch.ones(3).double())
+
+
+@pytest.mark.parametrize("options", [{}, {"optimizer": "rcg"}, {"metric": "tuned"}])
+def test_real_and_complex_operators_mix(options):
+    for A, B in [(twisted(70, 0.3), rod_mass(70)), (rod(70), twisted(70, 0.3) + scipy.sparse.eye(70))]:
+        expected = scipy.linalg.eigvalsh(A.toarray(), B.toarray())[:3]
+        assert np.allclose(eigenspace(A, 3, B, **options).values, expected, rtol=1e-10)
+
+
+def test_every_copy_of_a_multiple_eigenvalue_is_found():
+    islands = scipy.sparse.csgraph.laplacian(scipy.sparse.block_diag([abs(grid(7))] * 9))
+    for k in (3, 10, 20):
+        assert_matches(eigenspace(islands, k), dense(islands))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("form", "largest"), [("dense", False), ("sparse", True), ("function", False)])
+def test_gradcheck(dtype, form, largest):
+    def pairs(M, F):
+        A, B = M + M.mH, F @ F.mH / 9 + torch.eye(9)
+        if form == "sparse":
+            A = torch.sparse_coo_tensor(torch.ones(9, 9).nonzero().T, A.flatten(), check_invariants=True)
+        A = A.matmul if form == "function" else A
+        return (found := eigenspace(A, 2, B, largest, n=9, tol=1e-12)).values, found.vectors
+
+    inputs = [normal(9, 9, seed=seed, dtype=dtype).requires_grad_() for seed in (1, 2)]
+    assert torch.autograd.gradcheck(pairs, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("k", [3, 16])
+def test_a_subspace_with_equal_eigenvalues_has_its_gradient(k):
+    def projector(M):
+        X = eigenspace(dense(grid(4)) + M + M.T, k, tol=1e-13).vectors
+        return X @ X.T
+
+    assert torch.autograd.gradcheck(projector, torch.zeros(16, 16).double().requires_grad_(), fast_mode=True)
+
+
+def test_singular_subspaces_take_complex_matrices_and_refuse_gradients():
+    A = normal(30, 20, dtype=torch.complex128)
+    for operator in (A, A.to_sparse(), (A.matmul, A.mH.matmul)):
+        assert torch.allclose(singular_subspaces(operator, 3, shape=A.shape).values, torch.linalg.svdvals(A)[:3])
+    for operator in (A.requires_grad_(), (A.matmul, A.mH.matmul)):
+        with pytest.raises(ValueError, match="passes no gradient back"):
+            singular_subspaces(operator, 3, shape=A.shape)
+
+
 def test_not_converging_is_reported():
     with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge"):
         found = eigenspace(aslinearoperator(grid(20)), 3, max_iter=2)
@@ -167,7 +227,7 @@ def test_asymmetry_and_a_mass_that_is_not_definite_are_refused(form):
         (rod(5), {"k": 6}, ValueError, "k 6 is impossible"),
         (np.ones((3, 4)), {}, ValueError, "must be square"),
         (np.full((3, 3), np.nan), {}, ValueError, "finite"),
-        (np.eye(3) * 1j, {}, TypeError, "real"),
+        (np.eye(3) * 1j, {}, ValueError, "not Hermitian"),
         (rod(5), {"B": rod(4)}, ValueError, "B must have shape"),
         (rod(5), {"omega": 1}, ValueError, "below 1"),
         (rod(5), {"omega": 0, "metric": "euclidean"}, ValueError, "takes neither"),

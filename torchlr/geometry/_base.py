@@ -262,6 +262,13 @@ class Geometry(ABC):
         """The representative of `y`, just retracted from `x`, whose factors have not jumped."""
         return y
 
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        """`x` after a `change` of the singular values or entries that vanish at the manifold's edge.
+
+        It is `x` itself if there is no edge, or if the gradient does not fade toward it.
+        """
+        return x
+
     def _check_dtype(self, dtype: torch.dtype) -> None:
         if dtype.is_complex and self.dim_if_complex is None:
             raise TypeError(f"{self} is a real manifold, and has no points of dtype {dtype}")

@@ -70,6 +70,12 @@ class FixedRank(Stacked):
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return self.from_pair(normal(self.n, self.rank), normal(self.m, self.rank))
 
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        if getattr(self, "metric", None) == "tuned" or self._retracts_by_truncation:  # These measure the matrix itself.
+            return x
+        U, s, V = self.svd(x)
+        return self.from_svd(U, change(s), V)
+
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         left, scaled, *rest = self.factors(x)
         return self.pack(left, scaled * factor, *rest)

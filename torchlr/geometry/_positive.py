@@ -55,6 +55,9 @@ class Positive(Geometry):
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
         return (x > 0).all()
 
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        return self.from_dense(change(x))
+
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return u / x / x
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._checks import check_integer, check_rank
-from ..linalg import eigh, gram, polar, solve_lyapunov, sym
+from ..linalg import eigh, gram, polar, solve_lyapunov, sym, thin_svd
 from ._base import Geometry
 from ._euclidean import Euclidean
 from ._product import Stacked, remembered
@@ -53,6 +53,10 @@ class PSDFlat(FixedRankPSD):
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
         return normal(self.n, self.rank)
+
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        U, s, V = thin_svd(x)
+        return U * change(s**2).sqrt().unsqueeze(-2) @ V.mH
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x * max(factor, 0.0) ** 0.5

@@ -4,6 +4,7 @@ The metric is tr(u_U v_Uᵀ) / λ + tr(B⁻¹ u_B B⁻¹ v_B) / (1 − λ), so a
 subspace: λ = 0 fixes it, and λ = 1 fixes B. Meyer 2011, section 4.4; Bonnabel and Sepulchre 2009.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -57,6 +58,10 @@ class PSDPolar(FixedRankPSD):
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         U, B = self.factors(x)
         return self.pack(U, B * factor)
+
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        U, B = self.factors(x)
+        return x if self.subspace_weight == 1 else self.pack(U, SPD(self.rank)._with_scales(B, change))
 
     def _weigh(self, u: Tensor, power: int) -> Tensor:
         """Each factor of `u` times its share to `power`; zero for a factor that is fixed."""

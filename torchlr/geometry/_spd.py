@@ -117,6 +117,9 @@ class SPD(Geometry):
         symmetric = torch.linalg.matrix_norm(x - x.mH) <= tol * torch.linalg.matrix_norm(x)
         return (symmetric & (eigh(to_double(x))[0][..., 0] > 0)).all()
 
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        return sym(spectral_function(x, change)).to(x.dtype)
+
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return x * factor
 
@@ -149,7 +152,8 @@ class SPD(Geometry):
     def _geodesic(self, x: Tensor, u: Tensor, limited: Callable[[Tensor], Tensor]) -> Tensor:
         relative = (mean := _Mean(x, self.metric)).times(u, -1)
         if self.metric == "flat":
-            return sym((stretch := identity_like(relative) + relative / 2) @ mean.W @ stretch).to(x.dtype)
+            G = (identity_like(relative) + relative / 2) @ spectral_function(x, torch.sqrt)
+            return sym(G @ G.mH).to(x.dtype)
         if self.metric == "affine":
             return mean.times(hermitian_function(relative, lambda exponents: limited(exponents).exp())).to(x.dtype)
         logarithm = spectral_function(x, torch.log) + hermitian_function(relative, limited)

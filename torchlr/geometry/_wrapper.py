@@ -65,5 +65,10 @@ class Wrapper(Geometry):
     def _retracts_by_truncation(self) -> bool:
         return self.space._retracts_by_truncation
 
+    def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        if type(self.space)._with_scales is Geometry._with_scales:
+            return x
+        return self._each(lambda point: self.space._with_scales(point, change), x)
+
     def rescale(self, x: Tensor, factor: float) -> Tensor:
         return self._each(lambda point: self.space.rescale(point, factor), x)

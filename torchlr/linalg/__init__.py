@@ -50,7 +50,7 @@ from ._devices import (
     to_double,
     widest_dtype,
 )
-from ._factorize import factorize_positive
+from ._factorize import asymmetry, factorize_positive, try_factorize
 from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
 from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd

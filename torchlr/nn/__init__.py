@@ -6,6 +6,7 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 from .._old_paths import publish
 from ._adapting import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
+from ._completion import Completion
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
 from ._earlier import (
@@ -48,6 +49,7 @@ from .layers import (
 from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 
 __all__ = [
+    "Completion",
     "CompressionReport",
     "LayerReport",
     "LowRankBilinear",

@@ -4,12 +4,10 @@ import math
 
 import torch
 
-from ..linalg import dot
 from ._method import Memory, Method
 from ._objective import Iterate
 from ._result import Status
-from ._stage import Best, Stage
-from ._stopping import StopRule
+from ._stage import Best
 
 _IDLE_ITERATIONS = 20
 
@@ -34,7 +32,7 @@ class Descent:
                     self.method.look_ahead(following, self.memory)
                 return following
         # Rounding is to blame if the minimum along the gradient is too near or too shallow to see.
-        distance, gain = _minimum_along_gradient(current)
+        distance, gain = minimum_along_gradient(current)
         unseen = distance <= 100 * torch.finfo(current.x.dtype).eps or gain <= 5 * current.rounding
         return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT
 
@@ -46,7 +44,7 @@ def _own_size(current: Iterate) -> float:
     return min(current.relative_step(current.gradient, 1.0), in_metric or math.inf)
 
 
-def _minimum_along_gradient(current: Iterate, fraction: float | None = None) -> tuple[float, float]:
+def minimum_along_gradient(current: Iterate, fraction: float | None = None) -> tuple[float, float]:
     """Its distance, relative to the point's size, and the loss to gain there. They are a parabola's, whose curvature
     comes from the slope at this `fraction` of the point's size."""
     direction, fraction = -current.gradient, fraction or math.sqrt(torch.finfo(current.x.dtype).eps)
@@ -58,44 +56,7 @@ def _minimum_along_gradient(current: Iterate, fraction: float | None = None) -> 
     return fraction * -slope / rise, probe * slope * (slope / rise) / 2
 
 
-class Stationary(StopRule):
-    """The gradient has fallen to `tol` times its first norm, and no worthwhile decrease remains.
-
-    The first test alone is met far from the minimum if the start is far enough. The second needs no start: either
-    the loss is flat, or it is zero to within what a relative change of `tol` in the point would make of it.
-    """
-
-    status = Status.CONVERGED
-
-    def __init__(self, tol: float, start: Iterate) -> None:
-        self.tol, self.target, limits = tol, tol * start.gradient_norm, torch.finfo(start.x.dtype)
-        # A minimum at the origin has no size of its own, and is found to the rounding of the start. A loss that only
-        # tends to zero is followed until its square would underflow.
-        self.resolution, self.underflow = 100 * limits.eps * start.x.abs(), math.sqrt(limits.tiny)
-
-    def fires(self, stage: Stage[Iterate]) -> bool:
-        current, loss = stage.current, abs(stage.current.loss)
-        if current.gradient_norm > self.target:
-            return False
-        slopes, reach = current.differential.abs(), _reach(current)
-        sensitivity = min(float(dot(slopes, current.x.abs())), reach)
-        if loss <= self.tol * sensitivity + float(dot(slopes, self.resolution)) + self.underflow:
-            return True
-        # Near a minimum the gain goes as the square of the gradient.
-        worthwhile = max(self.tol**2 * loss, current.rounding)
-        return reach <= math.sqrt(self.tol) * loss and _minimum_along_gradient(current)[1] <= worthwhile
-
-    def reviewed(self, stage: Stage[Iterate]) -> Status:
-        """The stage's status, unless rounding ended it only after the gradient had met the tolerance."""
-        current, status, root = stage.current, stage.status, math.sqrt(self.tol)
-        if status not in (Status.PRECISION_LIMIT, Status.NO_DESCENT) or current.gradient_norm > self.target:
-            return status
-        # A loss that is a difference of large terms has more rounding than its size shows, so no step may be found.
-        near = _reach(current) <= root * abs(current.loss) or _minimum_along_gradient(current, root)[0] <= root
-        return Status.CONVERGED if near else status
-
-
-def _reach(current: Iterate) -> float:
+def reach(current: Iterate) -> float:
     """What the slope promises over the point's own size. If the loss is convex, no point that near gains more."""
     slope = abs(current.slope(current.gradient))
     return slope * _own_size(current) if slope else 0.0

@@ -43,15 +43,14 @@ def implicit_solution(at: Iterate, egrad: Tensor) -> Tensor:
     """The minimizer `at.x` as a function of the data. `egrad` is its Euclidean gradient, with the data's graph."""
 
     def adjoint(cotangent: Tensor) -> Tensor:
-        eps, gradient = torch.finfo(cotangent.dtype).eps, at.geometry.gradient(at.x, cotangent)
-        # Tangents that change only the representative do no harm: neither the cotangent nor the data's graph sees them.
-        found = Quadratic(at, on_quotient=False).minimize(
-            gradient, math.inf, eps**0.6, 100 + min(10 * at.x.numel(), 5000)
-        )
-        if found.residual > eps**0.25:
+        space, x, eps = at.geometry, at.x, torch.finfo(cotangent.dtype).eps
+        # Tangents that only change the representative have no curvature. That is harmless unless a loss sees them.
+        model, most = Quadratic(at, on_quotient=False), 100 + min(10 * x.numel(), 5000)
+        found = model.minimize(space.gradient(x, cotangent), math.inf, eps**0.6, most)
+        if found.residual > eps**0.25 or space.horizontal(x, found.step).norm() < eps**0.25 * found.step.norm():
             warnings.warn(
-                f"the gradient through a solution is inexact (relative residual {found.residual:.0e}): the point is no "
-                "isolated minimum, or the loss after it depends on the choice of factors or basis",
+                "the gradient through a solution is unreliable: the point is no isolated minimum, or the loss after it "
+                "depends on the choice of factors or basis",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -36,11 +36,18 @@ def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness
     best: Iterate | None = None
     low, low_loss, low_slope = 0.0, start.loss, slope
     high = math.inf
-    for _ in range(_MAX_TRIALS):
-        trial = start.moved(direction, step)
-        if trial is None:
+
+    def by_parabola(loss: float) -> float:
+        """The first step, or a better one if its loss already shows that its gradient would be wasted."""
+        excess, fall = loss - start.loss - slope * step, -slope * step
+        is_off = 100 * start.rounding < excess and abs(2 * excess - fall) > flatness * fall / 2
+        return step * min(max(fall / (2 * excess), 0.1), 10) if is_off else step
+
+    for number in range(_MAX_TRIALS):
+        if (trial := start.moved(direction, step, None if number else by_parabola)) is None:
             high, step = step, low + (step - low) / 10
             continue
+        step = trial.step
         trial_slope = float(trial.slope_from(start.x, direction))
         descends = _descends(trial, start, direction, slope)
         # A step that gains far less than the slope promised is too long, even if the loss still falls there.

@@ -11,14 +11,14 @@ from torch import Tensor
 from .._checks import check_choice, check_number
 from ..parameter import geometry_of, lies_on
 from ._callbacks import Callbacks
-from ._descent import Stationary
+from ._convergence import converge
 from ._distributed import all_processes
 from ._implicit import parameter_solution
 from ._method import Method
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective, Preconditioner
 from ._rcg import ConjugateGradient
-from ._result import Result, Solution
+from ._result import Result, Solution, Status
 from ._rlbfgs import LimitedMemoryBFGS
 from ._rtr import TrustRegions
 from ._run import Run
@@ -102,10 +102,9 @@ def minimize(
     with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
         try:
             start = Iterate(objective, x).checked()
-            rule = Stationary(tol, start)
-            stage = run.descend(start, algorithm, [rule], observe)
-            final = run.conclude(lambda: stage.kept, lambda state: state)
-            status = run.halt or rule.reviewed(stage)
+            final, status = run.conclude(
+                lambda: converge(run, start, algorithm, tol, observe), lambda state: (state, Status.STOPPED)
+            )
             x = final.x
         finally:
             write(x)

@@ -28,6 +28,10 @@ class Objective(ABC):
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         """The loss and its Euclidean gradient, as a tensor that is not changed afterwards."""
 
+    def _preview(self, x: Tensor) -> float:
+        """The loss alone, if `evaluate(x)` can then go on from it at no extra cost. Otherwise NaN."""
+        return math.nan
+
     def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
         """The Euclidean Hessian at `x` as an operator. Without one, gradients are differenced."""
         return None
@@ -105,10 +109,16 @@ class Iterate(State):
         """The step along `direction` that changes the point by `fraction` of its size (of 1, at zero)."""
         return fraction * (float(self.x.norm()) or 1.0) / (float(direction.norm()) or 1.0)
 
-    def moved(self, direction: Tensor, step: float) -> "Iterate | None":
-        """The iterate `step` along `direction`, or None if the loss there is not finite."""
+    def moved(self, direction: Tensor, step: float, rather: Callable[[float], float] | None = None) -> "Iterate | None":
+        """The iterate `step` along `direction`, or None if the loss there is not finite.
+
+        `rather` sees a preview of that loss, and says which step to take in its place.
+        """
         try:
-            trial = Iterate(self.objective, self.geometry.retract(self.x, step * direction), step)
+            x = self.geometry.retract(self.x, step * direction)
+            if rather is not None and (better := rather(self.objective._preview(x))) != step:
+                return self.moved(direction, better)
+            trial = Iterate(self.objective, x, step)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             return None  # A step that overflows makes decompositions fail; a shorter one will do.
         return trial if trial.is_finite else None

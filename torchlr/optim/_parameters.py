@@ -1,6 +1,7 @@
 """A loss over `torch` parameters, seen as an objective on the product of their geometries."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -44,6 +45,7 @@ class ParameterObjective(Objective):
         # On a small problem, laying one parameter out as a product would cost as much as its loss.
         self.geometry = self._product if len(self.parameters) > 1 else self._product.parts[0]
         self.last_loss: Any = None
+        self._previewed: Tensor | None = None
 
     def pieces(self, x: Tensor) -> Sequence[Tensor]:
         """A point or a vector as one tensor for each parameter."""
@@ -78,8 +80,17 @@ class ParameterObjective(Objective):
             raise ValueError("the loss does not depend on the parameters: return a tensor with its graph")
         return loss
 
-    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+    def _preview(self, x: Tensor) -> float:
+        if self.source != "graph" or self.groups:
+            return math.nan
         self.write(x)
+        self._previewed = x
+        return self.loss().item()
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        is_previewed, self._previewed = x is self._previewed, None
+        if not is_previewed:
+            self.write(x)
         gradients: Sequence[Tensor | None]
         if self.source == "closure":
             for parameter in self.parameters:
@@ -88,7 +99,8 @@ class ParameterObjective(Objective):
             if all(gradient is None for gradient in gradients):
                 raise ValueError("the closure left no gradients: call loss.backward() in it")
         else:
-            gradients = torch.autograd.grad(loss := self.loss(), self.parameters, allow_unused=True)
+            loss = self.last_loss if is_previewed else self.loss()
+            gradients = torch.autograd.grad(loss, self.parameters, allow_unused=True)
         if self.groups:
             loss = self.mean(torch.as_tensor(loss, dtype=x.real.dtype, device=x.device).detach())
         return float(loss.item() if isinstance(loss, Tensor) else loss), self.mean(self.joined(gradients))

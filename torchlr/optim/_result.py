@@ -37,7 +37,7 @@ _ADVICE = {
     Status.RANK_LIMIT: "The solution needs a higher rank than max_rank allows.",
     Status.NO_DESCENT: "No step lowered the loss. Check that it is smooth and finite, and its gradient right.",
     Status.LOCAL_MINIMUM: "The fit stalled at a point that is wrong between the entries. Use regularization='auto'.",
-    Status.UNBOUNDED: "The loss has no minimum: it fell until the numbers ran out. Check its sign, or add a penalty.",
+    Status.UNBOUNDED: "The loss has no minimum: it fell without end. Check its sign, or add a penalty.",
     Status.UNDETERMINED: "The data fits more than one answer; the one returned is arbitrary in part. Give more of it.",
     Status.STOPPED: "A callback ended the run.",
     Status.INTERRUPTED: "The run was interrupted; the best point so far was kept.",

@@ -1,41 +1,52 @@
 """A symmetric A with a positive definite B: their Ritz bases, and solves with A + σ B."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import add_at, conjugate_gradients, dot, eigh, factorize_positive, positive_eigh, sym
-from ._operator import Operator, Product, as_operator
+from ..data import as_real
+from ..linalg import add_at, conjugate_gradients, dot, eigh, positive_eigh, real_product, sym, try_factorize
+from ._operator import Numbers, Operator, Product, as_operator
 
 # A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.
 _CHECKING_WORK = 3e10
+# Within a band of this width, finding a better order would take a good part of the factorization's time.
+_NARROW_BAND = 128
 
 
 def ritz(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending λ and T with Tᵀ a T = diag(λ) and Tᵀ b T = I, however unequal the scales of b's rows."""
-    scale = b.diagonal().clamp_min(torch.finfo(b.dtype).tiny).rsqrt().unsqueeze(1)
-    values, vectors = positive_eigh(scale * b * scale.mT)
+    scale = b.diagonal().real.clamp_min(torch.finfo(b.dtype).tiny).rsqrt().unsqueeze(1)
+    values, vectors = positive_eigh(scale * b * scale.mH)
     whitening = scale * vectors * values.rsqrt()
-    values, vectors = eigh(sym(whitening.mT @ a @ whitening))
+    values, vectors = eigh(sym(whitening.mH @ a @ whitening))
     return values, whitening @ vectors
 
 
 def diagonal(matrix: Tensor) -> Tensor:
     """The diagonal of a dense or coalesced matrix, as a column."""
     if not matrix.is_sparse:
-        return matrix.diagonal().unsqueeze(1)
-    (rows, cols), values = matrix.indices(), matrix.values()
+        return matrix.diagonal().real.unsqueeze(1)
+    (rows, cols), values = matrix.indices(), matrix.values().real
     return add_at(values.new_zeros(len(matrix)), rows, values * (rows == cols)).unsqueeze(1)
+
+
+def _sparse_identity(like: Tensor) -> Tensor:
+    places, ones = torch.arange(len(like), device=like.device).expand(2, -1), like.values().new_ones(len(like))
+    return torch.sparse_coo_tensor(
+        places.contiguous(), ones, like.shape, device=like.device, is_coalesced=True, check_invariants=False
+    )
 
 
 def gershgorin(matrix: Tensor) -> Tensor:
     """The left ends of the Gershgorin discs. No eigenvalue lies below them all."""
     middle = diagonal(matrix)
-    return middle + middle.abs() - matrix.abs() @ torch.ones_like(middle)
+    if not matrix.is_sparse:
+        return middle + middle.abs() - matrix.abs().sum(1, keepdim=True)
+    return add_at((middle + middle.abs())[:, 0], matrix.indices()[0], -matrix.values().abs()).unsqueeze(1)
 
 
 def factorization_work(matrix: Tensor) -> float:
@@ -43,24 +54,18 @@ def factorization_work(matrix: Tensor) -> float:
     n = len(matrix)
     if not matrix.is_sparse or n <= 2000:
         return n**3 / 3 if not matrix.is_sparse else float(matrix.values().numel())
+    rows, cols = matrix.indices().cpu().numpy()
+    if (band := int((rows - cols).max(initial=0))) <= _NARROW_BAND:
+        return float(n * band**2)
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    rows, cols = matrix.indices().cpu().numpy()
     pattern = csr_matrix((np.ones(len(rows), bool), (rows, cols)), (n, n))
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first = np.arange(n)
     np.minimum.at(first, place[rows], place[cols])
     heights = np.cumsum(np.bincount(first, minlength=n) - 1)
     return float(np.square(heights, dtype=float).sum())
-
-
-def try_factorize(matrix: Tensor) -> Product | None:
-    """Y ↦ matrix⁻¹ Y, or None if the matrix is not positive definite."""
-    try:
-        return factorize_positive(matrix)
-    except ValueError:
-        return None
 
 
 def check_definite(operator: Operator, advice: str = "") -> Product | None:
@@ -94,9 +99,9 @@ def check_definite(operator: Operator, advice: str = "") -> Product | None:
 class Pencil:
     """The operators `A` and `B`; a missing B is the identity."""
 
-    def __init__(self, A: Operator, B: Any = None, name: str = "B") -> None:
+    def __init__(self, A: Operator, B: Any = None, name: str = "B", numbers: Numbers = as_real) -> None:
         self.A, self.n = A, A.shape[0]
-        self.B = None if B is None else as_operator(B, name, A.shape, A.device).symmetric()
+        self.B = None if B is None else as_operator(B, name, A.shape, A.device, numbers).symmetric()
         self.inverse_mass = None if self.B is None else check_definite(self.B)
         operators = [A] if self.B is None else [A, self.B]
         self.explicit = all(operator.matrix is not None for operator in operators)
@@ -112,20 +117,15 @@ class Pencil:
         assert A is not None
         if self.B is None and not A.is_sparse:  # Not every device has sparse tensors.
             return A + torch.full_like(A[0], shift).diag()
-        B = self._identity if self.B is None else self.B.matrix
+        B = _sparse_identity(A) if self.B is None else self.B.matrix
         assert B is not None
-        total = shift * B + A if A.is_sparse else A + shift * B
+        A, B = (M.to(torch.promote_types(A.dtype, B.dtype)) for M in (A, B))
+        total = torch.add(A, B, alpha=shift) if B.is_sparse else shift * B + A
         return total.coalesce() if total.is_sparse else total
-
-    @cached_property
-    def _identity(self) -> Tensor:
-        places = torch.arange(self.n, device=self.A.device).expand(2, -1)
-        ones = torch.ones_like(self.A.row_norms[:, 0])
-        return torch.sparse_coo_tensor(places, ones, (self.n, self.n), device=ones.device, check_invariants=False)
 
     def rounding(self, X: Tensor) -> Tensor:
         """For each column x, about the most rounding that xᵀ A x holds."""
-        return self.eps * (self.A.row_norms * X**2).sum(0)
+        return self.eps * (self.A.row_norms * real_product(X)).sum(0)
 
     def orthonormal(self, W: Tensor, against: tuple[Tensor, Tensor] | None = None) -> Tensor:
         """A B-orthonormal basis of what W adds to the B-orthonormal `against`, given as (V, B V).
@@ -135,12 +135,12 @@ class Pencil:
         eps = torch.finfo(W.dtype).eps
         for last in (False, True):
             if against is not None:
-                W = torch.addmm(W, against[0], against[1].mT @ W, alpha=-1)
-            overlap = W.mT @ self.mass(W)
+                W = torch.addmm(W, against[0], against[1].mH @ W, alpha=-1)
+            overlap = W.mH @ self.mass(W)
             # After one pass columns have unit length, so that a short one is rounding alone.
-            lengths = torch.ones_like(overlap.diagonal()) if last else overlap.diagonal().abs().sqrt()
+            lengths = torch.ones_like(overlap.diagonal().real) if last else overlap.diagonal().abs().sqrt()
             scale = torch.where(lengths > 0, 1 / lengths, 0.0).unsqueeze(1)
-            values, vectors = eigh(sym(scale * overlap * scale.mT))
+            values, vectors = eigh(sym(scale * overlap * scale.mH))
             if self.B is not None and (values < -math.sqrt(self.eps) * 100).any() and not last:
                 raise ValueError(f"{self.B.name} is not positive definite")
             keep = values > (1e-4 if last else 10 * eps * len(values))

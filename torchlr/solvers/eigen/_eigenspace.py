@@ -10,11 +10,14 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
-from ...linalg import qr
+from ...data import as_numbers, as_real
+from ...linalg import orthonormal, to_double
 from ...optim import METHODS, Callbacks, Iterate, Result, Run, Status, When
-from .._operator import as_columns, as_operator
+from .._operator import Product, as_columns, as_operator
 from .._pencil import Pencil
-from ._metrics import ShiftedMetric, WeightedMetric, euclidean
+from ._gradients import tracked_pairs
+from ._lanczos import lanczos_start
+from ._metrics import ShiftedMetric, WeightedMetric, cheap_inverse, euclidean
 from ._rayleigh import LocallyOptimal, Metric, RayleighQuotient
 
 
@@ -32,7 +35,6 @@ class Eigenspace:
         return self.result.converged
 
 
-@torch.no_grad()
 def eigenspace(
     A: Any,
     k: int,
@@ -55,9 +57,11 @@ def eigenspace(
 ) -> Eigenspace:
     """The `k` algebraically smallest, or `largest`, eigenpairs of A x = λ B x. It warns if it does not converge.
 
+    Values and vectors pass gradients to an A or a B that is a tensor, or a function of tensors, and requires one.
+
     Args:
-        A, B: symmetric, and B positive definite. Each is a dense or sparse matrix of torch, NumPy or SciPy, a
-            `LinearOperator`, or a function of an (n, p) tensor.
+        A, B: symmetric or Hermitian, and B positive definite. Each is a dense or sparse matrix of torch, NumPy or
+            SciPy, a `LinearOperator`, or a function of an (n, p) tensor.
         n: the size, if A is a function.
         preconditioner: an operator in any of those forms that approximates the inverse of A − σ B for a σ just
             below the spectrum; of σ B − A with σ just above it, if `largest`.
@@ -71,16 +75,26 @@ def eigenspace(
     """
     if not isinstance(largest, bool):
         raise TypeError(f"largest must be True or False, got {largest!r}")
-    operator = as_operator(A, "A", None if n is None else (n, n), device).symmetric()
-    k = check_rank(k, operator.shape[0], name="k")
-    pencil = Pencil(operator.negated() if largest else operator, B)
-    check_choice("optimizer", optimizer, ("lobpcg", "rcg", "rgd"))
-    width = block_width(k, pencil.n) if optimizer == "lobpcg" else k
-    chosen = _metric(pencil, k, width, metric, omega, preconditioner)
-    with Run(max_iter, callbacks, log_dir, progress) as run:
-        found = lowest_pairs(pencil, k, width, chosen, optimizer, init, tol, seed, run)
-    values, vectors, residuals = (part.to(pencil.dtype) for part in (found.values, found.vectors, found.residuals))
-    return Eigenspace(-values if largest else values, vectors, residuals, found.result)
+    with torch.no_grad():
+        operator = as_operator(A, "A", None if n is None else (n, n), device, as_numbers).symmetric()
+        k = check_rank(k, operator.shape[0], name="k")
+        pencil = Pencil(operator.negated() if largest else operator, B, numbers=as_numbers)
+        check_choice("optimizer", optimizer, ("lobpcg", "rcg", "rgd"))
+        width = block_width(k, pencil.n) if optimizer == "lobpcg" else k
+        if preconditioner is not None:
+            preconditioner = as_operator(preconditioner, "preconditioner", operator.shape, operator.device, as_numbers)
+        inverse = preconditioner and preconditioner.multiply
+        chosen = _metric(pencil, k, width, metric, omega, inverse)
+        with Run(max_iter, callbacks, log_dir, progress) as run:
+            found, errors = lowest_pairs(pencil, k, width, chosen, optimizer, init, tol, seed, run)
+    values, X = found.values, found.vectors
+    if torch.is_grad_enabled() and (pencil.A.tracked or (pencil.B and pencil.B.tracked)):
+        inverse = inverse or getattr(chosen, "inverse", None) or cheap_inverse(pencil, bool(values[0] > 0))
+        values, X = tracked_pairs(pencil, values, X, errors, inverse)
+    # A fixed direction settles each vector's sign or phase, which then varies continuously with the operators.
+    phases = (X.mH @ pencil.A.normal(1, torch.Generator().manual_seed(0)).to(X)).sgn().mT
+    X = (X * phases.where(phases != 0, 1)).to(pencil.dtype)
+    return Eigenspace((-values if largest else values).to(X.real.dtype), X, found.residuals.to(X.real), found.result)
 
 
 def block_width(k: int, n: int) -> int:
@@ -88,14 +102,13 @@ def block_width(k: int, n: int) -> int:
     return min(k + max(3, k // 4), n)
 
 
-def _metric(pencil: Pencil, k: int, width: int, name: str, omega: float | str | None, preconditioner: Any) -> Metric:
+def _metric(
+    pencil: Pencil, k: int, width: int, name: str, omega: float | str | None, inverse: Product | None
+) -> Metric:
     if check_choice("metric", name, ("auto", "tuned", "euclidean")) == "euclidean":
-        if omega is not None or preconditioner is not None:
+        if omega is not None or inverse is not None:
             raise ValueError("metric='euclidean' takes neither omega nor a preconditioner")
         return euclidean
-    inverse = None
-    if preconditioner is not None:
-        inverse = as_operator(preconditioner, "preconditioner", pencil.A.shape, pencil.A.device).multiply
     if name == "auto" and omega is None:
         if inverse is None:
             return ShiftedMetric(pencil, k, width)
@@ -110,19 +123,23 @@ def _metric(pencil: Pencil, k: int, width: int, name: str, omega: float | str | 
 
 def _start(pencil: Pencil, width: int, init: Any, seed: int) -> Tensor:
     start = pencil.A.normal(width, torch.Generator().manual_seed(check_integer("seed", seed, 0)))
+    start = to_double(start.to(pencil.dtype)) if pencil.dtype.is_complex else start
     if init is None:
-        return qr(start)[0]
-    given = as_columns(init, "init")[0]
+        return start
+    given = as_columns(init, "init", as_numbers if start.is_complex() else as_real)[0]
     if len(given) != pencil.n or given.shape[1] > width:
         raise ValueError(f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}")
     start[:, : given.shape[1]] = given
-    return qr(start)[0]
+    return start
 
 
 def lowest_pairs(
     pencil: Pencil, k: int, width: int, metric: Metric, optimizer: str, init: Any, tol: float, seed: int, run: Run
-) -> Eigenspace:
-    """Minimize over subspaces of dimension `width` until the lowest `k` Ritz pairs have converged."""
+) -> tuple[Eigenspace, Tensor]:
+    """Minimize over subspaces of dimension `width` until the lowest `k` Ritz pairs have converged.
+
+    Also returns a bound on the error of each value.
+    """
     tol = check_number("tol", tol)
     require_memory(160.0 * pencil.n * width, f"a block of {width} vectors of size {pencil.n}")
     tuned = isinstance(metric, WeightedMetric)
@@ -134,7 +151,10 @@ def lowest_pairs(
             current.metrics["omega"] = metric.used
 
     rules = [When(lambda current: not objective.pairs(current.x).unconverged(tol)[:k].any())]
-    start = objective.geometry.from_dense(_start(pencil, width, init, seed))
+    start = _start(pencil, width, init, seed)
+    if init is None and optimizer == "lobpcg" and isinstance(metric, ShiftedMetric) and (inverse := metric.at_once()):
+        start = lanczos_start(pencil, inverse, start, k, tol)
+    start = orthonormal(start) if pencil.B is None else objective.geometry.from_dense(orthonormal(start))
     method = LocallyOptimal(tol) if optimizer == "lobpcg" else METHODS[optimizer]
     stage = run.descend(Iterate(objective, start), method, rules, observe)
     final, status = run.conclude(lambda: stage.kept, lambda state: state), run.halt or stage.status
@@ -150,4 +170,5 @@ def lowest_pairs(
             RuntimeWarning,
             stacklevel=4,
         )
-    return Eigenspace(pairs.values[:k], pairs.X[:, :k].contiguous(), pairs.errors[:k], run.result(status, final.loss))
+    found = Eigenspace(pairs.values[:k], pairs.X[:, :k].contiguous(), pairs.errors[:k], run.result(status, final.loss))
+    return found, torch.maximum(pairs.errors, pairs.floors)[:k]

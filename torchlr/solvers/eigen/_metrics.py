@@ -9,14 +9,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg import conjugate_gradients, dot, portably
+from ...linalg import conjugate_gradients, dot, portably, try_factorize
 from .._operator import Product
-from .._pencil import Pencil, diagonal, factorization_work, gershgorin, try_factorize
+from .._pencil import Pencil, diagonal, factorization_work, gershgorin
 from ._rayleigh import RitzPairs
 
 # An iteration takes about as long as this many operations of a factorization, for each number in the block.
 _WORK_PER_NUMBER = 4000
 _LEAST_WAIT = 3
+_SOME_ITERATIONS = 20
 
 
 def euclidean(pairs: RitzPairs, residual: Tensor, columns: Tensor | slice) -> Tensor:
@@ -24,7 +25,7 @@ def euclidean(pairs: RitzPairs, residual: Tensor, columns: Tensor | slice) -> Te
     return residual
 
 
-def _cheap_inverse(pencil: Pencil, positive: bool) -> Product:
+def cheap_inverse(pencil: Pencil, positive: bool) -> Product:
     """A stand-in for the inverse of A if that looks `positive`, and of B otherwise."""
     if not positive and pencil.inverse_mass is not None:
         return pencil.inverse_mass
@@ -44,7 +45,7 @@ class ShiftedMetric:
     def __init__(self, pencil: Pencil, wanted: int, width: int) -> None:
         self.pencil, self.wanted, self.shift = pencil, wanted, -math.inf
         self.inverse: Product | None = None
-        self.cheap = {positive: _cheap_inverse(pencil, positive) for positive in (False, True)}
+        self.cheap = {positive: cheap_inverse(pencil, positive) for positive in (False, True)}
         self.waited, self.wait = 0, math.inf
         if pencil.explicit:
             matrix = pencil.A.matrix if pencil.B is None else pencil.shifted(1.0)
@@ -58,17 +59,27 @@ class ShiftedMetric:
             self._move_shift(pairs)
         return (self.inverse or self.cheap[bool(pairs.values[0] > 0)])(residual)
 
-    def _first_guess(self, lowest: float) -> float:
-        """A lower bound on the spectrum if there is a cheap one, or the hope that A is semidefinite."""
+    def at_once(self) -> Product | None:
+        """The inverse at a first shift, if A is sparse and its factorization costs no more than some iterations."""
         matrix = self.pencil.A.matrix
-        assert matrix is not None
-        bound = float(gershgorin(matrix).min()) if self.pencil.B is None else -math.inf
+        if matrix is not None and matrix.is_sparse and self.wait < _SOME_ITERATIONS:
+            mass = 1 if self.pencil.B is None or self.pencil.B.matrix is None else diagonal(self.pencil.B.matrix)
+            self._factorize(float((diagonal(matrix) / mass).min()))
+        return self.inverse
+
+    def _factorize(self, lowest: float) -> bool:
+        """Try a first shift: a cheap lower bound on the spectrum, or zero in the hope that A is semidefinite.
+
+        `lowest` is an upper bound on the least eigenvalue.
+        """
+        assert self.pencil.A.matrix is not None
+        bound = float(gershgorin(self.pencil.A.matrix).min()) if self.pencil.B is None else -math.inf
         guess = max(bound, 0.0) if lowest > 0 else bound
-        return guess - 1e-10 * (lowest - guess)
+        return math.isfinite(guess) and self._try(shift := guess - 1e-8 * (lowest - guess), shift < bound)
 
     def _move_shift(self, pairs: RitzPairs) -> None:
         lowest, last, highest = pairs.values[[0, self.wanted - 1, -1]].tolist()
-        if self.inverse is None and math.isfinite(guess := self._first_guess(lowest)) and self._try(guess):
+        if self.inverse is None and self._factorize(lowest):
             return
         margin = max(0.1 * (highest - lowest), float(pairs.errors[0]), 1e4 * float(pairs.floors[0]))
         # Errors fall by about (last − σ) / (highest − σ) in an iteration. Is that slow, and would a move help?
@@ -77,9 +88,9 @@ class ShiftedMetric:
                 return
             margin *= 4
 
-    def _try(self, shift: float) -> bool:
+    def _try(self, shift: float, is_safe: bool = False) -> bool:
         self.waited = 0
-        if (inverse := try_factorize(self.pencil.shifted(-shift))) is not None:
+        if (inverse := try_factorize(self.pencil.shifted(-shift), is_safe)) is not None:
             self.shift, self.inverse = shift, inverse
         return inverse is not None
 
@@ -119,17 +130,17 @@ class WeightedMetric:
         factorizes = self.preconditioner is None and pencil.A.matrix is not None
         positive = bool(pairs.values[0] > 0) and not (factorizes and self._inverse is None)
         on_A, on_B = (1.0, -omega * values) if positive else (omega, values.abs())
-        inverse = self.preconditioner or (self._inverse if positive else None) or _cheap_inverse(pencil, positive)
+        inverse = self.preconditioner or (self._inverse if positive else None) or cheap_inverse(pencil, positive)
         normal = inverse(BX)
-        dual = normal @ portably(torch.linalg.pinv, BX.mT @ normal)
+        dual = normal @ portably(torch.linalg.pinv, BX.mH @ normal)
 
         def multiply(Z: Tensor) -> Tensor:
             image = on_A * pencil.A.multiply(Z) + on_B * pencil.mass(Z)
-            return image - BX @ (X.mT @ image)
+            return image - BX @ (X.mH @ image)
 
         def precondition(R: Tensor) -> Tensor:
             Z = inverse(R)
-            return Z - dual @ (BX.mT @ Z)
+            return Z - dual @ (BX.mH @ Z)
 
         gradient = conjugate_gradients(multiply, residual, precondition, tol=1e-4, max_iter=500)
         return gradient if gradient is not None and dot(gradient, residual) > 0 else None

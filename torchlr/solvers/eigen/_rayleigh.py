@@ -29,12 +29,16 @@ class Bases(Geometry):
         return self.width * (self.pencil.n - self.width)
 
     @property
+    def dim_if_complex(self) -> int:
+        return 2 * self.dim
+
+    @property
     def is_open(self) -> bool:
         return True
 
     def from_dense(self, X: Tensor) -> Tensor:
         for _ in range(2):  # The second pass removes what the conditioning of X left in the first.
-            X = X @ spectral_function(X.mT @ self.pencil.mass(X), torch.rsqrt)
+            X = X @ spectral_function(X.mH @ self.pencil.mass(X), torch.rsqrt)
         return X
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -47,7 +51,7 @@ class RitzPairs:
     def __init__(self, pencil: Pencil, basis: Tensor) -> None:
         self.pencil, self.basis = pencil, basis
         image, mass = pencil.A.multiply(basis), pencil.mass(basis)
-        self.values, self.turn = ritz(basis.mT @ image, basis.mT @ mass)
+        self.values, self.turn = ritz(basis.mH @ image, basis.mH @ mass)
         self.X, self.AX = basis @ self.turn, image @ self.turn
         self.BX = self.X if pencil.B is None else mass @ self.turn
         self.residual = torch.addcmul(self.AX, self.BX, self.values, value=-1)
@@ -90,7 +94,7 @@ class RayleighQuotient(Objective):
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         pairs = self.pairs(x)
-        return float(pairs.values.sum()) / 2, pairs.residual @ pairs.turn.mT
+        return float(pairs.values.sum()) / 2, pairs.residual @ pairs.turn.mH
 
     def rounding(self, x: Tensor) -> float:
         return float(self.pencil.rounding(x).sum())
@@ -101,7 +105,7 @@ class RayleighQuotient(Objective):
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor:
         pairs = self.pairs(x)
-        return self.metric(pairs, covector @ pairs.turn, slice(None)) @ pairs.turn.mT
+        return self.metric(pairs, covector @ pairs.turn, slice(None)) @ pairs.turn.mH
 
 
 @dataclass(frozen=True)
@@ -126,8 +130,8 @@ class LocallyOptimal(Method):
             return None
         basis = torch.cat([known, fresh], 1)
         image = torch.cat([pairs.AX, previous_image, pencil.A.multiply(fresh)], 1)
-        turn = ritz(basis.mT @ image, basis.mT @ pencil.mass(basis))[1]
+        turn = ritz(basis.mH @ image, basis.mH @ pencil.mass(basis))[1]
         # What the active vectors held of the discarded Ritz vectors is, with the new point, the step just taken.
-        left_behind = turn[:, width:] @ qr(turn[:width, width:][active].mT)[0]
+        left_behind = turn[:, width:] @ qr(turn[:width, width:][active].mH)[0]
         memory["directions"] = [basis @ left_behind, image @ left_behind]
         return Iterate(objective, basis @ turn[:, :width], float(turn[width:, :width].norm()))

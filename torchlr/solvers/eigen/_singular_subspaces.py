@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_rank
+from ...data import as_numbers
 from ...linalg import svd
 from ...optim import Callbacks, Result, Run
 from .._operator import Operator, as_operator
@@ -31,7 +32,6 @@ class SingularSubspaces:
         return self.result.converged
 
 
-@torch.no_grad()
 def singular_subspaces(
     A: Any,
     k: int,
@@ -52,7 +52,7 @@ def singular_subspaces(
         shape: A's, if it is a pair of functions.
         tol: stop when every residual is below `tol` times its singular value, or at the level of rounding.
     """
-    operator = as_operator(A, "A", shape, device)
+    operator = as_operator(A, "A", shape, device, as_numbers)  # It refuses one that requires a gradient.
     forward, backward = operator.multiply, operator.multiply_transposed
     if backward is None:
         raise TypeError("a matrix-free A must be the pair of functions (X ↦ A X, Y ↦ Aᵀ Y)")
@@ -64,11 +64,13 @@ def singular_subspaces(
     precision = operator.dtype if operator.matrix is None else operator.matrix.dtype
     negated_gram = Operator("A", (side, side), precision, operator.device, lambda X: -outer(inner(X)))
     with Run(max_iter, callbacks, log_dir, progress) as run:
-        found = lowest_pairs(Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run)
+        found = lowest_pairs(Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run)[
+            0
+        ]
     # An SVD of the image has the small values more accurately than roots of eigenvalues do.
     U, values, turn = svd(inner(found.vectors))
-    V = found.vectors @ turn.mT
+    V = found.vectors @ turn.mH
     residuals = (outer(U) - V * values).norm(dim=0)
-    U, values, V, residuals = (part.to(operator.dtype).contiguous() for part in (U, values, V, residuals))
+    U, V = (part.to(operator.dtype).resolve_conj().contiguous() for part in (U, V))
     left, right = (V, U) if is_wide else (U, V)
-    return SingularSubspaces(left, values, right, residuals, found.result)
+    return SingularSubspaces(left, values.to(U.real), right, residuals.to(U.real), found.result)
