@@ -265,3 +265,26 @@ def test_a_model_without_a_posterior_says_so():
     ):
         with pytest.raises(ValueError, match="return_std needs a posterior"):
             model.predict(0, 0, 0, return_std=True)
+
+
+def test_predictions_of_counts_are_not_negative(tmp_path):
+    random = np.random.default_rng(0)
+    counts = random.poisson(np.einsum("ir,jr,kr->ijk", *random.gamma(0.5, size=(3, 14, 2)))).astype(float)
+    model = complete_tensor(np.where(random.random(counts.shape) < 0.5, np.nan, counts), 2)
+    model.save(tmp_path / "model")
+    plain = torch.einsum("abc,ia,jb,kc->ijk", model.core, *model.factors)
+    assert plain.min() < 0
+    for own in (model, torchlr.load(tmp_path / "model")):
+        torch.testing.assert_close(own.dense(), plain.clamp_min(0))
+        torch.testing.assert_close(own.predict(np.argwhere(counts >= 0)), plain.clamp_min(0).flatten())
+
+
+def test_intervals_in_missing_fibres_are_as_wide_as_the_errors():
+    random = np.random.default_rng(0)
+    full = np.einsum("ir,jr,kr->ijk", *(random.random((n, 3)) for n in (20, 40, 10))) * random.lognormal(
+        0, 0.8, (20, 1, 1)
+    )
+    full *= 1 + 0.02 * random.standard_t(2, (20, 40, 1)) + 0.005 * random.standard_normal(full.shape)
+    hidden = np.broadcast_to(random.random((20, 40, 1)) < 0.3, full.shape)
+    mean, std = complete_tensor(np.where(hidden, np.nan, full)).predict(np.argwhere(hidden), return_std=True)
+    assert 0.8 < (abs(mean.numpy() - full[hidden]) < 1.645 * std.numpy()).mean() < 0.98

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer, check_number
 from ...objectives import DistanceLoss
 from ...optim import METHODS, Callbacks, Run, Status
+from .._fitting import fitting
 from ._graph import DistanceGraph
 from ._model import DistanceModel
 from ._plan import DistancePlan, typical_length
@@ -59,7 +60,7 @@ def complete_distances(
     if dim is not None and check_integer("dim", dim) > graph.labels.size:
         raise ValueError(f"dim {dim} is impossible for {graph.labels.size} points")
     measured = DistanceLoss(graph.measured)
-    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad():
+    with fitting(run := Run(max_iter, callbacks, log_dir, progress), graph.edges.values.device):
         plan = DistancePlan(graph, dim, run, method, geometry, tol, generator)
         points, _, status = run.conclude(plan.execute, plan.recover)
         value = measured.value(points)

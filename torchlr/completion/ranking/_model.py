@@ -11,7 +11,7 @@ from ..._checks import check_integer
 from ..._memory import chunks
 from ...data import Labels, as_real, broadcast_pairs, check_finite
 from ...io import Stored, migrated
-from ...linalg import full_precision, to_double
+from ...linalg import full_precision, reciprocal, to_double
 from ...optim import Result
 from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
@@ -41,7 +41,7 @@ class Recommender(LabelledModel):
     may hold, and `exclude` those that it may not.
     """
 
-    _PARTS = "_G", "_columns", "_cells", "_labels", "_about", "result", "_system", "_lengths"
+    _PARTS = "_G", "_columns", "_cells", "_labels", "_about", "result", "_system", "_directions"
 
     def __init__(
         self, G: Tensor, columns: Columns, cells: Entries, labels: tuple[Labels, Labels], about: About, result: Result
@@ -104,10 +104,10 @@ class Recommender(LabelledModel):
     def _known_columns(self, ids: Any, name: str) -> Tensor:
         """The positions of column ids, with −1 for those that are unknown and will be passed over."""
         ids = list(ids) if isinstance(ids, set | frozenset) else ids
-        places = self._labels[1].encode(ids, name).to(self._G.device)
-        if name != "exclude" and (unknown := int((places < 0).sum())):
+        places = self._labels[1].encode(ids, name).cpu()
+        if name != "exclude" and (unknown := int((places.numpy() < 0).sum())):
             warnings.warn(f"unknown ids are passed over: {unknown} in {name}", stacklevel=3)
-        return places
+        return places.to(self._G.device)
 
     def _barred(self, candidates: Any, exclude: Any) -> Tensor:
         """The positions of the columns that no list may hold."""
@@ -128,20 +128,21 @@ class Recommender(LabelledModel):
         with full_precision(self._G.device):
             return best_unseen(scores_of, rows, self._cells.pattern, k)
 
-    def _list(self, g: Tensor, seen: Tensor, k: int, candidates: Any, exclude: Any) -> tuple[Any, Tensor]:
+    def _list(self, scores: Tensor, seen: Tensor, k: int, candidates: Any, exclude: Any) -> tuple[Any, Tensor]:
         """One list. A server asks for these one at a time, and then each operation costs more than its arithmetic."""
-        barred = (
-            seen if candidates is None and exclude is None else torch.cat([seen, self._barred(candidates, exclude)])
-        )
-        scores = self._columns.own_scores(g, self._about.settings.prior if len(seen) else 1.0)
-        return with_ids(self._labels[1], *scores.index_fill_(0, barred, -torch.inf).topk(min(k, len(scores))))
+        if candidates is not None or exclude is not None:
+            seen = torch.cat([seen, self._barred(candidates, exclude)])
+        return with_ids(self._labels[1], *scores.index_fill_(0, seen, -torch.inf).topk(min(k, len(scores))))
+
+    def _list_for(self, g: Tensor, seen: Tensor, *options: Any) -> tuple[Any, Tensor]:
+        return self._list(self._columns.own_scores(g, self._about.settings.prior if len(seen) else 1.0), seen, *options)
 
     def recommend(self, rows: Any, k: int = 10, candidates: Any = None, exclude: Any = None) -> tuple[Any, Tensor]:
         """The `k` best columns that each row has not seen. An unknown row gets the most popular ones."""
         (rows,), k = self._positions(rows=rows), check_integer("k", k)
         if not rows.ndim and (row := int(rows)) >= 0:
             first, last = self._cells.pattern.pointers[row : row + 2].tolist()
-            return self._list(self._G[row], self._cells.pattern.columns[first:last].long(), k, candidates, exclude)
+            return self._list_for(self._G[row], self._cells.pattern.columns[first:last].long(), k, candidates, exclude)
         return with_ids(self._labels[1], *self._lists(rows.flatten(), k, self._barred(candidates, exclude)), rows.shape)
 
     @cached_property
@@ -167,11 +168,14 @@ class Recommender(LabelledModel):
             right = weight * H.mT @ to_double(targets * self._columns.weights[places]).unsqueeze(1)
             root = torch.linalg.cholesky(torch.addmm(self._system, H.mT, H, alpha=settings.confidence))
             g = torch.cholesky_solve(right, root).squeeze(1).to(self._G)
-        return self._list(g, places, k, candidates, exclude)
+        return self._list_for(g, places, k, candidates, exclude)
 
     @cached_property
-    def _lengths(self) -> Tensor:
-        return self._columns.lengths(int(self._cells.row_sums(None).count_nonzero()), self._about.settings.popularity)
+    def _directions(self) -> tuple[Tensor, Tensor]:
+        """The reciprocals of the columns' lengths; and what to add to cosines, −inf where a column has no length."""
+        rows = int(self._cells.row_sums(None).count_nonzero())
+        lengths = self._columns.lengths(rows, self._about.settings.popularity)
+        return reciprocal(lengths), lengths.sign().log()
 
     def similar(self, cols: Any, k: int = 10, candidates: Any = None, exclude: Any = None) -> tuple[Any, Tensor]:
         """The `k` other columns that are chosen by the most similar rows, for each of `cols`. Scores are cosines.
@@ -180,12 +184,17 @@ class Recommender(LabelledModel):
         unknown or was never chosen is like no other.
         """
         k, places, (H, _, damping, *_) = check_integer("k", k), self._known_columns(cols, "cols"), self._columns
-        barred, lengths = self._barred(candidates, exclude), self._lengths
+        inverses, offsets = self._directions
+        if not places.ndim and (place := int(places)) >= 0 and (inverse := float(inverses[place])):
+            products = torch.mv(H, H[place] * damping, out=torch.empty_like(inverses))
+            return self._list(
+                offsets.addcmul(products, inverses, value=inverse), places.view(1), k, candidates, exclude
+            )
+        offsets = offsets.index_fill(0, self._barred(candidates, exclude), -torch.inf)
 
         def cosines_of(part: Tensor) -> Tensor:
-            products = (H[part] * damping / lengths[part, None]) @ H.mT / lengths
-            products[part < 0] = torch.nan
-            return products.nan_to_num_(-torch.inf, neginf=-torch.inf).index_fill_(1, barred, -torch.inf)
+            own = inverses[part, None] * (part >= 0).unsqueeze(1)
+            return offsets.addcmul((H[part] * damping * own) @ H.mT, inverses).add_(own.sign().log())
 
         each = torch.arange(len(H) + 1, device=H.device)
         with full_precision(H.device):

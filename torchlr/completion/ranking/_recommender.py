@@ -1,6 +1,5 @@
 """`recommender`: from what people chose to a model that serves lists."""
 
-import contextlib
 import os
 import warnings
 from typing import Any
@@ -15,6 +14,7 @@ from ...optim import Callbacks, Run
 from ...sparse import Entries
 from .. import _distributed
 from .._features import with_features
+from .._fitting import fitting
 from ._checkpoint import Checkpoint
 from ._features import with_newcomers
 from ._feedback import FEEDBACKS, Feedback, read_feedback
@@ -81,8 +81,7 @@ def recommender(
     if observations.values.is_cpu:
         require_memory(16.0 * (n + m) * rank, f"a recommender for {n} x {m} at rank {rank}")
 
-    together = run.shared(observations.values.device) if distributed else contextlib.nullcontext()
-    with run, together, torch.no_grad(), full_precision(observations.values.device):
+    with fitting(run, observations.values.device, distributed):
         entries = Entries.from_triples(observations.rows, observations.cols, observations.values, (n, m))
         kind = Feedback.of(entries, feedback)
         cells = kind.cells(entries)

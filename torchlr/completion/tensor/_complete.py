@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
-from ...bayes import TuckerSweeps, bridged
+from ...bayes import Support, TuckerSweeps, bridged
 from ...data import Units, as_triple, check_dtype, check_finite, dtype_on, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
-from ...sparse import TensorSamples
-from .._fitting import check_regularization, tolerance
+from ...sparse import Entries, TensorSamples
+from .._fitting import check_regularization, fitting, tolerance
 from ._judging import warn_if_doubtful
 from ._model import TensorModel
 from ._ordering import Remainder
@@ -110,7 +110,7 @@ def complete_tensor(
     if weight is None:
         split = split.with_blocks_held_out(_HELD_OUT, generator)
     growth = Growth(split.training, generator)
-    with Run(max_iter, callbacks, log_dir, progress) as run, torch.no_grad(), full_precision(values.device):
+    with fitting(run := Run(max_iter, callbacks, log_dir, progress), values.device):
         if rank_strategy == "auto":
             grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
             rank_strategy = "grow" if grows else "fixed"
@@ -135,7 +135,16 @@ def complete_tensor(
         if result.converged:
             freedom = point.space.dim if weight == 0 else sweep.freedom
             warn_if_doubtful(split, judged.space.factors(judged.x), freedom, weight is None)
-    return TensorModel(core, tuple(factors), result)._with(uncertainty.arrays(dtype), order if series else None, series)
+    # Least squares gives the plain tensor of its factors, which may be exact beyond any value that was seen.
+    support = None if point.sweep is None else _support(values, order is not None).to(dtype)
+    model = TensorModel(core, tuple(factors), result)
+    return model._with(uncertainty.arrays(dtype), order if series else None, series, support)
+
+
+def _support(values: Tensor, in_time: bool) -> Tensor:
+    """The least and the greatest possible value."""
+    places = torch.zeros_like(values, dtype=torch.int32)
+    return torch.cat(Support.of(Entries.from_triples(places, places, values, (1, 1)), in_time=in_time)[:2])
 
 
 def _in_range(values: Tensor) -> Tensor:

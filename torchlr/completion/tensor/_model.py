@@ -24,7 +24,8 @@ class TensorModel(Model):
     """The tensor `core` ×₁ `factors[0]` ×₂ `factors[1]` ⋯, and the `result` of fitting it.
 
     It is a higher-order SVD: factors have orthonormal columns, and each mode's components fall in size.
-    If a mode has an `order`, `predict` and `dense` add what its chain in time makes of the remainder.
+    If a mode has an `order`, `predict` and `dense` add what a model in time makes of the remainder. On noisy data they
+    keep to the sign or the scale that the values show.
     """
 
     core: Tensor
@@ -35,10 +36,16 @@ class TensorModel(Model):
 
     order: int | None = field(default=None, init=False)
     _series: dict[str, Tensor] | None = field(default=None, init=False)
+    _support: Tensor | None = field(default=None, init=False)
 
-    def _with(self, posterior: dict[str, Tensor], order: int | None, series: dict[str, Tensor]) -> "TensorModel":
-        vars(self).update(_posterior=posterior or None, order=order, _series=series or None)
+    def _with(
+        self, posterior: dict[str, Tensor], order: int | None, series: dict[str, Tensor], support: Tensor | None
+    ) -> "TensorModel":
+        vars(self).update(_posterior=posterior or None, order=order, _series=series or None, _support=support)
         return self
+
+    def _possible(self, entries: Tensor) -> Tensor:
+        return entries if self._support is None else entries.clamp_(*self._support)
 
     @cached_property
     def _remainder(self) -> Remainder:
@@ -82,7 +89,7 @@ class TensorModel(Model):
             if self.order is not None:
                 more_entries, shares = self._remainder.predicted(flat, self.shape, self.order, return_std)
                 entries, deviations = entries + more_entries.to(entries), deviations * shares.sqrt().to(entries)
-        shape = positions.shape[1:]
+        shape, entries = positions.shape[1:], self._possible(entries)
         return (entries.view(shape), deviations.view(shape)) if return_std else entries.view(shape)
 
     def dense(self) -> Tensor:
@@ -91,11 +98,12 @@ class TensorModel(Model):
         if self.order is not None:
             return self.predict(torch.meshgrid([torch.arange(n, device="cpu") for n in self.shape], indexing="ij"))
         with full_precision(self.core.device):
-            return multilinear(self.core, self.factors).contiguous()
+            return self._possible(multilinear(self.core, self.factors).contiguous())
 
     def _stored(self) -> Stored:
         arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}
         arrays |= {f"posterior.{name}": array for name, array in (self._posterior or {}).items()}
+        arrays |= {} if self._support is None else {"support": self._support}
         return Stored(
             "tucker", arrays | (self._series or {}), {"result": describe_result(self.result), "order": self.order}
         )
@@ -110,4 +118,6 @@ class TensorModel(Model):
             for name, array in stored.arrays.items()
             if name.startswith("posterior.")
         }
-        return cls(core, factors, restore_result(stored))._with(posterior, stored.description["order"], series)
+        return cls(core, factors, restore_result(stored))._with(
+            posterior, stored.description["order"], series, stored.arrays.get("support")
+        )
