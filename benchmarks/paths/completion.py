@@ -125,7 +125,7 @@ def lists(draw: Draw, job: str) -> Race:
     clicks = sparse(*draw.ratings()).sign().tocsr().astype(np.float32)
     ours, theirs = torchlr.recommender(clicks, 100, regularization=0.1, confidence=1), implicit_als(100)
     theirs.fit(clicks, False)
-    everybody, basket = np.arange(clicks.shape[0]), clicks[7]
+    everybody, basket = np.arange(clicks.shape[0]), clicks[clicks.shape[0] // 2]
     calls = {
         "one": (lambda: ours.recommend(7), lambda: theirs.recommend(7, clicks[7])),
         "all": (lambda: ours.recommend(everybody), lambda: theirs.recommend(everybody, clicks)),

@@ -3,9 +3,6 @@
 Start with `Entries` in `_entries.py`, the only way to the data. `_torch.py` documents each kernel.
 """
 
-import importlib
-from typing import Any
-
 from .._old_paths import publish
 from ._autograd import Sample, SquaredError
 from ._backend import backend, use_backend
@@ -16,12 +13,6 @@ from ._systems import RowSystems, block_products, solve_chain
 from ._tensor_samples import Fibres, TensorSamples, distinct, sort_keys, sum_of_squares
 from ._torch import pair_products
 
-__all__ = ["Observations", "backend", "use_backend"]
+__all__ = ["backend", "use_backend"]
 
 publish(__name__)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Observations":  # It belongs to `data`, but this path to it is public too.
-        return importlib.import_module("torchlr").Observations
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,7 +11,7 @@ from ..._checks import check_integer
 from ..._memory import chunks
 from ...data import Labels, as_real, broadcast_pairs, check_finite
 from ...io import Stored, migrated
-from ...linalg import full_precision, reciprocal, to_double
+from ...linalg import full_precision, positive_inverse, reciprocal, to_double
 from ...optim import Result
 from ...sparse import Entries, Pattern
 from .._base import describe_result, restore_result
@@ -146,8 +146,19 @@ class Recommender(LabelledModel):
         return with_ids(self._labels[1], *self._lists(rows.flatten(), k, self._barred(candidates, exclude)), rows.shape)
 
     @cached_property
-    def _system(self) -> Tensor:
-        return shared_system(self._columns.H, self._about.ridge)
+    def _system(self) -> tuple[Tensor, Tensor]:
+        """The part of a row's system that all share, and its inverse."""
+        system = shared_system(self._columns.H, self._about.ridge)
+        return system, positive_inverse(system)
+
+    def _solved(self, H: Tensor, targets: Tensor) -> Tensor:
+        """The g of a row whose entries have these rows of H. A small basket goes by Woodbury's identity."""
+        (system, inverse), confidence = self._system, self._about.settings.confidence
+        if len(H) >= self.rank:
+            return torch.linalg.solve_ex(torch.addmm(system, H.mT, H, alpha=confidence), targets @ H).result
+        small = confidence * (images := H @ inverse) @ H.mT
+        small.diagonal().add_(1)
+        return torch.linalg.solve_ex(small, targets).result @ images
 
     def recommend_for(
         self, cols: Any, k: int = 10, candidates: Any = None, exclude: Any = None, *, values: Any = None
@@ -164,10 +175,8 @@ class Recommender(LabelledModel):
         check_finite(given := given.to(self._G).flatten(), "values")
         places, targets = feedback.basket(places.flatten(), given)
         with full_precision(self._G.device):
-            H, weight = to_double(self._columns.H[places]), 1 + settings.confidence
-            right = weight * H.mT @ to_double(targets * self._columns.weights[places]).unsqueeze(1)
-            root = torch.linalg.cholesky(torch.addmm(self._system, H.mT, H, alpha=settings.confidence))
-            g = torch.cholesky_solve(right, root).squeeze(1).to(self._G)
+            weighted = (1 + settings.confidence) * targets * self._columns.weights[places]
+            g = self._solved(to_double(self._columns.H[places]), to_double(weighted)).to(self._G)
         return self._list_for(g, places, k, candidates, exclude)
 
     @cached_property
