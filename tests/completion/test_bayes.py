@@ -68,23 +68,23 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
     with sparse.use_backend(backend):
         fit = problem(name, 0, weighted=True)
         fit.sweep()
-        old, working, noises = list(fit.sides), fit.working, list(fit.noises)
+        old, working = list(fit.sides), fit.working
         prior_means = [own.means(side) for own, side in zip(fit._fits, old, strict=True)]
         fit.sweep()
     entries, (rows, cols) = working.entries, fit.sides
     Y, W = dense(entries, entries.values), dense(entries, entries.weights)
 
-    precisions = W / noises[0].levels[:, None] / noises[1].levels
+    precisions = W / old[0].noise[:, None] / old[1].noise
     found = row_posteriors(Y, precisions, gaussians(old[1]), prior_means[0], old[0].prior.covariance)
     assert max(map(relative_error, gaussians(rows), found)) < 1e-9
-    precisions = (W / rows.noise[:, None] / noises[1].levels).T
+    precisions = (W / rows.noise[:, None] / old[1].noise).T
     found = row_posteriors(Y.T, precisions, gaussians(rows), prior_means[1], old[1].prior.covariance)
     assert max(map(relative_error, gaussians(cols), found)) < 1e-9
 
     squares = expected_squares(Y, gaussians(rows), gaussians(cols))
     bound = working.constant - (W / rows.noise[:, None] / cols.noise * squares).sum() / 2
     counts = dense(entries, torch.ones_like(entries.values) if working.counts is None else working.counts)
-    for axis, (side, own, noise) in enumerate(zip(fit.sides, fit._fits, fit.noises, strict=True)):
+    for axis, (side, own) in enumerate(zip(fit.sides, fit._fits, strict=True)):
         prior = MultivariateNormal(own.means(side), side.prior.covariance)
         bound -= kl_divergence(MultivariateNormal(*gaussians(side)), prior).sum()
         # Each row of slopes has the posterior N(slopes, kept Σ), and the prior N(0, Σ kept / (1 − kept)).
@@ -95,14 +95,15 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
                 wide = MultivariateNormal(0 * slopes, kept / (1 - kept) * side.prior.covariance)
                 bound -= kl_divergence(posterior, wide) + kept * len(slopes) / 2
         if fit.likelihood.has_noise:
-            posterior = Gamma(noise.shapes, noise.shapes * noise.levels)
-            other = fit.sides[1 - axis].noise if axis else noises[1].levels
+            shapes = 12 + counts.sum(1 - axis) / 2
+            posterior = Gamma(shapes, shapes * side.noise)
+            other = fit.sides[1 - axis].noise if axis else old[1].noise
             before = squares if axis else expected_squares(Y, gaussians(rows), gaussians(old[1]))
             errors = (W * before / (other[:, None] if axis else other)).sum(1 - axis)
             rate = posterior.rate - errors / 2
             assert relative_error(rate, rate.mean().expand_as(rate)) < 1e-9
-            bound += counts.sum(1 - axis) @ noise.log_precisions / 2
-            bound -= kl_divergence(posterior, Gamma(noise.shape, rate.mean())).sum()
+            bound += counts.sum(1 - axis) @ (shapes.digamma() - posterior.rate.log()) / 2
+            bound -= kl_divergence(posterior, Gamma(shapes.new_tensor(12), rate.mean())).sum()
     assert fit.bound == pytest.approx(float(bound), rel=1e-9)
 
     mean, variance = fit_moments(entries, rows, cols, biased=True)

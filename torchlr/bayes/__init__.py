@@ -36,5 +36,5 @@ from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
 from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction
-from .priors import Noise, from_features, is_clustered, regressed, signatures
+from .priors import from_features, is_clustered, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

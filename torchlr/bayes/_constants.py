@@ -10,8 +10,7 @@ SCARCE = 2.4
 LANCZOS_STEPS = 3
 # So many sweeps without a new least validation error end a fit, and so many ranks without a gain end their search.
 PATIENCE = 3
-# A row's noise is drawn toward the common level as if by twice its prior's shape in entries. The shape is learned, and
-# is at least this, so that a few entries cannot give a row no noise at all.
+# A row's noise is drawn toward the common level as if by twice this many entries, so that a few cannot give it none.
 LEAST_SHAPE = 12.0
 # A Gaussian value lies beyond this many standard deviations less than once in a million.
 FAR = 5.0

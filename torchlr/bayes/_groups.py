@@ -13,14 +13,16 @@ from ._posterior import Prior
 
 
 def separate_groups(entries: Entries, rank: int) -> list[list[Tensor]]:
-    """The rows and columns of the largest connected parts of the pattern. A part with fewer entries than unknowns is
-    left to the prior, which it shares with the others, and ends the list."""
+    """The rows and columns of the pattern's largest connected parts, unless it is all one. A part with fewer entries
+    than unknowns is left to the prior, which it shares with the others, and ends the list."""
     counts, groups = entries.row_sums(None).unsqueeze(1), list[list[Tensor]]()
     while counts.any() and (len(groups) + 1) * rank <= MOST_RANK:
         rows, reached = torch.zeros_like(counts).index_fill_(0, counts.argmax(), 1), 0
         while reached < (reached := int(rows.count_nonzero())):
             cols = entries.multiply_transposed(None, rows).sign_()
             rows = entries.multiply(None, cols).sign_()
+            if not groups and rows.equal(counts.sign()):
+                return []
         if (counts * rows).sum() < (reached + cols.sum()) * (rank + 1):
             break
         groups.append([rows[:, 0] > 0, cols[:, 0] > 0])

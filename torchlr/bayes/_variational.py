@@ -21,11 +21,11 @@ from ._belief import Belief
 from ._constants import CHECKED_ENTRIES
 from ._posterior import Evidence, Posterior, Prior, fit_moments, precision_of
 from .likelihoods import Gaussian, Moments, Working
-from .priors import Noise, PriorFit
+from .priors import PriorFit, log_precisions, noise_levels
 
 
 class Variational:
-    """The state of a fit: `sides` and `noises` hold the rows' and then the columns' posteriors."""
+    """The state of a fit: `sides` holds the rows' and then the columns' posteriors."""
 
     def __init__(
         self,
@@ -33,13 +33,14 @@ class Variational:
         likelihood: Gaussian,
         sides: list[Posterior],
         biased: bool,
-        noises: list[Noise] | None = None,
         features: Sequence[Tensor | None] = (None, None),
     ) -> None:
         self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
-        self.noises = noises or [Noise.around(side.noise) for side in sides]
         self.bound: Tensor | None = None
-        self._work_on(likelihood.working(data, self.moments() if noises and likelihood.is_iterative else None))
+        # The noise rests on so many entries of each row and column. Outliers will count for less.
+        self._counts = [data.line_totals(axis, None) for axis in (0, 1)]
+        is_resumed = likelihood.is_iterative and sides[0].covariances is not None
+        self._work_on(likelihood.working(data, self.moments() if is_resumed else None))
         self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
 
     @classmethod
@@ -64,7 +65,7 @@ class Variational:
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
             prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
             sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
-        return cls(data, likelihood, sides, start.biases is not None, features=features)
+        return cls(data, likelihood, sides, start.biases is not None, features)
 
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
@@ -73,7 +74,7 @@ class Variational:
         self._mean_weight = 1.0 if weights is None else entries.total(to_double(weights.sum())) / entries.count
 
     def moments(self) -> Moments:
-        return _moments(self.data, self.sides, [noise.log_precisions for noise in self.noises], self.biased)
+        return _moments(self.data, self.sides, self._counts, self.biased)
 
     @cached_property
     def _sample(self) -> tuple[Entries, Tensor, Tensor]:
@@ -88,8 +89,8 @@ class Variational:
             # Only one number is to be found, and the variances of all entries would cost several sweeps.
             sample, *lines = self._sample
             sides = [side.take(members) for side, members in zip(self.sides, lines, strict=True)]
-            logs = [noise.log_precisions[members] for noise, members in zip(self.noises, lines, strict=True)]
-            likelihood = self.likelihood.refitted(sample, _moments(sample, sides, logs, self.biased), None)
+            counts = [own[members] for own, members in zip(self._counts, lines, strict=True)]
+            likelihood = self.likelihood.refitted(sample, _moments(sample, sides, counts, self.biased), None)
             if likelihood != self.likelihood:
                 self.likelihood = likelihood
                 self._work_on(likelihood.working(self.data, None))
@@ -156,16 +157,16 @@ class Variational:
         rounding = 10 * torch.finfo(errors.dtype).eps * (evidence.constant + fit.counts / other.prior.noise)
         errors, seen = errors.maximum(rounding) * fit.seen[:, 0], fit.seen[:, 0]
 
-        prior, offsets, prior_terms = fit.fit(side.prior, precision, means, unpack(seen @ covariances))
-        noise = self.noises[this]
+        prior, offsets, terms = fit.fit(side.prior, precision, means, unpack(seen @ covariances))
+        noise, terms = side.noise, terms + to_double(seen) @ to_double(log_dets) / 2
         if self.likelihood.has_noise:
-            counts = fit.counts if self.working.counts is None else self.data.line_totals(this, self.working.counts)
+            if self.working.counts is not None:
+                self._counts[this] = self.data.line_totals(this, self.working.counts)
             floor = noise_floor * self._mean_weight / other.prior.noise
-            noise = self.noises[this] = noise.refitted(errors, counts, seen, floor)
-            prior = dataclasses.replace(prior, noise=noise.levels @ fit.counts / fit.counts.sum())
-        self.sides[this] = Posterior(means, covariances, noise.levels, side.signatures, prior, offsets)
-        entropy = to_double(seen) @ to_double(log_dets) / 2
-        return prior_terms + entropy + noise.bound, to_double(errors / noise.levels).sum()
+            noise, noise_terms = noise_levels(noise, errors, self._counts[this], seen, floor)
+            prior, terms = dataclasses.replace(prior, noise=noise @ fit.counts / fit.counts.sum()), terms + noise_terms
+        self.sides[this] = Posterior(means, covariances, noise, side.signatures, prior, offsets)
+        return terms, to_double(errors / noise).sum()
 
     def solved(self, this: int, members: Tensor) -> Posterior:
         """The posteriors of some of one side's lines, given all else as it is now. The fit is unchanged."""
@@ -221,7 +222,7 @@ class Variational:
     def without_tail(self, rank: int) -> "Variational | None":
         """The fit with only its `rank` strongest components, if two sweeps bring that to a higher bound."""
         trial = copy.copy(self)
-        trial.sides, trial.noises = list(self.sides), list(self.noises)
+        trial.sides, trial._counts = list(self.sides), list(self._counts)
         trial.cut(rank)
         for _ in range(2):
             trial.sweep()
@@ -240,7 +241,7 @@ class Variational:
         self.sides = sides
 
 
-def _moments(data: Entries, sides: list[Posterior], log_precisions: list[Tensor], biased: bool) -> Moments:
+def _moments(data: Entries, sides: list[Posterior], counts: list[Tensor], biased: bool) -> Moments:
     precision = data.sample(*(side.noise.reciprocal().unsqueeze(1) for side in sides))
-    logs = data.spread_out(0, log_precisions[0]) + data.spread_out(1, log_precisions[1])
-    return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, logs)
+    rows, cols = (data.spread_out(axis, log_precisions(sides[axis].noise, counts[axis])) for axis in (0, 1))
+    return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, rows.add_(cols))

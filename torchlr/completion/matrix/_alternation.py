@@ -23,19 +23,20 @@ _MOST_RELAXATION = 1.8
 
 
 class Swept(Iterate):
-    """An iterate that finds only the rows' gradient. A sweep leaves the columns all but stationary."""
+    """An iterate that finds only the rows' gradient, since a sweep leaves the columns all but stationary. Its point
+    has the precision in which that was found."""
 
     objective: SampledLeastSquares
 
     def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
         assert isinstance(objective, SampledLeastSquares)
-        self.objective, self.geometry, self.x, self.step = objective, objective.geometry, x, step
-        self.metrics, self.scalars, self.ahead = {}, {}, None
         self.loss, self.in_rows = objective.evaluate_rows(x)
+        self.objective, self.geometry, self.step = objective, objective.geometry, step
+        self.x, self.metrics, self.scalars, self.ahead = cast(x, self.in_rows.dtype), {}, {}, None
 
     @cached_property
     def egrad(self) -> Tensor:  # type: ignore[override]
-        return pad(cast(self.in_rows, self.x.dtype), (0, 0, 0, self.objective.space.m))
+        return pad(self.in_rows, (0, 0, 0, self.objective.space.m))
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -48,7 +49,7 @@ class Alternation(Method):
     def step(self, current: Iterate, memory: Memory) -> Iterate:
         assert isinstance(current, Swept)
         problem, gradient, is_settled = current.objective, current.in_rows, memory.get("is_settled")
-        entries, factors = problem.entries, list(problem.space.pair(cast(current.x, gradient.dtype)))
+        entries, factors = problem.entries, list(problem.space.pair(current.x))
         if not memory:
             # For a random pattern, the Jacobi radius is the largest cosine between random subspaces of these shares.
             a, b = (min(side * problem.space.rank / entries.count, 0.5) for side in entries.shape)
@@ -66,7 +67,7 @@ class Alternation(Method):
                 gradient, own, problem.ridges(axis, memory["strengths"], current.loss).to(own), value=2
             )
             factors[axis] = torch.add(own, problem.solve(axis, pull), alpha=-omega / 2)
-        following = Swept(problem, cast(torch.cat(factors), current.x.dtype), omega)
+        following = Swept(problem, torch.cat(factors), omega)
         # The rate gives the Jacobi radius (Hageman and Young 1981, chapter 9), unless it is near its best, ω − 1.
         if is_settled and (omega - 1) ** 0.75 < (rate := math.sqrt(following.loss / current.loss)) < 1:
             memory["relaxation"] = max(omega, _best_relaxation((rate + omega - 1) ** 2 / (rate * omega**2)))

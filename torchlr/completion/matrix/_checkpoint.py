@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...bayes import Dynamics, Noise
+from ...bayes import Dynamics
 from ...io import Stored, blaming
 from ...objectives import Estimate
 from ...optim import Status
@@ -18,7 +18,7 @@ from .._checkpoint import CheckpointFile
 from .._features import digest_of
 from .._stored_chain import dynamics_arrays, restore_dynamics
 from ._least_squares import Outcome
-from ._stored import AXES, belief_arrays, describe_belief, restore_belief
+from ._stored import belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep
 from ._task import Task
 
@@ -69,8 +69,6 @@ class Checkpoint(CheckpointFile):
                 arrays |= {f"{name}.{key}": part for key, part in parts.items() if part is not None}
         if sweep is not None:
             arrays |= belief_arrays(sweep.belief)
-            for axis, noise in zip(AXES, sweep.noises, strict=True):
-                arrays |= {f"{axis}.noise_shapes": noise.shapes, f"{axis}.noise_shape": noise.shape}
             said = describe_belief(sweep.belief) | vars(sweep.schedule) | {"scores": progress.scores}
         if progress.dynamics is not None:
             arrays |= dynamics_arrays(progress.dynamics)
@@ -85,14 +83,10 @@ class Checkpoint(CheckpointFile):
             }
             return Estimate(**parts, offset=float(arrays[f"{name}.offset"]))
 
-        def noise(axis: str) -> Noise:
-            around = Noise.around(arrays[f"{axis}.noise"], arrays[f"{axis}.noise_shape"])
-            return around._replace(shapes=arrays[f"{axis}.noise_shapes"])
-
         best, said, sweep, scores = about["best"], about["sweeps"], None, {}
         if said:
             steering = {field.name: said[field.name] for field in dataclasses.fields(Schedule) if field.name in said}
-            sweep = Sweep(restore_belief(arrays, said), list(map(noise, AXES)), Schedule(**steering))
+            sweep = Sweep(restore_belief(arrays, said), Schedule(**steering))
             # Format 4 knew one rival, and said only that it had come up.
             names = (sweep.belief.likelihood.name, "gaussian") if said.get("rival") is not None else ()
             scores = said.get("scores", dict.fromkeys(names))

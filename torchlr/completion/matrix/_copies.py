@@ -17,8 +17,8 @@ def without_copies(task: Task) -> tuple[Task, tuple[Tensor, Tensor] | None]:
     entries, validation = task.entries, task.validation
     # Hashes of the values' bits, all of one size, so that no large value drowns the others in a sum.
     bits = entries.values.view(torch.int64 if entries.values.dtype == torch.float64 else torch.int32)
-    hashes = entries.weighted((bits % 65521).to(entries.values.dtype).add_(1))
-    rows, cols = (_originals(entries, axis, hashes) for axis in (0, 1))
+    hashes = task.coarse.weighted((bits % 65521).to(task.coarse.values.dtype).add_(1))
+    rows, cols = (_originals(task.coarse, axis, hashes) for axis in (0, 1))
     is_first = [own == torch.arange(len(own), device=own.device) for own in (rows, cols)]
     if is_first[0].all() & is_first[1].all():
         return task, None
@@ -33,8 +33,10 @@ def without_copies(task: Task) -> tuple[Task, tuple[Tensor, Tensor] | None]:
 def _originals(entries: Entries, axis: int, hashes: Tensor) -> Tensor:
     """For each row (axis 0) or column, the first with the same values and gaps, unless chance could explain that."""
     lines, size = ColumnView(entries) if axis else entries, entries.shape[axis]
-    probes = torch.rand(lines.shape[1], 3, generator=torch.Generator().manual_seed(0), device="cpu").to(hashes)
-    distinct, kinds = to_double(lines.multiply(hashes, probes)).sum(1).unique(return_inverse=True)
+    # Each probe gives as many bits as its dtype has, and their combination as many as a double.
+    probes = torch.randn(lines.shape[1] + 1, 4, generator=torch.Generator().manual_seed(0), device="cpu").to(hashes)
+    prints = (to_double(lines.multiply(hashes, probes[1:])) * probes[0]).sum(1)
+    distinct, kinds = prints.unique(return_inverse=True)
     own = torch.arange(size, device=kinds.device)
     if len(distinct) == size:
         return own

@@ -53,7 +53,8 @@ class Outcome(NamedTuple):
     @classmethod
     def at(cls, iterate: Iterate, status: Status = Status.STOPPED) -> "Outcome":
         assert isinstance(iterate.objective, LeastSquares)
-        return cls(iterate.objective.estimate(iterate.x), iterate.loss, status)
+        problem = iterate.objective
+        return cls(problem.estimate(iterate.x).to(problem.entries.values.dtype), iterate.loss, status)
 
 
 def _objective(task: Task, estimate: Estimate) -> LeastSquares:

@@ -84,11 +84,11 @@ class Plan:
         """The running variational fit. Its start is dear, and data that is plainly exact never needs it."""
         return self.sweeps or self._begin_sweeps(self.options.likelihood.replace("auto", "gaussian"), self._warm)
 
-    def _sweep(self) -> Fit:
+    def _sweep(self, roughly: bool = False) -> Fit:
         sweeps = self._swept()
         is_first = sweeps.name == self.options.likelihood.replace("auto", "gaussian")
         self.run.phase = "sweeps" if is_first else f"{sweeps.name} sweeps"
-        stage = sweeps.run(until_exact=not (self.scores or sweeps.schedule.polished))
+        stage = sweeps.run(not (self.scores or sweeps.schedule.polished), roughly)
         return sweeps.result(stage.kept, stage.status)
 
     def _calls_for_polish(self, fit: Fit) -> bool:
@@ -117,10 +117,10 @@ class Plan:
             return None
         sweeps, self.run.phase = self.sweeps, "polish"
         may_be_exact = sweeps is None or sweeps.looks_exact
-        estimate, _, status = polish.run(start, self.best, may_grow=may_be_exact)
+        estimate, _, status = outcome = polish.run(start, self.best, may_grow=may_be_exact)
         self.best = Best()
         if polish.predicts_exactly(estimate):
-            return self._around(self.task, polish.finish(estimate))
+            return self._around(self.task, polish.finish(outcome))
         outcome = Outcome(estimate, self.task.entries.loss(*estimate.pair()), status)
         if sweeps is None:
             return None if self.run.may_continue() else self._around(self.task, outcome)
@@ -134,25 +134,21 @@ class Plan:
         return None
 
     def _contest(self, fit: Fit | None, rivals: Sequence[str]) -> Fit:
-        """The best of the present `fit` and those under the `rivals` likelihoods. A checkpoint holds only the scores of
-        earlier fits, so a resumed contest repeats the one that wins."""
-        fits = {}
+        """The best of the present `fit` and those under the `rivals` likelihoods, which are finished only if they lead.
+        A checkpoint holds only the scores of earlier fits, so a resumed contest repeats the one that wins."""
+        first = self._swept()
         if fit is not None:
-            fits[self._swept().name] = fit
-            self.scores = {self._swept().name: self._swept().score(fit), **dict.fromkeys(rivals)}
-
-        def refit(name: str) -> Fit:
-            if name not in fits and (not fits or self.run.may_continue()):
-                self.sweeps = self._all_sweeps.get(name) or self._begin_sweeps(name, None)
-                fits[name] = self._sweep()
-            return fits.get(name) or next(iter(fits.values()))
-
-        for name in [name for name, score in self.scores.items() if score is None]:
-            fit = refit(name)
-            self.scores[name] = self._swept().score(fit) if name in fits else math.inf
-        fit = refit(min(self.scores, key=lambda name: self.scores[name] or 0.0))
-        self.sweeps = self._all_sweeps[fit.belief.likelihood.name]
-        return fit
+            self.scores = {first.name: first.score(fit), **dict.fromkeys(rivals)}
+        for name in [name for name, score in self.scores.items() if score is None and self.run.may_continue()]:
+            self.sweeps = self._all_sweeps.get(name) or self._begin_sweeps(name, None)
+            self.scores[name] = self.sweeps.score(self._sweep(roughly=True))
+            if not self.run.may_continue():
+                break
+        winner = min((score, name) for name, score in self.scores.items() if score is not None)[1]
+        self.sweeps = self._all_sweeps.get(winner) or (
+            self._begin_sweeps(winner, None) if self.run.may_continue() else first
+        )
+        return fit if fit is not None and self.sweeps is first else self._sweep()
 
     def _least_squares(self, learned: Fit | None) -> Fit:
         task, options, rank, warm = self.whole, self.options, self.options.fixed_rank, self._warm

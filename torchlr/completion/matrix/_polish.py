@@ -19,6 +19,8 @@ from ._task import Task
 
 # Unless the rank is given, a descent that needs more steps than this is given up, to leave the sweeps their share.
 _MOST_STEPS = 250
+# So many singular values fill one vector register.
+_NARROW = 8
 
 
 class Polish:
@@ -51,15 +53,22 @@ class Polish:
         residual's spectrum. Noisy data loses a little time, and none of its iterations or random numbers."""
         generator = torch.Generator().set_state(self.task.generator.get_state())
         task = dataclasses.replace(self.task, generator=generator)
-        entries, rank = task.entries, task.options.rank
-        estimate = named_start(task, rank, "rough") if rank else _starts.to_gap(task.coarse, None, generator)
+        entries, rank, variance = task.entries, task.options.rank, task.entries.variance * task.entries.total_weight
+
+        def grown(estimate: Estimate | None, loss: float) -> Estimate | None:
+            # A narrow look is cheap, and is enough once most of the variance is explained.
+            found = _starts.to_gap(task.coarse, estimate, _NARROW, generator)
+            return found or (
+                _starts.to_gap(task.coarse, estimate, 3 * _NARROW, generator) if 2 * loss > variance else None
+            )
+
+        estimate = named_start(task, rank, "rough") if rank else grown(None, math.inf)
         while estimate is not None and can_alternate(task, estimate.rank):
-            small = NEARLY_EXACT * entries.variance * entries.total_weight
-            estimate, _, status = alternated(task, estimate.to(entries.values.dtype), small)
+            estimate, loss, status = alternated(task, estimate.to(entries.values.dtype), NEARLY_EXACT * variance)
             if status is Status.CONVERGED:
                 # Loosely linked blocks of entries can each be fitted exactly by components of their own.
                 return None if is_clustered(task.coarse, generator) else estimate
-            estimate = None if rank or estimate.rank > FIRST_RANK else _starts.to_gap(task.coarse, estimate, generator)
+            estimate = None if rank or estimate.rank > FIRST_RANK else grown(estimate, loss)
         return None
 
     def run(self, start: Estimate, best: Best[Outcome], may_grow: bool) -> Outcome:
@@ -87,20 +96,22 @@ class Polish:
     def predicts_exactly(self, estimate: Estimate) -> bool:
         """Whether the held-out entries come back to half the digits of the tolerance. Each error is measured by the
         spread of its row and of its column, so that large values cannot hide a failure on small ones."""
-        entries, held = self._whole.entries, self.held
-        errors = held.residual(*estimate.pair()).abs()
-        scales = torch.maximum(*(held.spread_out(axis, _inverse_spreads(entries, axis)) for axis in (0, 1)))
-        return held.sum((errors * scales).square()) < self._bound * held.count
+        entries, held = self.task.entries, self.held
+        sides = zip((entries, entries.by_columns), (held.pattern.rows(), held.pattern.columns), strict=True)
+        spreads = torch.minimum(*(_spreads(side.of_rows(members.long()), entries) for side, members in sides))
+        return held.sum((held.residual(*estimate.pair()) / spreads).square()) < self._bound * held.count
 
-    def finish(self, estimate: Estimate) -> Outcome:
-        """The held-out entries rejoin, which seldom leaves anything to do."""
-        return minimize(self._whole.unregularized(estimate.biases is not None), estimate, rough=True)
+    def finish(self, outcome: Outcome) -> Outcome:
+        """The outcome once the held-out entries have rejoined, which seldom leaves anything to do."""
+        estimate, task = outcome.estimate, self._whole.unregularized(outcome.estimate.biases is not None)
+        loss = outcome.loss + self.held.loss(*estimate.pair())
+        return outcome._replace(loss=loss) if loss <= task.target else minimize(task, estimate, rough=True)
 
 
-def _inverse_spreads(entries: Entries, axis: int) -> Tensor:
-    """One over the mean absolute deviation of each row (axis 0) or column; of all entries, for one that is constant."""
-    counts = entries.line_totals(axis, None).clamp_min(1)
-    means = entries.line_totals(axis, entries.values) / counts
-    spreads = entries.line_totals(axis, entries.spread_out(axis, means).sub_(entries.values).abs_()) / counts
-    varies = spreads > 100 * torch.finfo(spreads.dtype).eps * means.abs()
-    return spreads.where(varies, math.sqrt(entries.sum_of_squares / entries.total_weight) or 1.0).reciprocal()
+def _spreads(rows: Entries, whole: Entries) -> Tensor:
+    """The mean absolute deviation of each of this process's `rows`. For a constant one, the size of all entries."""
+    rows = dataclasses.replace(rows, shared=False)
+    counts, size = rows.row_sums(None).clamp_min(1), math.sqrt(whole.sum_of_squares / whole.total_weight)
+    means = rows.row_sums(rows.values) / counts
+    spreads = rows.row_sums(rows.spread_out(0, means).sub_(rows.values).abs_()) / counts
+    return spreads.where(spreads > 100 * torch.finfo(spreads.dtype).eps * means.abs(), size or 1.0)

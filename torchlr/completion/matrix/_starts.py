@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...bayes import FIRST_RANK, LANCZOS_STEPS
+from ...bayes import LANCZOS_STEPS
 from ...linalg import dot, floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
@@ -62,13 +62,15 @@ def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     return spectral(entries, rank, generator, max_iter=_GLANCE)
 
 
-def to_gap(entries: Entries, estimate: Estimate | None, generator: torch.Generator) -> Estimate | None:
-    """The estimate with its residual's components up to the last gap between their singular values, if there is a gap.
-    Those of sampling noise lie close together."""
+def to_gap(entries: Entries, estimate: Estimate | None, most: int, generator: torch.Generator) -> Estimate | None:
+    """The estimate with its residual's components up to the last gap among the first `most` singular values, if there
+    is one. Those of sampling noise lie close together."""
     estimate = estimate and estimate.to(entries.values.dtype)
     entries = misfit(entries, estimate) if estimate else entries
-    scales, most = _equalizers(entries), min(FIRST_RANK, *entries.shape)
-    U, s, V = scaled_svd(entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE)
+    scales, most = _equalizers(entries), min(most, *entries.shape)
+    U, s, V = scaled_svd(
+        entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE, oversampling=0
+    )
     if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
         return None
     rank = int(gaps[-1]) + 1

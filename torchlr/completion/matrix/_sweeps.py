@@ -19,7 +19,6 @@ from ...bayes import (
     PATIENCE,
     Belief,
     Gaussian,
-    Noise,
     Prediction,
     Variational,
 )
@@ -34,8 +33,8 @@ from ._least_squares import STALL_PER_TOL, named_start, resized
 from ._report import Fit, Report, advise, distrusted
 from ._task import Task
 
-# Sweeps end when one moves the predictions by less than the first fraction of the noise. The rank is revised at the
-# second, so that few sweeps are spent on a rank that will not stay.
+# Sweeps end when one moves the predictions by less than the first fraction of the noise. Ranks and rival likelihoods
+# are judged at the second, so that few sweeps are spent on one that will not stay.
 _SETTLED, _NEARLY_SETTLED = 0.01, 0.05
 # Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
 _OVERRELAXATION = 1.5
@@ -66,9 +65,9 @@ class Sweep(State):
     step = 1.0
     revision: Callable[["Sweeps"], None] | None = None
 
-    def __init__(self, belief: Belief, noises: list[Noise], schedule: Schedule) -> None:
+    def __init__(self, belief: Belief, schedule: Schedule) -> None:
         super().__init__(math.nan, {})
-        self.belief, self.noises, self.schedule = belief, noises, schedule
+        self.belief, self.schedule = belief, schedule
 
     @property
     def gradient_norm(self) -> float:
@@ -94,9 +93,7 @@ class Sweeps:
         self._unit_variance = float(self.units.scale[:-1].square().mean())
         if isinstance(start, Sweep):
             belief, self.schedule = start.belief.to(data.values.device, data.values.dtype), start.schedule
-            noises = [Noise(*(part.to(data.values) for part in noise)) for noise in start.noises]
-            sides = [belief.rows, belief.cols]
-            self.fit = Variational(data, belief.likelihood, sides, belief.biased, noises, task.features)
+            self.fit = Variational(data, belief.likelihood, [belief.rows, belief.cols], belief.biased, task.features)
         else:
             standard = dataclasses.replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
             first, self.schedule = self._start(standard, start), Schedule()
@@ -120,15 +117,15 @@ class Sweeps:
             start.biases[self.entries.shape[0] :] += start.offset
         return dataclasses.replace(start, offset=0.0)
 
-    def run(self, until_exact: bool) -> Stage[Sweep]:
+    def run(self, until_exact: bool, roughly: bool) -> Stage[Sweep]:
         """Sweep until the predictions settle or meet `tol`, or with `until_exact` until the data `looks_exact`."""
         # As in a descent, a small `tol` asks for a smaller stall. Below a tenth, only the priors would drift on.
         accuracy = math.sqrt(STALL_PER_TOL * (math.inf if self.task.options.tol is None else self.task.options.tol))
-        accuracy = min(_SETTLED, max(accuracy, _SETTLED / 10))
+        accuracy = _NEARLY_SETTLED if roughly else min(_SETTLED, max(accuracy, _SETTLED / 10))
         rules = [Patience(PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
-        rules.append(When(lambda sweep: sweep.revision is None and self._has_settled(accuracy)))
+        rules.append(When(lambda sweep: not (sweep.revision or sweep.provisional) and self._has_settled(accuracy)))
         # A second stage starts where the first ended, but has a record of its own.
-        return self.task.run.iterate(self._take_stock() if self.schedule.polished else self.latest, self._step, rules)
+        return self.task.run.iterate(self._take_stock() if self.task.run.history else self.latest, self._step, rules)
 
     def _step(self, current: Sweep) -> Sweep:
         if "validation_error" not in current.metrics:
@@ -154,7 +151,7 @@ class Sweeps:
         if distance is not None:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
             schedule.relaxation = _OVERRELAXATION if schedule.movement > previous / 2 else 1.0
-        self.latest = sweep = Sweep(belief, list(fit.noises), dataclasses.replace(schedule))
+        self.latest = sweep = Sweep(belief, dataclasses.replace(schedule))
         sweep.loss, sweep.metrics = found["loss"], metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
         sweep.provisional = self._noise_is_held or fit.rank > self.limit
         if sweep.is_finite and schedule.movement < math.inf:
