@@ -16,6 +16,7 @@ from ._assessment import (
     tail_weight,
 )
 from ._belief import Belief
+from ._choice import candidates, log_loss
 from ._constants import (
     CHECKED_ENTRIES,
     CLEAR_GAIN,
@@ -32,9 +33,9 @@ from ._constants import (
 from ._fold_in import fold_in
 from ._groups import separate_groups, separated
 from ._least_squares import around
-from ._posterior import Posterior, Prior, fit_moments
+from ._posterior import Posterior, Prior, fit_moments, regressors
 from ._variational import Variational
 from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
-from .likelihoods import LIKELIHOODS, Gaussian, Prediction
+from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
 from .priors import from_features, is_clustered, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

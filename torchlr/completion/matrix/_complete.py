@@ -16,7 +16,7 @@ from .._features import of_lines, with_features
 from .._fitting import fitting
 from . import _inputs
 from ._checkpoint import Checkpoint
-from ._model import CompletionModel
+from ._model import CompletionModel, concluded
 from ._newcomers import with_new_series, with_newcomers
 from ._options import Options
 from ._plan import Plan
@@ -61,8 +61,8 @@ def complete(
         rank: the rank of the model, or its limit with `rank_strategy="grow"`. By default it is found.
         regularization: "auto" learns priors and noise. A number λ minimizes the sum of squares plus
             λ (‖G‖² + ‖H‖²), and 0 is plain least squares.
-        likelihood: "gaussian", "robust" (some entries may be outliers), "binary" or "lognormal". "auto" chooses
-            between the first two.
+        likelihood: "gaussian", "robust" (some entries may be outliers), "binary", "poisson" (counts, perhaps
+            overdispersed) or "lognormal". "auto" chooses the one that predicts best.
         order: "rows" or "columns" if those follow each other in time, or None. "auto" uses an order where it
             predicts clearly better. Times are the ids if those are dates or rising numbers, and else the positions.
         row_features, col_features: what else is known of each id: a DataFrame indexed by id, an array or a sparse
@@ -138,6 +138,7 @@ def complete(
         belief = belief.with_covariances(entries) if distributed else belief
         fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
         belief = dataclasses.replace(belief, fitted=fitted)
+        belief = concluded(belief, entries, timeline and ("rows", "columns")[timeline.axis], observations._is_table)
         if has_features:
             shape = all_labels[0].size, all_labels[1].size
             belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)
