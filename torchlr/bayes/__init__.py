@@ -37,5 +37,5 @@ from ._posterior import Posterior, Prior, fit_moments, regressors
 from ._variational import Variational
 from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
-from .priors import Noise, from_features, is_clustered, regressed, signatures
+from .priors import from_features, is_clustered, regressed, signatures
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged
