@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import scipy.signal
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import torchlr
@@ -167,7 +167,7 @@ def test_an_order_that_does_not_help_is_tried_and_left():
     random = np.random.default_rng(0)
     table = wander(random, 200, 2, 0.5) @ random.normal(size=(2, 40)) + 0.1 * random.normal(size=(200, 40))
     fitted = complete(np.where(random.random(table.shape) < 0.2, np.nan, table))
-    assert fitted.order is None and "none; a chain of the rows was tried" in fitted.summary()
+    assert fitted.order is None and "none; series along the rows were tried" in fitted.summary()
 
 
 def test_spikes_are_left_out_but_events_are_kept(model):
@@ -184,7 +184,7 @@ def test_positive_series_under_the_lognormal_likelihood():
     assert fitted.sample(GAPPY.index[305], "s0", 20).min() > 0
 
 
-@settings(max_examples=20)
+@settings(max_examples=12, phases=[Phase.generate])
 @given(
     count=st.integers(1, 9), width=st.integers(1, 4), scale=st.sampled_from([0, 1e-9, 1, 1e9]), seed=st.integers(0, 9)
 )

@@ -1,6 +1,6 @@
 """The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that raises their bound.
 
-Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor, and `chain/` for lines that
+Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor, and `series/` for lines that
 follow each other in time. Nothing here is public.
 """
 
@@ -34,7 +34,18 @@ from ._groups import separate_groups, separated
 from ._least_squares import around
 from ._posterior import Posterior, Prior, fit_moments
 from ._variational import Variational
-from .chain import Chain, Dynamics, Series, first_dynamics, persistence, refitted
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction
 from .priors import Noise, from_features, is_clustered, regressed, signatures
+from .series import (
+    Dynamics,
+    Mixture,
+    Series,
+    StateSpace,
+    calibration,
+    candidates,
+    first_dynamics,
+    persistence,
+    refitted,
+    shared_changes,
+)
 from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged

@@ -5,12 +5,12 @@ Start with `_observations.py`. Tables need pandas, so they stand apart in `table
 
 from .._old_paths import publish
 from ._arrays import as_real, check_dtype, check_finite, dtype_on, is_array, is_sparse, to_tensor
-from ._held_out import FOLDS, Blocks, across_groups, along_time, held_out, seen_slices
+from ._held_out import FOLDS, Blocks, along_time, held_out, seen_slices
 from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positions
 from ._matrices import from_array
 from ._observations import Observations, RowTimes, check_shape
 from ._tensors import as_indices, as_triple
-from ._times import Clock, time_labels
+from ._times import APART, Clock, time_labels
 from ._units import (
     Units,
     choose_units,

@@ -1,7 +1,7 @@
 """The one hold-out: which entries or samples are set aside to judge a fit.
 
 A fit is judged fairly only on entries that are as hard to predict as the real gaps. So there is a sampler for each
-shape of gap: scattered cells, whole fibres, the blocks between separate groups, and the gaps of series in time.
+shape of gap: scattered cells, whole fibres, and the gaps of series in time.
 All draw on the CPU, so that a seed gives one mask on any device.
 """
 
@@ -16,11 +16,11 @@ from torch import Tensor
 from .._checks import check_number
 from ..sparse import TensorSamples, distinct, sort_keys
 
-# Blocks matter if they hold this share of the gaps that chance would have left outside them.
+# Blocks, or the ends of series, matter if they hold this share of the gaps, beyond what chance would put there.
 _SHARE_OF_GAPS = 0.1
 # One series in so many loses its ends, and none loses more than this share of its values at one end.
 FOLDS, _MOST_OF_A_SERIES = 4, 0.4
-# Series without a gap at either end lose this share of their length, up to so many steps, to stand for a forecast.
+# Otherwise all series lose this share of their length, up to so many steps, to stand for a forecast.
 _HORIZON, _LONGEST_HORIZON = 0.15, 32
 # Moved gaps are thinned in windows of so many times, which keeps those of several series together.
 _WINDOW = 128
@@ -88,26 +88,17 @@ class Blocks:
         return chosen[self.numbers(samples.indices, samples.sizes)]
 
 
-def across_groups(rows: Tensor, cols: Tensor, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
-    """A mask of the entries between a random half of the rows and columns and the other half.
-
-    What is left falls into two groups that share no row or column, as when each site has run tests of its own.
-    """
-    left, right = (held_out(size, 0.5, generator, rows.device) for size in shape)
-    return left[rows] != right[cols]
-
-
 def along_time(
     known: Tensor, subjects: Tensor, fraction: float, fold: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, float]:
-    """Masks of the cells to hold out within series and at their ends; and the share of the real gaps that lie at ends.
+) -> tuple[Tensor, float]:
+    """A mask of the cells to hold out; and the share of the real gaps that lie beyond the ends of their series.
 
     `known` (times, series) is on the CPU and in the order of time. Each row has a code in `subjects`, which never
     falls, and each subject's stretch of a column is a series of its own.
 
     The gaps within series are moved to another time, all together, so stretches, outages and tracks keep their shapes.
-    They and some scattered cells take a `fraction` of the values. The series of one `fold` lose as much at each end as
-    a series that really lacks that end. Where all lack it, all lose it.
+    They and some scattered cells take up to a `fraction` of the values. The series of one `fold` lose as much at each
+    end as a series that really lacks that end. Where all lack it, all lose it, and more with each fold.
     """
     (count, width), running = known.shape, known.cumsum(0, dtype=torch.int32)
 
@@ -122,23 +113,24 @@ def along_time(
     before, after = running - known.int() - (totals - sizes)[subjects], totals[subjects] - running
     gaps = ~known & is_present[subjects]
     lengths = [per_series(gaps & (beyond == 0))[is_present] for beyond in (before, after)]
-    at_ends = float(sum(map(torch.sum, lengths)) / gaps.sum()) if gaps.any() else 1.0
-    if not lengths[1].any():
-        lengths[1] = (_HORIZON * sizes[is_present]).ceil().clamp_max(_LONGEST_HORIZON).int()
+    at_ends = float(sum(map(torch.sum, lengths)) / gaps.sum().clamp_min(1))
+    if at_ends <= _SHARE_OF_GAPS:
+        horizons = (_HORIZON * sizes[is_present]).ceil().clamp_max(_LONGEST_HORIZON).int()
+        lengths, at_ends = [0 * horizons, horizons], float(not gaps.any())
 
     ends, turns = torch.zeros_like(known), torch.arange(len(lengths[0]), device="cpu") + fold
     for real, beyond in zip(lengths, (before, after), strict=True):
         if len(lacking := real[real > 0]):
-            lost, is_chosen = torch.zeros_like(sizes), (turns % FOLDS == 0) | (len(lacking) == len(real))
-            lost[is_present] = lacking[(uniform(len(real)) * len(lacking)).long()] * is_chosen
+            lost, drawn = torch.zeros_like(sizes), lacking[(uniform(len(real)) * len(lacking)).long()]
+            lost[is_present] = drawn * (turns % FOLDS == 0) if len(lacking) < len(real) else drawn * (2 + fold) // 2
             ends |= known & (beyond < lost.minimum((_MOST_OF_A_SERIES * sizes).int())[subjects])
 
     inner = known & ~ends & (before > 0) & (after > 0)
     moved = inner & (gaps & (before > 0) & (after > 0)).roll(int(count * (0.25 + uniform(1) / 2)), 0)
     # A short table has too few windows, and is thinned by groups of neighbouring series.
-    is_long, wanted = count >= 8 * _WINDOW, fraction * known.sum()
+    is_long, wanted = count >= 8 * _WINDOW, fraction * (1 - at_ends / 2) * known.sum()
     parts = torch.arange(count, device="cpu")[:, None] // _WINDOW if is_long else torch.arange(width, device="cpu")
     size = int(parts.max()) + 1
     moved &= ((parts + fold * size // FOLDS) * (0.618 if is_long else 1 / size)) % 1 < wanted / moved.sum()
     scattered = uniform(count, width) < (wanted - moved.sum()) / inner.sum()
-    return moved | (inner & scattered), ends, at_ends
+    return ends | moved | (inner & scattered), at_ends

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._labels import Labels
+from ._observations import RowTimes
 
 _DATE = re.compile(r"\s*(\d{1,4}([-/. ])\w{1,9}\2\d{2,4}|\d{4}[-/]\d\d?|\w{3,9} (\d\d?,? )?\d{4})([ T]\d.*)?\s*")
 _UNITS = {"year": 365.2425 * 86400, "week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
@@ -15,35 +16,68 @@ _UNITS = {"year": 365.2425 * 86400, "week": 7 * 86400, "day": 86400, "hour": 360
 _UNGUESSED = [*(f"%{a}{mark}%{b}{mark}%y" for a, b in ("md", "dm", "db") for mark in "/.-"), "%b %Y", "%B %Y"]
 
 
+# The subjects of a panel lie on one time line, so many steps apart: far more than any series remembers.
+APART = 2.0**24
+
+
 class Clock(NamedTuple):
-    """Ids are "dates", "numbers", or labels whose "positions" serve. A time is the number of `step`s since the
-    `origin`, which for dates are seconds. `pattern` is the format of dates that are text."""
+    """Ids are "dates", "numbers", labels whose "positions" serve, or those of a "table" whose rows have the `given`
+    times. A time is the number of `step`s since the `origin`, which for dates are seconds. `pattern` is the format of
+    dates that are text."""
 
     kind: str
     origin: float = 0.0
     step: float = 1.0
     pattern: str | None = None
+    given: np.ndarray | None = None
 
     @classmethod
-    def of(cls, labels: Labels) -> "Clock":
-        """Numbers are times only if they rise or fall throughout. Otherwise they are names."""
+    def of(cls, labels: Labels, rows: RowTimes | None = None) -> "Clock":
+        """Numbers are times only if they rise or fall throughout. Otherwise they are names. The times of a table's
+        `rows` serve unless its labels say the same."""
         if (ids := labels.ids) is None or len(ids) < 2:
-            return cls("numbers" if ids is None else "positions")
-        if dated := as_dates(ids):
-            return cls("dates", *_origin_and_step(dated[0]), dated[1])
+            return cls("numbers" if ids is None else "positions") if rows is None else cls._of_table(rows)
+        if (rows is None or rows.subjects is None) and (dated := as_dates(ids)):
+            origin = float(np.floor(dated[0].min()))  # Seconds since 1970 have too few digits for the finest steps.
+            return cls("dates", origin, _step(np.diff(np.unique(_seconds(ids, dated[1], origin)))), dated[1])
         numbers = _numbers(ids) if np.isfinite(_numbers(ids[:1])).all() else np.full(2, np.nan)
         is_monotone = (np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all()
-        return cls("numbers", *_origin_and_step(numbers)) if is_monotone else cls("positions")
+        if rows is not None and not (is_monotone and np.array_equal(numbers, rows.times.astype(np.float64))):
+            return cls._of_table(rows)
+        return (
+            cls("numbers", float(numbers.min()), _step(np.abs(np.diff(numbers)))) if is_monotone else cls("positions")
+        )
+
+    @classmethod
+    def _of_table(cls, rows: RowTimes) -> "Clock":
+        moments = rows.times - rows.times.min()
+        moments = moments / np.timedelta64(1, "s") if moments.dtype.kind == "m" else moments.astype(np.float64)
+        subjects = (
+            np.zeros(len(moments), int) if rows.subjects is None else np.unique(rows.subjects, return_inverse=True)[1]
+        )
+        order = np.lexsort((moments, subjects))
+        follows = np.diff(subjects[order], prepend=-1) == 0
+        steps = moments / (step := _step(np.diff(moments[order])[follows[1:]]))
+        # A subject that starts very late is moved forward, so as not to reach the next one's place. Rounding to a
+        # binary fraction keeps a period the same for all subjects.
+        steps -= (steps[order][~follows] // (APART / 4) * (APART / 4))[subjects]
+        return cls("table", 0.0, step, None, np.round(steps * 256) / 256 + APART * subjects)
 
     def times(self, ids: np.ndarray, labels: Labels) -> np.ndarray:
         """The time of each id, which need not be among the `labels`; NaN if it names none."""
-        if self.kind == "positions":
-            positions = labels.encode(ids, "ids").numpy()
-            return np.where(positions >= 0, positions, np.nan)
-        moments = _seconds(ids.ravel(), self.pattern) if self.kind == "dates" else _numbers(ids.ravel())
-        return (moments.reshape(ids.shape) - self.origin) / self.step
+        if self.kind in ("positions", "table"):
+            positions, known = (
+                labels.encode(ids, "ids").numpy(),
+                np.arange(labels.size) if self.given is None else self.given,
+            )
+            return np.append(known, np.nan)[np.minimum(positions, len(known))]
+        if self.kind == "dates":
+            return _seconds(ids.ravel(), self.pattern, self.origin).reshape(ids.shape) / self.step
+        return (_numbers(ids.ravel()).reshape(ids.shape) - self.origin) / self.step
 
     def duration(self, steps: float) -> str:
+        if self.kind == "table":
+            return f"{steps:.3g} steps"
         if self.kind != "dates":
             return f"{steps * self.step:.3g}" + " steps" * (self.step == 1)
         seconds = steps * self.step
@@ -103,15 +137,15 @@ def _patterns(texts: np.ndarray) -> list[str | None]:
     return list(dict.fromkeys(filter(None, guesses))) or [date + clock for date in _UNGUESSED]
 
 
-def _seconds(items: np.ndarray, pattern: str | None, strict: bool = False) -> np.ndarray:
-    """Text in another format than the `pattern` may have the year first, unless the reading is `strict`."""
+def _seconds(items: np.ndarray, pattern: str | None, origin: float = 0.0, strict: bool = False) -> np.ndarray:
+    """Since the `origin`. Text that is not in the `pattern` may have the year first, unless the reading is `strict`."""
     import pandas as pd
 
     if items.dtype != object or not len(items):
         return np.full(len(items), np.nan)
     codes, distinct = pd.factorize(items)
     if isinstance(distinct[0], datetime.timedelta):
-        return pd.to_timedelta(distinct, errors="coerce").total_seconds().to_numpy()[codes]
+        return pd.to_timedelta(distinct, errors="coerce").total_seconds().to_numpy()[codes] - origin
 
     def plain(item: Any) -> Any:
         item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
@@ -120,8 +154,8 @@ def _seconds(items: np.ndarray, pattern: str | None, strict: bool = False) -> np
     cells, seconds = np.fromiter(map(plain, distinct), object), np.full(len(distinct), np.nan)
     for form in [pattern or "ISO8601", "ISO8601"][: 2 - strict]:
         moments = pd.to_datetime(cells[np.isnan(seconds)], format=form, utc=True, errors="coerce")
-        seconds[np.isnan(seconds)] = (moments - pd.Timestamp(0, tz="UTC").as_unit("s")).total_seconds()
-    return seconds[codes]
+        seconds[np.isnan(seconds)] = (moments - pd.Timestamp(np.datetime64(int(origin), "s"), tz="UTC")).total_seconds()
+    return seconds[codes] - (origin - int(origin))
 
 
 def _numbers(items: np.ndarray) -> np.ndarray:
@@ -133,8 +167,7 @@ def _numbers(items: np.ndarray) -> np.ndarray:
     return np.asarray(pd.to_numeric(plain, errors="coerce"), np.float64)
 
 
-def _origin_and_step(moments: np.ndarray) -> tuple[float, float]:
-    """The step is the mean of those near the median, so that months of unequal lengths keep their year."""
-    steps = np.diff(np.unique(moments)) if np.ptp(moments) else np.ones(1)
-    median = np.quantile(steps, 0.5, method="lower")
-    return float(moments.min()), float(steps[np.abs(steps / median - 1) < 0.2].mean())
+def _step(steps: np.ndarray) -> float:
+    """The mean of those near the median, so that months of unequal lengths keep their year."""
+    steps = steps[steps > 0] if steps.any() else np.ones(1)
+    return float(steps[np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.2].mean())

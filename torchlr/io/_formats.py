@@ -31,8 +31,12 @@ _MATRIX = (
     r"|outliers\.(rows|cols|values)|support"
 )
 _MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "advice", "order"}
-_DYNAMICS = r"|chain\.(H|covariances|level_variances|noise|memories|factor_memories|variances|frequencies)"
-_CHAIN = _DYNAMICS + r"|series\.(values|known|times|centre|scale)"
+_DYNAMICS = (
+    r"|chain\.(\d\.)?(H|covariances|level_variances|noise|(factor_)?(memories|components)|variances|frequencies)"
+)
+_CHAIN = (
+    _DYNAMICS + r"|series\.(values|known|times|centre|scale|weights|inflation|signs|shifts|periods|effects|row_times)"
+)
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
     "matrix": (_MATRIX, _MATRIX_KEYS),

@@ -16,7 +16,7 @@ from ...optim import Status
 from ...sparse import Entries
 from .._checkpoint import CheckpointFile
 from .._features import digest_of
-from .._stored_chain import dynamics_arrays, restore_dynamics
+from .._stored_series import dynamics_arrays, restore_dynamics
 from ._least_squares import Outcome
 from ._stored import AXES, belief_arrays, describe_belief, restore_belief
 from ._sweeps import Schedule, Sweep

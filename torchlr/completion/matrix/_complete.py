@@ -17,12 +17,13 @@ from .._fitting import fitting
 from . import _inputs
 from ._checkpoint import Checkpoint
 from ._model import CompletionModel
-from ._newcomers import with_new_series, with_newcomers
+from ._newcomers import with_newcomers
 from ._options import Options
 from ._plan import Plan
 from ._report import warn_of_failure
 from ._series_model import SeriesModel
 from ._task import Task
+from ._timeline import with_new_series
 
 
 def complete(

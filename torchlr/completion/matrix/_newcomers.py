@@ -3,13 +3,10 @@
 import dataclasses
 
 import torch
-from torch import Tensor
 
-from ...bayes import Belief, Chain, from_features, regressed
-from ...data import Units
+from ...bayes import Belief, from_features
 from ...sparse import Entries
 from .._features import Features
-from ._ordering import Timeline
 
 
 def with_newcomers(belief: Belief, entries: Entries, features: Features) -> Belief:
@@ -22,16 +19,3 @@ def with_newcomers(belief: Belief, entries: Entries, features: Features) -> Beli
         for axis, (side, table) in enumerate(zip((belief.rows, belief.cols), features, strict=True))
     )
     return dataclasses.replace(belief, rows=rows, cols=cols)
-
-
-def with_new_series(timeline: Timeline, features: Tensor) -> Timeline:
-    """A series without entries gets the level and the loadings that its features suggest."""
-    (chain, axis, clock, units), width = timeline, len(timeline.chain.dynamics.H)
-    places = torch.arange(len(features), device=features.device)
-    places = places.where(places < width, -1)
-    series, dynamics, units = chain.series.widened(len(features)), chain.dynamics.take(places), units.take(places)
-    counts, scales = series.known.sum(0).to(dynamics.H), units.scale[:-1, None]
-    own = torch.cat([dynamics.H * scales, units.centre[:-1, None]], 1)
-    own = own.where(counts.unsqueeze(1) > 0, regressed(own, features, counts)[0])
-    units = Units(torch.cat([own[:, -1].to(units.centre), units.centre[-1:]]), units.scale)
-    return Timeline(Chain(series, dynamics._replace(H=own[:, :-1] / scales)), axis, clock, units)

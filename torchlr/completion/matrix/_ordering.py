@@ -1,184 +1,230 @@
-"""`order`: whether a matrix's rows or columns follow each other in time, and the chain that is fitted if they do."""
+"""`order`: the step of the plan that tries a model of series, and keeps it if it was named or predicts better."""
 
 import dataclasses
 import math
-from functools import cached_property
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...bayes import (
-    CLEAR_GAIN,
+    CHECKED_ENTRIES,
     ERROR_CAP,
+    FAR,
     Assessment,
     Belief,
-    Chain,
     Dynamics,
     Gaussian,
+    Mixture,
     Series,
+    StateSpace,
     Variational,
     assess_held_out,
-    first_dynamics,
+    calibration,
+    candidates,
     persistence,
 )
-from ...data import Clock, Labels, Units, series_units
+from ...data import FOLDS, Clock, Observations
+from ...optim import Status
 from ...sparse import Entries
-from .._chaining import ChainSweeps, HeldOut
+from .._series_fit import SeriesSweep, SeriesSweeps, Split
 from ._options import ORDERS
-from ._report import Report
+from ._report import Fit, Report
+from ._series_scale import Scale
 from ._task import Task
+from ._timeline import Timeline, times_of
 
-# "auto" looks for order only if this share of the cells is known, since a chain costs as much for a gap as for an
-# entry; and only where successive values have this correlation, below which they say next to nothing of each other.
-_DENSE, _PERSISTENT = 0.1, 0.1
-# A chain is a larger model, so "auto" wants this gain from it.
-_WORTH = 0.03
-# With dates, forecasts may be wanted. Times with no entry then count as this share of the gaps at least.
+# "auto" looks for order only if this share of the cells is known, since series cost as much for a gap as for an entry.
+_DENSE = 0.1
+# A model of series is the larger one, so "auto" wants this gain from it. But in gaps at the ends of series the plain
+# fit now and then runs away, with narrow intervals, so there its error counts for more.
+_WORTH, _EXTRAPOLATION = 0.03, 1.3
+# With dates, forecasts may be wanted. The ends of the series then count as this share of the gaps at least.
 _FORECASTS = 0.1
-# Time shows factors that the plain fit takes for noise, so a chain starts with some more. Its cost limits them.
+# Time shows factors that the plain fit takes for noise, so the sweeps start with some more. Their cost limits them.
 _SPARE_RANK, _MOST_RANK = 8, 40
 # The plain fit forgets the held-out entries in so many sweeps without them.
 _FORGETTING = 3
+# The errors of one series go together over about so many steps: within it, and beyond its ends.
+_STRETCHES = 4, 64
 
 
-class Timeline(NamedTuple):
-    """A chain, with what ties it to the user's matrix: the `axis` along which time runs, its `clock`, and the series'
-    `units`."""
+class _Fold(NamedTuple):
+    """For the held-out entries of a `split`: each candidate's `errors` and `variances`, whether an entry lies `beyond`
+    the ends of its series, and the code of its stretch."""
 
-    chain: Chain
-    axis: int
-    clock: Clock
-    units: Units
+    split: Split
+    errors: Tensor
+    variances: Tensor
+    beyond: Tensor
+    stretches: Tensor
 
-
-def times_of(clock: Clock, labels: Labels) -> Tensor:
-    return torch.from_numpy(clock.times(labels.all_ids(), labels))
-
-
-def ordered_axis(task: Task, labels: tuple[Labels, Labels], order: str | None) -> int | None:
-    """The axis that was named or, under "auto", the one worth a trial. Dates go before any other evidence."""
-    if order != "auto":
-        return None if order is None else ORDERS.index(order)
-    if task.entries.count < _DENSE * math.prod(task.entries.shape):
-        return None
-    clocks = list(map(Clock.of, labels))
-    axes = [axis for axis in (0, 1) if clocks[axis].kind == "dates"] or [0, 1]
-    found = {axis: persistence(task.entries, axis, times_of(clocks[axis], labels[axis])) for axis in axes}
-    # Successive columns of a table are often alike in size, with no order among them. Long axes are seldom so.
-    return max((axis for axis in axes if found[axis] > _PERSISTENT), key=task.entries.shape.__getitem__, default=None)
+    @classmethod
+    def of(cls, split: Split, model: StateSpace, number: int) -> "_Fold":
+        times, series = split.times, split.series
+        means, variances = torch.stack([one.predicted(times, series, True) for one in candidates(model)], 1)
+        beyond = model.series.is_beyond(times, series)
+        spans = (times // torch.where(beyond.cpu(), *_STRETCHES[::-1])).long().to(series.device)
+        stretches = (spans * split.held.shape[1] + series) * FOLDS + number
+        return cls(split, means - split.held.values, variances, beyond, stretches)
 
 
-class Ordering:
-    """The trial of a chain against the `plain` fit. Entries here have times as their rows."""
+class OrderTrial:
+    """Entries here have times as their rows."""
 
-    def __init__(self, task: Task, labels: Labels, axis: int, plain: Belief, report: Report) -> None:
-        self.task, self.axis, self.plain, self.clock = task, axis, plain, Clock.of(labels)
-        self.times = times_of(self.clock, labels)
-        latent = self._oriented(task.entries).merged().with_weights(None)
-        latent, self.distrusted = _without_spikes(latent, self.times, axis, plain, report)
-        self.units = series_units(latent)
-        self.cells = self.units.standardized(latent)
-        self.sweeps = ChainSweeps(task.run, self.times, self.units, axis, task.options.fixed_rank is None)
-        generator = torch.Generator().manual_seed(task.generator.initial_seed())
-        if task.validation is None:
-            self.training, self.held = HeldOut.split(self.cells, generator)
+    def __init__(self, task: Task, clock: Clock, times: Tensor, axis: int, plain: Fit, rival: Belief) -> None:
+        self._task, self._clock, self._times, self._axis = task, clock, times, axis
+        self._plain, self._rival, self._is_wanted = plain, rival, task.options.order != "auto"
+        cells, distrusted = _without_spikes(
+            self._oriented(task.entries).merged().with_weights(None), times, axis, rival, plain.report
+        )
+        self._scale = Scale.chosen(cells, times, rival.likelihood.is_linear)
+        self._cells = self._scale.standardized(cells, times)
+        self._report = dataclasses.replace(plain.report, errors=None, distrusted=distrusted, order="not compared")
+        self._calibration: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def of(
+        cls, task: Task, data: Observations, order: str | None, plain: Fit, learned: Callable[[], Belief]
+    ) -> "OrderTrial | None":
+        """The trial against the `plain` fit, if an axis is worth one. Where that fit is exact, `learned` stands in."""
+        # An exact fit needs no help, unless it has as many unknowns as entries, as that of a lone series has.
+        is_exact = not plain.belief.learned and task.oversampling(plain.belief.rank) > 1
+        is_sparse = task.entries.count < _DENSE * math.prod(task.entries.shape)
+        if order is None or (order == "auto" and (is_exact or is_sparse or task.run.halt is not None)):
+            return None
+        clocks = Clock.of(data._labels[0], data._rows), Clock.of(data._labels[1])
+        times = list(map(times_of, clocks, data._labels))
+        if order == "auto":
+            # Known times go before any other evidence.
+            timed = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")]
+            found = {axis: persistence(task.entries, axis, times[axis]) for axis in timed or (0, 1)}
+            if not found[axis := max(found, key=found.__getitem__)] and not timed:
+                return None
         else:
-            held = self.units.standardized(self._oriented(task.validation.without_weightless()).with_weights(None))
-            self.training, self.held = self.cells, HeldOut.of(held, torch.zeros_like(held.values, dtype=torch.bool))
-        self.generator = generator
+            axis = ORDERS.index(order)
+        return cls(task, clocks[axis], times[axis], axis, plain, plain.belief if plain.belief.learned else learned())
+
+    def run(self, resumed: Dynamics | None) -> Fit:
+        run, options, folds = self._task.run, self._task.options, []
+        rank = options.fixed_rank or min(self._rival.rank + _SPARE_RANK, options.rank or _MOST_RANK)
+        sweeps = SeriesSweeps(run, self._times, self._scale.units, self._axis, rank, not options.fixed_rank)
+        # A small table needs all folds to decide anything, and a large one cannot afford them.
+        count = min(max(CHECKED_ENTRIES // self._cells.count, 1), FOLDS) if self._task.validation is None else 1
+        run.phase = "order trial"
+        for number in range(count):
+            model = sweeps.trial(split := self._split(number), resumed)
+            if run.was_asked_to_stop:
+                break
+            folds.append(_Fold.of(split, model, number))
+        else:
+            self._calibrate(folds)
+        if not self._is_wanted:
+            note = f"series along the {ORDERS[self._axis]} were tried, with {self._report.order}"
+            return self._plain._replace(report=dataclasses.replace(self._plain.report, order=note))
+        run.phase, dynamics = "ordered sweeps", model.dynamics
+        del model, split, folds
+        stage = sweeps.finish(Series.of(self._cells, self._times), dynamics)
+        return self.recover(stage.current, stage.status)
+
+    def recover(self, sweep: SeriesSweep, status: Status = Status.STOPPED) -> Fit:
+        """The fit that a sweep stands for. One of the trial is given all the entries."""
+        if not self._is_wanted:
+            return self._plain
+        model = sweep.model
+        if int(model.series.known.sum()) < self._cells.count:
+            model = StateSpace(Series.of(self._cells, self._times), model.dynamics)
+        mixture = Mixture.alone(model)
+        if self._calibration is not None:
+            weights, inflation = self._calibration
+            is_used = [True, *weights[:, 1:].any(0).tolist()]
+            mixture = Mixture(tuple(candidates(model, is_used)), weights[:, is_used], inflation)
+        timeline = Timeline(mixture, self._axis, self._clock, self._scale)
+        return Fit(self._plain.belief, sweep.loss, status, self._report, timeline)
 
     def _oriented(self, entries: Entries) -> Entries:
-        return self.plain.likelihood.latent(entries.T if self.axis else entries)
+        return self._rival.likelihood.latent(entries.T if self._axis else entries)
 
-    def trial(self, start: Dynamics | None) -> Chain:
-        series, options = Series.of(self.training, self.times), self.task.options
-        most = min(self.plain.rank + _SPARE_RANK, options.rank or _MOST_RANK, *series.values.shape)
-        start = start or first_dynamics(series, options.fixed_rank or most, self.generator)
-        return self.sweeps.trial(series, start, self.held).current.chain
+    def _split(self, fold: int) -> Split:
+        if (validation := self._task.validation) is None:
+            return Split.like_the_gaps(self._cells, self._times, fold)
+        held = self._scale.standardized(self._oriented(validation.without_weightless()).with_weights(None), self._times)
+        return Split.of(self._cells, held.select(held.values.isfinite()), self._times, math.nan)
 
-    @cached_property
-    def series(self) -> Series:
-        return Series.of(self.cells, self.times)
+    def _calibrate(self, folds: list[_Fold]) -> None:
+        errors, variances, beyond, stretches = (torch.cat(parts, -1) for parts in list(zip(*folds, strict=True))[1:])
+        found = [calibration(errors[:, side], variances[:, side], stretches[side]) for side in (~beyond, beyond)]
+        weights = torch.stack([weights for weights, _ in found])
+        self._calibration = weights, errors.new_tensor([inflation for _, inflation in found])
+        if folds := [fold for fold in folds if len(fold.beyond) > 1]:
+            self._compare(folds, [(weights[fold.beyond.long()] * fold.errors.mT).sum(1) for fold in folds])
 
-    def timeline(self, chain: Chain) -> Timeline:
-        """A chain of the trial is given all the entries."""
-        chain = chain if chain.series is self.series else Chain(self.series, chain.dynamics)
-        return Timeline(chain, self.axis, self.clock, self.units)
+    def _compare(self, folds: list[_Fold], errors: list[Tensor]) -> None:
+        """The mixture's `errors` with those of the plain fit and of means. The ends of the series count in proportion
+        to the real gaps there."""
+        ours, theirs = (
+            torch.cat(parts).to(errors[0]).nan_to_num(ERROR_CAP).clamp(-ERROR_CAP, ERROR_CAP).square()
+            for parts in (errors, [self._plain_errors(fold.split) for fold in folds])
+        )
+        beyond, has_gaps = torch.cat([fold.beyond for fold in folds]), self._cells.count < math.prod(self._cells.shape)
+        shares = _shares(beyond, max(folds[0].split.at_ends, _FORECASTS * (self._clock.kind == "dates"))).to(ours)
+        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, 1 - _WORTH) ** 2 - ours
+        # The gain must exceed half its standard error.
+        self._is_wanted |= bool(shares @ gains > (shares * (gains - shares @ gains)).norm() / 2)
+        note = f"{math.sqrt(shares @ ours / (shares @ theirs + 1e-30)):.2f} times the held-out error without order"
+        note += "; the features of the times are not used" * (self._task.features[self._axis] is not None)
+        checks = torch.tensor(list(map(self._assessment, folds, errors)), device="cpu").square().mean(0).sqrt()
+        self._report = dataclasses.replace(self._report, errors=Assessment(*checks.tolist()), order=note)
 
-    def compare(self, chain: Chain) -> tuple[bool, str]:
-        """Whether the chain is clearly better on the held-out entries, and their errors in words.
+    def _restored(self, cells: Entries, errors: Tensor | float = 0.0) -> Entries:
+        times, series = self._times[cells.pattern.rows().cpu()], cells.pattern.columns.long()
+        return cells.with_values(self._scale.restored(cells.values + errors, times, series).to(cells.values))
 
-        Whole times count in proportion to their share of the real gaps, and errors are in the plain fit's units.
-        """
-        entries, alone, _ = self.held
-        if len(entries.values) < 2:
-            return False, "not compared with the fit without it"
-        rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
-        pairs, scales = (cols, rows) if self.axis else (rows, cols), self.units.scale[cols]
-        without = self._forgetful()
-        fit = (without.row_factor(pairs[0]) * without.column_factor(pairs[1])).sum(1)
-        both = self.held.errors(chain, self.times) * scales, fit - self.units.centre[cols] - scales * entries.values
-        own, plain = ((errors / without.scales(*pairs)).clamp(-ERROR_CAP, ERROR_CAP).square() for errors in both)
-        weights = self.held.shares(max(self._empty, _FORECASTS * (self.clock.kind == "dates"))).to(own)
-        error, rival = math.sqrt(weights @ own), math.sqrt(weights @ plain.to(own))
-        gains = plain - own - (rival**2 - error**2)
-        is_clear = rival**2 - error**2 > float((weights * gains).norm()) and error < (1 - _WORTH) * rival
-        # What is gained on whole times must not be paid for in scattered cells, if those are the only gaps.
-        costs = not self._empty and bool(own[~alone].sum() > (1 + 10 * CLEAR_GAIN) * plain[~alone].sum())
-        return is_clear and not costs, f"{error / max(rival, 1e-30):.2f} times the held-out error without order"
+    def _assessment(self, fold: _Fold, errors: Tensor) -> Assessment:
+        """The self-check, in the units of the plain fit."""
+        split, units = fold.split, dataclasses.replace(units := self._plain.belief.units, axis=units.axis ^ self._axis)
+        parts = self._restored(split.training), self._restored(split.held), self._restored(split.held, errors)
+        training, held, predicted = map(units.standardized, parts)
+        return assess_held_out(
+            training, held, predicted.values - held.values, _shares(fold.beyond, split.at_ends).to(errors)
+        )
 
-    def assess(self, chain: Chain, units: Units) -> Assessment | None:
-        """The self-check of a chain of the trial, in the `units` of the user's matrix."""
-        held, units = self.held.entries, dataclasses.replace(units, axis=units.axis ^ self.axis)
-        if len(held.values) < 2:
-            return None
-        errors = self.held.errors(chain, self.times) * held.spread_out(1, self.units.scale[:-1])
-        errors /= held.spread_out(units.axis, units.scale[:-1])
-        training, held = (units.standardized(self._restored(part)) for part in (self.training, held))
-        return assess_held_out(training, held, errors, self.held.shares(self._empty))
+    def _plain_errors(self, split: Split) -> Tensor:
+        """Those of the plain fit as it would be without the held-out entries."""
+        plain, training, held = self._rival, self._restored(split.training), split.held
+        if self._task.validation is None:
+            data = plain.units.standardized(training.T if self._axis else training)
+            fit = Variational(data, Gaussian(), [plain.rows, plain.cols], plain.biased, features=self._task.features)
+            for _ in range(_FORGETTING):
+                fit.sweep()
+            plain = fit.with_strangers(fit.belief(plain.units))
+        rows, cols = (held.pattern.rows().long(), split.series)[:: -1 if self._axis else 1]
+        fitted = held.with_values((plain.row_factor(rows) * plain.column_factor(cols)).sum(1))
+        return self._scale.standardized(fitted, self._times).values - held.values
 
-    @cached_property
-    def _empty(self) -> float:
-        """The share of the gaps that lie at times with no entry."""
-        count, width = self.cells.shape
-        return int((self.cells.row_sums(None) == 0).sum()) * width / max(count * width - self.cells.count, 1)
 
-    def _restored(self, entries: Entries) -> Entries:
-        """Standardized entries, back in their series' own units."""
-        values = entries.values * entries.spread_out(1, self.units.scale[:-1])
-        return entries.with_values(values.add_(entries.spread_out(1, self.units.centre[:-1])))
-
-    def _forgetful(self) -> Belief:
-        """The plain fit as it would be without the held-out entries."""
-        if self.task.validation is not None:
-            return self.plain
-        training = self._restored(self.training)
-        data, plain = self.plain.units.standardized(training.T if self.axis else training), self.plain
-        fit = Variational(data, Gaussian(), [plain.rows, plain.cols], plain.biased, features=self.task.features)
-        for _ in range(_FORGETTING):
-            fit.sweep()
-        return fit.with_strangers(fit.belief(plain.units))
-
-    def report(self, report: Report, comparison: str, errors: Assessment | None) -> Report:
-        comparison += "; the features of the times are not used" * (self.task.features[self.axis] is not None)
-        return dataclasses.replace(report, errors=errors, distrusted=self.distrusted, order=comparison)
+def _shares(beyond: Tensor, at_ends: float) -> Tensor:
+    """Weights that sum to 1, of which the entries `beyond` their series have this share. For NaN all are equal."""
+    weights = torch.where(beyond, (at_ends + 1e-6) / beyond.sum(), (1 - at_ends + 1e-6) / (~beyond).sum()).nan_to_num(1)
+    return weights / weights.sum()
 
 
 def _without_spikes(
     cells: Entries, times: Tensor, axis: int, plain: Belief, report: Report
 ) -> tuple[Entries, tuple[Tensor, Tensor, Tensor] | None]:
-    """The cells less the outliers, and those. A value that the robust fit distrusts is a real event after all if it is
-    nearer to its neighbour in time than to that fit."""
+    """The cells less the outliers, and those. A value that the robust fit distrusts is real after all if it is nearer
+    to a neighbour in time than to that fit, or no further from it than its series often moves."""
     if report.distrusted is None:
         return cells, None
     *pairs, values = report.distrusted
-    own, series = times[pairs[axis].cpu()], pairs[1 - axis]
-    table, expected = Series.of(cells, times), (plain.row_factor(pairs[0]) * plain.column_factor(pairs[1])).sum(1)
-    rows = torch.searchsorted(table.times, own).to(series.device)
-    is_spike = torch.ones_like(values, dtype=torch.bool)
-    for near in (table.neighbours(rows - 1, series)[0], table.neighbours(rows, series)[1]):
-        is_spike &= (near < 0) | ((table.values[near, series] - values).abs() > (expected - values).abs() / 2)
+    series, table = pairs[1 - axis], Series.of(cells, times)
+    expected = (plain.row_factor(pairs[0]) * plain.column_factor(pairs[1])).sum(1)
+    moves = table.values.diff(dim=0, prepend=table.values[:1]).abs_().masked_fill_(~table.follows, torch.nan)
+    reach = ((expected - values).abs() / 2).maximum(FAR * moves.nanmedian(0).values.nan_to_num()[series])
+    rows = torch.searchsorted(table.times, times[pairs[axis].cpu()]).to(series.device)
+    near = torch.stack([table.neighbours(rows - 1, series)[:, 0], table.neighbours(rows, series)[:, 1]])
+    is_spike = ((near < 0) | ((table.values[near, series] - values).abs() > reach)).all(0)
     flagged = torch.zeros(cells.shape, dtype=torch.bool, device=values.device)
     flagged[pairs[axis][is_spike], series[is_spike]] = True
     kept = cells.select(~flagged[cells.pattern.rows(), cells.pattern.columns])

@@ -16,11 +16,11 @@ from ...bayes import PATIENCE, SCARCE, around, assess_least_squares, separated
 from ...data import Observations
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status
-from .._chaining import ChainSweep
+from .._series_fit import SeriesSweep
 from ._checkpoint import Progress
 from ._copies import without_copies
 from ._least_squares import Outcome, fit_rank, grow_rank, minimize, named_start, resized
-from ._order_trial import OrderTrial
+from ._ordering import OrderTrial
 from ._polish import Polish
 from ._report import Fit, Report, is_poor_minimum
 from ._sweeps import Sweep, Sweeps, detectable_rank, squared_error
@@ -190,7 +190,7 @@ class Plan:
 
     def recover(self, state: State) -> Fit:
         """The fit that a state of any step stands for."""
-        if isinstance(state, ChainSweep) and self._order is not None:
+        if isinstance(state, SeriesSweep) and self._order is not None:
             return self._order.recover(state)
         if isinstance(state, Sweep):
             return self._with_copies(self._all_sweeps[state.belief.likelihood.name].result(state, Status.STOPPED))
@@ -204,7 +204,7 @@ class Plan:
         state, phase = stage.current, self.run.phase
         sweep = None if self.sweeps is None or phase == "least squares" else self.sweeps.latest
         progress = Progress(phase, None, self.best.item, sweep, self.scores, self.task.generator.get_state())
-        if isinstance(state, ChainSweep):
-            return progress._replace(phase="sweeps", dynamics=state.chain.dynamics)
+        if isinstance(state, SeriesSweep):
+            return progress._replace(phase="sweeps", dynamics=state.model.dynamics)
         current = Outcome.at(state).estimate if isinstance(state, Iterate) else None
         return progress._replace(current=current, losses=stage.losses[:-1])

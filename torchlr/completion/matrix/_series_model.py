@@ -1,13 +1,14 @@
 """`SeriesModel`: a completed matrix whose rows or columns follow each other in time."""
 
+from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks import check_integer
+from ..._checks import check_integer, check_number
 from ..._memory import require_memory
-from ...bayes import Belief, Chain, Prediction, Series
+from ...bayes import Belief, Prediction, Series
 from ...data import Clock, Labels, Observations, as_ids, broadcast_pairs
 from ...io import Stored, as_observations
 from ...linalg import full_precision
@@ -15,13 +16,13 @@ from ...optim import Result
 from ...sparse import Entries
 from .._labelled import LabelledModel, warn_of_unknown
 from .._lists import best_unseen, with_ids
-from .._stored_chain import chain_arrays, restore_chain
-from ._continuation import continued
+from .._stored_series import as_bits, from_bits, restore_series, series_arrays
 from ._model import CompletionModel
 from ._options import ORDERS
-from ._ordering import Timeline, times_of
 from ._report import Report, summarize
+from ._series_scale import Scale
 from ._stored import restore_model
+from ._timeline import Timeline, times_of
 
 
 class SeriesModel(CompletionModel):
@@ -47,7 +48,7 @@ class SeriesModel(CompletionModel):
 
     @property
     def rank(self) -> int:
-        return self._timeline.chain.dynamics.rank
+        return self._timeline.mixture.models[0].dynamics.rank
 
     @property
     def order(self) -> str:
@@ -68,7 +69,7 @@ class SeriesModel(CompletionModel):
         (own, theirs), clock = self._by_time(self._labels), self._timeline.clock
         ids = as_ids(moments, time_name)
         times = torch.as_tensor(clock.times(ids, own), dtype=torch.float64, device="cpu")
-        if clock.kind != "positions" and (odd := ids[times.isnan().numpy()]).size:
+        if clock.kind in ("dates", "numbers") and (odd := ids[times.isnan().numpy()]).size:
             raise TypeError(f"{time_name} holds {odd[:1].tolist()[0]!r}, but the model's {self.order} are {clock.kind}")
         positions = theirs.encode(series, name).cpu()
         warn_of_unknown({time_name: times.isnan(), name: positions < 0})
@@ -78,27 +79,39 @@ class SeriesModel(CompletionModel):
         times, series = self._by_time(broadcast_pairs(rows, cols))
         return self._times(times).reshape(-1), series.reshape(-1).to(self._like.device)
 
-    def _in_own_units(self, standardized: Tensor, series: Tensor) -> Tensor:
-        units = self._timeline.units
-        return (units.centre[series] + units.scale[series] * standardized).to(self._like)
+    def _quantiles(self, rows: Tensor, cols: Tensor, *scores: float) -> Tensor:
+        """The median, and the values that lie so many deviations from it on the model's own scale."""
+        (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
+        with full_precision(series.device):
+            mean, *variance = mixture.predicted(times, series, bool(scores))
+        found = scale.restored(torch.stack([mean, *(mean + z * variance[0].sqrt() for z in scores)]), times, series)
+        return found.to(self._like).view(1 + len(scores), *broadcast_pairs(rows, cols)[0].shape)
 
     def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
-        times, series = self._flat(rows, cols)
-        with full_precision(series.device):
-            return self._in_own_units(self._timeline.chain.predicted(times, series, False)[0], series).view(rows.shape)
+        return self._quantiles(rows, cols)[0]
 
     def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
-        (times, series), (chain, _, _, units) = self._flat(rows, cols), self._timeline
-        with full_precision(series.device):
-            mean, variance = chain.predicted(times, series, True)
-        variance, shape = (variance * units.scale[series] ** 2).to(self._like), broadcast_pairs(rows, cols)[0].shape
-        parts = self._in_own_units(mean, series), variance, torch.zeros_like(variance)
-        return Prediction(*(part.view(shape) for part in parts))
+        """For a series in logarithms, the Gaussian whose 90% interval is as wide as the true one."""
+        median, low, high = self._quantiles(rows, cols, -(z := NormalDist().inv_cdf(0.95)), z)
+        return Prediction(median, ((high - low) / (2 * z)).square(), torch.zeros_like(median))
+
+    def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        z = NormalDist().inv_cdf((1 + level) / 2)
+        low, high = self._measured(self._quantiles(rows, cols, -z, z)[1:])
+        return low, high
+
+    def interval(self, rows: Any, cols: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        if not 0 < check_number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, got {level}")
+        rows, cols = self._places(rows, cols)
+        return self._interval(rows, cols, level)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        times, series = self._flat(rows, cols)
-        latent = self._in_own_units(self._timeline.chain.draws(times, series, count, generator), series)
-        return self._belief.likelihood.measured(latent, *latent.new_zeros(2, 1))
+        (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
+        return self._measured(scale.restored(mixture.draws(times, series, count, generator), times, series))
+
+    def _measured(self, latent: Tensor) -> Tensor:
+        return self._belief.likelihood.measured(latent.to(self._like), *self._like.new_zeros(2, 1))
 
     def _everywhere(self) -> tuple[Tensor, Tensor]:
         n, m = self.shape
@@ -111,11 +124,11 @@ class SeriesModel(CompletionModel):
     def factors(self) -> tuple[Tensor, Tensor]:
         """(G, H) with `dense()`, or its logarithm's median, as G Hᵀ. The first `rank` columns are the factors and
         their loadings. The cycles follow, and then each series' own part, so they are as large as the matrix."""
-        (chain, axis, clock, units), table = self._timeline, self._means(*self._everywhere())
+        (mixture, axis, clock, scale), table = self._timeline, self._means(*self._everywhere())
         table = table.mT if axis else table
         with full_precision(table.device):
-            G = chain.components_at(times_of(clock, self._labels[axis])).to(table)
-            H = (chain.dynamics.H * units.scale[:-1, None]).to(table)
+            G = mixture.models[0].regressors_at(times_of(clock, self._labels[axis])).to(table)
+            H = (mixture.models[0].dynamics.H * scale.units.scale[:-1, None]).to(table)
             rest = table - G @ H.mT
         identity = torch.eye(min(table.shape), dtype=G.dtype, device=G.device)
         left, right = (rest, identity) if len(G) >= len(H) else (identity, rest.mT)
@@ -132,14 +145,16 @@ class SeriesModel(CompletionModel):
         return with_ids(self._labels[1], *best_unseen(scores_of, places.flatten(), self._seen.pattern, k), places.shape)
 
     def summary(self) -> str:
-        (chain, axis, clock, _), rank = self._timeline, self.rank
-        dynamics, by = chain.dynamics, "positions" if self._labels[axis].ids is None else clock.kind
+        (mixture, axis, clock, scale), rank = self._timeline, self.rank
+        by = "times" if clock.kind == "table" else "positions" if self._labels[axis].ids is None else clock.kind
+        dynamics, logs = mixture.models[0].dynamics, int(scale.signs[:-1].count_nonzero())
         # A cycle that the loadings have let die is not worth a mention.
         strengths = dynamics.H[:, rank + 1 :].square().mean(0).view(2, -1).sum(0).cpu()
         periods = [clock.duration(1 / float(f)) for f in dynamics.frequencies[strengths > 1e-3]]
-        memories = (clock.duration(float(own.median())) for own in (dynamics.factor_memories, dynamics.memories))
+        typical = (clock.duration(float(own.median())) for own in (dynamics.factor_timescales, dynamics.timescales))
         lines = {"rank": str(rank), "noise": "", "order": f"{self.order}, by their {by}; {self._report.order}"}
-        lines["memory"] = "typically {} for a factor, and {} for a series' own part".format(*memories)
+        lines["timescales"] = "typically {} for a factor, and {} for a series' own part".format(*typical)
+        lines["logarithms"] = f"of {logs} series" * bool(logs)
         return summarize(self._belief, self._report, self._seen, self.result, **lines, periods=", ".join(periods))
 
     def _cells(self, entries: Entries) -> Entries:
@@ -151,16 +166,18 @@ class SeriesModel(CompletionModel):
     def _continued(self, entries: Entries, times: Tensor) -> Timeline:
         cells = self._cells(entries)
         series = torch.arange(cells.shape[1], device=cells.values.device)
-        return continued(self._timeline, cells, times, self._belief.is_late(1 - self._timeline.axis, series))
+        return self._timeline.continued(cells, times, self._belief.is_late(1 - self._timeline.axis, series))
 
     def fold_in(self, data: Any, axis: str | None = None) -> "SeriesModel":
-        """A new model whose series go on with `data`, or that has more series. The fit's own series keep their laws."""
+        """A new model whose series go on with `data`, or that has more series. The fit's parameters stay."""
         observations = as_observations(data).to(self._like.device, self._like.dtype)
         along, clock = self._timeline.axis, self._timeline.clock
         labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
         if (odd := (times := times_of(clock, labels[along])).isnan()).any():
             found = labels[along].all_ids()[odd.numpy()].tolist()[0]
-            raise TypeError(f"data has the id {found!r}, but the model's {self.order} are {clock.kind}")
+            raise TypeError(
+                f"data has the id {found!r}, which is no time: the model's {self.order} go by its {clock.kind}"
+            )
         with full_precision(self._like.device):
             timeline = self._continued(entries.without_weightless(), times)
         parts = self._belief, labels, self._seen.joined(entries), self.result, self._report
@@ -169,29 +186,35 @@ class SeriesModel(CompletionModel):
     def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         """Means and deviations at positions of another table with the same columns. Its rows are more series, or else
         another stretch of the same ones, whose time is found from the cycles if it has no dates."""
-        (chain, axis, clock, units), labels, count = self._timeline, data._labels[0], self.shape[0]
+        (mixture, axis, clock, scale), labels, count = self._timeline, data._labels[0], self.shape[0]
         if axis:
             entries = Entries.from_triples(
                 data.rows + count, data.cols, data.values, (count + labels.size, self.shape[1])
             )
-            chain, _, _, units = self._continued(entries, times := times_of(clock, self._labels[1]))
+            mixture, _, _, scale = self._continued(entries, times := times_of(clock, self._labels[1]))
             rows, cols = rows + count, times[cols]
         else:
-            cells, own = units.standardized(self._cells(data._entries().without_weightless())), Clock.of(labels)
+            cells, own = self._cells(data._entries().without_weightless()), Clock.of(labels, data._rows)
             is_dated = own.kind == clock.kind == "dates"
             times = times_of(clock._replace(pattern=own.pattern) if is_dated else own, labels)
-            chain = Chain(Series.of(cells, times), chain.dynamics)
-            shift = 0 if is_dated else chain.phase()
-            chain, rows = Chain(Series.of(cells, times + shift), chain.dynamics), times[rows] + shift
+            # A value of the wrong sign for its logarithm tells the model nothing.
+            cells = cells.select(scale.standardized(cells, times).values.isfinite())
+            cells = (scale := scale.with_effects(cells, times)).standardized(cells, times)
+            times = times + (0 if is_dated else mixture.of(Series.of(cells, times)).models[0].phase())
+            mixture, rows = mixture.of(Series.of(cells, times)), times[rows]
         parts = self._belief, self._labels, self._seen, self.result, self._report
-        return SeriesModel(*parts, Timeline(chain, axis, clock, units))._predicted(rows, cols)
+        return SeriesModel(*parts, Timeline(mixture, axis, clock, scale))._predicted(rows, cols)
 
     def _stored(self) -> Stored:
-        stored, (chain, axis, clock, units) = super()._stored(), self._timeline
-        about = {"shape": list(self.shape), "axis": axis, "clock": clock._asdict()}
-        return Stored("series", stored.arrays | chain_arrays(chain, units), stored.description | about)
+        stored, (mixture, axis, clock, scale) = super()._stored(), self._timeline
+        arrays, fields = stored.arrays | series_arrays(mixture, scale.units) | scale.arrays(), clock._asdict()
+        if (given := fields.pop("given")) is not None:
+            arrays["series.row_times"] = as_bits(torch.from_numpy(given))
+        return Stored("series", arrays, stored.description | {"shape": list(self.shape), "axis": axis, "clock": fields})
 
     @classmethod
     def _restored(cls, stored: Stored) -> "SeriesModel":
-        (chain, units), about = restore_chain(stored.arrays), stored.description
-        return cls(*restore_model(stored), Timeline(chain, about["axis"], Clock(**about["clock"]), units))
+        arrays, about, (mixture, units) = stored.arrays, stored.description, restore_series(stored.arrays)
+        given = from_bits(arrays["series.row_times"]).numpy() if "series.row_times" in arrays else None
+        clock, scale = Clock(**about["clock"], given=given), Scale.from_arrays(arrays, units)
+        return cls(*restore_model(stored), Timeline(mixture, about["axis"], clock, scale))

@@ -1,16 +1,16 @@
-"""An ordered mode: what the Tucker fit leaves of each fibre along that mode follows a chain in time."""
+"""An ordered mode: what the Tucker fit leaves of each fibre along that mode follows a dynamic factor model."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...bayes import Chain, Series, first_dynamics
+from ...bayes import Mixture, Series, StateSpace
 from ...data import Units, series_units
 from ...optim import Run
 from ...sparse import Entries, sort_keys
-from .._chaining import ChainSweeps, HeldOut
-from .._stored_chain import chain_arrays, restore_chain
+from .._series_fit import SeriesSweeps, Split
+from .._stored_series import restore_series, series_arrays
 
 # The Tucker fit has taken most of what the fibres share.
 _RANK = 8
@@ -22,9 +22,9 @@ def _fibre_keys(indices: Tensor, sizes: tuple[int, ...], mode: int) -> Tensor:
 
 
 class Remainder(NamedTuple):
-    """The `chain` has a series, in its `units`, for each fibre with entries. `keys` number those, rising."""
+    """The `model` has a series, in its `units`, for each fibre with entries. `keys` number those, rising."""
 
-    chain: Chain
+    model: StateSpace
     units: Units
     keys: Tensor
 
@@ -37,27 +37,24 @@ class Remainder(NamedTuple):
         # The Tucker fit has found the levels, and a fibre's few residuals would only add noise to them.
         scales = series_units(cells := cells.with_weights(None)).scale
         units, times = Units(0 * scales, scales), torch.arange(sizes[mode], dtype=torch.float64, device="cpu")
-        cells, sweeps = units.standardized(cells), ChainSweeps(run, times, units, 0, adaptive=True)
-        generator = torch.Generator().manual_seed(seed)  # How far the fit's own has moved depends on the dtype.
-        training, held = HeldOut.split(cells, generator)
-        series, run.phase = Series.of(training, times), "ordered sweeps"
-        start = first_dynamics(series, min(_RANK, *series.values.shape), generator)
-        dynamics = sweeps.trial(series, start, held).current.chain.dynamics
-        return cls(Chain(Series.of(cells, times), dynamics), units, keys)
+        cells, run.phase = units.standardized(cells), "ordered sweeps"
+        trial = SeriesSweeps(run, times, units, 0, _RANK, adaptive=True).trial(Split.like_the_gaps(cells, times))
+        return cls(StateSpace(Series.of(cells, times), trial.dynamics), units, keys)
 
     def predicted(self, indices: Tensor, sizes: tuple[int, ...], mode: int, with_shares: bool) -> tuple[Tensor, Tensor]:
         """What to add at these entries; and the share of their variance that is left, if asked for."""
         keys = _fibre_keys(indices, sizes, mode)
         fibres = torch.searchsorted(self.keys, keys).clamp_max(len(self.keys) - 1)
-        is_known, dynamics = self.keys[fibres] == keys, self.chain.dynamics
-        found = self.chain.predicted(indices[mode].cpu().double(), fibres, with_shares)
+        is_known, dynamics = self.keys[fibres] == keys, self.model.dynamics
+        found = self.model.predicted(indices[mode].cpu().double(), fibres, with_shares)
         shares = found[-1] / (dynamics.noise + dynamics.H.square().sum(1))[fibres]
         return found[0] * self.units.scale[fibres] * is_known, shares.clamp_max(1).where(is_known, 1.0)
 
     def arrays(self, dtype: torch.dtype) -> dict[str, Any]:
-        arrays = chain_arrays(self.chain, self.units) | {"series.keys": self.keys}
+        arrays = series_arrays(Mixture.alone(self.model), self.units) | {"series.keys": self.keys}
         return {name: array.to(dtype) if array.is_floating_point() else array for name, array in arrays.items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> "Remainder":
-        return cls(*restore_chain(arrays), arrays["series.keys"])
+        mixture, units = restore_series(arrays)
+        return cls(mixture.models[0], units, arrays["series.keys"])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.catalogue import generator, normal, relative_error
-from torchlr.bayes import Chain, Dynamics, Series, first_dynamics, refitted
+from torchlr.bayes import Mixture, StateSpace, Dynamics, Series, first_dynamics, refitted
 from torchlr.linalg import pack, sym, unpack
 from torchlr.sparse import solve_chain, use_backend
 
@@ -41,8 +41,8 @@ def covariance(dynamics, first, second):
     """Between the values at two lists of (times, series)."""
     (s, i), (t, j), H = first, second, dynamics.H[:, :2]
     apart = (s[:, None] - t).abs()
-    shared = (H[i][:, None] * H[j] * (-apart[..., None] / dynamics.factor_memories).exp()).sum(2)
-    return shared + (i[:, None] == j) * dynamics.noise[j] * (-apart / dynamics.memories[j]).exp()
+    shared = (H[i][:, None] * H[j] * (-apart[..., None] / dynamics.factor_timescales).exp()).sum(2)
+    return shared + (i[:, None] == j) * dynamics.noise[j] * (-apart / dynamics.timescales[j]).exp()
 
 
 def drawn(dynamics, known):
@@ -52,7 +52,7 @@ def drawn(dynamics, known):
     K = covariance(dynamics, cells := (times[rows], series), cells)
     values = torch.zeros(known.shape, dtype=torch.float64)
     values[known] = torch.linalg.cholesky(K) @ normal(len(K), seed=3) + dynamics.H[series, 2]
-    return Chain(Series(values, known, times), dynamics), cells, K
+    return StateSpace(Series(values, known, times), dynamics), cells, K
 
 
 def conditional(chain, cells, K, asked):
@@ -90,7 +90,7 @@ def test_draws_have_the_joint_law_of_the_dense_posterior():
     chain, cells, K = drawn(laws(3), known)
     times = chain.series.times
     asked = torch.cat([times[5:7], times[-1] + times.new_tensor([2, 3, 3])]), torch.tensor([0, 0, 1, 1, 2])
-    draws, (mean, spread) = chain.draws(*asked, 600, generator()), conditional(chain, cells, K, asked)
+    draws, (mean, spread) = Mixture.alone(chain).draws(*asked, 600, generator()), conditional(chain, cells, K, asked)
     sizes = spread.diagonal().sqrt()
     assert ((draws.mean(0) - mean) / sizes).abs().max() < 0.25
     assert ((draws.T.cov() - spread) / sizes / sizes[:, None]).abs().max() < 0.2
@@ -108,10 +108,10 @@ def test_sweeps_find_the_memories_and_the_period():
     series = Series((states[:, :2] @ normal(2, width) + cycle + 0.5 * states[:, 2:]) * known, known, times)
     dynamics = first_dynamics(series, 2, random)
     for _ in range(12):
-        dynamics = refitted(series, dynamics, Chain(series, dynamics).posterior[0], adaptive=True)
+        dynamics = refitted(series, dynamics, StateSpace(series, dynamics).posterior[0], adaptive=True)
     assert (1 / dynamics.frequencies).tolist() == pytest.approx([7.3], rel=1e-4)
-    assert dynamics.rank == 2 and dynamics.factor_memories.tolist() == pytest.approx([30, 6], rel=0.3)
-    assert relative_error(dynamics.memories, torch.full((width,), 2.0)) < 0.15
+    assert dynamics.rank == 2 and dynamics.factor_timescales.tolist() == pytest.approx([30, 6], rel=0.3)
+    assert relative_error(dynamics.timescales, torch.full((width,), 2.0)) < 0.15
     assert relative_error(dynamics.noise, torch.full((width,), 0.25)) < 0.1
 
 
@@ -120,5 +120,5 @@ def test_factors_that_only_fit_noise_are_dropped():
     series = Series(values, values.isfinite(), torch.arange(400.0).double())
     dynamics = first_dynamics(series, 10, generator())
     for _ in range(8):
-        dynamics = refitted(series, dynamics, Chain(series, dynamics).posterior[0], adaptive=True)
-    assert dynamics.rank in (2, 3) and dynamics.factor_memories[1] > 10
+        dynamics = refitted(series, dynamics, StateSpace(series, dynamics).posterior[0], adaptive=True)
+    assert dynamics.rank in (2, 3) and dynamics.factor_timescales[1] > 10

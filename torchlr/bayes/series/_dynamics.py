@@ -18,26 +18,31 @@ from ._series import Series, earlier
 
 
 class Dynamics(NamedTuple):
-    """All that is learned. A memory is the time in which a correlation falls by the factor e.
+    """All that is learned. An AR(1) with the timescale T has the coefficient exp(−Δ / T) over a step Δ.
 
     Each series has a posterior of its loadings: the mean `H`, the packed `covariances` of those on the factors, and
     the variance that the others add, `level_variances`. Its residual has the variance `noise` and one of the
-    `memories`. Each factor has a variance of one. `variances` are the loadings' prior ones, which shrink to zero
-    for a component of no use.
+    `timescales`. Each factor has a variance of one. `variances` are the loadings' mean squares, which shrink to zero
+    for a factor or a cycle of no use.
+
+    Predictions go by `components`, if there are any: the variances of those in `_kriging.py`, for each series' residual
+    and for each factor.
     """
 
     H: Tensor
     covariances: Tensor
     level_variances: Tensor
     noise: Tensor
-    memories: Tensor
-    factor_memories: Tensor
+    timescales: Tensor
+    factor_timescales: Tensor
     variances: Tensor
     frequencies: Tensor
+    components: Tensor | None = None
+    factor_components: Tensor | None = None
 
     @property
     def rank(self) -> int:
-        return len(self.factor_memories)
+        return len(self.factor_timescales)
 
     def cycles(self, times: Tensor) -> Tensor:
         return sent(cycles_at(times, self.frequencies), self.H.device, self.H.dtype)
@@ -47,17 +52,17 @@ class Dynamics(NamedTuple):
         return outer(H := self.H[:, : self.rank], H) + self.covariances
 
     def take(self, series: Tensor) -> "Dynamics":
-        """These series' laws. For −1, the loadings' prior, and the law of a typical residual."""
+        """These series' parameters. For −1, the loadings' prior and a typical residual."""
         prior, cyclic = self.variances[: self.rank], self.variances[self.rank :]
-        strangers = {
+        unknown = {
             "H": torch.zeros_like(self.variances),
             "covariances": pack(prior.diag()),
             "level_variances": (cyclic[0] + cyclic.sum()) / 2,
             "noise": self.noise.mean(),
-            "memories": self.memories.log().mean().exp(),
-        }
+            "timescales": self.timescales.log().mean().exp(),
+        } | ({} if self.components is None else {"components": self.components.mean(0)})
         return self._replace(
-            **{name: torch.cat([getattr(self, name), last[None]])[series] for name, last in strangers.items()}
+            **{name: torch.cat([getattr(self, name), last[None]])[series] for name, last in unknown.items()}
         )
 
 
@@ -75,9 +80,9 @@ def cycles_at(times: Tensor, frequencies: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(times).unsqueeze(1), angles.cos(), angles.sin()], 1).nan_to_num_()
 
 
-def correlations(steps: Tensor, memories: Tensor) -> tuple[Tensor, Tensor]:
+def correlations(steps: Tensor, timescales: Tensor) -> tuple[Tensor, Tensor]:
     """The correlation ρ over these steps, and 1 − ρ²."""
-    decay = steps / memories
+    decay = steps / timescales
     return (-decay).exp(), (-2 * decay).expm1().neg_()
 
 
@@ -114,6 +119,6 @@ def blocks(series: Series, dynamics: Dynamics) -> Iterator[Block]:
         lengths, places = (
             sent(part, dynamics.H.device) for part in series.host_steps[rows].unique(return_inverse=True)
         )
-        rho, fresh = (part[places] for part in correlations(lengths.unsqueeze(1), dynamics.memories))
+        rho, fresh = (part[places] for part in correlations(lengths.unsqueeze(1), dynamics.timescales))
         paired = series.paired[rows]
         yield Block(rows, rho * paired, series.known[rows] / (fresh.where(paired, 1.0) * dynamics.noise))

@@ -1,4 +1,4 @@
-"""The data of a chain: a table of series in the order of time, and what its values show before any fit.
+"""A table of series in the order of time, and what its values show before any fit.
 
 Times are in typical steps, and stay in float64 on the CPU, since a phase needs all their digits.
 """
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ..._memory import require_memory
+from ...data import APART
 from ...linalg import add_at, sent, widest_dtype
 from ...sparse import Entries
 
@@ -20,6 +21,8 @@ from ...sparse import Entries
 SHORTEST = 0.5
 # Order and periods are sought in so many of the series, and at most so many frequencies are kept.
 _SEARCHED, _FREQUENCIES = 32, 12
+# Successive values with the first correlation are worth a trial however few, and with the second however many not.
+_SURELY, _HARDLY = 0.35, 0.1
 # A period must recur this often, and a spectrum without one shows a false one once in so many times.
 _CYCLES, _FALSE_ALARMS = 4, 100
 
@@ -57,6 +60,10 @@ class Series:
         more = 0, width - self.values.shape[1]
         return Series(pad(self.values, more), pad(self.known, more), self.times)
 
+    def without(self, series: Tensor) -> "Series":
+        """With no values in the series that this mask marks."""
+        return Series(self.values * ~series, self.known & ~series, self.times)
+
     @cached_property
     def host_steps(self) -> Tensor:
         """The time since the row before, on the CPU as the `times` are. The first row has waited for ever."""
@@ -72,17 +79,34 @@ class Series:
         """Whether a cell and the one above it are both known."""
         return self.known & earlier(self.known)
 
+    @property
+    def follows(self) -> Tensor:
+        """Whether they are also of one subject."""
+        return self.paired & (self.steps < APART / 2)
+
     @cached_property
     def _keys(self) -> Tensor:
         """The known cells' numbers, counted series by series, between two that belong to no series."""
         return pad(pad(self.known.mT.flatten().nonzero().squeeze(1), (1, 0), value=-2), (0, 1), value=2**62)
 
-    def neighbours(self, rows: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-        """For each series, its last known row up to this one, and its first after that; −1 where it has none."""
-        count, first = len(self.times), series * len(self.times)
-        place = torch.searchsorted(self._keys, (first + rows).clamp_min(-1), right=True)
-        before, after = self._keys[place - 1] - first, self._keys[place] - first
-        return before.where((before >= 0) & (series >= 0), -1), after.where((after < count) & (series >= 0), -1)
+    def rows_at(self, times: Tensor) -> Tensor:
+        """The last row up to each time."""
+        return sent(torch.searchsorted(self.times, times.contiguous(), right=True) - 1, self.values.device)
+
+    def is_beyond(self, times: Tensor, series: Tensor) -> Tensor:
+        """Whether the series has no value of the same subject before this time, or none at it or after."""
+        rows = self.neighbours(self.rows_at(times), series).cpu()
+        back, ahead = (self.times[rows] - times[:, None]).abs().where(rows >= 0, math.inf).unbind(1)
+        return sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
+
+    def neighbours(self, rows: Tensor, series: Tensor, skips: tuple[int, ...] = (0,)) -> Tensor:
+        """For each series, known rows up to this one and then known rows after it; −1 where it has none. On each side
+        so many nearer ones are skipped."""
+        count, first = len(self.times), series[:, None] * len(self.times)
+        steps = sent(torch.tensor([*(-1 - skip for skip in skips), *skips], device="cpu"), rows.device)
+        places = torch.searchsorted(self._keys, (first + rows[:, None]).clamp_min(-1), right=True) + steps
+        found = self._keys[places.clamp(0, len(self._keys) - 1)] - first
+        return found.where((found >= 0) & (found < count) & (first >= 0), -1)
 
     def frequencies(self) -> Tensor:
         """The cycles per step at which the spectrum of the changes has a sharp peak, strongest first."""
@@ -114,19 +138,29 @@ class Series:
 
 
 def persistence(entries: Entries, axis: int, times: Tensor) -> float:
-    """How strongly a value's side of its series' median is correlated with that of the value before it, if the lines
-    along `axis` lie at `times`. It is 0 unless chance could hardly give so much. Only a few series are looked at."""
+    """How strongly a value's side of its series' median is correlated with that of the value before it, if `axis` runs
+    along the `times`. It is 0 if that says next to nothing, or chance could well give so much.
+
+    Rows that are merely sorted by size persist too, but unlike series they do not go on doing so once each time is
+    standardized. So that correlation counts as well. Only a few series are looked at.
+    """
     count, stride = len(times), -(-entries.shape[1 - axis] // _SEARCHED)
-    lines = entries.pattern.rows(), entries.pattern.columns
-    chosen = (lines[1 - axis] % stride == 0).nonzero().squeeze(1)
+    places = entries.pattern.rows(), entries.pattern.columns
+    chosen = (places[1 - axis] % stride == 0).nonzero().squeeze(1)
     table = entries.values.new_full((count, _SEARCHED), torch.nan)
-    table[lines[axis][chosen], lines[1 - axis][chosen] // stride] = entries.values[chosen]
+    table[places[axis][chosen], places[1 - axis][chosen] // stride] = entries.values[chosen]
     table = table.cpu()[times.argsort()]
-    sides = (table - table.nanmedian(0).values).sign().where(table.isfinite(), torch.nan)
-    sides -= sides.nanmean(0)
-    correlation = float((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean())
+
+    def correlation(table: Tensor) -> float:
+        sides = (table - table.nanmedian(0).values).sign().where(table.isfinite(), torch.nan)
+        sides -= sides.nanmean(0)
+        return float(((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean()).nan_to_num()) + 1 / count
+
+    deviations = table - table.nanmean(1, keepdim=True)
     # Series move together, so there may be no more independent pairs than there are times.
-    return correlation if correlation > 2.5 / math.sqrt(count) else 0.0
+    if (plain := correlation(table)) < max(min(2.5 / math.sqrt(count), _SURELY), _HARDLY):
+        return 0.0
+    return plain + max(correlation(deviations / deviations.abs().nanmean(1, keepdim=True)), 0.0)
 
 
 def earlier(table: Tensor) -> Tensor:

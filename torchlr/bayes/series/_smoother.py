@@ -28,7 +28,7 @@ def smoothed(series: Series, dynamics: Dynamics) -> tuple[Path, Tensor]:
         linear[own] += (weights * changes) @ H
         linear[rows] -= (crossed * changes) @ H
         total += (weights * changes.square_()).sum() - (weights / (2 * math.pi)).where(weights > 0, 1.0).log_().sum()
-    rho, fresh = correlations(series.steps, dynamics.factor_memories)
+    rho, fresh = correlations(series.steps, dynamics.factor_timescales)
     places = diagonal_places(rank, like.device)
     diagonal[1:, places] += 1 / fresh + later(rho**2 / fresh)
     links[:, places] -= rho / fresh

@@ -1,0 +1,95 @@
+"""`Mixture`: a weighted mean of models of one table, from the trivial baseline to the factor model with trends.
+
+The weights and the width of the intervals are learned on held-out values. Each has one value within a series and one
+beyond its ends, since what fills a gap best need not forecast best.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ...linalg import add_at
+from ._learning import common_change
+from ._series import Series
+from ._state_space import StateSpace
+
+# Weights are tried in so many steps from 0 to 1, and a model with less than the least is left out.
+_STEPS, _LEAST_WEIGHT = 8, 0.04
+# The log prior of the weights is linear, with these slopes. It favours the two baselines, which learn least.
+_PRIOR = 0.0, 0.0, 16.0, 13.0
+# The models' own variances count for so many stretches of held-out values.
+_TRUST = 3.0
+# Intervals are calibrated at this level.
+_LEVEL = 0.9
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`weights` has a column for each of the `models`, the first of which is the factor model. The rows, like the two
+    factors of `inflation` on the variance, are for cells within their series and beyond."""
+
+    models: tuple[StateSpace, ...]
+    weights: Tensor
+    inflation: Tensor
+
+    @classmethod
+    def alone(cls, model: StateSpace) -> "Mixture":
+        return cls((model,), model.dynamics.H.new_ones(2, 1), model.dynamics.H.new_ones(2))
+
+    @property
+    def series(self) -> Series:
+        return self.models[0].series
+
+    def of(self, series: Series) -> "Mixture":
+        """The same dynamics, given other values."""
+        return replace(self, models=tuple(StateSpace(series, model.dynamics) for model in self.models))
+
+    def predicted(self, times: Tensor, series: Tensor, with_variances: bool) -> Tensor:
+        """For each pair, the mean of a new measurement and, if asked, its variance, stacked."""
+        sides = self.series.is_beyond(times, series).long()
+        found = self.weights.new_zeros(1 + with_variances, len(series))
+        for model, weights in zip(self.models, self.weights.mT, strict=True):
+            used = weights[sides].nonzero().squeeze(1)
+            found[:, used] += weights[sides[used]] * model.predicted(times[used.cpu()], series[used], with_variances)
+        found[1:] *= self.inflation[sides]
+        return found
+
+    def draws(self, times: Tensor, series: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws of new measurements. Their correlations are those of the weightiest model's AR(1) processes."""
+        mean, variance = self.predicted(times, series, True)
+        model = self.models[int(self.weights[self.series.is_beyond(times, series).long()].sum(0).argmax())]
+        return mean + variance.sqrt() * model.without_components().errors(times, series, count, generator)
+
+
+def candidates(model: StateSpace, is_used: Sequence[bool] = (True,) * 4) -> list[StateSpace]:
+    """The factor model and the trivial baseline, each without and with a level and a trend for every series."""
+    baseline = StateSpace(model.series, common_change(model.series))
+    makers = lambda: model, model.with_components, lambda: baseline, baseline.with_components
+    return [make() for make, used in zip(makers, is_used, strict=True) if used]
+
+
+def calibration(errors: Tensor, variances: Tensor, stretches: Tensor) -> tuple[Tensor, float]:
+    """Weights and inflation from each candidate's `errors` and `variances` (models, cells) on held-out values.
+
+    Cells with one code in `stretches` err together, and each stretch has a size of error of its own. The weights are
+    their posterior mean, so where the data cannot tell the `candidates` apart the baselines prevail.
+    """
+    grid = errors.new_tensor([w for w in itertools.product(range(_STEPS + 1), repeat=len(errors)) if sum(w) == _STEPS])
+    grid, (codes, places) = grid / _STEPS, stretches.unique(return_inverse=True)
+    products = add_at(
+        errors.new_zeros(len(codes), len(errors), len(errors)), places, errors.mT[..., None] * errors.mT[:, None]
+    )
+    squares = ((grid @ products) * grid).sum(2).clamp_min(1e-30)
+    # The floor keeps a stretch that some weights happen to fit exactly from deciding all.
+    losses = (squares + 0.3 * squares.log().mean(1, keepdim=True).exp()).log().sum(0)
+    weights = (grid @ grid.new_tensor(_PRIOR) - losses / 2).softmax(0) @ grid
+    weights = (kept := weights * (weights >= _LEAST_WEIGHT)) / kept.sum()
+    if not len(codes):
+        return weights, 1.0
+    ratios = (weights @ errors).square() / (weights @ variances).clamp_min(1e-30)
+    factor = max(float(ratios.quantile(_LEVEL)) / NormalDist().inv_cdf((1 + _LEVEL) / 2) ** 2, 1e-2)
+    return weights, factor ** (len(codes) / (len(codes) + _TRUST))

@@ -1,0 +1,110 @@
+"""Sweeps of the dynamic factor model as stages of the loop, and the entries by which they are judged."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Dynamics, Series, StateSpace, first_dynamics, refitted
+from ..data import APART, Units, along_time
+from ..geometry import Geometry, TwoFactor
+from ..linalg import numbers
+from ..optim import Run, Stage, State, Status, Steps, When
+from ..sparse import Entries
+
+# This share of the entries is held out within the series, and less of a large table.
+_HELD = 0.1
+# The trial ends when so many sweeps have lowered the held-out error by less than this share.
+_WINDOW, _GAIN = 3, 0.005
+# The dynamics hardly change when the held-out entries rejoin, so this many sweeps will do.
+_LAST_SWEEPS = 2
+
+
+class Split(NamedTuple):
+    """Standardized entries with times as rows: those for `training`, and those `held` out, with each one's time.
+    `at_ends` is the share of the real gaps that lie beyond the ends of their series."""
+
+    training: Entries
+    held: Entries
+    times: Tensor
+    at_ends: float
+
+    @classmethod
+    def of(cls, training: Entries, held: Entries, times: Tensor, at_ends: float) -> "Split":
+        return cls(training, held, times[held.pattern.rows().cpu()], at_ends)
+
+    @classmethod
+    def like_the_gaps(cls, cells: Entries, times: Tensor, fold: int = 0) -> "Split":
+        """It depends on no seed of the user's, so neither do the choices that rest on it."""
+        ordered, order = times.sort(stable=True)
+        places = order.argsort()[cells.pattern.rows().cpu()], cells.pattern.columns.cpu()
+        known = torch.zeros(cells.shape, dtype=torch.bool, device="cpu").index_put_(
+            places, torch.tensor(True, device="cpu")
+        )
+        subjects, fraction = (
+            (ordered.diff(prepend=ordered[:1]) > APART / 2).cumsum(0),
+            2 * CHECKED_ENTRIES / cells.count,
+        )
+        held, at_ends = along_time(known, subjects, min(_HELD, fraction), fold, torch.Generator().manual_seed(fold))
+        held = held[places].to(cells.values.device)
+        return cls.of(cells.select(~held), cells.select(held), times, at_ends)
+
+    @property
+    def series(self) -> Tensor:
+        return self.held.pattern.columns.long()
+
+
+class SeriesSweep(State):
+    """Its loss is the squared error of the factors and cycles alone, in the `units` of the series."""
+
+    step = 1.0
+
+    def __init__(self, model: StateSpace, units: Units, axis: int) -> None:
+        self.model, self.units, self.axis, misfit = model, units, axis, model.residuals.values
+        loss = (torch.linalg.vector_norm(misfit, dim=0) * units.scale[:-1].to(misfit)).square().sum()
+        value, log_likelihood = numbers(loss, model.posterior[1])
+        super().__init__(value, {"log_likelihood": log_likelihood})
+
+    def points(self) -> list[tuple[Geometry, Tensor]]:
+        rank, scales = min(self.model.dynamics.rank, *self.model.series.values.shape), self.units.scale[:-1, None]
+        factors = self.model.regressors[:, :rank].to(scales), self.model.dynamics.H[:, :rank].to(scales) * scales
+        G, H = factors[::-1] if self.axis else factors
+        return [(space := TwoFactor(len(G), len(H), rank), space.pack(G, H))]
+
+
+class SeriesSweeps(NamedTuple):
+    """The user's `axis` runs along the `times`. If the `rank` is `adaptive`, it is only where the fit starts."""
+
+    run: Run
+    times: Tensor
+    units: Units
+    axis: int
+    rank: int
+    adaptive: bool
+
+    def _state(self, series: Series, dynamics: Dynamics) -> SeriesSweep:
+        return SeriesSweep(StateSpace(series, dynamics), self.units, self.axis)
+
+    def _step(self, sweep: SeriesSweep) -> SeriesSweep:
+        series, dynamics = sweep.model.series, sweep.model.dynamics
+        return self._state(series, refitted(series, dynamics, sweep.model.posterior[0], self.adaptive))
+
+    def trial(self, split: Split, start: Dynamics | None = None) -> StateSpace:
+        """Sweep while the error on the held-out entries falls."""
+        errors: list[float] = []
+
+        def observe(sweep: SeriesSweep) -> None:
+            misses = sweep.model.predicted(split.times, split.series, False)[0] - split.held.values
+            errors.append(math.sqrt(misses.clamp(-ERROR_CAP, ERROR_CAP).square().sum() / max(len(misses), 1)))
+            sweep.metrics["held_out_error"] = errors[-1]
+
+        series = Series.of(split.training, self.times)
+        # Loadings need some times for each factor.
+        rank = min(self.rank, series.values.shape[1], -(-len(series.times) // 3)) if self.adaptive else self.rank
+        start = start or first_dynamics(series, rank, torch.Generator().manual_seed(0))
+        settled = When(lambda _: len(errors) > _WINDOW + 1 and errors[-1] >= (1 - _GAIN) * errors[-1 - _WINDOW])
+        return self.run.iterate(self._state(series, start), self._step, [settled], observe).current.model
+
+    def finish(self, series: Series, start: Dynamics) -> Stage[SeriesSweep]:
+        return self.run.iterate(self._state(series, start), self._step, [Steps(_LAST_SWEEPS, Status.CONVERGED)])
