@@ -32,9 +32,9 @@ from ._constants import (
 from ._fold_in import fold_in
 from ._groups import separate_groups, separated
 from ._least_squares import around
-from ._posterior import Posterior, Prior, fit_moments
+from ._posterior import Posterior, Prior, fit_moments, regressors
 from ._variational import Variational
-from .likelihoods import LIKELIHOODS, Gaussian, Prediction
+from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
 from .priors import Noise, from_features, is_clustered, regressed, signatures
 from .series import (
     Dynamics,

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_integer, check_number
+from ..._checks import check_integer
 from ..._memory import require_memory
 from ...bayes import Belief, Prediction, Series
 from ...data import Clock, Labels, Observations, as_ids, broadcast_pairs
@@ -98,13 +98,7 @@ class SeriesModel(CompletionModel):
     def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
         z = NormalDist().inv_cdf((1 + level) / 2)
         low, high = self._measured(self._quantiles(rows, cols, -z, z)[1:])
-        return low, high
-
-    def interval(self, rows: Any, cols: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        if not 0 < check_number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, got {level}")
-        rows, cols = self._places(rows, cols)
-        return self._interval(rows, cols, level)
+        return self._belief.measured(low, cols), self._belief.measured(high, cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
@@ -180,7 +174,8 @@ class SeriesModel(CompletionModel):
             )
         with full_precision(self._like.device):
             timeline = self._continued(entries.without_weightless(), times)
-        parts = self._belief, labels, self._seen.joined(entries), self.result, self._report
+        belief = self._belief.widened(entries.pattern.columns, entries.values)
+        parts = belief, labels, self._seen.joined(entries), self.result, self._report
         return SeriesModel(*parts, timeline)._with_source(self._source)
 
     def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,8 +197,20 @@ class SeriesModel(CompletionModel):
             cells = (scale := scale.with_effects(cells, times)).standardized(cells, times)
             times = times + (0 if is_dated else mixture.of(Series.of(cells, times)).models[0].phase())
             mixture, rows = mixture.of(Series.of(cells, times)), times[rows]
-        parts = self._belief, self._labels, self._seen, self.result, self._report
+        parts = self._belief.widened(data.cols, data.values), self._labels, self._seen, self.result, self._report
         return SeriesModel(*parts, Timeline(mixture, axis, clock, scale))._predicted(rows, cols)
+
+    def _without_rows(self) -> "SeriesModel":
+        """All that `_predicted_in` needs, and no observed value. Where rows are series, new ones need the factors, and
+        the old ones' fit carries those."""
+        (mixture, axis, clock, scale), plain = self._timeline, super()._without_rows()
+        own, kept = mixture.series, self if axis else plain
+        if axis:
+            series = Series(own.values - mixture.models[0].residuals.values, own.known, own.times)
+        else:
+            series, clock = Series(0 * own.values[:1], own.known[:1] & False, own.times[:1]), clock._replace(given=None)
+        parts = kept._belief, kept._labels, kept._seen, self.result, plain._report
+        return SeriesModel(*parts, Timeline(mixture.of(series), axis, clock, scale))
 
     def _stored(self) -> Stored:
         stored, (mixture, axis, clock, scale) = super()._stored(), self._timeline
