@@ -5,14 +5,15 @@
 3. A least-squares polish of data that may be exact, kept only if it predicts held-out entries exactly.
 4. Refits under rival likelihoods, if the residuals call for them, each kept only if it predicts better.
 
-A number as regularization is minimized at the rank that was given or learned. An order in time is tried last.
+A number as regularization is minimized at the rank that was given or learned. Last, an order in time is
+tried, and failing that the likelihoods for counts, positive values, or zeros and ones.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from ...bayes import PATIENCE, SCARCE, around, assess_least_squares, separated
+from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, plausible_likelihoods, separated
 from ...data import Observations
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status
@@ -53,10 +54,25 @@ class Plan:
             fit = self._with_copies(self._learn())
         if fit is None or (options.ridge is not None and self.run.may_continue()):
             return self._least_squares(fit)
-        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)
-        fit = fit if self._order is None else self._order.run(self._resumed.dynamics)
+        if not self._compares_scales:  # Or else a resumed fit has been through all this.
+            fit = self._with_scale(self._with_order(fit, data, order))
         is_free = options.fixed_rank is None and options.biases and all(known is None for known in self.task.features)
         return fit._replace(belief=separated(fit.belief, self.whole.entries)) if is_free and not fit.timeline else fit
+
+    def _with_order(self, fit: Fit, data: Observations, order: str | None) -> Fit:
+        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)
+        return fit if self._order is None else self._order.run(self._resumed.dynamics)
+
+    def _with_scale(self, fit: Fit) -> Fit:
+        """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
+        is_open = fit.belief.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
+        if not (is_open and self.run.may_continue() and (rivals := plausible_likelihoods(self.task.entries))):
+            return fit
+        return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
+
+    @property
+    def _compares_scales(self) -> bool:
+        return not all(LIKELIHOODS[name].is_linear for name in self.scores)
 
     def _learn(self) -> Fit:
         if self.scores:
@@ -84,11 +100,11 @@ class Plan:
         """The running variational fit. Its start is dear, and data that is plainly exact never needs it."""
         return self.sweeps or self._begin_sweeps(self.options.likelihood.replace("auto", "gaussian"), self._warm)
 
-    def _sweep(self) -> Fit:
+    def _sweep(self, roughly: bool = False) -> Fit:
         sweeps = self._swept()
         is_first = sweeps.name == self.options.likelihood.replace("auto", "gaussian")
         self.run.phase = "sweeps" if is_first else f"{sweeps.name} sweeps"
-        stage = sweeps.run(until_exact=not (self.scores or sweeps.schedule.polished))
+        stage = sweeps.run(not (self.scores or sweeps.schedule.polished), roughly)
         return sweeps.result(stage.kept, stage.status)
 
     def _calls_for_polish(self, fit: Fit) -> bool:
@@ -117,10 +133,10 @@ class Plan:
             return None
         sweeps, self.run.phase = self.sweeps, "polish"
         may_be_exact = sweeps is None or sweeps.looks_exact
-        estimate, _, status = polish.run(start, self.best, may_grow=may_be_exact)
+        estimate, _, status = outcome = polish.run(start, self.best, may_grow=may_be_exact)
         self.best = Best()
         if polish.predicts_exactly(estimate):
-            return self._around(self.task, polish.finish(estimate))
+            return self._around(self.task, polish.finish(outcome))
         outcome = Outcome(estimate, self.task.entries.loss(*estimate.pair()), status)
         if sweeps is None:
             return None if self.run.may_continue() else self._around(self.task, outcome)
@@ -134,25 +150,22 @@ class Plan:
         return None
 
     def _contest(self, fit: Fit | None, rivals: Sequence[str]) -> Fit:
-        """The best of the present `fit` and those under the `rivals` likelihoods. A checkpoint holds only the scores of
-        earlier fits, so a resumed contest repeats the one that wins."""
-        fits = {}
+        """The best of the present `fit` and those under the `rivals` likelihoods, which are finished only if they lead.
+        A checkpoint holds only the scores of earlier fits, so a resumed contest repeats the one that wins."""
+        first = self._swept()
         if fit is not None:
-            fits[self._swept().name] = fit
-            self.scores = {self._swept().name: self._swept().score(fit), **dict.fromkeys(rivals)}
-
-        def refit(name: str) -> Fit:
-            if name not in fits and (not fits or self.run.may_continue()):
-                self.sweeps = self._all_sweeps.get(name) or self._begin_sweeps(name, None)
-                fits[name] = self._sweep()
-            return fits.get(name) or next(iter(fits.values()))
-
-        for name in [name for name, score in self.scores.items() if score is None]:
-            fit = refit(name)
-            self.scores[name] = self._swept().score(fit) if name in fits else math.inf
-        fit = refit(min(self.scores, key=lambda name: self.scores[name] or 0.0))
-        self.sweeps = self._all_sweeps[fit.belief.likelihood.name]
-        return fit
+            self.scores = dict.fromkeys([first.name, *rivals])
+            self.scores[first.name] = first.score(fit, self._compares_scales)
+        for name in [name for name, score in self.scores.items() if score is None and self.run.may_continue()]:
+            self.sweeps = self._all_sweeps.get(name) or self._begin_sweeps(name, None)
+            self.scores[name] = self.sweeps.score(self._sweep(roughly=True), self._compares_scales)
+            if not self.run.may_continue():
+                break
+        winner = min((score, name) for name, score in self.scores.items() if score is not None)[1]
+        self.sweeps = self._all_sweeps.get(winner) or (
+            self._begin_sweeps(winner, None) if self.run.may_continue() else first
+        )
+        return fit if fit is not None and self.sweeps is first else self._sweep()
 
     def _least_squares(self, learned: Fit | None) -> Fit:
         task, options, rank, warm = self.whole, self.options, self.options.fixed_rank, self._warm
