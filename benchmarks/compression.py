@@ -26,7 +26,7 @@ from torch import nn
 import torchlr
 from torchlr.nn.compression._statistics import Calibration
 
-GROUP, RANK = 64, 16
+GROUP, RANK, BASELINES = 64, 16, ("plain SVD", "inputs only")
 Rows = Iterator[tuple[str, nn.Module, int]]
 
 
@@ -142,11 +142,14 @@ def rounded(model: nn.Module, bits: int) -> tuple[nn.Module, int]:
     return model, total
 
 
-def repaired(task: Task, label: str, model: nn.Module, total: int, weights: dict[str, torch.Tensor]) -> Rows:
+def repaired(
+    task: Task, label: str, model: nn.Module, total: int, weights: dict[str, torch.Tensor], only: bool
+) -> Rows:
     """The baselines' corrections are added to dense `weights`, and counted as adapters."""
-    yield label, model, total
+    if not only:
+        yield label, model, total
     total += 2 * RANK * sum(sum(W.shape) for W in weights.values())
-    for method in ("plain SVD", "inputs only"):
+    for method in () if only else BASELINES:
         other = copy.deepcopy(task.model)
         for name, W in weights.items():
             own, root = matrix(other.get_submodule(name)), task.input_roots[name] if method == "inputs only" else None
@@ -160,7 +163,7 @@ def repair(task: Task, options: argparse.Namespace) -> Rows:
     for bits in options.bits:
         model, total = rounded(task.model, bits)
         weights = {name: matrix(model.get_submodule(name)) for name in task.layers}
-        yield from repaired(task, f"{bits} bits", model, total, weights)
+        yield from repaired(task, f"{bits} bits", model, total, weights, options.only_ours)
     if options.steps:
         torchlr.nn.refine(model, task.model, task.training, options.steps, lr=0.03)
         total += 2 * sum(x.numel() for x in model.parameters() if x.requires_grad)
@@ -176,13 +179,14 @@ def nf4(task: Task, options: argparse.Namespace) -> Rows:
     packed = {name: model.get_submodule(name).weight for name in task.layers}
     weights = {name: dequantize_4bit(W.data, W.quant_state).float() for name, W in packed.items()}
     numbers = sum(map(torch.numel, weights.values()))
-    yield from repaired(task, "NF4", model, size(task.model) - numbers * 3 // 2 + 4 * numbers // GROUP, weights)
+    total = size(task.model) - numbers * 3 // 2 + 4 * numbers // GROUP
+    yield from repaired(task, "NF4", model, total, weights, options.only_ours)
 
 
 def compress(task: Task, options: argparse.Namespace) -> Rows:
     """The baselines give each layer the same share, in two factors."""
     label = f"{options.ratio:.0%} kept"
-    for method in ("plain SVD", "inputs only"):
+    for method in () if options.only_ours else BASELINES:
         model = copy.deepcopy(task.model)
         total = size(model)
         for name in task.layers:
@@ -190,15 +194,16 @@ def compress(task: Task, options: argparse.Namespace) -> Rows:
             W.copy_(truncated(W, rank := int(options.ratio * W.numel() / sum(W.shape)), root))
             total += 2 * (rank * sum(W.shape) - W.numel())
         yield f"{label}, {method}", model, total
-    for geometry in ("two_factor", "pivoted"):
+    for geometry in ("two_factor", "pivoted")[options.only_ours :]:
         model = copy.deepcopy(task.model)
         torchlr.nn.compress(model, ratio=options.ratio, geometry=geometry, calibration=task.calibration)
         yield f"{label}, compress, {geometry}", model, size(model)
-        for bits in (8, 4)[geometry == "two_factor" :] if isinstance(task, Language) else ():
+        for bits in (8, 4)[geometry == "two_factor" :] if isinstance(task, Language) and not options.only_ours else ():
             yield (
                 f"{label}, compress, {geometry}, then {bits} bits",
                 *rounded(torchlr.nn.export(copy.deepcopy(model)), bits),
             )
+    yield f"{label}, compress, export", torchlr.nn.export(copy.deepcopy(model)), size(model)
     if options.steps:
         torchlr.nn.refine(model, task.model, task.training, options.steps)
         yield f"{label}, compress, {options.steps} steps of refine", model, size(model)
@@ -252,6 +257,7 @@ def main() -> None:
     parser.add_argument("--ratio", type=float, default=0.75)
     parser.add_argument("--bits", type=int, nargs="+", default=[4, 3])
     parser.add_argument("--steps", type=int, default=0)
+    parser.add_argument("--only-ours", action="store_true", help="leave out the baselines and the variants")
     parser.add_argument("--cache", type=Path, help="a file for this model's statistics")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "the truncation")
@@ -266,7 +272,9 @@ def main() -> None:
             for label, model, total in parts[part](task, options):
                 seconds = time.process_time() - started
                 cells = [label, f"{total / 1e6:.0f}", *(f"{score(model):.4g}" for score in task.scores.values())]
-                is_timed = is_language and label.endswith(("dense", "NF4", "adapters", "two_factor", "pivoted"))
+                is_timed = is_language and label.endswith(
+                    ("dense", "NF4", "adapters", "two_factor", "pivoted", "export")
+                )
                 cells += [f"{seconds:.0f}", *(tokens_a_second(model, task.model) if is_timed else [""] * len(speeds))]
                 print("|", " | ".join(cells), "|", flush=True)
                 started = time.process_time()

@@ -8,7 +8,6 @@ Without a model, a very small one is first trained on the characters of Python's
 import argparse
 import copy
 import tempfile
-import warnings
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -63,7 +62,6 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     found["refined"] = perplexity(model)
 
     with tempfile.TemporaryDirectory() as scratch:
-        warnings.filterwarnings("ignore", "load this model with torchlr")
         model.save_pretrained(arguments.folder or scratch)
         loaded = torchlr.nn.from_pretrained(arguments.folder or scratch)
     found["loaded"] = perplexity(loaded)

@@ -163,9 +163,9 @@ def test_bad_calibration_is_named_and_changes_nothing(options, error, message):
 def test_refining_approaches_the_best_matrix_of_its_rank(geometry, tmp_path):
     lr.compress(model := chain(), 3, targets="0", geometry=geometry)
     target = chain()(X).detach()
-    result = lr.refine(model, chain(), X.split(100), 300, lr=0.1, log_dir=tmp_path)
+    result = lr.refine(model, chain(), X.split(100), 120, lr=0.1, log_dir=tmp_path)
     assert relative_error(model(X), target) < 1.1 * torch.linalg.svdvals(target)[3:].norm() / target.norm()
-    assert result.iterations == 300 and list(tmp_path.glob("events*"))
+    assert result.iterations == 120 and list(tmp_path.glob("events*"))
     assert torch.equal(model[1].weight, chain()[1].weight) and model[1].weight.requires_grad
 
 

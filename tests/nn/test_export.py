@@ -1,8 +1,6 @@
-"""An exported model is torch's own: it has the same outputs where torchlr cannot be imported."""
+"""An exported model is torch's own, and has the same outputs."""
 
 import io
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -37,7 +35,8 @@ def network():
     return model.eval()
 
 
-def test_it_opens_where_torchlr_cannot_be_imported(tmp_path):
+def exported_models(folder):
+    """Each with a batch and its output, for test_fresh_process.py."""
     cases = []
     for kind in ("plain", "tied llama", "gpt2", "t5", "mixtral", "vit"):
         model, batch = (network(), {"input": TOKENS}) if kind == "plain" else (tiny_transformer(kind), inputs_of(kind))
@@ -46,20 +45,10 @@ def test_it_opens_where_torchlr_cannot_be_imported(tmp_path):
         expected = model(**batch) if kind == "plain" else model(**batch).logits
         assert lr.export(model) is model and not geometries(model)
         cases.append((model, batch, expected.detach()))
-    torch.save(cases, tmp_path / "models.pt")
-    script = """
-import sys, torch
-sys.modules["torchlr"] = None
-for model, batch, expected in torch.load(sys.argv[1], weights_only=False):
-    with torch.no_grad():
-        output = model(**batch)
-    torch.testing.assert_close(getattr(output, "logits", output), expected, atol=1e-4, rtol=1e-4)
-"""
-    run = subprocess.run([sys.executable, "-c", script, tmp_path / "models.pt"], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
     assert cases[0][0][0][0].weight is cases[0][0][-1][1].weight and isinstance(cases[0][0][5], nn.Sequential)
     with pytest.raises(ValueError, match="before export"):
-        cases[1][0].save_pretrained(tmp_path)
+        cases[1][0].save_pretrained(folder)
+    return cases
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)

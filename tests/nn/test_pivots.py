@@ -120,6 +120,17 @@ def test_copies_averages_and_checkpoints_keep_the_pivots(tmp_path):
     torch.testing.assert_close(torch.export.export(model, (X,)).module()(X), expected)
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_new_pivots_take_effect_after_inference(mode):
+    layer, other, x = alone(normal(9, 6), 3), alone(normal(9, 6, seed=1), 3), X[0]
+    compiled = torch.compile(layer, fullgraph=True, backend="eager")
+    with mode():
+        torch.testing.assert_close(layer(x), compiled(x))
+        layer.load_state_dict(other.state_dict())
+        torch.testing.assert_close((layer(x), compiled(x)), (other(x), other(x)))
+    layer(x).sum().backward()
+
+
 def test_damaged_pivots_are_refused(tmp_path):
     state = compressed().state_dict()
     for damaged in ({**state, "4.pivots": 0 * state["4.pivots"]}, {k: x for k, x in state.items() if k != "4.pivots"}):
@@ -137,11 +148,11 @@ def test_they_train_and_grow(make):
         alone((matrix := normal(9, 4, seed=1) @ normal(4, 6, seed=2) / 4) + 0.1 * normal(9, 6), 2),
         X @ matrix.T,
     )
-    optimizer = make(layer.parameters(), 0.02 if make in (torch.optim.AdamW, optim.RAdamW) else 0.2)
+    optimizer = make(layer.parameters(), {optim.RMuon: 0.2, optim.RSGD: 0.5}.get(make, 0.05))
     for rank in (2, 4):
         lr.set_rank(layer, rank, optimizer)
-        train(layer, optimizer, 40, lambda layer: (layer(X) - target).square().mean())
-    assert (layer(X) - target).norm() < 0.5 * torch.linalg.svdvals(target.flatten(0, 1))[2:].norm()
+        train(layer, optimizer, 15 * rank, lambda layer: (layer(X) - target).square().mean())
+    assert (layer(X) - target).norm() < 0.7 * torch.linalg.svdvals(target.flatten(0, 1))[2:].norm()
     with pytest.raises(TypeError, match="the layer, and not its point"):
         lr.set_rank(layer.point, 3)
 

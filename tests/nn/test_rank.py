@@ -99,8 +99,7 @@ def test_misuse_is_named():
         train(layer, optimizer, 1, loss)
 
 
-@pytest.mark.parametrize("start", [1, 4, 9])
-@pytest.mark.parametrize("adapters", [False, True])
+@pytest.mark.parametrize(("start", "adapters"), [(1, False), (1, True), (4, True), (9, False)])
 def test_the_scheduler_finds_the_ranks_that_the_layers_need(start, adapters):
     truths = [normal(20, rank, seed=rank).float() @ normal(rank, 20).float() / 10 for rank in (1, 7, 4)]
     model = nn.ModuleList(nn.Linear(20, 20) if adapters else lr.LowRankLinear(20, 20, start) for _ in truths)

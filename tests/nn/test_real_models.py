@@ -4,14 +4,10 @@ import copy
 import inspect
 import itertools
 import pickle
-import subprocess
-import sys
-import warnings
 from pathlib import Path
 
 import pytest
 import torch
-import transformers
 from safetensors.torch import save_model
 from torch import nn
 
@@ -20,14 +16,15 @@ from tests.nn.test_compress import Mixed
 from tests.nn.zoo import TOKENS, TRANSFORMERS, assert_same_weights, geometries, inputs_of, tiny_transformer
 from torchlr import nn as lr
 
-pytestmark = pytest.mark.filterwarnings("ignore:the truncation|the head is|load this model|merging unties|the loss on")
+pytestmark = pytest.mark.filterwarnings("ignore:the truncation|the head is|merging unties|the loss on")
 STORED = Path(__file__).parents[1] / "stored"
 each_kind = pytest.mark.parametrize("kind", TRANSFORMERS)
 CHANGES = {
     "ratio": lambda model, batch: lr.compress(model, ratio=0.7, calibration=batch),
-    "everything": lambda model, batch: lr.compress(model, rank=3, geometry="embedded"),
     "adapters": lambda model, batch: shaken(lr.add_adapters(model, None, 2, alpha=5, dropout=0.1)),
-    "both": lambda model, batch: lr.compress(model, rank=3) and shaken(lr.add_adapters(model, None, 2)),
+    "both": lambda model, batch: (
+        lr.compress(model, rank=3, geometry="embedded") and shaken(lr.add_adapters(model, None, 2))
+    ),
     "a part": lambda model, batch: lr.compress(next(m for m in model.modules() if isinstance(m, nn.ModuleList)), 3),
 }
 
@@ -117,27 +114,10 @@ def test_the_round_trip(kind, change, tmp_path):
     assert trainable[0] == trainable[1]
 
 
-def test_a_trainers_fine_tune_generates_alike_in_a_fresh_process(tmp_path):
-    lr.compress(model := tiny_transformer("tied llama"), rank=4)
-    lr.add_adapters(model, "q_proj", 2, alpha=8)
-    settings = transformers.TrainingArguments(tmp_path, max_steps=2, learning_rate=0.1, report_to="none", use_cpu=True)
-    trainer = transformers.Trainer(model, settings, train_dataset=[{"input_ids": x, "labels": x} for x in TOKENS])
-    trainer.train()
-    trainer.save_model(tmp_path)
-    script = "import sys, torch, torchlr; model = torchlr.nn.from_pretrained(sys.argv[1]); "
-    script += "print(model.generate(torch.tensor([[3, 4]]), max_new_tokens=5))"
-    printed = subprocess.run(
-        [sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True
-    ).stdout
-    assert printed.strip() == str(model.eval().generate(torch.tensor([[3, 4]]), max_new_tokens=5))
-
-
 def test_a_merged_and_decompressed_model_is_transformers_own_again(tmp_path):
     lr.compress(model := tiny_transformer("mixtral"), rank=4)
     expected = shaken(lr.add_adapters(model, "q_proj", 2))(TOKENS).logits
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "load this model")
-        lr.decompress(lr.merge_adapters(model)).save_pretrained(tmp_path)
+    lr.decompress(lr.merge_adapters(model)).save_pretrained(tmp_path)
     torch.testing.assert_close(type(model).from_pretrained(tmp_path)(TOKENS).logits, expected)
 
 

@@ -74,6 +74,16 @@ def test_heads_are_averaged_or_refused(tmp_path):
         lr.combine_adapters(models, [1, 1], directory=tmp_path / "sum")
 
 
+def test_adapters_of_different_bases_are_refused(tmp_path):
+    first, second = (lr.add_adapters(tiny_transformer(seed=seed), "q_proj", 2) for seed in range(2))
+    other = lr.add_adapters(tiny_transformer("gpt2").transformer, "c_attn", 2)
+    for model, name in ((first, "llama"), (other, "gpt2")):
+        model.name_or_path = str(tmp_path / name)
+    for sources, message in (([first, second], "are unrelated"), ([first, other], "adapt other layers")):
+        with pytest.raises(ValueError, match=message):
+            lr.combine_adapters(sources, directory=tmp_path / "sum")
+
+
 def test_no_matrix_is_formed(tmp_path):
     config = peft.LoraConfig(r=2, target_modules=["0"], init_lora_weights=False)
     peft.get_peft_model(nn.Sequential(nn.Linear(300, 300)), config).save_pretrained(tmp_path)
@@ -91,8 +101,10 @@ def test_misfits_and_damage_are_named_before_anything_is_written(tmp_path):
     (tmp_path / "cut/adapter_model.safetensors").write_bytes(b"\0" * 9)
     (tmp_path / "garbled/adapter_config.json").write_text("{")
     (tmp_path / "dora/adapter_config.json").write_text(json.dumps({"peft_type": "LORA", "use_dora": True}))
+    saved_by_peft(Net(), tmp_path / "alpha")
+    (tmp_path / "alpha/adapter_config.json").write_text(json.dumps({"peft_type": "LORA", "lora_alpha": None}))
     messages = {"narrow": "adapters of 'head' have the shapes", "whole": "not all of them have", "dora": "use_dora"}
-    for name in ("narrow", "whole", "dora", "cut", "garbled"):
+    for name in ("narrow", "whole", "dora", "cut", "garbled", "alpha"):
         with pytest.raises(ValueError, match=messages.get(name, f"{name}.* is damaged")):
             lr.combine_adapters([tmp_path / "good", tmp_path / name], directory=tmp_path / "out")
     for call, message in [

@@ -2,8 +2,6 @@
 
 import copy
 import json
-import subprocess
-import sys
 
 import peft
 import pytest
@@ -144,28 +142,6 @@ def test_parts_that_are_compiled_or_checkpointed_save_under_their_own_names(tmp_
     for loaded in (lr.load_adapters(tiny_transformer(), tmp_path / "adapters"), lr.from_pretrained(tmp_path / "whole")):
         torch.testing.assert_close(loaded(TOKENS).logits, expected)
     assert layers[0] is wrapper
-
-
-def test_transformers_own_loader_names_the_cure_even_without_torchlr(tmp_path):
-    lr.add_adapters(tiny_transformer(), "q_proj", 2).save_pretrained(tmp_path / "adapted")
-    lr.compress((part := tiny_transformer("mixtral")).model.layers, 2, targets="experts.*")
-    part.save_pretrained(tmp_path / "part")
-    (by_hand := tiny_transformer()).model.layers[0].self_attn.o_proj = lr.OrthogonalLinear(16, 16, bias=False)
-    by_hand.save_pretrained(tmp_path / "by hand")
-    script = """
-import pathlib, sys, transformers
-for folder in pathlib.Path(sys.argv[1]).iterdir():
-    for opener in (transformers.AutoModelForCausalLM, transformers.LlamaModel):
-        try:
-            opener.from_pretrained(folder)
-        except ValueError as error:
-            print("open it with torchlr.nn.from_pretrained" in str(error) and "torchlr" not in sys.modules)
-"""
-    run = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True)
-    assert run.stdout.split() == ["True"] * 6
-    assert torch.equal(lr.from_pretrained(tmp_path / "by hand")(TOKENS).logits, by_hand(TOKENS).logits)
-    with pytest.raises(ValueError, match=r"call model\.push_to_hub"):
-        by_hand.save_pretrained(tmp_path, push_to_hub=True)
 
 
 def test_from_pretrained_takes_transformers_options(tmp_path):

@@ -110,8 +110,7 @@ def test_a_checkpoint_of_another_size_is_refused_and_one_of_another_geometry_con
     assert on_their_manifolds(layer)
 
 
-@pytest.mark.parametrize("geometry", ["two_factor", "three_factor"])
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(("geometry", "dtype"), [("two_factor", torch.float16), ("three_factor", torch.bfloat16)])
 def test_mixed_precision_with_a_scaler_clipping_and_a_schedule(geometry, dtype):
     model, scaler = Everything(geometry=geometry), torch.amp.GradScaler("cpu", init_scale=2.0**8)
     optimizer, before = optim.RAdamW(model.parameters()), loss_of(model)

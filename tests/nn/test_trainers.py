@@ -82,7 +82,7 @@ def with_peft():
 
 @pytest.mark.parametrize("make", [adapted, compressed, with_peft])
 def test_transformers(make, tmp_path):
-    sizes = {"max_steps": 6, "save_steps": 3, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
+    sizes = {"max_steps": 4, "save_steps": 2, "per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
 
     def fit(checkpoint=None):
         model, options = make()
@@ -92,7 +92,7 @@ def test_transformers(make, tmp_path):
         return model
 
     whole = fit()
-    assert_same_weights(fit(str(tmp_path / "checkpoint-3")), whole, rtol=0, atol=0)
+    assert_same_weights(fit(str(tmp_path / "checkpoint-2")), whole, rtol=0, atol=0)
     assert language_loss(whole) < language_loss(make()[0])
 
 

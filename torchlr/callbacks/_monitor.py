@@ -9,8 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from .._checks import check_integer
 from ..linalg import gram, working_dtype
-from ..nn import LowRankLayer, RankScheduler, log_spectra, spectra
-from ..optim import lora_products
+from ..nn import RankScheduler, factor_pairs, log_spectra, spectra
 
 Factors = dict[str, tuple[Tensor, Tensor]]
 
@@ -76,14 +75,7 @@ def _factors(model: nn.Module) -> Factors:
     def copied(tensor: Tensor) -> Tensor:
         return tensor.detach().to(working_dtype(tensor.dtype), copy=True)
 
-    found: Factors = {}
-    for name, layer in model.named_modules():
-        if isinstance(layer, LowRankLayer):
-            G, H = layer._pair()
-            found[name] = copied(G), copied(H)
-        for adapter, (B, A) in lora_products(layer).items():
-            found[f"{name}.{adapter}"] = copied(B).flatten(1), copied(A).flatten(1).mT
-    return found
+    return {name: (copied(G), copied(H)) for name, (G, H) in factor_pairs(model).items()}
 
 
 def _effective_rank(values: Tensor) -> float:

@@ -20,7 +20,7 @@ from ._earlier import (
 from ._experts import Experts
 from ._export import export
 from ._hosts import empty_host
-from ._spectra import log_spectra, spectra
+from ._spectra import factor_pairs, log_spectra, spectra
 from ._transformers import start_graph
 from .compression import (
     CompressionReport,

@@ -56,14 +56,10 @@ def add_adapters(
         raise ValueError(f"dropout must be below 1, got {dropout}")
     hook = UpdateHook(scale, float(dropout))
     with unwrapped(model) as inner, operating_on(inner):
-        whole = (
-            [] if modules_to_save in (None, []) else select(inner, modules_to_save, _has_parameters, "module").values()
-        )
-        layers, refused = adaptable(inner, targets, whole)
-        if refused and (targets is not None or not layers):
-            raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
+        whole = select(inner, modules_to_save, _has_parameters, "module") if modules_to_save else {}
+        layers, refused = adaptable(inner, targets, whole.values())
         adapters = {layer: (min(rank, *sides_of(layer)), hook) for layer in layers.values()}
-        attach(inner, adapters, [p for module in whole for p in module.parameters()])
+        attach(inner, adapters, [p for module in whole.values() for p in module.parameters()])
         for layer in adapters:
             layer.adapter.reset_parameters()
     if skipped := [f"{name!r}, since {reason}" for name, reason in refused.items() if reason not in _AS_ASKED]:
@@ -89,7 +85,7 @@ def takes_adapter(layer: Any) -> bool:
 def adaptable(
     model: nn.Module, targets: Targets, whole: Iterable[nn.Module] = ()
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """The targets that can take an adapter, and why each other one cannot."""
+    """The targets that can take an adapter, and why each other one cannot. One that is named must, and one at least."""
     adapters, trained = set(map(adapter_of, model.modules())), {part for module in whole for part in module.modules()}
     layers, refused = select_dense(model, targets, lambda layer: takes_adapter(layer) and layer not in adapters)
     for name, layer in layers.items():
@@ -99,6 +95,8 @@ def adaptable(
             refused[name] = "max_norm rewrites its weight"
         elif layer in trained:
             refused[name] = _AS_ASKED[1]
+    if refused and (targets is not None or len(refused) == len(layers)):
+        raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
     return {name: layer for name, layer in layers.items() if name not in refused}, refused
 
 

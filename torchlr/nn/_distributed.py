@@ -8,7 +8,7 @@ import torch.distributed
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from ..optim import is_distributed
+from ..optim import is_distributed, mean_gradients
 from ..parameter import ManifoldParameter, is_sharded
 from ._targets import check_model
 from .layers import adapter_of
@@ -66,13 +66,9 @@ class _Averaging:
         self.is_scheduled, points = False, [point for point in self.points if point.requires_grad]
         if not points:
             return
-        pieces = [torch.zeros_like(x) if x.grad is None else x.grad.to_dense() for x in points]
-        uses = torch.tensor([x.grad is not None for x in points], dtype=torch.float32, device=points[0].device)
-        total = torch.cat([piece.flatten() for piece in (*pieces, uses)]) / torch.distributed.get_world_size(self.group)
-        torch.distributed.all_reduce(total, group=self.group)
-        *means, uses = total.split([*(x.numel() for x in points), len(points)])
-        for x, mean, use in zip(points, means, uses.tolist(), strict=True):
-            x.grad = mean.view_as(x).to(x.dtype, copy=True).as_subclass(_WholeGradient) if use else None
+        means = mean_gradients(points, [None if x.grad is None else x.grad.to_dense() for x in points], [self.group])
+        for x, mean in zip(points, means, strict=True):
+            x.grad = None if mean is None else mean.to(x.dtype, copy=True).as_subclass(_WholeGradient)
 
 
 class _WholeGradient(Tensor):

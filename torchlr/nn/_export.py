@@ -13,10 +13,10 @@ from ._attention import ProjectedAttention
 from ._constrain import Represented
 from ._counterparts import dense_like
 from ._experts import Experts
-from ._surgery import substitute, unwrapped
+from ._surgery import leave_fused_paths, substitute, unwrapped
 from ._transformers import pretrained_parts
 from .compression import decompress
-from .layers import EXPORTED, LowRankBilinear, LowRankLayer, OrthogonalLinear, hook_of, in_order
+from .layers import EXPORTED, LowRankBilinear, LowRankLayer, OrthogonalLinear, hook_of, in_order, places_of
 
 
 @torch.no_grad()
@@ -32,6 +32,7 @@ def export(model: nn.Module) -> nn.Module:
         _check_exportable(inner)
         if any(map(hook_of, inner.modules())):
             merge_adapters(inner)
+        leave_fused_paths(inner)
         holder = nn.ModuleDict({"model": inner})
         if dense := _staying_dense(holder):
             decompress(holder, dense)
@@ -87,13 +88,13 @@ class _AllRows(nn.Module):
 
     def __init__(self, others: Any, layer: Any) -> None:
         super().__init__()
-        ones, places = (1,) * (others.weight.ndim - 2), torch.arange(len(layer.pivots), device=layer.pivots.device)
+        ones = (1,) * (others.weight.ndim - 2)
         self.others, self.axis, others.bias = others, -1 - len(ones), None
         self.bias = None if layer.bias is None else nn.Parameter(layer.bias.view(-1, *ones), layer.bias.requires_grad)
-        self.register_buffer("places", in_order(places[: layer.rank], places[layer.rank :], layer.pivots, 0))
+        self.register_buffer("places", places_of(layer.pivots.clone(), layer.rank))
 
     def forward(self, kept: Tensor) -> Tensor:
-        output = torch.cat([kept, self.others(kept)], self.axis).index_select(self.axis, self.get_buffer("places"))
+        output = in_order(kept, self.others(kept), self.get_buffer("places"), self.axis)
         return output if self.bias is None else output + self.bias
 
 
@@ -146,5 +147,3 @@ def _release(module: Any) -> None:
     for hooks in (module._state_dict_hooks, module._load_state_dict_pre_hooks):
         for key in [key for key, hook in hooks.items() if getattr(hook, "__module__", "") == __package__]:
             del hooks[key]
-    if isinstance(module, nn.TransformerEncoderLayer) and nn.Sequential in map(type, module.children()):
-        module.activation_relu_or_gelu = 0  # Its fused path multiplies by the weights itself.

@@ -15,13 +15,17 @@ def spectra(model: nn.Module) -> dict[str, Tensor]:
 
     PEFT's adapters count too, as `layer.default` and so on. An adapter's values are those before its scale.
     """
+    return {name: singular_values(*pair) for name, pair in factor_pairs(model).items()}
+
+
+def factor_pairs(model: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
+    """G and H of each such matrix G Hᵀ."""
     check_model(model)
     found = {}
     for name, layer in model.named_modules():
         if isinstance(layer, LowRankLayer):
-            found[name] = layer.singular_values()
-        for adapter, B, A in _lora_factors(layer):
-            found[f"{name}.{adapter}"] = singular_values(B.flatten(1), A.flatten(1).mT)
+            found[name] = layer._pair()
+        found |= {f"{name}.{adapter}": (B.flatten(1), A.flatten(1).mT) for adapter, B, A in _lora_factors(layer)}
     return found
 
 

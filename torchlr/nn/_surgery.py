@@ -66,7 +66,7 @@ def operating_on(model: nn.Module, experts: Callable[[str], bool] = lambda name:
             for key, child in list(module.named_children()):
                 if isinstance(child, Experts):
                     _close_stack(module, key, child, stacks.get(child))
-        _settle(model)
+        leave_fused_paths(model)
 
 
 def substitute(model: nn.Module, replacements: dict[nn.Module, nn.Module]) -> None:
@@ -132,7 +132,7 @@ def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter
         vars(module).update({} if config is None else {"config": config})
 
 
-def _settle(model: nn.Module) -> None:
+def leave_fused_paths(model: nn.Module) -> None:
     """Turn off the fused path of torch's encoders, which multiplies by weights itself, and the packing of its input."""
     for module in model.modules():
         if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):

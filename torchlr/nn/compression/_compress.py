@@ -17,7 +17,7 @@ from ..layers import GEOMETRIES, fixed_rank
 from ._report import CompressionReport, LayerReport, size_of
 from ._selection import Matrix, checked_targets, convertible, given_ranks, left_dense
 from ._statistics import Calibration
-from ._truncation import Components, Menu, highest_rank_that_pays, rank_for_energy, share_budget, size_at
+from ._truncation import Components, Menu, comparable, highest_rank_that_pays, rank_for_energy, share_budget, size_at
 
 # Without calibration, a trained model seldom survives a larger relative error in its weights.
 _SEVERE = 0.25
@@ -58,10 +58,8 @@ def compress(
     """
     _check_size(rank, energy, ratio)
     geometry = check_choice("geometry", geometry or ("two_factor" if ratio is None else "pivoted"), GEOMETRIES)
-    data, targets = (
-        Calibration(calibration, loss, memory, progress),
-        checked_targets(rank, targets) if rank is not None else targets,
-    )
+    data = Calibration(calibration, loss, memory, progress)
+    targets = targets if rank is None else checked_targets(rank, targets)
     rows, replacements = dict[str, LayerReport](), dict[nn.Module, Any]()
     with operating_on(model, experts=lambda name: True):
         before, (matrices, skipped) = size_of(model), convertible(model, targets, spare_ends=ratio is not None)
@@ -115,13 +113,8 @@ def _ranks_for_ratio(
     forms: dict[Matrix, str], found: dict[Matrix, Components], ratio: float, calibrated: bool, skipped: dict[str, str]
 ) -> dict[Matrix, int]:
     """The ranks of the matrices that do not stay dense. The reason for each that does is added to `skipped`."""
-    menus = {m: _menu(m.shape, forms[m], own) for m, own in found.items() if own.is_calibrated == calibrated}
-    if unreached := [m for m in found if m not in menus]:
-        message = f"the loss on the calibration batches does not depend on a call of {unreached[0].name!r}"
-        if not menus:
-            raise ValueError(f"{message} or of any other target")
-        warnings.warn(f"{message}, so it stays dense, as {len(unreached) - 1} others do", stacklevel=4)
-        skipped |= {name: "calibration did not reach it" for m in unreached for name in m.layers}
+    menus = {m: _menu(m.shape, forms[m], own) for m, own in comparable(found, calibrated, "stays dense").items()}
+    skipped |= {name: "calibration did not reach it" for m in found if m not in menus for name in m.layers}
     budget = sum((ratio - (m not in menus)) * math.prod(m.shape) for m in forms)
     ranks = dict(zip(menus, share_budget(list(menus.values()), budget), strict=True))
     skipped |= {name: "the budget saves more elsewhere" for m in menus if not ranks[m] for name in m.layers}

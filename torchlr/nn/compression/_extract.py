@@ -1,13 +1,13 @@
 """The adapters that bring one model nearest to another: the truncation of `compress`, on the weights' difference."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ...linalg import working_dtype
 from .._adapting import adaptable, attach, takes_adapter
 from .._batches import Loss
 from .._counterparts import is_quantized, matrix_of, own_weight, sides_of
@@ -19,7 +19,7 @@ from ..layers import UpdateHook, hook_of
 from ._report import ExtractionReport, LayerReport, size_of
 from ._selection import Matrix, checked_targets, given_ranks
 from ._statistics import Calibration
-from ._truncation import Components, share_budget
+from ._truncation import Components, comparable, share_budget
 
 # Under a shared budget, no layer gets more than this many times the rank. That bounds the candidates' memory.
 _SPREAD = 8
@@ -54,47 +54,37 @@ def extract_adapters(
             raise ValueError("the model has adapters already: merge them, or start from its base")
         before, (layers, skipped) = size_of(model), _layers(model, targets)
         others = dict(target.named_modules(remove_duplicate=False))
-        theirs = {name: Matrix({name: _counterpart(others, name, layer)}) for name, layer in layers.items()}
-        copies = _other_tensors(model, target, {*layers, *skipped})
-        ranks = {m.name: r for m, r in given_ranks(model, list(theirs.values()), rank).items()}
-        skipped |= {
-            name: "it equals the target's" for name in layers if not _difference(layers[name], theirs[name]).any()
-        }
-        differing = [matrix for name, matrix in theirs.items() if name not in skipped]
-        if not differing:
+        # Each of the target's matrices, and the model's layer that is to follow it.
+        pairs = {Matrix({name: _counterpart(others, name, layer)}): layer for name, layer in layers.items()}
+        ranks, copies = given_ranks(model, list(pairs), rank), _other_tensors(model, target, {*layers, *skipped})
+        skipped |= {m.name: "it equals the target's" for m in pairs if not _difference(pairs[m], m).any()}
+        if not (differing := [m for m in pairs if m.name not in skipped]):
             raise ValueError("no layer that can take an adapter differs from the target's")
-        spread = 1 if isinstance(rank, Mapping) else _SPREAD
+        spread, metrics = 1 if isinstance(rank, Mapping) else _SPREAD, data.roots(target, differing)
         found = {
-            m.name: Components.of(_difference(layers[m.name], m), roots, spread * ranks[m.name])
-            for m, roots in zip(differing, data.roots(target, differing), strict=True)
+            m: Components.of(_difference(pairs[m], m), roots, spread * ranks[m])
+            for m, roots in zip(differing, metrics, strict=True)
         }
-        # Distances in the loss's metric and in the plain one cannot be compared.
-        comparable = {name: own for name, own in found.items() if own.is_calibrated == bool(data.batches)}
-        _check_reached([name for name in found if name not in comparable], bool(comparable))
-        ranks |= _shared(comparable, ranks) if spread > 1 else {}
-        skipped |= {name: "the budget recovers more elsewhere" for name in found if not ranks[name]}
-        attach(model, {layers[name]: (ranks[name], UpdateHook(1.0, 0.0)) for name in found if ranks[name]})
-        rows = {name: _fill(layers[name], theirs[name], own) for name, own in found.items() if ranks[name]}
+        alike, rows = comparable(found, bool(data.batches), "gets the plain SVD"), {}
+        ranks |= _shared(alike, ranks) if spread > 1 else {}
+        skipped |= {m.name: "the budget recovers more elsewhere" for m in found if not ranks[m]}
+        attach(model, {pairs[m]: (ranks[m], UpdateHook(1.0, 0.0)) for m in found if ranks[m]})
+        for m in filter(ranks.get, found):
+            errors = found[m].fill(adapter := pairs[m].adapter, _difference(pairs[m], m))
+            rows[m.name] = LayerReport(m.name, m.shape, ranks[m], math.prod(m.shape), adapter.point.numel(), *errors)
         for own, values in copies.values():
             own.copy_(values)
-    whole, left = (sum(float(own.tails[ranks[name] * k]) for name, own in comparable.items()) for k in (0, 1))
-    return ExtractionReport(rows, skipped, before, size_of(model), list(copies), 1 - left / (whole or 1.0))
+    whole, left = sum(own.tails[0] for own in alike.values()), sum(own.tails[ranks[m]] for m, own in alike.items())
+    return ExtractionReport(rows, skipped, before, size_of(model), list(copies), float(1 - left / whole))
 
 
 def _layers(model: nn.Module, targets: Targets) -> tuple[dict[str, Any], dict[str, str]]:
     """Those that may get an adapter, and those that `targets` leaves out. Any other is copied whole."""
-    layers, refused = adaptable(model, targets)
-    if refused and targets is not None:
-        raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
-    heads = {
-        layer
-        for head in heads_of(model).values()
-        for layer in head.modules()
-        if not (takes_adapter(layer) and is_quantized(layer))
-    }
-    usual = {name: x for name, x in adaptable(model, None)[0].items() if is_expressible(model, name) and x not in heads}
+    layers, every = adaptable(model, targets)[0], adaptable(model, None)[0]
+    heads = {layer for head in heads_of(model).values() for layer in head.modules()}
+    usual = [name for name, x in every.items() if is_expressible(model, name) and (x not in heads or is_quantized(x))]
     if targets is None:
-        return usual or layers, {}
+        return {name: every[name] for name in usual or every}, {}
     return layers, {name: "it is not among the targets" for name in usual if name not in layers}
 
 
@@ -111,7 +101,7 @@ def _difference(layer: Any, theirs: Matrix) -> Tensor:
     own, wanted, hook = matrix_of(layer), theirs.values, hook_of(theirs.first)
     if own.is_meta or wanted.is_meta or not (own.isfinite().all() and wanted.isfinite().all()):
         raise ValueError(f"the weight of {theirs.name!r} has no finite values, in the model or in the target")
-    own_wide = own.to(torch.promote_types(own.dtype, torch.float32))
+    own_wide = own.to(working_dtype(own.dtype))
     wanted = wanted.to(own_wide) + (0 if hook is None else hook.matrix(theirs.first).to(own_wide))
     # A weight that was only loaded in a narrower dtype is the same weight.
     return torch.zeros_like(wanted) if torch.equal(wanted.to(own), own) else wanted - own_wide
@@ -132,27 +122,10 @@ def _other_tensors(model: nn.Module, target: nn.Module, layers: set[str]) -> dic
     return found
 
 
-def _check_reached(unreached: list[str], any_reached: bool) -> None:
-    if unreached:
-        message = f"the loss on the calibration batches does not depend on a call of {unreached[0]!r}"
-        if not any_reached:
-            raise ValueError(f"{message} or of any other layer that differs")
-        warnings.warn(f"{message}, so it gets the plain SVD, as {len(unreached) - 1} others do", stacklevel=4)
-
-
-def _shared(found: dict[str, Components], ranks: dict[str, int]) -> dict[str, int]:
+def _shared(found: dict[Matrix, Components], ranks: dict[Matrix, int]) -> dict[Matrix, int]:
     """Ranks, from 0 on, that hold no more numbers than the given ones."""
-    menus, budget = [], 0
-    for name, own in found.items():
-        price, tails = len(own.left) + len(own.right), own.tails[: len(own.values) + 1].tolist()
-        menus.append([(price * rank, tail, rank) for rank, tail in enumerate(tails)])
-        budget += price * ranks[name]
-    return dict(zip(found, share_budget(menus, budget), strict=True))
-
-
-def _fill(layer: Any, theirs: Matrix, components: Components) -> LayerReport:
-    adapter = layer.adapter
-    sizes = math.prod(theirs.shape), adapter.point.numel()
-    return LayerReport(
-        theirs.name, theirs.shape, adapter.rank, *sizes, *components.fill(adapter, _difference(layer, theirs))
-    )
+    menus = [
+        [(sum(m.shape) * rank, tail, rank) for rank, tail in enumerate(own.tails[: len(own.values) + 1].tolist())]
+        for m, own in found.items()
+    ]
+    return dict(zip(found, share_budget(menus, sum(sum(m.shape) * ranks[m] for m in found)), strict=True))

@@ -2,6 +2,7 @@
 
 import bisect
 import heapq
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ...linalg import full_precision, pair_svd, svd, to_double, working_dtype
 from ..layers import LowRankLayer, fixed_rank
+from ._selection import Matrix
 
 # What a matrix can become, in order of size: (how many numbers it then holds, its cost, its rank).
 Menu = list[tuple[int, float, int]]
@@ -66,6 +68,17 @@ class Components:
             layer._set_svd(U, s, V, source=matrix)
             error = float(torch.addmm(matrix.to(U), U * s, V.mT, alpha=-1).norm()) / (float(matrix.to(U).norm()) or 1.0)
         return error, float(self.tails[layer.rank]) if self.is_calibrated else None
+
+
+def comparable(found: dict[Matrix, Components], calibrated: bool, fate: str) -> dict[Matrix, Components]:
+    """Those whose costs are in one metric. A warning tells the `fate` of any that calibration did not reach."""
+    alike = {matrix: own for matrix, own in found.items() if own.is_calibrated == calibrated}
+    if unreached := [matrix.name for matrix in found if matrix not in alike]:
+        message = f"the loss on the calibration batches does not depend on a call of {unreached[0]!r}"
+        if not alike:
+            raise ValueError(f"{message} or of any other target")
+        warnings.warn(f"{message}, so it {fate}, as {len(unreached) - 1} others do", stacklevel=4)
+    return alike
 
 
 def size_at(shape: tuple[int, int], rank: int, geometry: str) -> int:

@@ -7,7 +7,7 @@ from ._layer import LowRankLayer, PointLayer, replace_point
 from ._linear import LowRankBilinear, LowRankLinear
 from ._mahalanobis import Mahalanobis
 from ._orthogonal import OrthogonalLinear
-from ._pivoted import Pivoted, check_pivots, in_order
+from ._pivoted import Pivoted, check_pivots, in_order, places_of
 from ._saving import EXPORTED, MARK, NOTES, NOTES_VERSION, keep_notes, note_geometries, notes_on
 from ._svd import point_from_svd, singular_values
 from ._update import UpdateHook, adapter_of, hook_of

@@ -10,7 +10,7 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer
-from ._pivoted import in_order
+from ._pivoted import in_order, places_of
 
 Size = int | tuple[int, ...]
 
@@ -62,7 +62,8 @@ class _LowRankConv(LowRankLayer):
             input, filters.repeat(self.groups, 1, *ones), None, self.stride, padding, self.dilation, self.groups
         )
         if self.pivots is not None and self.groups == 1 and len(left):
-            output = in_order(hidden, convolve(hidden, left.reshape(*left.shape, *ones)), self.pivots, -1 - self._axes)
+            others = convolve(hidden, left.reshape(*left.shape, *ones))
+            output = in_order(hidden, others, places_of(self.pivots, self.rank), -1 - self._axes)
             return output if self.bias is None else output + self.bias.to(output.dtype).view(-1, *ones)
         left = left if self.pivots is None else self._pair(wide=False)[0]
         return convolve(hidden, left.reshape(*left.shape, *ones), self.bias, groups=self.groups)

@@ -11,7 +11,7 @@ from ...geometry import FixedRank, Geometry, Stiefel, TwoFactor
 from ...linalg import full_precision, identity_like, orthonormal, pair_svd, qr, working_dtype
 from ...parameter import ManifoldParameter
 from ._geometries import geometry_name
-from ._pivoted import Pivoted, check_pivots, choose_pivots, in_order
+from ._pivoted import Pivoted, check_pivots, choose_pivots, in_order, places_of
 from ._saving import keep_notes
 from ._svd import point_from_svd, singular_values
 from ._weight import MatrixLayer, Weight, weight_of
@@ -197,7 +197,9 @@ class LowRankLayer(PointLayer):
         dtype = working_dtype(self.point.dtype) if wide else self.point.dtype
         left, middle, right = self._factors()
         left = left.to(dtype) if middle is None else left.to(dtype) @ middle.to(dtype)
-        return left if self.pivots is None else in_order(identity_like(left), left, self.pivots, 0), right.to(dtype)
+        if self.pivots is not None:
+            left = in_order(identity_like(left), left, places_of(self.pivots, self.rank), 0)
+        return left, right.to(dtype)
 
     @torch.no_grad()
     def _set_svd(

@@ -9,7 +9,7 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer
-from ._pivoted import in_order
+from ._pivoted import in_order, places_of
 
 
 class LowRankLinear(LowRankLayer):
@@ -45,10 +45,10 @@ class LowRankLinear(LowRankLayer):
         hidden = functional.linear(input, right.t().contiguous()) if self.training else input.matmul(right)
         if middle is not None:
             hidden = functional.linear(hidden, middle)
-        pivots = self.pivots
+        pivots = None if left.shape[0] == self.out_features else self.pivots  # Looking it up takes a microsecond.
         if pivots is None:
             return functional.linear(hidden, left, bias)
-        output = in_order(hidden, functional.linear(hidden, left), pivots, -1)
+        output = in_order(hidden, functional.linear(hidden, left), places_of(pivots, left.shape[1]), -1)
         return output if bias is None else output + bias.to(output.dtype)
 
     def extra_repr(self) -> str:

@@ -7,17 +7,22 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from ...geometry import Euclidean, FixedRank, Geometry
 from ...linalg import gram, identity_like, portably, positive_inverse
 
 # Pivots are swapped until no coefficient is larger. Each swap multiplies the pivot rows' volume by at least this.
 _LARGEST_COEFFICIENT = 1.05
+# Along a small singular value of H, an undamped step would make the coefficients huge.
+_DAMPING = 0.01
+# For each layer's `pivots`, their version and their places. On one token, finding those costs as much as a product.
+_PLACES = WeakTensorKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Pivoted(FixedRank):
-    """Matrices [I; C] Hᵀ, whose first rows span the others, stored as [C; H]. The metric is that of `TwoFactor`."""
+    """Matrices [I; C] Hᵀ, whose first rows span the others, stored as [C; H]. The metric is `TwoFactor`'s, damped."""
 
     @property
     def _parts(self) -> tuple[Geometry, ...]:
@@ -32,8 +37,8 @@ class Pivoted(FixedRank):
         return self.pack(rest @ portably(torch.linalg.inv, top), V * s @ top.mT)
 
     def _grams(self, x: Tensor) -> Tensor:
-        G, H = self.pair(x)
-        return torch.stack([gram(H), gram(G)])
+        A, B = map(gram, self.pair(x))
+        return torch.stack([B + _DAMPING * B.diagonal().mean() * identity_like(B), A])
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return self.pack(*map(torch.matmul, self.factors(u), self._grams(x).to(u)))
@@ -68,11 +73,31 @@ def check_pivots(saved: Tensor | None, rank: int, prefix: str) -> None:
         raise ValueError(f"the checkpoint's '{prefix}pivots' is missing or damaged: it must mark {rank} rows")
 
 
-def in_order(kept: Tensor, others: Tensor, pivots: Tensor, axis: int) -> Tensor:
-    """What belongs to the pivot rows, and to the others, put back in the order of the layer's matrix.
+def places_of(pivots: Tensor, rank: int) -> Tensor:
+    """Where each row of the layer's matrix stands in [I; C].
 
-    Layers keep marks and no index, which averaging a model's buffers in floating point would garble.
+    Layers keep marks and not this index, which averaging a model's buffers in floating point would garble.
     """
-    before, rank = pivots.cumsum(0), kept.shape[axis]
-    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device) - before
-    return torch.cat([kept, others], axis).index_select(axis, torch.where(pivots.to(torch.bool), before - 1, later))
+    return _places(pivots, rank) if torch.jit.is_scripting() else _cached_places(pivots, rank)
+
+
+@torch.jit.unused
+def _cached_places(pivots: Tensor, rank: int) -> Tensor:
+    if torch.compiler.is_compiling() or torch.is_grad_enabled() or pivots.is_inference():
+        return _places(pivots, rank)
+    if (known := _PLACES.get(pivots)) is None or known[0] != pivots._version:
+        known = _PLACES[pivots] = pivots._version, _places(pivots, rank)
+    return known[1]
+
+
+def _places(pivots: Tensor, rank: int) -> Tensor:
+    before = pivots.cumsum(0)
+    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device).sub_(before)
+    return torch.where(pivots.to(torch.bool), before - 1, later)
+
+
+def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int) -> Tensor:
+    """What belongs to the pivot rows, and to the others, in the order of the layer's matrix."""
+    both = torch.cat([kept, others], axis)
+    # Along the last axis, `gather` is several times faster.
+    return both.gather(-1, places.expand_as(both)) if axis == -1 else both.index_select(axis, places)

@@ -1,6 +1,7 @@
 """Which of a model's tensors its base will not supply when it is opened again, and whether a base is the right one."""
 
 import copy
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -102,11 +103,13 @@ def _is_telling(tensor: Tensor) -> bool:
     return is_matrix and is_readable(tensor)
 
 
-def check_base(model: nn.Module, samples: dict[str, list[float]]) -> None:
-    """A rounded or further trained base is near the saved one. A matrix drawn anew is at right angles to it."""
-    state = own_state(model)
-    for key, entries in samples.items():
-        if key in state and _is_telling(state[key]) and len(own := sample(state[key]).float()) == len(entries):
-            saved = torch.tensor(entries, device="cpu")
-            if 2 * (own - saved).square().sum() > own.square().sum() + saved.square().sum():
-                raise ValueError(f"the adapters were trained on another base: its {key!r} is unrelated to this model's")
+def unrelated(first: dict[str, list[float]], second: dict[str, list[float]]) -> str | None:
+    """The key of a matrix by whose samples two bases are different ones, if there is one.
+
+    A rounded or further trained matrix is near the original. One that was drawn anew is at right angles to it.
+    """
+    for key, entries in first.items():
+        others = second.get(key, [])
+        if len(others) == len(entries) and 2 * math.dist(entries, others) ** 2 > math.hypot(*entries, *others) ** 2:
+            return key
+    return None

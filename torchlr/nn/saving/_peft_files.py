@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._files import replacing
+from ...linalg import working_dtype
 from ..layers import NOTES_VERSION
 from ._peft_layout import ATTENTION_MENDED, CONFIG, FILE_NOTES, FROZEN, OURS_ONLY, OUT_PROJECTION, PREFIX, WEIGHTS
 
@@ -41,6 +42,9 @@ def read_adapters(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor], dict
     found += ["init_lora_weights"] * (config.get("init_lora_weights", True) not in _STARTS)
     if found:
         raise ValueError(f"only plain LoRA adapters can be loaded, but {found[0]} is {config.get(found[0])!r}")
+    alphas = [config.get("lora_alpha", 8), *(config.get("alpha_pattern") or {}).values()]
+    if not all(isinstance(alpha, int | float) and math.isfinite(alpha) for alpha in alphas):
+        raise ValueError(f"{folder / CONFIG} is damaged: an alpha is no number")
     try:
         with safe_open(folder / WEIGHTS, "pt") as file:
             tensors, metadata = {key: file.get_tensor(key) for key in list(file.keys())}, file.metadata() or {}
@@ -75,7 +79,16 @@ def is_whole(config: dict[str, Any], key: str) -> bool:
     return any(f"{name}." in model_key(key) for name in config.get("modules_to_save") or ())
 
 
-def scale_in(config: dict[str, Any], name: str, rank: int) -> float:
+def read_pair(config: dict[str, Any], tensors: dict[str, Tensor], keys: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """The B and A of these keys as matrices in float32 or better, with the scale in B."""
+    (B, A), name = (tensors.get(key) for key in keys), keys[0].removeprefix(PREFIX).rpartition(".lora_")[0]
+    if B is None or A is None or min(B.ndim, A.ndim) < 2 or B.shape[1:].numel() != len(A):
+        raise ValueError(f"the file has no pair of factors for {name!r}")
+    B, A = (factor.flatten(1).to(working_dtype(factor.dtype)) for factor in (B, A))
+    return B * _scale_in(config, name, len(A)), A
+
+
+def _scale_in(config: dict[str, Any], name: str, rank: int) -> float:
     """What PEFT multiplies the product B A by, for the layer that the file calls `name`."""
     patterns, target = (config.get("alpha_pattern") or {}).items(), name.removesuffix(OUT_PROJECTION)
     alphas = (alpha for pattern, alpha in patterns if re.fullmatch(rf"(.*\.)?({pattern})", target))

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...linalg import pair_svd, working_dtype
+from ...linalg import pair_svd
 from .._adapting import adaptable
 from .._counterparts import sides_of
 from .._surgery import operating_on, unwrapped
 from .._targets import is_expressible
 from ..layers import fixed_rank, point_from_svd
-from ._base import check_base
-from ._peft_files import FACTOR, is_whole, model_key, read_adapters, scale_in
-from ._peft_layout import OURS_ONLY, PREFIX, adapts_as_in_peft, factor_keys, is_embedding
+from ._base import own_state, samples_of, unrelated
+from ._peft_files import FACTOR, is_whole, model_key, read_adapters, read_pair
+from ._peft_layout import OURS_ONLY, adapts_as_in_peft, factor_keys, is_embedding
 from ._restore import new_vocabulary, restore, ties
 
 
@@ -36,7 +36,8 @@ def load_adapters(model: nn.Module, directory: str | os.PathLike[str]) -> nn.Mod
         }
         with operating_on(inner, experts={key.rsplit(".", 2)[0] for key in others}.__contains__):
             points = _take_points(inner, tensors, config, new_vocabulary(inner, others, notes))
-        check_base(inner, notes.get("samples", {}))
+        if key := unrelated(notes.get("samples", {}), samples_of(own_state(inner))):
+            raise ValueError(f"the adapters were trained on another base: its {key!r} is unrelated to this model's")
         notes["dropouts"] = dict.fromkeys(points, float(config.get("lora_dropout", 0.0)))
         restore(inner, others | {f"{name}.adapter.point": x for name, x in points.items()}, notes, complete=False)
     return model
@@ -48,11 +49,13 @@ def _take_points(
     """Remove every B and A from `tensors`, and return the point of each layer's adapter."""
     (layers, refused), points = adaptable(model, None), {}
     for name, layer in layers.items():
-        if is_expressible(model, name) and any(key in tensors for key in factor_keys(model, name)):
+        if is_expressible(model, name) and tensors.keys() & (keys := factor_keys(model, name)):
             if config["peft_type"] != OURS_ONLY and not adapts_as_in_peft(layer):
                 raise ValueError(f"{name!r} has a forward of its own, which PEFT adapts otherwise: load it with PEFT")
-            (G, H), (n, m) = _take_factors(model, name, tensors, config), sides_of(layer)
-            if (len(G), len(H)) != (shape := (vocabulary.get(f"{name}.weight", n), m)) or G.shape[1] != H.shape[1]:
+            (B, A), (n, m) = read_pair(config, tensors, keys), sides_of(layer)
+            G, H = (A.mT, B) if is_embedding(layer) else (B, A.mT)
+            del tensors[keys[0]], tensors[keys[1]]
+            if (len(G), len(H)) != (shape := (vocabulary.get(f"{name}.weight", n), m)):
                 raise ValueError(f"the adapter of {name!r} is {len(G)} x {len(H)}, but the layer's weight is {shape}")
             space = fixed_rank("two_factor", *shape, min(G.shape[1], *shape))
             points[name] = torch.cat([G, H]) if space.rank == G.shape[1] else point_from_svd(space, *pair_svd(G, H))
@@ -60,16 +63,3 @@ def _take_points(
         reason = "the factors are for another kind of layer" if missing[0] in layers else "the model has no such layer"
         raise ValueError(f"cannot adapt {missing[0]!r}: {refused.get(missing[0], reason)}")
     return points
-
-
-def _take_factors(
-    model: nn.Module, name: str, tensors: dict[str, Tensor], config: dict[str, Any]
-) -> tuple[Tensor, Tensor]:
-    """The scale goes into G."""
-    layer, keys = model.get_submodule(name), factor_keys(model, name)
-    if any(key not in tensors for key in keys):
-        raise ValueError(f"the file has no pair of factors for {name!r}, a {type(layer).__name__}")
-    B, A = (tensors.pop(key).flatten(1) for key in keys)
-    G, H = (A.mT, B) if is_embedding(layer) else (B, A.mT)
-    scale = scale_in(config, keys[0].removeprefix(PREFIX).rpartition(".lora_")[0], len(A))
-    return G.to(working_dtype(G.dtype)) * scale, H.to(working_dtype(H.dtype))

@@ -16,14 +16,22 @@ from .._counterparts import is_transposed, sides_of
 from .._fingerprints import trained_tensors
 from .._surgery import unwrapped
 from .._targets import attention_of, is_expressible
-from .._transformers import heads_of, token_tables
+from .._transformers import heads_of, is_pretrained, token_tables
 from ..layers import hook_of, notes_on
 from ._base import not_in_base, own_state, samples_of
 from ._peft_files import file_key, write_adapters
 from ._peft_layout import ATTENTION_MENDED, OURS_ONLY, adapts_as_in_peft, factor_keys, is_embedding
-from ._tasks import TASK_TYPES, task_of
 
 _CONTAINERS = nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict
+# PEFT's name for what a model is for, by the ending of its class's name.
+_TASKS = {
+    "ForCausalLM": "CAUSAL_LM",
+    "LMHeadModel": "CAUSAL_LM",
+    "ForSequenceClassification": "SEQ_CLS",
+    "ForTokenClassification": "TOKEN_CLS",
+    "ForQuestionAnswering": "QUESTION_ANS",
+}
+_TASK_TYPES = (*sorted(set(_TASKS.values())), "SEQ_2_SEQ_LM", "FEATURE_EXTRACTION")
 
 
 def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_type: str | None = None) -> None:
@@ -33,7 +41,7 @@ def save_adapters(model: nn.Module, directory: str | os.PathLike[str], *, task_t
     as a new head or new tokens. `load_adapters` and `peft.PeftModel.from_pretrained` read the folder. `task_type` is
     PEFT's, and by default follows from the class of a Transformers model.
     """
-    task = None if task_type is None else check_choice("task_type", task_type, TASK_TYPES)
+    task = None if task_type is None else check_choice("task_type", task_type, _TASK_TYPES)
     with unwrapped(model) as model:
         layers, state = adapted_layers(model), own_state(model)
         tensors, ranks = _factors(model, layers)
@@ -66,7 +74,7 @@ def _config(
     config = {
         "peft_type": "LORA",
         # PEFT would insist on finding the head of such a task whole.
-        "task_type": task or (task_of(model) if heads_of(model).keys() <= set(whole) else None),
+        "task_type": task or (_task_of(model) if heads_of(model).keys() <= set(whole) else None),
         "base_model_name_or_path": getattr(model, "name_or_path", None) or None,
         "target_modules": "|".join(map(re.escape, ranks)) if ambiguous else list(ranks),
         "modules_to_save": whole or None,
@@ -77,6 +85,15 @@ def _config(
     if any(attention_of(model, name) for name in layers):
         config["peft_version"] = "{}.{}.0".format(*ATTENTION_MENDED)
     return config
+
+
+def _task_of(model: nn.Module) -> str | None:
+    if not is_pretrained(model):
+        return None
+    names = [kind.__name__ for kind in type(model).__mro__]
+    if names[0].endswith("ForConditionalGeneration") and getattr(model, "main_input_name", "") == "input_ids":
+        return "SEQ_2_SEQ_LM" if getattr(model.config, "is_encoder_decoder", False) else None
+    return next((task for name in names for ending, task in _TASKS.items() if name.endswith(ending)), None)
 
 
 def _factors(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, int]]:

@@ -1,5 +1,6 @@
 """Lowering the rank of adapters, and adding several up, from two QRs and a small SVD. No matrix is ever formed."""
 
+import itertools
 import math
 import os
 import re
@@ -16,7 +17,8 @@ from ...linalg import full_precision, pair_svd, to_double, working_dtype
 from .._adapting import adapted_layers
 from ..compression import rank_for_energy, set_rank, tails_of
 from ..layers import fixed_rank, point_from_svd
-from ._peft_files import FACTOR, file_key, model_key, read_adapters, scale_in, write_adapters
+from ._base import unrelated
+from ._peft_files import FACTOR, file_key, model_key, read_adapters, read_pair, write_adapters
 from ._peft_layout import ATTENTION_MENDED, OURS_ONLY, OUT_PROJECTION
 from ._peft_save import save_adapters
 
@@ -90,7 +92,9 @@ def _opened(source: nn.Module | _Path) -> tuple[dict[str, Any], dict[str, Tensor
 
 @torch.no_grad()
 def _write_sum(sources: Any, weights: list[float], rank: int | None, energy: float | None, folder: Path) -> Path:
-    configs, files, notes = zip(*map(_opened, sources), strict=True)
+    configs, files, notes = zip(*(opened := list(map(_opened, sources))), strict=True)
+    for first, second in itertools.combinations(opened, 2):
+        _check_one_base(*zip(first, second, strict=True))
     keys = sorted({key for file in files for key in file})
     # Each layer's keys of B and A, and the target that it belongs to: attention is one target with two layers.
     names = {match[1]: match[0] for match in map(FACTOR.fullmatch, keys) if match}
@@ -119,6 +123,15 @@ def _write_sum(sources: Any, weights: list[float], rank: int | None, energy: flo
     return folder
 
 
+def _check_one_base(configs: Any, files: Any, notes: Any) -> None:
+    """Of two sources. One base goes by many names, so those count only where the two have no layer in common."""
+    if key := unrelated(*(own.get("samples", {}) for own in notes)):
+        raise ValueError(f"the sources do not match: they were trained on bases whose {key!r} are unrelated")
+    first, second = (config.get("base_model_name_or_path") for config in configs)
+    if first and second and Path(first).name != Path(second).name and not files[0].keys() & files[1].keys():
+        raise ValueError(f"the sources do not match: they adapt other layers, of {first!r} and of {second!r}")
+
+
 def _shared(key: str, files: list[dict[str, Tensor]], weights: list[float], was_trained: bool) -> Tensor:
     """A tensor that is no factor. Without the base, only a mean of such tensors has a meaning."""
     first, *rest = found = [file[key] for file in files if key in file]
@@ -140,11 +153,9 @@ def _truncated_sum(
     """B and A of the nearest matrix to Σ weight · scale · B A, in the shapes of a file's."""
     Gs, Hs, shapes = [], [], set()
     for config, file, weight in terms:
-        B, A = (file.get(key) for key in pair)
-        if B is None or A is None or min(B.ndim, A.ndim) < 2 or B.shape[1:].numel() != len(A):
-            raise ValueError(f"the adapter of {name!r} is no pair of factors")
-        Gs.append(_finite(name, B.flatten(1).to(working_dtype(B.dtype))) * (weight * scale_in(config, name, len(A))))
-        Hs.append(_finite(name, A.flatten(1).mT.to(working_dtype(A.dtype))))
+        (G, Ht), (B, A) = read_pair(config, file, pair), map(file.get, pair)
+        Gs.append(_finite(name, G) * weight)
+        Hs.append(_finite(name, Ht.mT))
         shapes.add((len(B), *A.shape[1:]))
     if len(shapes) > 1:
         raise ValueError(f"the sources do not match: their adapters of {name!r} have the shapes {sorted(shapes)}")
