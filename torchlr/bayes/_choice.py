@@ -15,7 +15,7 @@ from .likelihoods import Prediction
 _SKEWNESS = 0.5
 
 
-def candidates(entries: Entries) -> list[str]:
+def plausible_likelihoods(entries: Entries) -> list[str]:
     """The likelihoods on a scale of their own that are worth a fit. Ratings and signed values have none."""
     values = entries.values
     if entries.sum(values < 0) or not entries.variance:

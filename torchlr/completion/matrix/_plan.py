@@ -13,15 +13,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, candidates, separated
+from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, plausible_likelihoods, separated
 from ...data import Observations
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status
-from .._chaining import ChainSweep
+from .._series_fit import SeriesSweep
 from ._checkpoint import Progress
 from ._copies import without_copies
 from ._least_squares import Outcome, fit_rank, grow_rank, minimize, named_start, resized
-from ._order_trial import OrderTrial
+from ._ordering import OrderTrial
 from ._polish import Polish
 from ._report import Fit, Report, is_poor_minimum
 from ._sweeps import Sweep, Sweeps, detectable_rank, squared_error
@@ -66,7 +66,7 @@ class Plan:
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
         is_open = fit.belief.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
-        if not (is_open and self.run.may_continue() and (rivals := candidates(self.task.entries))):
+        if not (is_open and self.run.may_continue() and (rivals := plausible_likelihoods(self.task.entries))):
             return fit
         return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
 
@@ -203,7 +203,7 @@ class Plan:
 
     def recover(self, state: State) -> Fit:
         """The fit that a state of any step stands for."""
-        if isinstance(state, ChainSweep) and self._order is not None:
+        if isinstance(state, SeriesSweep) and self._order is not None:
             return self._order.recover(state)
         if isinstance(state, Sweep):
             return self._with_copies(self._all_sweeps[state.belief.likelihood.name].result(state, Status.STOPPED))
@@ -217,7 +217,7 @@ class Plan:
         state, phase = stage.current, self.run.phase
         sweep = None if self.sweeps is None or phase == "least squares" else self.sweeps.latest
         progress = Progress(phase, None, self.best.item, sweep, self.scores, self.task.generator.get_state())
-        if isinstance(state, ChainSweep):
-            return progress._replace(phase="sweeps", dynamics=state.chain.dynamics)
+        if isinstance(state, SeriesSweep):
+            return progress._replace(phase="sweeps", dynamics=state.model.dynamics)
         current = Outcome.at(state).estimate if isinstance(state, Iterate) else None
         return progress._replace(current=current, losses=stage.losses[:-1])
