@@ -147,7 +147,7 @@ def test_the_log_normal_likelihood_predicts_in_the_values_units():
     [
         ({"likelihood": "binary"}, "0 or 1"),
         ({"likelihood": "lognormal"}, "positive"),
-        ({"likelihood": "poisson"}, "whole values"),
+        ({"likelihood": "poisson"}, "from 0 up"),
         ({"likelihood": "gamma"}, "unknown likelihood"),
         ({"likelihood": "robust", "regularization": 1}, "needs regularization='auto'"),
     ],

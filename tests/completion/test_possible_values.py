@@ -130,3 +130,15 @@ def test_fold_in_uses_each_value_or_lists_it_as_an_outlier(likelihood):
     alone = model.fold_in(Observations([100], [7], [500.0], (101, 40)))
     assert (alone.predict(100, 7) == pytest.approx(500, rel=0.01)) != (len(alone.outliers().rows) > before)
     assert likelihood == "robust" or len(alone.outliers().rows) == 0
+
+
+@pytest.mark.parametrize(
+    ("values", "usable", "impossible"),
+    [(np.exp(SIGNAL), 0.01, 0.0), (np.exp(SIGNAL / 2).round(), 2.5, -1.0), (SIGNAL > 0, 0.5, 2.0)],
+    ids=["lognormal", "poisson", "binary"],
+)
+def test_fold_in_lists_a_value_that_the_likelihood_cannot_have(values, usable, impossible, request):
+    model = complete(gappy(values), 2, likelihood=request.node.callspec.id)
+    wider = model.fold_in(Observations([120, 120, 121], [0, 1, 1], [usable, impossible, impossible], (122, 40)))
+    assert sorted(wider.outliers().rows.tolist()) == [120, 121] and (wider.outliers().values == impossible).all()
+    assert wider.dense().isfinite().all() and wider.predict(120, 0) != wider.predict(121, 0)

@@ -10,13 +10,13 @@ from ..data import Units
 from ..linalg import spectral_function, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, pair_products
-from ._posterior import Evidence, Posterior, precision_of, regressors
+from ._posterior import Evidence, Posterior, fit_moments, precision_of, regressors
 from .likelihoods import Gaussian, Prediction, Support
 
 
 @dataclass(frozen=True)
 class Belief:
-    """`learned` beliefs come from the variational fit. The others surround a least-squares estimate.
+    """A `learned` posterior comes from the variational fit. Any other surrounds a least-squares estimate.
 
     Once a fit is over, `fitted` marks the rows, and the columns, that had entries in it. It does not grow with them,
     nor does `selection`, which each of them adds to its predictions for a partner of which nothing is known.
@@ -70,7 +70,7 @@ class Belief:
         return dataclasses.replace(self, rows=self.rows.without_covariances(), cols=self.cols.without_covariances())
 
     def take(self, rows: Tensor, cols: Tensor) -> "Belief":
-        """The belief about these positions, with the prior standing in for −1."""
+        """The posterior of these positions, with the prior standing in for −1."""
         units = self.units.take(cols if self.units.axis else rows)
         return dataclasses.replace(self, rows=self.rows.take(rows), cols=self.cols.take(cols), units=units)
 
@@ -80,7 +80,7 @@ class Belief:
         return dataclasses.replace(self, rows=self.rows.take(rows), units=units)
 
     def estimate(self) -> Estimate:
-        """The posterior mean in the user's units. Lines with units of their own leave no separate biases."""
+        """The posterior mean in the user's units. Rows or columns with units of their own leave no separate biases."""
         scale, standard = self.units.scale, Estimate.from_sides(self.rows.means, self.cols.means, self.biased)
         if self.units.is_uniform:
             biases, root = None if standard.biases is None else standard.biases * scale[0], scale[0].sqrt()
@@ -108,29 +108,18 @@ class Belief:
         return factor
 
     def prediction(self, row_positions: Tensor, col_positions: Tensor) -> Prediction:
-        """What is believed of the cells at these pairs."""
-        rows, cols = self.rows.take(row_positions), self.cols.take(col_positions)
-        squares = self.scales(row_positions, col_positions) ** 2
-        mean = (self.row_factor(row_positions) * self.column_factor(col_positions)).sum(1)
-        return Prediction(mean, self._variance(rows, cols) * squares, self.noise(rows.noise, cols.noise) * squares)
-
-    def _variance(self, rows: Posterior, cols: Posterior) -> Tensor:
-        """The standardized variance of the fit at each pair: that due to its row, its column, and their product."""
-        assert rows.covariances is not None and cols.covariances is not None
-        A, B, rank = unpack(rows.covariances), unpack(cols.covariances), self.rank
-
-        def quadratic(covariances: Tensor, other: Posterior) -> Tensor:
-            features = regressors(other.means, self.biased)
-            return ((covariances * features.unsqueeze(1)).sum(2) * features).sum(1).clamp_min(0)
-
-        from_both = (A[:, :rank, :rank] * B[:, :rank, :rank]).sum((1, 2)).clamp_min(0)
-        return quadratic(A, cols) + quadratic(B, rows) + from_both
+        """The posterior of the cells at these pairs."""
+        (rows, own), (cols, theirs) = (index.unique(return_inverse=True) for index in (row_positions, col_positions))
+        sides = self.rows.take(rows), self.cols.take(cols)
+        pairs = Entries.from_triples(own, theirs, torch.arange(len(own), device=own.device), (len(rows), len(cols)))
+        moments = fit_moments(Entries(pairs.pattern, self.rows.noise.new_zeros(len(own))), *sides, self.biased)
+        mean, variance = (torch.empty_like(part).index_copy_(0, pairs.values, part) for part in moments)
+        centres, scales = self.units.at(row_positions, col_positions)
+        noise = self.noise(sides[0].noise[own], sides[1].noise[theirs])
+        return Prediction(centres + scales * mean, variance * scales**2, noise * scales**2)
 
     def noise(self, row_levels: Tensor, col_levels: Tensor) -> Tensor:
         return row_levels * col_levels + self.likelihood.scatter
-
-    def scales(self, row_positions: Tensor, col_positions: Tensor) -> Tensor:
-        return self.units.scale[col_positions if self.units.axis else row_positions]
 
     def draw(
         self, rows: Tensor, cols: Tensor, offsets: Tensor | float, count: int, generator: torch.Generator
@@ -154,7 +143,7 @@ class Belief:
             for side in sides
             if side.covariances is not None
         ]
-        scales, centres = self.scales(rows, cols), self.units.centre[cols if self.units.axis else rows]
+        centres, scales = self.units.at(rows, cols)
         noise, draws = (
             self.noise(sides[0].noise[places[0]], sides[1].noise[places[1]]) * scales**2,
             like.new_empty(count, len(rows)),

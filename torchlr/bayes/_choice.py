@@ -15,15 +15,16 @@ from .likelihoods import Prediction
 _SKEWNESS = 0.5
 
 
-def plausible_likelihoods(entries: Entries) -> list[str]:
+def plausible_likelihoods(entries: Entries, standardized: Entries) -> list[str]:
     """The likelihoods on a scale of their own that are worth a fit. Ratings and signed values have none."""
     values = entries.values
     if entries.sum(values < 0) or not entries.variance:
         return []
     if not entries.sum((values != 0) & (values != 1)):
         return ["binary"]
-    mean, deviation = entries.mean, math.sqrt(entries.variance)
-    if entries.sum(values, lambda part: (part - mean).div_(deviation).pow_(3)) < _SKEWNESS * entries.count:
+    # Columns of different sizes make any table skewed, and standardization has dealt with that.
+    cubes = standardized.sum(standardized.values, lambda part: (part - standardized.mean).pow_(3))
+    if cubes < _SKEWNESS * standardized.count * standardized.variance**1.5:
         return []
     return ["poisson"] * _is_whole(entries) + ["lognormal"] * (not entries.sum(values == 0))
 
@@ -35,15 +36,12 @@ def _is_whole(entries: Entries) -> bool:
 def log_loss(fit: Variational, units: Units, entries: Entries) -> float:
     """The mean negative log probability that a fit to `entries` gives to one of them that it has left out.
 
-    A whole value stands for all that round to it, so that densities and the laws of counts can be compared.
+    A whole value stands for all that round to it, so that densities and probabilities can be compared.
     """
     if any(side.covariances is None for side in fit.sides):
         return math.inf
     (places, mean, variance), (_, rows, cols) = left_out(fit), fit.entries.spaced(CHECKED_ENTRIES)
-    likelihood, (centre, scale) = (
-        fit.likelihood,
-        (part[cols if units.axis else rows] for part in (units.centre, units.scale)),
-    )
+    likelihood, (centre, scale) = fit.likelihood, units.at(rows, cols)
     noise = fit.sides[0].noise[rows] * fit.sides[1].noise[cols]
     if (precisions := likelihood.precisions(fit.data.weights)) is not None:
         noise = noise / precisions[places]

@@ -1,4 +1,4 @@
-"""Fold-in: new entries update the beliefs about their rows or columns, with everything else held still."""
+"""Fold-in: new entries update the posteriors of their rows or columns, with everything else held still."""
 
 import dataclasses
 
@@ -19,15 +19,18 @@ _ROUNDS = 6
 
 
 def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) -> tuple[Belief, Entries]:
-    """The belief after `given` entries, whose shape may exceed its own, and those of them that it takes for outliers.
+    """The posterior after the `given` entries, whose shape may exceed its own, and the outliers among them.
     It had `seen` a pattern that is now `all_seen`.
 
     An entry informs its column if the fit had none for that column, and its row unless only its column is so. That
     does not depend on the batches in which entries come.
     """
-    entries = belief.likelihood.latent(given)
-    if belief.support is not None and not belief.support.is_linear:
-        entries = entries.with_values(belief.support.at(entries.pattern.columns).latent(entries.values))
+    latent = belief.likelihood.link(given.values)
+    if belief.support is not None:
+        latent = belief.support.at(given.pattern.columns).latent(latent)
+    entries, impossible = given.with_values(latent), None
+    if not (is_possible := latent.isfinite()).all():  # Such as a zero, where logarithms were fitted.
+        entries, given, impossible = entries.select(is_possible), given.select(is_possible), given.select(~is_possible)
     given, entries = (given.merged(), entries.merged()) if belief.learned else (given, entries)
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
     is_late = belief.is_late(0, rows), belief.is_late(1, cols)
@@ -54,11 +57,12 @@ def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) ->
         sides[this] = dataclasses.replace(
             sides[this], means=means, covariances=old.index_copy(0, members, after.covariances.to(old))
         )
-    return dataclasses.replace(belief, rows=sides[0], cols=sides[1]), given.select(is_outlier)
+    outliers = given.select(is_outlier) if impossible is None else given.select(is_outlier).joined(impossible)
+    return dataclasses.replace(belief, rows=sides[0], cols=sides[1]), outliers
 
 
 def _is_blank(belief: Belief, seen: Entries, axis: int, positions: Tensor, is_late: Tensor) -> Tensor:
-    """Which of these lines nothing is known of yet: no entry has informed them, and no features have placed them."""
+    """Which of these rows or columns no entry has informed yet, and no features have placed."""
     if not is_late.any():
         return is_late
     is_known = (seen.line_totals(axis, None) > 0) | ((belief.rows, belief.cols)[axis].offsets is not None)
@@ -66,8 +70,8 @@ def _is_blank(belief: Belief, seen: Entries, axis: int, positions: Tensor, is_la
 
 
 def _extended(belief: Belief, entries: Entries, blank: Tensor) -> Belief:
-    """The belief with the prior for every row and column that it does not have yet, and with units from their
-    `entries` for the `blank` ones among the lines that have units."""
+    """The posterior with the prior for every row and column that it does not have yet, and with units from their
+    `entries` for the `blank` ones along the axis that has units."""
     known = len(belief.rows.means), len(belief.cols.means)
     wider = belief
     if known != entries.shape:
@@ -83,7 +87,7 @@ def _extended(belief: Belief, entries: Entries, blank: Tensor) -> Belief:
 def _before(
     side: Posterior, members: Tensor, axis: int, signatures: Tensor, seen: Entries, all_seen: Entries
 ) -> Posterior:
-    """What is believed of `members` once their new pattern is known, but not yet their new values."""
+    """The posterior of `members` once their new pattern is known, but not yet their new values."""
     before, prior = side.take(members), side.prior
     assert before.covariances is not None
     if not prior.slopes.any():
@@ -108,7 +112,7 @@ def _before(
 
 
 def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> tuple[Posterior, Tensor]:
-    """The rows of `entries` after them, with what was believed `before` as their prior; and how much each counted."""
+    """The rows of `entries` after them, with the posterior `before` as their prior; and how much each counted."""
     assert before.covariances is not None
     likelihood, noise, after = belief.likelihood, before.noise.unsqueeze(1), before
     other = other if belief.learned else other.without_covariances()
@@ -130,7 +134,7 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
             working, counts, _ = likelihood.working(entries, moments)
         evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, belief.biased)
         systems = RowSystems(precisions + evidence.blocks / noise)
-        # Solving for the change keeps its digits when the belief is already sharp.
+        # Solving for the change keeps its digits when the posterior is already sharp.
         change = systems.solve((evidence.linear - block_products(evidence.blocks, before.means)) / noise)
         after = dataclasses.replace(before, means=before.means + change, covariances=systems.inverses)
     return after, trusted if counts is None else trusted * counts

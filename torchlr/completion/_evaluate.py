@@ -93,7 +93,7 @@ def _means(model: CompletionModel, rows: Tensor, cols: Tensor) -> Tensor:
     if units.is_uniform and model.order is None:
         a, b, _, _ = additive_means(fitted)
         return fitted.mean + a[rows] * (rows >= 0) + b[cols] * (cols >= 0)
-    # Series, and lines in units of their own, have no offset in common with those across them.
+    # Series, and rows or columns in units of their own, have no offset in common with those across them.
     axis = units.axis if model.order is None else int(model.order == "rows")
     sums, sizes = (fitted.line_totals(axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights))
     own = (cols if axis else rows).to(sums.device)

@@ -61,7 +61,7 @@ class LabelledModel(Model):
     def _placed(
         self, data: Any, observations: Observations, axis: str | None, line_bytes: float
     ) -> tuple[tuple[Labels, Labels], list[Tensor]]:
-        """The same with only the positions, which costs nothing for the lines that have no new entries."""
+        """The same with only the positions, which costs nothing for the rows that have no new entries."""
         ids = [observations.row_ids, observations.col_ids]
         if (appended := self._appended_axis(data, observations, axis)) is not None:
             ids[appended] = ids[appended] + self.shape[appended]

@@ -1,8 +1,8 @@
-"""The one scaling, under which regularization is learned.
+"""Standardization, under which regularization is learned.
 
-A sensor is a line of a matrix or a slice of a tensor. With one scale for all, large ones would decide the whole fit.
-So each line has the common centre and scale while it is like the others, and passes smoothly to its own as it differs
-more. No line's treatment depends on one other line, and none on one cell.
+A slice is a row or a column of a matrix, or a slice of a tensor. With one scale, large ones would decide the fit.
+So each slice has the common centre and scale while it is like the others, and passes smoothly to its own as it differs
+more. No slice's treatment depends on one other slice, and none on one cell.
 """
 
 import dataclasses
@@ -19,12 +19,12 @@ from torch.nn.functional import pad
 from ..linalg import running_sums, to_double
 from ..sparse import Entries
 
-# A line is like the others within this factor of their scale, and within as many of their scales of their centre.
+# A slice is like the others within this factor of their scale, and within as many of their scales of their centre.
 _ALIKE = 3.0
 # A value is trimmed beyond this many standard deviations, and a scale is at most this many times the spread left.
 _TRIMMED = 3.0
 # Many far values, such as markers of gaps, hide each other from that trimming. So a first, narrower one looks for a
-# majority that lies this many times closer together than the whole line.
+# majority that lies this many times closer together than the whole slice.
 _GROSS = 30.0
 # A table's columns often have long tails that are no outliers. Their scales may be so many times that spread.
 _SKEWED = 10.0
@@ -32,15 +32,15 @@ _SKEWED = 10.0
 _GAUSSIAN = math.sqrt(math.pi / 2)
 # A tensor's slices cannot be centred, so they are scaled only if their mean variance is this many times a typical one.
 _UNEQUAL_SLICES = 10.0
-# A table's rows take the place of its columns as sensors only if this share of them is unlike the others.
+# A table's rows take the place of its columns only if this share of them is unlike the others.
 _MANY = 0.1
 
 
 @dataclass(frozen=True)
 class Units:
-    """A value is its line's `centre` plus its line's `scale` times a standardized value.
+    """A value is its slice's `centre` plus its slice's `scale` times a standardized value.
 
-    The lines are numbered along `axis`. One more centre and scale, the last, serve unknown lines.
+    The slices are numbered along `axis`. One more centre and scale, the last, serve unknown slices.
     """
 
     centre: Tensor
@@ -58,10 +58,14 @@ class Units:
         places = torch.nn.functional.pad(positions, (0, 1), value=-1)
         return Units(self.centre[places], self.scale[places], self.axis)
 
-    def replaced(self, lines: Tensor, others: "Units") -> "Units":
-        """With the `others`' units for the lines at these positions."""
+    def at(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+        """The centres and scales of the cells at these pairs."""
+        return self.centre[cols if self.axis else rows], self.scale[cols if self.axis else rows]
+
+    def replaced(self, slices: Tensor, others: "Units") -> "Units":
+        """With the `others`' units for the slices at these positions."""
         centre, scale = self.centre.clone(), self.scale.clone()
-        centre[lines], scale[lines] = others.centre[lines], others.scale[lines]
+        centre[slices], scale[slices] = others.centre[slices], others.scale[slices]
         return Units(centre, scale, self.axis)
 
     def raised(self, level: float) -> "Units":
@@ -74,12 +78,12 @@ class Units:
 
     @cached_property
     def offset(self) -> float:
-        """The centre of all lines, if they are uniform."""
+        """The centre of all slices, if they are uniform."""
         return float(self.centre[0])
 
     @property
     def unlike(self) -> float:
-        """The share of lines that do not have the common scale."""
+        """The share of slices that do not have the common scale."""
         return float((self.scale[:-1] != self.scale[-1]).to(self.scale).mean())
 
     @property
@@ -99,16 +103,16 @@ class Units:
         return entries.with_values(deviations.div_(entries.spread_out(self.axis, self.scale[:-1])))
 
 
-class _Lines(NamedTuple):
-    """Each line's centre, its scale (zero if it shows none), and its number of entries."""
+class _Slices(NamedTuple):
+    """Each slice's centre, its scale (zero if it shows none), and its number of entries."""
 
     centres: Tensor
     scales: Tensor
     counts: Tensor
 
     @classmethod
-    def measured(cls, entries: Entries, axis: int, centred: bool, slack: float = _TRIMMED) -> "_Lines":
-        """Means and standard deviations, but for what values far from the rest of their line would make of them."""
+    def measured(cls, entries: Entries, axis: int, centred: bool, slack: float = _TRIMMED) -> "_Slices":
+        """Means and standard deviations, but for what values far from the rest of their slice would make of them."""
         values, counts = entries.values, entries.line_totals(axis, None)
 
         def moments(mask: Tensor | None, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -131,14 +135,14 @@ class _Lines(NamedTuple):
         while shrinking:
             kept = entries.line_totals(axis, deviations.le_(entries.spread_out(axis, reach * spreads)))
             trimmed_centres, trimmed, deviations = moments(deviations, kept)
-            # Trimming must leave most of a line, and some scale to one that is nearly all one value.
+            # Trimming must leave most of a slice, and some scale to one that is nearly all one value.
             valid = (2 * kept > counts) & (trimmed > 0) & (allowance * trimmed < spreads)
             shrinking = reach < _TRIMMED or bool((valid & (_TRIMMED * trimmed < spreads)).any())
             centres, spreads = trimmed_centres.where(valid, centres), (allowance * trimmed).where(valid, spreads)
             reach, allowance = _TRIMMED, 1.0
         scales = plain.minimum(slack * spreads)
         if (tied := (trimmed == 0) & (spreads > 0)).any():
-            # Such a line's scale is the size of its steps, as for a yes or no, however rare they are.
+            # Such a slice's scale is the size of its steps, as for a yes or no, however rare they are.
             steps = deviations > entries.spread_out(axis, spreads)
             logs = entries.line_totals(axis, deviations.masked_fill_(~steps, 1.0).log_())
             typical_step = (logs / entries.line_totals(axis, steps.to(values.dtype)).clamp_min(1)).exp()
@@ -150,20 +154,20 @@ class _Lines(NamedTuple):
         return (self.scales > 0) & (self.counts > 2)
 
     def typical(self, numbers: Tensor) -> float:
-        """The median over the entries of the reliable lines."""
+        """The median over the entries of the reliable slices."""
         ordered, order = numbers.sort()
         shares = running_sums((self.counts * self.reliable)[order])
         return float(ordered[(shares < shares[-1] / 2).sum()])
 
     def cost(self, entries: Entries, axis: int, fallback: float) -> float:
-        """How many nats it takes to state the values in these units under a law with heavy tails, and the units too."""
+        """The nats that state the values in these units, under a density with heavy tails, and the units too."""
         scales, counts = self.scales.where(self.reliable, fallback), self.counts[self.counts > 0]
         sizes = entries.spread_out(axis, -self.centres).add_(entries.values)
         logs = sizes.div_(entries.spread_out(axis, scales)).abs_().clamp_min_(1).log_()
         return 2 * entries.sum(logs) + float(to_double(counts * scales[self.counts > 0].log() + 2 + counts.log()).sum())
 
     def units(self, axis: int, centre: float, scale: float) -> Units:
-        """The common `centre` and `scale`, drawn toward each line's own as far as that is unlike them."""
+        """The common `centre` and `scale`, drawn toward each slice's own as far as that is unlike them."""
         # A few entries give a poor estimate, which must differ more to count.
         zone = math.log(_ALIKE) + _ALIKE * self.counts.clamp_min(1).rsqrt()
         ratios = (self.scales / scale).where(self.reliable, 1.0).log()
@@ -187,35 +191,35 @@ def _whole(entries: Entries, centred: bool) -> tuple[float, float]:
 def choose_units(entries: Entries, centred: bool) -> Units:
     """A matrix's units, along whichever axis describes its values more briefly."""
     centre, scale = _whole(entries, centred)
-    candidates = [(_Lines.measured(entries, axis, centred), axis) for axis in (1, 0)]
-    lines, axis = min(candidates, key=lambda candidate: candidate[0].cost(entries, candidate[1], scale))
-    if lines.reliable.any():
-        centre, scale = lines.typical(lines.centres), lines.typical(lines.scales)
-    units = lines.units(axis, centre, scale)
+    candidates = [(_Slices.measured(entries, axis, centred), axis) for axis in (1, 0)]
+    slices, axis = min(candidates, key=lambda candidate: candidate[0].cost(entries, candidate[1], scale))
+    if slices.reliable.any():
+        centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
+    units = slices.units(axis, centre, scale)
     return Units.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
 
 
 def series_units(entries: Entries) -> Units:
     """Units by column, for series. Their long tails are real events, as in a table."""
-    (centre, scale), lines = _whole(entries, True), _Lines.measured(entries, 1, True, _SKEWED)
-    if lines.reliable.any():
-        centre, scale = lines.typical(lines.centres), lines.typical(lines.scales)
-    units = lines.units(1, centre, scale)
+    (centre, scale), slices = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
+    if slices.reliable.any():
+        centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
+    units = slices.units(1, centre, scale)
     # A factor with a long memory must not be spent on the series' levels.
-    return Units(pad(lines.centres.where(lines.counts > 0, centre), (0, 1), value=centre), units.scale)
+    return Units(pad(slices.centres.where(slices.counts > 0, centre), (0, 1), value=centre), units.scale)
 
 
 def new_line_units(entries: Entries, centred: bool, known: Units) -> Units:
-    """The units of lines that join those with the `known` units. The fewer of those are alike, the more a new line
+    """The units of slices that join those with the `known` units. The fewer of those are alike, the more a new slice
     goes by its own values, however few."""
-    lines, centre, scale = _Lines.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
-    zoned, unlike = lines.units(known.axis, float(centre), float(scale)), known.unlike
-    centres = lines.centres.where(lines.counts > 0, centre)
-    # Without a scale of its own, a line's size stands in, up to the largest scale of the others.
-    sizes = centres.abs().clamp_max(known.scale[:-1].max()).where(centres != 0, scale).maximum(lines.scales)
+    slices, centre, scale = _Slices.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
+    zoned, unlike = slices.units(known.axis, float(centre), float(scale)), known.unlike
+    centres = slices.centres.where(slices.counts > 0, centre)
+    # Without a scale of its own, a slice's size stands in, up to the largest scale of the others.
+    sizes = centres.abs().clamp_max(known.scale[:-1].max()).where(centres != 0, scale).maximum(slices.scales)
     own = (
         pad(centres, (0, 1), value=float(centre)),
-        pad(lines.scales.where(lines.reliable, sizes), (0, 1), value=float(scale)),
+        pad(slices.scales.where(slices.reliable, sizes), (0, 1), value=float(scale)),
     )
     return Units(zoned.centre.lerp(own[0], unlike), zoned.scale * (own[1] / zoned.scale) ** unlike, known.axis)
 
@@ -225,7 +229,7 @@ def column_units(entries: Entries) -> tuple[Units, Tensor]:
 
     A constant column gets the scale of its rounding.
     """
-    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Lines.measured(entries, 1, True, _SKEWED)
+    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
     rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)
     own = centres.where(counts > 0, centre), scales.where(scales > 0, rounding).where(counts > 0, scale)
     return Units(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0
@@ -236,13 +240,13 @@ def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units
     chosen, most_unequal = Units(values.new_zeros(sizes[0] + 1), values.new_ones(sizes[0] + 1), 0), _UNEQUAL_SLICES
     for mode, (index, size) in enumerate(zip(indices, sizes, strict=True)):
         # The slices are the rows of a matrix, with all their entries in one column.
-        lines = _Lines.measured(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0, True)
-        scales = lines.scales[lines.reliable]
+        slices = _Slices.measured(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0, True)
+        scales = slices.scales[slices.reliable]
         if (
             2 * len(scales) > size
             and (unequal := (scales / (typical := scales.log().mean().exp())).square().mean()) > most_unequal
         ):
-            relative = lines.scales.where(lines.reliable, lines.centres.abs().maximum(typical)) / typical
+            relative = slices.scales.where(slices.reliable, slices.centres.abs().maximum(typical)) / typical
             chosen, most_unequal = (
                 Units(values.new_zeros(size + 1), pad(relative, (0, 1), value=1.0), mode),
                 float(unequal),

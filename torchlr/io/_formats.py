@@ -100,8 +100,8 @@ def _from_format_2(old: Stored) -> Stored:
 
 
 def _from_format_3(old: Stored) -> Stored:
-    """Format 3 did not mark the lines that had entries in the fit. A matrix kept only the fit's shape, if it had grown
-    since, and all lines within that count as fitted. So do all of a recommender's columns that have entries."""
+    """Format 3 did not mark the rows and columns that had entries. A matrix kept only the fit's shape, if it had grown
+    since, and all within that count as fitted. So do all of a recommender's columns that have entries."""
     arrays, description = dict(old.arrays), dict(old.description)
     if old.kind == "recommender":
         arrays["cols.is_fitted"] = arrays["seen.columns"].bincount(minlength=len(arrays["cols.H"])) > 0

@@ -14,16 +14,12 @@ from ._gaussian import Gaussian, Moments, Prediction, Working
 class Binary(Gaussian):
     """A value is the share of ones among as many trials as its weight."""
 
-    name = "binary"
+    name, takes = "binary", "values that are 0 or 1, or shares between"
     has_noise = is_linear = False
     is_iterative = True
 
-    def latent(self, entries: Entries) -> Entries:
-        if odd := int(entries.sum((entries.values != 0) & (entries.values != 1))):
-            raise ValueError(
-                f"likelihood='binary' needs values that are 0 or 1, but {odd} of {entries.count} are neither"
-            )
-        return entries
+    def link(self, values: Tensor) -> Tensor:
+        return values.where((values >= 0) & (values <= 1), torch.nan)
 
     def working(self, entries: Entries, moments: Moments | None) -> Working:
         """The log of the logistic function lies above the parabola that touches it at ±ξ."""

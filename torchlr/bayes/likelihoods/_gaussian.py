@@ -60,14 +60,23 @@ class Gaussian:
     outlying: float = 0.0
 
     name: ClassVar[str] = "gaussian"
+    takes: ClassVar[str] = "any values"
     has_noise: ClassVar[bool] = True
     # Whether the working problem changes with the fit, and whether a prediction is the product of the factors.
     is_iterative: ClassVar[bool] = False
     is_linear: ClassVar[bool] = True
 
+    def link(self, values: Tensor) -> Tensor:
+        """The values on the scale that is fitted. One that is impossible here has no finite number there."""
+        return values
+
     def latent(self, entries: Entries) -> Entries:
-        """The values on the scale where the factors multiply, checked."""
-        return entries
+        """The same for entries, which must all be possible."""
+        if self.is_linear:
+            return entries
+        if odd := int(entries.sum(~(latent := self.link(entries.values)).isfinite())):
+            raise ValueError(f"likelihood={self.name!r} needs {self.takes}, but {odd} of {entries.count} are not")
+        return entries.with_values(latent)
 
     def precisions(self, weights: Tensor | None) -> Tensor | None:
         if weights is None:
@@ -136,6 +145,6 @@ class Gaussian:
         return self._with_outliers(mass, high, (high - low).clamp_max(1))
 
     def _with_outliers(self, probability: Tensor, distance: Tensor, width: Tensor | float) -> Tensor:
-        """Cauchy's law explains the outliers. A few are allowed for always, so that no one value decides a score."""
+        """Outliers have a Cauchy distribution. A few are allowed for always, so that no one value decides a score."""
         share = max(self.outlying, 1 / CHECKED_ENTRIES)
         return ((1 - share) * probability + share * width / (math.pi * (1 + distance.square()))).log()

@@ -4,19 +4,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...sparse import Entries
 from ._gaussian import Gaussian, Prediction
 
 
 @dataclass(frozen=True)
 class LogNormal(Gaussian):
-    name = "lognormal"
+    name, takes = "lognormal", "positive values"
     is_linear = False
 
-    def latent(self, entries: Entries) -> Entries:
-        if odd := int(entries.sum(entries.values <= 0)):
-            raise ValueError(f"likelihood='lognormal' needs positive values, but {odd} of {entries.count} are not")
-        return entries.with_values(entries.values.log())
+    def link(self, values: Tensor) -> Tensor:
+        return values.log()
 
     def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
         variance = prediction.variance + prediction.noise

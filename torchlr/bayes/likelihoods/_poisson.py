@@ -1,4 +1,4 @@
-"""Counts, with the fit as the logarithm of their rate. They may vary more than Poisson's law allows."""
+"""Counts, with the fit as the logarithm of their rate. They may vary more than Poisson counts do."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from ...sparse import Entries
 from .._constants import CHECKED_ENTRIES
 from ._gaussian import Gaussian, Moments, Prediction, Working
 
-# Less overdispersion than this adds 1% to the variance of a count of 10,000. The greatest keeps the law's shape finite.
+# Less overdispersion than this adds 1% to the variance of a count of 10,000. The greatest keeps the shape above zero.
 _LEAST, _MOST = 1e-6, 1e3
 
 
@@ -24,14 +24,12 @@ class Poisson(Gaussian):
 
     dispersion: float = 1.0
 
-    name = "poisson"
+    name, takes = "poisson", "values from 0 up"
     has_noise = is_linear = False
     is_iterative = True
 
-    def latent(self, entries: Entries) -> Entries:
-        if odd := int(entries.sum((entries.values < 0) | (entries.values != entries.values.round()))):
-            raise ValueError(f"likelihood='poisson' needs whole values from 0 up, but {odd} of {entries.count} are not")
-        return entries
+    def link(self, values: Tensor) -> Tensor:
+        return values.where(values >= 0, torch.nan)
 
     def working(self, entries: Entries, moments: Moments | None) -> Working:
         """A step of Fisher scoring on the expected log likelihood."""
@@ -58,24 +56,24 @@ class Poisson(Gaussian):
         fetch(bounds := {one: entries.sum_on_device(weights * _expected(values, mean, variance, one)) for one in tried})
         return dataclasses.replace(self, dispersion=max(bounds, key=lambda one: float(bounds[one])))
 
-    def _law(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
-        """The rate and dispersion of the negative binomial law that has the predictive mean and variance."""
+    def _matched(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        """The rate and dispersion of the negative binomial that has the predictive mean and variance."""
         dispersion = (1 + self.dispersion) * prediction.variance.clamp_max(20).expm1() + self.dispersion
         return _rates(prediction.mean, prediction.variance), dispersion
 
     def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
-        rates, dispersion = self._law(prediction)
+        rates, dispersion = self._matched(prediction)
         return rates, rates * (1 / rates + dispersion).sqrt()
 
     def quantile(self, prediction: Prediction, level: float) -> Tensor:
-        return _quantiles(*self._law(prediction), level)
+        return _quantiles(*self._matched(prediction), level)
 
     def measured(self, fit: Tensor, noise: Tensor, normal: Tensor) -> Tensor:
-        rates, dispersion = self._law(Prediction(fit, torch.zeros_like(fit), noise))
+        rates, dispersion = self._matched(Prediction(fit, torch.zeros_like(fit), noise))
         return _quantiles(rates, dispersion, torch.special.ndtr(normal.cpu().double()).numpy())
 
     def log_probability(self, prediction: Prediction, latent: Tensor, is_whole: bool) -> Tensor:
-        return _log_probability(latent, *self._law(prediction))
+        return _log_probability(latent, *self._matched(prediction))
 
 
 def _rates(mean: Tensor, variance: Tensor) -> Tensor:

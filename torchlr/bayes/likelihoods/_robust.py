@@ -16,7 +16,7 @@ from ._gaussian import Gaussian, Moments, Working
 
 @dataclass(frozen=True)
 class Robust(Gaussian):
-    """An outlier follows Cauchy's law at the scale of its line, so none is too large to be explained.
+    """An outlier has a Cauchy distribution at its column's scale, so none is too large to be explained.
 
     An entry's count in the working problem is the posterior probability that it is no outlier.
     """

@@ -86,8 +86,6 @@ class Support(NamedTuple):
 
     def latent(self, values: Tensor) -> Tensor:
         """The values on the model's scale."""
-        if odd := int((values + self.shift <= 0).sum()):
-            raise ValueError(f"{odd} values are too low for their columns, which were fitted as logarithms")
         return values.where(self.shift.isinf(), (values + self.shift).log())
 
     def measured(self, latent: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ _DAMPING = 2
 
 
 def with_selection(belief: Belief, entries: Entries) -> Belief:
-    """The belief with each row's and column's selection effect, in standardized units.
+    """The posterior with each row's and column's selection effect, in standardized units.
 
     Means differ from the fit for an average partner by chance too. A one-way random-effects model finds the share of
     each difference that is real, which is none where the gaps are random.
@@ -43,14 +43,14 @@ def with_selection(belief: Belief, entries: Entries) -> Belief:
 
 
 def selection_at(belief: Belief, rows: Tensor, places: Tensor, cols: Tensor) -> Tensor | float:
-    """What to add to the fit at pairs that broadcast. The `rows` have these `places` in the belief."""
+    """What to add to the fit at pairs that broadcast. The `rows` have these `places` in the posterior."""
     total: Tensor | float = 0.0
     for effects, own, other, theirs in zip(
         belief.selection, (rows, cols), (belief.cols, belief.rows), (cols, places), strict=False
     ):
         if (is_cold := _is_at_prior(other, theirs)).any():
             known = effects[own.clamp(0, len(effects) - 1)] * ((own >= 0) & (own < len(effects)))
-            total = total + known * is_cold * belief.scales(places, cols)
+            total = total + known * is_cold * belief.units.at(places, cols)[1]
     return total
 
 

@@ -54,11 +54,11 @@ class CompletionModel(LabelledModel):
 
     @property
     def _common(self) -> Belief:
-        """A belief that is right in all but its rows."""
+        """A posterior that is right in all but its rows."""
         return self._belief if (recent := self._recent) is None else recent.base.belief
 
     def _about(self, rows: Tensor, certain: bool = False) -> tuple[Belief, Tensor]:
-        """A belief that covers these rows, with covariances unless they are taken as `certain`; and their places."""
+        """A posterior that covers these rows, with covariances unless they are taken as `certain`; and their places."""
         if (recent := self._recent) is None:
             return self._belief if certain else self._with_covariances(), rows
         members, places = rows.unique(return_inverse=True)
@@ -76,7 +76,7 @@ class CompletionModel(LabelledModel):
 
     @property
     def order(self) -> str | None:
-        """The axis that follows a chain in time, "rows" or "columns"; or None."""
+        """The axis that is ordered in time, "rows" or "columns"; or None."""
         return None
 
     def __repr__(self) -> str:
@@ -129,7 +129,7 @@ class CompletionModel(LabelledModel):
         rows, cols = broadcast_pairs(rows, cols)
         belief, places = self._about(rows)
         found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), places.reshape(-1), cols.reshape(-1)
-        for part in chunks(rows.numel(), 4 * (self.rank + 2) ** 2):
+        for part in chunks(rows.numel(), 16):
             found[:, part] = torch.stack(belief.prediction(flat_rows[part], flat_cols[part]))
         mean, variance, noise = found.view(3, *rows.shape)
         return Prediction(mean + selection_at(belief, rows, places, cols), variance, noise)
@@ -300,7 +300,7 @@ class CompletionModel(LabelledModel):
 
 
 def concluded(belief: Belief, entries: Entries, order: str | None, is_table: bool) -> Belief:
-    """A fit's belief with what its `entries` show beside: the possible values, and the effects of selection.
+    """A fit's posterior with what its `entries` show beside: the possible values, and the effects of selection.
 
     Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
     """

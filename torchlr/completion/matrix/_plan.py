@@ -66,7 +66,8 @@ class Plan:
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
         is_open = fit.belief.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
-        if not (is_open and self.run.may_continue() and (rivals := plausible_likelihoods(self.task.entries))):
+        rivals = plausible_likelihoods(self.task.entries, self._swept().fit.data) if is_open else []
+        if not (rivals and self.run.may_continue()):
             return fit
         return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
 

@@ -77,11 +77,11 @@ class Filler(NamedTuple):
             model = _completed(from_array(latent), rank, options)
         model._labels = positions
         filler = cls(model._with_support(support), levels, _summary(latent), len(table))
-        # Rows with scales of their own have no law in common.
+        # Rows with scales of their own have no distribution in common.
         if not (is_free and model._belief.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
             return filler
         rows = filler._standardized(_without_outliers(latent, model, 0)[sample])
-        return filler._replace(mixtures=filler._law().refined(rows, random))
+        return filler._replace(mixtures=filler._prior().refined(rows, random))
 
     @property
     def _varies(self) -> Tensor:
@@ -90,7 +90,7 @@ class Filler(NamedTuple):
     def _standardized(self, latent: Tensor) -> Tensor:
         return ((latent - self.summary[2]) / self.summary[3])[:, self._varies]
 
-    def _law(self) -> Mixtures:
+    def _prior(self) -> Mixtures:
         """The low-rank model's mean and covariance of a new row, standardized."""
         belief, cols = self.model._with_covariances().to("cpu", torch.float64), self._varies.nonzero()[:, 0]
         mean, variance, noise = belief.prediction(torch.full_like(cols, -1), cols)
@@ -154,6 +154,7 @@ class Filler(NamedTuple):
         # A loose relation says nothing far beyond the values from which it was learned.
         near = latent.clamp(low - scale, high + scale) if belief.learned else latent
         fills, variances, remoteness = self.mixtures.predicted(self._standardized(near))
+        remoteness += (self._standardized(latent) - self._standardized(near)).square().nanmean(1).nan_to_num(0.0)
         # If a relation fails, the best guess is the mean. The odds of that grow with its looseness and with the row's
         # remoteness, and fall with the number of rows that showed it.
         looseness, beyond = variances.clamp_max(1), (remoteness[:, None] / _REMOTE - 1).clamp_min(0)

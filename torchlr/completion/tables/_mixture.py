@@ -1,4 +1,4 @@
-"""Mixtures of Student's t laws over a table's rows, which follow what a low-rank model misses: curves and clusters.
+"""Mixtures of t distributions over a table's rows, for what a low-rank model misses: curves and clusters.
 
 Each component has a mean and a covariance of its own, with the low-rank model's as their prior. Mixtures of several
 sizes are fitted by EM from random starts, and their predictions are averaged. Tables are standardized, with NaN for
@@ -20,7 +20,7 @@ from ...sparse import RowSystems
 _SIZES, _LEAST_ROWS = (2, 4, 8, 16), 5
 # All covariances together hold at most so many numbers, so a wide table has fewer mixtures or none.
 _NUMBERS = 1 << 17
-# The degrees of freedom of the laws. Real rows have heavier tails than a Gaussian.
+# The degrees of freedom of the components. Real rows have heavier tails than a Gaussian.
 _FREEDOM = 8.0
 # More steps of EM gain less than 0.2% on real tables. This share of the cells is hidden from all but the last.
 _STEPS, _HIDDEN = 4, 0.05
@@ -55,7 +55,7 @@ class Mixtures(NamedTuple):
 
     @classmethod
     def single(cls, mean: Tensor, covariance: Tensor) -> "Mixtures":
-        """One law. Its variance along any direction is held to what a standardized table can have."""
+        """One component. Its variance along any direction is held to what a standardized table can have."""
         variances, axes = torch.linalg.eigh(covariance)
         covariance = axes * variances.clamp(_JITTER, 2 * len(mean)) @ axes.mT
         return cls(mean[None], covariance[None], mean.new_zeros(1), [1], [1.0])
@@ -126,7 +126,7 @@ class Mixtures(NamedTuple):
         return self._replace(means=means, covariances=covariances, log_weights=rows.clamp_min(_JITTER).log())
 
     def refined(self, table: Tensor, random: np.random.Generator) -> "Mixtures":
-        """The mixtures that have this single law as their prior, and that law with the vote that it deserves."""
+        """The mixtures that have this single component as their prior, and the prior with the vote that it deserves."""
         sizes, trial = self.sizes_for(*table.shape), table[:_TRIAL_ROWS]
         hidden = torch.from_numpy(random.random(trial.shape) < _HIDDEN) & ~trial.isnan()
         shown, tested = trial.masked_fill(hidden, torch.nan), hidden.any(1)
@@ -183,7 +183,7 @@ def _vote(moves: Tensor, errors: Tensor) -> float:
 
 
 def log_likelihood(table: Tensor) -> float:
-    """Of the known cells, under the one law that a few steps of EM find. Constants that count cells are left out."""
+    """Of the known cells, under one component after a few steps of EM. Constants that count cells are left out."""
     fit = prior = Mixtures.single(table.new_zeros(table.shape[1]), table.new_ones(table.shape[1]).diag())
     # An exact relation must show. So the prior is weak, and complete rows go first, since gaps would hide it for long.
     prior, whole = prior._replace(covariances=1e-3 * prior.covariances), table[~table.isnan().any(1)]
