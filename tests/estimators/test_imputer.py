@@ -299,6 +299,13 @@ def test_names_are_no_categories():
     assert imputer.transform(frame).name.equals(frame.name) and b"wine 1" not in pickle.dumps(imputer)
 
 
+def test_a_word_among_numbers_is_named():
+    frame = pd.DataFrame({"a": ["1.5", "2", "n/a", "2", None], "b": [1, 2, 3, 4, 5.0]})
+    with pytest.raises(ValueError, match="'a' holds numbers, but also 'n/a'"):
+        LowRankImputer().fit(frame)
+    assert LowRankImputer().fit_transform(frame.replace("n/a", None)).a.dtype == float
+
+
 def test_a_pickle_holds_no_row(fitted):
     """Its size does not grow with the rows, and neither its model nor its components give one back."""
     opened = pickle.loads(pickle.dumps(fitted))

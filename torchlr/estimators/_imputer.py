@@ -19,8 +19,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the gaps in a table from a low-rank model of it. Columns need no scaling beforehand.
 
     `fit` learns the columns' factors, and `transform` infers each row from its own observed cells, which it
-    leaves as they are. Each fill is corrected by the model's errors on similar rows. A column whose values are never
-    negative, or show the ends of a scale, is filled within those bounds. A DataFrame comes back as a DataFrame.
+    leaves as they are. Mixtures refine the fills where rows form clusters or curves. A column whose values are never
+    negative, or show the ends of a scale, is filled within those bounds. A DataFrame comes back as a DataFrame, and a
+    column of text, truth values or categories is filled with its likeliest category. A pickle holds no training row.
 
     Args:
         rank, regularization, max_iter: as in `torchlr.complete`; by default the first two are learned.
@@ -31,7 +32,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         random_state: the seed of the fit.
 
     Attributes:
-        model_: the `CompletionModel` of the training table.
+        model_: the `CompletionModel` of the training table. After pickling it has the columns alone.
         rank_, n_iter_: its rank, and the iterations that it took.
     """
 

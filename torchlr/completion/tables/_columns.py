@@ -39,10 +39,17 @@ def categories_of(frame: "DataFrame") -> Categories:
 
 
 def _is_numbers(column: Any) -> bool:
+    """Whether a column of objects holds numbers, perhaps as text. One stray word must not make categories of those."""
     from pandas import to_numeric
 
     known = column.dropna()
-    return to_numeric(known, errors="coerce").notna().all() and not known.map(type).isin([bool, np.bool_]).any()
+    is_word = to_numeric(known, errors="coerce").isna() | known.map(type).isin([bool, np.bool_])
+    if 0 < 2 * is_word.sum() < len(known):
+        raise ValueError(
+            f"the column {column.name!r} holds numbers, but also {known[is_word].iloc[0]!r}: "
+            "replace that with NaN, or give the column the dtype 'category'"
+        )
+    return not is_word.any()
 
 
 def with_codes(frame: "DataFrame", categories: Categories) -> "DataFrame":
