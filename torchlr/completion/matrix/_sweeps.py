@@ -10,18 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import bayes
-from ...bayes import (
-    CLEAR_GAIN,
-    FIRST_RANK,
-    LIKELIHOODS,
-    MOST_RANK,
-    NEARLY_EXACT,
-    PATIENCE,
-    Belief,
-    Gaussian,
-    Prediction,
-    Variational,
-)
+from ...bayes import CLEAR_GAIN, FIRST_RANK, NEARLY_EXACT, Belief, Gaussian, Prediction, Variational
 from ...data import Units, choose_units, table_units
 from ...geometry import Geometry, TwoFactor
 from ...linalg import dot, fetch, pair_svd, to_double
@@ -88,7 +77,7 @@ class Sweeps:
         # Ratings have two digits, so nothing is lost by sweeping in float32.
         self.entries = entries = task.coarse if task.has_few_levels else task.entries
         self.is_adaptive = options.fixed_rank is None
-        self.limit = options.rank or max(1, min(MOST_RANK, min(entries.shape) - 1))
+        self.limit = options.rank or max(1, min(bayes.MOST_RANK, min(entries.shape) - 1))
         likelihood, self.units, data = _prepared(entries, name, options.biases, task.is_table)
         self._unit_variance = float(self.units.scale[:-1].square().mean())
         if isinstance(start, Sweep):
@@ -122,7 +111,7 @@ class Sweeps:
         # As in a descent, a small `tol` asks for a smaller stall. Below a tenth, only the priors would drift on.
         accuracy = math.sqrt(STALL_PER_TOL * (math.inf if self.task.options.tol is None else self.task.options.tol))
         accuracy = _NEARLY_SETTLED if roughly else min(_SETTLED, max(accuracy, _SETTLED / 10))
-        rules = [Patience(PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
+        rules = [Patience(bayes.PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
         rules.append(When(lambda sweep: not (sweep.revision or sweep.provisional) and self._has_settled(accuracy)))
         # A second stage starts where the first ended, but has a record of its own.
         return self.task.run.iterate(self._take_stock() if self.task.run.history else self.latest, self._step, rules)
@@ -151,6 +140,8 @@ class Sweeps:
         if distance is not None:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
             schedule.relaxation = _OVERRELAXATION if schedule.movement > previous / 2 else 1.0
+            if fit.rank < self.latest.belief.rank:  # A cut changes the priors, which only the next sweep will feel.
+                schedule.movement = max(schedule.movement, previous / 2)
         self.latest = sweep = Sweep(belief, dataclasses.replace(schedule))
         sweep.loss, sweep.metrics = found["loss"], metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
         sweep.provisional = self._noise_is_held or fit.rank > self.limit
@@ -279,7 +270,7 @@ class Sweeps:
 
 def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tuple[Gaussian, Units, Entries]:
     """The likelihood to begin with, the units, and one standardized entry for each cell."""
-    likelihood = LIKELIHOODS[name]()
+    likelihood = bayes.LIKELIHOODS[name]()
     latent = likelihood.latent(entries)
     cells = latent.merged()
     if not likelihood.has_noise:
