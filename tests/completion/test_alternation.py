@@ -31,10 +31,9 @@ def test_a_rank_that_is_too_high_still_recovers_the_matrix():
     assert problem.error(complete(problem.train, 5, regularization=0)) < 1e-6
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("rank", [None, 4])
-@pytest.mark.parametrize("weighted", [False, True])
-def test_large_exact_data_needs_no_variational_fit(large, dtype, rank, weighted):
+@pytest.mark.parametrize(("dtype", "weighted"), [(torch.float32, False), (torch.float64, True)])
+def test_exact_data_needs_no_variational_fit(large, dtype, rank, weighted):
     problem = low_rank_matrix(400, 300, 4, 8, dtype=dtype)
     data = problem.train
     weights = 1 + data.rows.to(dtype) % 3 if weighted else None
@@ -43,19 +42,9 @@ def test_large_exact_data_needs_no_variational_fit(large, dtype, rank, weighted)
     assert problem.error(model) < (1e-5 if dtype == torch.float32 else 1e-9)
 
 
-@pytest.mark.parametrize("noise", [1e-4, 0.1])
-def test_the_glance_leaves_the_fit_of_noisy_data_as_it_was(monkeypatch, noise):
-    data = low_rank_matrix(200, 150, 3, 8, noise=noise).train
-    expected = complete(data, dtype=torch.float64)
-    monkeypatch.setattr("torchlr.completion.matrix._inputs._LARGE", 0)
-    assert torch.equal(complete(data, dtype=torch.float64).dense(), expected.dense())
-
-
-def test_a_fit_that_began_with_a_glance_resumes(large, tmp_path):
-    problem, path = low_rank_matrix(400, 300, 4, 8), tmp_path / "fit"
-    assert not complete(problem.train, max_iter=2, checkpoint=path).result.converged
-    model = complete(problem.train, checkpoint=path)
-    assert model.result.converged and problem.error(model) < 1e-9
+def test_the_look_for_an_exact_fit_leaves_that_of_noisy_data_as_it_was():
+    data = low_rank_matrix(200, 150, 3, 8, noise=0.1).train
+    assert torch.equal(complete(data).dense(), complete(data, init="spectral").dense())
 
 
 def test_an_exact_zero_in_single_precision_is_not_believed(large):

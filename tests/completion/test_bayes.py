@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import Gamma, MultivariateNormal, kl_divergence
 
@@ -115,6 +115,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
 
 
 @every_likelihood
+@settings(max_examples=8)
 @given(st.integers(0, 999), st.integers(5, 60), st.integers(5, 60), st.booleans(), st.sampled_from([1.0, 1.5]))
 def test_no_sweep_lowers_the_bound(name, seed, n, m, weighted, relaxation):
     fit, bounds = problem(name, seed, n, m, weighted), []

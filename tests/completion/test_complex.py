@@ -11,8 +11,7 @@ EASY = low_rank_matrix(60, 50, 2, 5, dtype=torch.complex128)
 
 
 def error(model, problem=EASY):
-    G, H = model.factors()
-    return relative_error(G @ H.mH, problem.G @ problem.H.mH)
+    return relative_error(model.dense(), problem.G @ problem.H.mH)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +24,7 @@ def error(model, problem=EASY):
 )
 def test_every_route_recovers(options):
     model = complete(EASY.train, **options)
-    assert model.rank == 2 and model.result.converged and error(model) < 1e-9
+    assert model.rank == 2 and model.result.converged and error(model) < 1e-9 and EASY.error(model) < 1e-9
 
 
 def test_scarce_and_noisy_entries():

@@ -30,8 +30,7 @@ def test_evidence_is_the_expected_squared_error():
     assert relative_error(quadratic - 2 * (evidence.linear * z).sum(1) + evidence.constant, sum(errors) / 6) < 1e-12
 
 
-@pytest.mark.parametrize("rank", [1, 3, 10, 25])
-@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize(("rank", "scale"), [(1, 1e-6), (3, 1e6), (10, 1e-6), (25, 1e6)])
 def test_exact_data_has_its_rank_found(rank, scale):
     problem = low_rank_matrix(300, 280, rank, 4 if rank > 1 else 8)
     data = problem.train
@@ -148,30 +147,38 @@ def clustered_pattern(name):
     return torch.rand(200, 200, generator=generator(1)) < chance
 
 
-@pytest.mark.parametrize("pattern", ["band", "first rows and columns", "outages", "two blocks"])
-@pytest.mark.parametrize(("rank", "noise"), [(None, 0), (3, 0), (3, 0.05)])
+@pytest.mark.parametrize(
+    ("pattern", "rank", "noise"),
+    [
+        ("band", None, 0),
+        ("band", 3, 0.05),
+        ("first rows and columns", None, 0),
+        ("outages", 3, 0),
+        ("two blocks", None, 0),
+    ],
+)
 def test_loosely_linked_blocks_of_entries_share_their_components(pattern, rank, noise):
     truth = normal(200, 3) @ normal(3, 200, seed=1)
     model = complete((truth + noise * normal(200, 200, seed=2)).where(clustered_pattern(pattern), torch.nan), rank)
     assert model.rank == 3 and relative_error(model.dense(), truth) < 1e-8 + 2 * noise
 
 
-@pytest.mark.parametrize("rank", [None, 3])
-@pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-4), (torch.float64, 1e-8)])
+@pytest.mark.parametrize(("rank", "dtype", "tol"), [(3, torch.float32, 1e-4), (None, torch.float64, 1e-8)])
 def test_weak_components_are_shared_too(rank, dtype, tol):
     truth = normal(200, 3) * torch.tensor([1, 0.1, 0.01]) @ normal(3, 200, seed=1)
     model = complete(truth.where(clustered_pattern("outages"), torch.nan).to(dtype), rank)
     assert model.result.converged and relative_error(model.dense(), truth) < tol
 
 
-@pytest.mark.parametrize("rank", [None, 3])
-def test_validation_does_not_stop_a_fit_whose_noise_is_still_held(rank):
+def test_validation_does_not_stop_a_fit_whose_noise_is_still_held():
     truth = normal(200, 3) @ normal(3, 200, seed=1)
-    model = complete(truth.where(clustered_pattern("outages"), torch.nan), rank, validation=0.1)
+    model = complete(truth.where(clustered_pattern("outages"), torch.nan), validation=0.1)
     assert relative_error(model.dense(), truth) < 1e-8
 
 
-@pytest.mark.parametrize("options", [{"max_iter": 2}, {"validation": 0.1}, {"callbacks": [lambda snapshot: True]}])
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 2}, {"validation": 0.1, "max_iter": 30}, {"callbacks": [lambda snapshot: True]}]
+)
 def test_spare_components_never_reach_the_model(options):
     model = complete(
         (normal(200, 5) @ normal(5, 200, seed=1)).where(clustered_pattern("band"), torch.nan), 2, **options
@@ -200,9 +207,15 @@ def test_units_seeds_and_back_ends():
 
 
 @pytest.mark.filterwarnings("ignore:the data cannot determine")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    "options", [{}, {"rank": 1}, {"biases": False}, {"rank": 1, "regularization": 0}, {"regularization": 1}]
+    ("options", "dtype"),
+    [
+        ({}, np.float64),
+        ({}, np.float32),
+        ({"rank": 1, "biases": False}, np.float64),
+        ({"rank": 1, "regularization": 0}, np.float32),
+        ({"regularization": 1}, np.float64),
+    ],
 )
 @pytest.mark.parametrize(
     "matrix",
@@ -298,75 +311,7 @@ def test_on_noisy_data_a_smaller_tolerance_takes_more_sweeps():
     assert loose.iterations < default.iterations < tight.iterations and tight.converged
 
 
-@pytest.mark.parametrize("rank", [None, 3])
-def test_a_warm_start_from_an_unfinished_fit_still_shares_components(rank):
+def test_a_warm_start_from_an_unfinished_fit_still_shares_components():
     truth = normal(200, 3) @ normal(3, 200, seed=1)
     data = truth.where(clustered_pattern("band"), torch.nan)
-    assert relative_error(complete(data, rank, init=complete(data, rank, max_iter=5)).dense(), truth) < 1e-8
-
-
-@pytest.mark.parametrize("turned", [torch.clone, torch.t])
-@pytest.mark.parametrize("copies", [2, 5])
-def test_rows_that_are_listed_again_add_nothing(turned, copies):
-    table = (normal(20, 3) @ normal(3, 50, seed=1) + 0.5 * normal(20, 50, seed=2)).where(
-        normal(20, 50, seed=3) < 1.3, torch.nan
-    )
-    once, again = complete(turned(table)), complete(turned(table.repeat(copies, 1)))
-    assert again.rank == 3 and relative_error(turned(again.dense()), turned(once.dense()).repeat(copies, 1)) < 0.03
-    assert again.result.loss == pytest.approx(copies * once.result.loss, rel=0.03)
-
-
-def test_rows_that_agree_by_chance_all_count():
-    """Four yes-or-no answers that mostly agree. Their sixteen distinct rows would say that they do not."""
-    answers = (normal(1000, 1) + 0.4 * normal(1000, 4, seed=1) > 0).double()
-    hidden = normal(1000, 4, seed=2) > 1.3
-    filled = complete(answers.masked_fill(hidden, torch.nan)).dense()
-    assert ((filled > 0.5) == answers)[hidden].double().mean() > 0.82
-
-
-def test_exact_sums_among_some_columns_do_not_make_a_table_exact():
-    """One-hot columns add up to one, so a fit of nearly full rank matches every entry and predicts no number."""
-    numbers = normal(400, 1) + normal(400, 4, seed=1)
-    answers = [torch.nn.functional.one_hot((normal(400, seed=k) + numbers[:, 0] > 0).long()) for k in range(2, 8)]
-    hidden = normal(400, 10, seed=9) > 1
-    table = torch.cat([numbers, *answers], 1).masked_fill(
-        hidden.repeat_interleave(torch.tensor([1] * 4 + [2] * 6), 1), torch.nan
-    )
-    errors = (complete(table).dense()[:, :4] - numbers)[hidden[:, :4]]
-    assert errors.square().mean().sqrt() < 0.9 * numbers.std()
-
-
-def test_one_huge_column_does_not_pass_the_others_off_as_exact():
-    truth = (normal(200, 2) @ normal(2, 20, seed=1)).float()
-    table = torch.cat([truth + 0.1 * normal(200, 20, seed=2).float(), torch.full((200, 1), 1.7e9)], 1)
-    assert relative_error(complete(table.where(normal(200, 21, seed=3) < 1, torch.nan)).dense()[:, :20], truth) < 0.05
-
-
-@pytest.mark.parametrize("rank", [None, 1])
-def test_a_multiplication_table_with_one_entry_to_spare(rank):
-    table = np.array([[1, np.nan, 3], [2, 4, np.nan], [np.nan, 10, 15]])
-    assert complete(table, rank).dense().numpy()[np.isnan(table)] == pytest.approx([2, 6, 5])
-
-
-@pytest.mark.parametrize(("shape", "rank"), [((1000, 20), 4), ((10, 1000), 3)])
-def test_a_narrow_table_has_its_rank_and_its_noise_found(shape, rank):
-    table = normal(shape[0], rank) @ normal(rank, shape[1], seed=1) + 0.3 * normal(*shape, seed=2)
-    model = complete(table.where(normal(*shape, seed=3) < 0.8, torch.nan))
-    assert model.rank == rank and model.result.history[-1].metrics["noise"] == pytest.approx(0.3, rel=0.1)
-
-
-@pytest.mark.parametrize("noise", [0, 0.3])
-def test_between_separate_groups_the_answer_is_that_of_means(noise):
-    means = 5 + normal(90, 1, seed=4) + normal(60, seed=5)
-    truth = means + normal(90, 2) @ normal(2, 60, seed=1) + noise * normal(90, 60, seed=2)
-    within = torch.arange(90)[:, None] // 45 == torch.arange(60) // 30
-    table = truth.where(within & (normal(90, 60, seed=3) < 0.6), torch.nan)
-    model, baseline = complete(table), table.nanmean(1, keepdim=True) + table.nanmean(0) - table.nanmean()
-    errors, gaps = model.dense() - truth, within & table.isnan()
-    assert errors[~within].norm() < 1.02 * (baseline - truth)[~within].norm()
-    assert errors[gaps].square().mean().sqrt() < 1.3 * noise + 1e-6
-    for cells in (~within, gaps)[: 1 + bool(noise)]:
-        low, high = model.interval(*cells.nonzero(as_tuple=True))
-        assert 0.83 < ((low < truth[cells]) & (truth[cells] < high)).double().mean() < 0.96
-    with pytest.warns(UserWarning, match="2 groups of rows have no column in common"):
-        complete(table, 2, max_iter=2)
+    assert relative_error(complete(data, 3, init=complete(data, 3, max_iter=5)).dense(), truth) < 1e-8

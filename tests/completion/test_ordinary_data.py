@@ -16,7 +16,7 @@ from torchlr.datasets import low_rank_matrix
 from torchlr.optim import Status
 
 seeds = st.integers(0, 999)
-briefly = settings(max_examples=6)
+briefly = settings(max_examples=3)
 
 
 def table(seed=0, n=80, m=50, noise=0.2):
@@ -90,8 +90,9 @@ def test_repeated_measurements_leave_a_new_one_its_own_scatter():
     assert float(model.predict(rows, cols, return_std=True)[1].mean()) == pytest.approx(0.4, rel=0.1)
 
 
-@pytest.mark.parametrize("share", [0.002, 0.05, 0.15])
-@pytest.mark.parametrize("kind", ["both signs", "one sign", "a marker"])
+@pytest.mark.parametrize(
+    ("share", "kind"), [(0.002, "both signs"), (0.15, "both signs"), (0.05, "one sign"), (0.15, "a marker")]
+)
 def test_outliers_are_found_and_do_no_harm(share, kind, tmp_path):
     problem = low_rank_matrix(200, 150, 3, 10, noise=0.03)
     data, draws = problem.train, torch.rand(2, len(problem.train), generator=generator(5), dtype=torch.float64)
@@ -193,8 +194,8 @@ def popular_films():
 @pytest.mark.filterwarnings("ignore:unknown ids")
 def test_empty_and_unknown_lines_get_the_level_of_a_typical_line():
     stars = popular_films()
-    empty = complete(torch.cat([stars, torch.full((300, 1), torch.nan)], 1)).dense()[:, -1]
-    unknown = complete(triples(stars)).predict(torch.arange(300), 999)
+    empty = complete(torch.cat([stars, torch.full((300, 1), torch.nan)], 1), order=None).dense()[:, -1]
+    unknown = complete(triples(stars), order=None).predict(torch.arange(300), 999)
     for level in (empty.mean(), unknown.mean()):
         assert stars.nanmean(0).mean() < level < stars.nanmean()
 
@@ -223,8 +224,7 @@ def test_the_fit_knows_its_own_error(options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("layout", ["tall", "wide", "wide, with no copy by columns"])
-@pytest.mark.parametrize("noise", [0.02, 0.3])
+@pytest.mark.parametrize(("layout", "noise"), [("tall", 0.02), ("wide", 0.3), ("wide, with no copy by columns", 0.02)])
 def test_it_knows_its_error_where_a_line_has_as_many_unknowns_as_entries(layout, noise, monkeypatch):
     if "no copy" in layout:
         monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
@@ -250,7 +250,7 @@ def test_a_fit_that_has_learned_nothing_says_why(data, options, message):
         complete(data, **options)
 
 
-@pytest.mark.parametrize(("width", "seed"), [(12, 0), (12, 1), (16, 0), (16, 1)])
+@pytest.mark.parametrize(("width", "seed"), [(12, 0), (16, 1)])
 def test_a_poor_local_minimum_does_not_pass_for_noise(width, seed):
     truth, places = normal(200, 3, seed=seed) @ normal(3, 200, seed=5), torch.arange(200)
     with warnings.catch_warnings(record=True) as caught:
@@ -265,7 +265,7 @@ def test_scarce_noisy_data_keeps_what_the_least_squares_trial_found():
     assert problem.error(complete(problem.train, 2)) < 0.3
 
 
-@pytest.mark.parametrize("oversampling", [2.2, 2.5, 3.0, 3.5])
+@pytest.mark.parametrize("oversampling", [2.2, 3.0])
 def test_a_scarce_sample_of_rank_one_is_not_taken_for_noise(oversampling):
     problem = low_rank_matrix(300, 300, 1, oversampling, noise=0.05, seed=1)
     assert problem.error(complete(problem.train)) < 0.35

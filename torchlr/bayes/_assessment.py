@@ -48,30 +48,21 @@ def offsets(entries: Entries) -> Estimate:
     return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), entries.mean)
 
 
-class _Sample(NamedTuple):
-    """Some entries, with their rows and columns as `lines`."""
-
-    lines: tuple[Tensor, Tensor]
-    values: Tensor
-    weights: Tensor
-
-
-def _without_entry(fit: Variational, axis: int, sample: _Sample) -> Tensor:
-    """The mean and the variance that each entry's row (axis 0) or column would give without it, with the other side
-    held still."""
-    other, own, theirs = fit.sides[1 - axis], sample.lines[axis], sample.lines[1 - axis]
+def _without_entry(fit: Variational, axis: int, places: Tensor, own: Tensor, theirs: Tensor) -> Tensor:
+    """The mean and the variance that the entries at these `places` would get from their `own` rows (axis 0) or columns
+    without them, with the other side, `theirs`, held still."""
+    other, entries = fit.sides[1 - axis].without_covariances(), fit.entries
 
     def downdated(side: Posterior, positions: Tensor, chosen: Tensor) -> Tensor:
         """Means, variances and leverages at the `chosen` entries, whose rows have these `positions` in `side`."""
-        found = sample.values.new_empty(3, len(chosen))
+        found = entries.values.new_empty(3, len(chosen))
         for part in chunks(len(chosen), 4 * (fit.rank + 1) ** 2):
-            places, line = chosen[part], side.take(positions[part])
-            partner = other.without_covariances().take(theirs[places])
-            assert line.covariances is not None
-            h, values = regressors(partner.means, fit.biased), sample.values[places]
-            mean = (line.means * h).sum(1) + fit.biased * partner.means[:, -1]
-            variance = (block_products(line.covariances, h) * h).sum(1)
-            leverage = variance * sample.weights[places] / (line.noise * partner.noise)
+            at, row, partner = places[chosen[part]], side.take(positions[part]), other.take(theirs[chosen[part]])
+            assert row.covariances is not None
+            h, values = regressors(partner.means, fit.biased), entries.values[at]
+            mean = (row.means * h).sum(1) + fit.biased * partner.means[:, -1]
+            variance = (block_products(row.covariances, h) * h).sum(1)
+            leverage = variance * (1 if entries.weights is None else entries.weights[at]) / (row.noise * partner.noise)
             rest = (1 - leverage).clamp_min(torch.finfo(h.dtype).eps)
             found[:, part] = torch.stack([values - (values - mean) / rest, variance / rest, leverage])
         return found
@@ -89,14 +80,10 @@ def _without_entry(fit: Variational, axis: int, sample: _Sample) -> Tensor:
 
 def left_out(fit: Variational) -> tuple[Tensor, Tensor, Tensor]:
     """The places of evenly spaced entries, and the mean and variance that the fit would have at each without it."""
-    entries, (places, rows, cols) = fit.entries, fit.entries.spaced(CHECKED_ENTRIES)
-    values = entries.values[places]
-    sample = _Sample(
-        (rows, cols), values, torch.ones_like(values) if entries.weights is None else entries.weights[places]
-    )
+    places, rows, cols = fit.entries.spaced(CHECKED_ENTRIES)
     # Without the entry, its row and its column would each move the prediction.
     mean = pair_products(rows, cols, *fit.estimate().pair())
-    means, variance = _without_entry(fit, 0, sample) + _without_entry(fit, 1, sample)
+    means, variance = _without_entry(fit, 0, places, rows, cols) + _without_entry(fit, 1, places, cols, rows)
     # Rounding can push a leverage to 1. But at worst the prediction falls back on the prior.
     return places, mean + (means - 2 * mean).clamp(-mean.abs() - 1, mean.abs() + 1), variance
 
@@ -112,9 +99,8 @@ def assess(fit: Variational) -> Assessment:
     (a, b, row_weights, column_weights), targets = additive_means(plain), plain.values[places]
     of_columns = (targets - plain.mean - b[cols]) / (1 - counts / column_weights[cols])
     of_both = (of_columns - a[rows]) / (1 - counts / row_weights[rows])
-    errors = targets - predicted, targets - plain.mean, of_columns, of_both
-    error, *baselines = (math.sqrt(entries.sum(counts * e.square()) / entries.sum(counts)) for e in errors)
-    return Assessment(error, min(baselines), capped_error(entries, values[places] - predicted))
+    errors = _mean_errors(entries, counts, targets - predicted, targets - plain.mean, of_columns, of_both)
+    return Assessment(*errors, capped_error(entries, values[places] - predicted))
 
 
 def assess_held_out(training: Entries, held: Entries, errors: Tensor, shares: Tensor) -> Assessment:
@@ -122,9 +108,14 @@ def assess_held_out(training: Entries, held: Entries, errors: Tensor, shares: Te
     a, b, _, _ = additive_means(training)
     of_mean = held.values - training.mean
     of_columns = of_mean - held.spread_out(1, b)
-    candidates = errors, errors.clamp(-ERROR_CAP, ERROR_CAP), of_mean, of_columns, of_columns - held.spread_out(0, a)
-    error, capped, *baselines = (math.sqrt(shares @ e.square().to(shares)) for e in candidates)
-    return Assessment(error, min(baselines), capped)
+    found = _mean_errors(held, shares, errors, of_mean, of_columns, of_columns - held.spread_out(0, a))
+    return Assessment(*found, capped_error(held, errors))
+
+
+def _mean_errors(entries: Entries, shares: Tensor, *errors: Tensor) -> tuple[float, float]:
+    """The root mean square of the first `errors`, the fit's, and the least of the baselines' that follow."""
+    own, *baselines = (math.sqrt(entries.sum(shares * part.square()) / entries.sum(shares)) for part in errors)
+    return own, min(baselines)
 
 
 def capped_error(entries: Entries, errors: Tensor) -> float:

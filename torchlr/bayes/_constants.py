@@ -14,11 +14,10 @@ PATIENCE = 3
 LEAST_SHAPE = 12.0
 # A Gaussian value lies beyond this many standard deviations less than once in a million.
 FAR = 5.0
-# Residuals have heavy tails if their `tail_weight` is above that of Laplace's law.
+# Residuals have heavy tails if their `tail_weight` is above that of the Laplace distribution.
 HEAVY_TAILS = 2.0
 # Likelihoods are compared by errors that are capped at so many standard deviations. That is as large as a step between
 # two levels, whose mean a fit must get right, and far less than a gross outlier, which no fit can predict.
 ERROR_CAP = 2.0
 # The self-check looks at about so many entries, which give its errors to 1%. To beat the baseline is to gain more.
-CHECKED_ENTRIES = 10_000
-CLEAR_GAIN = CHECKED_ENTRIES**-0.5
+CHECKED_ENTRIES, CLEAR_GAIN = 10_000, 0.01

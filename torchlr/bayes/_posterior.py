@@ -1,4 +1,4 @@
-"""A Gaussian belief about each row and each column, and its update from entries.
+"""A Gaussian posterior for each row and each column, and its update from entries.
 
 A row's vector is (g, a) and a column's (h, b), and an entry is g·h + a + b plus noise. Without biases the
 last components are absent. Given the columns, a row's precision is the sampled metric's block with the
@@ -20,7 +20,7 @@ from ..sparse import Entries, Lines, RowSystems
 
 @dataclass(frozen=True)
 class Prior:
-    """What is believed of a row before its values are seen.
+    """What is expected of a row before its values are seen.
 
     Which columns it has entries in says something already: its mean is `mean` plus `slopes` applied to the
     `pattern_coordinates` of those entries. A row with no entries has the mean `average` and the covariance `spread`.
@@ -50,8 +50,8 @@ class Posterior:
     """All rows, or all columns: posterior `means` and packed `covariances`, if those have been found.
 
     An entry's noise variance is the product of its row's and its column's `noise`, over its weight.
-    `signatures` are what each member adds to the pattern features of those that have an entry with it.
-    `offsets` are what its side features add to its prior mean, if there are any.
+    `signatures`, the spectral embedding of the mask, are what each member adds to the pattern features of those that
+    have an entry with it. `offsets` are what its side features add to its prior mean, if there are any.
     """
 
     means: Tensor

@@ -41,7 +41,7 @@ class Variational:
         self._counts = [data.line_totals(axis, None) for axis in (0, 1)]
         is_resumed = likelihood.is_iterative and sides[0].covariances is not None
         self._work_on(likelihood.working(data, self.moments() if is_resumed else None))
-        self._fits = [PriorFit(self._lines[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
+        self._fits = [PriorFit(self._oriented[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
 
     @classmethod
     def around(
@@ -69,7 +69,7 @@ class Variational:
 
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
-        self._lines = self.entries, self.entries.by_columns
+        self._oriented = self.entries, self.entries.by_columns
         entries, weights = self.entries, self.entries.weights
         self._mean_weight = 1.0 if weights is None else entries.total(to_double(weights.sum())) / entries.count
 
@@ -87,9 +87,9 @@ class Variational:
             self._work_on(self.likelihood.working(self.data, moments))
         elif self.data.weights is not None:
             # Only one number is to be found, and the variances of all entries would cost several sweeps.
-            sample, *lines = self._sample
-            sides = [side.take(members) for side, members in zip(self.sides, lines, strict=True)]
-            counts = [own[members] for own, members in zip(self._counts, lines, strict=True)]
+            sample, *sampled = self._sample
+            sides = [side.take(members) for side, members in zip(self.sides, sampled, strict=True)]
+            counts = [own[members] for own, members in zip(self._counts, sampled, strict=True)]
             likelihood = self.likelihood.refitted(sample, _moments(sample, sides, counts, self.biased), None)
             if likelihood != self.likelihood:
                 self.likelihood = likelihood
@@ -99,9 +99,9 @@ class Variational:
         return Belief(self.sides[0], self.sides[1], units, self.biased, True, self.likelihood)
 
     def with_strangers(self, belief: Belief) -> Belief:
-        """A belief of this fit, ready for lines that it has not seen."""
+        """A posterior of this fit, ready for cold-start rows and columns."""
         rows, cols = (
-            fit.with_strangers(side) for fit, side in zip(self._fits, (belief.rows, belief.cols), strict=True)
+            fit.with_cold_start(side) for fit, side in zip(self._fits, (belief.rows, belief.cols), strict=True)
         )
         return dataclasses.replace(belief, rows=rows, cols=cols)
 
@@ -141,7 +141,7 @@ class Variational:
         """Update one side. Returns its own terms of the bound, and the expected squared errors over the noise."""
         self.release(this)
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
-        evidence, expected = Evidence.gather(self._lines[this], other, self.biased), fit.means(side)
+        evidence, expected = Evidence.gather(self._oriented[this], other, self.biased), fit.means(side)
         precision, levels, log_dets = precision_of(side.prior), side.noise.unsqueeze(1), torch.empty_like(side.noise)
         old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
         means, covariances = evidence.solve(side.noise, expected, precision, log_dets)
@@ -169,9 +169,9 @@ class Variational:
         return terms, to_double(errors / noise).sum()
 
     def solved(self, this: int, members: Tensor) -> Posterior:
-        """The posteriors of some of one side's lines, given all else as it is now. The fit is unchanged."""
-        side, lines = self.sides[this], self._lines[this].of_rows(members)
-        evidence, precision = Evidence.gather(lines, self.sides[1 - this], self.biased), precision_of(side.prior)
+        """The posteriors of some rows or columns, given all else as it is now. The fit is unchanged."""
+        side, entries = self.sides[this], self._oriented[this].of_rows(members)
+        evidence, precision = Evidence.gather(entries, self.sides[1 - this], self.biased), precision_of(side.prior)
         expected, side = self._fits[this].means(side)[members], side.without_covariances().take(members)
         means, covariances = evidence.solve(side.noise, expected, precision)
         return dataclasses.replace(side, means=means, covariances=covariances)

@@ -20,9 +20,9 @@ from ._least_squares import LeastSquares
 
 # No component counts as weaker than this fraction of one that the residual, as pure noise, would show.
 _FAINTEST = 0.3
-# Blocks are rebuilt when the loss has changed by this fraction, or seldom once the residual is this much of the weakest
-# component.
-_STALE = 0.1
+# Blocks are rebuilt when the loss has changed by the first fraction. Once the residual is that fraction of the weakest
+# component, the factors have settled, and the blocks serve until the loss has fallen to the second.
+_STALE, _STALE_IF_SETTLED = 0.1, 1e-4
 # Where there is a float32 copy, it serves until the loss is this fraction of the zero matrix's.
 _COARSE = 1e-10
 # Blocks are kept between uses if they take no more than this, or than the entries themselves.
@@ -67,7 +67,7 @@ class SampledLeastSquares(LeastSquares):
         if self._coarse_loss > (limit := _COARSE * self.entries.sum_of_squares):
             loss, gradient = evaluate(self.coarse)
             self._coarse_loss = loss if loss < (1 - _STALE) * self._coarse_loss else 0.0
-            if self._coarse_loss > _STALE**2 * limit:
+            if self._coarse_loss > limit / 100:  # Or else it may be mere rounding.
                 return loss, gradient
         return evaluate(self.entries)
 
@@ -117,7 +117,7 @@ class SampledLeastSquares(LeastSquares):
 
     def _refresh(self, x: Tensor) -> None:
         loss, (point, built_loss, weakest) = self._latest[1] if self._latest else self.evaluate(x)[0], self._built_at
-        kept = _STALE**4 if self.is_settled(weakest, built_loss) else 1 - _STALE
+        kept = _STALE_IF_SETTLED if self.is_settled(weakest, built_loss) else 1 - _STALE
         if point is None or (point is not x and not kept * built_loss <= loss <= built_loss / kept):
             matrix = self.split(x)[0]
             strengths = ((matrix.mH @ matrix).diagonal().real / 2).clamp_min(self.faintest(loss))
@@ -134,5 +134,5 @@ class SampledLeastSquares(LeastSquares):
 
     def _line_sums(self, x: Tensor, *pairs: Tensor) -> Tensor:
         # Once the residual is small, so are the steps, and the loss along them is all but quadratic.
-        quartic = self.ridge > 0 or self._evaluated(x)[0] > _STALE**3 * self.entries.sum_of_squares
+        quartic = self.ridge > 0 or self._evaluated(x)[0] > 1e-3 * self.entries.sum_of_squares
         return self.coarse.line_sums(*(factor.to(self.coarse.values.dtype) for factor in pairs), quartic=quartic)

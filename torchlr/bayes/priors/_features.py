@@ -1,4 +1,4 @@
-"""What side features say of a line that has no entries: a ridge regression on the lines that have some."""
+"""What side features say of a row that has no entries: a ridge regression on the rows that have some."""
 
 import dataclasses
 
@@ -13,10 +13,10 @@ _RIDGES = *(10 ** (k / 2) for k in range(-12, 4)), torch.inf
 
 
 def regressed(targets: Tensor, features: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Each line's `targets` as the features predict them from the other lines, and the lines' weights.
+    """Each row's `targets` as the features predict them from the other rows, and the rows' weights.
 
     Each target takes the ridge with the least leave-one-out error, so features that tell nothing change nothing.
-    Lines weigh as their `counts` of entries, since a prediction is judged by the entries that will come.
+    Rows weigh as their `counts` of entries, since a prediction is judged by the entries that will come.
     """
     shares = to_double(counts / counts.sum()).unsqueeze(1)
     X, Y = to_double(features), to_double(targets).where(shares > 0, 0.0)

@@ -105,7 +105,7 @@ class PriorFit:
         refitted = {"mean": mean, "covariance": covariance.to(means), "slopes": slopes}
         return dataclasses.replace(prior, **refitted, whitening=self.whitening, limits=self.limits), offsets, bound
 
-    def with_strangers(self, posterior: Posterior) -> Posterior:
+    def with_cold_start(self, posterior: Posterior) -> Posterior:
         """The posterior, with what to expect of a member whose pattern is unknown or empty.
 
         The regression says nothing there. Such a member may be a rare one, like most members, or a new one that will

@@ -18,7 +18,7 @@ from . import _inputs
 from ._checkpoint import Checkpoint
 from ._model import CompletionModel, concluded
 from ._newcomers import with_newcomers
-from ._options import Options
+from ._options import ORDERS, Options
 from ._plan import Plan
 from ._report import warn_of_failure
 from ._series_model import SeriesModel
@@ -88,10 +88,8 @@ def complete(
     Ctrl-C ends the fit and returns the best model so far. `model.result.status` says why a fit ended.
     """
     start = init if isinstance(init, CompletionModel) else None
-    start_name = None if start else init
-    options = Options.checked(
-        rank, regularization, biases, geometry, metric, optimizer, rank_strategy, start_name, tol, likelihood, order
-    )
+    names = geometry, metric, optimizer, rank_strategy, None if start else init, likelihood, order
+    options = Options.checked(rank, regularization, biases, tol, *names)
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
     if distributed:
@@ -139,7 +137,7 @@ def complete(
         belief = belief.with_covariances(entries) if distributed else belief
         fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
         belief = dataclasses.replace(belief, fitted=fitted)
-        belief = concluded(belief, entries, timeline and ("rows", "columns")[timeline.axis], observations._is_table)
+        belief = concluded(belief, entries, timeline and ORDERS[timeline.axis], observations._is_table)
         if has_features:
             shape = all_labels[0].size, all_labels[1].size
             belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)

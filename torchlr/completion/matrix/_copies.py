@@ -32,10 +32,10 @@ def without_copies(task: Task) -> tuple[Task, tuple[Tensor, Tensor] | None]:
 
 def _originals(entries: Entries, axis: int, hashes: Tensor) -> Tensor:
     """For each row (axis 0) or column, the first with the same values and gaps, unless chance could explain that."""
-    lines, size = ColumnView(entries) if axis else entries, entries.shape[axis]
+    rows, size = ColumnView(entries) if axis else entries, entries.shape[axis]
     # Each probe gives as many bits as its dtype has, and their combination as many as a double.
-    probes = torch.randn(lines.shape[1] + 1, 4, generator=torch.Generator().manual_seed(0), device="cpu").to(hashes)
-    prints = (to_double(lines.multiply(hashes, probes[1:])) * probes[0]).sum(1)
+    probes = torch.randn(rows.shape[1] + 1, 4, generator=torch.Generator().manual_seed(0), device="cpu").to(hashes)
+    prints = (to_double(rows.multiply(hashes, probes[1:])) * probes[0]).sum(1)
     distinct, kinds = prints.unique(return_inverse=True)
     own = torch.arange(size, device=kinds.device)
     if len(distinct) == size:
@@ -43,5 +43,5 @@ def _originals(entries: Entries, axis: int, hashes: Tensor) -> Tensor:
     # Two values agree by chance with this probability, and a pair of rows of k entries with its k-th power.
     repeats = entries.values[entries.spaced(CHECKED_ENTRIES)[0]].unique(return_counts=True)[1]
     agreeing, pairs = entries.total(torch.stack([repeats.square().sum(), repeats.sum().square()])).tolist()
-    is_copy = lines.row_sums(None) * math.log(pairs / agreeing) > 2 * math.log(size)
+    is_copy = rows.row_sums(None) * math.log(pairs / agreeing) > 2 * math.log(size)
     return own.scatter_reduce(0, kinds, own, "amin", include_self=False)[kinds].where(is_copy, own)

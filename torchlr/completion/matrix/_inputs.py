@@ -34,7 +34,7 @@ def check_feasible(data: Observations, options: Options) -> None:
 
 
 def feasible_order(data: Observations, options: Options, features: Features, distributed: bool) -> str | None:
-    """The order to go by. Where a chain cannot serve, "auto" means none, and a named order is refused."""
+    """The order to go by. Where a state-space model cannot serve, "auto" means none, and a named order is refused."""
     weights = None if data.weights is None or options.order is None else data.weights[data.weights > 0]
     name = options.likelihood
     obstacles = {

@@ -7,26 +7,11 @@ from typing import NamedTuple
 
 import torch
 
+from ... import optim
 from ...bayes import PATIENCE, SCARCE, offsets
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, LeastSquares, Minibatch, SampledLeastSquares
-from ...optim import (
-    Best,
-    Epochs,
-    Iterate,
-    Memory,
-    Method,
-    Patience,
-    Run,
-    Stage,
-    Stall,
-    Status,
-    StopRule,
-    When,
-    make_method,
-    pass_on_interrupt,
-    search_ranks,
-)
+from ...optim import Best, Iterate, Memory, Method, Stall, Status, StopRule
 from ...sparse import Entries
 from .._fitting import ending, stalled_status
 from . import _starts
@@ -70,14 +55,16 @@ def _method(task: Task, problem: LeastSquares) -> Method:
     name, entries, generator = task.options.optimizer, task.entries, task.generator
     if name != "rsgd":
         # From a random start, conjugacy in the first, far from quadratic phase drives the embedded geometry astray.
-        return make_method(name, **{"restart": 0.2} if (name, task.options.geometry) == ("rcg", "embedded") else {})
+        return optim.make_method(
+            name, **{"restart": 0.2} if (name, task.options.geometry) == ("rcg", "embedded") else {}
+        )
     # A step costs as much as visiting every row and column, so a batch should hold a few entries of each.
     count = max(1, min(_MOST_BATCHES, entries.count // (4 * sum(entries.shape))))
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
     own = torch.Generator().manual_seed(generator.initial_seed())
     batch_of = torch.randint(count, entries.values.shape, generator=own, dtype=torch.uint8, device="cpu")
     batches = [Minibatch(problem, (batch_of == batch).to(entries.values.device), 1 / count) for batch in range(count)]
-    return Epochs(
+    return optim.Epochs(
         lambda: (batches[k] for k in torch.randperm(count, generator=generator, device="cpu")), count, annealed=False
     )
 
@@ -91,7 +78,7 @@ def can_alternate(task: Task, rank: int) -> bool:
 
 def alternated(task: Task, start: Estimate, target: float) -> Outcome:
     """Alternation as part of a start, which the run does not see, until the loss meets `target` or falls slowly."""
-    stage, memory = Stage[Iterate](Swept(_objective(task, start), torch.cat(start.pair()))), Memory()
+    stage, memory = optim.Stage[Iterate](Swept(_objective(task, start), torch.cat(start.pair()))), Memory()
     while stage.current.loss > target:
         stage.losses.append(stage.current.loss)
         if _SLOW_ALTERNATION.fires(stage):
@@ -102,7 +89,7 @@ def alternated(task: Task, start: Estimate, target: float) -> Outcome:
 
 def minimize(task: Task, start: Estimate, *limits: StopRule, rough: bool = False, patience: int = 10) -> Outcome:
     """Optimize at the rank of `start`, until the loss meets the tolerance or stalls."""
-    is_done = When(lambda current: current.loss <= task.target)
+    is_done = optim.When(lambda current: current.loss <= task.target)
     if can_alternate(task, start.rank):
         first = Swept(_objective(task, start), torch.cat(start.pair()))
         stage = task.run.descend(first, Alternation(), [is_done, _SLOW_ALTERNATION])
@@ -117,7 +104,7 @@ def minimize(task: Task, start: Estimate, *limits: StopRule, rough: bool = False
         if task.validation is not None:
             current.metrics["validation_error"] = task.validation_error(problem.estimate(current.x))
 
-    rules = [is_done, Patience(patience), Stall(_WINDOW, stall, stalled_status(penalized)), *limits]
+    rules = [is_done, optim.Patience(patience), Stall(_WINDOW, stall, stalled_status(penalized)), *limits]
     stage = task.run.descend(Iterate(problem, problem.point(start)), _method(task, problem), rules, observe)
     final = stage.kept
     return Outcome.at(final, ending(stage.status, penalized, final.loss, task.entries.sum_of_squares, final.x.dtype))
@@ -167,7 +154,7 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], patience: float,
 
     if best.item is not None:  # The search is resumed.
         best.score, best.waited = score(best.item), start.rank - best.item.estimate.rank - 1
-    found = search_ranks(
+    found = optim.search_ranks(
         task.run,
         fit(start),
         lambda outcome: fit(_starts.grown(task.entries, outcome.estimate, 1, task.generator)),
@@ -208,12 +195,12 @@ def _submatrix(entries: Entries, rank: int, generator: torch.Generator) -> Estim
     n, m = entries.shape
     if n > m:
         return Estimate(*_submatrix(entries.T, rank, generator).pair()[::-1])
-    task = Task(entries, Options(rank, 0.0, False, tol=1e-4), Run(200), generator)
+    task = Task(entries, Options(rank, 0.0, False, tol=1e-4), optim.Run(200), generator)
     # With p = α n columns the oversampling falls by about α / (1 + α): keep it at 3 or more where possible.
     count = round(n * max(2.0, 3 / max(task.oversampling(rank) - 3, 0.3)))
     chosen = torch.randperm(m, generator=generator, device="cpu")[:count].to(entries.values.device)
     outcome = fit_rank(dataclasses.replace(task, entries=entries.T.of_rows(chosen).T), rank, Best())
-    pass_on_interrupt(outcome.status)
+    optim.pass_on_interrupt(outcome.status)
     U = pair_svd(*outcome.estimate.pair())[0]
     ridge = U.new_full((rank,), task.tol * entries.total_weight / (n * m))
     Y = InverseBlocks(entries.T, U, ridge) @ entries.multiply_transposed(entries.weighted(entries.values), U)

@@ -38,20 +38,8 @@ class Options:
     order: str | None = None
 
     @classmethod
-    def checked(
-        cls,
-        rank: Any,
-        regularization: Any,
-        biases: Any,
-        geometry: Any,
-        metric: Any,
-        optimizer: Any,
-        rank_strategy: Any,
-        init: Any,
-        tol: Any,
-        likelihood: Any,
-        order: Any,
-    ) -> "Options":
+    def checked(cls, rank: Any, regularization: Any, biases: Any, tol: Any, *names: Any) -> "Options":
+        geometry, metric, optimizer, rank_strategy, init, likelihood, order = names
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
         ridge = check_regularization(regularization)

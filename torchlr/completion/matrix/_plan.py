@@ -10,7 +10,7 @@ tried, and failing that the likelihoods for counts, positive values, or zeros an
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, plausible_likelihoods, separated
@@ -77,16 +77,14 @@ class Plan:
     def _learn(self) -> Fit:
         if self.scores:
             return self._contest(None, ())
+        fit = None
         if self._resumed.phase == "polish":
-            fit = self._polish(Polish(self.task), self._resumed.current)
+            fit = self._polish(lambda _: self._resumed.current)
         elif self.sweeps is None and self._warm is None and Polish.may_go_first(self.task):
-            fit = self._polish(polish := Polish(self.task), polish.quick_start())
-            del polish
-        else:
-            fit = None
+            fit = self._polish(Polish.quick_start)
         fit = fit or self._sweep()
         if fit.belief.learned and self._calls_for_polish(fit):
-            fit = self._polish(polish := Polish(self.task), self._polish_start(polish.task)) or self._sweep()
+            fit = self._polish(self._polish_start) or self._sweep()
         is_open = fit.belief.learned and self.options.likelihood == "auto" and self.options.ridge is None
         if is_open and not self._swept().meets_tolerance and self._swept().has_heavy_tails and self.run.may_continue():
             return self._contest(fit, ["robust"])
@@ -118,8 +116,8 @@ class Plan:
         may_hide = may_hide and not (self.task.has_few_levels or sweeps.meets_tolerance)
         return bool(sweeps.looks_exact or may_hide) and self.run.may_continue()
 
-    def _polish_start(self, task: Task) -> Estimate:
-        sweeps, rank = self._swept(), self.options.rank
+    def _polish_start(self, polish: Polish) -> Estimate:
+        sweeps, rank, task = self._swept(), self.options.rank, polish.task
         if not sweeps.looks_exact:
             return named_start(task, rank or 1, self.options.init or "annealed")
         estimate, plain = sweeps.estimates()
@@ -127,9 +125,9 @@ class Plan:
             return plain.truncated(plain.rank)
         return resized(task.unregularized(self.options.biases), estimate, rank)
 
-    def _polish(self, polish: Polish, start: Estimate | None) -> Fit | None:
+    def _polish(self, find_start: Callable[[Polish], Estimate | None]) -> Fit | None:
         """The polished fit, or None if the sweeps are to go on."""
-        if start is None:
+        if (start := find_start(polish := Polish(self.task))) is None:
             return None
         sweeps, self.run.phase = self.sweeps, "polish"
         may_be_exact = sweeps is None or sweeps.looks_exact
@@ -162,9 +160,8 @@ class Plan:
             if not self.run.may_continue():
                 break
         winner = min((score, name) for name, score in self.scores.items() if score is not None)[1]
-        self.sweeps = self._all_sweeps.get(winner) or (
-            self._begin_sweeps(winner, None) if self.run.may_continue() else first
-        )
+        if winner in self._all_sweeps or self.run.may_continue():
+            self.sweeps = self._all_sweeps.get(winner) or self._begin_sweeps(winner, None)
         return fit if fit is not None and self.sweeps is first else self._sweep()
 
     def _least_squares(self, learned: Fit | None) -> Fit:

@@ -33,8 +33,8 @@ class Polish:
         generator, count = torch.Generator().manual_seed(task.generator.initial_seed()), len(entries.values)
         draws = torch.randint(max(count, 1), (2 * math.isqrt(count),), generator=generator, device="cpu")
         places, counts = draws.to(entries.values.device), [entries.line_totals(axis, None) for axis in (0, 1)]
-        lines = torch.searchsorted(entries.pattern.pointers, places, right=True) - 1, entries.pattern.columns[places]
-        fewest = torch.minimum(counts[0][lines[0]], counts[1][lines[1]])
+        ends = torch.searchsorted(entries.pattern.pointers, places, right=True) - 1, entries.pattern.columns[places]
+        fewest = torch.minimum(counts[0][ends[0]], counts[1][ends[1]])
         chosen = places[fewest.argsort(descending=True, stable=True)[: len(places) // 4]]
         is_held = torch.zeros_like(entries.values, dtype=torch.bool).index_fill_(0, chosen, True)
         self.held = entries.select(is_held)

@@ -27,7 +27,7 @@ class Outliers(NamedTuple):
 @dataclass(frozen=True)
 class Report:
     """`errors` is None if the fit did not check itself. `distrusted` holds outliers' rows, columns and values.
-    `order` tells of the trial of a chain in time, if there was one."""
+    `order` tells of the trial of an order in time, if there was one."""
 
     errors: Assessment | None = None
     distrusted: tuple[Tensor, Tensor, Tensor] | None = None
@@ -50,8 +50,8 @@ def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tens
         return None
     far = data.select(counts < 0.5)
     rows, cols = far.pattern.rows().long(), far.pattern.columns.long()
-    lines = cols if units.axis else rows
-    return rows, cols, units.centre[lines] + units.scale[lines] * far.values
+    scaled = cols if units.axis else rows
+    return rows, cols, units.centre[scaled] + units.scale[scaled] * far.values
 
 
 def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Generator) -> bool:
@@ -68,19 +68,17 @@ def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Gener
 def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered: bool) -> None:
     """Say so, with the likely cause, if the model has learned nothing that means would not tell."""
     if entries.count > 1 and not entries.variance:
-        cause = (
-            "the model cannot tell one cell from another. If the entries are clicks, add zeros for some that are not"
-        )
-        warnings.warn(f"all values are equal, so {cause}", stacklevel=3)
+        cure = "If the entries are clicks, add zeros for some that are not"
+        warnings.warn(f"all values are equal, so the model cannot tell one cell from another. {cure}", stacklevel=3)
     elif status is Status.LOCAL_MINIMUM:
         warnings.warn(status.advice, stacklevel=3)
     elif report.errors is not None and not report.errors.beats_baseline:
-        per_line = entries.count / max(int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
+        each = entries.count / max(int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
         cause = "the data has no low-rank structure above its noise"
         if is_ordered:
             cause = "successive values say too little of each other"
-        elif per_line < 4:
-            cause = f"{per_line:.1f} entries a line are too few"
+        elif each < 4:
+            cause = f"{each:.1f} entries to a row or column are too few"
         elif status is Status.NOISE_LEVEL:
             cause = "it overfits without regularization"
         errors = f"{report.errors.error:.3g} against {report.errors.baseline:.3g} in standardized units"
@@ -92,7 +90,7 @@ def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered
 def summarize(belief: Belief, report: Report, seen: Entries, result: Result, **more: str) -> str:
     """`more` lines are added, or take the place of those of their names. An empty one is left out."""
     (n, m), units, likelihood = seen.shape, belief.units, belief.likelihood
-    # Lines with scales of their own have no unit in common.
+    # Rows or columns with scales of their own have no unit in common.
     common = bool((units.scale == units.scale[0]).all())
     scale, unit = (float(units.scale[0]), "") if common else (1.0, f" of a {('row', 'column')[units.axis]}'s scale")
     unit += " (of logarithms)" if likelihood.name == "lognormal" else ""
@@ -103,9 +101,8 @@ def summarize(belief: Belief, report: Report, seen: Entries, result: Result, **m
     if report.distrusted is not None:
         lines["likelihood"] += f"; {len(report.distrusted[0])} entries are outliers"
     if likelihood.has_noise:
-        lines["noise"] = (
-            f"{scale * float(belief.noise(belief.rows.prior.noise, belief.cols.prior.noise)) ** 0.5:.3g}{unit}"
-        )
+        variance = float(belief.noise(belief.rows.prior.noise, belief.cols.prior.noise))
+        lines["noise"] = f"{scale * variance**0.5:.3g}{unit}"
     if report.errors is not None:
         error, baseline, _ = (scale * value for value in report.errors)
         lines["error"] = f"{error:.3g}{unit} on entries left out; row and column means give {baseline:.3g}"

@@ -14,7 +14,7 @@ from ...sparse import Entries, scaled_svd
 # A singular value stands out from those of noise if it exceeds them by this factor.
 _STANDS_OUT = 1.1
 # So many steps of block Lanczos show the singular values that stand well clear of the rest.
-_GLANCE = 2
+_FEW_STEPS = 2
 
 
 def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
@@ -27,7 +27,7 @@ def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
 
 
 def _padded(totals: Tensor) -> Tensor:
-    """Each line's total and a share of the mean one, so that dividing by it does not blow up a nearly empty line."""
+    """Each row's total and a share of the mean one, so that dividing by it does not blow up a nearly empty row."""
     return floored(totals + 0.1 * totals.mean())
 
 
@@ -59,7 +59,7 @@ def spectral(entries: Entries, rank: int, generator: torch.Generator, **options:
 
 def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     """The same from a few products, which is enough for alternating least squares: its sweeps go on with that work."""
-    return spectral(entries, rank, generator, max_iter=_GLANCE)
+    return spectral(entries, rank, generator, max_iter=_FEW_STEPS)
 
 
 def to_gap(entries: Entries, estimate: Estimate | None, most: int, generator: torch.Generator) -> Estimate | None:
@@ -69,7 +69,7 @@ def to_gap(entries: Entries, estimate: Estimate | None, most: int, generator: to
     entries = misfit(entries, estimate) if estimate else entries
     scales, most = _equalizers(entries), min(most, *entries.shape)
     U, s, V = scaled_svd(
-        entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE, oversampling=0
+        entries, entries.weighted(entries.values), scales, most, generator, max_iter=_FEW_STEPS, oversampling=0
     )
     if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
         return None

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...bayes import CHECKED_ENTRIES
 from ...objectives import Estimate, degrees_of_freedom
 from ...optim import Run
 from ...sparse import Entries
@@ -49,7 +50,7 @@ class Task:
     def has_few_levels(self) -> bool:
         """Whether the first values come from a short list, as stars do. That only serves to spare work."""
         values = self.entries.values
-        varied = self.entries.total(values.new_tensor(float(len(values[: _MOST_LEVELS**3].unique()) > _MOST_LEVELS)))
+        varied = self.entries.total(values.new_tensor(float(len(values[:CHECKED_ENTRIES].unique()) > _MOST_LEVELS)))
         return not varied and self.entries.count > 4 * _MOST_LEVELS
 
     def unregularized(self, biases: bool) -> "Task":
