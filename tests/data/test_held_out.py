@@ -24,7 +24,7 @@ def test_trailing_gaps_go_to_each_series_in_turn():
 
 def test_a_full_table_is_forecast_and_each_subject_has_its_own_end():
     held, share = split(torch.ones(60, 2, dtype=torch.bool), torch.arange(60) // 20)
-    assert share == 1 and torch.equal(held, (torch.arange(60) % 20 >= 17)[:, None].expand(60, 2))
+    assert share == 0.5 and torch.equal(held, (torch.arange(60) % 20 >= 17)[:, None].expand(60, 2))
 
 
 def test_outages_of_all_series_keep_their_length():

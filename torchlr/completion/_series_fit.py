@@ -16,23 +16,26 @@ from ..sparse import Entries
 # This share of the entries is held out within the series, and less of a large table.
 _HELD = 0.1
 # The trial ends when so many sweeps have lowered the held-out error by less than this share.
-_WINDOW, _GAIN = 3, 0.005
+_WINDOW, _GAIN = 2, 0.005
 # The dynamics hardly change when the held-out entries rejoin, so this many sweeps will do.
 _LAST_SWEEPS = 2
 
 
 class Split(NamedTuple):
-    """Standardized entries with times as rows: those for `training`, and those `held` out, with each one's time.
-    `at_ends` is the share of the real gaps that lie beyond the ends of their series."""
+    """Standardized entries with times as rows: those for `training`, also as a `table`; and those `held` out, with each
+    one's time and whether it lies `beyond` the ends of its series. Of the real gaps, the share `at_ends` do."""
 
     training: Entries
+    table: Series
     held: Entries
     times: Tensor
+    beyond: Tensor
     at_ends: float
 
     @classmethod
     def of(cls, training: Entries, held: Entries, times: Tensor, at_ends: float) -> "Split":
-        return cls(training, held, times[held.pattern.rows().cpu()], at_ends)
+        table, own = Series.of(training, times), times[held.pattern.rows().cpu()]
+        return cls(training, table, held, own, table.placement(own, held.pattern.columns.long())[1], at_ends)
 
     @classmethod
     def like_the_gaps(cls, cells: Entries, times: Tensor, fold: int = 0) -> "Split":
@@ -54,6 +57,12 @@ class Split(NamedTuple):
     def series(self) -> Tensor:
         return self.held.pattern.columns.long()
 
+    def shares(self, least_at_ends: float = 0.0) -> Tensor:
+        """Weights that sum to 1, by which the entries stand for the real gaps. If `at_ends` is NaN, all are equal."""
+        ends, beyond = max(self.at_ends, least_at_ends), self.beyond
+        weights = torch.where(beyond, (ends + 1e-6) / beyond.sum(), (1 - ends + 1e-6) / (~beyond).sum()).nan_to_num(1)
+        return (weights / weights.sum()).to(self.table.values)
+
 
 class SeriesSweep(State):
     """Its loss is the squared error of the factors and cycles alone, in the `units` of the series."""
@@ -74,10 +83,9 @@ class SeriesSweep(State):
 
 
 class SeriesSweeps(NamedTuple):
-    """The user's `axis` runs along the `times`. If the `rank` is `adaptive`, it is only where the fit starts."""
+    """Time runs along the user's `axis`. If the `rank` is `adaptive`, it is only where the fit starts."""
 
     run: Run
-    times: Tensor
     units: Units
     axis: int
     rank: int
@@ -93,13 +101,13 @@ class SeriesSweeps(NamedTuple):
     def trial(self, split: Split, start: Dynamics | None = None) -> StateSpace:
         """Sweep while the error on the held-out entries falls."""
         errors: list[float] = []
+        series, shares = split.table, split.shares()
 
         def observe(sweep: SeriesSweep) -> None:
             misses = sweep.model.predicted(split.times, split.series, False)[0] - split.held.values
-            errors.append(math.sqrt(misses.clamp(-ERROR_CAP, ERROR_CAP).square().sum() / max(len(misses), 1)))
+            errors.append(math.sqrt(shares @ misses.clamp(-ERROR_CAP, ERROR_CAP).square()))
             sweep.metrics["held_out_error"] = errors[-1]
 
-        series = Series.of(split.training, self.times)
         # Loadings need some times for each factor.
         rank = min(self.rank, series.values.shape[1], -(-len(series.times) // 3)) if self.adaptive else self.rank
         start = start or first_dynamics(series, rank, torch.Generator().manual_seed(0))

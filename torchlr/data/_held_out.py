@@ -116,7 +116,7 @@ def along_time(
     at_ends = float(sum(map(torch.sum, lengths)) / gaps.sum().clamp_min(1))
     if at_ends <= _SHARE_OF_GAPS:
         horizons = (_HORIZON * sizes[is_present]).ceil().clamp_max(_LONGEST_HORIZON).int()
-        lengths, at_ends = [0 * horizons, horizons], float(not gaps.any())
+        lengths, at_ends = [0 * horizons, horizons], 0.0 if gaps.any() else 0.5
 
     ends, turns = torch.zeros_like(known), torch.arange(len(lengths[0]), device="cpu") + fold
     for real, beyond in zip(lengths, (before, after), strict=True):
@@ -125,12 +125,19 @@ def along_time(
             lost[is_present] = drawn * (turns % FOLDS == 0) if len(lacking) < len(real) else drawn * (2 + fold) // 2
             ends |= known & (beyond < lost.minimum((_MOST_OF_A_SERIES * sizes).int())[subjects])
 
-    inner = known & ~ends & (before > 0) & (after > 0)
-    moved = inner & (gaps & (before > 0) & (after > 0)).roll(int(count * (0.25 + uniform(1) / 2)), 0)
+    is_inner = (before > 0) & (after > 0)
+    inner, gaps = known & ~ends & is_inner, gaps & is_inner
+    moved = inner & gaps.roll(int(count * (0.25 + uniform(1) / 2)), 0)
+    # Gaps that are not clustered are scattered cells already, and moving many of them would leave too little nearby.
+    share, together = (
+        gaps.sum() / is_inner.sum(),
+        max((gaps & gaps.roll(1, axis)).sum() for axis in (0, int(width > 1))),
+    )
+    clustering = (2 * (together / gaps.sum() - share) / (1 - share)).clamp(0, 1)
     # A short table has too few windows, and is thinned by groups of neighbouring series.
     is_long, wanted = count >= 8 * _WINDOW, fraction * (1 - at_ends / 2) * known.sum()
     parts = torch.arange(count, device="cpu")[:, None] // _WINDOW if is_long else torch.arange(width, device="cpu")
     size = int(parts.max()) + 1
-    moved &= ((parts + fold * size // FOLDS) * (0.618 if is_long else 1 / size)) % 1 < wanted / moved.sum()
+    moved &= ((parts + fold * size // FOLDS) * (0.618 if is_long else 1 / size)) % 1 < clustering * wanted / moved.sum()
     scattered = uniform(count, width) < (wanted - moved.sum()) / inner.sum()
     return ends | moved | (inner & scattered), at_ends

@@ -151,7 +151,8 @@ def _seconds(items: np.ndarray, pattern: str | None, origin: float = 0.0, strict
         item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
         return _with_colons(item) if isinstance(item, str) else item if _is_moment(item) else None
 
-    cells, seconds = np.fromiter(map(plain, distinct), object), np.full(len(distinct), np.nan)
+    is_plain = pd.api.types.infer_dtype(distinct) == "datetime"
+    cells, seconds = distinct if is_plain else np.fromiter(map(plain, distinct), object), np.full(len(distinct), np.nan)
     for form in [pattern or "ISO8601", "ISO8601"][: 2 - strict]:
         moments = pd.to_datetime(cells[np.isnan(seconds)], format=form, utc=True, errors="coerce")
         seconds[np.isnan(seconds)] = (moments - pd.Timestamp(np.datetime64(int(origin), "s"), tz="UTC")).total_seconds()

@@ -1,7 +1,7 @@
 """One series alone, as a sum of independent components; its prediction from nearby values; and their variances.
 
-The components are an AR(1), white noise, a constant, a wandering level, and slopes that persist for three lengths of
-time. Each trivial baseline is the prediction under one of them: the series' own mean under noise and a constant,
+The components are an AR(1), white noise, a wandering level, slopes that persist for three lengths of time, and a
+constant. Each trivial baseline is the prediction under one of them: the series' own mean under noise and a constant,
 interpolation and the last value under the level, a steady trend under the longest slope.
 
 Predictions condition on a few values on each side, at doubling distances (Vecchia's approximation). For an AR(1) alone
@@ -21,15 +21,16 @@ from ...linalg import add_at, identity_like, sent, widest_dtype
 from ._series import Series
 
 # The timescales of the level and of the slopes, in steps.
-_LEVEL, _SLOPES = 512.0, (3.0, 12.0, 96.0)
+_LEVEL, _SLOPES = 512.0, (3.0, 16.0, 512.0)
 # On each side, the known values that serve: the nearest, the next, and so on. Missing ones lie this far off.
 _NEIGHBOURS, _FAR = (0, 1, 2, 4, 8, 20), 2.0**70
 # Variances are learned from a window around every so many values, up to so many windows, in so many iterations.
-_STRIDE, _WINDOWS, _ITERATIONS = 6, 1500, 12
+_STRIDE, _WINDOWS, _ITERATIONS = 6, 800, 12
 # What all series say of a component's share counts for so many degrees of freedom, and the first guess for so many.
 _POOLED, _GUESSED = 4.0, 0.1
-# A series of no more values than this keeps a constant as uncertain as its residual is large.
-_SHORT = 32
+# A series of so many values has a constant as uncertain as its residual is large. A free
+# constant has so many times that variance.
+_SHORT, _FREE = 32, 1e4
 
 
 class Weights(NamedTuple):
@@ -61,9 +62,10 @@ def _decayed(lags: Tensor, timescale: Tensor | float) -> Tensor:
 
 def _correlations(lags: Tensor) -> Iterator[Tensor]:
     """Those of the components after the AR(1). A slope's is the Matérn function of order 3/2."""
-    yield from (identity_like(lags).expand_as(lags), (lags < APART / 2).to(lags), _decayed(lags, _LEVEL))
+    yield from (identity_like(lags).expand_as(lags), _decayed(lags, _LEVEL))
     for timescale in _SLOPES:
         yield _decayed(lags, timescale).mul_((lags / timescale).clamp_max_(100).add_(1))
+    yield (lags < APART / 2).to(lags)
 
 
 def kriged(
@@ -107,7 +109,7 @@ def fitted_variances(
     pairs, columns, counts = there[:, :, None] * there[:, None], columns.to(lags.device), counts.to(lags)[:, None]
     S, gaps = S * pairs + least * there.diag_embed(), (1 - there).diag_embed()
     basis = torch.stack([_decayed(lags, timescales.to(lags)[columns, None, None]), *_correlations(lags)], 1)
-    basis = basis.mul_(pairs[:, None]).flatten(2)
+    basis, constant = basis.mul_(pairs[:, None]).flatten(2).tensor_split([-1], 1)
 
     def totals(terms: Tensor) -> Tensor:
         return add_at(terms.new_zeros(len(counts), *terms.shape[1:]), columns, terms)
@@ -119,19 +121,21 @@ def fitted_variances(
     shares = (counts / totals(there).sum(1, keepdim=True).clamp_min(1)).clamp_max(1)
     # At first each component explains as much of the changes over three steps.
     changes = torch.stack([1 - part[0, 0, 1] for part in _correlations(_lags(lags.new_tensor([[0, 3]])))])
-    guess = proportions = pad(1 / changes.where(changes > 0, 1.0), (1, 0), value=1.0) / basis.shape[1]
-    squares = S.diagonal(dim1=1, dim2=2).sum(1) / there.sum(1)
-    sizes = means(S[:, 0, 0] + S[:, 1, 1] - 2 * S[:, 0, 1] + 1e-3 * squares)
-    # A short series' mean was taken from the very values that predict it, so its constant must stay free.
-    floors = pad(means(squares) * (_SHORT / counts.clamp_min(1)) ** 2, (2, basis.shape[1] - 3))
-    variances = (sizes * proportions).maximum(floors)
+    guess = proportions = pad(1 / changes[:-1], (1, 0), value=1.0) / basis.shape[1]
+    spreads = means(S.diagonal(dim1=1, dim2=2).sum(1) / there.sum(1))
+    sizes = means(S[:, 0, 0] + S[:, 1, 1] - 2 * S[:, 0, 1]) + 1e-3 * spreads
+    # Each window's own level is left free, as in restricted maximum likelihood.
+    variances, fixed = sizes * proportions, gaps + _FREE * spreads[columns, None] * constant.view_as(S)
     for _ in range(_ITERATIONS):
-        inverse = torch.linalg.inv_ex((variances[columns, None] @ basis).view_as(S) + gaps)[0]
+        inverse = torch.linalg.inv_ex((variances[columns, None] @ basis).view_as(S) + fixed)[0]
         traces = totals(torch.stack([inverse @ S @ inverse, inverse], 1).flatten(2) @ basis.mT)
         squares, freedom = traces[:, 0] * shares * variances**2, traces[:, 1] * shares * variances
         shown = freedom.sum(1, keepdim=True)
         typical = ((shown * sizes.log()).sum() / shown.sum()).exp()
         sizes = ((squares / proportions).sum(1, keepdim=True) + typical) / (shown + 1)
         proportions = ((squares / sizes).sum(0) + _GUESSED * guess) / (freedom.sum(0) + _GUESSED)
-        variances = ((squares + _POOLED * sizes * proportions) / (freedom + _POOLED)).maximum(floors)
-    return variances.to(series.values)
+        variances = (squares + _POOLED * sizes * proportions) / (freedom + _POOLED)
+    # Subjects have levels of their own. A short series' mean came from the very values that predict it.
+    is_panel = bool(series.host_steps[1:].gt(APART / 2).any())
+    constants = spreads if is_panel else spreads * (_SHORT / counts.clamp_min(1)) ** 2
+    return torch.cat([variances, constants], 1).to(series.values)

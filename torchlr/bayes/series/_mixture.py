@@ -21,6 +21,8 @@ from ._state_space import StateSpace
 _STEPS, _LEAST_WEIGHT = 8, 0.04
 # The log prior of the weights is linear, with these slopes. It favours the two baselines, which learn least.
 _PRIOR = 0.0, 0.0, 16.0, 13.0
+# A stretch's squared error counts as at least this share of the least that a candidate expects.
+_FLOOR = 0.1
 # The models' own variances count for so many stretches of held-out values.
 _TRUST = 3.0
 # Intervals are calibrated at this level.
@@ -49,19 +51,22 @@ class Mixture:
         return replace(self, models=tuple(StateSpace(series, model.dynamics) for model in self.models))
 
     def predicted(self, times: Tensor, series: Tensor, with_variances: bool) -> Tensor:
-        """For each pair, the mean of a new measurement and, if asked, its variance, stacked."""
-        sides = self.series.is_beyond(times, series).long()
-        found = self.weights.new_zeros(1 + with_variances, len(series))
-        for model, weights in zip(self.models, self.weights.mT, strict=True):
-            used = weights[sides].nonzero().squeeze(1)
-            found[:, used] += weights[sides[used]] * model.predicted(times[used.cpu()], series[used], with_variances)
-        found[1:] *= self.inflation[sides]
+        """For each pair, the mean of a new measurement and, if asked, its variance, stacked. A known cell needs no
+        more than the first model."""
+        is_known, is_beyond = self.series.placement(times, series)
+        weights = self.weights[is_beyond.long()] * ~is_known[:, None]
+        weights[:, 0] += is_known
+        found = weights.new_zeros(1 + with_variances, len(series))
+        for model, own in zip(self.models, weights.mT, strict=True):
+            used = own.nonzero().squeeze(1)
+            found[:, used] += own[used] * model.predicted(times[used.cpu()], series[used], with_variances)
+        found[1:] *= self.inflation[is_beyond.long()]
         return found
 
     def draws(self, times: Tensor, series: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Joint draws of new measurements. Their correlations are those of the weightiest model's AR(1) processes."""
         mean, variance = self.predicted(times, series, True)
-        model = self.models[int(self.weights[self.series.is_beyond(times, series).long()].sum(0).argmax())]
+        model = self.models[int(self.weights[self.series.placement(times, series)[1].long()].sum(0).argmax())]
         return mean + variance.sqrt() * model.without_components().errors(times, series, count, generator)
 
 
@@ -83,9 +88,9 @@ def calibration(errors: Tensor, variances: Tensor, stretches: Tensor) -> tuple[T
     products = add_at(
         errors.new_zeros(len(codes), len(errors), len(errors)), places, errors.mT[..., None] * errors.mT[:, None]
     )
-    squares = ((grid @ products) * grid).sum(2).clamp_min(1e-30)
     # The floor keeps a stretch that some weights happen to fit exactly from deciding all.
-    losses = (squares + 0.3 * squares.log().mean(1, keepdim=True).exp()).log().sum(0)
+    floors = _FLOOR * add_at(errors.new_zeros(len(errors), len(codes)), places, variances, 1).amin(0).clamp_min(1e-30)
+    losses = (((grid @ products) * grid).sum(2) + floors[:, None]).log().sum(0)
     weights = (grid @ grid.new_tensor(_PRIOR) - losses / 2).softmax(0) @ grid
     weights = (kept := weights * (weights >= _LEAST_WEIGHT)) / kept.sum()
     if not len(codes):

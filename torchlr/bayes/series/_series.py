@@ -41,6 +41,13 @@ class Series:
         nothing = entries.values.new_empty(0, 0, dtype=widest_dtype(entries.values.device))
         return cls(nothing, nothing.bool(), times[:0]).joined(entries, times)
 
+    @classmethod
+    def full(cls, values: Tensor, times: Tensor) -> "Series":
+        """With no gaps, which spares a device the search for the known cells."""
+        series = cls(values, torch.ones_like(values, dtype=torch.bool), times)
+        vars(series)["_cells"] = torch.arange(values.numel(), device=values.device)
+        return series
+
     def joined(self, entries: Entries, times: Tensor) -> "Series":
         """With more entries, perhaps of more series. Those of one series and time are averaged."""
         (count, width), device = self.values.shape, self.values.device
@@ -85,28 +92,29 @@ class Series:
         return self.paired & (self.steps < APART / 2)
 
     @cached_property
-    def _keys(self) -> Tensor:
-        """The known cells' numbers, counted series by series, between two that belong to no series."""
-        return pad(pad(self.known.mT.flatten().nonzero().squeeze(1), (1, 0), value=-2), (0, 1), value=2**62)
+    def _cells(self) -> Tensor:
+        """The known cells' numbers, counted series by series, and a last that belongs to none."""
+        return pad(self.known.mT.flatten().nonzero().squeeze(1), (0, 1), value=2**62)
 
     def rows_at(self, times: Tensor) -> Tensor:
         """The last row up to each time."""
         return sent(torch.searchsorted(self.times, times.contiguous(), right=True) - 1, self.values.device)
 
-    def is_beyond(self, times: Tensor, series: Tensor) -> Tensor:
-        """Whether the series has no value of the same subject before this time, or none at it or after."""
+    def placement(self, times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each cell is known; and whether it lies beyond the first or the last value of its subject."""
         rows = self.neighbours(self.rows_at(times), series).cpu()
         back, ahead = (self.times[rows] - times[:, None]).abs().where(rows >= 0, math.inf).unbind(1)
-        return sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
+        return sent(back == 0, series.device), sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
 
     def neighbours(self, rows: Tensor, series: Tensor, skips: tuple[int, ...] = (0,)) -> Tensor:
         """For each series, known rows up to this one and then known rows after it; −1 where it has none. On each side
         so many nearer ones are skipped."""
         count, first = len(self.times), series[:, None] * len(self.times)
         steps = sent(torch.tensor([*(-1 - skip for skip in skips), *skips], device="cpu"), rows.device)
-        places = torch.searchsorted(self._keys, (first + rows[:, None]).clamp_min(-1), right=True) + steps
-        found = self._keys[places.clamp(0, len(self._keys) - 1)] - first
-        return found.where((found >= 0) & (found < count) & (first >= 0), -1)
+        places = torch.searchsorted(self._cells, (first + rows[:, None]).clamp_min(-1), right=True) + steps
+        found = self._cells[places.clamp(0, len(self._cells) - 1)] - first
+        is_own = (places >= 0) & (places < len(self._cells)) & (found >= 0) & (found < count) & (first >= 0)
+        return found.where(is_own, -1)
 
     def frequencies(self) -> Tensor:
         """The cycles per step at which the spectrum of the changes has a sharp peak, strongest first."""
@@ -144,21 +152,23 @@ def persistence(entries: Entries, axis: int, times: Tensor) -> float:
     Rows that are merely sorted by size persist too, but unlike series they do not go on doing so once each time is
     standardized. So that correlation counts as well. Only a few series are looked at.
     """
-    count, stride = len(times), -(-entries.shape[1 - axis] // _SEARCHED)
-    places = entries.pattern.rows(), entries.pattern.columns
-    chosen = (places[1 - axis] % stride == 0).nonzero().squeeze(1)
-    table = entries.values.new_full((count, _SEARCHED), torch.nan)
-    table[places[axis][chosen], places[1 - axis][chosen] // stride] = entries.values[chosen]
+    count, places = len(times), (entries.pattern.rows(), entries.pattern.columns)
+    width, generator = max(_SEARCHED, 128 * _SEARCHED // count), torch.Generator().manual_seed(0)
+    shuffled = torch.randperm(entries.shape[1 - axis], generator=generator, dtype=torch.int32, device="cpu")
+    series = sent(shuffled, entries.values.device)[places[1 - axis]]
+    chosen, table = (series < width).nonzero().squeeze(1), entries.values.new_full((count, width), torch.nan)
+    table[places[axis][chosen], series[chosen]] = entries.values[chosen]
     table = table.cpu()[times.argsort()]
 
     def correlation(table: Tensor) -> float:
         sides = (table - table.nanmedian(0).values).sign().where(table.isfinite(), torch.nan)
         sides -= sides.nanmean(0)
-        return float(((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean()).nan_to_num()) + 1 / count
+        bias = sides.isfinite().any(0).sum() / sides.isfinite().sum()  # Centring n values lowers it by 1 / n.
+        return float(((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean() + bias).nan_to_num())
 
     deviations = table - table.nanmean(1, keepdim=True)
     # Series move together, so there may be no more independent pairs than there are times.
-    if (plain := correlation(table)) < max(min(2.5 / math.sqrt(count), _SURELY), _HARDLY):
+    if count < 5 or (plain := correlation(table)) < max(min(2.5 / math.sqrt(count), _SURELY), _HARDLY):
         return 0.0
     return plain + max(correlation(deviations / deviations.abs().nanmean(1, keepdim=True)), 0.0)
 

@@ -61,7 +61,7 @@ class StateSpace:
 
     @cached_property
     def _factors(self) -> Series:
-        return Series(z := self.posterior[0].means, torch.ones_like(z, dtype=torch.bool), self.series.times)
+        return Series.full(self.posterior[0].means, self.series.times)
 
     @cached_property
     def residuals(self) -> Series:

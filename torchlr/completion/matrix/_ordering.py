@@ -25,7 +25,7 @@ from ...bayes import (
     candidates,
     persistence,
 )
-from ...data import FOLDS, Clock, Observations
+from ...data import FOLDS, Clock, Labels, Observations
 from ...optim import Status
 from ...sparse import Entries
 from .._series_fit import SeriesSweep, SeriesSweeps, Split
@@ -40,6 +40,8 @@ _DENSE = 0.1
 # A model of series is the larger one, so "auto" wants this gain from it. But in gaps at the ends of series the plain
 # fit now and then runs away, with narrow intervals, so there its error counts for more.
 _WORTH, _EXTRAPOLATION = 0.03, 1.3
+# It also holds the observed values. So a table with no gaps to fill, and no ids that tell time, must gain this much.
+_UNCALLED_FOR = 0.6
 # With dates, forecasts may be wanted. The ends of the series then count as this share of the gaps at least.
 _FORECASTS = 0.1
 # Time shows factors that the plain fit takes for noise, so the sweeps start with some more. Their cost limits them.
@@ -51,30 +53,29 @@ _STRETCHES = 4, 64
 
 
 class _Fold(NamedTuple):
-    """For the held-out entries of a `split`: each candidate's `errors` and `variances`, whether an entry lies `beyond`
-    the ends of its series, and the code of its stretch."""
+    """For the held-out entries of a `split`: each candidate's `errors` and `variances`, and each one's stretch."""
 
     split: Split
     errors: Tensor
     variances: Tensor
-    beyond: Tensor
     stretches: Tensor
 
     @classmethod
     def of(cls, split: Split, model: StateSpace, number: int) -> "_Fold":
         times, series = split.times, split.series
         means, variances = torch.stack([one.predicted(times, series, True) for one in candidates(model)], 1)
-        beyond = model.series.is_beyond(times, series)
-        spans = (times // torch.where(beyond.cpu(), *_STRETCHES[::-1])).long().to(series.device)
+        spans = (times // torch.where(split.beyond.cpu(), *_STRETCHES[::-1])).long().to(series.device)
         stretches = (spans * split.held.shape[1] + series) * FOLDS + number
-        return cls(split, means - split.held.values, variances, beyond, stretches)
+        return cls(split, means - split.held.values, variances, stretches)
 
 
 class OrderTrial:
     """Entries here have times as their rows."""
 
-    def __init__(self, task: Task, clock: Clock, times: Tensor, axis: int, plain: Fit, rival: Belief) -> None:
-        self._task, self._clock, self._times, self._axis = task, clock, times, axis
+    def __init__(self, task: Task, clock: Clock, labels: Labels, axis: int, plain: Fit, rival: Belief) -> None:
+        self._task, self._clock, self._axis = task, clock, axis
+        self._times = times = times_of(clock, labels)
+        self._has_times = clock.kind == "table" or (labels.ids is not None and clock.kind != "positions")
         self._plain, self._rival, self._is_wanted = plain, rival, task.options.order != "auto"
         cells, distrusted = _without_spikes(
             self._oriented(task.entries).merged().with_weights(None), times, axis, rival, plain.report
@@ -95,21 +96,25 @@ class OrderTrial:
         if order is None or (order == "auto" and (is_exact or is_sparse or task.run.halt is not None)):
             return None
         clocks = Clock.of(data._labels[0], data._rows), Clock.of(data._labels[1])
-        times = list(map(times_of, clocks, data._labels))
         if order == "auto":
             # Known times go before any other evidence.
             timed = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")]
-            found = {axis: persistence(task.entries, axis, times[axis]) for axis in timed or (0, 1)}
+            found = {
+                axis: persistence(task.entries, axis, times_of(clocks[axis], data._labels[axis]))
+                for axis in timed or (0, 1)
+            }
             if not found[axis := max(found, key=found.__getitem__)] and not timed:
                 return None
         else:
             axis = ORDERS.index(order)
-        return cls(task, clocks[axis], times[axis], axis, plain, plain.belief if plain.belief.learned else learned())
+        return cls(
+            task, clocks[axis], data._labels[axis], axis, plain, plain.belief if plain.belief.learned else learned()
+        )
 
     def run(self, resumed: Dynamics | None) -> Fit:
         run, options, folds = self._task.run, self._task.options, []
         rank = options.fixed_rank or min(self._rival.rank + _SPARE_RANK, options.rank or _MOST_RANK)
-        sweeps = SeriesSweeps(run, self._times, self._scale.units, self._axis, rank, not options.fixed_rank)
+        sweeps = SeriesSweeps(run, self._scale.units, self._axis, rank, not options.fixed_rank)
         # A small table needs all folds to decide anything, and a large one cannot afford them.
         count = min(max(CHECKED_ENTRIES // self._cells.count, 1), FOLDS) if self._task.validation is None else 1
         run.phase = "order trial"
@@ -153,12 +158,13 @@ class OrderTrial:
         return Split.of(self._cells, held.select(held.values.isfinite()), self._times, math.nan)
 
     def _calibrate(self, folds: list[_Fold]) -> None:
-        errors, variances, beyond, stretches = (torch.cat(parts, -1) for parts in list(zip(*folds, strict=True))[1:])
+        beyond = torch.cat([fold.split.beyond for fold in folds])
+        errors, variances, stretches = (torch.cat(parts, -1) for parts in list(zip(*folds, strict=True))[1:])
         found = [calibration(errors[:, side], variances[:, side], stretches[side]) for side in (~beyond, beyond)]
         weights = torch.stack([weights for weights, _ in found])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in found])
-        if folds := [fold for fold in folds if len(fold.beyond) > 1]:
-            self._compare(folds, [(weights[fold.beyond.long()] * fold.errors.mT).sum(1) for fold in folds])
+        if folds := [fold for fold in folds if len(fold.split.beyond) > 1]:
+            self._compare(folds, [(weights[fold.split.beyond.long()] * fold.errors.mT).sum(1) for fold in folds])
 
     def _compare(self, folds: list[_Fold], errors: list[Tensor]) -> None:
         """The mixture's `errors` with those of the plain fit and of means. The ends of the series count in proportion
@@ -167,9 +173,15 @@ class OrderTrial:
             torch.cat(parts).to(errors[0]).nan_to_num(ERROR_CAP).clamp(-ERROR_CAP, ERROR_CAP).square()
             for parts in (errors, [self._plain_errors(fold.split) for fold in folds])
         )
-        beyond, has_gaps = torch.cat([fold.beyond for fold in folds]), self._cells.count < math.prod(self._cells.shape)
-        shares = _shares(beyond, max(folds[0].split.at_ends, _FORECASTS * (self._clock.kind == "dates"))).to(ours)
-        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, 1 - _WORTH) ** 2 - ours
+        beyond, has_gaps = (
+            torch.cat([fold.split.beyond for fold in folds]),
+            self._task.entries.count < math.prod(self._cells.shape),
+        )
+        shares = torch.cat([fold.split.shares(_FORECASTS * (self._clock.kind == "dates")) for fold in folds]) / len(
+            folds
+        )
+        worth = _WORTH if has_gaps or self._has_times else _UNCALLED_FOR
+        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, 1 - worth) ** 2 - ours
         # The gain must exceed half its standard error.
         self._is_wanted |= bool(shares @ gains > (shares * (gains - shares @ gains)).norm() / 2)
         note = f"{math.sqrt(shares @ ours / (shares @ theirs + 1e-30)):.2f} times the held-out error without order"
@@ -186,9 +198,7 @@ class OrderTrial:
         split, units = fold.split, dataclasses.replace(units := self._plain.belief.units, axis=units.axis ^ self._axis)
         parts = self._restored(split.training), self._restored(split.held), self._restored(split.held, errors)
         training, held, predicted = map(units.standardized, parts)
-        return assess_held_out(
-            training, held, predicted.values - held.values, _shares(fold.beyond, split.at_ends).to(errors)
-        )
+        return assess_held_out(training, held, predicted.values - held.values, split.shares())
 
     def _plain_errors(self, split: Split) -> Tensor:
         """Those of the plain fit as it would be without the held-out entries."""
@@ -202,12 +212,6 @@ class OrderTrial:
         rows, cols = (held.pattern.rows().long(), split.series)[:: -1 if self._axis else 1]
         fitted = held.with_values((plain.row_factor(rows) * plain.column_factor(cols)).sum(1))
         return self._scale.standardized(fitted, self._times).values - held.values
-
-
-def _shares(beyond: Tensor, at_ends: float) -> Tensor:
-    """Weights that sum to 1, of which the entries `beyond` their series have this share. For NaN all are equal."""
-    weights = torch.where(beyond, (at_ends + 1e-6) / beyond.sum(), (1 - at_ends + 1e-6) / (~beyond).sum()).nan_to_num(1)
-    return weights / weights.sum()
 
 
 def _without_spikes(

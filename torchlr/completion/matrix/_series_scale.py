@@ -37,7 +37,7 @@ class Scale(NamedTuple):
     @classmethod
     def chosen(cls, cells: Entries, times: Tensor, may_take_logs: bool) -> "Scale":
         """Series that keep one sign take logarithms, all or none, if that makes their changes likelier. They are tried
-        as they are, and raised by their mean, which is milder."""
+        as they are, and raised by half their mean, which is milder."""
         values, width = cells.values, cells.shape[1]
         above, below = (cells.column_sums(side.to(values)) for side in (values > 0, values < 0))
         signs, nonzero = (below == 0).to(values) - ((above == 0) & (below > 0)).to(values), above + below
@@ -54,7 +54,7 @@ class Scale(NamedTuple):
 
         scale = candidate(0 * signs, means)
         if may_take_logs and signs.any():
-            others = [(scale, _HANDICAP), (candidate(signs, 0 * means), 0.0), (candidate(signs, means), _HANDICAP)]
+            others = [(scale, _HANDICAP), (candidate(signs, 0 * means), 0.0), (candidate(signs, means / 2), _HANDICAP)]
             scale = min(others, key=lambda pair: pair[0]._cost(series, pair[1]))[0]
         return scale._replace(units=series_units(scale.standardized(cells, times))).with_effects(cells, times)
 

@@ -38,7 +38,7 @@ class Remainder(NamedTuple):
         scales = series_units(cells := cells.with_weights(None)).scale
         units, times = Units(0 * scales, scales), torch.arange(sizes[mode], dtype=torch.float64, device="cpu")
         cells, run.phase = units.standardized(cells), "ordered sweeps"
-        trial = SeriesSweeps(run, times, units, 0, _RANK, adaptive=True).trial(Split.like_the_gaps(cells, times))
+        trial = SeriesSweeps(run, units, 0, _RANK, adaptive=True).trial(Split.like_the_gaps(cells, times))
         return cls(StateSpace(Series.of(cells, times), trial.dynamics), units, keys)
 
     def predicted(self, indices: Tensor, sizes: tuple[int, ...], mode: int, with_shares: bool) -> tuple[Tensor, Tensor]:
