@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.catalogue import generator, normal, relative_error
-from torchlr.bayes import Mixture, StateSpace, Dynamics, Series, first_dynamics, refitted
+from torchlr.bayes import Dynamics, Mixture, Series, StateSpace, first_dynamics, refitted
 from torchlr.linalg import pack, sym, unpack
 from torchlr.sparse import solve_chain, use_backend
 

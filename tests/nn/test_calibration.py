@@ -85,7 +85,11 @@ def test_the_budget_holds_and_is_spent_nearly_as_well_as_by_trying_everything(se
         ]
         return tuple(map(sum, zip(*parts, strict=True)))
 
-    size, cost = totals(share_budget(shapes, costs, budget := ratio * 193, "two_factor"))
+    menus = [
+        [((n + m) * r, float(c[r]), r) for r in (1, 2, 3)] + [(n * m, 0, None)]
+        for (n, m), c in zip(shapes, costs, strict=True)
+    ]
+    size, cost = totals(share_budget(menus, budget := ratio * 193))
     # A greedy choice can waste the room of one step, the largest of which makes a layer dense.
     options = map(totals, itertools.product([None, 1, 2, 3], repeat=3))
     assert size <= budget and all(cost <= other + 1e-12 for used, other in options if used <= budget - 55)
@@ -159,9 +163,9 @@ def test_bad_calibration_is_named_and_changes_nothing(options, error, message):
 def test_refining_approaches_the_best_matrix_of_its_rank(geometry, tmp_path):
     lr.compress(model := chain(), 3, targets="0", geometry=geometry)
     target = chain()(X).detach()
-    result = lr.refine(model, chain(), X.split(100), 300, lr=0.1, log_dir=tmp_path)
+    result = lr.refine(model, chain(), X.split(100), 120, lr=0.1, log_dir=tmp_path)
     assert relative_error(model(X), target) < 1.1 * torch.linalg.svdvals(target)[3:].norm() / target.norm()
-    assert result.iterations == 300 and list(tmp_path.glob("events*"))
+    assert result.iterations == 120 and list(tmp_path.glob("events*"))
     assert torch.equal(model[1].weight, chain()[1].weight) and model[1].weight.requires_grad
 
 

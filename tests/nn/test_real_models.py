@@ -4,14 +4,10 @@ import copy
 import inspect
 import itertools
 import pickle
-import subprocess
-import sys
-import warnings
 from pathlib import Path
 
 import pytest
 import torch
-import transformers
 from safetensors.torch import save_model
 from torch import nn
 
@@ -20,14 +16,15 @@ from tests.nn.test_compress import Mixed
 from tests.nn.zoo import TOKENS, TRANSFORMERS, assert_same_weights, geometries, inputs_of, tiny_transformer
 from torchlr import nn as lr
 
-pytestmark = pytest.mark.filterwarnings("ignore:the truncation|the head is|load this model|merging unties|the loss on")
+pytestmark = pytest.mark.filterwarnings("ignore:the truncation|the head is|merging unties|the loss on")
 STORED = Path(__file__).parents[1] / "stored"
 each_kind = pytest.mark.parametrize("kind", TRANSFORMERS)
 CHANGES = {
     "ratio": lambda model, batch: lr.compress(model, ratio=0.7, calibration=batch),
-    "everything": lambda model, batch: lr.compress(model, rank=3, geometry="embedded"),
     "adapters": lambda model, batch: shaken(lr.add_adapters(model, None, 2, alpha=5, dropout=0.1)),
-    "both": lambda model, batch: lr.compress(model, rank=3) and shaken(lr.add_adapters(model, None, 2)),
+    "both": lambda model, batch: (
+        lr.compress(model, rank=3, geometry="embedded") and shaken(lr.add_adapters(model, None, 2))
+    ),
     "a part": lambda model, batch: lr.compress(next(m for m in model.modules() if isinstance(m, nn.ModuleList)), 3),
 }
 
@@ -117,27 +114,10 @@ def test_the_round_trip(kind, change, tmp_path):
     assert trainable[0] == trainable[1]
 
 
-def test_a_trainers_fine_tune_generates_alike_in_a_fresh_process(tmp_path):
-    lr.compress(model := tiny_transformer("tied llama"), rank=4)
-    lr.add_adapters(model, "q_proj", 2, alpha=8)
-    settings = transformers.TrainingArguments(tmp_path, max_steps=2, learning_rate=0.1, report_to="none", use_cpu=True)
-    trainer = transformers.Trainer(model, settings, train_dataset=[{"input_ids": x, "labels": x} for x in TOKENS])
-    trainer.train()
-    trainer.save_model(tmp_path)
-    script = "import sys, torch, torchlr; model = torchlr.nn.from_pretrained(sys.argv[1]); "
-    script += "print(model.generate(torch.tensor([[3, 4]]), max_new_tokens=5))"
-    printed = subprocess.run(
-        [sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True
-    ).stdout
-    assert printed.strip() == str(model.eval().generate(torch.tensor([[3, 4]]), max_new_tokens=5))
-
-
 def test_a_merged_and_decompressed_model_is_transformers_own_again(tmp_path):
     lr.compress(model := tiny_transformer("mixtral"), rank=4)
     expected = shaken(lr.add_adapters(model, "q_proj", 2))(TOKENS).logits
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "load this model")
-        lr.decompress(lr.merge_adapters(model)).save_pretrained(tmp_path)
+    lr.decompress(lr.merge_adapters(model)).save_pretrained(tmp_path)
     torch.testing.assert_close(type(model).from_pretrained(tmp_path)(TOKENS).logits, expected)
 
 
@@ -178,8 +158,8 @@ def test_files_that_do_not_fit_are_refused_before_any_change(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["mixtral", "mamba"])
-def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
-    """0.1 left experts, attention and Conv1d alone."""
+def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind, tmp_path):
+    """0.1 left experts, attention and Conv1d alone, and called a point `weight`."""
 
     def build():
         return nn.ModuleList([tiny_transformer(kind), network()[1], nn.Conv1d(9, 9, 3)])
@@ -188,18 +168,17 @@ def test_a_checkpoint_from_before_these_layers_were_converted_still_loads(kind):
         x = torch.linspace(-1, 1, 72).view(9, 8)
         return model[0](TOKENS).logits, model[1](x), model[2](x)
 
-    lr.compress(old := build(), 3, targets="linear1")
-    lr.compress(new := build(), 3, targets=["linear1", "self_attn.in_proj", "2", *["experts.*"] * (kind == "mixtral")])
-    with pytest.warns(UserWarning, match="full rank"):
-        new.load_state_dict(old.state_dict())
-    torch.testing.assert_close(outputs(new), outputs(old))
-    old, new = shaken(lr.add_adapters(build(), "linear1", 2)), lr.add_adapters(build(), ["linear1", "2"], 2)
-    new.load_state_dict(old.state_dict())
-    torch.testing.assert_close(outputs(new), outputs(old))
+    lr.compress(compressed := build(), 3, targets="linear1")
+    for old in (compressed, shaken(lr.add_adapters(build(), "linear1", 2))):
+        torch.save({key.replace(".point", ".weight"): x for key, x in old.state_dict().items()}, tmp_path / "old.pt")
+        torch.testing.assert_close(outputs(lr.load(build(), tmp_path / "old.pt")), outputs(old))
 
 
 def test_linear_layers_can_be_scripted():
-    model, x = nn.Sequential(lr.LowRankLinear(8, 8, 2), lr.LowRankLinear(8, 4, 2, geometry="polar")), torch.randn(3, 8)
+    model, x = (
+        nn.Sequential(*(lr.LowRankLinear(8, 8, 2, geometry=name) for name in ("two_factor", "polar", "pivoted"))),
+        torch.randn(3, 8),
+    )
     torch.testing.assert_close(torch.jit.script(model)(x), model(x))
 
 

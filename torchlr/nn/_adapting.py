@@ -16,13 +16,12 @@ from torch import Tensor, nn
 from .._checks import check_integer, check_number
 from ..linalg import pair_svd, working_dtype
 from ._counterparts import has_counterpart, is_packed, is_quantized, low_rank_like, own_weight, sides_of, weight_from
-from ._earlier import accept_missing_adapters
 from ._fingerprints import take_fingerprints
 from ._hosts import make_host, unmake_host
 from ._surgery import operating_on, unwrapped
 from ._targets import Targets, check_model, holders, select, select_dense, sharers
 from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
-from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, point_from_svd, replace_point
+from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of
 
 _AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
@@ -57,17 +56,12 @@ def add_adapters(
         raise ValueError(f"dropout must be below 1, got {dropout}")
     hook = UpdateHook(scale, float(dropout))
     with unwrapped(model) as inner, operating_on(inner):
-        whole = (
-            [] if modules_to_save in (None, []) else select(inner, modules_to_save, _has_parameters, "module").values()
-        )
-        layers, refused = adaptable(inner, targets, whole)
-        if refused and (targets is not None or not layers):
-            raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
+        whole = select(inner, modules_to_save, _has_parameters, "module") if modules_to_save else {}
+        layers, refused = adaptable(inner, targets, whole.values())
         adapters = {layer: (min(rank, *sides_of(layer)), hook) for layer in layers.values()}
-        attach(inner, adapters, [p for module in whole for p in module.parameters()])
+        attach(inner, adapters, [p for module in whole.values() for p in module.parameters()])
         for layer in adapters:
             layer.adapter.reset_parameters()
-        accept_missing_adapters(inner, adapters)
     if skipped := [f"{name!r}, since {reason}" for name, reason in refused.items() if reason not in _AS_ASKED]:
         warnings.warn(f"{len(skipped)} layers get no adapter, such as {skipped[0]}", stacklevel=2)
     frozen = [name for name, head in heads_of(inner).items() if not any(p.requires_grad for p in head.parameters())]
@@ -91,7 +85,7 @@ def takes_adapter(layer: Any) -> bool:
 def adaptable(
     model: nn.Module, targets: Targets, whole: Iterable[nn.Module] = ()
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """The targets that can take an adapter, and why each other one cannot."""
+    """The targets that can take an adapter, and why each other one cannot. One that is named must, and one at least."""
     adapters, trained = set(map(adapter_of, model.modules())), {part for module in whole for part in module.modules()}
     layers, refused = select_dense(model, targets, lambda layer: takes_adapter(layer) and layer not in adapters)
     for name, layer in layers.items():
@@ -101,6 +95,8 @@ def adaptable(
             refused[name] = "max_norm rewrites its weight"
         elif layer in trained:
             refused[name] = _AS_ASKED[1]
+    if refused and (targets is not None or len(refused) == len(layers)):
+        raise ValueError("cannot adapt {!r}: {}".format(*next(iter(refused.items()))))
     return {name: layer for name, layer in layers.items() if name not in refused}, refused
 
 
@@ -190,7 +186,6 @@ def _merge(layer: Any, scale: float) -> None:
     if not isinstance(layer, LowRankLayer):
         layer.weight.copy_(torch.add(layer.weight, weight_from(update.dense(), layer), alpha=scale))
         return
-    (G, H), (more_G, more_H) = layer.geometry.pair(layer.point.to(update)), update.factors()
+    (G, H), (more_G, more_H) = layer._pair(), update.factors()
     U, s, V = pair_svd(torch.cat([G, scale * more_G], 1), torch.cat([H, more_H], 1))
-    space = layer.geometry.with_rank(min(len(s), *sides_of(layer)))
-    replace_point(layer.point, space, point_from_svd(space, U, s, V))
+    layer._set_svd(U, s, V, layer.geometry.with_rank(min(len(s), *sides_of(layer))))
