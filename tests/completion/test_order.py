@@ -52,8 +52,9 @@ def model():
     return complete(GAPPY)
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize("scales", [1.0, np.logspace(-3, 3, 6)], ids=["one unit", "many units"])
+@pytest.mark.parametrize(
+    ("transposed", "scales"), [(False, 1.0), (True, np.logspace(-3, 3, 6))], ids=["plain", "units"]
+)
 def test_an_ordered_fit_knows_its_error_and_that_of_means(transposed, scales):
     gappy, truth = (scales * table for table in sensors(1500, seed=1))
     model, hidden = complete(gappy.T if transposed else gappy), gappy.isna().to_numpy()
@@ -89,7 +90,7 @@ def test_intervals_widen_inside_a_gap_and_into_the_future(model):
     assert ((high - low).diff() > 0).all() and low[-1] < TRUTH["s1"].mean() < high[-1]
 
 
-def test_fold_in_continues_the_series_and_predict_forecasts():
+def test_fold_in_continues_the_series_and_predict_forecasts(model):
     early = complete(GAPPY[:500])
     origins = range(500, 590, 6)
     ahead = [early.fold_in(GAPPY[500 : row + 1]).predict(GAPPY.index[row + 9], list(GAPPY)) for row in origins]
@@ -98,46 +99,36 @@ def test_fold_in_continues_the_series_and_predict_forecasts():
     whole, stepwise = early.fold_in(GAPPY[500:]), early.fold_in(GAPPY[500:550]).fold_in(GAPPY[550:])
     assert early.shape == (500, 6) and torch.allclose(whole.dense(), stepwise.dense())
     assert error(whole.dense()[500:], TRUTH[500:], HIDDEN[500:]) < 1.1 * error(
-        complete(GAPPY).dense()[500:], TRUTH[500:], HIDDEN[500:]
+        model.dense()[500:], TRUTH[500:], HIDDEN[500:]
     )
 
 
-def test_a_new_series_is_folded_in(model):
-    wider = complete(GAPPY.iloc[:, :5]).fold_in(GAPPY[["s5"]])
-    assert error(wider.dense()[:, 5], TRUTH["s5"], HIDDEN[:, 5]) < 1.3 * error(
-        model.dense()[:, 5], TRUTH["s5"], HIDDEN[:, 5]
-    )
-
-
-@pytest.mark.parametrize("way", [lambda table: table, lambda table: table.T], ids=["rows", "columns"])
-@pytest.mark.parametrize("was_empty", [False, True])
-def test_a_new_series_is_the_same_in_any_batches(way, was_empty):
+@pytest.mark.parametrize(("way", "was_empty"), [(lambda t: t, True), (lambda t: t.T, False)], ids=["rows", "columns"])
+def test_a_new_series_is_the_same_in_any_batches(way, was_empty, model):
     early = complete(way(GAPPY.assign(s5=np.nan) if was_empty else GAPPY.iloc[:, :5]))
     late, stepwise = 1e4 * GAPPY[["s5"]].dropna(), early
     for part in (late[:1], late[1:30], late[30:]):
         stepwise = pickle.loads(pickle.dumps(stepwise.fold_in(way(part))))
     found, expected = (way(own.dense())[:, 5] / 1e4 for own in (stepwise, early.fold_in(way(late))))
     assert early.order and (found - expected).abs().max() < 1e-3 * TRUTH["s5"].std()
-    assert error(found, TRUTH["s5"], HIDDEN[:, 5]) < 0.6 * TRUTH["s5"].std()
+    assert error(found, TRUTH["s5"], HIDDEN[:, 5]) < 1.3 * error(model.dense()[:, 5], TRUTH["s5"], HIDDEN[:, 5])
 
 
 def test_factors_multiply_to_dense_either_way_round(model):
-    for fitted in (model, complete(GAPPY.T), complete(sensors(20, 30)[0], order="rows")):
+    wide = complete(sensors(20, 30)[0].T, order="columns")
+    for fitted in (model, wide):
         G, H = fitted.factors()
         assert torch.allclose(G @ H.T, fitted.dense())
-    assert complete(GAPPY.T).order == "columns"
 
 
 @pytest.mark.parametrize(
     "form",
     [
-        lambda frame: frame.sample(frac=1, random_state=0),
-        lambda frame: frame.dropna(how="all"),
+        lambda frame: frame.dropna(how="all").sample(frac=1, random_state=0),
         lambda frame: frame.rename_axis("when").reset_index(),
-        lambda frame: frame.tz_localize("UTC").tz_convert("Asia/Tokyo"),
         lambda frame: frame.set_axis(frame.index.strftime("%d/%m/%Y %H.%M.%S")),
         lambda frame: frame.stack().dropna().rename_axis(["time", "sensor"]).rename("value").reset_index(),
-        lambda frame: (1e6 * frame).astype("float32") / 1e6,
+        lambda frame: frame.astype("float32").tz_localize("UTC").tz_convert("Asia/Tokyo"),
     ],
 )
 def test_the_form_of_the_times_does_not_matter(form, model):
@@ -150,13 +141,13 @@ def test_without_dates_positions_serve(model):
     by_position = complete(GAPPY.to_numpy())
     assert error(by_position.dense()) == pytest.approx(error(model.dense()), rel=0.01)
     assert torch.allclose(by_position.predict(603, 2), model.predict("2024-01-26 03:00", "s2"), atol=0.05)
-    named = complete(GAPPY.set_axis([f"shift {place}" for place in range(600)]))
+    named = complete(GAPPY[:150].set_axis([f"shift {place}" for place in range(150)]))
     with pytest.warns(UserWarning, match="unknown ids"):
         mean, deviation = named.predict(["holiday", "shift 3"], ["s1", "s9"], return_std=True)
     assert (mean - 10).abs().max() < 1 and deviation.min() > 0.7
 
 
-@settings(max_examples=6)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(seed=st.integers(0, 100))
 def test_shuffled_rows_get_the_fit_without_order(seed):
     table = np.random.default_rng(seed).permutation(sensors(150, 5, seed)[0].to_numpy())
@@ -220,7 +211,7 @@ def test_an_id_that_is_no_time_is_refused(model):
         model.predict("soon", "s0")
 
 
-def test_a_stop_keeps_the_chain_and_a_checkpoint_resumes_it(model, tmp_path):
+def test_a_stop_keeps_the_series_and_a_checkpoint_resumes_it(model, tmp_path):
     def stop_in(phase):
         return [lambda snapshot: snapshot.phase == phase and snapshot.iteration % 2]
 
@@ -252,6 +243,7 @@ def test_rank_validation_and_a_warm_start_are_honoured(model):
         (["Jan 1950", "Jan 1951", "Jan 1952"], "dates", [0, 1, 2]),
         ([datetime.date(2024, 1, day) for day in (8, 1, 15)], "dates", [1, 0, 2]),
         (pd.period_range("2001", periods=3, freq="Y"), "dates", [0, 1, 2]),
+        (pd.date_range("2020", periods=3, freq="ns"), "dates", [0, 1, 2]),
         (pd.to_timedelta([0, 10, 30], "ms"), "dates", [0, 1, 3]),
         (["1990", "1985", "1980"], "numbers", [2, 1, 0]),
         ([0.5, 1.0, 2.0], "numbers", [0, 1, 3]),

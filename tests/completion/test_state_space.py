@@ -1,4 +1,4 @@
-"""The chain in time against dense Gaussian algebra."""
+"""The model of series against dense Gaussian algebra."""
 
 import math
 
@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.catalogue import generator, normal, relative_error
-from torchlr.bayes import Dynamics, Mixture, Series, StateSpace, first_dynamics, refitted
+from torchlr.bayes import Dynamics, Mixture, Series, StateSpace, calibration, candidates, first_dynamics, refitted
+from torchlr.bayes.series._kriging import fitted_variances, kriged
 from torchlr.linalg import pack, sym, unpack
 from torchlr.sparse import solve_chain, use_backend
 
@@ -31,10 +32,12 @@ def test_the_pass_along_time_inverts_a_block_tridiagonal_matrix(backend, count, 
     assert float(log_det) == pytest.approx(float(matrix.logdet()), rel=1e-5)
 
 
-def laws(width, memory=3.0):
+def made_up(width, timescale=3.0):
     H, zeros = normal(width, 3), torch.zeros(width, dtype=torch.float64)
-    memories = zeros.new_tensor([20.0, 4.0])
-    return Dynamics(H, zeros.new_zeros(width, 3), zeros, zeros + 0.2, zeros + memory, memories, H[0] ** 0, zeros[:0])
+    timescales = zeros.new_tensor([20.0, 4.0])
+    return Dynamics(
+        H, zeros.new_zeros(width, 3), zeros, zeros + 0.2, zeros + timescale, timescales, H[0] ** 0, zeros[:0]
+    )
 
 
 def covariance(dynamics, first, second):
@@ -46,7 +49,7 @@ def covariance(dynamics, first, second):
 
 
 def drawn(dynamics, known):
-    """A chain at uneven times, with its known cells and their covariance."""
+    """A model at uneven times, with its known cells and their covariance."""
     times = (0.6 + 2 * torch.rand(len(known), generator=generator(), dtype=torch.float64)).cumsum(0)
     rows, series = known.nonzero().T
     K = covariance(dynamics, cells := (times[rows], series), cells)
@@ -55,31 +58,31 @@ def drawn(dynamics, known):
     return StateSpace(Series(values, known, times), dynamics), cells, K
 
 
-def conditional(chain, cells, K, asked):
-    dynamics, values = chain.dynamics, chain.series.values[chain.series.known]
+def conditional(model, cells, K, asked):
+    dynamics, values = model.dynamics, model.series.values[model.series.known]
     weights = torch.linalg.solve(K, crossed := covariance(dynamics, cells, asked))
     mean = dynamics.H[asked[1], 2] + (values - dynamics.H[cells[1], 2]) @ weights
     return mean, covariance(dynamics, asked, asked) - crossed.T @ weights
 
 
 def test_without_gaps_the_likelihood_and_forecasts_are_exact():
-    chain, cells, K = drawn(dynamics := laws(4), torch.ones(30, 4, dtype=torch.bool))
+    model, cells, K = drawn(dynamics := made_up(4), torch.ones(30, 4, dtype=torch.bool))
     law = torch.distributions.MultivariateNormal(dynamics.H[cells[1], 2], K)
-    assert chain.posterior[1] == pytest.approx(float(law.log_prob(chain.series.values.flatten())))
-    first, last = chain.series.times[[0, -1]]
+    assert model.posterior[1] == pytest.approx(float(law.log_prob(model.series.values.flatten())))
+    first, last = model.series.times[[0, -1]]
     asked = torch.stack([first - 2, last + 1, last + 5, last + 500]), torch.arange(4)
-    (mean, variance), (expected, spread) = chain.predicted(*asked, True), conditional(chain, cells, K, asked)
+    (mean, variance), (expected, spread) = model.predicted(*asked, True), conditional(model, cells, K, asked)
     assert torch.allclose(mean, expected) and torch.allclose(variance, spread.diagonal())
 
 
-@pytest.mark.parametrize(("memory", "tolerance"), [(1e-3, 1e-9), (3.0, 0.2)])
-def test_gaps_are_filled_as_by_the_dense_posterior(memory, tolerance):
-    """Exactly if residuals have no memory. With it, starting them afresh after a gap loses a little."""
+@pytest.mark.parametrize(("timescale", "tolerance"), [(1e-3, 1e-9), (3.0, 0.2)])
+def test_gaps_are_filled_as_by_the_dense_posterior(timescale, tolerance):
+    """Exactly if residuals are white. Otherwise starting them afresh after a gap loses a little."""
     known = normal(60, 6, seed=5) < 0.9
-    chain, cells, K = drawn(laws(6, memory), known)
+    model, cells, K = drawn(made_up(6, timescale), known)
     rows, series = (~known).nonzero().T
-    asked = chain.series.times[rows], series
-    (mean, variance), (expected, spread) = chain.predicted(*asked, True), conditional(chain, cells, K, asked)
+    asked = model.series.times[rows], series
+    (mean, variance), (expected, spread) = model.predicted(*asked, True), conditional(model, cells, K, asked)
     assert ((mean - expected).square() / spread.diagonal()).mean().sqrt() < tolerance
     assert (variance / spread.diagonal()).log().abs().max() < tolerance
 
@@ -87,16 +90,16 @@ def test_gaps_are_filled_as_by_the_dense_posterior(memory, tolerance):
 def test_draws_have_the_joint_law_of_the_dense_posterior():
     known = torch.ones(12, 3, dtype=torch.bool)
     known[4:8, 0] = False
-    chain, cells, K = drawn(laws(3), known)
-    times = chain.series.times
+    model, cells, K = drawn(made_up(3), known)
+    times = model.series.times
     asked = torch.cat([times[5:7], times[-1] + times.new_tensor([2, 3, 3])]), torch.tensor([0, 0, 1, 1, 2])
-    draws, (mean, spread) = Mixture.alone(chain).draws(*asked, 600, generator()), conditional(chain, cells, K, asked)
+    draws, (mean, spread) = Mixture.alone(model).draws(*asked, 600, generator()), conditional(model, cells, K, asked)
     sizes = spread.diagonal().sqrt()
     assert ((draws.mean(0) - mean) / sizes).abs().max() < 0.25
     assert ((draws.T.cov() - spread) / sizes / sizes[:, None]).abs().max() < 0.2
 
 
-def test_sweeps_find_the_memories_and_the_period():
+def test_sweeps_find_the_timescales_and_the_period():
     count, width, random = 3000, 20, generator()
     rho = (-1 / torch.tensor([30.0, 6.0, *[2.0] * width], dtype=torch.float64)).exp()
     states = torch.randn(count, 2 + width, generator=random, dtype=torch.float64)
@@ -122,3 +125,44 @@ def test_factors_that_only_fit_noise_are_dropped():
     for _ in range(8):
         dynamics = refitted(series, dynamics, StateSpace(series, dynamics).posterior[0], adaptive=True)
     assert dynamics.rank in (2, 3) and dynamics.factor_timescales[1] > 10
+
+
+def test_kriging_is_the_dense_posterior_where_all_values_are_neighbours():
+    times, variances = torch.tensor([0.0, 1.5, 3, 8, 9, 12], dtype=torch.float64), normal(1, 7).exp()
+    lags = ((every := torch.cat([times, times.new_tensor([5.0])]))[:, None] - every).abs()
+    slopes = [(1 + lags / scale) * (-lags / scale).exp() for scale in (3, 16, 512)]
+    K = torch.stack([(-lags / 2).exp(), torch.eye(7), (-lags / 512).exp(), *slopes, lags**0], 2) @ variances[0]
+    series = Series.full(normal(6, 1), times)
+    rows, weights, variance = kriged(series, every[6:], torch.tensor([0]), times.new_tensor([2.0]), variances, 0.5)
+    expected = torch.linalg.solve(K[:6, :6], K[6, :6])
+    assert torch.allclose((weights * series.values[rows, 0]).sum(), expected @ series.values[:, 0])
+    assert torch.allclose(variance, K[6, 6] - expected @ K[6, :6])
+
+
+def test_each_series_finds_its_own_components():
+    """Noise, a random walk and a noisy line are forecast by their mean, their last value and their trend."""
+    times, noise = torch.arange(300.0).double(), normal(300, 3)
+    series = Series.full(torch.stack([noise[:, 0], noise[:, 1].cumsum(0), times / 2 + noise[:, 2]], 1), times)
+    timescales, columns = times.new_ones(3), torch.arange(3)
+    variances = fitted_variances(series, timescales, lambda *_: 0.0, 1e-10)
+    rows, weights, variance = kriged(series, times.new_full((3,), 309), columns, timescales, variances, 0.5)
+    errors = (weights * series.values[rows, columns[:, None]]).sum(1) - times.new_tensor([0, noise[:, 1].sum(), 154.5])
+    assert (errors.abs() < times.new_tensor([0.4, 1.5, 1.5])).all()
+    assert (variance / times.new_tensor([1, 10, 2])).log().abs().max() < 1  # Components of no use shrink slowly.
+
+
+def test_the_trivial_baseline_is_a_special_case():
+    values, known = normal(30, 1).cumsum(0) + 0.3 * normal(30, 40, seed=1).cumsum(0), torch.ones(30, 40).bool()
+    known[22:, 0] = False
+    series = Series(values * known, known, torch.arange(30.0).double())
+    model = StateSpace(series, first_dynamics(series, 1, generator()))
+    (baseline,), others = candidates(model, [False, False, True, False]), values[:, 1:].mean(1)
+    found = baseline.predicted(series.times[22:], torch.zeros(8, dtype=torch.long), False)[0]
+    assert torch.allclose(found, values[21, 0] + others[22:] - others[21], atol=0.02)
+
+
+def test_weights_leave_the_baselines_only_on_evidence_and_intervals_are_calibrated():
+    errors = normal(1, 2000) + torch.tensor([[0.0], [2], [2], [2]]) * normal(1, 2000, seed=1)
+    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5)
+    assert weights[0] == 1 and inflation == pytest.approx(4, rel=0.1)
+    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long())[0][2:].sum() > 0.9

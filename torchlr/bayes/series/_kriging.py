@@ -26,10 +26,10 @@ _LEVEL, _SLOPES = 512.0, (3.0, 16.0, 512.0)
 _NEIGHBOURS, _FAR = (0, 1, 2, 4, 8, 20), 2.0**70
 # Variances are learned from a window around every so many values, up to so many windows, in so many iterations.
 _STRIDE, _WINDOWS, _ITERATIONS = 6, 800, 12
-# What all series say of a component's share counts for so many degrees of freedom, and the first guess for so many.
+# What all series say of a component's share counts for so many degrees of freedom in a short series, and for fewer in
+# a long one. The first guess counts for the second number.
 _POOLED, _GUESSED = 4.0, 0.1
-# A series of so many values has a constant as uncertain as its residual is large. A free
-# constant has so many times that variance.
+# A series of up to so many values is short. A free constant has so many times the variance of the values.
 _SHORT, _FREE = 32, 1e4
 
 
@@ -126,6 +126,7 @@ def fitted_variances(
     sizes = means(S[:, 0, 0] + S[:, 1, 1] - 2 * S[:, 0, 1]) + 1e-3 * spreads
     # Each window's own level is left free, as in restricted maximum likelihood.
     variances, fixed = sizes * proportions, gaps + _FREE * spreads[columns, None] * constant.view_as(S)
+    pooled = _POOLED * (_SHORT / counts).clamp_max(1)
     for _ in range(_ITERATIONS):
         inverse = torch.linalg.inv_ex((variances[columns, None] @ basis).view_as(S) + fixed)[0]
         traces = totals(torch.stack([inverse @ S @ inverse, inverse], 1).flatten(2) @ basis.mT)
@@ -134,7 +135,7 @@ def fitted_variances(
         typical = ((shown * sizes.log()).sum() / shown.sum()).exp()
         sizes = ((squares / proportions).sum(1, keepdim=True) + typical) / (shown + 1)
         proportions = ((squares / sizes).sum(0) + _GUESSED * guess) / (freedom.sum(0) + _GUESSED)
-        variances = (squares + _POOLED * sizes * proportions) / (freedom + _POOLED)
+        variances = (squares + pooled * sizes * proportions) / (freedom + pooled)
     # Subjects have levels of their own. A short series' mean came from the very values that predict it.
     is_panel = bool(series.host_steps[1:].gt(APART / 2).any())
     constants = spreads if is_panel else spreads * (_SHORT / counts.clamp_min(1)) ** 2

@@ -77,9 +77,8 @@ class OrderTrial:
         self._times = times = times_of(clock, labels)
         self._has_times = clock.kind == "table" or (labels.ids is not None and clock.kind != "positions")
         self._plain, self._rival, self._is_wanted = plain, rival, task.options.order != "auto"
-        cells, distrusted = _without_spikes(
-            self._oriented(task.entries).merged().with_weights(None), times, axis, rival, plain.report
-        )
+        cells = self._oriented(task.entries).merged().with_weights(None)
+        cells, distrusted = _without_spikes(cells, times, axis, rival, plain.report)
         self._scale = Scale.chosen(cells, times, rival.likelihood.is_linear)
         self._cells = self._scale.standardized(cells, times)
         self._report = dataclasses.replace(plain.report, errors=None, distrusted=distrusted, order="not compared")
@@ -95,21 +94,17 @@ class OrderTrial:
         is_sparse = task.entries.count < _DENSE * math.prod(task.entries.shape)
         if order is None or (order == "auto" and (is_exact or is_sparse or task.run.halt is not None)):
             return None
-        clocks = Clock.of(data._labels[0], data._rows), Clock.of(data._labels[1])
+        labels = data._labels
+        clocks = Clock.of(labels[0], data._rows), Clock.of(labels[1])
         if order == "auto":
             # Known times go before any other evidence.
-            timed = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")]
-            found = {
-                axis: persistence(task.entries, axis, times_of(clocks[axis], data._labels[axis]))
-                for axis in timed or (0, 1)
-            }
-            if not found[axis := max(found, key=found.__getitem__)] and not timed:
+            axes = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")] or [0, 1]
+            found = {axis: persistence(task.entries, axis, times_of(clocks[axis], labels[axis])) for axis in axes}
+            if not found[axis := max(axes, key=found.__getitem__)]:
                 return None
         else:
             axis = ORDERS.index(order)
-        return cls(
-            task, clocks[axis], data._labels[axis], axis, plain, plain.belief if plain.belief.learned else learned()
-        )
+        return cls(task, clocks[axis], labels[axis], axis, plain, plain.belief if plain.belief.learned else learned())
 
     def run(self, resumed: Dynamics | None) -> Fit:
         run, options, folds = self._task.run, self._task.options, []
@@ -169,21 +164,24 @@ class OrderTrial:
     def _compare(self, folds: list[_Fold], errors: list[Tensor]) -> None:
         """The mixture's `errors` with those of the plain fit and of means. The ends of the series count in proportion
         to the real gaps there."""
+        misses, scores = map(torch.cat, zip(*(self._plain_errors(fold.split) for fold in folds), strict=True))
         ours, theirs = (
-            torch.cat(parts).to(errors[0]).nan_to_num(ERROR_CAP).clamp(-ERROR_CAP, ERROR_CAP).square()
-            for parts in (errors, [self._plain_errors(fold.split) for fold in folds])
+            part.to(errors[0]).nan_to_num(ERROR_CAP).clamp(-ERROR_CAP, ERROR_CAP).square()
+            for part in (torch.cat(errors), misses)
         )
-        beyond, has_gaps = (
-            torch.cat([fold.split.beyond for fold in folds]),
-            self._task.entries.count < math.prod(self._cells.shape),
-        )
-        shares = torch.cat([fold.split.shares(_FORECASTS * (self._clock.kind == "dates")) for fold in folds]) / len(
-            folds
-        )
+        splits, least = [fold.split for fold in folds], _FORECASTS * (self._clock.kind == "dates")
+        beyond, shares = torch.cat([one.beyond for one in splits]), torch.cat([one.shares(least) for one in splits])
+        shares, has_gaps = shares / len(splits), self._task.entries.count < math.prod(self._cells.shape)
         worth = _WORTH if has_gaps or self._has_times else _UNCALLED_FOR
-        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, 1 - worth) ** 2 - ours
-        # The gain must exceed half its standard error.
-        self._is_wanted |= bool(shares @ gains > (shares * (gains - shares @ gains)).norm() / 2)
+        # The plain fit's errors count for more where its intervals are clearly too narrow, as they are between tracks.
+        narrow = (
+            (scores[~beyond].abs().quantile(0.9) / 2).nan_to_num(1).clamp(1, 2) if has_gaps and not beyond.all() else 1
+        )
+        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, (1 - worth) * narrow) ** 2 - ours
+        is_better = shares @ gains > (shares * (gains - shares @ gains)).norm() / 2  # By half a standard error.
+        # Any guess beats the plain fit on an empty row or column. Mere positions must also do about as well within.
+        is_plausible = self._has_times or ours[~beyond].sum() <= (_EXTRAPOLATION * narrow) ** 2 * theirs[~beyond].sum()
+        self._is_wanted |= bool(is_better and is_plausible)
         note = f"{math.sqrt(shares @ ours / (shares @ theirs + 1e-30)):.2f} times the held-out error without order"
         note += "; the features of the times are not used" * (self._task.features[self._axis] is not None)
         checks = torch.tensor(list(map(self._assessment, folds, errors)), device="cpu").square().mean(0).sqrt()
@@ -200,18 +198,20 @@ class OrderTrial:
         training, held, predicted = map(units.standardized, parts)
         return assess_held_out(training, held, predicted.values - held.values, split.shares())
 
-    def _plain_errors(self, split: Split) -> Tensor:
-        """Those of the plain fit as it would be without the held-out entries."""
+    def _plain_errors(self, split: Split) -> tuple[Tensor, Tensor]:
+        """Those of the plain fit as it would be without the held-out entries; and the same in its own deviations."""
         plain, training, held = self._rival, self._restored(split.training), split.held
+        training = training.T if self._axis else training
         if self._task.validation is None:
-            data = plain.units.standardized(training.T if self._axis else training)
+            data = plain.units.standardized(training)
             fit = Variational(data, Gaussian(), [plain.rows, plain.cols], plain.biased, features=self._task.features)
             for _ in range(_FORGETTING):
                 fit.sweep()
             plain = fit.with_strangers(fit.belief(plain.units))
         rows, cols = (held.pattern.rows().long(), split.series)[:: -1 if self._axis else 1]
-        fitted = held.with_values((plain.row_factor(rows) * plain.column_factor(cols)).sum(1))
-        return self._scale.standardized(fitted, self._times).values - held.values
+        found = plain.with_covariances(training).prediction(rows, cols)
+        errors = self._scale.standardized(held.with_values(found.mean), self._times).values - held.values
+        return errors, (found.mean - self._restored(held).values) / found.deviation
 
 
 def _without_spikes(

@@ -42,8 +42,8 @@ class Scale(NamedTuple):
         above, below = (cells.column_sums(side.to(values)) for side in (values > 0, values < 0))
         signs, nonzero = (below == 0).to(values) - ((above == 0) & (below > 0)).to(values), above + below
         counts, means = cells.column_sums(None), (cells.column_sums(values.abs()) / nonzero).nan_to_num(1.0)
-        # A few values can share a sign by chance, unless most series have it.
-        signs *= (counts >= _FEW) | (signs * signs.mean() > 0.75)
+        # Values can share a sign by chance. The fewer series keep theirs, the more values it takes.
+        signs *= (counts * signs.abs().mean() >= _FEW) | (signs * signs.mean() > 0.75)
         # A series with zeros needs a shift, which is half the harmonic mean of its other values.
         least = (nonzero / cells.column_sums((1 / values.abs()).where(values != 0, 0.0))).nan_to_num(1.0) / 2
         blank, series = Units.uniform(values, width, 0.0, 1.0), Series.of(cells, times)
