@@ -5,7 +5,7 @@ python benchmarks/large_files.py [--lines 10000000] [--files ratings wide]
 Each reading runs in a process of its own. Its time and the rise in peak memory are measured after the imports.
 A virtual machine hands out memory that was just freed far more quickly than other memory, which would favour the
 reader with the shorter imports. So both wait before the first reading, and a second one at once shows the other case.
-The two readers take turns, and ratios are of medians.
+The readers take turns, and ratios are of medians. The last is to pandas when it too numbers the ids or lists the cells.
 """
 
 import argparse
@@ -26,10 +26,17 @@ import gc, json, re, sys, time, timeit
 import pandas
 if sys.argv[1] == "torchlr":
     from torchlr import read_observations as read
-else:
+elif sys.argv[1] == "pandas":
     read = pandas.read_csv
+else:
+    def read(path):
+        frame = pandas.read_csv(path)
+        if frame.shape[1] < 5:
+            return [frame.iloc[:, k].factorize(sort=True) for k in (0, 1)]
+        known = frame.notna().to_numpy()
+        return known.nonzero(), frame.to_numpy()[known]
 memory = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
-seconds = lambda: timeit.timeit(lambda: read(sys.argv[2]), "gc.enable()", number=1, globals={"gc": gc})
+seconds = lambda: timeit.timeit(lambda: read(sys.argv[2]), "gc.enable()", getattr(time, sys.argv[3]), 1, {"gc": gc})
 time.sleep(3)
 before, first, peak, second = memory("VmRSS"), seconds(), memory("VmHWM"), seconds()
 print(json.dumps([first, second, peak - before, peak]))
@@ -64,9 +71,11 @@ FILES = {
     "wide": wide,
 }
 
+READERS = "torchlr", "pandas", "pandas, to entries"
 
-def measure(reader: str, path: Path) -> list[float]:
-    return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM, reader, str(path)]))
+
+def measure(reader: str, path: Path, clock: str) -> list[float]:
+    return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM, reader, str(path), clock]))
 
 
 def main() -> None:
@@ -74,17 +83,18 @@ def main() -> None:
     parser.add_argument("--lines", type=int, default=10**7)
     parser.add_argument("--files", nargs="*", choices=FILES, default=list(FILES))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--clock", choices=("perf_counter", "process_time"), default="perf_counter")
     arguments, rows = parser.parse_args(), []
     for name in arguments.files:
         with tempfile.TemporaryDirectory() as folder:
             frame, path = FILES[name](arguments.lines, np.random.default_rng(0)), Path(folder, "table.csv")
             options = pyarrow.csv.WriteOptions(quoting_style="none")
             pyarrow.csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), path, options)
-            pairs = [[measure(reader, path) for reader in ("torchlr", "pandas")] for _ in range(arguments.repeats)]
-        ours, theirs = np.median(pairs, 0)
-        ratios = [f"{ratio:.2f}" for ratio in ours / theirs]
+            pairs = [[measure(reader, path, arguments.clock) for reader in READERS] for _ in range(arguments.repeats)]
+        ours, theirs, listing = np.median(pairs, 0)
+        ratios = [f"{ratio:.2f}" for ratio in (*(ours / theirs)[:3], ours[1] / listing[1])]
         rows.append([name, f"{theirs[0]:.2f} s, {theirs[2] / 1e6:.0f} MB", *ratios])
-    print(table(["file", "pandas.read_csv", "time", "time again", "memory", "memory with the libraries"], rows))
+    print(table(["file", "pandas.read_csv", "time", "time again", "memory", "time again, to pandas' entries"], rows))
     version, torch = (
         timed(lambda words=words: subprocess.run([sys.executable, *words], capture_output=True, check=True), 3)[0]
         for words in (["-m", "torchlr", "--version"], ["-c", "import torch"])

@@ -8,10 +8,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 import torchlr
 from torchlr import _memory
+from torchlr._files import replacing
 
 resource = pytest.importorskip("resource")
 
@@ -43,14 +45,26 @@ def test_a_failed_write_names_the_file_and_keeps_the_old_one(model, tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
-def test_the_limit_of_the_process_counts_less_what_it_has_mapped(tmp_path, monkeypatch):
-    (tmp_path / "status").write_text("VmSize:\t 1000000 kB\n")
-    monkeypatch.setattr(_memory, "_PROCESS", tmp_path)
-    limits = {resource.RLIMIT_AS: 1_524_000_000}
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, resource.RLIM_INFINITY),) * 2)
-    _memory.require_memory(4e8, "this")
-    with pytest.raises(ValueError, match=r"this needs about 0.6 GB .* \(ulimit\) leaves 0.5 GB"):
-        _memory.require_memory(6e8, "this")
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce it")
+def test_the_limit_of_the_process_counts_less_what_it_has_mapped():
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 500_000_000, limits[1]))
+    try:
+        _memory.require_memory(4e8, "this")
+        with pytest.raises(ValueError, match=r"this needs about 0.6 GB .* \(ulimit\) leaves 0.5 GB"):
+            _memory.require_memory(6e8, "this")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
+def test_a_save_removes_what_a_killed_one_left(model, tmp_path):
+    program = "import os, sys; from torchlr._files import replacing\nwith replacing(sys.argv[1]): os._exit(9)"
+    subprocess.run([sys.executable, "-c", program, path := tmp_path / "model"])
+    assert len(list(tmp_path.iterdir())) == 1 and not path.exists()
+    with replacing(path) as partial:  # One that is still being written stays.
+        model.save(path)
+        assert partial.exists()
+    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.parametrize(

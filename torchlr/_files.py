@@ -1,11 +1,14 @@
 """Writing a file so that, whatever happens, it holds either its old contents or all of the new."""
 
+import glob
 import os
+import platform
 import shutil
 import tempfile
-import uuid
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -36,9 +39,17 @@ def _through(node: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextmanager
 def _in_place_of(target: Path) -> Iterator[Path]:
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.touch()
+    """The new file is made in a hidden folder, whose name tells a later save whether its maker was killed."""
+    import psutil
+
+    prefix, host = f".{target.name[:50]}.partial.", f"{zlib.crc32(platform.node().encode()):x}"
+    for old in target.parent.glob(f"{glob.escape(prefix)}*-*-*"):
+        with suppress(OSError, ValueError):
+            maker, process, _ = old.name.removeprefix(prefix).split("-")
+            if (maker == host and not psutil.pid_exists(int(process))) or time.time() - old.stat().st_mtime > 86400:
+                shutil.rmtree(old)
+    with tempfile.TemporaryDirectory(prefix=f"{prefix}{host}-{os.getpid()}-", dir=target.parent) as folder:
+        (partial := Path(folder, target.name)).touch()
         # Read first: a writer may make the file anew, with other permissions.
         mode = (target if target.exists() else partial).stat().st_mode
         yield partial
@@ -46,5 +57,3 @@ def _in_place_of(target: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.chmod(mode)
         partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)

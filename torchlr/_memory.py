@@ -1,8 +1,6 @@
 """Staying within memory: work in chunks, and refuse what cannot fit before the operating system ends the process."""
 
 import contextlib
-import math
-import os
 import re
 import sys
 from collections.abc import Iterator
@@ -15,32 +13,26 @@ _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _CHUNK_NUMBERS, _GPU_CHUNK_NUMBERS = 1 << 22, 1 << 26
 
 
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
-
-
 def _limits() -> Iterator[tuple[float, str]]:
     """Each limit on memory in bytes, with words for whose it is."""
-    yield math.inf, ""
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "this machine has"
-    # A container or a batch job is bound by its own control group and by each one above that.
-    for group in map(Path, ["", *re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", _text(_PROCESS / "cgroup"))]):
-        for folder in (group, *group.parents):
-            for path in (_CGROUPS / folder / "memory.max", _CGROUPS / "memory" / folder / "memory.limit_in_bytes"):
-                if (limit := _text(path).strip()).isdecimal():
-                    yield int(limit), "this container has"
-    if sys.platform != "win32":
-        import resource
+    import psutil
 
-        # What the process has mapped already, torch's libraries above all, counts against these.
-        used = dict(re.findall(r"(Vm\w+):\s*(\d+) kB", _text(_PROCESS / "status")))
-        for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield max(allowed - 1024 * int(used.get(name, 0)), 0), "this process's limit (ulimit) leaves"
+    yield psutil.virtual_memory().available, "this machine has"
+    if sys.platform == "linux":
+        # A container or a batch job is bound by its own control group and by each one above that.
+        own = _PROCESS / "cgroup"
+        for group in map(
+            Path, ["", *re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", own.read_text() if own.exists() else "")]
+        ):
+            for folder in (group, *group.parents):
+                for path in (_CGROUPS / folder / "memory.max", _CGROUPS / "memory" / folder / "memory.limit_in_bytes"):
+                    with contextlib.suppress(OSError, ValueError):
+                        yield int(path.read_text()), "this container has"
+        # What the process has mapped already, torch's libraries above all, counts against its own limits.
+        used = (process := psutil.Process()).memory_info()
+        for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (allowed := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield max(allowed - mapped, 0), "this process's limit (ulimit) leaves"
 
 
 def require_memory(needed_bytes: float, what: str) -> None:

@@ -356,7 +356,7 @@ def test_ctrl_c_during_a_fit_keeps_the_old_output(run, monkeypatch, command):
 
     pd.DataFrame(np.where(SEEN, TRUTH, np.nan)).add_prefix("s").to_csv("in.csv")
     Path("out").write_text("old")
-    monkeypatch.setattr("torchlr.cli._progress.ProgressLines.__call__", interrupt)
+    monkeypatch.setattr("torchlr.cli._fit.LogLines.__call__", interrupt)
     assert "interrupted" in run(f"{command} -o out", 130)[1] and Path("out").read_text() == "old"
     if command.startswith("complete"):
         assert torchlr.load("out.interrupted").shape == (30, 20)

@@ -101,7 +101,6 @@ def test_the_regression_predicts_each_line_from_the_others():
 @pytest.mark.parametrize(
     ("features", "message"),
     [
-        (TABLE.rename_axis("film").reset_index(), "its column 'film' seems to hold them"),
         (TABLE.set_axis(FILMS + "?"), "shares no id"),
         (TABLE.iloc[[0, 1, 1]], "'f001' twice"),
         (NUMBERS, "has 200 rows"),
@@ -204,7 +203,9 @@ def test_newcomers_have_finite_scores_at_any_regularization(regularization):
 def test_a_column_that_could_be_the_ids_is_not_passed_over():
     data = torchlr.datasets.low_rank_matrix(30, 20, 1, 6, noise=0.1).train
     catalogue = pd.DataFrame({"item": np.arange(25)[::-1], "size": np.arange(25) % 3})
-    with pytest.raises(ValueError, match=r"set_index\('item'\)"):
-        torchlr.complete(data, col_features=catalogue)
-    for clear in (catalogue.set_index("item"), catalogue.rename_axis("id"), catalogue.assign(item=np.arange(25))):
+    by_column, by_index = (torchlr.complete(data, col_features=one) for one in (catalogue, catalogue.set_index("item")))
+    assert by_column.dense().equal(by_index.dense())
+    with pytest.raises(ValueError, match=r"set_index\('rank'\)"):
+        torchlr.complete(data, col_features=catalogue.rename(columns={"item": "rank"}))
+    for clear in (catalogue.rename_axis("id"), catalogue.assign(item=np.arange(25))):
         assert torchlr.complete(data, col_features=clear, max_iter=1).shape == (30, 25)

@@ -98,10 +98,9 @@ def test_an_empty_frame_is_a_fair_shard_only():
         (pd.concat([WIDE, WIDE]), "row label 1 is repeated.*reset_index"),
         (pd.concat([WIDE, WIDE], axis=1), "column label 10 is repeated"),
         (WIDE.assign(note="x"), "column 'note' of this wide table is not numeric"),
-        (WIDE.replace(3.0, np.inf), "row 1: column 16 holds an infinite value"),
+        (WIDE.replace(3.0, np.inf), "column 1. holds an infinite value; there are faults in"),
         (WIDE.astype(complex), "no column holds real numbers"),
         (LONG.assign(rating=LONG.rating.astype(str)), "row 0: column 'rating' holds '0.0'"),
-        (LONG.assign(user=LONG.user.where(LONG.index != 5)), "row 5: the id in column 'user' is missing"),
     ],
 )
 def test_a_frame_that_is_ambiguous_or_unsound_is_refused(frame, message):

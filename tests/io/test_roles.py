@@ -70,7 +70,7 @@ def test_a_word_in_the_first_row_of_data_is_no_header_line(read):
 
 def test_skip_ignore_and_header_lines_overrule_the_guess(read):
     text = "7,8,9,0\n1,2,3,4\nn,x,y,z\nid,1,2,3\na,1.5,high,2\nb,,3,4.5\nc,2,4,\n"
-    with pytest.raises(ValueError, match="set `skip` to 2"):
+    with pytest.raises(ValueError, match=r"line 3: .*not a number"):
         read(text)
     with pytest.raises(ValueError, match="set `ignore` to 'y'"):
         read(text, skip=2, header_lines=2)
@@ -175,3 +175,36 @@ def test_keys_are_not_taken_for_values(read):
     with pytest.warns(UserWarning, match="left out"):
         assert read(people) == [(n + 1, 0, 20 + n % 7) for n in range(12)]
     assert read("user,item,zip,liked\n1,10,94043,1\n1,11,94043,0\n") == [(1, 10, 1), (1, 11, 0)]
+
+
+RATINGS = "user,item,rating\nann,Blade Runner,4\nbo,Blade Runner,3\nbo,Alien,5\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"```csv\n{RATINGS}```\n",
+        "| user | item | rating |\n|---|:---|---:|\n| ann | Blade Runner | 4 |\n|bo|Blade Runner|3|\n|bo|Alien|5|\n",
+        RATINGS.replace("bo,Blade ", "bo,Blade\u00a0").replace("bo,Alien", "b\u200bo,Alien"),
+    ],
+)
+def test_text_that_was_pasted_reads_like_the_original(read, text):
+    assert read(text) == read(RATINGS)
+
+
+@pytest.mark.parametrize("totals", ["Total,,12\n", "TOTAL,12\n", "\n,Grand Total,12\n\nSource: a survey\n"])
+def test_a_row_of_totals_is_passed_over(read, totals):
+    with pytest.warns(UserWarning, match="row of totals"):
+        assert read(RATINGS + totals) == read(RATINGS.replace("\n", "\r"))
+
+
+def test_any_comment_may_stand_above_years_months_and_measurements(read):
+    lines = "".join(f"{1990 + k // 12} {k % 12 + 1} {-99.99 if k == 7 else 350 + k / 8} {k / 4}\n" for k in range(48))
+    with pytest.warns(UserWarning, match=r"-99\.99 occurs 1 time"):
+        assert len(read("# Made in: 2024 3\n# Means of a gas\n#\n" + lines)) == 4 * 48
+
+
+def test_one_error_names_all_columns_that_hold_lists(read):
+    lines = (f"P{k},{'2;1' if k == 8 else k % 5},{k / 2},{'1;1' if k == 8 else k % 3}\n" for k in range(20))
+    with pytest.raises(ValueError, match=r"line 10: column 'all' holds '2;1'.*faults in 'unique' too"):
+        read("protein,all,x,unique\n" + "".join(lines))

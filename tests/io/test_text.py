@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torchlr.io.files._dialect import find_separator
+from torchlr.io.files._records import _find_separator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -170,14 +170,15 @@ def test_options_overrule_what_the_file_suggests(read):
 @pytest.mark.parametrize(
     ("content", "message", "first"),
     [
-        (LONG.encode("cp1252"), "line 2 is not UTF-8, so the file is read as cp1252", LONG_ENTRIES[0]),
+        (LONG.encode("cp1252"), "not UTF-8, and is read as cp1252", LONG_ENTRIES[0]),
         ("a,x,1\na,y,\nb,x,2\n", "1 of 3 entries have no value.*line 2", ("a", "x", 1)),
+        (LONG + ",12,1\n", "1 of 5 entries have no id in column 'user'.*line 6", LONG_ENTRIES[0]),
         ("x,y,kind\n1.5,2.5,a\n2.5,,a\n", "not numeric: column 'kind'", (0, "x", 1.5)),
         ("n,x,y\na,1.5,2.5\na,2.5,\n", "line 3 has the label of an earlier row", (0, "x", 1.5)),
         ("1.5,2.5\n,\n3.5,\n", "line 2 has no values, and counts as a row", (0, 0, 1.5)),
         ("1.5,-999\n-999,2.5\n-999,1.5\n", "set `missing` to -999", (0, 0, 1.5)),
         ("1,a,1\n2,a,1\n3 ish,b,1\n", "line 3.*'3 ish' among integers", ("1", "a", 1)),
-        (WIDE + "Total,22.5,2011.25,1\n", "'Total', is taken as data", WIDE_ENTRIES[0]),
+        (WIDE + "Total,22.5,2011.25,1\n", "'Total', is taken for a row of totals", WIDE_ENTRIES[0]),
     ],
 )
 def test_a_doubtful_reading_comes_with_a_warning(read, content, message, first):
@@ -192,7 +193,8 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
     ("content", "message"),
     [
         ("", "the file is empty"),
-        ("user,item,rating\n", "no observations"),
+        ("user,item,rating\n", "line 1 is a header, with no rows below it"),
+        ("site,t,p\n", "a header, with no rows below it"),
         (LONG + "Bo,12\n", "line 6 has 2 cells, but the table has 3"),
         (LONG.replace("12,3", "12,3,5"), "line 3 has 4 cells"),
         ("1,1,4,5\n1,2,3\n2,1,3\n", "line 1 has 4 cells"),
@@ -204,12 +206,11 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         (LONG + LONG, "line 6: column 'rating' holds 'rating'"),
         (LONG + "Bo,12,1_0\n", "line 6.*not a number"),
         (LONG + "Bo,12,1e999\n", "line 6.*infinite"),
-        (LONG + ",12,1\n", "line 6: the id in column 'user' is missing"),
         ("1,1,4\n1,2,3\n2,1,3\nNaN,2,1\n", "line 4.*'NaN' in place of an id"),
         (LONG + 'Bo,"12,1\nBo,13,2\n', "line 6 opens a quote"),
         (LONG + '"Bo,12,1\nBo",13,2\n', "line 6.*is a quote left open"),
         (LONG + "Bo,1\0,2\n", "line 6 holds a zero byte"),
-        (LONG.encode() + b"Jos\xe9,12,1\n", "line 6 is not UTF-8, although"),
+        (LONG.encode() + b"Jos\xe9,12,1\n", "line 6 is not valid utf_8"),
         ("a;x;1,5\na;y;2,25\nb;x;3.5\n", "line 3.*'3.5'.*decimal mark ','"),
         ("a;x;1.250\na;y;900\n", "line 1.*decimals or thousands; set `decimal`"),
         ('a,x,"1,250"\na,y,900\n', "line 1.*decimals or thousands"),
@@ -218,7 +219,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         ("a,b,c,d\n" + GRID, "ambiguous.*column 'c'.*column 'd'.*`columns`"),
         ("user,item\n1,2\n1,3\n", "no third column of values"),
         ('[{"user": 1, "item": 2, "rating": 3}]\n', "JSON"),
-        (bytes(range(256)), "neither text nor"),
+        (bytes(range(256)), "no format that is read"),
     ],
 )
 def test_a_broken_or_ambiguous_file_is_refused_with_its_cause(read, content, message):
@@ -276,4 +277,4 @@ def test_whatever_the_csv_module_writes_comes_back(read, triples, separator, hea
     ],
 )
 def test_numbers_inside_cells_do_not_make_blanks_the_separator(text, separator):
-    assert find_separator(text) == separator
+    assert _find_separator([text]) == separator

@@ -1,7 +1,6 @@
-"""The `torchlr` command. Start with `_main.py`, which lists the subcommands.
+"""The `torchlr` command. Start with `_arguments.py`, which lists the subcommands and the module that runs each.
 
-A subcommand is a module with a `SUMMARY`, `EXAMPLES`, `add_arguments(parser)` and `run(arguments)`, which returns the
-exit status. It imports the library inside `run`, so that `--help` need not wait for torch or pandas.
+Those modules are imported only when they run, so that `--help` need not wait for torch or pandas.
 """
 
 from ._main import main

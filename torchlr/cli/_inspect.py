@@ -1,60 +1,95 @@
-"""`torchlr inspect`."""
+"""`torchlr inspect`, and what every command says of a file that it has read."""
 
-from argparse import ArgumentParser, Namespace
-from typing import Any
+import os
+from argparse import Namespace
+from collections.abc import Sequence
 
-from ._arguments import add_reading
-from ._messages import say, size
+import numpy as np
 
-SUMMARY = "show how a file is read, or what a model holds, without fitting"
-EXAMPLES = """
-torchlr inspect download.csv
-torchlr inspect download.csv --skip 4 --ignore comment
-torchlr inspect model.safetensors
-"""
+from ..data.tables import AmbiguousTable, Column, Table, is_identifier
+from ..io import files
+from ._ids import entries
+from ._messages import aligned, printable, say, size
+from ._paths import holds_model, load_model, reading_options
 
-
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table, matrix, tensor or saved model")
-    add_reading(parser)
+_KINDS = {"whole": "whole numbers", "real": "real numbers", "time": "times"}
+_SEPARATORS = {" ": "blanks", "\t": "tabs", ",": "commas", ";": "semicolons"}
 
 
-def run(arguments: Namespace) -> int:
-    import os
-
-    from ..data.tables import AmbiguousTable, Table
-    from ..io import files
-    from ._fitting import reading_options
-    from ._models import load_model
-
-    path, options = arguments.file, reading_options(arguments)
-    source = None if os.path.isdir(path) else files.Source.at(path)
-    if source and files.is_model(source.start):
-        options.refuse("a model", *vars(options))
-        print(_summary(load_model(path, None if os.path.isfile(path) else source.read())))
-        return 0
+def inspect(arguments: Namespace) -> None:
+    stored = None if os.path.isdir(path := arguments.file) else files.read_bytes(path)
+    if stored and holds_model(stored):
+        (options := reading_options(arguments)).refuse("a model", *vars(options))
+        names = ((model := load_model(path, stored))._source or {}).get("names", ())
+        print(f"{'model':12}{model!r}" + f"\n{'columns':12}{', '.join(map(repr, names))}" * any(names))
+        return print(model.summary()) if hasattr(model, "summary") else None
     with files.about(path):
-        file, layout = files.load(path, options, source), None
-        content = file.content
+        file, counts = files.load(path, reading_options(arguments), stored), ""
         try:
-            layout = files.layout_of(
-                content, files.for_tensor(options, content) if files.names_tensor(path) else options
-            )
+            if file.with_roles().order > 2:
+                counts = f"\n{'entries':12}{len((found := entries(file)).values)} of a {size(found.shape)} tensor"
+            else:
+                counts = f"\n{'entries':12}{len(data := file.observations(is_log=True))} of a {size(data.shape)} matrix"
         except AmbiguousTable as error:
-            say("warning", files.both_readings(error))
-        counts = ""
-        if layout or not isinstance(content, Table):
-            tensor = files.is_tensor(content, layout)
-            data: Any = (files.tensor_entries if tensor else files.observations_of)(content, layout, options)
-            counts = f"\n{'entries':12}{len(data.values)} of a {size(data.shape)} {'tensor' if tensor else 'matrix'}"
-        print(files.describe(path, file, layout) + counts)
-        if isinstance(content, Table):
-            print("\n" + files.describe_columns(layout.table if layout else content, layout))
-    return 0
+            say("warning", error)
+    print(describe(file) + counts)
+    if isinstance(table := file.content, Table):
+        roles, layout, rows = _roles(file), file.layout, [("", "column", "role", "holds", "gaps")]
+        gaps = dict(zip(layout.values, np.isnan(layout.matrix).sum(0), strict=False)) if layout else {}
+        for one in table.all_columns:
+            holds, count = _KINDS.get(one.kind, one.kind), gaps.get(one, one.gaps.sum())
+            rows.append((str(one.position), "" if one.name is None else one.name, roles.get(one, "?"), holds, count))
+        print("\n" + aligned(rows))
+    return None
 
 
-def _summary(model: Any) -> str:
-    lines = [f"{'model':12}{model!r}"]
-    if any(names := (model._source or {}).get("names", ())):
-        lines.append(f"{'columns':12}{', '.join(map(repr, names))}")
-    return "\n".join([*lines, *([model.summary()] if hasattr(model, "summary") else [])])
+def describe(file: files.File) -> str:
+    """A few lines: the format, the layout, the header, and the columns by their roles."""
+    content, layout, roles = file.content, file.layout, _roles(file)
+    lines = {"file": f"{files.shown(file.path)}: {file.format}" + f", {file.key!r}" * (file.key is not None)}
+    if isinstance(content, np.ndarray):
+        lines["layout"] = f"an array of {size(content.shape)}, {content.dtype.name}"
+    elif isinstance(content, files.Coordinates):
+        lines["layout"] = f"{len(content.values)} listed entries" + f" of {size(content.shape or ())}" * bool(
+            content.shape
+        )
+    elif layout and not layout.is_long:
+        lines["layout"] = f"wide, {content.size} rows of {len(layout.values)} values"
+    else:
+        lines["layout"] = f"{'long' if layout else 'ambiguous'}, {content.size} lines"
+    if isinstance(content, files.TextTable):
+        text, header, others = content.text, content.header, len(content.body) - content.size
+        if file.format == "text":
+            separator = _SEPARATORS.get(text.separator, repr(text.separator)) + ", with decimal commas" * (
+                content.decimal == ","
+            )
+            lines["file"] = (
+                f"{files.shown(file.path)}: {text.encoding.replace('_', '-')} text, separated by {separator}"
+            )
+        passed = [f"{_span(range(1, header.start))}, above the table"] * (header.start > 1)
+        passed += [f"{others} of its lines, which are empty, comments, totals or notes"] * bool(others)
+        lines |= {"header": _span(header) if header else "none", "passed over": "; ".join(passed)}
+    if layout and not layout.is_long:
+        lines |= {"row labels": "the index" * (content.index is not None), "time": str(layout.panel or "")}
+    lines |= {role: _names([one for one in roles if roles[one] == role]) for role in dict.fromkeys(roles.values())}
+    return "\n".join(f"{name:12}{printable(text)}" for name, text in lines.items() if text)
+
+
+def _roles(file: files.File) -> dict[Column, str]:
+    if (layout := file.layout) is None:
+        return {}
+    roles = dict.fromkeys(layout.table.all_columns, "not used") | dict.fromkeys(layout.table.ignored, "ignored")
+    if not layout.is_long:
+        roles |= {one: "text" if one.is_words else "ids" for one in layout.others if one.is_words or is_identifier(one)}
+    axes = ["row ids", "column ids"] if len(layout.ids) == 2 else ["indices"] * len(layout.ids)
+    roles |= zip(layout.ids, axes if layout.is_long else ["row labels"] * len(layout.ids), strict=True)
+    return roles | dict.fromkeys(layout.values, "values")
+
+
+def _span(lines: range) -> str:
+    return f"line {lines.start}" if len(lines) == 1 else f"lines {lines.start} to {lines.stop - 1}"
+
+
+def _names(columns: Sequence[Column]) -> str:
+    names = [str(column) if column.name in (None, "") else str(column.name) for column in columns]
+    return ", ".join(names) if len(names) <= 16 else f"{', '.join(names[:4])}, ..., {names[-1]} ({len(names)} columns)"

@@ -1,54 +1,16 @@
-"""The `torchlr` command: its subcommands, and how it reports trouble."""
+"""Running a subcommand, and reporting trouble in one line."""
 
-import argparse
 import contextlib
 import importlib
 import os
 import re
 import signal
 import sys
-import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
 
-from .. import __version__
-from . import _complete, _evaluate, _impute, _inspect, _predict, _recommend, _recommender
+from ._arguments import COMMANDS, parser
 from ._messages import say
-
-_COMMANDS = {
-    "complete": _complete,
-    "predict": _predict,
-    "recommender": _recommender,
-    "recommend": _recommend,
-    "evaluate": _evaluate,
-    "impute": _impute,
-    "inspect": _inspect,
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"torchlr: error: {message} (see {self.prog} --help)\n")
-
-
-def _help(summary: str, examples: str) -> dict[str, Any]:
-    return {
-        "description": f"{summary[0].upper()}{summary[1:]}.",
-        "epilog": "examples:\n" + textwrap.indent(examples.strip(), "  "),
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-    }
-
-
-def _parser() -> argparse.ArgumentParser:
-    examples = "\n".join(command.EXAMPLES.strip().splitlines()[0] for command in _COMMANDS.values())
-    parser = _Parser(prog="torchlr", **_help("complete matrices and tensors from some of their entries", examples))
-    parser.add_argument("--version", action="version", version=f"torchlr {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, command in _COMMANDS.items():
-        own = commands.add_parser(name, help=command.SUMMARY, **_help(command.SUMMARY, command.EXAMPLES))
-        command.add_arguments(own)
-    return parser
 
 
 def _import_libraries() -> None:
@@ -62,7 +24,7 @@ def _import_libraries() -> None:
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             with contextlib.suppress(ValueError):  # Only the main thread hears signals.
                 stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, leave))
-        for name in ("torch", "pandas"):
+        for name in ("torch", "pandas", "pyarrow"):
             importlib.import_module(name)
 
 
@@ -79,9 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)  # type: ignore[misc]
         try:
-            arguments = _parser().parse_args(argv)
+            arguments = parser().parse_args(argv)
             _import_libraries()
-            status = _COMMANDS[arguments.command].run(arguments)
+            module = importlib.import_module(f".{COMMANDS[arguments.command][0]}", __package__)
+            status = getattr(module, arguments.command.replace("-", "_"))(arguments) or 0
             sys.stdout.flush()
             return status
         except BrokenPipeError:  # The reader has had enough, as `head` does.

@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 
 # Messages name a reading option as `decimal`; here that is --decimal.
 _OPTION = re.compile(r"`(layout|columns|missing|header|header_lines|separator|decimal|encoding|key|skip|ignore)`")
@@ -19,9 +20,18 @@ def say(kind: str, message: object) -> None:
     for pattern, wording in _REWORDED.items():
         text = re.sub(pattern, wording, text)
     text = _OPTION.sub(lambda match: "--" + match[1].replace("_", "-"), text)
-    # A message may quote a file's cells, which must not steer the terminal.
-    text = re.sub(r"[\0-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
-    print(f"torchlr: {kind}: {text}", file=sys.stderr)
+    print(f"torchlr: {kind}: {printable(text)}", file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """A file's own words must not steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    cells = [[printable(str(cell)[:40]) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def note(arguments: Namespace, message: str) -> None:
@@ -29,5 +39,5 @@ def note(arguments: Namespace, message: str) -> None:
         print(message, file=sys.stderr)
 
 
-def size(shape: tuple[int, ...] | None) -> str:
-    return " x ".join(map(str, shape or ()))
+def size(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))

@@ -4,7 +4,7 @@ Start with `_observations.py`. Tables need pandas, so they stand apart in `table
 """
 
 from .._old_paths import publish
-from ._arrays import as_real, check_dtype, check_finite, dtype_on, is_array, is_sparse, to_tensor
+from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on, is_array, is_sparse, to_tensor
 from ._held_out import FOLDS, Blocks, across_groups, along_time, held_out, seen_slices
 from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positions
 from ._matrices import from_array

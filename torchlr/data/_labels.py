@@ -1,5 +1,6 @@
 """Ids of rows or columns, and the positions that stand for them."""
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -102,10 +103,11 @@ class Labels:
                 return cls(len(distinct), distinct), tensor
         import pandas as pd
 
-        try:
-            codes, distinct = pd.factorize(array, sort=True)
-        except TypeError:
-            codes, distinct = pd.factorize(array)
+        codes, distinct = pd.factorize(array, sort=array.dtype != object)
+        if array.dtype == object:
+            with contextlib.suppress(TypeError):  # Python sorts objects far more quickly than NumPy, if they are alike.
+                order = np.array(sorted(range(len(distinct)), key=distinct.tolist().__getitem__), np.int64)
+                codes, distinct = order.argsort()[codes], distinct[order]
         return cls(len(distinct), distinct if array.dtype == object else distinct.astype(np.int64)), to_tensor(codes)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import functools
 import importlib
 import json
 import uuid
@@ -12,11 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
-def _pandas() -> Any:
-    return importlib.import_module("pandas")
-
-
+_pandas = functools.partial(importlib.import_module, "pandas")
 # Ids that JSON has no type for are stored as {tag: text}.
 _TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, lambda items: list(map(_encode_id, items)), lambda items: tuple(map(_decode_id, items))),

@@ -1,10 +1,8 @@
-"""Tables from pandas or a file, and the roles of their columns. Start with `_table.py`, and then `_layout.py`."""
+"""Tables from pandas or a file, and the roles of their columns. Start with `_column.py`, and then `_layout.py`."""
 
-from ._column import Column, Kind, number_kind, spread
+from ._column import Column, Table, listed
 from ._features import located_features
-from ._keys import YEARS, is_identifier
+from ._keys import YEARS, is_category, is_identifier
 from ._layout import Layout, from_frame
 from ._names import named_ids, names_ids
-from ._panel import Panel
 from ._roles import AmbiguousTable
-from ._table import Table

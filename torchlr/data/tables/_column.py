@@ -1,56 +1,42 @@
-"""One column of a table, from a DataFrame or a file: what it holds, as ids or as numbers."""
+"""A table, from a DataFrame or a file, and its columns: what each holds, as ids or as numbers."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .._labels import Labels, as_ids
-
-Kind = Literal["empty", "whole", "real", "text", "time"]
+from .._labels import Labels
+from .._times import as_dates
 
 # Unix times from 1990 to 2049, in seconds; files also hold them in smaller units.
 _EPOCH_RANGE = 6.3e8, 2.5e9
-
-
-def spread(cells: np.ndarray, count: int = 500) -> np.ndarray:
-    """About `count` cells from all over a column: enough to tell what it holds."""
-    return cells[:: max(1, len(cells) // count)]
-
-
-def number_kind(numbers: np.ndarray) -> Kind:
-    # A mistyped id must not make a column of ids look like one of measurements.
-    return "whole" if np.mean(numbers == np.rint(numbers)) >= 0.95 else "real"
+# So many rows decide the roles, and about so many cells tell what a column holds.
+_HEAD, _EXAMPLES = 1 << 16, 100
+_TIME_OF_DAY = re.compile(r"\d\d?(:\d\d.*|\.\d\d\.\d\d)")
 
 
 class Column:
     """Cells under a `name` (None without a header). `place` words a row's position for messages."""
 
-    def __init__(self, name: Any, position: int, cells: np.ndarray, place: Callable[[int], str]) -> None:
-        self.name, self.position, self._cells, self.place = name, position, cells, place
+    # Whether it may be the index of the table that a file was saved from. A DataFrame still has its own.
+    could_be_index = False
+
+    def __init__(self, name: Any, position: int, cells: pd.Series, place: Callable[[int], str]) -> None:
+        self.name, self.position, self.cells, self.place, self.size = name, position, cells, place, len(cells)
+        self.key = position if name is None or name == "" else name  # What a user calls it.
 
     def __str__(self) -> str:
         return f"column {self.key!r}"
 
-    @property
-    def key(self) -> Any:
-        """What a user calls it: its name, or else its position."""
-        return self.position if self.name in (None, "") else self.name
-
-    @property
-    def cells(self) -> np.ndarray:
-        return self._cells
-
-    @property
-    def size(self) -> int:
-        return len(self._cells)
-
     @cached_property
     def gaps(self) -> np.ndarray:
-        return pd.isna(self.cells)
+        return self.cells.isna().to_numpy()
 
     @property
     def is_blank(self) -> np.ndarray:
@@ -59,33 +45,45 @@ class Column:
 
     @cached_property
     def codes(self) -> np.ndarray:
-        """Small integers that are equal where the cells are."""
+        """For the first rows, small integers that are equal where the cells are."""
         try:
-            return pd.factorize(self.cells, use_na_sentinel=False)[0]
-        except TypeError:  # Cells may be lists or records.
-            return pd.factorize(np.fromiter(map(repr, self.cells), object))[0]
+            return self.cells.iloc[:_HEAD].factorize(use_na_sentinel=False)[0]
+        except (TypeError, NotImplementedError):  # Cells may be lists or records.
+            return self.cells.iloc[:_HEAD].map(repr).factorize()[0]
+
+    @property
+    def repeats(self) -> bool:
+        return bool(self.codes.max() + 1 < len(self.codes))
+
+    @cached_property
+    def examples(self) -> np.ndarray:
+        """Some cells that are not gaps, from all over the column."""
+        known = np.flatnonzero(~self.gaps)
+        return self.cells.array.take(known[:: max(1, len(known) // _EXAMPLES)]).to_numpy(object)
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """Some of the column's numbers; none if it is not a column of numbers."""
-        known = spread(self.cells[~self.gaps])
-        numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-        return known.astype(np.float64) if pd.api.types.infer_dtype(known) in numeric else np.empty(0)
+        """The examples as numbers; none if it is not a column of numbers."""
+        numeric = "integer", "floating", "mixed-integer-float", "decimal", "boolean"
+        return self.examples.astype(float) if pd.api.types.infer_dtype(self.examples) in numeric else np.empty(0)
 
     @cached_property
-    def kind(self) -> Kind:
-        if len(self.sample):
-            return number_kind(self.sample)
-        if self.gaps.all():
+    def kind(self) -> str:
+        """One of "whole", "real", "empty", "time" and "text"."""
+        if len(self.sample):  # A mistyped id must not make a column of ids look like one of measurements.
+            return "whole" if np.mean(self.sample == np.rint(self.sample)) >= 0.95 else "real"
+        if not len(self.examples):
             return "empty"
-        return "time" if self._holds_times(spread(self.cells[~self.gaps])) else "text"
-
-    def _holds_times(self, cells: np.ndarray) -> bool:
-        return pd.api.types.infer_dtype(cells).startswith(("date", "time", "period"))
+        is_time = as_dates(self.examples) or all(_TIME_OF_DAY.fullmatch(str(cell)) for cell in self.examples)
+        return "time" if is_time else "text"
 
     @property
     def is_numeric(self) -> bool:
         return self.kind in ("whole", "real")
+
+    @property
+    def is_words(self) -> bool:
+        return self.kind in ("text", "time")
 
     @property
     def is_timestamp(self) -> bool:
@@ -94,47 +92,127 @@ class Column:
         (low, high), smallest, largest = _EPOCH_RANGE, self.sample.min(), self.sample.max()
         return any(low * unit < smallest and largest < high * unit for unit in (1, 1e3, 1e6, 1e9))
 
-    @property
+    @cached_property
     def is_code(self) -> bool:
-        """Whether its whole numbers are ids by their very look: all as long, and too long to be measurements."""
+        """Whether its whole numbers are ids by their look: ISBNs, too long to be measured, or with zeros or letters."""
+        spelled = "\n".join(map(str, self.examples))
+        if re.search(r"(?m)^(0\d{2,}|\d{9}[Xx])$", spelled) or len(re.findall(r"(?m)^[A-Za-z].*\d$", spelled)) >= 3:
+            return True
         low, high = self.sample.min(), self.sample.max()
-        is_isbn = low >= 978e10 and high < 980e10
-        return bool(is_isbn or (low >= 1e15 and high < 10 * low and self._holds_integers))
+        is_long = low >= 1e15 and high < 10 * low and spelled.replace("\n", "").isdecimal()
+        return bool(is_long or 978e10 <= low <= high < 980e10)
 
-    @property
-    def _holds_integers(self) -> bool:
-        return pd.api.types.infer_dtype(spread(self.cells[~self.gaps])) == "integer"
+    def complaint(self, rows: np.ndarray, what: str) -> str:
+        """A message about the first of these rows, given as a mask."""
+        (cell,) = self.cells.iloc[(row := int(rows.argmax())) : row + 1].tolist()
+        return f"{self.place(row)}: {self} holds {cell[:60] if isinstance(cell, str) else cell!r}{what}"
 
-    @property
-    def could_be_index(self) -> bool:
-        """Whether it looks like the index of the table that a file was saved from. A DataFrame still has its own."""
-        return False
+    def _factorized(self, rows: Any) -> tuple[Any, Any]:
+        """Some ids, and which of them each of these rows has."""
+        return self.cells.iloc[rows].factorize()
 
-    @property
-    def repeats(self) -> bool:
-        return bool(int(self.codes.max()) + 1 < self.size)
-
-    def require_ids(self) -> None:
-        if (blank := self.is_blank).any():
+    def labelled(self, rows: np.ndarray | slice = slice(None)) -> tuple[Labels, Tensor]:
+        """The labels that occur in these rows, and each row's position among them."""
+        if (blank := self.is_blank)[rows].any():
             raise ValueError(f"{self.place(int(blank.argmax()))}: the id in {self} is missing")
+        codes, ids = self._factorized(rows)
+        labels, positions = Labels.factorize(ids, str(self))
+        return labels, positions.int()[codes]
 
-    def ids(self) -> np.ndarray:
-        self.require_ids()
-        return as_ids(self.cells, str(self))
-
-    def labelled(self, which: np.ndarray | slice) -> tuple[Labels, Tensor]:
-        """The labels that occur on these lines, and each line's position among them."""
-        return Labels.factorize(self.ids()[which], str(self))
+    def ids(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        labels, positions = self.labelled(rows)
+        return labels.all_ids()[positions.numpy()]
 
     def numbers(self) -> np.ndarray:
         """The cells as floats, with NaN in the gaps."""
-        if self.cells.dtype.kind == "f":
-            return self.cells
-        known = self.cells[~self.gaps]
-        stray = [isinstance(cell, str | complex) for cell in known] if known.dtype.kind in "Oc" else []
-        if any(stray) or self.kind in ("text", "time"):
-            row = int(np.flatnonzero(~self.gaps)[np.argmax(stray) if stray else 0])
-            raise TypeError(f"{self.place(row)}: {self} holds {self.cells[row]!r}, which is not a real number")
-        numbers = np.full(len(self.cells), np.nan)
-        numbers[~self.gaps] = known
+        if self.cells.dtype in (np.float32, np.float64):
+            return self.cells.to_numpy()
+        if self.is_words or self.cells.dtype == object:
+            stray = np.array([isinstance(cell, str | complex) for cell in self.cells])
+            if stray.any() or self.is_words:
+                raise TypeError(self.complaint(stray if stray.any() else ~self.gaps, ", which is not a real number"))
+        numbers = np.full(self.size, np.nan)
+        numbers[~self.gaps] = self.cells[~self.gaps].to_numpy()
         return numbers
+
+
+@dataclass
+class Table:
+    """All columns, those among them that are `ignored`, and any `index` of row labels that came apart from them.
+
+    `markers` are the numbers that stand for a gap: everywhere, or in one column.
+    """
+
+    all_columns: list[Column]
+    index: pd.Index | None = None
+    ignored: list[Column] = field(default_factory=list)
+    markers: list[tuple[Column | None, float]] = field(default_factory=list)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> "Table":
+        if frame.index.nlevels == 2 and frame.shape[1] == 1:
+            frame = frame.reset_index(allow_duplicates=True)  # As `stack` and `groupby` leave a long table.
+        index = frame.index
+        columns = [
+            Column(name, position, cells, lambda row: f"row {index[row : row + 1].tolist()[0]!r}")
+            for position, (name, cells) in enumerate(frame.items())
+        ]
+        return cls(columns, None if index.name is None and counts_up(index) else index)
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in self.all_columns if column not in self.ignored]
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.all_columns[0].size if self.all_columns else 0
+
+    def find(self, key: Any) -> Column:
+        """The column with this name or, failing that, at this position. A command line gives either as text."""
+        number = int(key) if str(key).isdecimal() else key
+        for attribute, wanted in (("name", key), ("name", number), ("position", number)):
+            if len(found := [column for column in self.columns if getattr(column, attribute) == wanted]) > 1:
+                raise ValueError(f"{len(found)} columns are named {key!r}; choose by position, from 0")
+            if found:
+                return found[0]
+        raise ValueError(f"there is no column {key!r}; the columns are {listed(self.columns)}")
+
+    def find_all(self, keys: Sequence[Any]) -> list[Column]:
+        if len(set(chosen := [self.find(key) for key in keys])) < len(chosen):
+            raise ValueError(f"columns names one column twice: {list(keys)}")
+        return chosen
+
+    def markers_in(self, column: Column) -> list[float]:
+        return [marker for own, marker in self.markers if own in (None, column)]
+
+    def _numbers(self, columns: Sequence[Column]) -> list[Callable[[], np.ndarray]]:
+        return [column.numbers for column in columns]
+
+    def matrix(self, columns: Sequence[Column]) -> np.ndarray:
+        """These columns' numbers side by side, with NaN in the gaps. One error names all that hold anything else."""
+        parsed, faults = [], {}
+        with ThreadPoolExecutor(4 if self.size > _HEAD else 1) as pool:
+            readings = list(map(pool.submit, self._numbers(columns)))
+        for column, reading in zip(columns, readings, strict=True):
+            try:
+                cells, markers = reading.result(), self.markers_in(column)
+                parsed.append(
+                    np.where(np.isin(cells, np.array(markers, cells.dtype)), np.nan, cells) if markers else cells
+                )
+                if (infinite := np.isinf(parsed[-1])).any():
+                    raise ValueError(f"{column.place(int(infinite.argmax()))}: {column} holds an infinite value")
+            except ValueError as error:
+                faults[column] = str(error)
+        if faults:
+            first, *rest = faults
+            raise ValueError(faults[first] + f"; there are faults in {listed(rest)} too" * bool(rest))
+        return np.stack(parsed).T if len(parsed) > 1 else parsed[0][:, None]
+
+
+def counts_up(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def listed(columns: Sequence[Column]) -> str:
+    return ", ".join(repr(column.key) for column in columns[:12]) + ", ..." * (len(columns) > 12)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._memory import require_memory
 from .._labels import Labels, as_ids
 from .._times import as_dates
+from ._names import COLUMN_NAMES, ROW_NAMES, stem_of
 
 # More features than this give way to their principal components, since a sweep costs in proportion.
 _MOST = 256
@@ -26,7 +27,7 @@ def located_features(features: Any, labels: Labels, name: str) -> tuple[Labels, 
     if isinstance(features, pd.Series):
         features = features.to_frame()
     if isinstance(features, pd.DataFrame):
-        _check_index(features, labels, name)
+        features = _indexed_by_id(features, labels, name)
         ids, matrix = as_ids(features.index, f"the index of {name}"), _encoded(features, name)
     else:
         matrix = _from_array(features, name)
@@ -45,21 +46,26 @@ def located_features(features: Any, labels: Labels, name: str) -> tuple[Labels, 
     return wider, torch.from_numpy(table)
 
 
-def _check_index(frame: pd.DataFrame, labels: Labels, name: str) -> None:
+def _indexed_by_id(frame: pd.DataFrame, labels: Labels, name: str) -> pd.DataFrame:
+    """As `read_csv` leaves a table, its ids are in a column, which shows by its name or by holding more of them."""
     if frame.empty:
         raise ValueError(f"{name} is empty")
+    if frame.index.dtype.kind == "i" and frame.index.name is None:
+        known, own_names = pd.Index(labels.all_ids(), tupleize_cols=False), (*ROW_NAMES, *COLUMN_NAMES, "id")
+        by_index = known.isin(frame.index).sum()
+        for key, column in frame.select_dtypes(exclude=["bool", "floating"]).items():
+            found = known.isin(column).sum() if pd.api.types.is_hashable(column.iloc[0]) else 0
+            if found >= max(by_index, 1) and (stem_of(key) in own_names or (found > by_index and column.is_unique)):
+                frame = frame.set_index(key)
+                break
+            if found >= max(by_index, 1) and column.is_unique and (column != frame.index).any():
+                raise ValueError(
+                    f"the ids of {name} could be its index or its column {key!r}: use set_index({key!r}), "
+                    "or name the index with rename_axis"
+                )
     if not frame.index.is_unique:
         raise ValueError(f"{name} lists the id {frame.index[frame.index.duplicated()].tolist()[0]!r} twice")
-    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
-        known = pd.Index(labels.all_ids(), tupleize_cols=False)
-        by_position = known.isin(frame.index).sum()
-        for key, column in frame.items():
-            fits_as_well = column.dtype.kind in "iuO" and known.isin(column).sum() >= max(by_position, 1)
-            if fits_as_well and column.is_unique and (column != frame.index).any():
-                raise ValueError(
-                    f"{name} must be indexed by id, and its column {key!r} seems to hold them: use set_index({key!r}). "
-                    "If the rows' numbers are the ids, say so by naming the index with rename_axis"
-                )
+    return frame
 
 
 def _ids_of_rows(count: int, labels: Labels, name: str) -> np.ndarray:

@@ -14,114 +14,100 @@ import pandas as pd
 from .._labels import Labels, as_ids
 from .._matrices import from_array
 from .._observations import Observations
-from .._times import time_labels
-from ._column import Column
-from ._keys import could_be_ids, is_identifier, labels_rows
-from ._names import PERIOD_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named_ids, names_key, stem_of, word_of
-from ._roles import AmbiguousTable, is_pivot
-from ._table import Table, counts_up
+from ._column import Column, Table, counts_up
+from ._keys import is_identifier, labels_rows
+from ._panel import Panel
+from ._roles import AmbiguousTable, is_pivot, long_roles
 
 Make = Callable[..., Observations]
-
-# From so many lines on, the two columns of ids are numbered side by side.
-_MANY_LINES = 1 << 20
-_TOTALS = "total", "totals", "grand total", "sum"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A long table has `ids` for each axis and one column of `values`. In a wide one, any `ids` label the rows."""
+    """A long table has `ids` for each axis and one column of `values`, or none if it is a log of choices.
+
+    In a wide one, any `ids` label the rows, and the `panel` has their times.
+    """
 
     table: Table
     ids: list[Column]
     values: list[Column]
-    is_long: bool
+    is_long: bool = True
+    panel: Panel | None = None
 
     @classmethod
-    def long(cls, table: Table, roles: Sequence[Column]) -> "Layout":
-        return cls(table, list(roles[:-1]), [roles[-1]], True)
+    def of(
+        cls, table: Table, layout: str | None = None, keys: Sequence[Any] | None = None, is_log: bool = False
+    ) -> "Layout":
+        """The roles that `layout` and `keys` state, or else those that the table shows."""
+        if not (table.size and table.columns):
+            raise ValueError("there are no observations: the table is empty")
+        roles = None
+        if layout != "wide" and keys is not None and len(roles := table.find_all(keys)) < 3 - is_log:
+            raise ValueError(
+                f"`columns` must name the row ids, column ids and values, but names {len(keys)} columns; "
+                "to choose among a wide table's columns, set `layout` to 'wide'"
+            )
+        if layout != "wide" and keys is None:
+            # Filtering or shuffling a long frame leaves integers in its index, but no name.
+            labelled = table.index is not None and (table.index.name is not None or table.index.dtype.kind != "i")
+            roles = long_roles(table.columns, is_long=layout == "long", is_log=is_log, labelled=labelled)
+            if is_log and roles and len(roles) == 3 and roles[1].kind == "time":
+                raise AmbiguousTable(f"{roles[1]} holds times, which are hardly what is to be recommended")
+        if roles is None:
+            return cls._wide(table, keys)
+        return cls(table, roles[:2], []) if len(roles) == 2 else cls(table, roles[:-1], roles[-1:])
 
     @classmethod
-    def pairs(cls, table: Table, layout: str | None = None, keys: Sequence[Any] | None = None) -> "Layout | None":
-        """A log of choices, which has two columns of ids and no values; or None if the table is not one."""
-        if layout == "wide" or not table.size:
-            return None
-        if keys is not None:
-            return cls(table, table.find_all(keys), [], True) if len(keys) == 2 else None
-        rest = [column for column in table.columns if not _says_no_amount(column)]
-        ids = list(filter(None, named_ids(table.columns)))
-        ids = ids if len(ids) == 2 else table.columns[:2]
-        # With an index of its own, as `stack` or `pivot` leave it, a frame's columns are not ids.
-        is_labelled = table.index is not None and (table.index.name is not None or table.index.dtype.kind != "i")
-        is_bare = len(ids) == 2 and set(rest) <= set(ids) and all(map(could_be_ids, ids)) and not is_labelled
-        return cls(table, ids, [], True) if is_bare else None
-
-    @classmethod
-    def wide(cls, table: Table, keys: Sequence[Any] | None = None) -> "Layout":
-        """The columns that `keys` name, or else all that hold measurements."""
-        columns, first = table.columns, table.columns[0]
+    def _wide(cls, table: Table, keys: Sequence[Any] | None) -> "Layout":
+        columns, first, index = table.columns, table.columns[0], table.index
+        chosen = [] if keys is None else table.find_all(keys)
+        levels = [] if index is None else [index.get_level_values(level) for level in range(index.nlevels)]
+        levels = [Column(one.name, k - len(levels), pd.Series(one), first.place) for k, one in enumerate(levels)]
+        panel = Panel.of([*levels, *(column for column in columns if column not in chosen)])
+        timing = [one for one in (*panel.subject, *panel.period) if one not in levels] if panel else []
         numbered = labels_rows(first) or (first.kind == "whole" and is_pivot(columns))
         # Without a header, a count of the rows shows itself by the words that follow it.
-        numbered = numbered or (first.name is None and _counts_rows(first) and any(map(_is_words, columns[1:])))
-        if numbered and len(columns) > 1 and table.index is None:
+        numbered = numbered or (first.name is None and _counts_rows(first) and any(one.is_words for one in columns))
+        if numbered and len(columns) > 1 and index is None:
             labels = [first]
         else:
-            labels = list(itertools.takewhile(_is_label, columns))
-            # In a panel, the period completes the label.
-            period = [column for column in columns[len(labels) :][:1] if word_of(column.name) in PERIOD_NAMES]
-            if labels and period and all(label.repeats for label in labels) and not period[0].gaps.any():
-                labels += period
-        if keys is not None:
-            chosen = table.find_all(keys)
-        elif not (chosen := [column for column in columns[len(labels) :] if not _is_label(column)]):
-            if ids := [column for column in columns[numbered:] if column.is_numeric]:
-                raise ValueError(f"its only numbers look like ids, as in {ids[0]}; to fit them, list them in `columns`")
+            labels = list(itertools.takewhile(lambda one: one.is_words or is_identifier(one), columns))
+        labels += [column for column in timing if column not in labels]
+        if keys is None:
+            chosen = [one for one in columns if one not in labels and not (one.is_words or is_identifier(one))]
+        if not chosen and (ids := [column for column in columns[numbered:] if column.is_numeric]):
+            raise ValueError(f"its only numbers look like ids, as in {ids[0]}; to fit them, list them in `columns`")
+        if not chosen and table.size == 1 and first.name is None:
+            raise ValueError("there are no observations: its one line is a header, with no rows below it")
+        if not chosen:
             raise ValueError(f"no column holds real numbers: {first} begins with {first.cells[:1].tolist()[0]!r}")
-        elsewhere = (column for column in columns if _is_words(column) and not column.repeats)
-        labels = [column for column in labels or itertools.islice(elsewhere, 1) if column not in chosen]
-        return cls(table, labels if table.index is None else [], chosen, False)
-
-    @property
-    def is_tensor(self) -> bool:
-        return self.is_long and len(self.ids) > 2
+        labels = labels or [column for column in columns if column.is_words and not column.repeats][:1]
+        return cls(
+            table, [one for one in labels if one not in chosen] if index is None else timing, chosen, False, panel
+        )
 
     @property
     def others(self) -> list[Column]:
         used = {*self.ids, *self.values}
         return [column for column in self.table.columns if column not in used]
 
-    def roles(self) -> dict[Column, str]:
-        """Each column's role in words, in the table's order."""
-        roles = dict.fromkeys(self.table.ignored, "ignored")
-        if self.is_long:
-            axes = ["indices"] * len(self.ids) if self.is_tensor else ["row ids", "column ids"]
-            roles |= dict.fromkeys(self.others, "not used") | dict(zip(self.ids, axes, strict=True))
-        else:
-            for column in self.others:
-                roles[column] = "text" if _is_words(column) else "ids" if is_identifier(column) else "not used"
-            roles |= dict.fromkeys(self.ids, "row labels")
-        roles |= dict.fromkeys(self.values, "values")
-        return dict(sorted(roles.items(), key=lambda item: item[0].position))
-
     @cached_property
     def matrix(self) -> np.ndarray:
-        """The numbers of the `values` side by side, with NaN in the gaps."""
-        return self.table.matrix(self.values)
+        """The numbers of the `values` side by side, with NaN in the gaps. Bare pairs each count 1."""
+        return self.table.matrix(self.values) if self.values else np.ones((self.table.size, 1), np.float32)
 
-    def listed(self) -> tuple[np.ndarray, np.ndarray | slice]:
-        """A long table's values, and which lines have one. Bare pairs each count 1."""
-        if not self.values:
-            return np.ones(self.table.size, np.float32), slice(None)
-        (column,), values = self.values, self.matrix[:, 0]
-        if not (absent := np.isnan(values)).any():
-            return values, slice(None)
-        if not (self.table.markers or absent.all()):
-            warnings.warn(
-                f"{absent.sum()} of {len(values)} entries have no value in {column} and are left out, "
-                f"the first at {column.place(int(absent.argmax()))}",
-                stacklevel=2,
-            )
-        return values[~absent], ~absent
+    @cached_property
+    def entries(self) -> np.ndarray | slice:
+        """The rows of a long table that have their ids and a value. A warning counts the others."""
+        absent = np.zeros(self.table.size, bool)
+        for column in (*self.ids, *self.values):
+            own, what = (column.is_blank, "id") if column in self.ids else (np.isnan(self.matrix[:, 0]), "value")
+            if own.any() and not (what == "value" and (self.table.markers or own.all())):
+                where = f"in {column} and are left out, the first at {column.place(int(own.argmax()))}"
+                warnings.warn(f"{own.sum()} of {len(own)} entries have no {what} {where}", stacklevel=2)
+            absent |= own
+        return ~absent if absent.any() else slice(None)
 
     @property
     def source(self) -> dict[str, Any]:
@@ -131,54 +117,35 @@ class Layout:
         names = [column.name if isinstance(column.name, str) and column.name else None for column in columns]
         return {"names": names, "positions": [one.position for one in columns], "width": len(self.table.all_columns)}
 
-    def row_times(self) -> Labels:
-        """A wide table's rows by their dates, from its index or its columns; or by their years; or by position."""
-        dated = [column for column in self.table.columns if column.kind == "time" and not column.is_blank.any()]
-        candidates = [column.ids() for column in dated[:1]]
-        if len(dated) > 1:  # A date beside a time of day.
-            candidates.insert(
-                0, (pd.Index(candidates[0]).astype(str) + " " + pd.Index(dated[1].ids()).astype(str)).to_numpy(object)
-            )
-        if self.table.index is not None:
-            candidates.insert(0, self.table.index.to_numpy(object))
-        if found := next(filter(None, map(time_labels, candidates)), None):
-            return found
-        if len(self.ids) == 1 and self.ids[0].is_numeric and not (self.ids[0].gaps.any() or self.ids[0].repeats):
-            return Labels(self.table.size, self.ids[0].ids())
-        return Labels(self.table.size)
+    def observations(self, make: Make = Observations, is_log: bool = False) -> Observations:
+        if not (self.values or is_log):
+            raise AmbiguousTable("it looks like pairs of ids, with no third column of values")
+        if self.is_long and len(self.ids) > 2:
+            raise AmbiguousTable(f"it lists a tensor, with {len(self.ids)} indices, which is for complete_tensor")
+        observations = self._long(make) if self.is_long else self._cells(make)
+        observations._source, observations._rows = self.source, self.panel.rows if self.panel else None
+        return observations
 
     def warn_of_others(self) -> None:
         """Name the columns that a wide table's matrix lacks."""
         for words, reason in ((True, "not numeric"), (False, "ids")):
-            if left := [column for column in self.others if _is_words(column) == words]:
+            if not self.is_long and (left := [column for column in self.others if column.is_words == words]):
                 warnings.warn(f"left out, as {reason}: {', '.join(map(str, left))}", stacklevel=2)
 
-    def observations(self, make: Make = Observations) -> Observations:
-        observations = self._long(make) if self.is_long else self._wide(make)
-        observations._source = self.source
-        return observations
-
     def _long(self, make: Make) -> Observations:
-        for column in self.ids:
-            column.require_ids()
-        values, present = self.listed()
-        if not len(values):
+        if not len(values := self.matrix[self.entries, 0]):
             return make([], [], [])
-        with ThreadPoolExecutor(2 if len(values) > _MANY_LINES else 1) as pool:
-            (row_labels, rows), (col_labels, cols) = pool.map(lambda column: column.labelled(present), self.ids)
+        with ThreadPoolExecutor(2) as pool:  # Numbering the ids takes the most time, and needs no interpreter.
+            (row_labels, rows), (col_labels, cols) = pool.map(lambda column: column.labelled(self.entries), self.ids)
         return make(rows, cols, values, (row_labels.size, col_labels.size))._labelled(row_labels, col_labels)
 
-    def _wide(self, make: Make) -> Observations:
+    def _cells(self, make: Make) -> Observations:
         names = pd.Index([column.name for column in self.values], tupleize_cols=False)
-        if self.values[0].name is None:
-            names = pd.RangeIndex(len(self.values))
-        index = _row_labels(self.ids) if self.ids else self.table.index
-        if index is not None and str(index[-1]).lower() in _TOTALS:
-            warnings.warn(f"the last row, {index[-1]!r}, is taken as data like any other", stacklevel=2)
+        index = _row_labels(self.ids) if self.ids and self.table.index is None else self.table.index
         # Without a header, triples may have been taken for a matrix, of which `from_array` warns.
-        observations = (from_array if self.values[0].name is None else _known_cells)(self.matrix, make)
-        n, m = observations.shape
-        return observations._labelled(_labels(index, n, "row"), _labels(names, m, "column"))
+        found = from_array(self.matrix, make) if names[0] is None else _known_cells(self.matrix, make)
+        n, m = found.shape
+        return found._labelled(_labels(index, n, "row"), _labels(None if names[0] is None else names, m, "column"))
 
 
 def _known_cells(matrix: np.ndarray, make: Make) -> Observations:
@@ -193,38 +160,16 @@ def _counts_rows(column: Column) -> bool:
     return len(steps) >= 9 and column.sample[0] in (0, 1) and len(set(steps)) == 1 and not column.repeats
 
 
-def _is_words(column: Column) -> bool:
-    return column.kind in ("text", "time")
-
-
-def _says_no_amount(column: Column) -> bool:
-    """Whether a log could have it beside its ids, as it has times, line numbers and words."""
-    if stem_of(column.name) in VALUE_NAMES:
-        return False
-    is_named = word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES)
-    return is_named or not column.is_numeric or column.is_timestamp or names_key(column.name)
-
-
-def _is_label(column: Column) -> bool:
-    return _is_words(column) or is_identifier(column)
-
-
 def _row_labels(columns: Sequence[Column]) -> pd.Index | None:
     """The fewest leading columns that tell the rows apart, such as a date and a time, joined by spaces."""
     joined = None
-    for column in columns:
-        if column.is_blank.any():
-            break
+    for column in itertools.takewhile(lambda one: not one.is_blank.any(), columns):
         ids = pd.Index(column.ids(), tupleize_cols=False)
-        joined = ids if joined is None else joined.astype(str) + " " + ids.astype(str)
-        if joined.is_unique:
+        if (joined := ids if joined is None else joined.astype(str) + " " + ids.astype(str)).is_unique:
             return joined
-    row = int((column.is_blank if joined is None else joined.duplicated()).argmax())
-    warnings.warn(
-        f"rows are numbered from 0, since {columns[0]} cannot label them: "
-        f"{column.place(row)} has {'no label' if joined is None else 'the label of an earlier row'}",
-        stacklevel=2,
-    )
+    row = int((columns[0].is_blank if joined is None else joined.duplicated()).argmax())
+    fault = f"{columns[0].place(row)} has {'no label' if joined is None else 'the label of an earlier row'}"
+    warnings.warn(f"rows are numbered from 0, since {columns[0]} cannot label them: {fault}", stacklevel=2)
     return None
 
 
@@ -233,35 +178,26 @@ def _labels(index: pd.Index | None, size: int, side: str) -> Labels:
         return Labels(size)
     if not index.is_unique:
         advice = ", or number the rows with reset_index(drop=True)" if side == "row" else ""
-        raise ValueError(
-            f"the {side} label {index[index.duplicated()].tolist()[0]!r} is repeated; give each {side} its own{advice}"
-        )
+        repeated = index[index.duplicated()].tolist()[0]
+        raise ValueError(f"the {side} label {repeated!r} is repeated; give each {side} its own{advice}")
     return Labels(size, as_ids(index, f"the {side} labels"))
 
 
-def from_frame(frame: pd.DataFrame, make: Make = Observations) -> Observations:
+def from_frame(frame: pd.DataFrame, make: Make = Observations, is_log: bool = False) -> tuple[Observations, bool]:
+    """The frame's entries, and whether they are bare pairs, which only a caller that expects a log takes."""
     if not len(frame):
-        return make([], [], [])
-    table = Table.from_frame(frame)
+        return make([], [], []), False
     try:
-        # `pivot` names the axis of columns.
-        roles = table.roles("wide" if frame.columns.name is not None and frame.shape[1] > 1 else None)
+        is_pivoted = frame.columns.name is not None and frame.shape[1] > 1
+        layout = Layout.of(Table.from_frame(frame), "wide" if is_pivoted else None, is_log=is_log)
+        if not layout.is_long and (words := [column for column in layout.others if column.is_words]):
+            raise TypeError(
+                f"{words[0]} of this wide table is not numeric: drop it, or make it the index with set_index"
+            )
+        layout.warn_of_others()
+        return layout.observations(make, is_log), not layout.values
     except AmbiguousTable as error:
         raise ValueError(
-            f"this DataFrame is ambiguous: {error}. Pass (frame[rows], frame[cols], frame[values]) "
+            f"this DataFrame is ambiguous: {error.reason}. Pass (frame[rows], frame[cols], frame[values]) "
             "for a long table, or frame.to_numpy() for a wide one"
         ) from None
-    if roles and len(roles) > 3:
-        raise ValueError(
-            f"this DataFrame lists a tensor, with {len(roles) - 1} indices on each line, which is for complete_tensor. "
-            "If it is a wide table, pass frame.to_numpy()"
-        )
-    if roles:
-        return Layout.long(table, roles).observations(make)
-    layout = Layout.wide(table)
-    if words := [column for column in layout.others if _is_words(column)]:
-        raise TypeError(
-            f"{words[0]} of this wide table is not numeric: drop it, or move it to the index with set_index"
-        )
-    layout.warn_of_others()
-    return layout.observations(make)

@@ -14,7 +14,7 @@ COLUMN_NAMES = (
 )
 VALUE_NAMES = "rating", "value", "val", "stars", "overall", "score", "count", "plays", "playcount"
 TIME_NAMES = "timestamp", "time", "date", "datetime", "ts", "unixtime"
-PERIOD_NAMES = "year", "quarter", "month", "week", "wave", "period"
+PERIOD_NAMES = "year", "quarter", "month", "week", "wave", "period", "day", "hour", "minute"
 SERIAL_NAMES = "", "id", "index", "key", "no", "unnamed0", "rownames", "rowname"
 
 # One of these is a key, however it is written in digits. In the plural, it would be a count.
@@ -45,7 +45,11 @@ def stem_of(name: Any) -> str:
     word = word_of(name)
     if word.endswith(("rating", "ratings")):
         return "rating"
-    return word if word in ("uid", "iid") else re.sub(r"(?<=.)(ids?|idx|index|key|no|name)$", "", word)
+    return word if word in ("uid", "iid") else re.sub(r"(?<=.)(ids?|idx|index|key|no|nr|number|name)$", "", word)
+
+
+def names_time(column: Column) -> bool:
+    return word_of(column.name) in (*PERIOD_NAMES, *TIME_NAMES)
 
 
 def named(columns: Sequence[Column], names: Sequence[str]) -> Column | None:

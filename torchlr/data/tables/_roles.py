@@ -6,20 +6,66 @@ Column names decide where they can. Otherwise the cells do, and a table that cou
 from collections.abc import Sequence
 
 from ._column import Column
-from ._keys import collisions, could_be_ids, crossed, is_identifier, keyed, keyed_pair, labels_rows
-from ._names import COLUMN_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, named, named_ids, stem_of, word_of
+from ._keys import YEARS, collisions, could_be_ids, crossed, is_identifier, keyed, keyed_pair, labels_rows
+from ._names import (
+    COLUMN_NAMES,
+    ROW_NAMES,
+    SERIAL_NAMES,
+    TIME_NAMES,
+    VALUE_NAMES,
+    named,
+    named_ids,
+    names_time,
+    stem_of,
+    word_of,
+)
 
 # Beside two columns of ids, more numeric columns than this are a wide table's and not extras.
 _MOST_EXTRAS = 5
 
 
 class AmbiguousTable(ValueError):
-    """The table could be read in several ways, one of them with the `long` roles. Whoever catches this adds how to
-    choose."""
+    """For this `reason` the table could be read as wide, or with the `long` roles. The advice is for a file."""
 
-    def __init__(self, message: str, long: Sequence[Column] = ()) -> None:
-        super().__init__(message)
-        self.long = long
+    def __init__(self, reason: str, long: Sequence[Column] = ()) -> None:
+        self.reason, self.long = reason, long
+        example = f", such as {','.join(str(column.key) for column in long)}" * bool(long)
+        advice = f"For a long table set `columns` to its row ids, column ids and values{example}"
+        super().__init__(f"the table is ambiguous: {reason}. {advice}; for a wide one set `layout` to 'wide'")
+
+
+def long_roles(columns: Sequence[Column], *, is_long: bool, is_log: bool, labelled: bool) -> list[Column] | None:
+    """A long table's columns of ids and then that of values; the two ids alone if it has none; None if it is wide.
+
+    The caller may know that it `is_long`, or expect that it `is_log` of choices. `labelled` says that its rows have
+    labels already, which a long table has no use for.
+    """
+    names = (*ROW_NAMES, *COLUMN_NAMES, *VALUE_NAMES)
+    columns = [one for one in columns if one.kind != "empty" or stem_of(one.name) in names]
+    if len(columns) > 3 and labels_rows(columns[0]) and not labelled:  # It may have been saved with its row numbers.
+        if roles := _tensor(columns[1:]) if word_of(columns[0].name) in SERIAL_NAMES else None:
+            return roles
+        columns = columns[len(_measures(columns[3:])) == 1 and keyed(*columns[1:3]) :]
+    if not labelled and (roles := _bare_pairs(columns, is_log) or _tensor(columns)):
+        return roles
+    if len(columns) < 3:
+        if is_long:
+            raise ValueError(f"a long table needs row ids, column ids and values, but has {len(columns)} columns")
+        return None
+    if is_long:
+        return _by_name(columns) or _out_of_order(columns) or [*columns[:2], (_measures(columns[2:]) or columns[2:])[0]]
+    is_series = not all(named_ids(columns)) and _is_series(columns)
+    roles = None if is_series else _by_name(columns)
+    if not roles and (is_pivot(columns) or (labelled and columns[0].is_numeric and columns[1].is_numeric)):
+        return None
+    try:
+        roles = roles or (None if is_series else _by_content(columns))
+    except AmbiguousTable as error:
+        if not keyed(*error.long[:2]):
+            _refuse_other_pair(columns, None)  # It can name a likelier reading.
+        raise
+    _refuse_other_pair(columns, roles)
+    return roles
 
 
 def is_pivot(columns: Sequence[Column]) -> bool:
@@ -28,15 +74,59 @@ def is_pivot(columns: Sequence[Column]) -> bool:
     return isinstance(first.name, str) and len(rest) > 1 and all(isinstance(column.name, int) for column in rest)
 
 
+def _is_aside(column: Column) -> bool:
+    return column.is_timestamp or word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES)
+
+
 def _measures(columns: Sequence[Column]) -> list[Column]:
     """The columns that could hold the values."""
     numeric = [one for one in columns if one.is_numeric and not (one.kind == "whole" and one.is_code)]
-    plain = [
-        column
-        for column in numeric
-        if not (column.is_timestamp or is_identifier(column) or word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES))
-    ]
-    return plain or numeric[:1]
+    return [column for column in numeric if not (_is_aside(column) or is_identifier(column))] or numeric[:1]
+
+
+def _bare_pairs(columns: Sequence[Column], is_log: bool) -> list[Column] | None:
+    """Two columns of ids, with nothing beside them but times, keys and words."""
+    is_named = len(ids := list(filter(None, named_ids(columns)))) == 2
+    if not is_named:
+        leading = [one for place, one in enumerate(columns) if place < 2 or one.is_words or is_identifier(one)]
+        ids = [one for one in leading if not (_is_aside(one) and len(columns) > 2)][:2]
+    amounts = (one for one in columns if one not in ids and one.is_numeric and not _is_aside(one))
+    if len(ids) < 2 or not all(map(is_identifier, amounts)) or named(columns, VALUE_NAMES):
+        return None
+    is_evident = is_log or is_named or keyed(*ids) or (ids[0].is_words and ids[1].is_words and crossed(*ids))
+    return ids if is_evident and all(one.kind != "real" and (is_named or could_be_ids(one)) for one in ids) else None
+
+
+def _tensor(columns: Sequence[Column]) -> list[Column] | None:
+    """Three or more columns of indices, and then one of values."""
+    indices = columns[:-1]
+    if len(indices) < 3 or not columns[-1].is_numeric or (values := columns[-1]).is_timestamp:
+        return None
+    if [word_of(column.name) for column in indices[:3]] == ["i", "j", "k"]:
+        return list(columns)
+    if any(named_ids(columns)) or all(map(names_time, indices)):
+        return None
+    if not all(one.kind == "whole" and one.sample.min() >= 0 and not one.is_timestamp for one in indices):
+        return None
+    if any(one.gaps.any() or not one.repeats for one in indices):
+        return None
+    if keyed(*indices[:2]) or collisions(*indices)[0] or keyed_pair(indices):
+        return None
+    # A sparse tensor has too few entries to rule out chance. It must then look the part, with indices from near zero.
+    plain = values.kind == "real" and not values.gaps.any() and len(indices) <= _MOST_EXTRAS + 3
+    plain = plain and all(4 * column.sample.min() <= max(column.sample.max(), 4) for column in indices)
+    return list(columns) if plain or keyed(*indices) else None
+
+
+def _is_series(columns: Sequence[Column]) -> bool:
+    """Whether it begins with a time, or an id and a time, that go with several measurements or seldom recur."""
+    first, second, *rest = columns
+    if len(_measures(rest)) < 2:
+        return any(one.kind == "time" and one.codes.max() >= max(0.9 * len(one.codes), 5) for one in (first, second))
+    if first.name is None and first.kind == second.kind == "whole":  # A year and a month.
+        return first.sample.min() in YEARS and first.sample.max() in YEARS and second.sample.max() <= 12
+    is_time = [one.kind == "time" or names_time(one) for one in (first, second)]
+    return is_time[0] or (is_time[1] and collisions(first, second)[0] <= len(first.codes) / 20)
 
 
 def _by_name(columns: Sequence[Column]) -> list[Column] | None:
@@ -44,54 +134,39 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
     others = [column for column in columns if column not in (rows, cols)]
     values = named(others, VALUE_NAMES)
     if rows and cols and (values or "real" not in (rows.kind, cols.kind)):
-        candidates = [values] if values else _measures(others) or others[:1]
-        if len(candidates) == 1:
-            return [rows, cols, *candidates]
-        if candidates and rows.repeats and len(candidates) <= _MOST_EXTRAS:
-            raise AmbiguousTable(
-                f"the values could be in {candidates[0]} or in {candidates[1]}", [rows, cols, candidates[0]]
-            )
-    elif values and len(_measures(others)) <= _MOST_EXTRAS + 2:
+        first, *rest = [values] if values else _measures(others) or others[:1]
+        if rest and rows.repeats and len(rest) < _MOST_EXTRAS:
+            raise AmbiguousTable(f"the values could be in {first} or in {rest[0]}", [rows, cols, first])
+        return None if rest else [rows, cols, first]
+    if values and len(_measures(others)) <= _MOST_EXTRAS + 2:
         spare = (column for column in others if column is not values and word_of(column.name) not in SERIAL_NAMES)
         unnamed = iter(sorted(spare, key=lambda column: column.is_timestamp and len(columns) > 3))
-        first, second = rows or next(unnamed, None), cols or next(unnamed, None)
-        if first and second and could_be_ids(first) and could_be_ids(second):
-            textual = not (first.is_numeric or second.is_numeric)
-            if keyed(first, second) or (crossed(first, second) and (textual or len(columns) == 3)):
-                return [first, second, values]
+        rows, cols = rows or next(unnamed, None), cols or next(unnamed, None)
+        if rows and cols and could_be_ids(rows) and could_be_ids(cols):
+            is_plain = len(columns) == 3 or not (rows.is_numeric or cols.is_numeric)
+            return [rows, cols, values] if keyed(rows, cols) or (is_plain and crossed(rows, cols)) else None
     return None
 
 
 def _by_content(columns: Sequence[Column]) -> list[Column] | None:
     first, second, *rest = columns
-    if is_pivot(columns):
-        return None
-    if len(rest) > 1 and labels_rows(first) and len(_measures(rest[1:])) == 1 and keyed(second, rest[0]):
-        return _by_content(columns[1:])  # A long table, saved with its line numbers.
     if word_of(first.name) in SERIAL_NAMES and first.size > 2 and labels_rows(first):
-        return None  # Each row has one line.
-    measures = _measures(rest)
-    if not (measures and could_be_ids(first) and could_be_ids(second)):
+        return None
+    if not ((measures := _measures(rest)) and could_be_ids(first) and could_be_ids(second)):
         return _out_of_order(columns)
-    roles = [first, second, measures[0]]
-    ids_complete = not (first.gaps.any() or second.gaps.any())
-
+    roles, has_gaps = [first, second, measures[0]], first.gaps.any() or second.gaps.any()
     if len(measures) == 1:
         if not second.is_numeric or crossed(first, second):
             return roles
-        if ids_complete and measures[0].gaps.any():
-            raise AmbiguousTable(f"{first} and {second} could be ids or measurements", roles)
-        return roles if ids_complete else None
-
-    if len(measures) > _MOST_EXTRAS or first.kind == "time" or not crossed(first, second):
+        if has_gaps or not measures[0].gaps.any():
+            return None if has_gaps else roles
+    elif len(measures) > _MOST_EXTRAS or not crossed(first, second) or not (second.repeats or first.name is None):
         return None
-    if first.name is not None and not second.repeats:  # It labels the rows by itself.
-        return None
-    if keyed(first, second) or not second.is_numeric or any(column.is_timestamp for column in rest):
+    elif keyed(first, second) or not second.is_numeric or any(column.is_timestamp for column in rest):
         if first.name is None or isinstance(first.name, int):
             return roles
         raise AmbiguousTable(f"the values could be in {measures[0]}, in {measures[1]}, or in all columns", roles)
-    if any(column.gaps.any() for column in (first, second, *measures)):
+    elif has_gaps or any(column.gaps.any() for column in measures):
         return None
     raise AmbiguousTable(f"{first} and {second} could be ids or measurements", roles)
 
@@ -99,86 +174,21 @@ def _by_content(columns: Sequence[Column]) -> list[Column] | None:
 def _out_of_order(columns: Sequence[Column]) -> list[Column] | None:
     """Three columns that are not in the usual order."""
     ids = [column for column in columns if could_be_ids(column)]
-    text = [column for column in ids if not column.is_numeric]
-    pair = text if len(text) == 2 else ids
-    if len(columns) != 3 or len(pair) != 2 or not (pair is text or keyed(*pair)):
+    pair = words if len(words := [column for column in ids if not column.is_numeric]) == 2 else ids
+    if len(columns) != 3 or len(pair) != 2 or not (pair is words or keyed(*pair)):
         return None
     return [*pair, *(column for column in columns if column not in pair)]
 
 
-def long_roles(columns: Sequence[Column], *, known_long: bool, labelled: bool) -> list[Column] | None:
-    """A long table's columns of ids and then that of values, or None for a wide table. A tensor has over two ids.
-
-    `labelled` says that the rows already have labels, which a long table has no use for.
-    """
-    names = (*ROW_NAMES, *COLUMN_NAMES, *VALUE_NAMES)
-    filled = [column for column in columns if column.kind != "empty" or stem_of(column.name) in names]
-    if len(filled) < 3:
-        if known_long:
-            raise ValueError(f"a long table needs row ids, column ids and values, but has {len(filled)} columns")
-        if len(filled) == 2 == len(columns) and (all(named_ids(filled)) or _lists_pairs(*filled)):
-            raise AmbiguousTable("it looks like pairs of ids, with no third column of values")
-        return None
-    if not labelled and (tensor := _tensor_roles(filled)):
-        return tensor
-    roles = _by_name(filled)
-    if known_long:
-        return roles or _out_of_order(filled) or [*filled[:2], *(_measures(filled[2:]) or filled[2:])[:1]]
-    if not roles and labelled and filled[0].is_numeric and filled[1].is_numeric:
-        return None
-    try:
-        roles = roles or _by_content(filled)
-    except AmbiguousTable as error:
-        if not keyed(*error.long[:2]):
-            _refuse_other_pair(filled, None)  # It can name a likelier reading.
-        raise
-    _refuse_other_pair(filled, roles)
-    return roles
-
-
 def _refuse_other_pair(columns: Sequence[Column], roles: Sequence[Column] | None) -> None:
     """Ratings may stand among other columns, under names that say nothing. Their ids then give them away."""
-    if len(columns) < 4 or is_pivot(columns):
+    values = roles[2] if roles else named(columns, VALUE_NAMES)
+    if len(columns) < 4 or (roles and (all(named_ids(roles[:2])) or not collisions(*roles[:2])[0])):
         return
-    values = named(columns, VALUE_NAMES)
-    if roles:
-        if all(named_ids(roles[:2])) or not collisions(*roles[:2])[0]:
-            return
-        values = roles[2]
-    elif not values and any(column.gaps.any() for column in columns if column.is_numeric):
+    if not values and any(column.gaps.any() for column in columns if column.is_numeric):
         return
     pair = keyed_pair([column for column in columns if column is not values])
-    if pair is None or (roles and set(pair) == set(roles[:2])):
-        return
-    if rest := [values] if values else _measures([column for column in columns if column not in pair]):
+    rest = [values] if values else _measures([column for column in columns if column not in (pair or ())])
+    if pair and rest and not (roles and set(pair) == set(roles[:2])):
         other = f"{roles[0]} and {roles[1]} could be" if roles else "each line could be a row of measurements"
         raise AmbiguousTable(f"{pair[0]} and {pair[1]} could be the ids, or {other}", [*pair, rest[-1]])
-
-
-def _lists_pairs(first: Column, second: Column) -> bool:
-    return could_be_ids(first) and could_be_ids(second) and keyed(first, second)
-
-
-def _tensor_roles(columns: Sequence[Column]) -> list[Column] | None:
-    """Three or more columns of indices, and then one of values, after any column of line numbers."""
-    if len(columns) > 4 and word_of(columns[0].name) in SERIAL_NAMES and labels_rows(columns[0]):
-        columns = columns[1:]
-    *indices, values = columns
-    if len(indices) < 3 or not values.is_numeric or values.is_timestamp:
-        return None
-    if [word_of(column.name) for column in indices[:3]] == ["i", "j", "k"]:
-        return list(columns)
-    if any(named_ids(columns)) or not all(
-        column.kind == "whole"
-        and column.sample.min() >= 0
-        and not (column.is_timestamp or column.gaps.any())
-        and column.repeats
-        for column in indices
-    ):
-        return None
-    if keyed(*indices[:2]) or collisions(*indices)[0] or keyed_pair(indices):
-        return None
-    # A sparse tensor has too few lines to rule out chance. It must then look the part, with indices from near zero.
-    plain = values.kind == "real" and not values.gaps.any() and len(indices) <= _MOST_EXTRAS + 3
-    plain = plain and all(4 * column.sample.min() <= max(column.sample.max(), 4) for column in indices)
-    return list(columns) if plain or keyed(*indices) else None

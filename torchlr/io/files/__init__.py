@@ -1,31 +1,13 @@
-"""Readers and writers of data files. Start with `_read.py`, and then `_load.py`, which picks the reader.
+"""Readers of data files. Start with `_read.py`, which picks the reader.
 
-Text goes from `_bytes.py` through `_decoding.py`, `_dialect.py` and `_body.py` to `_text.py`. For writing, start with
-`_write.py` for results, and `_filled.py` for a file whose gaps were filled.
+Libraries unpack, decode, tokenize and parse. `_records.py` finds the separator, `_header.py` where the table starts,
+and `_cells.py` the decimal mark. A sheet is read as text, and the roles of all columns are found in `data/tables`.
 """
 
 from ._arrays import Coordinates
-from ._arrow import as_frame
-from ._bytes import Source
-from ._description import aligned, describe, describe_columns
-from ._features import read_features
-from ._filled import write_filled, write_filled_array
-from ._fills import Fill
-from ._load import Content, File, about, both_readings, is_model, load, shown
-from ._markers import warn_of_marker, without_gaps
+from ._bytes import MODEL, read_bytes
+from ._cells import INTEGER, is_number, looks_like_formula, unescaped
+from ._frames import as_frame
 from ._options import Options
-from ._output import check_output, holds_array, write_bytes
-from ._queries import column_ids, known_entries, matched, queries
-from ._read import (
-    for_tensor,
-    layout_of,
-    load_layout,
-    names_tensor,
-    observations_of,
-    read_choices,
-    read_observations,
-    warn_of_markers,
-    wide_layout,
-)
-from ._tensors import is_tensor, tensor_entries
-from ._write import write_array, write_frame
+from ._read import File, about, load, read_observations, shown
+from ._text import TextTable

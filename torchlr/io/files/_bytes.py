@@ -1,120 +1,111 @@
-"""A file's bytes, unpacked whatever its name."""
+"""A file's bytes, unpacked and decoded whatever its name, and the limits on what they may hold."""
 
-import bz2
 import contextlib
-import gzip
 import io
-import lzma
 import os
 import re
 import sys
+import warnings
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from charset_normalizer import from_bytes
+from fsspec.compression import compr
+
 from ..._memory import require_memory
 
-_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
-_UNREAD = {
-    b"\x28\xb5\x2f\xfd": "Zstandard is not read; unpack it with zstd -d",
-    b"\xd0\xcf\x11\xe0": "old or encrypted Excel workbooks are not read; save the sheet as CSV or .xlsx",
-}
-ZIP = b"PK\x03\x04"
-
-
-@dataclass(frozen=True)
-class Source:
-    """Bytes that can be read more than once. They have a `path` if they are a file's, just as it is."""
-
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
-    path: Path | None = None
-
-    @classmethod
-    def of(cls, content: bytes) -> "Source":
-        return cls(lambda: io.BytesIO(content))
-
-    @classmethod
-    def at(cls, path: str | os.PathLike[str]) -> "Source":
-        """A file, or standard input for "-". What comes through a pipe is kept, as it will not come again."""
-        if path == "-":
-            return cls.of(sys.stdin.buffer.read())
-        file = Path(path).expanduser()
-        return cls(lambda: file.open("rb"), file) if file.is_file() else cls.of(file.read_bytes())
-
-    @cached_property
-    def start(self) -> bytes:
-        with self.open() as stream:
-            return stream.read(1 << 16)
-
-    def chunks(self, size: int) -> Iterator[bytes]:
-        """In pieces, so that a small archive of a vast file is refused before it fills the memory."""
-        total = checked = 0
-        with self.open() as stream:
-            while chunk := stream.read(size):
-                total += len(chunk)
-                if total > 1.25 * checked:  # Looking up the limits takes a moment.
-                    require_memory(2.0 * (checked := total), f"reading a file of over {total / 1e9:.1f} GB")
-                yield chunk
-
-    def read(self) -> bytes:
-        return b"".join(self.chunks(1 << 26))
-
-    def through(self, unpacker: Callable[[IO[bytes]], IO[bytes]]) -> "Source":
-        @contextlib.contextmanager
-        def unpacked() -> Iterator[IO[bytes]]:
-            with self.open() as packed, _unpacking(), unpacker(packed) as stream:
-                yield stream
-
-        return Source(unpacked)
-
-    def members(self) -> list[str]:
-        """The files in a zip archive, without folders and hidden ones."""
-        with self.open() as stream, _unpacking():
-            names = zipfile.ZipFile(stream).namelist()
-        return [name for name in names if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+LONGEST_LINE, MOST_COLUMNS = 1 << 24, 200_000
+# A safetensors file begins with the length of its header, in eight bytes, and then the header.
+MODEL = rb'(?s).{5}\0\0\0\{"'
+_PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "xz", b"BZh": "bz2"}
+# Left to choose among all encodings, the detector takes the few accents of a table for Japanese or Urdu.
+_NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 
 @contextlib.contextmanager
-def _unpacking() -> Iterator[None]:
+def reading(what: str) -> Iterator[None]:
+    """Report the many ways in which a library fails on a damaged file as one `ValueError`."""
     try:
         yield
-    except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"the archive is damaged or cut short ({error})") from None
+    except Exception as error:
+        reason = "it holds Python objects, which are not safe to load" if "allow_pickle" in str(error) else error
+        raise ValueError(f"it cannot be read as {what}: {str(reason) or 'out of memory'}") from None
 
 
-def is_workbook(members: list[str]) -> bool:
-    return "xl/workbook.xml" in members
+def check_extent(rows: int, columns: int, size: int, what: str) -> None:
+    """A file of `size` bytes must not make a table that is nearly all cells which it never mentions."""
+    if columns > MOST_COLUMNS:
+        raise ValueError(f"{what} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")
+    if rows * columns > (limit := max(1 << 22, 100 * size)):
+        raise ValueError(f"{what} spans {rows:,} x {columns:,} cells, and the limit for {size:,} bytes is {limit:,}")
 
 
-def unpack(source: Source, key: str | None) -> tuple[Source, str | None]:
-    """Undo gzip, xz, bzip2 and zip, but leave `.npz` and `.xlsx` whole. Returns `key` too, unless it was used."""
-    if opener := next((opener for magic, opener in _STREAMS.items() if source.start.startswith(magic)), None):
-        source = source.through(opener)
-    for magic, message in _UNREAD.items():
-        if source.start.startswith(magic):
-            raise ValueError(message)
-    if not source.start.startswith(ZIP):
-        return source, key
-    names = source.members()
-    if is_workbook(names) or all(name.endswith(".npy") for name in names):
-        return source, key
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Those of a file or a pipe, or of standard input for "-"."""
+    if path == "-":
+        return sys.stdin.buffer.read()
+    require_memory(3.0 * (file := Path(path).expanduser()).stat().st_size, "this file")
+    return file.read_bytes()
+
+
+def _whole(stream: IO[bytes]) -> bytes:
+    """Read in pieces, so that a small archive of a vast file is refused before it fills the memory."""
+    content = io.BytesIO()
+    while content.write(stream.read(1 << 24)):
+        require_memory(3.0 * content.tell(), f"a file of over {content.tell() / 1e9:.1f} GB, unpacked,")
+    return content.getvalue()
+
+
+def unpack(content: bytes, key: str | None) -> tuple[bytes, str | None, list[str]]:
+    """The bytes inside any archive, and `key` unless it was used. `.npz` and `.xlsx` stay whole, with their members."""
+    with reading("an archive"):
+        if kind := next((kind for magic, kind in _PACKED.items() if content.startswith(magic)), None):
+            content = _whole(compr[kind](io.BytesIO(content), mode="rb"))
+        if not content.startswith(b"PK\x03\x04"):
+            return content, key, []
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    if "xl/workbook.xml" in names or all(name.endswith(".npy") for name in names):
+        require_memory(3.0 * sum(member.file_size for member in archive.infolist()), "this archive, unpacked,")
+        return content, key, names
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise ValueError("of office documents only .xlsx is read; save the sheet as CSV or .xlsx")
     tables = [name for name in names if not re.search(r"(?i)(^|/)(readme|licen[cs]e|metadata_)[^/]*$", name)]
     name = choose(names if key else tables or names, key, "file")
-    return source.through(lambda stream: zipfile.ZipFile(stream).open(name)), None
+    with reading("an archive"):
+        return _whole(archive.open(name)), None, []
 
 
 def choose(names: list[str], key: str | None, what: str) -> str:
     """The member of an archive that `key` names, or its only one."""
     if key in names or (key is None and len(names) == 1):
         return key or names[0]
-    if not names:
-        raise ValueError(f"it holds no {what} of data")
-    problem = f"it holds several {what}s" if key is None else f"it holds no {what} {key!r}"
-    raise ValueError(f"{problem}; set `key` to one of {', '.join(map(repr, names))}")
+    problem = f"no {what} of data" if not names else f"several {what}s" if key is None else f"no {what} {key!r}"
+    raise ValueError(f"it holds {problem}" + f"; set `key` to one of {', '.join(map(repr, names))}" * bool(names))
+
+
+def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """The text as UTF-8 with no byte-order mark, and the encoding that it had."""
+    tried = _WIDE if content[:1000].count(0) > 4 else _NARROW
+    telling = content[:1000] if content.isascii() else content
+    found: Any = () if encoding else from_bytes(telling, threshold=1e9, cp_isolation=tried, preemptive_behaviour=False)
+    match = min(found, key=lambda one: tried is _NARROW and tried.index(one.encoding), default=None)
+    name = encoding or (match.encoding + "_sig" * (match.bom and tried is _NARROW) if match else "latin_1")
+    is_legacy = name in _NARROW[1:] and not encoding
+    if is_legacy and len(re.findall(rb"[\xc2-\xef][\x80-\xbf]", content)) > content.decode(errors="replace").count("�"):
+        name, match = "utf_8", None  # Most of it is sound UTF-8, which another reading would garble.
+    try:
+        text = content if name == "utf_8" and match else content.decode(name).removeprefix("\ufeff").encode()
+    except LookupError:
+        raise ValueError(f"unknown encoding {name!r}") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not valid {name}; set `encoding` to the right one") from None
+    if (zero := text.find(0)) >= 0:
+        line = text.count(b"\n", 0, zero) + 1
+        raise ValueError(f"line {line} holds a zero byte: the file is damaged, or is in no format that is read")
+    if is_legacy:
+        warnings.warn(f"it is not UTF-8, and is read as {name}; set `encoding` if ids look wrong", stacklevel=2)
+    return text, name

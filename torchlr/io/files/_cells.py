@@ -1,282 +1,196 @@
-"""The columns of a text file: their cells as ids and as numbers.
+"""The cells of a text table: how gaps, numbers, ids and formulas are spelled."""
 
-Each distinct cell is examined once, and a column's cells are joined into one string wherever a single pass
-of a regular expression can stand in for a Python loop.
-"""
-
-import itertools
+import contextlib
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ...data import Labels, to_tensor
-from ...data.tables import Column, Kind, number_kind, spread
-from ._coded import Coded
-from ._formulas import unescaped_ids
-from ._numbers import COUNT, DRESSED, GROUPED, NOT_AN_INTEGER, SPACES, TIME, exactly, integer_ids, is_number, roughly
+from ...data.tables import Column
 
-
-class FileColumn(Column):
-    """A column of a text file, which has no index, so that one of its columns may have been that."""
-
-    @property
-    def could_be_index(self) -> bool:
-        counts_up = len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
-        return self.name is not None and (counts_up or self.is_timestamp)
-
-    @property
-    def examples(self) -> list[str]:
-        """Some cells that are not gaps, as they were written."""
-        raise NotImplementedError
+_GAPS = "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n", "missing", "?", ".", "..", "-", "--"
+GAPS = frozenset(["", "NaN", "–", "—", *(form for gap in _GAPS for form in (gap, gap.upper(), gap.title()))])
+_SPACES = " \u00a0\u202f\u2009'’"
+# Thousands come in threes, or in the Indian way, with twos before the last three.
+_GROUPED = r"[+\-−]?[1-9]\d{{0,2}}(?:[{0}]\d{{2,3}})*[{0}]\d{{3}}"
+_NUMBER = rf"(?i)[+\-−]?(?:(?:\d+(?:[{_SPACES},.]\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[ed][+\-−]?\d+)?|inf|infinity)"
+# A number in a dress that is not read: a column of these is a column of numbers with a fault, not of labels.
+_DRESSED = re.compile(r"\(?[+\-−]?[$€£¥]\s?[+\-−]?[\d.,]+\)?|[+\-−]?[\d.,\s]+[%$€£¥-]|\([\d.,]+\)")
+INTEGER = "0|-?[1-9][0-9]{0,18}"
+is_number = re.compile(_NUMBER).fullmatch
 
 
-class TextColumn(FileColumn):
-    """A column whose `cells` are strings. `markers` are those that stand for a gap."""
+def roughly(cell: str) -> float:
+    """The cell's number, before the decimal mark is known. Only its size and wholeness are used."""
+    with contextlib.suppress(ValueError):
+        return float(cell)
+    plain = re.sub(f"[{_SPACES}]" if len(re.findall("[.,]", cell)) < 2 else r"\D(?=\d{3}\b)", "", cell)
+    return float(plain) if re.fullmatch(r"-?\d+\.?\d*", plain := plain.replace(",", ".").replace("−", "-")) else 0.5
 
-    def __init__(
-        self, name: Any, position: int, coded: Coded, place: Callable[[int], str], markers: frozenset[str]
-    ) -> None:
-        super().__init__(name, position, coded.codes, place)
-        self.written, self.markers = coded, markers
 
-    @property
-    def cells(self) -> np.ndarray:
-        return self.written.distinct[self.written.codes]
+def _match(cells: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
-    @cached_property
-    def _trimmed(self) -> Coded:
-        codes, distinct = self.written
-        if len(f"x{''.join(distinct)}x".split(maxsplit=1)) == 1:  # There is not one blank to trim.
-            return self.written
-        merged, distinct = pd.factorize(np.fromiter(map(str.strip, distinct), object, len(distinct)))
-        return Coded(merged.astype(np.int32)[codes], distinct)
 
-    @cached_property
-    def codes(self) -> np.ndarray:
-        return self._trimmed.codes
+def integer_ids(cells: pa.Array) -> np.ndarray | None:
+    """The cells as integers, if that loses nothing: `7` is one, and so is `7.0` throughout, but `007` is not."""
+    with contextlib.suppress(pa.ArrowInvalid):  # They need more than 64 bits.
+        if _match(cells, INTEGER).all():
+            return cells.cast(pa.int64()).to_numpy()
+        if _match(cells, r"-?(0|[1-9]\d{0,14})[.,]0+|-?\d\.\d{6,}e\+(0\d|1[0-4])").all():
+            return pc.replace_substring(cells, ",", ".").cast(pa.float64()).cast(pa.int64()).to_numpy()
+    return None
 
-    @property
-    def distinct(self) -> np.ndarray:
-        """The trimmed cells that occur, in order of first appearance."""
-        return self._trimmed.distinct
 
-    def _rows_with(self, among_distinct: np.ndarray) -> np.ndarray:
-        return among_distinct[self.codes] if among_distinct.any() else np.zeros(self.size, bool)
+def looks_like_formula(text: str) -> bool:
+    """Whether a spreadsheet would run it, but for any apostrophes in front."""
+    bare = text.lstrip("'")
+    return bool(re.match(r"[ \n]*[=+\-@\t\r]", bare)) and not is_number(bare.strip()) and bare.strip(" ") not in GAPS
 
-    @cached_property
-    def _marked(self) -> np.ndarray:
-        return np.fromiter(map(self.markers.__contains__, self.distinct), bool, len(self.distinct))
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and looks_like_formula(text) else text
+
+
+class TextColumn(Column):
+    """A column whose `text` is a chunked array of Arrow's strings. The `markers` among them stand for a gap."""
+
+    def __init__(self, name: Any, position: int, text: Any, place: Any, markers: frozenset[str]) -> None:
+        super().__init__(name, position, pd.Series(pd.arrays.ArrowExtensionArray(text)), place)
+        self.text, self.markers = text, markers
 
     @cached_property
     def gaps(self) -> np.ndarray:
-        return self._rows_with(self._marked)
+        return pc.is_in(self.text, pa.array(self.markers)).to_numpy()
 
     @cached_property
     def is_blank(self) -> np.ndarray:
-        return self._rows_with(self.distinct == "")
-
-    @cached_property
-    def examples(self) -> list[str]:
-        known = self.codes[~self.gaps] if self._marked.any() else self.codes
-        return list(self.distinct[spread(known, 100)])
+        return pc.equal(self.text, "").to_numpy()
 
     @cached_property
     def sample(self) -> np.ndarray:
-        cells = self.examples
-        if any(map(str.isdecimal, cells)) and all(map(COUNT.fullmatch, cells)):
+        cells = list(self.examples)
+        if any(map(str.isdecimal, cells)) and all(re.fullmatch(r"\d+|" + _GROUPED.format(","), one) for one in cells):
             cells = [cell.replace(",", "") for cell in cells]
-        numbers = [roughly(cell) for cell in cells if is_number(cell) or DRESSED.fullmatch(cell)]
+        numbers = [roughly(cell) for cell in cells if is_number(cell) or _DRESSED.fullmatch(cell)]
         return np.array(numbers if 2 * len(numbers) >= len(cells) else [])
 
-    @cached_property
-    def kind(self) -> Kind:
-        if len(self.sample):
-            return number_kind(self.sample)
-        return "empty" if not self.examples else "time" if all(map(TIME.fullmatch, self.examples)) else "text"
-
-    @cached_property
-    def is_code(self) -> bool:
-        """Zeros in front, an ISBN's final X, and letters before some of the numbers are signs too."""
-        if re.search(r"(?m)^(0\d{2,}|\d{9}[Xx])$", self.joined) or super().is_code:
-            return True
-        return len(re.findall(r"(?m)^[A-Za-z].*\d$", self.joined)) >= 3
-
     @property
-    def _holds_integers(self) -> bool:
-        return all(map(str.isdecimal, self.examples))
+    def could_be_index(self) -> bool:  # type: ignore[override]
+        is_even = len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
+        is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
+        return is_padded or (self.name is not None and (is_even or self.is_timestamp))
 
-    @property
-    def could_be_index(self) -> bool:
-        return super().could_be_index or any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
+    def about(self, cell: str, what: str) -> str:
+        return self.complaint(pc.equal(self.text, cell).to_numpy(), what)
 
-    def where(self, cell: str) -> str:
-        """The start of a message about the first occurrence of this cell."""
-        row = int((self.distinct == cell)[self.codes].argmax())
-        return f"{self.place(row)}: {self} holds {cell[:60]!r}"
+    def _factorized(self, rows: Any) -> tuple[Any, Any]:
+        if self.kind == "whole" and isinstance(rows, slice):
+            with contextlib.suppress(pa.ArrowInvalid):  # Plain integers are quicker to parse than to hash.
+                integers, starts = self.text.cast("i8").to_numpy(), self.text.filter(pc.less(self.text, "1")).unique()
+                if _match(starts, INTEGER).all():
+                    return slice(None), integers
+        codes, distinct = self.cells.iloc[rows].factorize(sort=True)
+        return codes, self._as_ids(distinct)
 
-    def _distinct_ids(self) -> np.ndarray:
-        self.require_ids()
-        if broken := next((cell for cell in self.distinct if "\n" in cell), None):
-            raise ValueError(f"{self.where(broken)}, an id of several lines; is a quote left open?")
-        if (integers := integer_ids(self.distinct)) is not None:
+    def _as_ids(self, distinct: pd.Index) -> np.ndarray:
+        if (integers := integer_ids(cells := pa.array(distinct))) is not None:
             return integers
-        others = list(itertools.islice(filter(NOT_AN_INTEGER.match, self.distinct), 2))
-        if len(others) == 1 and len(self.distinct) > 2 and not others[0].isdecimal():
+        if (broken := pc.index(pc.match_substring(cells, "\n"), True).as_py()) >= 0:
+            raise ValueError(self.about(distinct[broken], ", an id of several lines; is a quote left open?"))
+        others = [] if self.is_words else distinct[~_match(cells, INTEGER)]
+        if len(others) == 1 < len(cells) - 1 and not others[0].isdecimal():
             if others[0] in self.markers:
-                raise ValueError(f"{self.where(others[0])} in place of an id")
-            warnings.warn(f"{self.where(others[0])} among integers, so all its ids are text", stacklevel=2)
-        return unescaped_ids(self.distinct)
-
-    def ids(self) -> np.ndarray:
-        return self._distinct_ids()[self.codes]
-
-    def labelled(self, which: np.ndarray | slice) -> tuple[Labels, Tensor]:
-        coded = Coded(self.codes, self._distinct_ids())
-        codes, ids = coded if isinstance(which, slice) else coded.take(which)
-        labels, positions = Labels.factorize(ids, str(self))
-        return labels, to_tensor(positions.int().numpy()[codes])
+                raise ValueError(self.about(others[0], " in place of an id"))
+            warnings.warn(self.about(others[0], " among integers, so all its ids are text"), stacklevel=2)
+        ids = distinct.to_numpy(object, copy=True)
+        if len(odd := np.flatnonzero(pc.match_substring_regex(cells, "^'|[\u00a0\u202f\u200b\ufeff]"))):
+            known, escaped = set(ids), {ids[place] for place in odd if unescaped(ids[place]) != ids[place]}
+            is_safe = not {*map(unescaped, escaped)} & (known - escaped)
+            for place in odd:  # Two spellings that look alike are one id.
+                visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", cell := ids[place]))
+                ids[place] = visible if cell != visible in known else unescaped(cell) if is_safe else cell
+        return ids
 
     @cached_property
-    def filled(self) -> np.ndarray:
-        """The distinct cells that are not gaps."""
-        return self.distinct[~self._marked]
+    def plain(self) -> np.ndarray | None:
+        """The numbers, if all are written as programs write them."""
+        with contextlib.suppress(pa.ArrowInvalid):
+            return (pc.if_else(self.gaps, None, self.text) if self.gaps.any() else self.text).cast("f8").to_numpy()
+        return None
 
     @cached_property
-    def joined(self) -> str:
-        return "\n".join(self.filled)
+    def distinct(self) -> pa.Array:
+        return self.text.filter(~self.gaps).unique()
 
     def numbers(self, decimal: str = ".") -> np.ndarray:
-        numbers = np.full(len(self.distinct), np.nan)
-        try:
-            # Python's own reading of a number is exact and quick, but it also takes 1_000.
-            if "_" in self.joined or (decimal == "," and "." in self.joined):
-                raise ValueError
-            plain = self.filled if decimal == "." else [cell.replace(",", ".") for cell in self.filled]
-            numbers[~self._marked] = np.fromiter(map(float, plain), np.float64, len(plain))
-        except ValueError:
-            numbers[~self._marked] = [self._number(cell, decimal) for cell in self.filled]
-        return numbers[self.codes]
-
-    def _number(self, cell: str, decimal: str) -> float:
-        try:
-            return exactly(cell, decimal)
-        except ValueError:
-            leave_out = f"set `ignore` to {self.key!r}"
-            if is_number(cell):
-                advice = f" with the decimal mark {decimal!r} of the other cells"
-            elif DRESSED.fullmatch(cell):
-                advice = f"; save the column as plain numbers, or {leave_out}"
-            elif (words := sum(not is_number(other) for other in self.filled)) > 3:
-                advice = f", like {words - 1} other kinds of cell; to leave the column out, {leave_out}"
-            else:
-                advice = f"; if it marks a gap, set `missing` to it, and to leave the column out, {leave_out}"
-            raise ValueError(f"{self.where(cell)}, which is not a number{advice}") from None
-
-
-class DeferredColumn(FileColumn):
-    """A column of a large file whose text was not kept, and is read again only if it proves to be needed.
-
-    The parser has turned it into `parsed` numbers, or has passed it over, and then its `first` lines speak for it.
-    """
-
-    def __init__(
-        self,
-        first: TextColumn,
-        size: int,
-        parsed: np.ndarray | None,
-        read: Callable[[], TextColumn],
-        place: Callable[[int], str],
-    ) -> None:
-        super().__init__(first.name, first.position, np.broadcast_to(np.nan, size) if parsed is None else parsed, place)
-        self._first, self.is_parsed, self._read = first, parsed is not None, read
-
-    @cached_property
-    def text(self) -> TextColumn:
-        return self._read()
-
-    @property
-    def cells(self) -> np.ndarray:
-        return self._cells if self.is_parsed else self.text.cells
-
-    @cached_property
-    def gaps(self) -> np.ndarray:
-        if self.is_exact:
-            return np.broadcast_to(False, self.size)
-        return np.isnan(self._cells) if self.is_parsed else self.text.gaps
-
-    @property
-    def examples(self) -> list[str]:
-        return self._first.examples
-
-    @cached_property
-    def sample(self) -> np.ndarray:
-        if not self.is_parsed:
-            return self._first.sample
-        return spread(self._cells if self.is_exact or not self.gaps.any() else self._cells[~self.gaps], 100).astype(
-            float
-        )
-
-    @cached_property
-    def kind(self) -> Kind:
-        return super().kind if self.is_parsed else self._first.kind
-
-    def require_ids(self) -> None:
-        if not self.is_exact:
-            super().require_ids()
-
-    def ids(self) -> np.ndarray:
-        return self._cells if self.is_exact else self.text.ids()
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether it was parsed as plain integers, which say all that its text would."""
-        return self._cells.dtype.kind == "i"
-
-
-def with_text(column: Column) -> Column:
-    """The column itself, with its cells as they were written."""
-    return column.text if isinstance(column, DeferredColumn) and not column.is_exact else column
-
-
-def _proofs(columns: Sequence[TextColumn], mark: str) -> int:
-    """How many distinct cells can only have `mark` as their decimal mark."""
-    other = "," if mark == "." else "."
-    grouped = GROUPED.format(mark)
-    proof = re.compile(
-        rf"^(?!{grouped}$)[+\-−]?[\d{other}{SPACES}]*[{mark}]\d+(?:[eE][+-]?\d+)?$"
-        rf"|^[+-]?\d+(?:[{other}]\d{{3}}){{2,}}$",
-        re.M,
-    )
-    return sum(len(proof.findall(column.joined)) for column in columns)
+        if decimal == "." and self.plain is not None:
+            return self.plain
+        cells, grouping = pc.utf8_normalize(self.distinct, "NFKC"), _SPACES + ".,".replace(decimal, "")
+        number = rf"(?:{_GROUPED.format(grouping)}|[+\-−]?\d+)(?:[{decimal}]\d*)?|[+\-−]?[{decimal}]\d+"
+        if not (is_sound := _match(cells, rf"(?i)(?:{number})(?:[ed][+\-−]?\d+)?|[+\-−]?inf(inity)?")).all():
+            if is_number(cell := self.distinct[is_sound.argmin()].as_py()):
+                raise ValueError(self.about(cell, f", which is no number with the decimal mark {decimal!r}"))
+            cure = "save it as plain numbers" if _DRESSED.fullmatch(cell) else "if it marks a gap, set `missing` to it"
+            raise ValueError(self.about(cell, f", which is not a number; {cure}, or set `ignore` to {self.key!r}"))
+        for old, new in ((f"[{grouping}]", ""), (",", "."), ("−", "-"), ("[dD]", "e")):
+            cells = pc.replace_substring_regex(cells, old, new)
+        return pc.take(cells.cast("f8"), pc.index_in(self.text, self.distinct)).to_numpy()
 
 
 def decimal_mark(columns: Sequence[TextColumn], separator: str) -> str:
     """The decimal mark of these columns of numbers. `1,234` alone could be either, and is refused."""
-    commas = any("," in column.joined for column in columns)
-    if not commas and separator != ";":
+    if separator != ";" and all(column.plain is not None for column in columns):
         return "."
-    votes = {mark: _proofs(columns, mark) for mark in ".,"}
+    cells, votes = pa.chunked_array([column.distinct for column in columns]), {}
+    for mark, other in (".,", ",."):
+        fractions = _match(cells, rf"[+\-−]?[\d{other}{_SPACES}]*[{mark}]\d+(?:[eE][+-]?\d+)?")
+        millions = _match(cells, rf"[+\-−]?\d+(?:[{other}]\d{{3}}){{2,}}")
+        votes[mark] = np.sum(fractions & ~_match(cells, _GROUPED.format(mark)) | millions)
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    mark = "," if commas else "."
-    marked = [column for column in columns if mark in column.joined]
-    # Where every cell has three digits after the mark, that is a fixed precision, and not thousands.
-    if (
-        separator != ","
-        and all(mark in cell for column in marked for cell in column.filled)
-        and (mark == "." or separator == ";")
-    ):
-        return mark
-    for column in marked:
-        if doubtful := re.search(f"^{GROUPED.format(mark)}$", column.joined, re.M):
-            raise ValueError(
-                f"{column.where(doubtful[0])}, where {mark!r} could mark decimals or thousands; "
-                "set `decimal` to '.' or ','"
+    mark = "," if _match(cells, _GROUPED.format(",")).any() else "."
+    for column in columns:
+        doubtful = _match(column.distinct, _GROUPED.format(mark))
+        # Where every cell has three digits after the mark, that is a fixed precision, and not thousands.
+        is_fixed = doubtful.all() and separator != "," and (mark == "." or separator == ";")
+        if doubtful.any() and not is_fixed and (mark == "," or separator == ";"):
+            doubt = f", where {mark!r} could mark decimals or thousands; set `decimal` to '.' or ','"
+            raise ValueError(column.about(column.distinct[doubtful.argmax()].as_py(), doubt))
+    return mark
+
+
+def _suspect(values: np.ndarray) -> float | None:
+    """The least or the greatest of these values, if it is spelled like a marker and lies far from all the others."""
+    for edge in (float(extreme.reduce(values, None)) for extreme in (np.fmin, np.fmax) if values.size):
+        if re.fullmatch(r"-?9+(\.9+)?|-[1-9]0{2,}", spelling := f"{edge:.7g}" if abs(edge) < 1e6 else f"{edge:.0f}"):
+            others = values[(values != edge) & (values == values)] / edge
+            if len(others) < 2 or (nearest := others.max()) > 0.6:
+                continue
+            is_apart = 1 - nearest > 0.99 * (nearest - others.min()) or (edge < -9 and nearest < 0.25)
+            # The shorter a marker is, the more easily it is a true value.
+            needed = 1 if spelling.count("9") > 2 and nearest < 0.2 else 3
+            if is_apart and np.sum(values == edge) >= needed and (abs(edge) >= 99 or len(others) >= 20):
+                return float(spelling)
+    return None
+
+
+def warn_of_markers(values: np.ndarray, columns: Sequence[Column] = ()) -> None:
+    """Surveys write −200 or 99 for a gap. Any `columns` are each examined too, as 99 may be a weight in another."""
+    own = [_suspect(cells) for cells in values.T] if len(columns) > 1 else []
+    for marker in filter(None, dict.fromkeys([overall := _suspect(values), *own])):
+        places = [place for place, found in enumerate(own) if found == marker != overall]
+        count, total = np.sum((values[:, places] if places else values) == marker), np.sum(values == marker)
+        where = f" in {columns[places[0]]}" + f" and {len(places) - 1} more" * (len(places) > 1) if places else ""
+        keys = [f"{columns[place].key}=" for place in places] if count < total and len(places) <= 3 else [""]
+        if 2 * count >= total:  # Otherwise it is an ordinary value in this table.
+            advice = "if it marks a gap, set `missing` to " + " and ".join(f"{key}{marker:.12g}" for key in keys)
+            warnings.warn(
+                f"{marker:.12g} occurs {count} times{where}, far from all other values; {advice}", stacklevel=2
             )
-    return "."

@@ -1,175 +1,156 @@
-"""Whether a text table has a header, how many lines that takes, and the names in it."""
+"""Where a table starts, in a sample of its rows as strings: its titles, its header, and the names in that."""
 
+import collections
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...data.tables import YEARS, names_ids
-from ._formulas import unescaped
-from ._numbers import TIME, integer_ids, is_number, roughly
+from ._cells import GAPS, integer_ids, is_number, roughly, unescaped
 
 Rows = Sequence[Sequence[str]]
 
-BRACKETED = r"\(.*\)|\[.*\]"
-_MOST_LINES = 6
+COMMENT = re.compile(r"\s*(#|%|//|```)")
+_UNITS = re.compile(r"\(.*\)|\[.*\]")
 
 
-def lacks_corner(rows: Rows, gaps: frozenset[str]) -> bool:
-    """Whether there is a header with no cell above the row labels, as R and aligned printouts write it."""
-    first, *body = rows
-    longer = bool(body) and all(len(row) == len(first) + 1 for row in body[:2]) and any(row[-1] for row in body)
-    return longer and has_header([["", *first], *body], gaps)
+def usual_width(rows: Rows) -> int:
+    # Titles come first, so a tie goes to the later rows.
+    return collections.Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
-def _columns(body: Rows, gaps: frozenset[str]) -> list[list[str]]:
-    return [[cell for cell in column if cell not in gaps] for column in itertools.zip_longest(*body, fillvalue="")]
+def count_titles(rows: Rows, gaps: frozenset[str]) -> int:
+    """How many rows stand above the table: titles, comments and facts about the file."""
+    width = usual_width([row for row in rows if not COMMENT.match(row[0])] or rows[-1:])
+    counts = [sum(map(bool, row)) * (not COMMENT.match(row[0])) or 1 for row in rows]
+    # Whatever stands above a row of names that spans the table, in fewer cells, is not part of it.
+    start = next(number for number, count in enumerate(counts) if count >= max(counts[-2:]))
+    if any(is_number(cell) or cell in GAPS - {""} for cell in rows[start]) or start == len(rows) - 1:
+        # Names may be numbers, such as years. What stands above them must then be much shorter.
+        above = list(zip(counts[: (start := counts.index(max(counts)))], rows, strict=False))
+        is_short = all((2 * n <= counts[start] or len(row) < width - 1) and not is_number(row[0]) for n, row in above)
+        start *= bool(start and is_short and has_header(rows[start:], gaps))
+    # In a table of ids alone, words below a row do not show that it is a title.
+    has_numbers = any(is_number(cell) for row in rows for cell in row[1:])
+    while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
+        if counts[start] == width and not has_numbers:
+            break
+        start += 1
+    return start
 
 
-def _is_numeric(column: Sequence[str]) -> bool:
-    return 2 * sum(map(is_number, column)) > len(column)
+def _is_title(row: Sequence[str], below: Sequence[str], width: int) -> bool:
+    used = [cell for cell in row if cell]
+    if COMMENT.match(row[0]):  # NumPy writes its header as a comment, and an id may begin with #.
+        is_data = is_number(used[-1]) and not re.match(r"\S+\s", row[0])
+        is_names = not any(map(is_number, used)) and any(map(is_number, below)) and not COMMENT.match(below[0])
+        return len(row) != width or len(used) == 1 or not (is_data or is_names)
+    words_below = not any(map(is_number, below[1:])) and any(cell not in GAPS for cell in below[1:])
+    if all(map(is_number, used)) or len(set(used)) == len(row) == width > 3:
+        return False
+    if len(used) == 1 and row[0] and width > 1:  # A label alone is a row of gaps, unless it reads like a title.
+        return bool(len(row) == 1 or words_below or " " in row[0] or is_number(below[0]))
+    if words_below and below[0] and " " in row[0] and not (names_ids(row) or is_number(used[-1])):
+        return not _UNITS.fullmatch(below[0])
+    if len(row) != width and not any(map(is_number, used)):
+        return words_below or not (len(row) == width - 1 or row[-1] == "" or below[-1] == "")
+    return words_below and (len(row) != width or len(used) < sum(map(bool, below)) - 1)
+
+
+def _columns(rows: Rows, gaps: frozenset[str]) -> list[list[str]]:
+    return [[cell for cell in column if cell not in gaps] for column in itertools.zip_longest(*rows, fillvalue="")]
+
+
+def _above_numbers(row: Sequence[str], below: Rows, gaps: frozenset[str]) -> list[str]:
+    """The row's cells in the columns that mostly hold numbers."""
+    columns = _columns([other for other in below[:30] if any(map(is_number, other))], gaps)
+    return [cell for cell, own in zip(row, columns, strict=False) if 2 * sum(map(bool, map(is_number, own))) > len(own)]
 
 
 def has_header(rows: Rows, gaps: frozenset[str]) -> bool:
-    """Whether the first of these records names the columns."""
+    """Whether the first of these rows names the columns."""
     first, *body = rows
-    if names_ids(first) and not any(map(is_number, first)):
+    names = _above_numbers(first, body, gaps)
+    words = [name for name in names if name not in gaps and not is_number(name)]
+    # One word among numbers is more likely a fault in the first row, and is reported as such.
+    is_worded = words and 2 * len(words) >= len(names) and not is_number(names[-1])
+    if is_worded or (names_ids(first) and not any(map(is_number, first))):
         return True
-    # Further lines of a header must not hide the numbers of a short table.
-    columns = _columns([row for row in body if any(map(is_number, row))] or body, gaps)
-    numeric = [name for name, column in zip(first, columns, strict=False) if _is_numeric(column)]
-    words = [name for name in numeric if name not in gaps and not is_number(name)]
-    # One word among numbers is more likely a fault in the first record, and is reported as such.
-    if words and 2 * len(words) >= len(numeric) and not is_number(numeric[-1]):
-        return True
-    if not body:
-        return sum(name.isdecimal() and int(name) in YEARS for name in first) > 3
-    is_scale = _lists_a_scale(first, body)
-    return _numbers_columns(first, _columns(body, gaps), gaps) if is_scale is None else is_scale
-
-
-def find_late_header(rows: Rows, gaps: frozenset[str]) -> int | None:
-    """A record near the top with different words above all the numbers, in a table that seemed to have no header."""
-    for number, row in enumerate(rows[1:_MOST_LINES], 1):
-        if not any(map(is_number, row)):
-            pairs = zip(row, _columns(rows[number + 1 :], gaps), strict=False)
-            words = [cell for cell, column in pairs if _is_numeric(column)]
-            if len(set(words)) == len(words) > 1 and gaps.isdisjoint(words):
-                return number
-    return None
-
-
-def _lists_a_scale(first: Sequence[str], body: Rows) -> bool | None:
-    """Whether the first record's numbers are years, or steps such as wavelengths, unlike those below.
-
-    None if they are neither years nor even steps.
-    """
-    places = [place for place, name in enumerate(first) if is_number(name)]
-    words = sum(map(bool, first)) - len(places)
-    if len(places) < (2 if words else 3) or places[-1] - places[0] >= len(places):
-        return None
-    names = np.array([roughly(first[place]) for place in places])
-    below = [np.array([roughly(cell) for cell in row[places[0] : places[-1] + 1] if is_number(cell)]) for row in body]
-    if not _is_ordered(names) or not (values := np.concatenate(below)).size:
-        return None
-    evenly = len(names) > 3 and _is_even(names)
-    if evenly and any(len(row) == len(names) and _is_even(row) and row[0] != row[1] for row in below):
-        evenly = words > 0 and 2 * sum(len(row) > 2 and _is_even(row) for row in below) < len(below)
-    if not all(first[place].isdecimal() and int(first[place]) in YEARS for place in places):
-        return (evenly and words > 0 and len(names) > 4) or None
-    if evenly or np.mean((values >= YEARS[0]) & (values <= YEARS[-1]) & (values == np.rint(values))) < 0.5:
-        return True
-    if words and len(names) > 3 and 2 * sum(map(_is_ordered, below)) < len(below):
-        raise ValueError(
-            f"the first line could be a header of years, from {first[places[0]]}, or values like those below it; "
-            "set `header` to True or False"
-        )
-    return False
-
-
-def _is_ordered(numbers: np.ndarray) -> bool:
-    return bool((np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all())
-
-
-def _is_even(numbers: np.ndarray) -> bool:
-    return np.allclose(np.diff(numbers), numbers[1] - numbers[0])
-
-
-def _numbers_columns(first: Sequence[str], columns: Sequence[Sequence[str]], gaps: frozenset[str]) -> bool:
-    """Whether the first record holds years, item ids or 0, 1, 2, ... as the names of a wide table's columns."""
-    corner = next((place for place, name in enumerate(first) if is_number(name)), 0)
-    cells = [name for name in first[corner:] if name]
-    names = integer_ids(np.array(cells, dtype=object)) if len(cells) > 1 else None
-    if names is None or len(set(cells)) < len(cells) or "" in first[corner : corner + len(cells)]:
+    corner = next((place for place, name in enumerate(first) if is_number(name)), len(first))
+    cells, columns = list(itertools.takewhile(is_number, first[corner:])), _columns(body, gaps)
+    if len(cells) < 2 or len(set(cells)) < len(cells) or any(map(is_number, first[corner + len(cells) :])):
         return False
-    labels = columns[max(corner - 1, 0)] if corner <= len(columns) else []
-    if corner and not any(len(set(column)) == len(column) for column in columns[:corner]):
+    below = [[roughly(cell) for cell in row[corner : corner + len(cells)] if is_number(cell)] for row in body]
+    numbers, values = np.array(list(map(roughly, cells))), np.concatenate([[], *below])
+    is_plain, has_labels = all(map(str.isdecimal, cells)), any(first[:corner])
+    # Years, or even steps such as wavelengths, are names unless the rows below are of the same kind.
+    is_scale = len(cells) > 3 and _is_even(numbers) and 2 * sum(map(_is_even, below)) < max(len(below), 1)
+    if is_plain and _is_ordered(numbers) and len(cells) + has_labels > 2 and np.isin(numbers, YEARS).all():
+        if is_scale or 2 * np.isin(values, YEARS).sum() < max(len(values), 1):
+            return True
+        if has_labels and len(cells) > 3 and 2 * sum(map(_is_ordered, below)) < len(below):
+            raise ValueError("the first line could be a header of years, or values; set `header` to True or False")
         return False
-    below = [cell for column in columns[corner:] for cell in column]
-    plain = not any("." in name or "," in name for name in cells)
-    rising = bool((np.diff(names) > 0).all())
-    if corner > 1 and not (rising and len(names) > 3):  # Two ids and a few numbers are a long table's first line.
-        return False
-    fractions = 2 * sum(not cell.lstrip("-").isdigit() for cell in below) > len(below)
-    if plain and fractions and (corner or rising):
+    if is_scale and has_labels and len(cells) > 4:
         return True
-    if plain and not corner and names.tolist() == list(range(len(names))):  # As pandas names columns.
-        if len(names) > 3:
-            return len(set(map(len, columns))) > 1
-        return not any(cell.lstrip("-").isdigit() for cell in columns[-1])
-    if not (corner and plain):
+    # Integers name the columns of a matrix with a label on each row, where they or the corner are unlike the rest.
+    is_rising = bool((np.diff(numbers) > 0).all())
+    is_labelled = not corner or any(len(set(own)) == len(own) == len(body) for own in columns[:corner])
+    if not (is_plain and body and is_labelled) or (corner > 1 and not (is_rising and len(cells) > 3)):
         return False
-    # Whole numbers above whole numbers: a header has a corner unlike the labels, or names unlike the values.
-    unlike = first[0] == "" or (first[0] not in gaps and all(map(is_number, labels)))
-    full = len(labels) >= max(map(len, columns))
-    return full and ((unlike and (rising or len(names) > 3)) or (rising and len(names) > 3))
-
-
-def count_header_lines(rows: Rows, gaps: frozenset[str]) -> int:
-    """How many of these records are the header: the first, and those of units, questions or other words below it."""
-    start = next((number for number, row in enumerate(rows) if number and any(map(is_number, row))), _MOST_LINES + 1)
-    if start > _MOST_LINES:
-        return 1
-    columns, count = _columns(rows[start:], gaps), 1
-    while count < start and _continues_header(rows[:count], rows[count], rows[start:], columns, gaps):
-        count += 1
-    return count
-
-
-def _continues_header(above: Rows, row: Sequence[str], body: Rows, columns: Rows, gaps: frozenset[str]) -> bool:
-    corner = row[0]
-    if re.fullmatch(BRACKETED, corner) or (corner == "" and all(other[0] for other in body)):
+    written = [cell.lstrip("-").isdigit() for own in columns[corner:] for cell in own]
+    if 2 * sum(written) < len(written) and (corner or is_rising):
         return True
-    if len(above) > 1 and not any(row[1:]):  # Under several levels of names, pandas names the index.
-        return len(set(above[0])) < len(above[0])
-    words = [cell for cell, column in zip(row, columns, strict=False) if cell not in gaps and _is_numeric(column)]
-    # One word, or the same word throughout, may as well be a fault or a marker in the first row of data.
-    unlike = not TIME.fullmatch(corner) and all(TIME.fullmatch(other[0]) for other in body)
-    return 2 * len(words) >= sum(map(_is_numeric, columns)) and len(set(words)) > (0 if unlike else 1)
+    if not corner:  # As pandas numbers columns.
+        is_unlike = len(set(map(len, columns))) > 1 if len(cells) > 3 else not any(map(str.isdigit, columns[-1]))
+        return np.array_equal(numbers, range(len(cells))) and is_unlike
+    is_unlike = first[0] == "" or (first[0] not in gaps and all(map(is_number, columns[corner - 1])))
+    return is_unlike + is_rising + (len(cells) > 3) > 1
+
+
+def _is_ordered(numbers: Any) -> bool:
+    return len(set(np.sign(np.diff(numbers)))) <= 1
+
+
+def _is_even(numbers: Any) -> bool:
+    return len(numbers) > 2 and numbers[0] != numbers[1] and np.allclose(np.diff(numbers), numbers[1] - numbers[0])
+
+
+def count_header_rows(rows: Rows, gaps: frozenset[str]) -> int:
+    """How many of these rows are the header: the first, and those of units, questions or other words below it."""
+    start = next((n for n, row in enumerate(rows[:7]) if n and any(map(is_number, row))), 1)
+    body = rows[start:]
+    for count, row in enumerate(rows[1:start], 1):
+        cells = _above_numbers(row, body, gaps)
+        words = [cell for cell in cells if cell not in gaps]
+        is_corner = _UNITS.fullmatch(row[0]) or (row[0] == "" and all(other[0] for other in body))
+        # Under several levels of names, pandas names the index. Markdown draws a rule.
+        is_index, is_rule = count > 1 and not any(row[1:]) and _repeat(rows[0]), re.fullmatch("[-:]{6,}", "".join(row))
+        # The same word throughout may as well be a marker in the first row of data, unless its label is unlike theirs.
+        is_unlike = not row[0][:1].isdigit() and all(other[0][:1].isdigit() for other in body)
+        if not (is_corner or is_index or is_rule or (2 * len(words) >= len(cells) and len(set(words)) + is_unlike > 1)):
+            return count
+    return start
 
 
 def column_names(header: Rows, title: Sequence[str]) -> list[Any]:
-    """The first line's names. Where they repeat or lack, the lines below it, or the `title` above, tell them apart."""
+    """The first row's names. Where they repeat or lack, the rows below it, or the `title` above, tell them apart."""
     cells = [re.sub(r"^[#%]\s*(?=\w)", "", header[0][0]), *header[0][1:]]
-    for line in header[1:]:
-        if len(line) == len(cells) and (_repeat(cells) or any(b and not a for a, b in zip(cells, line, strict=True))):
-            cells = _joined(cells, line)
-    if _repeat(cells) and len(title) == len(cells):
-        cells = _joined(title, cells)
-    names: list[Any] = list(map(unescaped, cells))
+    for row in header[1:]:
+        if len(row) == len(cells) and (_repeat(cells) or any(b and not a for a, b in zip(cells, row, strict=True))):
+            cells = _joined(cells, row)
+    cells = _joined(title, cells) if _repeat(cells) and len(title) == len(cells) else cells
+    names = [unescaped(cell).replace("\u00a0", " ").replace("\u2028", "\n") for cell in cells]
     # The names beside those of the labels become integers if they all are, like any other ids.
-    places = [place for place, name in enumerate(names) if is_number(name)]
-    numbers = integer_ids(np.array(names, dtype=object)[places]) if places else None
-    if numbers is not None and (all(map(YEARS.__contains__, numbers.tolist())) or _stand_last(places, names)):
-        for place, number in zip(places, numbers.tolist(), strict=True):
-            names[place] = number
-    return names
-
-
-def _stand_last(places: Sequence[int], names: Sequence[str]) -> bool:
-    return len(places) == sum(map(bool, names[places[0] :]))
+    numeric = list(filter(is_number, names))
+    numbers = integer_ids(pa.array(numeric)) if numeric else None
+    if numbers is None or not (np.isin(numbers, YEARS).all() or list(filter(None, names))[-len(numeric) :] == numeric):
+        return names
+    return list(map(dict(zip(numeric, numbers.tolist(), strict=True)).get, names, names))
 
 
 def _repeat(names: Sequence[str]) -> bool:
@@ -178,5 +159,5 @@ def _repeat(names: Sequence[str]) -> bool:
 
 def _joined(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
     """A name that spans several columns is written once, above the first of them."""
-    spanning: Iterable[str] = itertools.accumulate(upper, lambda left, name: name or left)
+    spanning: Any = itertools.accumulate(upper, lambda left, name: name or left)
     return [f"{span} {name}".strip() if name else own for span, own, name in zip(spanning, upper, lower, strict=True)]

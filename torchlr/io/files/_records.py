@@ -1,51 +1,158 @@
-"""Text as records of cells, with Python's own reader: for samples, and for lines that need a closer look."""
+"""Delimited text as records of strings. A sample of it shows the separator, and Arrow then reads it all."""
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-# A character that no table holds, to stand for a separator that is longer than one.
-_UNIT = "\x1f"
-_BACKSLASHED = r'\\"(?![{}\r\n"]|$)'
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ._bytes import LONGEST_LINE, check_extent, reading
+from ._cells import is_number
+from ._header import COMMENT, usual_width
+from ._options import Options
+
+# In order of preference, where several split the lines equally well. " " stands for any run of blanks.
+_SEPARATORS = "::", "\t", ";", ",", "|", " "
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 200_000
+_TOO_LONG = f"is longer than the limit of {LONGEST_LINE >> 20} MB"
 
 
-def escapes_quotes(text: str, separator: str) -> bool:
-    """Database exports write a quote inside quotes as \\" and not as two quotes."""
-    return "\\" in text and re.search(_BACKSLASHED.format(re.escape(separator)), text) is not None
+class Text:
+    """UTF-8 `content` as standard CSV with one `delimiter`, and a `sample` of its records by their lines, from 1."""
+
+    def __init__(self, content: bytes, encoding: str, options: Options) -> None:
+        content = content.rstrip(b"\x1a")  # Old Windows programs end a file with Ctrl-Z.
+        content += b"\n" * (not content.endswith((b"\n", b"\r")))
+        self.hint = re.match(rb'"?sep=(.)"?[^\w\r\n]*[\r\n]', content[:100])  # Excel's way to state the separator.
+        self.encoding, self.skipped = encoding, max(options.skip or 0, bool(self.hint))
+        stated = options.separator or (self.hint and self.hint[1].decode())
+        self.separator = stated or _find_separator(_head(content, self.skipped))
+        self.content, self.delimiter = _standard(content, self.separator)
+        records = self.records(_head(self.content, self.skipped), self.skipped)
+        self.sample = {line: row for line, cells in records if any(row := [cell.strip() for cell in cells])}
+        if not self.sample:
+            raise ValueError("nothing is left below the lines to `skip`" if options.skip else "the file is empty")
+        check_extent(1, max(map(len, self.sample.values())), 0, "the table")
+        blanks = {b" ", b"\t"} - {self.delimiter.encode()}
+        self.has_blanks = not self.content.isascii() or any(map(self.content.__contains__, blanks))
+        for row in self.sample.values():
+            if self.separator == " " and row[0] in ("#", "%"):  # The mark of a comment is no cell.
+                row[:2] = [" ".join(row[:2])]
+
+    def records(self, lines: Iterable[str], above: int = 0) -> Iterator[tuple[int, list[str]]]:
+        """Each record's cells, after the line that it starts on."""
+        reader, line = csv.reader(lines, delimiter=self.delimiter), above + 1
+        try:
+            for cells in reader:
+                yield line, cells
+                line = above + reader.line_num + 1
+        except csv.Error:
+            raise ValueError(f"line {line} opens a quote that is never closed, or has a cell of over 128 KB") from None
+
+    def lines(self, start: int = 1, stop: int | None = None) -> Iterator[str]:
+        return itertools.islice(_lines(self.content), start - 1, stop and stop - 1)
+
+    def line_of(self, start: int, record: Any) -> str:
+        """The line of a record of the body. It is searched for, as only messages need it."""
+        starts = (line for line, cells in self.records(self.lines(start), start - 1) if cells)
+        return f"line {next(itertools.islice(starts, int(record), None), start + record)}"
+
+    def body(self, start: int, width: int) -> tuple[pa.Table, dict[int, list[str]]]:
+        """The records from line `start` on, as `width` columns; and by their numbers, those of another width."""
+        data = pa.py_buffer(self.content)[len("".join(self.lines(1, start)).encode()) :]
+        types, odd = dict.fromkeys(map(str, range(width)), pa.string()), list[Any]()
+
+        def read(on_odd: Any) -> pa.Table:
+            size = LONGEST_LINE if on_odd or width > 1000 else 1 << 20
+            blocks = pa.csv.ReadOptions(use_threads=not on_odd, block_size=size, column_names=list(types))
+            cells = pa.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_odd)
+            return pa.csv.read_csv(data, blocks, cells, pa.csv.ConvertOptions(check_utf8=False, column_types=types))
+
+        try:
+            table = read(None)
+        except pa.ArrowInvalid:  # Only on one thread does Arrow number the odd rows.
+            with reading(f"a table: a quote is left open, or a line {_TOO_LONG}"):
+                table = read(lambda row: odd.append(row) or "skip")  # type: ignore[func-returns-value]
+        check_extent(len(odd), width, len(self.content), "the table, with its short lines,")
+        ragged = {row.number - 1: next(self.records([row.text]))[1] for row in odd}
+        if ragged:
+            padded = zip(*([*row, *[""] * width][:width] for row in ragged.values()), strict=True)
+            places = np.r_[np.delete(np.arange(len(table) + len(odd)), list(ragged)), list(ragged)]
+            table = pa.concat_tables([table, pa.table(list(map(list, padded)), list(types))]).take(places.argsort())
+        # A quote that is left open takes in all that follows, so the last record is short or ends with a line end.
+        is_open = table.columns[-1][-1].as_py().endswith(("\r", "\n")) and self.content[-99:].rstrip()[-1:] != b'"'
+        if is_open or "\n" in ragged.get(len(table) - 1, [""])[-1]:
+            raise ValueError(f"{self.line_of(start, len(table) - 1)} opens a quote that is never closed")
+        return table, ragged
 
 
-def simplify(text: str, separator: str) -> tuple[str, str]:
+def _lines(content: bytes) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+    for number, line in enumerate(iter(lambda: stream.readline(LONGEST_LINE), ""), 1):
+        if len(line) == LONGEST_LINE:
+            raise ValueError(f"line {number} {_TOO_LONG}")
+        yield line
+
+
+def _head(content: bytes, skipped: int) -> list[str]:
+    """The first lines, not counting comments: a few hundred, or fewer if they are very long."""
+    lines, count, length = [], 0, 0
+    for line in itertools.islice(_lines(content), skipped, None):
+        lines.append(line)
+        count += (length := length + len(line)) > _SAMPLE_CHARACTERS or not line.startswith("#")
+        if count >= (5 if length > _SAMPLE_CHARACTERS else _SAMPLE_LINES):
+            break
+    return lines
+
+
+def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
     """The text as standard CSV, line for line, and the one character that then separates its cells."""
-    if separator == " ":
-        if any(blanks in text for blanks in ("\t", "  ", " \n", "\n ")):
-            text = re.sub(r"[ \t]{2,}|\t", " ", text).replace(" \n", "\n").replace("\n ", "\n")
-        text = re.sub(r"(?m)^# ", "#", text.strip(" ")) if "# " in text else text.strip(" ")
-    elif len(separator) > 1 or not separator.isascii():
-        text, separator = text.replace(separator, _UNIT), _UNIT
-    if escapes_quotes(text, separator):
-        text = re.sub(r'\\(["\\])', lambda match: '""' if match[1] == '"' else "\\", text)
-    return text, separator
+    if separator == " " and any(blanks in b"\n" + content for blanks in (b"\t", b"  ", b" \n", b" \r", b"\n ")):
+        content = re.sub(rb"(?<![^\r\n]) | (?=[\r\n])", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
+    elif len(separator.encode()) > 1:
+        content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
+    if re.search(padded := rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]):
+        content = re.sub(padded, rb'\1"', content)
+    # Database exports write a quote inside quotes as \" and not as two quotes.
+    if b"\\" in content and re.search(rb'\\"(?![%b\r\n"])' % mark, content):
+        content = re.sub(rb'\\(["\\])', lambda match: b'""' if match[1] == b'"' else b"\\", content)
+    return content, separator
 
 
-def records(text: str, delimiter: str, lines_above: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Each record's cells, with the line that it starts on."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    line = lines_above + 1
-    try:
-        for cells in reader:
-            yield line, cells
-            line = lines_above + reader.line_num + 1
-    except csv.Error:
-        raise ValueError(f"line {line} opens a quote that is never closed") from None
+def _find_separator(lines: list[str]) -> str:
+    """The separator that splits the lines evenly and uncovers the most numbers."""
+    sample = "".join([line for line in lines if not COMMENT.match(line)] or lines)
 
+    def split(separator: str) -> list[list[str]]:
+        content, delimiter = _standard(sample.encode(), separator)
+        try:
+            rows = [[cell.strip() for cell in row] for row in csv.reader(_lines(content), delimiter=delimiter)]
+        except csv.Error:
+            rows = []
+        return list(filter(any, rows)) or [[]]
 
-def without_comments(text: str) -> str:
-    """Comments inside a table are blanked, so that lines keep their numbers."""
-    return re.sub(r"(?m)^# .*", "", text) if "#" in text else text
-
-
-def filled_records(text: str, separator: str) -> list[tuple[int, list[str]]]:
-    """The records that hold anything, trimmed, each with its line."""
-    trimmed = ((line, [cell.strip() for cell in cells]) for line, cells in records(*simplify(text, separator)))
-    return [(line, cells) for line, cells in trimmed if any(cells)]
+    splits = {mark: split(mark) for mark in _SEPARATORS if mark in sample or mark in " ,"}
+    widths = {mark: usual_width(rows) for mark, rows in splits.items()}
+    even = {mark: [row for row in rows if len(row) == widths[mark] > 1] for mark, rows in splits.items()}
+    shares = {mark: len(even[mark]) / len(rows) for mark, rows in splits.items()}
+    numbers = {mark: sum(bool(is_number(cell)) for row in rows for cell in row[:50]) for mark, rows in even.items()}
+    marks = sorted(splits, key=lambda mark: (not even[mark], shares[mark] < 0.5, -numbers[mark]))
+    if not even[marks[0]]:
+        return ","
+    if marks[0] == " " and shares.get("\t", 0) >= 0.5 and numbers["\t"]:
+        # Tabs are blanks too, but between two of them lies an empty cell. Spaces may be inside cells, or part them.
+        row = even["\t"][len(even["\t"]) // 2]
+        is_mixed = any(" " in cell and not is_number(cell) and all(map(is_number, cell.split())) for cell in row)
+        return " " if shares[" "] >= min(shares["\t"], 0.9) and (is_mixed or shares[" "] > shares["\t"] + 0.1) else "\t"
+    for mark in marks[1:] if marks[0] == " " else ():
+        # Blanks also uncover the numbers inside dates and titles, but leave the true separator stuck in words.
+        stuck = sum(any(mark in cell and not is_number(cell) for cell in row) for row in splits[" "])
+        is_better = shares[mark] >= 0.5 and (widths[mark] > 2 or shares[mark] > shares[" "])
+        if is_better and 2 * stuck > len(splits[" "]):
+            return mark
+    return marks[0]

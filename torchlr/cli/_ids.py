@@ -1,0 +1,151 @@
+"""Ids that are typed or listed, matched to a model's own: `7` and `"7"` are the same id in a shell or a file."""
+
+import contextlib
+import dataclasses
+import datetime
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import completion
+from ..data.tables import Column, Layout, Table, is_identifier, named_ids
+from ..io import files
+
+
+def known_ids(model: Any) -> list[Any]:
+    """For each axis of a model, its ids, or None if they are a tensor's positions."""
+    if isinstance(model, completion.TensorModel):
+        return [None] * len(model.shape)
+    return [model.ids] * 2 if isinstance(model, completion.DistanceModel) else [model.row_ids, model.col_ids]
+
+
+def matched(ids: Any, known: np.ndarray | None) -> np.ndarray:
+    """`ids` in the kind of the `known` ones. `LookupError` has the first that must be an integer, and cannot."""
+    if known is None or known.dtype != object:
+        if isinstance(ids, np.ndarray) and ids.dtype != object:
+            return ids
+        if wrong := [text for text in map(str, ids) if not re.fullmatch(r"-?[0-9]{1,18}(\.0*)?", text)]:
+            raise LookupError(wrong[0])
+        return np.array([int(str(item).split(".")[0]) for item in ids], np.int64)
+    by_text = {" ".join(str(item).split()): item for item in known} | {str(item): item for item in known}
+    by_moment: dict[Any, Any] = {}
+
+    def find(text: str) -> Any:
+        for spelling in (
+            text,
+            " ".join(text.split()),
+            files.unescaped(text),
+            "'" * files.looks_like_formula(text) + text,
+        ):
+            if spelling in by_text:
+                return by_text[spelling]
+        if (moment := _moment(text)) is None:
+            return text
+        by_moment.update({} if by_moment else {_moment(str(own)): own for own in known})
+        if isinstance(like := known[0], datetime.datetime):
+            return by_moment.get(moment := moment if moment.tzinfo else moment.tz_localize(like.tzinfo), moment)
+        return by_moment.get(moment, moment.date() if isinstance(like, datetime.date) else text)
+
+    return np.fromiter(map(find, map(str, ids)), object, len(ids))
+
+
+def _moment(text: str) -> pd.Timestamp | None:
+    """A date with the year first, which is the only order that is never in doubt."""
+    with contextlib.suppress(ValueError):
+        return pd.Timestamp(text) if re.match(r"\d{4}([-/])\d\d?\1\d", text) else None
+    return None
+
+
+def column_ids(column: Column, known: np.ndarray | None, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of text among integers, which here is either right or an error.
+        labels, positions = column.labelled(rows)
+    try:
+        return matched(labels.all_ids(), known)[positions.numpy()]
+    except LookupError as error:
+        wrong = (column.cells.map(str) == error.args[0]).to_numpy()
+        raise ValueError(column.complaint(wrong, ", but these ids must be integers")) from None
+
+
+def entries(file: files.File, known: Sequence[np.ndarray | None] | None = None) -> files.Coordinates:
+    """A file's entries under the `known` ids. A tensor's indices are taken as they stand, from 0 or from 1."""
+    known = known or [None] * file.order
+    if file.order != len(known):
+        raise ValueError(f"its entries have {file.order} indices, and the model's have {len(known)}")
+    if (layout := file.layout) and layout.is_long:
+        ids = tuple(column_ids(one, own, layout.entries) for one, own in zip(layout.ids, known, strict=True))
+        content: Any = files.Coordinates(ids, np.asarray(file.known())[layout.entries, 0])
+    elif file.order == 2:
+        data = file.observations()
+        try:
+            ids = matched(data.row_ids, known[0])[data.rows.numpy()], matched(data.col_ids, known[1])[data.cols.numpy()]
+        except LookupError as error:
+            raise ValueError(f"it has the id {error.args[0]!r}, but the training data's are integers") from None
+        return files.Coordinates(ids, data.values.numpy())
+    elif isinstance(content := file.known(), np.ndarray):
+        return files.Coordinates(ids := np.nonzero(~np.isnan(content)), content[ids], content.shape)
+    if content.weights is not None:
+        raise ValueError("it has weights, which tensor completion does not take")
+    return content._replace(
+        shape=content.shape or (None if file.order == 2 else [one.max() + 1 for one in content.ids])
+    )
+
+
+def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[str, Any]) -> list[Column]:
+    """The columns of ids in a file of entries to predict. `source` is what the model remembers of its own table."""
+    content, count, names = file.content, len(known), source.get("names", [])[: len(known)]
+    if not isinstance(content, Table):
+        file.content = Table.from_frame(pd.DataFrame(np.transpose(getattr(content, "ids", None) or content.T)))
+    elif isinstance(content, files.TextTable) and file.options.header is None and file.options.header_lines is None:
+        # Ids can be words, so only the model can tell a first line of them from a header.
+        first = (
+            content.text.sample[content.header.start]
+            if content.header
+            else [str(one.cells[0]) for one in content.columns]
+        )
+        words = [cell for cell in first if not files.is_number(cell)]
+        found = [own is not None and own.dtype == object and np.isin(matched(words, own), own).any() for own in known]
+        is_header = (names and set(names) <= set(first)) or (words == first and not any(found) and content.size > 1)
+        if (is_header or all(found)) and len(content.header) != bool(is_header):
+            options = dataclasses.replace(file.options, header=bool(is_header), header_lines=1 if is_header else None)
+            file.content = files.TextTable(content.text, options)
+    table = file.content
+    by_name, named = {one.name: one for one in table.columns if one.name}, named_ids(table.columns) * (count == 2)
+    chosen = [column for column in table.columns if column.name != "" and column.kind != "empty"]
+    remembered = [by_name.get(name) for name in [*names, *[None] * count][:count]]
+    if file.options.columns is not None:
+        chosen = table.find_all(file.options.columns)
+    elif named and all(named) and not all(remembered):
+        chosen = list(named)
+    elif any(remembered):
+        spare = (column for column in chosen if column not in remembered)
+        chosen = list(filter(None, (column or next(spare, None) for column in remembered)))
+    elif not (by_name or any(names)) and source.get("width") == len(table.all_columns) and len(names) == count:
+        chosen = table.find_all(source["positions"][:count])  # Like the model's own table, it has no header.
+    if len(chosen) < count:
+        raise ValueError(f"the model needs {count} ids on each line, and the table has {len(chosen)} columns of ids")
+    file.layout = Layout(table, chosen[:count], [])
+    return file.layout.ids
+
+
+def read_features(path: str, known: np.ndarray) -> pd.DataFrame | np.ndarray:
+    """A table with the ids in its first column, as a DataFrame that is indexed by them. An array stays as it is."""
+    with files.about(path):
+        if isinstance(table := files.load(path, files.Options()).content, np.ndarray):
+            return table
+        if not isinstance(table, Table) or not (columns := table.columns[table.index is None :]):
+            raise ValueError("features need a table with the ids in its first column, and other columns beside it")
+        cells = [np.where(column.gaps, np.nan, column.cells.to_numpy(object)) for column in columns]
+        for place, column in enumerate(columns):
+            try:
+                cells[place] = table.matrix([column])[:, 0] if column.is_numeric else cells[place]
+            except (TypeError, ValueError) as error:
+                # Postcodes, of which only some have letters, are categories. A measurement with a slip in it is not.
+                if not is_identifier(column):
+                    raise ValueError(str(error).split("; ")[0]) from None  # The advice is on the data's options.
+        index = column_ids(table.columns[0], known) if table.index is None else table.index
+        return pd.DataFrame(dict(enumerate(cells)), index).set_axis([column.key for column in columns], axis=1)
