@@ -6,6 +6,7 @@ Start with `layers/_layer.py`. `_counterparts.py` ties each layer to the dense o
 from .._old_paths import publish
 from ._adapting import add_adapters, merge_adapters, without_adapters
 from ._attention import ProjectedAttention, Projection
+from ._completion import Completion
 from ._constrain import Represented, constrain
 from ._distributed import replicate_factors
 from ._earlier import (
@@ -13,6 +14,7 @@ from ._earlier import (
     LayerWeight,
     LendingForward,
     factor_dense_weight,
+    keep_off_fast_path,
     rename_dense_weights,
     supply_empty_adapter,
 )
@@ -23,10 +25,12 @@ from ._spectra import log_spectra, spectra
 from ._transformers import start_graph
 from .compression import (
     CompressionReport,
+    ExtractionReport,
     LayerReport,
     RankScheduler,
     compress,
     decompress,
+    extract_adapters,
     factorize,
     refine,
     set_rank,
@@ -41,14 +45,16 @@ from .layers import (
     LowRankLinear,
     Mahalanobis,
     OrthogonalLinear,
+    Pivoted,
     UpdateHook,
-    keep_off_fast_path,
     note_geometries,
 )
 from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 
 __all__ = [
+    "Completion",
     "CompressionReport",
+    "ExtractionReport",
     "LayerReport",
     "LowRankBilinear",
     "LowRankConv1d",
@@ -66,6 +72,7 @@ __all__ = [
     "constrain",
     "decompress",
     "export",
+    "extract_adapters",
     "factorize",
     "from_pretrained",
     "load",

@@ -1,6 +1,6 @@
 """The arguments of `complete`, checked, with the library's choices filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._checks import check_choice, check_integer, check_number
@@ -27,14 +27,14 @@ class Options:
     rank: int | None
     ridge: float | None
     biases: bool
-    geometry: str
-    metric: str
-    optimizer: str
-    rank_strategy: str
-    init: str | None
-    tol: float | None
-    solver_was_named: bool
-    likelihood: str
+    geometry: str = "two_factor"
+    metric: str = "sampled"
+    optimizer: str = "rcg"
+    rank_strategy: str = "auto"
+    init: str | None = None
+    tol: float | None = None
+    solver_was_named: bool = False
+    likelihood: str = "auto"
     order: str | None = None
 
     @classmethod
@@ -55,10 +55,8 @@ class Options:
         rank = None if rank is None else check_integer("rank", rank)
         tol = None if tol is None else check_number("tol", tol)
         ridge = check_regularization(regularization)
-        if (
-            check_choice("likelihood", likelihood, ["auto", *LIKELIHOODS]) not in ("auto", "gaussian")
-            and ridge is not None
-        ):
+        check_choice("likelihood", likelihood, ["auto", *LIKELIHOODS])
+        if likelihood not in ("auto", "gaussian") and ridge is not None:
             raise ValueError(f"likelihood={likelihood!r} needs regularization='auto': a number means least squares")
         if order is not None:
             check_choice("order", order, ("auto", *ORDERS))
@@ -81,6 +79,13 @@ class Options:
         optimizer = check_choice("optimizer", "rcg" if optimizer is None else optimizer, [*METHODS, "rsgd"])
         biases = ridge != 0 if biases is None else biases
         return cls(rank, ridge, biases, geometry, metric, optimizer, rank_strategy, init, tol, named, likelihood, order)
+
+    def for_complex_values(self, biases: bool | None, has_features: bool) -> "Options":
+        """Only least squares takes them, so without a number it is the plain one, and growth finds the rank."""
+        if biases or has_features or self.order in ORDERS or self.likelihood not in ("auto", "gaussian"):
+            raise ValueError("biases, features, an order and other likelihoods need real values, and these are complex")
+        strategy = "grow" if self.rank is None else self.rank_strategy
+        return replace(self, ridge=self.ridge or 0.0, biases=False, rank_strategy=strategy)
 
     @property
     def fixed_rank(self) -> int | None:

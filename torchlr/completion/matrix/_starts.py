@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...bayes import LANCZOS_STEPS
-from ...linalg import floored, gram, pair_svd, positive_inverse, to_double
+from ...bayes import FIRST_RANK, LANCZOS_STEPS
+from ...linalg import dot, floored, gram, pair_svd, positive_inverse, to_double
 from ...objectives import Estimate
 from ...sparse import Entries, scaled_svd
 
@@ -22,7 +22,8 @@ def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
 
     Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
     """
-    return _padded(entries.row_squares()).rsqrt(), _padded(entries.column_squares()).rsqrt()
+    left, right = (_padded(squares).rsqrt() for squares in (entries.row_squares(), entries.column_squares()))
+    return left.to(entries.values.dtype), right.to(entries.values.dtype)
 
 
 def _padded(totals: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ def _padded(totals: Tensor) -> Tensor:
 
 
 def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
-    """The multiple of G Hᵀ that fits the values best."""
+    """The multiple of G Hᴴ that fits the values best."""
     overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
     return -overlap / square if square > 0 else 0.0
 
@@ -61,14 +62,18 @@ def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     return spectral(entries, rank, generator, max_iter=_GLANCE)
 
 
-def before_gap(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
-    """The same, up to the last gap among the first `most` singular values. Those of sampling noise lie close."""
-    scales = _equalizers(entries)
+def to_gap(entries: Entries, estimate: Estimate | None, generator: torch.Generator) -> Estimate | None:
+    """The estimate with its residual's components up to the last gap between their singular values, if there is a gap.
+    Those of sampling noise lie close together."""
+    estimate = estimate and estimate.to(entries.values.dtype)
+    entries = misfit(entries, estimate) if estimate else entries
+    scales, most = _equalizers(entries), min(FIRST_RANK, *entries.shape)
     U, s, V = scaled_svd(entries, entries.weighted(entries.values), scales, most, generator, max_iter=_GLANCE)
     if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
         return None
     rank = int(gaps[-1]) + 1
-    return _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
+    found = _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
+    return estimate.extended(found) if estimate else found
 
 
 def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
@@ -77,20 +82,9 @@ def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: to
     scales, weighted = _equalizers(entries), entries.weighted(entries.values)
     U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
-    scrambler = torch.Generator().manual_seed(0)
-    signs = (
-        torch.randint(2, weighted.shape, generator=scrambler, dtype=torch.int8, device="cpu")
-        .mul_(2)
-        .sub_(1)
-        .to(weighted.device)
-    )
-    # Flipping twice restores the values exactly, and spares a copy of them.
-    pieces = list(zip(weighted.split(1 << 20), signs.split(1 << 20), strict=True))
-    for values, flips in pieces:
-        values *= flips
-    chance = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
-    for values, flips in pieces:
-        values *= flips
+    signs = torch.randint(2, weighted.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
+    scrambled = signs.mul_(2).sub_(1).to(weighted).mul_(weighted)
+    chance = scaled_svd(entries, scrambled, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
     count = int((s > _STANDS_OUT * chance).sum())
     return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
 
@@ -122,7 +116,7 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
         filled = H @ gram(G, new_G).to(H) - relaxation * entries.multiply_transposed(residual, new_G)
         new_H = filled @ positive_inverse(gram(new_G)).to(H)
         error = entries.residual(new_G, new_H)
-        new_loss = float(entries.total(to_double(error) @ to_double(entries.weighted(error))))
+        new_loss = float(entries.total(dot(to_double(error), to_double(entries.weighted(error)))))
         if not new_loss < loss:
             safe /= 2 if relaxation == safe else 1
             relaxation, increase = safe, max(0.1 * (relaxation - safe), 0.1 * increase)
@@ -136,5 +130,4 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
 
 def grown(entries: Entries, estimate: Estimate, count: int, generator: torch.Generator) -> Estimate:
     """`count` more columns, along the residual's dominant singular vectors (Mishra 2014, section 4.5)."""
-    update = spectral(misfit(entries, estimate), count, generator)
-    return estimate.with_factors(torch.cat([estimate.G, update.G], 1), torch.cat([estimate.H, update.H], 1))
+    return estimate.extended(spectral(misfit(entries, estimate), count, generator))
