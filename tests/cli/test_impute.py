@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 from torchlr.estimators import LowRankImputer
 
-QUICK = "--max-iter 4 -q"
+QUICK = "--max-iter 3 --order none --likelihood gaussian -q"
 WORDS = ["+44 20 7946", "@ana", "-ve", 'say "hi"', "a,b;c|d", "two\nlines", "Zoë 中", "NA.", " padded ", "c:\\"]
 MEASURES = {
     "real": lambda base: (10 * base).tolist(),
@@ -211,15 +211,15 @@ def test_bounds_and_rounding_can_be_overridden(run):
 
 def test_ids_and_empty_columns_stay_with_a_warning_unless_asked_for(run):
     GAPPY.rename(columns={"answer": "area_code"}).assign(none=None).to_csv("in.csv")
-    out, err = run("impute in.csv -q")
+    out, err = run(f"impute in.csv {QUICK}")
     assert "stay empty: 'none'" in err and "the gaps in 'area_code' stay, since they look like ids" in err
     assert pd.read_csv(io.StringIO(out)).isna().any().tolist() == [False, False, True, False, False, True]
-    assert pd.read_csv(io.StringIO(run("impute in.csv --columns area_code,t")[0])).area_code.notna().all()
+    assert pd.read_csv(io.StringIO(run(f"impute in.csv --columns area_code,t {QUICK}")[0])).area_code.notna().all()
 
 
 def test_a_marker_can_hold_for_one_column(run):
     FULL.assign(answer=FULL.answer.mask(GAPS[:, 1], 99), u=np.arange(80, 120)[np.argsort(BASE)]).to_csv("in.csv")
-    assert "set --missing to answer=99" in run("impute in.csv")[1]
+    assert "set --missing to answer=99" in run("inspect in.csv")[1]
     found = pd.read_csv(io.StringIO(run("impute in.csv --missing answer=99")[0]))
     assert found.answer.max() == 5 and sorted(found.u) == list(range(80, 120))
 
@@ -233,7 +233,7 @@ def test_only_formulas_in_earnest_are_escaped_in_copied_text(run, switch, escape
     err = run(f"impute in.csv -o out.csv {switch} {QUICK}")[1]
     expected = ["'" * (escaped is None or word in escaped) + word for word in words]
     assert pd.read_csv("out.csv").note[:8].tolist() == expected and ("--no-escape" in err) == (escaped != [])
-    assert run(f"impute out.csv {switch}")[0] == Path("out.csv").read_text()
+    assert run(f"impute out.csv {switch} {QUICK}")[0] == Path("out.csv").read_text()
 
 
 def test_every_arrow_type_and_the_index_survive(run):

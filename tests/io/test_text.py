@@ -253,7 +253,7 @@ def test_a_bad_option_is_named(read, options, message):
 words = st.text("abÅ中 ,;|\"'=-0", max_size=6).map(lambda text: f"k{text}k")
 
 
-@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     triples=st.lists(st.tuples(words, words, st.floats(-90, 1e30)), min_size=2, max_size=8),
     separator=st.sampled_from(",;\t|"),

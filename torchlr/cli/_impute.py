@@ -118,10 +118,6 @@ def _data(layout: Layout, options: files.Options) -> tuple[Any, list[Column]]:
     for column in categories:
         frame[frame.shape[1]] = pd.Categorical(column.cells.mask(column.cells.isin(markers)).to_numpy(object))
     columns = [*layout.values, *categories]
-    if layout.panel:  # The subjects lie on one time line, further apart than any autoregression remembers.
-        (times, subjects), steps = layout.panel.rows, pd.factorize(layout.panel.rows.times, sort=True)[0]
-        places = steps if subjects is None else subjects * (steps.max() + 2**18) + steps
-        frame.index = times if subjects is None and times.dtype.kind == "M" else places.astype("M8[s]")
     return frame if columns[0].name is None else frame.set_axis([one.name for one in columns], axis=1), columns
 
 

@@ -19,7 +19,7 @@ from ..._memory import require_memory
 LONGEST_LINE, MOST_COLUMNS = 1 << 24, 200_000
 # A safetensors file begins with the length of its header, in eight bytes, and then the header.
 MODEL = rb'(?s).{5}\0\0\0\{"'
-_PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "xz", b"BZh": "bz2"}
+_PACKED = {"gzip": rb"\x1f\x8b", "xz": rb"\xfd7zXZ\0", "bz2": rb"BZh"}
 # Left to choose among all encodings, the detector takes the few accents of a table for Japanese or Urdu.
 _NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
@@ -58,10 +58,14 @@ def _whole(stream: IO[bytes]) -> bytes:
     return content.getvalue()
 
 
+def recognized(start: bytes, patterns: dict[str, bytes]) -> str | None:
+    return next((name for name, pattern in patterns.items() if re.match(pattern, start)), None)
+
+
 def unpack(content: bytes, key: str | None) -> tuple[bytes, str | None, list[str]]:
     """The bytes inside any archive, and `key` unless it was used. `.npz` and `.xlsx` stay whole, with their members."""
     with reading("an archive"):
-        if kind := next((kind for magic, kind in _PACKED.items() if content.startswith(magic)), None):
+        if kind := recognized(content, _PACKED):
             content = _whole(compr[kind](io.BytesIO(content), mode="rb"))
         if not content.startswith(b"PK\x03\x04"):
             return content, key, []

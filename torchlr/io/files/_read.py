@@ -17,7 +17,7 @@ from ...data import Observations, from_array
 from ...data.tables import Layout, Table
 from . import _arrays, _frames
 from ._arrays import Coordinates
-from ._bytes import MODEL, decoded, read_bytes, unpack
+from ._bytes import MODEL, decoded, read_bytes, recognized, unpack
 from ._cells import warn_of_markers
 from ._options import Options
 from ._records import Text
@@ -161,12 +161,14 @@ def load(path: str | os.PathLike[str], options: Options, stored: bytes | None = 
     """Read a file in whichever format its first bytes show. They are `stored`, if they were read already."""
     is_folder = path != "-" and (folder := Path(path).expanduser().resolve()).is_dir()
     stored, key, members = unpack(b"PAR1" if is_folder else read_bytes(path) if stored is None else stored, options.key)
-    format = ("Excel" if "xl/workbook.xml" in members else "NumPy") if members else _format(stored, _BINARY | _UNREAD)
+    format = (
+        ("Excel" if "xl/workbook.xml" in members else "NumPy") if members else recognized(stored, _BINARY | _UNREAD)
+    )
     origin, encoding = cast(Any, None), None
     if not format:
         require_memory(6.0 * len(stored), f"reading {len(stored) / 1e9:.1f} GB of text")
         stored, encoding = decoded(stored, options.encoding)
-        format = (options.skip is None and _format(stored[: 1 << 16].lstrip(), _TEXTUAL)) or "text"
+        format = (options.skip is None and recognized(stored[: 1 << 16].lstrip(), _TEXTUAL)) or "text"
     if format in (*_UNREAD, "JSON, XML or HTML"):
         raise ValueError(f"it holds {format}, and not a table that can be read, such as CSV, JSON Lines or .xlsx")
     useless = {"text": [], "Excel": ["separator"]}.get(format, [*_OF_TEXT]) + ["encoding"] * (encoding is None)
@@ -188,10 +190,6 @@ def load(path: str | os.PathLike[str], options: Options, stored: bytes | None = 
         stated = dataclasses.replace(options, header_lines=1, separator=",") if format == "ARFF" else options
         content = TextTable(Text(_arff_as_csv(stored) if format == "ARFF" else stored, str(encoding), stated), stated)
     return File(path, options, stored if members else b"", format, content, origin, key)
-
-
-def _format(start: bytes, patterns: dict[str, bytes]) -> str | None:
-    return next((format for format, pattern in patterns.items() if re.match(pattern, start)), None)
 
 
 def _from_array(array: np.ndarray | Coordinates, options: Options) -> Any:
