@@ -16,6 +16,7 @@ from ._assessment import (
     tail_weight,
 )
 from ._belief import Belief
+from ._choice import log_loss, plausible_likelihoods
 from ._constants import (
     CHECKED_ENTRIES,
     CLEAR_GAIN,
@@ -35,7 +36,7 @@ from ._least_squares import around
 from ._posterior import Posterior, Prior, fit_moments, regressors
 from ._variational import Variational
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
-from .priors import Noise, from_features, is_clustered, regressed, signatures
+from .priors import from_features, is_clustered, regressed, signatures
 from .series import (
     Dynamics,
     Mixture,
