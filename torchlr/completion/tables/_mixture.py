@@ -1,10 +1,11 @@
-"""Mixtures of Student's t laws over a table's rows, which follow what a low-rank model misses: curves and clusters.
+"""Mixtures of t distributions over a table's rows, for what a low-rank model misses: curves and clusters.
 
 Each component has a mean and a covariance of its own, with the low-rank model's as their prior. Mixtures of several
 sizes are fitted by EM from random starts, and their predictions are averaged. Tables are standardized, with NaN for
 their gaps. Shapes are (components, rows, columns).
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,10 +20,12 @@ from ...sparse import RowSystems
 _SIZES, _LEAST_ROWS = (2, 4, 8, 16), 5
 # All covariances together hold at most so many numbers, so a wide table has fewer mixtures or none.
 _NUMBERS = 1 << 17
-# The degrees of freedom of the laws. Real rows have heavier tails than a Gaussian.
+# The degrees of freedom of the components. Real rows have heavier tails than a Gaussian.
 _FREEDOM = 8.0
 # More steps of EM gain less than 0.2% on real tables. This share of the cells is hidden from all but the last.
 _STEPS, _HIDDEN = 4, 0.05
+# So many rows tell whether the mixtures help. Only then do further steps see the rest.
+_TRIAL_ROWS = 768
 # This share of each variance is added to it, so that an exact relation leaves a covariance invertible.
 _JITTER = 1e-9
 # A fill averages over components more evenly than their densities say, since those were fitted to few rows.
@@ -52,7 +55,7 @@ class Mixtures(NamedTuple):
 
     @classmethod
     def single(cls, mean: Tensor, covariance: Tensor) -> "Mixtures":
-        """One law. Its variance along any direction is held to what a standardized table can have."""
+        """One component. Its variance along any direction is held to what a standardized table can have."""
         variances, axes = torch.linalg.eigh(covariance)
         covariance = axes * variances.clamp(_JITTER, 2 * len(mean)) @ axes.mT
         return cls(mean[None], covariance[None], mean.new_zeros(1), [1], [1.0])
@@ -123,29 +126,33 @@ class Mixtures(NamedTuple):
         return self._replace(means=means, covariances=covariances, log_weights=rows.clamp_min(_JITTER).log())
 
     def refined(self, table: Tensor, random: np.random.Generator) -> "Mixtures":
-        """The mixtures that have this single law as their prior, and that law with the vote that it deserves."""
-        sizes = self.sizes_for(*table.shape)
-        hidden = torch.from_numpy(random.random(table.shape) < _HIDDEN) & ~table.isnan()
-        shown, tested = table.masked_fill(hidden, torch.nan), hidden.any(1)
+        """The mixtures that have this single component as their prior, and the prior with the vote that it deserves."""
+        sizes, trial = self.sizes_for(*table.shape), table[:_TRIAL_ROWS]
+        hidden = torch.from_numpy(random.random(trial.shape) < _HIDDEN) & ~trial.isnan()
+        shown, tested = trial.masked_fill(hidden, torch.nan), hidden.any(1)
         linear = self.predicted(shown)[0]
         means = torch.cat([_centres(linear, size, random) for size in sizes])
         # Narrow, round components give each row to its nearest centre at first.
-        covariances = (
-            table.new_ones(table.shape[1]).diag() / table.new_tensor(3 * np.repeat(sizes, sizes))[:, None, None]
-        )
+        variances = table.new_tensor(1 / (3 * np.repeat(sizes, sizes)))
+        covariances = torch.diag_embed(variances[:, None].expand_as(means))
         fit = Mixtures(means, covariances, means.new_zeros(len(means)), sizes, [1 / len(sizes)] * len(sizes))
         for rows in [linear] + [shown] * (_STEPS - 2):
             fit = fit._refitted(rows, self)
         moves = (fit.predicted(shown[tested])[0] - linear[tested])[hidden[tested]]
-        if not (vote := _vote(moves, (table - linear)[hidden])):
+        if not (vote := _vote(moves, (trial - linear)[hidden])):
             return self
-        fit = fit._refitted(table, self)
-        kept = fit.log_weights >= np.log(_LEAST_ROWS - 1)
-        means, covariances, log_weights = (
-            torch.cat([own, part[kept]]) for own, part in zip(self[:3], fit[:3], strict=True)
+        for _ in range(1 + 2 * (len(table) > len(trial))):
+            fit = fit._refitted(table, self)
+        # Each mixture gets the prior as one more component, for rows like none of its own. The first has no other.
+        starts, is_kept = np.cumsum([1, *sizes]).tolist(), (fit.log_weights >= np.log(_LEAST_ROWS - 1)).tolist()
+        members = [[0]] + [[0] + [k for k in range(*span) if is_kept[k - 1]] for span in itertools.pairwise(starts)]
+        order, prior = (
+            list(itertools.chain(*members)),
+            (self.means, self.covariances, self.log_weights + np.log(_LEAST_ROWS)),
         )
-        left = [int(own.sum()) for own in kept.split(sizes)]
-        return Mixtures(means, covariances, log_weights, [1, *left], [1 - vote, *(vote * share for share in fit.votes)])
+        means, covariances, log_weights = (torch.cat(pair)[order] for pair in zip(prior, fit[:3], strict=True))
+        votes = [1 - vote, *(vote * share for share in fit.votes)]
+        return Mixtures(means, covariances, log_weights, list(map(len, members)), votes)
 
 
 def _packed_places(gaps: Tensor, width: int) -> Tensor:
@@ -176,7 +183,7 @@ def _vote(moves: Tensor, errors: Tensor) -> float:
 
 
 def log_likelihood(table: Tensor) -> float:
-    """Of the known cells, under the one law that a few steps of EM find. Constants that count cells are left out."""
+    """Of the known cells, under one component after a few steps of EM. Constants that count cells are left out."""
     fit = prior = Mixtures.single(table.new_zeros(table.shape[1]), table.new_ones(table.shape[1]).diag())
     # An exact relation must show. So the prior is weak, and complete rows go first, since gaps would hide it for long.
     prior, whole = prior._replace(covariances=1e-3 * prior.covariances), table[~table.isnan().any(1)]
