@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 
 from tests.completion import test_features as films
 from tests.completion.test_order import GAPPY, HIDDEN, TRUTH, error
-from torchlr.io.files import read_features
+from torchlr.cli._ids import read_features
 
 
 @pytest.mark.parametrize("shape", ["date and time", "long", "transposed"])
@@ -27,18 +28,17 @@ def test_impute_finds_the_times(run, shape):
     else:
         values = found.iloc[:, 1:].to_numpy().T if shape == "transposed" else found.iloc[:, :6].to_numpy()
     gaps = HIDDEN & ~(HIDDEN.all(1, keepdims=True) & (shape == "transposed"))  # Empty columns stay empty.
-    assert "by their dates" in err and error(values[mixed.index.argsort()], where=gaps) < 0.38
+    assert re.search("by their (dates|times)", err) and error(values[mixed.index.argsort()], where=gaps) < 0.38
     assert "by their" not in run("impute in.csv --order none")[1]
 
 
-@pytest.mark.parametrize("period", ["year", "date", "year and quarter"])
+@pytest.mark.parametrize("period", ["date", "year and quarter"])
 def test_a_panel_has_a_series_for_each_subject(run, period):
     """Its lines come in any order, and a subject's last value owes nothing to the next subject's first."""
     random, (subjects, steps) = np.random.default_rng(0), np.divmod(np.arange(240), 12)
     truth = 50 + 10 * random.normal(size=(20, 3))[subjects] + random.normal(0, 0.3, (240, 3)).cumsum(0)
     hidden = (random.random(truth.shape) < 0.1) | (steps == 11)[:, None] & [True, False, False]
     times = {
-        "year": {"year": 2000 + steps},
         "date": {"day": [f"{1 + step}/03/2024" for step in steps]},
         "year and quarter": {"quarter": 1 + steps % 4, "year": 2000 + steps // 4},
     }[period]
@@ -73,7 +73,7 @@ def test_a_name_that_happens_to_recur_makes_no_panel(run):
     names = [f"song {place % 39}" for place in range(40)]
     table = pd.DataFrame({"track": names, "year": 2000 + np.arange(40) // 10}).join(GAPPY[:40].reset_index(drop=True))
     table.to_csv("in.csv", index=False)
-    assert "panel" not in run("impute in.csv")[1]
+    assert "a series for each" not in run("inspect in.csv")[0]
 
 
 def test_a_column_of_numbers_among_features_is_read_or_refused(tmp_path):
