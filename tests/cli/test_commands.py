@@ -233,7 +233,7 @@ def test_inspect_shows_the_layout_the_header_and_each_role(run):
     ]
     assert {"row labels name, weight_id", "ignored note", "3 n values whole numbers 1"} <= set(lines)
     for command in ("complete in.csv -o model", "impute in.csv"):
-        assert out.split("\nentries")[0] in run(f"{command} --ignore note")[1]
+        assert out.split("\nentries")[0] in run(f"{command} --ignore note --rank 1 --regularization 1")[1]
     assert torchlr.load("model").summary() in run("inspect model")[0]
 
 
@@ -336,7 +336,7 @@ def test_the_ending_decides_the_format(run, fitted, name):
     readers = {
         "feather": pd.read_feather,
         "PARQUET": pd.read_parquet,
-        "xlsx": partial(pd.read_excel, dtype={"column": str}),
+        "xlsx": partial(pd.read_excel, engine="openpyxl", dtype={"column": str}),
     }
     readers |= {
         "jsonl": partial(pd.read_json, lines=True, dtype={"column": str}),
@@ -356,7 +356,7 @@ def test_ctrl_c_during_a_fit_keeps_the_old_output(run, monkeypatch, command):
 
     pd.DataFrame(np.where(SEEN, TRUTH, np.nan)).add_prefix("s").to_csv("in.csv")
     Path("out").write_text("old")
-    monkeypatch.setattr("torchlr.cli._progress.ProgressLines.__call__", interrupt)
+    monkeypatch.setattr("torchlr.cli._fit.LogLines.__call__", interrupt)
     assert "interrupted" in run(f"{command} -o out", 130)[1] and Path("out").read_text() == "old"
     if command.startswith("complete"):
         assert torchlr.load("out.interrupted").shape == (30, 20)
