@@ -72,6 +72,8 @@ class Sweep(State):
 class Sweeps:
     """The variational fit under the likelihood of this `name`, from a warm estimate, a sweep, or its own `start`."""
 
+    latest: Sweep
+
     def __init__(self, task: Task, name: str, start: Estimate | Sweep | None) -> None:
         self.task, self.name, options = task, name, task.options
         # Ratings have two digits, so nothing is lost by sweeping in float32.
