@@ -12,8 +12,9 @@ from .race import Draw, Race, path
 
 
 @path("`LowRankLinear`, one token", tokens=1)
+@path("`LowRankLinear` of pivot rows, one token", tokens=1, geometry="pivoted")
 @path("`LowRankLinear`, a training step", tokens=512)
-def linear(draw: Draw, tokens: int) -> Race:
+def linear(draw: Draw, tokens: int, geometry: str = "two_factor") -> Race:
     n, m, rank = draw.size(512, 0.5), draw.size(512, 0.5), draw.size(32, 0.5)
     x, pair = torch.randn(tokens, n), nn.Sequential(nn.Linear(n, rank, bias=False), nn.Linear(rank, m))
 
@@ -22,7 +23,7 @@ def linear(draw: Draw, tokens: int) -> Race:
             torch.no_grad()(lambda: [layer(x) for _ in range(50)]) if tokens == 1 else lambda: layer(x).sum().backward()
         )
 
-    return Race(using(torchlr.nn.LowRankLinear(n, m, rank)), "two `nn.Linear`", using(pair))
+    return Race(using(torchlr.nn.LowRankLinear(n, m, rank, geometry=geometry)), "two `nn.Linear`", using(pair))
 
 
 @path("`LowRankEmbedding`, a training step")

@@ -52,6 +52,8 @@ def test_they_hold_the_truncated_svd_in_its_degrees_of_freedom(n, m, rank, zeros
     layer, (U, s, Vh), rank = alone(matrix, rank), torch.linalg.svd(matrix), min(rank, n, m)
     expected = U[:, :rank] * s[:rank] @ Vh[:rank]
     torch.testing.assert_close((layer.weight.dense(), layer(torch.eye(m).double()).T), (expected, expected))
+    G, H = layer.weight.factors()
+    torch.testing.assert_close(G @ H.T, expected)
     torch.testing.assert_close(layer.singular_values(), s[:rank])
     assert layer.point.numel() == rank * (n + m - rank) and (layer.point.factors()[0].abs() <= 1.05 + 1e-9).all()
 

@@ -125,7 +125,7 @@ def _menu(shape: tuple[int, int], geometry: str, components: Components) -> Menu
     """Its last entry, of rank 0, is to stay dense. Without calibration, a cost is a share of the squared norm."""
     tails, step = components.tails.tolist(), _STEP if min(shape) >= _LARGE else 1
     unit = 1.0 if components.is_calibrated else tails[0] or 1.0
-    ranks = sorted({1, *range(step, len(components.values) + 1, step)})
+    ranks = sorted({1, *range(step, components.count + 1, step)})
     return [(size_at(shape, r, geometry), tails[r] / unit, r) for r in ranks] + [(math.prod(shape), 0.0, 0)]
 
 

@@ -125,7 +125,7 @@ def _other_tensors(model: nn.Module, target: nn.Module, layers: set[str]) -> dic
 def _shared(found: dict[Matrix, Components], ranks: dict[Matrix, int]) -> dict[Matrix, int]:
     """Ranks, from 0 on, that hold no more numbers than the given ones."""
     menus = [
-        [(sum(m.shape) * rank, tail, rank) for rank, tail in enumerate(own.tails[: len(own.values) + 1].tolist())]
+        [(sum(m.shape) * rank, tail, rank) for rank, tail in enumerate(own.tails[: own.count + 1].tolist())]
         for m, own in found.items()
     ]
     return dict(zip(found, share_budget(menus, sum(sum(m.shape) * ranks[m] for m in found)), strict=True))

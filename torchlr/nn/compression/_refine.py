@@ -121,7 +121,7 @@ def refine(
         final = run.conclude(lambda: run.iterate(start, step, []).current, lambda state: state)
         _assign(points, final.values)
         if final is not start and not measured(first, 0.0).loss <= start.loss:
-            warnings.warn("refining raised the loss, so the model is left as it was: try a smaller lr", stacklevel=2)
+            warnings.warn("refining raised the loss, so the model is left as it was: try a smaller lr", stacklevel=3)
             _assign(points, start.values)
             final, run.halt = start, run.halt if run.was_asked_to_stop else Status.NO_DESCENT
         if log_dir is not None:

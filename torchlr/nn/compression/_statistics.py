@@ -174,7 +174,7 @@ class Calibration:
             shapes: list[tuple[int, ...]] = [(side, side) if side <= _LONGEST else (side,) for side in matrix.shape]
             if any(isinstance(layer, nn.Embedding) or layer in tables for layer in matrix.layers.values()):
                 shapes[0] = shapes[0][:1]
-            like = torch.empty(0, dtype=working_dtype(matrix.first.weight.dtype), device=matrix.first.weight.device)
+            like = (values := matrix.values).new_empty(0, dtype=working_dtype(values.dtype))
             if (size := sum(map(math.prod, shapes)) * like.itemsize) > room:
                 groups.append([])
                 room = self.memory

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...linalg import full_precision, pair_svd, svd, to_double, working_dtype
+from ...linalg import eigh, full_precision, gram, pair_svd, svd, to_double, widest_dtype, working_dtype
 from ..layers import LowRankLayer, fixed_rank
 from ._selection import Matrix
 
@@ -24,6 +24,16 @@ def _over(root: Tensor, X: Tensor) -> Tensor:
     return X / root.unsqueeze(1) if root.ndim == 1 else torch.linalg.solve_triangular(root.mT, X, upper=True)
 
 
+def _spectrum(X: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared singular values of a tall matrix, largest first, and its right singular vectors."""
+    if X.dtype == widest_dtype(X.device):
+        _, s, Vh = svd(X)
+        return s.square(), Vh.mT
+    # A Gram matrix in float64 keeps all digits of float32, and is decomposed sooner.
+    squares, V = eigh(gram(X))
+    return squares.flip(0).clamp_min(0), V.flip(1).to(X.dtype)
+
+
 def tails_of(squares: Tensor) -> Tensor:
     """The sum of the terms from each place on. Summing from the small end keeps even the least of them accurate."""
     return torch.nn.functional.pad(squares, (0, 1)).flip(0).cumsum(0).flip(0)
@@ -36,13 +46,12 @@ def rank_for_energy(tails: Tensor, energy: float) -> int:
 
 @dataclass(frozen=True)
 class Components:
-    """The leading columns of `left` and `right`, with `values` between them, multiply to the best approximations.
+    """The leading columns of `left` and `right` multiply to the best approximations.
 
     `tails[r]` is the squared error at rank r, in the metric that ordered them: the loss's, if `is_calibrated`.
     """
 
     left: Tensor
-    values: Tensor
     right: Tensor
     tails: Tensor
     is_calibrated: bool
@@ -54,17 +63,21 @@ class Components:
             X = matrix.to(working_dtype(matrix.dtype))
             roots = roots and (roots[0].to(X), roots[1].to(X))
             X = X if roots is None else _times(roots[0], _times(roots[1], X.mT).mT)
-            # LAPACK is several times faster on a tall matrix.
-            U, s, Vh = svd(X if len(X) >= X.shape[1] else X.mT)
-            frames = [frame[:, :most] for frame in ((U, Vh.mT) if len(X) >= X.shape[1] else (Vh.mT, U))]
+            is_tall = len(X) >= X.shape[1]
+            squares, V = _spectrum(X := X if is_tall else X.mT)
+            frames = (X @ V[:, :most], V[:, :most])[:: 1 if is_tall else -1]
             left, right = (x.to("cpu", copy=True) for x in (frames if roots is None else map(_over, roots, frames)))
-        return cls(left, s[:most].cpu(), right, tails_of(to_double(s.cpu()).square()), roots is not None)
+        return cls(left, right, tails_of(to_double(squares.cpu())), roots is not None)
+
+    @property
+    def count(self) -> int:
+        return self.left.shape[1]
 
     def fill(self, layer: LowRankLayer, matrix: Tensor) -> tuple[float, float | None]:
         """Give the layer the approximation of `matrix` at its rank. Returns its relative error and its cost in loss."""
-        left, s, right = (part[..., : layer.rank].to(matrix.device) for part in (self.left, self.values, self.right))
+        left, right = (part[:, : layer.rank].to(matrix.device) for part in (self.left, self.right))
         with full_precision(matrix.device):
-            U, s, V = pair_svd(left * s, right)
+            U, s, V = pair_svd(left, right)
             layer._set_svd(U, s, V, source=matrix)
             error = float(torch.addmm(matrix.to(U), U * s, V.mT, alpha=-1).norm()) / (float(matrix.to(U).norm()) or 1.0)
         return error, float(self.tails[layer.rank]) if self.is_calibrated else None

@@ -42,7 +42,10 @@ class LowRankLinear(LowRankLayer):
     def _linear(self, input: Tensor, bias: Tensor | None = None) -> Tensor:
         left, middle, right = self._factors()
         # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
-        hidden = functional.linear(input, right.t().contiguous()) if self.training else input.matmul(right)
+        if self.training and not torch.compiler.is_compiling() and input.numel() >= right.numel():
+            hidden = functional.linear(input, right.t().contiguous())
+        else:
+            hidden = input.matmul(right)
         if middle is not None:
             hidden = functional.linear(hidden, middle)
         pivots = None if left.shape[0] == self.out_features else self.pivots  # Looking it up takes a microsecond.

@@ -38,6 +38,10 @@ class MatrixLayer:
         """`function(input, own weight, *arguments)`, if the layer has a way to it that forms no matrix."""
         return None
 
+    def _own_factors(self: Any) -> tuple[Tensor, ...]:
+        """The point's. Under pivot rows they are G and H of the weight, and no views."""
+        return self._parameter().factors() if getattr(self, "pivots", None) is None else self._pair(wide=False)
+
     def _arranged(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(self._weight_shape)
 
@@ -53,7 +57,7 @@ def weight_of(layer: Any, transposed: bool = False) -> Any:
         # A compiler drops the product if nothing uses it, and `torch.func` must see plain operations.
         formed = layer._formed_weight()
         formed = formed.mT if transposed else formed.view_as(formed)
-        formed.factors, formed.dense = lambda: sources[0].factors(), lambda: _as_matrix(layer, formed)
+        formed.factors, formed.dense = layer._own_factors, lambda: _as_matrix(layer, formed)
         return formed
     if torch.is_grad_enabled() and any(source.requires_grad for source in sources):
         return _Deferred.apply(layer, transposed, *sources)
@@ -181,7 +185,7 @@ class Weight(Formed, nn.Parameter):
 
     origin = property(lambda self: self)  # type: ignore[assignment]
     T = property(lambda self: self.t() if self.ndim == 2 else super().T)  # type: ignore[assignment]
-    factors = property(lambda self: self.sources[0].factors)
+    factors = property(lambda self: self.layer._own_factors)
     geometry = property(lambda self: self.sources[0].geometry)
     grad = property(lambda self: self.sources[0].grad, lambda self, new: setattr(self.sources[0], "grad", new))  # type: ignore[assignment]
     requires_grad = property(lambda self: any(x.requires_grad for x in self.sources), requires_grad_)  # type: ignore[assignment, arg-type]
