@@ -254,11 +254,11 @@ class Entries:
 
     def _squares(self) -> Iterator[tuple[slice, "Entries", Tensor]]:
         """Each piece with its w y². They share one buffer, since a new one for each would fragment the heap."""
-        buffer = self.values.new_empty(0)
+        buffer = self.values.real.new_empty(0)
         for rows, piece in self._pieces():
             if (size := len(piece.values)) > len(buffer):
-                buffer = self.values.new_empty(min(size + size // 8, len(self.values)))
-            squares = torch.mul(piece.values, piece.values.conj(), out=buffer[:size]).real
+                buffer = buffer.new_empty(min(size + size // 8, len(self.values)))
+            squares = torch.square(piece.values.abs() if piece.values.is_complex() else piece.values, out=buffer[:size])
             yield rows, piece, squares if piece.weights is None else squares.mul_(piece.weights)
 
     def _ones(self, axis: int) -> Tensor:
@@ -282,7 +282,11 @@ class Entries:
         return self.multiply(coefficients, self._ones(1)).squeeze(1)
 
     def column_sums(self, coefficients: Tensor | None) -> Tensor:
-        return self.multiply_transposed(coefficients, self._ones(0)).squeeze(1)
+        if coefficients is not None:
+            return self.multiply_transposed(coefficients, self._ones(0)).squeeze(1)
+        if (key := f"column counts, {self.shared}, {self.values.dtype}") not in self.pattern.cache:
+            self.pattern.cache[key] = self.multiply_transposed(None, self._ones(0)).squeeze(1)
+        return self.pattern.cache[key].clone()
 
     def sample(self, G: Tensor, H: Tensor) -> Tensor:
         """P_Ω(G Hᵀ), at this process's entries."""
