@@ -142,3 +142,12 @@ def test_fold_in_lists_a_value_that_the_likelihood_cannot_have(values, usable, i
     wider = model.fold_in(Observations([120, 120, 121], [0, 1, 1], [usable, impossible, impossible], (122, 40)))
     assert sorted(wider.outliers().rows.tolist()) == [120, 121] and (wider.outliers().values == impossible).all()
     assert wider.dense().isfinite().all() and wider.predict(120, 0) != wider.predict(121, 0)
+
+
+def test_a_fit_that_was_stopped_while_counts_were_tried_goes_on_and_serves_as_a_start(tmp_path):
+    counts, path = gappy(np.random.default_rng(0).poisson(np.exp(0.6 * SIGNAL))), tmp_path / "checkpoint"
+    whole = complete(counts)
+    stop = next(record.iteration for record in whole.result.history if record.phase == "poisson sweeps") + 2
+    assert not complete(counts, max_iter=stop, checkpoint=path).result.converged
+    for model in (complete(counts, checkpoint=path), complete(counts, init=whole)):
+        assert model.likelihood == "poisson" and (model.dense() / whole.dense()).log().std() < 0.05
