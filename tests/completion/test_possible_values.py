@@ -81,8 +81,16 @@ def test_counts_get_their_rates_their_dispersion_and_intervals_that_cover(disper
     assert 0.89 < np.mean((low <= counts[HIDDEN]) & (counts[HIDDEN] <= high)) < 0.98
     draws = model.sample(*GAPS, 20)
     assert not draws.frac().any() and abs(draws.mean() / model.predict(*GAPS).mean() - 1) < 0.1
-    folded = complete(gappy(counts)[:100]).fold_in(gappy(counts)[100:]).dense().numpy()
-    assert np.std((folded**0.5 - rates**0.5)[100:][HIDDEN[100:]]) < 1.5 * ours
+    folded = model.fold_in(gappy(counts)[100:]).dense()
+    assert (folded[120:] / folded[100:120]).log().std() < 0.05
+
+
+def test_a_fit_settles_where_whole_corners_of_a_table_are_zero():
+    rates = 30 * np.exp(
+        -((np.linspace(-3, 3, 25)[:, None] - np.linspace(-3, 3, 40)) ** 2) - np.linspace(-2, 2, 40) ** 2
+    )
+    model = complete(np.where(HIDDEN[:25], np.nan, np.random.default_rng(0).poisson(rates)), likelihood="poisson")
+    assert model.result.iterations < 100 and np.abs(model.dense().numpy() - rates).mean() < 0.25 * rates.mean()
 
 
 def test_probabilities_are_those_of_the_named_laws():

@@ -1,6 +1,7 @@
 """`likelihood="auto"`: the likelihoods that the values allow, and the score by which one is chosen."""
 
 import math
+import sys
 
 import torch
 
@@ -36,7 +37,8 @@ def _is_whole(entries: Entries) -> bool:
 def log_loss(fit: Variational, units: Units, entries: Entries) -> float:
     """The mean negative log probability that a fit to `entries` gives to one of them that it has left out.
 
-    A whole value stands for all that round to it, so that densities and probabilities can be compared.
+    A whole value stands for all that round to it, so that densities and probabilities can be compared. The logarithm
+    of the root mean square error is added, so that better intervals do not buy much worse predictions.
     """
     if any(side.covariances is None for side in fit.sides):
         return math.inf
@@ -46,5 +48,8 @@ def log_loss(fit: Variational, units: Units, entries: Entries) -> float:
     if (precisions := likelihood.precisions(fit.data.weights)) is not None:
         noise = noise / precisions[places]
     prediction = Prediction(centre + scale * mean, variance * scale**2, noise * scale**2)
-    logs = likelihood.log_probability(prediction, centre + scale * fit.data.values[places], _is_whole(entries))
-    return -entries.sum(logs) / entries.sum(torch.ones_like(logs))
+    latent = centre + scale * fit.data.values[places]
+    logs, zero = likelihood.log_probability(prediction, latent, _is_whole(entries)), torch.zeros_like(latent)
+    values = likelihood.measured(latent, zero, zero) if likelihood.has_noise else latent
+    count, squares = entries.sum(zero + 1), entries.sum(likelihood.moments(prediction)[0] - values, torch.square)
+    return math.log(max(squares / count, sys.float_info.min)) / 2 - entries.sum(logs) / count

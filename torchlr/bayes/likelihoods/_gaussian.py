@@ -65,6 +65,8 @@ class Gaussian:
     # Whether the working problem changes with the fit, and whether a prediction is the product of the factors.
     is_iterative: ClassVar[bool] = False
     is_linear: ClassVar[bool] = True
+    # Whether the working problem bounds the likelihood from below, so that a sweep may overshoot it and still gain.
+    is_bound: ClassVar[bool] = True
 
     def link(self, values: Tensor) -> Tensor:
         """The values on the scale that is fitted. One that is impossible here has no finite number there."""

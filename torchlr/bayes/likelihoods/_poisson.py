@@ -26,7 +26,7 @@ class Poisson(Gaussian):
 
     name, takes = "poisson", "values from 0 up"
     has_noise = is_linear = False
-    is_iterative = True
+    is_iterative, is_bound = True, False
 
     def link(self, values: Tensor) -> Tensor:
         return values.where(values >= 0, torch.nan)
@@ -77,8 +77,11 @@ class Poisson(Gaussian):
 
 
 def _rates(mean: Tensor, variance: Tensor) -> Tensor:
-    """The mean of exp(fit), within a range whose squares float32 can hold."""
-    return (mean + variance / 2).clamp(-40, 40).exp()
+    """The mean of exp(fit), within a range whose squares float32 can hold.
+
+    A greater rate means a smaller variance in the next sweep. Beyond a variance of 2, that feedback never settles.
+    """
+    return (mean + variance.clamp_max(2) / 2).clamp(-40, 40).exp()
 
 
 def _log_probability(counts: Tensor, rates: Tensor, dispersion: Tensor) -> Tensor:

@@ -141,7 +141,8 @@ class Sweeps:
         self._noise, self._median_noise = found["noise"], found["median"]
         if distance is not None:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
-            schedule.relaxation = _OVERRELAXATION if schedule.movement > previous / 2 else 1.0
+            is_slow = schedule.movement > previous / 2
+            schedule.relaxation = _OVERRELAXATION if is_slow and fit.likelihood.is_bound else 1.0
             if fit.rank < self.latest.belief.rank:  # A cut changes the priors, which only the next sweep will feel.
                 schedule.movement = max(schedule.movement, previous / 2)
         self.latest = sweep = Sweep(belief, dataclasses.replace(schedule))
