@@ -106,6 +106,11 @@ OBJECTS = {
     "lyapunov": (lambda: solvers.lyapunov(STIFFNESS, np.ones(6)), lambda s: [s.dense()]),
     "sylvester": (lambda: solvers.sylvester(STIFFNESS, STIFFNESS, np.ones((6, 6))), lambda s: [s.dense()]),
     "imputer": (lambda: estimators.LowRankImputer().fit(TABLE), lambda e: [e.transform(TABLE[::-1])]),
+    "skewed imputer": (
+        lambda: estimators.LowRankImputer().fit(np.exp(TABLE / [0.5, 5, 50, 500])),
+        lambda e: [e.transform(np.exp(TABLE[::-1] / [0.5, 5, 50, 500]))],
+    ),
+    "counts": (lambda: torchlr.complete((*TRIPLES[:2], TRIPLES[2].exp().round()), likelihood="poisson"), ask_matrix),
     "metric": (lambda: estimators.MetricLearner(2).fit(X, Y[:, 0] > 0), lambda e: [e.transform(X)]),
     "kernel": (lambda: estimators.KernelLearner(2, max_iter=99).fit(X), lambda e: [e.kernel_]),
     "reduced rank": (lambda: estimators.ReducedRankRegressor(2).fit(X, Y), lambda e: [e.predict(X)]),
@@ -125,7 +130,7 @@ OBJECTS = {
 
 
 # These also have a sample of their own file.
-SAVED = "series", "ordered tensor", "features", "recommender"
+SAVED = "series", "ordered tensor", "features", "recommender", "counts"
 
 
 def pickled():

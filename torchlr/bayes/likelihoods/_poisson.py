@@ -40,10 +40,11 @@ class Poisson(Gaussian):
             return Working(Entries(entries.pattern, rates.log(), weights, entries.shared), None, 0.0)
         rates = _rates(moments.mean, moments.variance)
         # The tangent would throw a count far above its rate beyond its own logarithm. The secant goes just that far.
-        excess = counts / rates - 1
-        steps = excess.clamp_min(0).log1p() + excess.clamp_max(0)
-        slopes = rates * (excess / steps).nan_to_num(1.0)
-        weights = entries.weighted(slopes / (1 + self.dispersion * rates))
+        # With overdispersion the observed curvature can be greater still, and a step that ignored it would overshoot.
+        excess, damping = counts / rates - 1, 1 + self.dispersion * rates
+        secants = (excess / excess.log1p()).nan_to_num(1.0).clamp_min(1)
+        slopes = secants.maximum((1 + self.dispersion * counts) / damping)
+        steps, weights = excess / slopes, entries.weighted(slopes * rates / damping)
         terms = entries.weighted(_expected(counts, moments.mean, moments.variance, self.dispersion))
         constant = entries.sum_on_device(terms + weights * (steps.square() + moments.variance) / 2)
         return Working(Entries(entries.pattern, moments.mean + steps, weights, entries.shared), None, constant)

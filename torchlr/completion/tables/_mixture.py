@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import chunks
+from ...linalg import eigh
 from ...sparse import RowSystems
 
 # The mixtures' numbers of components. A component stands for at least so many rows, and so gives none away.
@@ -56,7 +57,7 @@ class Mixtures(NamedTuple):
     @classmethod
     def single(cls, mean: Tensor, covariance: Tensor) -> "Mixtures":
         """One component. Its variance along any direction is held to what a standardized table can have."""
-        variances, axes = torch.linalg.eigh(covariance)
+        variances, axes = eigh(covariance)
         covariance = axes * variances.clamp(_JITTER, 2 * len(mean)) @ axes.mT
         return cls(mean[None], covariance[None], mean.new_zeros(1), [1], [1.0])
 
