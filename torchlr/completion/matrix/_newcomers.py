@@ -1,4 +1,4 @@
-"""Lines that have features but no entries. They take no part in the fit, and are predicted from the others after it."""
+"""Rows and columns that have features but no entries. They are predicted from the others, after the fit."""
 
 import dataclasses
 
@@ -10,10 +10,10 @@ from .._features import Features
 
 
 def with_newcomers(belief: Belief, entries: Entries, features: Features) -> Belief:
-    """The belief about all lines of `entries`, whose shape may exceed its own."""
+    """The posterior of all rows and columns of `entries`, whose shape may exceed its own."""
     fitted, device = (len(belief.rows.means), len(belief.cols.means)), entries.values.device
-    lines = (torch.arange(size, device=device) for size in entries.shape)
-    belief = belief.take(*(own.where(own < size, -1) for own, size in zip(lines, fitted, strict=True)))
+    places = (torch.arange(size, device=device) for size in entries.shape)
+    belief = belief.take(*(own.where(own < size, -1) for own, size in zip(places, fitted, strict=True)))
     rows, cols = (
         side if table is None else from_features(side, table, entries.line_totals(axis, None))
         for axis, (side, table) in enumerate(zip((belief.rows, belief.cols), features, strict=True))
