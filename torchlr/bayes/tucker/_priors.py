@@ -15,7 +15,7 @@ _MOST_PRECISE = 100.0
 
 @dataclass(frozen=True)
 class RowPrior:
-    """Rows form a stationary chain: uᵢ − m = ρ (uᵢ₋₁ − m) + e, where e has the given `precision`.
+    """Rows follow a stationary AR(1): uᵢ − m = ρ (uᵢ₋₁ − m) + e, where e has the given `precision`.
 
     The `correlation` ρ is learned, and is zero where the order of the slices means nothing.
     """
@@ -80,7 +80,7 @@ def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
 
 
 def bridged(means: Tensor, seen: Tensor, correlation: float) -> tuple[Tensor, Tensor]:
-    """The `means` of the `seen` rows, with the others filled in along the chain, and those others' packed covariances.
+    """The `means` of the `seen` rows, with the others filled in by the AR(1), and those others' packed covariances.
 
     Without correlation, they get the mean and the covariance of the rows that are seen.
     """

@@ -103,7 +103,7 @@ class TuckerSweeps:
         fitted = grams.mul_(systems.inverses) @ pack(2 - torch.eye(U.shape[1], dtype=U.dtype, device=U.device))
         if move:
             evidence = precisions * entries.multiply(entries.values, across.unsqueeze(1) * design)
-            for parity in (0, 1, 0, 1):  # Neighbours in a chain take turns.
+            for parity in (0, 1, 0, 1):  # Neighbouring rows take turns.
                 U[parity::2] = systems.solve(evidence + prior.pulls(U))[parity::2]
             errors = entries.residual(U, design).square_()
             squares, fourths = _row_sums(entries, errors, across), _row_sums(entries, errors**2, across**2)
