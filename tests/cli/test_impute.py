@@ -162,8 +162,8 @@ def test_an_array_keeps_its_dtype_and_its_archive(run, seed, dtype, shape):
     gaps = random.random(shape) < 0.2
     array = np.where(gaps, 7, 14 * random.random(shape)).astype(dtype)
     np.savez("in", other=np.arange(3), data=array)
-    run(f"impute in.npz -o out.npz --key data --missing 7 {QUICK}")
-    run(f"impute out.npz -o again.npy --key data --missing 7 {QUICK}")
+    run("impute in.npz -o out.npz --key data --missing 7 --max-iter 3 --order none")
+    run("impute out.npz -o again.npy --key data --missing 7 --max-iter 3 --order none")
     found = np.load("out.npz")
     assert found["other"].tolist() == [0, 1, 2] and found["data"].dtype == array.dtype
     assert ((found["data"] != array) == (array == 7)).all() and np.array_equal(np.load("again.npy"), found["data"])

@@ -67,8 +67,7 @@ def column_ids(column: Column, known: np.ndarray | None, rows: np.ndarray | slic
     try:
         return matched(labels.all_ids(), known)[positions.numpy()]
     except LookupError as error:
-        wrong = (column.cells.map(str) == error.args[0]).to_numpy()
-        raise ValueError(column.complaint(wrong, ", but these ids must be integers")) from None
+        raise ValueError(column.complaint(error.args[0], ", but these ids must be integers")) from None
 
 
 def entries(file: files.File, known: Sequence[np.ndarray | None] | None = None) -> files.Coordinates:

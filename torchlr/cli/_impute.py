@@ -89,7 +89,8 @@ def _layout(file: files.File, is_tensor: bool) -> Layout | None:
     except AmbiguousTable:
         layout = None
     if layout and layout.is_long:
-        lacking = [one for one in (*layout.ids, *layout.others) if one.is_numeric and one.gaps.any()]
+        rest = (one for one in (*layout.ids, *layout.others) if one.is_numeric)
+        lacking = [one for one in rest if one.gaps.any() or np.isin(one.sample, layout.table.markers_in(one)).any()]
         is_named = all(named_ids(layout.ids)) and np.isnan(layout.matrix).any()
         is_plain = layout.values and all(one.repeats for one in layout.ids[:2])
         layout = layout if is_plain and (is_named or all(map(is_identifier, lacking))) else None

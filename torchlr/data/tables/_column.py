@@ -102,9 +102,9 @@ class Column:
         is_long = low >= 1e15 and high < 10 * low and spelled.replace("\n", "").isdecimal()
         return bool(is_long or 978e10 <= low <= high < 980e10)
 
-    def complaint(self, rows: np.ndarray, what: str) -> str:
-        """A message about the first of these rows, given as a mask."""
-        (cell,) = self.cells.iloc[(row := int(rows.argmax())) : row + 1].tolist()
+    def complaint(self, cell: Any, what: str) -> str:
+        """A message about the first place where this cell stands."""
+        row = next((row for row, own in enumerate(self.cells.tolist()) if str(own) == str(cell)), 0)
         return f"{self.place(row)}: {self} holds {cell[:60] if isinstance(cell, str) else cell!r}{what}"
 
     def _factorized(self, rows: Any) -> tuple[Any, Any]:
@@ -127,10 +127,9 @@ class Column:
         """The cells as floats, with NaN in the gaps."""
         if self.cells.dtype in (np.float32, np.float64):
             return self.cells.to_numpy()
-        if self.is_words or self.cells.dtype == object:
-            stray = np.array([isinstance(cell, str | complex) for cell in self.cells])
-            if stray.any() or self.is_words:
-                raise TypeError(self.complaint(stray if stray.any() else ~self.gaps, ", which is not a real number"))
+        mixed = self.cells[~self.gaps] if self.is_words or self.cells.dtype == object else []
+        if stray := [cell for cell in mixed if isinstance(cell, str | complex)] or list(self.examples) * self.is_words:
+            raise TypeError(self.complaint(stray[0], ", which is not a real number"))
         numbers = np.full(self.size, np.nan)
         numbers[~self.gaps] = self.cells[~self.gaps].to_numpy()
         return numbers

@@ -87,9 +87,6 @@ class TextColumn(Column):
         is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
         return is_padded or (self.name is not None and (is_even or self.is_timestamp))
 
-    def about(self, cell: str, what: str) -> str:
-        return self.complaint(pc.equal(self.text, cell).to_numpy(), what)
-
     def _factorized(self, rows: Any) -> tuple[Any, Any]:
         if self.kind == "whole" and isinstance(rows, slice):
             with contextlib.suppress(pa.ArrowInvalid):  # Plain integers are quicker to parse than to hash.
@@ -97,18 +94,15 @@ class TextColumn(Column):
                 if _match(starts, INTEGER).all():
                     return slice(None), integers
         codes, distinct = self.cells.iloc[rows].factorize(sort=True)
-        return codes, self._as_ids(distinct)
-
-    def _as_ids(self, distinct: pd.Index) -> np.ndarray:
         if (integers := integer_ids(cells := pa.array(distinct))) is not None:
-            return integers
+            return codes, integers
         if (broken := pc.index(pc.match_substring(cells, "\n"), True).as_py()) >= 0:
-            raise ValueError(self.about(distinct[broken], ", an id of several lines; is a quote left open?"))
+            raise ValueError(self.complaint(distinct[broken], ", an id of several lines; is a quote left open?"))
         others = [] if self.is_words else distinct[~_match(cells, INTEGER)]
         if len(others) == 1 < len(cells) - 1 and not others[0].isdecimal():
             if others[0] in self.markers:
-                raise ValueError(self.about(others[0], " in place of an id"))
-            warnings.warn(self.about(others[0], " among integers, so all its ids are text"), stacklevel=2)
+                raise ValueError(self.complaint(others[0], " in place of an id"))
+            warnings.warn(self.complaint(others[0], " among integers, so all its ids are text"), stacklevel=2)
         ids = distinct.to_numpy(object, copy=True)
         if len(odd := np.flatnonzero(pc.match_substring_regex(cells, "^'|[\u00a0\u202f\u200b\ufeff]"))):
             known, escaped = set(ids), {ids[place] for place in odd if unescaped(ids[place]) != ids[place]}
@@ -116,7 +110,7 @@ class TextColumn(Column):
             for place in odd:  # Two spellings that look alike are one id.
                 visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", cell := ids[place]))
                 ids[place] = visible if cell != visible in known else unescaped(cell) if is_safe else cell
-        return ids
+        return codes, ids
 
     @cached_property
     def plain(self) -> np.ndarray | None:
@@ -136,9 +130,9 @@ class TextColumn(Column):
         number = rf"(?:{_GROUPED.format(grouping)}|[+\-−]?\d+)(?:[{decimal}]\d*)?|[+\-−]?[{decimal}]\d+"
         if not (is_sound := _match(cells, rf"(?i)(?:{number})(?:[ed][+\-−]?\d+)?|[+\-−]?inf(inity)?")).all():
             if is_number(cell := self.distinct[is_sound.argmin()].as_py()):
-                raise ValueError(self.about(cell, f", which is no number with the decimal mark {decimal!r}"))
+                raise ValueError(self.complaint(cell, f", which is no number with the decimal mark {decimal!r}"))
             cure = "save it as plain numbers" if _DRESSED.fullmatch(cell) else "if it marks a gap, set `missing` to it"
-            raise ValueError(self.about(cell, f", which is not a number; {cure}, or set `ignore` to {self.key!r}"))
+            raise ValueError(self.complaint(cell, f", which is not a number; {cure}, or set `ignore` to {self.key!r}"))
         for old, new in ((f"[{grouping}]", ""), (",", "."), ("−", "-"), ("[dD]", "e")):
             cells = pc.replace_substring_regex(cells, old, new)
         return pc.take(cells.cast("f8"), pc.index_in(self.text, self.distinct)).to_numpy()
@@ -162,7 +156,7 @@ def decimal_mark(columns: Sequence[TextColumn], separator: str) -> str:
         is_fixed = doubtful.all() and separator != "," and (mark == "." or separator == ";")
         if doubtful.any() and not is_fixed and (mark == "," or separator == ";"):
             doubt = f", where {mark!r} could mark decimals or thousands; set `decimal` to '.' or ','"
-            raise ValueError(column.about(column.distinct[doubtful.argmax()].as_py(), doubt))
+            raise ValueError(column.complaint(column.distinct[doubtful.argmax()].as_py(), doubt))
     return mark
 
 

@@ -13,6 +13,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
 from ..._checks import require_extra
 from ..._memory import require_memory
@@ -31,9 +33,6 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 def read_arrow(source: bytes | Path) -> pa.Table:
     """A Parquet or Feather file, or a folder of Parquet files, whose subfolders such as `year=2024` add a column."""
-    import pyarrow.dataset as ds
-    import pyarrow.parquet as pq
-
     with reading("Parquet or Feather"):
         if isinstance(source, bytes) and source.startswith(b"PAR1"):
             return pq.ParquetFile(pa.BufferReader(source)).read()

@@ -144,15 +144,14 @@ class File:
 
     def observations(self, is_log: bool = False) -> Observations:
         """A matrix's entries. Bare pairs are taken only by a caller that expects a log of choices."""
+        known = self.known()
         if self.layout is not None:
             if self.options.columns is None:
                 self.layout.warn_of_others()
-            observations = self.layout.observations(is_log=is_log)
-            self.known()
-            return observations
+            return self.layout.observations(is_log=is_log)
         if self.order != 2:
             raise ValueError(f"its array has {self.order} dimensions; a matrix has 2, and more are for complete_tensor")
-        if isinstance(known := self.known(), np.ndarray):
+        if isinstance(known, np.ndarray):
             return from_array(known)
         return Observations(known.ids[0], known.ids[1], known.values, known.shape, known.weights)
 
