@@ -112,10 +112,10 @@ def test_only_gaps_change_and_a_second_run_changes_nothing(run, ending, columns)
     dialect=st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("|", "."), ("::", ".")]),
     quote_all=st.booleans(),
     gap=st.sampled_from(["", "NA", "?"]),
-    title=st.sampled_from(["", "A survey of 2021\n\n", "# made by a script\n", "\ufeff"]),
+    title=st.sampled_from(["", "A survey of 2021\n\n", "# made by a script\n"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     end=st.sampled_from(["", "\n", "\n\nSource: a survey\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-16-be"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
 def test_text_changes_only_in_its_gaps(run, columns, dialect, quote_all, gap, title, newline, end, encoding):
     def written(rows, quote_all, end):
@@ -138,12 +138,8 @@ def test_text_changes_only_in_its_gaps(run, columns, dialect, quote_all, gap, ti
     }
     # Quotes stay only where they are needed, and blank lines only above the rows.
     expected = written(rows_of(marked), False, end.replace("\n\n", "\n") or "\n")
-    pattern = re.escape(expected.lstrip("\ufeff") if "16" in encoding else expected).replace(
-        "§", rf"(-?\d+(?:[{decimal_mark}]\d+)?(?:e-\d+)?)"
-    )
-    match = re.fullmatch(
-        pattern, Path("out.txt").read_bytes().decode("utf-16" if title == "\ufeff" and "16" in encoding else encoding)
-    )
+    pattern = re.escape(expected).replace("§", rf"(-?\d+(?:[{decimal_mark}]\d+)?(?:e-\d+)?)")
+    match = re.fullmatch(pattern, Path("out.txt").read_bytes().decode(encoding))
     names = [name for row in rows_of(marked) for name, cell in zip(marked, row, strict=True) if cell == "§"]
     for name, fill in zip(names, match.groups(), strict=True):
         check_fill(name, json.loads(fill.replace(",", ".")), columns[name])

@@ -60,7 +60,7 @@ WAYS_TO_SAVE = {
     "excel's hint": lambda text: "sep=;\n" + european(text),
     **{
         encoding: lambda text, encoding=encoding: text.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        for encoding in ("utf-8-sig", "utf-16", "utf-32")
     },
 }
 
@@ -164,6 +164,7 @@ def test_options_overrule_what_the_file_suggests(read):
     assert read("a~b~1,500\n", separator="~", decimal=",") == [("a", "b", 1.5)]
     assert read("a~b~1,500\n", separator="~", decimal=".") == [("a", "b", 1500)]
     assert read("Юля,б,1\n".encode("cp1251"), encoding="cp1251") == [("Юля", "б", 1)]
+    assert read(LONG.encode("utf-16-be"), encoding="utf-16-be") == LONG_ENTRIES
     assert read("a,b,1\na,c,skip\nd,b,0\n", missing=["skip", 0]) == [("a", "b", 1)]
 
 
@@ -210,7 +211,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         (LONG + 'Bo,"12,1\nBo,13,2\n', "line 6 opens a quote"),
         (LONG + '"Bo,12,1\nBo",13,2\n', "line 6.*is a quote left open"),
         (LONG + "Bo,1\0,2\n", "line 6 holds a zero byte"),
-        (LONG.encode() + b"Jos\xe9,12,1\n", "line 6 is not valid utf_8"),
+        ("1,2,3\n".encode("utf-16-le"), "needs `encoding`"),
         ("a;x;1,5\na;y;2,25\nb;x;3.5\n", "line 3.*'3.5'.*decimal mark ','"),
         ("a;x;1.250\na;y;900\n", "line 1.*decimals or thousands; set `decimal`"),
         ('a,x,"1,250"\na,y,900\n', "line 1.*decimals or thousands"),

@@ -20,8 +20,8 @@ LONGEST_LINE, MOST_COLUMNS = 1 << 24, 200_000
 # A safetensors file begins with the length of its header, in eight bytes, and then the header.
 MODEL = rb'(?s).{5}\0\0\0\{"'
 _PACKED = {"gzip": rb"\x1f\x8b", "xz": rb"\xfd7zXZ\0", "bz2": rb"BZh"}
-# Left to choose among all encodings, the detector takes the few accents of a table for Japanese or Urdu.
-_NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# The first that fits is taken: by its own scores the detector finds Japanese or Urdu in the few accents of a table.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
 
 
 @contextlib.contextmanager
@@ -92,14 +92,9 @@ def choose(names: list[str], key: str | None, what: str) -> str:
 
 def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     """The text as UTF-8 with no byte-order mark, and the encoding that it had."""
-    tried = _WIDE if content[:1000].count(0) > 4 else _NARROW
-    telling = content[:1000] if content.isascii() else content
-    found: Any = () if encoding else from_bytes(telling, threshold=1e9, cp_isolation=tried, preemptive_behaviour=False)
-    match = min(found, key=lambda one: tried is _NARROW and tried.index(one.encoding), default=None)
-    name = encoding or (match.encoding + "_sig" * (match.bom and tried is _NARROW) if match else "latin_1")
-    is_legacy = name in _NARROW[1:] and not encoding
-    if is_legacy and len(re.findall(rb"[\xc2-\xef][\x80-\xbf]", content)) > content.decode(errors="replace").count("�"):
-        name, match = "utf_8", None  # Most of it is sound UTF-8, which another reading would garble.
+    fits = None if encoding else from_bytes(content, threshold=1e9, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    match: Any = min(fits or (), key=lambda one: _ENCODINGS.index(one.encoding), default=None)
+    name = encoding or match.encoding + "_sig" * (match.bom and match.encoding == "utf_8")
     try:
         text = content if name == "utf_8" and match else content.decode(name).removeprefix("\ufeff").encode()
     except LookupError:
@@ -109,7 +104,9 @@ def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
         raise ValueError(f"line {line} is not valid {name}; set `encoding` to the right one") from None
     if (zero := text.find(0)) >= 0:
         line = text.count(b"\n", 0, zero) + 1
-        raise ValueError(f"line {line} holds a zero byte: the file is damaged, or is in no format that is read")
-    if is_legacy:
+        raise ValueError(
+            f"line {line} holds a zero byte: it is damaged, in no format that is read, or needs `encoding`"
+        )
+    if match and name in _ENCODINGS[-2:]:
         warnings.warn(f"it is not UTF-8, and is read as {name}; set `encoding` if ids look wrong", stacklevel=2)
     return text, name
