@@ -1,4 +1,4 @@
-"""Every geometry obeys the laws of `torchlr.testing`, and one that breaks them is caught."""
+"""Every geometry passes the contract of `torchlr.testing`, and one that breaks it is caught."""
 
 import pytest
 import torch

@@ -69,3 +69,9 @@ def test_empty_rows_and_matrices_are_filled_with_zeros():
 def test_bad_input_is_named(Y, ridge, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Completion(2, ridge)(Y)
+
+
+def test_a_network_learns_through_it(run_example, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    with_first_layer, without = run_example("learning_through_completion", 30)
+    assert with_first_layer < 0.8 * without

@@ -66,3 +66,9 @@ def test_a_complex_loss_is_refused():
     z = nn.Parameter(normal(2, dtype=C))
     with pytest.raises(TypeError, match="a real one"):
         optim.minimize(lambda: (z * z).sum(), [z])
+
+
+def test_a_radio_channel_comes_back_from_its_pilots(run_example, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    completed, interpolated = run_example("radio_channel")
+    assert completed < 0.08 < interpolated

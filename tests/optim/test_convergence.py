@@ -98,6 +98,23 @@ def test_a_run_that_collapses_to_the_edge_starts_again_from_inside(space, method
     assert result.converged and result.loss == pytest.approx(7**0.5 * 1e-8, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("space", "scale", "method", "dtype"),
+    [
+        (g.SubspaceProjection(6, 6, 2, "euclidean"), 1e8, "rcg", torch.float64),
+        (g.ThreeFactor(6, 6, 2, "natural"), 1e8, "rtr", torch.float32),
+        (g.PSDPolar(6, 2), 1e-4, "rlbfgs", torch.float32),
+    ],
+    ids=["a stiff factor hides the other", "squares overflow", "singular to rounding"],
+)
+def test_getting_stuck_is_no_convergence(space, scale, method, dtype):
+    values = scale * torch.tensor([7.9, 7, 6, 5, 4, 3], dtype=dtype)
+    for seed in range(3):
+        W = ManifoldParameter(space.random(generator(seed), dtype), space)
+        result = optim.minimize(lambda: (W.dense() - values.diag()).square().sum(), [W], method, max_iter=90)  # noqa: B023
+        assert not result.converged or result.loss == pytest.approx(86 * scale**2, rel=1e-3)
+
+
 @every_method
 def test_a_minimum_on_the_edge_is_one(method):
     """The nearest probability vector to this one has a zero."""

@@ -25,9 +25,7 @@ def test_gradcheck_with_one_parameter_that_is_used_again(space, dtype):
     A = represented(space, W).detach()
 
     def nearest(A):
-        result = optim.minimize(
-            lambda: (represented(space, W) - A).abs().square().sum(), [W], "rtr", tol=1e-12, differentiable=True
-        )
+        result = optim.minimize(lambda: (represented(space, W) - A).abs().square().sum(), [W], differentiable=True)
         return represented(space, result.points[0])
 
     assert gradcheck(nearest, (A + 0.03 * normal(*A.shape, seed=1, dtype=dtype)).requires_grad_(), fast_mode=True)

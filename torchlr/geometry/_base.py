@@ -216,6 +216,10 @@ class Geometry(ABC):
         apart, as ‖G‖² + ‖H‖² does; then its vertical part is real, and is kept."""
         return self.tangent(x, egrad)
 
+    def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
+        """`egrad` without its normal part."""
+        return egrad if self.is_open else self.lower(x, gradient)
+
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         """What curved geodesics add to the Euclidean Hessian product.
 

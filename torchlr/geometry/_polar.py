@@ -38,6 +38,9 @@ class Polar(FixedRank):
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
         return self.pack(U, floored(s, zero=torch.finfo(s.dtype).tiny ** 0.25).diag_embed(), V)
 
+    def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
+        return self._each("_differential", x, egrad, gradient)
+
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         (U, B, V), (u_U, u_B, u_V) = self.factors(x), self.factors(u)
         spin = vertical_spin(B, u_B, (gram(U, u_U) + gram(V, u_V)) / 2, 2.0)

@@ -105,6 +105,9 @@ class Product(Stacked):
     def from_dense(self, X: Tensor) -> Tensor:
         raise NotImplementedError("a product of geometries represents no single matrix")
 
+    def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
+        return egrad if self.is_open else self._each("_differential", x, egrad, gradient)
+
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         return self._each("horizontal", x, u)
 

@@ -78,6 +78,9 @@ class PSDPolar(FixedRankPSD):
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         return self._weigh(super().gradient(x, egrad), 1)
 
+    def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
+        return self._weigh(self._each("_differential", x, egrad, self._weigh(gradient, -1)), 0)
+
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         if self._frozen:
             return u  # A change of representative would move both factors.

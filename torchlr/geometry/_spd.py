@@ -134,6 +134,9 @@ class SPD(Geometry):
         mean = _Mean(x, self.metric)
         return (mean.times(egrad) * 4 if self.metric == "flat" else mean.times(egrad, 2)).to(x.dtype)
 
+    def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
+        return sym(egrad)  # Lowering the gradient would magnify its rounding by the square of x's condition number.
+
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         mean, E = _Mean(x, self.metric), sym(to_double(egrad))
         if self.metric == "affine":

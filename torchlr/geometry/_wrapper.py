@@ -31,7 +31,7 @@ class Wrapper(Geometry):
     horizontal, project, gradient = map(_handed_on, (Geometry.horizontal, Geometry.project, Geometry.gradient))
     connection, hessian, retract = map(_handed_on, (Geometry.connection, Geometry.hessian, Geometry.retract))
     carry, transport, _aligned = map(_handed_on, (Geometry.carry, Geometry.transport, Geometry._aligned))
-    exp, log = map(_handed_on, (Geometry.exp, Geometry.log))
+    exp, log, _differential = map(_handed_on, (Geometry.exp, Geometry.log, Geometry._differential))
 
     @abstractmethod
     def _each(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

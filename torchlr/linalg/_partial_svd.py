@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._decompositions import eigh
-from ._dense import floored, orthonormal, thin_svd
+from ._dense import add_product, floored, orthonormal, thin_qr, thin_svd
 from ._devices import to_double
 
 
@@ -48,12 +48,21 @@ def partial_svd(
             break
         if right.shape[1] + width > capacity and capacity < shape[1]:
             right, image = right @ W[:, : 2 * width], image @ W[:, : 2 * width]
-        # One QR of old and new together keeps the basis orthonormal when residuals vanish.
-        fresh = orthonormal(torch.cat([right, residual], 1))[:, right.shape[1] :]
+        fresh = _extension(right, residual)
         right, image = torch.cat([right, fresh], 1), torch.cat([image, multiply(fresh)], 1)
     W = _ritz_vectors(image, tol)[:, :rank]
     U, s, rotation = thin_svd(image @ W)
     return U.contiguous(), s, right @ (W @ rotation)
+
+
+def _extension(basis: Tensor, block: Tensor) -> Tensor:
+    """Orthonormal columns that `block` adds to an orthonormal `basis`."""
+    for _ in range(2):
+        block, R = thin_qr(add_product(block, basis, basis.mH @ block, -1))
+    if R.diagonal().real.min() > 0.5:
+        return block
+    # Where residuals vanish, only a QR of old and new together finds directions outside the basis.
+    return orthonormal(torch.cat([basis, block], 1))[:, basis.shape[1] :]
 
 
 def _ritz_vectors(image: Tensor, tol: float) -> Tensor:

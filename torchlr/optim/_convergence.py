@@ -1,14 +1,14 @@
 """When `minimize` has converged: no worthwhile decrease remains, whatever the units and however far the start was."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from ..geometry import Product
 from ..linalg import dot, floored
-from ._descent import minimum_along_gradient, reach
+from ._descent import minimum_along, reach
 from ._method import Method
 from ._objective import Iterate
 from ._result import Status
@@ -44,16 +44,37 @@ class Stationary(StopRule):
             return True
         # Near a minimum the gain goes as the square of the gradient.
         worthwhile = max(self.tol**2 * loss, current.rounding)
-        return promise <= math.sqrt(self.tol) * loss and minimum_along_gradient(current)[1] <= worthwhile
+        return promise <= math.sqrt(self.tol) * loss and minimum_along(current, current.gradient)[1] <= worthwhile
 
     def reviewed(self, stage: Stage[Iterate]) -> Status:
-        """The stage's status, unless rounding ended it only after the gradient had met the tolerance."""
-        current, status, root = stage.current, stage.status, math.sqrt(self.tol)
-        if status not in _STUCK or not current.gradient_norm <= self.target:
+        """The status of a stage that may have got stuck: by rounding alone, or on a slope that it could not follow."""
+        current, status, root, loss = stage.current, stage.status, math.sqrt(self.tol), abs(stage.current.loss)
+        if status not in _STUCK:
             return status
+        # The gradient of a stiff factor can hide that of another, along which there is still far to go.
+        for gradient in _by_factor(current):
+            distance, gain = minimum_along(current, gradient)
+            if distance > torch.finfo(gradient.dtype).eps ** 0.5 and min(gain, reach(current, gradient)) > max(
+                root * loss, 5 * current.rounding
+            ):
+                return Status.NO_DESCENT
         # A loss that is a difference of large terms has more rounding than its size shows, so no step may be found.
-        near = reach(current) <= root * abs(current.loss) or minimum_along_gradient(current, root)[0] <= root
-        return Status.CONVERGED if near else status
+        near = reach(current) <= root * loss or minimum_along(current, current.gradient, root)[0] <= root
+        return Status.CONVERGED if near and current.gradient_norm <= self.target else status
+
+
+def _by_factor(current: Iterate) -> Iterator[Tensor]:
+    """The gradient's part in each factor of each point."""
+
+    def factors(u: Tensor) -> list[Tensor]:
+        pieces = current.geometry.factors(u) if isinstance(current.geometry, Product) else [u]
+        points = zip(current.points(), pieces, strict=True)
+        return [factor for (space, _), piece in points for factor in space.factors(piece)]
+
+    for place, own in enumerate(parts := factors(current.gradient)):
+        if len(parts) > 1:
+            factors(alone := torch.zeros_like(current.gradient))[place].copy_(own)
+            yield current.geometry.tangent(current.x, alone)
 
 
 class Unbounded(StopRule):
@@ -84,16 +105,17 @@ def _replaced(current: Iterate, place: int, x: Tensor) -> Iterate:
 
 def _off_the_edge(current: Iterate, tol: float) -> Iterate:
     """The iterate with the scales that the loss no longer sees raised until it does, and no factors that cancel."""
+    limits = torch.finfo(current.x.dtype)
 
     def tenfold(scales: Tensor) -> Tensor:
-        return scales.clamp_min(10 * floored(scales).min())
+        return scales.clamp_min(10 * floored(scales, limits.eps).min())
 
     for place, (space, x) in enumerate(current.points()):
         if (balanced := space._with_scales(x, torch.clone)) is x:
             continue
         if balanced.norm() < x.norm() / 10:
             current = _replaced(current, place, balanced)
-        for rung in range(-round(math.log10(torch.finfo(x.dtype).tiny))):
+        for rung in range(int(math.log10(limits.max) / 2)):
             trial = _replaced(current, place, x := space._with_scales(x, tenfold))
             # A scale has collapsed if the first rung changes little. It is well inside once the loss changes much.
             if not abs(trial.loss - current.loss) <= (0.1 if rung else 10 * math.sqrt(tol)) * abs(current.loss):

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ._method import Memory, Method
 from ._objective import Iterate
@@ -32,31 +33,33 @@ class Descent:
                     self.method.look_ahead(following, self.memory)
                 return following
         # Rounding is to blame if the minimum along the gradient is too near or too shallow to see.
-        distance, gain = minimum_along_gradient(current)
+        distance, gain = minimum_along(current, current.gradient)
         unseen = distance <= 100 * torch.finfo(current.x.dtype).eps or gain <= 5 * current.rounding
         return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT
 
 
-def _own_size(current: Iterate) -> float:
-    """The step along the gradient that is as long as the point itself: as a tensor or, if that is less, in the metric,
-    which may weigh small entries more, as it does on `SPD`."""
-    in_metric = float(current.geometry.norm(current.x, current.x) / current.geometry.norm(current.x, current.gradient))
-    return min(current.relative_step(current.gradient, 1.0), in_metric or math.inf)
+def _as_long_as_the_point(current: Iterate, u: Tensor) -> Tensor:
+    """`u` at the point's own length: as a tensor or, if that is less, in the metric, which may weigh small entries
+    more, as it does on `SPD`."""
+    u = u / u.abs().max().clamp_min(torch.finfo(u.dtype).tiny)  # Its squares must not overflow.
+    in_metric = float(current.geometry.norm(current.x, current.x) / current.geometry.norm(current.x, u))
+    return u * min(current.relative_step(u, 1.0), in_metric or math.inf)
 
 
-def minimum_along_gradient(current: Iterate, fraction: float | None = None) -> tuple[float, float]:
-    """Its distance, relative to the point's size, and the loss to gain there. They are a parabola's, whose curvature
-    comes from the slope at this `fraction` of the point's size."""
-    direction, fraction = -current.gradient, fraction or math.sqrt(torch.finfo(current.x.dtype).eps)
-    if not (slope := current.slope(direction)) < 0:
+def minimum_along(current: Iterate, gradient: Tensor, fraction: float | None = None) -> tuple[float, float]:
+    """The distance to the minimum against a `gradient`, relative to the point's size, and the loss to gain there.
+
+    They are a parabola's, whose curvature comes from the slope at this `fraction` of the point's size.
+    """
+    direction, fraction = _as_long_as_the_point(current, -gradient), fraction or torch.finfo(gradient.dtype).eps ** 0.5
+    if (slope := current.slope(direction)) >= 0:
         return 0.0, 0.0
-    near = current.moved(direction, probe := fraction * _own_size(current))
-    if near is None or (rise := float(near.slope_from(current.x, direction)) - slope) <= 0:
+    near = current.moved(direction, fraction)
+    if near is None or not 0 < (rise := float(near.slope_from(current.x, direction)) - slope) < math.inf:
         return math.inf, math.inf
-    return fraction * -slope / rise, probe * slope * (slope / rise) / 2
+    return (distance := fraction * -slope / rise), distance * -slope / 2
 
 
-def reach(current: Iterate) -> float:
+def reach(current: Iterate, gradient: Tensor | None = None) -> float:
     """What the slope promises over the point's own size. If the loss is convex, no point that near gains more."""
-    slope = abs(current.slope(current.gradient))
-    return slope * _own_size(current) if slope else 0.0
+    return abs(current.slope(_as_long_as_the_point(current, current.gradient if gradient is None else gradient)))

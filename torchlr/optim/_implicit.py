@@ -72,6 +72,13 @@ class _Expansion(Objective):
         return self.product
 
 
+def polished(at: Iterate) -> Iterate:
+    """A minimizer after one Newton step, which takes it as far beyond the tolerance as finite differences need."""
+    trial = at.moved(Quadratic(at, on_quotient=False).minimize(at.gradient, math.inf, 1e-4, 500).step, 1.0)
+    is_better = trial is not None and trial.gradient_norm < at.gradient_norm and trial.loss <= at.loss + at.rounding
+    return trial if trial is not None and is_better else at
+
+
 def parameter_solution(objective: ParameterObjective, x: Tensor) -> tuple[Tensor, ...]:
     """The parameters' values, at the minimizer `x`, as functions of all other tensors that the loss reads."""
     stand_ins = [parameter.detach().clone().requires_grad_() for parameter in objective.parameters]
@@ -84,5 +91,5 @@ def parameter_solution(objective: ParameterObjective, x: Tensor) -> tuple[Tensor
     finally:
         for parameter in objective.parameters:
             parameter.detach_().requires_grad_()
-    at = Iterate(_Expansion(objective, x, objective.mean(egrad.detach()), hessian), x)
+    at = Iterate(_Expansion(objective, x, egrad.detach(), hessian), x)
     return tuple(objective.pieces(implicit_solution(at, egrad)))

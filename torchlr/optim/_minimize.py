@@ -13,7 +13,7 @@ from ..parameter import geometry_of, lies_on
 from ._callbacks import Callbacks
 from ._convergence import converge
 from ._distributed import all_processes
-from ._implicit import parameter_solution
+from ._implicit import parameter_solution, polished
 from ._method import Method
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective, Preconditioner
@@ -84,10 +84,10 @@ def minimize(
             raise ValueError("an Objective does its own preconditioning, Hessians and communication, and has no graph")
         objective, x, write = function, parameters[0].detach().clone(), parameters[0].detach().copy_
     else:
+        if differentiable and (distributed or not exact_hessian):
+            raise ValueError("differentiable=True needs exact Hessians, and one process")
         if differentiable and any(parameter._is_view() or not parameter.is_leaf for parameter in parameters):
-            raise ValueError(
-                "differentiable=True needs parameters of their own, not views or results: see nn.Parameter"
-            )
+            raise ValueError("differentiable=True needs parameters that are no views or results: see nn.Parameter")
         source: Any = "graph" if exact_hessian else "gradient"
         objective = ParameterObjective(function, parameters, source, preconditioner, all_processes(distributed))
         write = objective.write  # type: ignore[assignment]
@@ -105,6 +105,7 @@ def minimize(
             final, status = run.conclude(
                 lambda: converge(run, start, algorithm, tol, observe), lambda state: (state, Status.STOPPED)
             )
+            final = polished(final) if differentiable and run.halt is None else final
             x = final.x
         finally:
             write(x)

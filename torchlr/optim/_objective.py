@@ -75,7 +75,7 @@ class Iterate(State):
 
         `egrad` is one, but its normal part does not vanish at a minimum and would drown small gradients.
         """
-        return self.egrad if self.geometry.is_open else self.geometry.lower(self.x, self.gradient)
+        return self.egrad if self.geometry.is_open else self.geometry._differential(self.x, self.egrad, self.gradient)
 
     @cached_property
     def gradient_norm(self) -> float:

@@ -1,4 +1,4 @@
-"""The laws that every geometry obeys."""
+"""The identities that every geometry satisfies."""
 
 import copy
 import pickle
