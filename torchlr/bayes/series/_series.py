@@ -22,7 +22,7 @@ SHORTEST = 0.5
 # Order and periods are sought in so many of the series, and at most so many frequencies are kept.
 _SEARCHED, _FREQUENCIES = 32, 12
 # Successive values with the first correlation are worth a trial however few, and with the second however many not.
-_SURELY, _HARDLY = 0.35, 0.1
+_SURELY, _HARDLY = 0.5, 0.1
 # A period must recur this often, and a spectrum without one shows a false one once in so many times.
 _CYCLES, _FALSE_ALARMS = 4, 100
 
@@ -160,17 +160,20 @@ def persistence(entries: Entries, axis: int, times: Tensor) -> float:
     table[places[axis][chosen], series[chosen]] = entries.values[chosen]
     table = table.cpu()[times.argsort()]
 
-    def correlation(table: Tensor) -> float:
+    def correlation(table: Tensor) -> tuple[float, float]:
+        """It, and its standard deviation if the times were shuffled."""
         sides = (table - table.nanmedian(0).values).sign().where(table.isfinite(), torch.nan)
         sides -= sides.nanmean(0)
+        pairs, x = sides[1:] * sides[:-1], sides.nan_to_num()
+        unit = pairs.isfinite().sum() * sides.square().nanmean()
         bias = sides.isfinite().any(0).sum() / sides.isfinite().sum()  # Centring n values lowers it by 1 / n.
-        return float(((sides[1:] * sides[:-1]).nanmean() / sides.square().nanmean() + bias).nan_to_num())
+        products = (x.mT @ x if count > width else x @ x.mT).square().sum() - x.square().sum(1).square().sum()
+        return float((pairs.nansum() / unit + bias).nan_to_num()), float((products / count).sqrt() / unit)
 
-    deviations = table - table.nanmean(1, keepdim=True)
-    # Series move together, so there may be no more independent pairs than there are times.
-    if count < 5 or (plain := correlation(table)) < max(min(2.5 / math.sqrt(count), _SURELY), _HARDLY):
+    (plain, chance), deviations = correlation(table), table - table.nanmean(1, keepdim=True)
+    if count < 5 or not plain > max(min(_SURELY, 2.5 * chance), _HARDLY):
         return 0.0
-    return plain + max(correlation(deviations / deviations.abs().nanmean(1, keepdim=True)), 0.0)
+    return plain + max(correlation(deviations / deviations.abs().nanmean(1, keepdim=True))[0], 0.0)
 
 
 def earlier(table: Tensor) -> Tensor:

@@ -39,9 +39,11 @@ from ._timeline import Timeline, times_of
 _DENSE = 0.1
 # A model of series is the larger one, so "auto" wants this gain from it. But in gaps at the ends of series the plain
 # fit now and then runs away, with narrow intervals, so there its error counts for more.
-_WORTH, _EXTRAPOLATION = 0.03, 1.3
+_WORTH, _EXTRAPOLATION = 0.03, 1.5
 # It also holds the observed values. So a table with no gaps to fill, and no ids that tell time, must gain this much.
 _UNCALLED_FOR = 0.6
+# Nine errors in ten lie within 1.64 deviations. Beyond this many, intervals are too narrow.
+_TOO_NARROW = 1.8
 # With dates, forecasts may be wanted. The ends of the series then count as this share of the gaps at least.
 _FORECASTS = 0.1
 # Time shows factors that the plain fit takes for noise, so the sweeps start with some more. Their cost limits them.
@@ -155,11 +157,20 @@ class OrderTrial:
     def _calibrate(self, folds: list[_Fold]) -> None:
         beyond = torch.cat([fold.split.beyond for fold in folds])
         errors, variances, stretches = (torch.cat(parts, -1) for parts in list(zip(*folds, strict=True))[1:])
-        found = [calibration(errors[:, side], variances[:, side], stretches[side]) for side in (~beyond, beyond)]
+        sizes = torch.cat([self._sizes(fold.split) for fold in folds]).to(errors)
+        found = [
+            calibration(errors[:, side], variances[:, side], stretches[side], sizes[side]) for side in (~beyond, beyond)
+        ]
         weights = torch.stack([weights for weights, _ in found])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in found])
         if folds := [fold for fold in folds if len(fold.split.beyond) > 1]:
             self._compare(folds, [(weights[fold.split.beyond.long()] * fold.errors.mT).sum(1) for fold in folds])
+
+    def _sizes(self, split: Split) -> Tensor:
+        """What a standardized error comes to in the user's units, where large series will bear most of the error. It is
+        taken as 1 within the series, and for a table's columns, which have no unit in common."""
+        sizes = self._restored(split.held, 0.5).values - self._restored(split.held, -0.5).values
+        return sizes.where(split.beyond & bool(self._axis or not self._task.is_table), 1.0)
 
     def _compare(self, folds: list[_Fold], errors: list[Tensor]) -> None:
         """The mixture's `errors` with those of the plain fit and of means. The ends of the series count in proportion
@@ -174,9 +185,8 @@ class OrderTrial:
         shares, has_gaps = shares / len(splits), self._task.entries.count < math.prod(self._cells.shape)
         worth = _WORTH if has_gaps or self._has_times else _UNCALLED_FOR
         # The plain fit's errors count for more where its intervals are clearly too narrow, as they are between tracks.
-        narrow = (
-            (scores[~beyond].abs().quantile(0.9) / 2).nan_to_num(1).clamp(1, 2) if has_gaps and not beyond.all() else 1
-        )
+        within = scores[~beyond].abs().nan_to_num()
+        narrow = min(max(float(within.quantile(0.9)) / _TOO_NARROW, 1), 2) if has_gaps and len(within) else 1
         gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, (1 - worth) * narrow) ** 2 - ours
         is_better = shares @ gains > (shares * (gains - shares @ gains)).norm() / 2  # By half a standard error.
         # Any guess beats the plain fit on an empty row or column. Mere positions must also do about as well within.

@@ -60,7 +60,7 @@ def complete_tensor(
         ranks: one for each mode, or one for all. Left out, they are chosen on validation data.
         regularization: "auto" learns priors and each slice's noise, and leaves exact data exact. 0 is plain least
             squares. A number λ adds 2λ times the mean trace norm of the unfoldings to the sum of squares.
-        order: a mode that runs along time. Each fibre's remainder then follows a chain, as in `complete`.
+        order: a mode that runs along time. Each fibre's remainder then follows a series model, as in `complete`.
         metric: "embedded" or "tuned"; see `geometry.Tucker`.
         optimizer: "rcg", "rgd", "rlbfgs" or "rtr".
         rank_strategy: "grow" rises from rank one, and "fixed" starts at `ranks`. "auto" grows from a spectral
@@ -126,7 +126,7 @@ def complete_tensor(
             known = split.final
             residuals = _divided(scales, known.indices, known.values, -1) - known.sample([core, *factors])
             with run.interruptible():
-                series = Remainder.fitted(known.indices, residuals, sizes, order, run, seed).arrays(dtype)
+                series = Remainder.fitted(known.indices, residuals, sizes, order, run).arrays(dtype)
         result = run.result(point.status, point.loss)
     with full_precision(values.device):
         sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)

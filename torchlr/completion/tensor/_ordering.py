@@ -29,9 +29,7 @@ class Remainder(NamedTuple):
     keys: Tensor
 
     @classmethod
-    def fitted(
-        cls, indices: Tensor, residuals: Tensor, sizes: tuple[int, ...], mode: int, run: Run, seed: int
-    ) -> "Remainder":
+    def fitted(cls, indices: Tensor, residuals: Tensor, sizes: tuple[int, ...], mode: int, run: Run) -> "Remainder":
         keys, fibres = _fibre_keys(indices, sizes, mode).unique(return_inverse=True)
         cells = Entries.from_triples(indices[mode], fibres, residuals, (sizes[mode], len(keys))).merged()
         # The Tucker fit has found the levels, and a fibre's few residuals would only add noise to them.
