@@ -112,7 +112,7 @@ FITS = {
     "robust": _matrix(weights=WEIGHTS, likelihood="robust"),
     "binary": _matrix((NOISY.train.values > 0).double(), likelihood="binary"),
     "lognormal": _matrix(NOISY.train.values.exp(), likelihood="lognormal"),
-    "in order": lambda **run: complete(SERIES.numpy(), 2, order="rows", tol=0.3, **run),
+    "in order": lambda **run: complete(SERIES.numpy(), 2, order="rows", tol=0.3, validation=0.1, **run),
     "alternation": lambda **run: complete(low_rank_matrix(99, 90, 2, 9).train, **PLAIN, max_iter=5, **run),
     "ridge": _matrix(rank=2, regularization=0.5, validation=NOISY.test),
     **{name: _matrix(**PLAIN, optimizer=name) for name in ("rcg", "rlbfgs")},

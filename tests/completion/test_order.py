@@ -144,7 +144,7 @@ def test_without_dates_positions_serve(model):
     named = complete(GAPPY[:150].set_axis([f"shift {place}" for place in range(150)]))
     with pytest.warns(UserWarning, match="unknown ids"):
         mean, deviation = named.predict(["holiday", "shift 3"], ["s1", "s9"], return_std=True)
-    assert (mean - 10).abs().max() < 1 and deviation.min() > 0.7
+    assert abs(mean[0] - GAPPY["s1"][:150].mean()) < 1 and abs(mean[1] - 10) < 1 and deviation.min() > 0.7
 
 
 @settings(max_examples=3, phases=[Phase.generate])

@@ -117,10 +117,10 @@ class OrderTrial:
         run.phase = "order trial"
         for number in range(count):
             model = sweeps.trial(split := self._split(number), resumed)
-            if run.was_asked_to_stop:
+            folds += [] if run.was_asked_to_stop else [_Fold.of(split, model, number)]
+            if run.halt is not None:
                 break
-            folds.append(_Fold.of(split, model, number))
-        else:
+        if not run.was_asked_to_stop:
             self._calibrate(folds)
         if not self._is_wanted:
             note = f"series along the {ORDERS[self._axis]} were tried, with {self._report.order}"
