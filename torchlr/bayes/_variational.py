@@ -179,8 +179,9 @@ class Variational:
     def distance(self, old: Estimate, new: Estimate) -> Tensor:
         """The root mean square change of a prediction, with rows and columns weighted by their entries."""
         (G, H), (old_G, old_H) = new.pair(), old.pair()
-        differences = zip((torch.cat([G, -old_G], 1), torch.cat([H, old_H], 1)), self._fits, strict=True)
-        left, right = (gram(Z.mul_(fit.counts.sqrt().unsqueeze(1))) for Z, fit in differences)
+        # As ΔG Hᵀ + G ΔHᵀ the change has no large terms that cancel, so the factors' own precision will do.
+        pair = torch.cat([G - old_G, old_G], 1), torch.cat([H, H - old_H], 1)
+        left, right = (Z.mT @ (Z * fit.counts.unsqueeze(1)) for Z, fit in zip(pair, self._fits, strict=True))
         return (left * right).sum().clamp_min(0).sqrt() / self.entries.count
 
     def strengths(self) -> Tensor:

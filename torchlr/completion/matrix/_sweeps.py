@@ -80,7 +80,7 @@ class Sweeps:
         self.entries = entries = task.coarse if task.has_few_levels else task.entries
         self.is_adaptive = options.fixed_rank is None
         self.limit = options.rank or max(1, min(bayes.MOST_RANK, min(entries.shape) - 1))
-        likelihood, self.units, data = _prepared(entries, name, options.biases, task.is_table)
+        likelihood, self.units, data = _prepared(task, entries, name)
         self._unit_variance = float(self.units.scale[:-1].square().mean())
         if isinstance(start, Sweep):
             belief, self.schedule = start.belief.to(data.values.device, data.values.dtype), start.schedule
@@ -270,7 +270,7 @@ class Sweeps:
         return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
 
 
-def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tuple[Gaussian, Units, Entries]:
+def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Units, Entries]:
     """The likelihood to begin with, the units, and one standardized entry for each cell."""
     likelihood = bayes.LIKELIHOODS[name]()
     latent = likelihood.latent(entries)
@@ -278,7 +278,7 @@ def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tup
     if not likelihood.has_noise:
         return likelihood, Units.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
     unweighted = cells if cells.weights is None else cells.with_weights(None)
-    units, varies = table_units(unweighted) if is_table else (choose_units(unweighted, centred), None)
+    units, varies = table_units(unweighted) if task.is_table else (_units(task, unweighted), None)
     data, scatter, unit = units.standardized(cells), 0.0, 1.0
     if cells is not latent:
         scatter = max(units.standardized(latent).sum_of_squares - data.sum_of_squares, 0.0) / latent.total_weight
@@ -290,6 +290,16 @@ def _prepared(entries: Entries, name: str, centred: bool, is_table: bool) -> tup
         spread = data.sum(data.weights, lambda part: (part / unit).log_().abs_())
         data = data if spread > 1e-6 * data.count else data.with_weights(None)
     return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
+
+
+def _units(task: Task, cells: Entries) -> Units:
+    """Ratings nearly always share one scale, which a sample of a large matrix's rows is enough to show."""
+    if task.has_few_levels and (step := cells.count // (10 * bayes.CHECKED_ENTRIES)) > 1:
+        sample = cells.of_rows(torch.arange(0, cells.shape[0], step, device=cells.values.device))
+        is_like = sample.count and cells.variance < 2 * sample.variance
+        if is_like and (units := choose_units(sample, task.options.biases)).is_uniform:
+            return units
+    return choose_units(cells, task.options.biases)
 
 
 def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
