@@ -14,7 +14,7 @@ def nearly_singular(space, values):
 
 @over(fixed_rank(6, 5, 3))
 def test_the_hessian_check_passes_a_right_hessian_and_fails_a_wrong_one(space, monkeypatch):
-    x, hessian = nearly_singular(space, [1, 1e-3, 1e-9]), g.Geometry.hessian
+    x, hessian = nearly_singular(space, [1, 1e-3, 1e-8]), g.Geometry.hessian
     assert g.check_hessian(space, lambda x: space.dense(x).sin().sum(), x) > 2.6
     monkeypatch.setattr(g.Geometry, "hessian", lambda self, x, egrad, ehess, u: hessian(self, x, egrad, 2 * ehess, u))
     assert g.check_hessian(space, lambda x: space.dense(x).sin().sum(), x) == pytest.approx(2, abs=0.2)

@@ -1,5 +1,6 @@
 """Limited-memory BFGS with cautious updates. Huang, Absil and Gallivan 2018."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer
-from ..linalg import dot, reciprocal
+from ..linalg import dot, identity_like, reciprocal
 from ._closure import ClosureOptimizer
 from ._line_search import armijo, exact_step, first_step, wolfe
 from ._method import Memory, Method
@@ -24,10 +25,12 @@ class LimitedMemoryBFGS(Method):
         check_integer("history_size", self.history_size)
 
     def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Any]:
-        steps, changes = (
-            [current.carried(memory["x"], u) for u in memory.get(name, [])] for name in ("steps", "changes")
-        )
-        direction = self._direction(current, steps, changes)
+        if not memory.get("steps"):
+            direction, steps, changes = current.precondition(-current.gradient), [], []
+        else:
+            history = torch.stack(memory["steps"] + memory["changes"])
+            S, Y = _for_each(current, current.geometry.carry, history, memory["x"], current.x).chunk(2)
+            direction, steps, changes = self._direction(current, S, Y), list(S), list(Y)
         return {"slope": dot(current.differential, direction)}, (steps, changes, direction)
 
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
@@ -51,25 +54,35 @@ class LimitedMemoryBFGS(Method):
         return wolfe(current, direction, slope, step, flatness=0.9 if scaled else 0.2)
 
     @staticmethod
-    def _direction(current: Iterate, steps: list[Tensor], changes: list[Tensor]) -> Tensor:
-        """The two-loop recursion, over the pairs that show positive curvature in the metric here."""
-        geometry, x, q, pairs = current.geometry, current.x, -current.gradient, []
-        if not steps:
-            return current.precondition(q)
-        lowered = [geometry.lower(x, s) for s in steps]
-        inverses = reciprocal(torch.stack(list(map(dot, lowered, changes))))  # Zero leaves a pair out.
-        for s, covector, y, inverse in reversed(list(zip(steps, lowered, changes, inverses, strict=True))):
-            q = torch.addcmul(q, alpha := dot(covector, q) * inverse, y, value=-1)
-            pairs.append((s, y, inverse, alpha))
+    def _direction(current: Iterate, S: Tensor, Y: Tensor) -> Tensor:
+        """The two-loop recursion as two triangular solves (Byrd, Nocedal and Schnabel 1994), over those of the stacked
+        steps `S` and gradient changes `Y` that show positive curvature in the metric here."""
+        geometry, x = current.geometry, current.x
+
+        def products(A: Tensor, B: Tensor) -> Tensor:
+            return (A.reshape(-1, x.numel()).conj() @ B.reshape(-1, x.numel()).mT).real
+
+        def combined(weights: Tensor, vectors: Tensor) -> Tensor:
+            return torch.tensordot(weights[:, 0].to(x.dtype), vectors, 1)
+
+        overlaps = products(_for_each(current, geometry.lower, S, x), Y)
+        counts = (curvatures := overlaps.diagonal().unsqueeze(1)) > 0
+        R = overlaps.where(counts & counts.mT, identity_like(overlaps))
+        alpha = torch.linalg.solve_triangular(R, -products(S, current.differential) * counts, upper=True)
         # The latest pair that counts sets the scale.
-        y, inverse = changes[0], inverses[0]
-        for later, own, counts in zip(changes[1:], inverses[1:], inverses[1:] > 0, strict=True):
-            y, inverse = later.where(counts, y), own.where(counts, inverse)
-        stiffness = geometry.inner(x, y, current.precondition(y)) * inverse
-        direction = current.precondition(q) / torch.where(stiffness > 0, stiffness, 1.0)
-        for s, y, inverse, alpha in reversed(pairs):
-            direction = torch.addcmul(direction, alpha - geometry.inner(x, y, direction) * inverse, s)
-        return direction
+        latest = (counts * torch.arange(len(S), device=x.device).unsqueeze(1)).argmax(0)
+        y = Y.index_select(0, latest)[0]
+        stiffness = geometry.inner(x, y, current.precondition(y)) * reciprocal(curvatures).index_select(0, latest)[0, 0]
+        direction = current.precondition(-current.gradient - combined(alpha, Y)) / stiffness.where(stiffness > 0, 1.0)
+        pulls = (curvatures * alpha - products(Y, geometry.lower(x, direction))) * counts
+        return direction + combined(torch.linalg.solve_triangular(R.mT, pulls, upper=False), S)
+
+
+def _for_each(current: Iterate, method: Callable[..., Tensor], vectors: Tensor, *points: Tensor) -> Tensor:
+    """`method(*points, u)` for each of the stacked `vectors`, in one call if the geometry allows."""
+    if current.geometry.broadcasts:
+        return method(*(point.expand_as(vectors) for point in points), vectors)
+    return torch.stack([method(*points, u) for u in vectors])
 
 
 class RLBFGS(ClosureOptimizer):

@@ -1,12 +1,13 @@
 """Block Lanczos on (A − σ B)⁻¹ B: the quick way to the lowest pairs where a factorization is cheap.
 
 Grimes, Lewis and Simon 1994. It only supplies a start, which the iteration then checks and, if need be, improves.
+Any other positive operator whose dominant eigenvectors are the wanted ones can stand in for the inverse.
 """
 
 import torch
 from torch import Tensor
 
-from ...linalg import eigh, qr
+from ...linalg import eigh, floored, qr
 from .._operator import Product
 from .._pencil import Pencil
 
@@ -44,7 +45,7 @@ def lanczos_start(pencil: Pencil, inverse: Product, start: Tensor, k: int, tol: 
         coupling = append(W, end)
         if step >= min(due, most):
             values, turn = (part.flip(-1)[..., : start.shape[1]] for part in eigh(projected[:end, :end]))
-            residuals = coupling @ turn[own] / values
+            residuals = coupling @ turn[own] / floored(values)
             if (error := float(residuals[:, :k].norm(dim=0).max())) <= tol:
                 break
             due = step + 1 + (error > 1e2 * tol) + (error > 1e4 * tol)

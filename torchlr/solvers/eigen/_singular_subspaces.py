@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_rank
+from ..._checks import check_integer, check_number, check_rank
 from ...data import as_numbers
 from ...linalg import svd
 from ...optim import Callbacks, Result, Run
 from .._operator import Operator, as_operator
 from .._pencil import Pencil
 from ._eigenspace import block_width, lowest_pairs
+from ._lanczos import lanczos_start
 from ._metrics import euclidean
 
 
@@ -63,10 +64,11 @@ def singular_subspaces(
     inner, outer = (backward, forward) if is_wide else (forward, backward)
     precision = operator.dtype if operator.matrix is None else operator.matrix.dtype
     negated_gram = Operator("A", (side, side), precision, operator.device, lambda X: -outer(inner(X)))
+    pencil, width = Pencil(negated_gram), block_width(k, side)
+    start = negated_gram.normal(width, torch.Generator().manual_seed(check_integer("seed", seed, 0)))
+    start = lanczos_start(pencil, lambda X: outer(inner(X)), start, k, check_number("tol", tol))
     with Run(max_iter, callbacks, log_dir, progress) as run:
-        found = lowest_pairs(Pencil(negated_gram), k, block_width(k, side), euclidean, "lobpcg", None, tol, seed, run)[
-            0
-        ]
+        found, _ = lowest_pairs(pencil, k, width, euclidean, "lobpcg", start, tol, seed, run)
     # An SVD of the image has the small values more accurately than roots of eigenvalues do.
     U, values, turn = svd(inner(found.vectors))
     V = found.vectors @ turn.mH
