@@ -104,22 +104,22 @@ def _distinct_cells(random: np.random.Generator, total: int, count: int) -> np.n
 def _with_minimum(
     random: np.random.Generator, cells: np.ndarray, count: int, shape: tuple[int, int], minimum: int
 ) -> np.ndarray:
-    """Move training entries from lines that can spare them to lines that are short."""
+    """Move training entries from rows or columns that can spare them to those that are short."""
     pairs = np.stack(np.divmod(cells[:count], shape[1]))
     taken = set(cells[:count].tolist())
     for axis, side in enumerate(shape):
         counts, attempts = np.bincount(pairs[axis], minlength=side), 0
-        for line in np.flatnonzero(counts < minimum):
-            while counts[line] < minimum:
+        for short in np.flatnonzero(counts < minimum):
+            while counts[short] < minimum:
                 if (attempts := attempts + 1) > 1000 * count:
                     raise ValueError(f"found no way to give min_entries={minimum} to every row and column")
                 entry = random.integers(count)
                 moved = pairs[:, entry].copy()
-                donor, moved[axis] = moved[axis], line
+                donor, moved[axis] = moved[axis], short
                 if counts[donor] > minimum and (cell := int(moved[0] * shape[1] + moved[1])) not in taken:
                     taken.add(cell)
                     pairs[:, entry] = moved
                     counts[donor] -= 1
-                    counts[line] += 1
+                    counts[short] += 1
     train = pairs[0] * shape[1] + pairs[1]
     return np.concatenate([train, cells[count:][~np.isin(cells[count:], train)]])

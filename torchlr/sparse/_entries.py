@@ -59,7 +59,7 @@ class Entries:
 
     @property
     def by_columns(self) -> "Lines":
-        """The columns as lines. The native kernels can do without a copy, and do so for very many entries."""
+        """The columns as rows. The native kernels can do without a copy, and do so for very many entries."""
         return ColumnView(self) if self._kernels is _native and self.count >= _MOST_COPIED else self.T
 
     @property
@@ -135,8 +135,8 @@ class Entries:
 
     def thinned(self, count: int) -> tuple["Entries", Tensor, Tensor]:
         """The `spaced` entries, in a matrix of only their rows and columns; and which those are."""
-        places, *lines = self.spaced(count)
-        (rows, own), (cols, theirs) = (index.unique(return_inverse=True) for index in lines)
+        places, *indices = self.spaced(count)
+        (rows, own), (cols, theirs) = (index.unique(return_inverse=True) for index in indices)
         pointers = torch.searchsorted(own, torch.arange(len(rows) + 1, device=own.device))
         pattern = Pattern((len(rows), len(cols)), pointers, theirs.to(self.pattern.columns.dtype))
         weights = None if self.weights is None else self.weights[places]
@@ -369,7 +369,7 @@ def _masked(numbers: Any, keep: Tensor) -> Any:
 
 
 class ColumnView:
-    """The part of `Entries.T` that per-line solves use, computed from the rows' order of entries."""
+    """The part of `Entries.T` that per-column solves use, computed from the rows' order of entries."""
 
     def __init__(self, entries: Entries) -> None:
         self._entries, self.shape, self.count = entries, entries.shape[::-1], entries.count

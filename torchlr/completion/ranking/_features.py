@@ -17,7 +17,7 @@ _FAINT = 1e-4
 def with_newcomers(
     G: Tensor, columns: Columns, cells: Entries, shape: tuple[int, int], features: Features, confidence: float
 ) -> tuple[Tensor, Columns, Entries]:
-    """The fit, widened to `shape`. The lines that are added took no part in it."""
+    """The fit, widened to `shape`. The rows and columns that are added took no part in it."""
     G, columns, cells = pad(G, (0, 0, 0, shape[0] - len(G))), columns.widened(shape[1]), cells.widened(shape)
     if features[0] is not None and not (counts := cells.row_sums(None)).all():
         G = _with_placed_rows(G, columns, counts, features[0], confidence)

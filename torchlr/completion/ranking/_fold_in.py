@@ -18,8 +18,8 @@ def fold_in(
     G, columns, rows = pad(G, (0, 0, 0, n - len(G))), columns.widened(m), new.row_sums(None).nonzero().squeeze(1)
     H, weights, damping, scales, shares, is_fitted = columns
 
-    def solve(lines: Entries, weights: Tensor, other: Tensor) -> Tensor:
-        weighted = lines.with_values(lines.values * lines.spread_out(1, weights))
+    def solve(own: Entries, weights: Tensor, other: Tensor) -> Tensor:
+        weighted = own.with_values(own.values * own.spread_out(1, weights))
         return solve_rows(weighted, other, ridge, settings.confidence)
 
     # A column that features have placed would drop out of all lists at its first click, so it stays where it is until

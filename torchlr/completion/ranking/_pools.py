@@ -1,4 +1,4 @@
-"""A smaller matrix with the same fit, for data in which many lines have one entry or none.
+"""A smaller matrix with the same fit, for data in which many rows or columns have one entry or none.
 
 The columns whose only entry lies in one and the same row can be rotated among themselves without changing the loss.
 That leaves one entry, the norm of theirs, and columns of zeros, whose factors are zero. The same goes for rows.
@@ -10,7 +10,7 @@ from torch import Tensor
 from ...linalg import add_at
 from ...sparse import Entries
 
-# Pooling copies the entries and the factors, which pays if it saves this share of the lines.
+# Pooling copies the entries and the factors, which pays if it saves this share of the rows and columns.
 _WORTHWHILE = 0.1
 
 

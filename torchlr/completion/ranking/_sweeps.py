@@ -181,7 +181,7 @@ def noise_level(entries: Entries) -> float:
 
 def _typical_norm(entries: Entries) -> float:
     """The norm of a typical entry's row and that of its column, averaged. The singular values of a matrix without
-    structure reach about twice this. It is taken over entries, so lines that are nearly empty do not dilute it."""
+    structure reach about twice this. It is taken over entries, so nearly empty rows do not dilute it."""
     squares = entries.values.square()
     totals = entries.row_sums(squares), entries.column_sums(squares)
     return sum(math.sqrt(float(own @ own) / entries.sum_of_squares) for own in totals) / 2
