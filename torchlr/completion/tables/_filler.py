@@ -154,7 +154,9 @@ class Filler(NamedTuple):
         # A loose relation says nothing far beyond the values from which it was learned.
         near = latent.clamp(low - scale, high + scale) if belief.learned else latent
         fills, variances, remoteness = self.mixtures.predicted(self._standardized(near))
-        remoteness += (self._standardized(latent) - self._standardized(near)).square().nanmean(1).nan_to_num(0.0)
+        # What was cut off counts too, but no one cell makes a row remote.
+        cut = (self._standardized(latent) - self._standardized(near)).square()
+        remoteness += cut.nan_to_num(0.0).sort(1).values[:, :-1].sum(1) / (~cut.isnan()).sum(1).clamp_min(1)
         # If a relation fails, the best guess is the mean. The odds of that grow with its looseness and with the row's
         # remoteness, and fall with the number of rows that showed it.
         looseness, beyond = variances.clamp_max(1), (remoteness[:, None] / _REMOTE - 1).clamp_min(0)
