@@ -42,9 +42,10 @@ def test_exact_data_needs_no_variational_fit(large, dtype, rank, weighted):
     assert problem.error(model) < (1e-5 if dtype == torch.float32 else 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:geometry, metric and optimizer")
 def test_the_look_for_an_exact_fit_leaves_that_of_noisy_data_as_it_was():
     data = low_rank_matrix(200, 150, 3, 8, noise=0.1).train
-    assert torch.equal(complete(data).dense(), complete(data, init="spectral").dense())
+    assert torch.equal(complete(data).dense(), complete(data, optimizer="rcg").dense())
 
 
 def test_an_exact_zero_in_single_precision_is_not_believed(large):

@@ -57,7 +57,9 @@ class Plan:
         if not self._compares_scales:  # Or else a resumed fit has been through all this.
             fit = self._with_scale(self._with_order(fit, data, order))
         is_free = options.fixed_rank is None and options.biases and all(known is None for known in self.task.features)
-        return fit._replace(belief=separated(fit.belief, self.whole.entries)) if is_free and not fit.timeline else fit
+        if not is_free or fit.timeline or self.sweeps is None:  # A polish goes first only on a well-linked pattern.
+            return fit
+        return fit._replace(belief=separated(fit.belief, self.whole.entries))
 
     def _with_order(self, fit: Fit, data: Observations, order: str | None) -> Fit:
         self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)

@@ -101,7 +101,9 @@ class Sweeps:
         wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
         rank = min(wanted, self.limit) if self.is_adaptive else self.limit
         if warm is None:
-            start = named_start(standard, rank, options.init or "spectral")
+            # The many weak components of ratings and tables repay more steps of Lanczos; elsewhere they are noise.
+            name = "spectral" if self.task.has_few_levels or self.task.is_table else "rough"
+            start = named_start(standard, rank, options.init or name)
         else:
             start = resized(standard, _standardized(warm.to(units.scale.dtype), units, options.biases), rank)
         if start.biases is not None:
