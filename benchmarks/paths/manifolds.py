@@ -77,19 +77,29 @@ def batches(draw: Draw, space, peer: str, count: int) -> Race:
 
 @path("`nn.Completion`, forward and backward")
 def layer(draw: Draw) -> Race:
+    """In float32. The peer gets the fewest sweeps, of those that grow by half, that make its gradient as accurate."""
     (n, m), rank, ridge = (draw.size(20, 0), draw.size(20, 0)), 3, 0.1
     full = np.stack([draw.low_rank(n, m, rank) for _ in range(draw.size(16))])
-    given, target = torch.from_numpy(draw.with_gaps(full, 0.4)).requires_grad_(), torch.from_numpy(full)
+    given, target = torch.from_numpy(draw.with_gaps(full, 0.4)), torch.from_numpy(full).float()
 
-    def unrolled(X):
+    def unrolled(X, sweeps):
         known, X = ~X.isnan(), X.nan_to_num()
-        H = torch.linalg.svd(X.detach(), full_matrices=False).Vh[:, :rank].mT
-        for _ in range(100):
+        _, s, Vh = torch.linalg.svd(X.detach(), full_matrices=False)
+        H = Vh[:, :rank].mT * s[:, None, :rank].sqrt()
+        for _ in range(2 * sweeps):
             grams = (known.to(X) @ (H[..., None] * H[..., None, :]).flatten(-2)).unflatten(-1, (rank, rank))
             G, H, X, known = H, torch.linalg.solve(grams + ridge * torch.eye(rank), X @ H), X.mT, known.mT
         return X.where(known, G @ H.mT)
 
-    def gradient(fill):
-        return lambda: torch.autograd.grad((fill(given) - target).square().sum(), given)
+    def gradient(fill, *arguments, dtype=torch.float32):
+        X = given.to(dtype, copy=True).requires_grad_()
+        return lambda: torch.autograd.grad((fill(X, *arguments) - target).square().sum(), X)[0]
 
-    return Race(gradient(torchlr.nn.Completion(rank, ridge)), "50 unrolled sweeps", gradient(unrolled))
+    def error(found):
+        return float((found - exact).norm() / exact.norm())
+
+    completion, sweeps = torchlr.nn.Completion(rank, ridge), 20
+    exact, ours = gradient(completion, dtype=torch.float64)(), gradient(completion)
+    while sweeps < 600 and error(gradient(unrolled, sweeps)()) > error(ours()):
+        sweeps += sweeps // 2
+    return Race(ours, "unrolled sweeps", gradient(unrolled, sweeps), error)

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from tests.catalogue import normal, relative_error
+from tests.test_entry_points import RULES, under
 from torchlr.nn import Completion
 
 
@@ -75,3 +76,13 @@ def test_a_network_learns_through_it(run_example, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     with_first_layer, without = run_example("learning_through_completion", 30)
     assert with_first_layer < 0.8 * without
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_device_gives_the_same_gradient(rule):
+    Y = gappy(2, 9, 8)[1].float().requires_grad_()
+    (expected,) = torch.autograd.grad(Completion(2, 0.5)(Y).square().sum(), Y)
+    with under(rule) as counter:
+        there = Y.detach().to(counter.device).requires_grad_()
+        Completion(2, 0.5)(there).square().sum().backward()
+        assert relative_error(there.grad.cpu(), expected) < 1e-3

@@ -74,7 +74,8 @@ class ParameterObjective(Objective):
     def loss(self) -> Tensor:
         with torch.enable_grad():
             loss = self.last_loss = self.function()
-        if loss is None or (value := torch.as_tensor(loss)).numel() != 1 or value.is_complex():
+        value = loss if loss is None or isinstance(loss, Tensor) else torch.as_tensor(loss, device="cpu")
+        if value is None or value.numel() != 1 or value.is_complex():
             raise TypeError(f"the function must return the loss as one number, and a real one, got {loss!r}")
         if self.source != "closure" and not value.requires_grad:
             raise ValueError("the loss does not depend on the parameters: return a tensor with its graph")

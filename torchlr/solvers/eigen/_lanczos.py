@@ -12,7 +12,7 @@ from .._operator import Product
 from .._pencil import Pencil
 
 
-def lanczos_start(pencil: Pencil, inverse: Product, start: Tensor, k: int, tol: float, size: int = 5) -> Tensor:
+def lanczos_start(pencil: Pencil, inverse: Product, start: Tensor, k: int, tol: float, size: int = 4) -> Tensor:
     """Ritz vectors in place of a random `start`, of which `k` are within `tol` unless the steps ran out.
 
     Narrow blocks need fewer solves, but find no more than `size` copies of an eigenvalue. Where there may be more, it

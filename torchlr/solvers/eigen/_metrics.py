@@ -4,7 +4,7 @@ The Hessian of the Lagrangian is ξ ↦ A ξ − B ξ Λ. Each metric keeps a pa
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class ShiftedMetric:
     def __init__(self, pencil: Pencil, wanted: int, width: int) -> None:
         self.pencil, self.wanted, self.shift = pencil, wanted, -math.inf
         self.inverse: Product | None = None
-        self.cheap = {positive: cheap_inverse(pencil, positive) for positive in (False, True)}
+        self.cheap = cache(partial(cheap_inverse, pencil))
         self.waited, self.wait = 0, math.inf
         if pencil.explicit:
             matrix = pencil.A.matrix if pencil.B is None else pencil.shifted(1.0)
@@ -57,7 +57,7 @@ class ShiftedMetric:
         self.waited += 1
         if self.waited >= (self.wait if self.inverse is None else max(self.wait, _LEAST_WAIT)):
             self._move_shift(pairs)
-        return (self.inverse or self.cheap[bool(pairs.values[0] > 0)])(residual)
+        return (self.inverse or self.cheap(bool(pairs.values[0] > 0)))(residual)
 
     def at_once(self) -> Product | None:
         """The inverse at a first shift, if A is sparse and its factorization costs no more than some iterations."""
