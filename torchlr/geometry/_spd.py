@@ -48,6 +48,12 @@ class _Mean:
             half_gap = (w_i.log() - w_j.log()) / 2
             self.means = self.means * torch.where(half_gap == 0, 1.0, half_gap.sinh() / half_gap)
 
+    def of_point(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """`spectral_function` of W, from the eigenbasis at hand unless it must have a derivative."""
+        if is_tracked(self.W):
+            return spectral_function(self.W, function)
+        return self.Q * function(self.w).unsqueeze(-2) @ self.Q.mH
+
     def _weighed(self, A: Tensor, power: int) -> Tensor:
         return sym(self.Q @ (self.Q.mH @ to_double(A) @ self.Q * self.means**power) @ self.Q.mH)
 
@@ -143,7 +149,7 @@ class SPD(Geometry):
             return sym(E @ sym(to_double(u)) @ (mean.Q / mean.w.unsqueeze(-2)) @ mean.Q.mH).to(x.dtype)
         if self.metric == "flat":
             return (mean.times(E @ mean.times(u, -1) @ mean.W, -1) / 2).to(x.dtype)
-        bending = _exponential_derivative(spectral_function(x, torch.log), E, mean.times(u, -1))
+        bending = _exponential_derivative(mean.of_point(torch.log), E, mean.times(u, -1))
         return mean.times(bending, -1).to(x.dtype)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -155,11 +161,11 @@ class SPD(Geometry):
     def _geodesic(self, x: Tensor, u: Tensor, limited: Callable[[Tensor], Tensor]) -> Tensor:
         relative = (mean := _Mean(x, self.metric)).times(u, -1)
         if self.metric == "flat":
-            G = (identity_like(relative) + relative / 2) @ spectral_function(x, torch.sqrt)
+            G = (identity_like(relative) + relative / 2) @ mean.of_point(torch.sqrt)
             return sym(G @ G.mH).to(x.dtype)
         if self.metric == "affine":
             return mean.times(hermitian_function(relative, lambda exponents: limited(exponents).exp())).to(x.dtype)
-        logarithm = spectral_function(x, torch.log) + hermitian_function(relative, limited)
+        logarithm = mean.of_point(torch.log) + hermitian_function(relative, limited)
         return sym(hermitian_function(logarithm, torch.exp)).to(x.dtype)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
@@ -167,7 +173,7 @@ class SPD(Geometry):
         if self.metric == "affine":
             relative = spectral_function(mean.times(y, -1), torch.log)
         elif self.metric == "log_euclidean":
-            relative = spectral_function(y, torch.log) - spectral_function(x, torch.log)
+            relative = spectral_function(y, torch.log) - mean.of_point(torch.log)
         else:  # The stretch T with T X T = Y is the geometric mean of X⁻¹ and Y.
             stretch = (affine := _Mean(x, "affine")).times(spectral_function(affine.times(y), torch.sqrt), -1)
             relative = 2 * (stretch - identity_like(stretch))

@@ -47,8 +47,9 @@ def dot(A: Tensor, B: Tensor) -> Tensor:
 
 def real_product(A: Tensor, B: Tensor | None = None) -> Tensor:
     """The terms that `dot` sums: Re(ā b) for each entry, or |a|² without B."""
-    B = A if B is None else B
-    return (A.conj() * B).real if A.is_complex() else A * B
+    if A.is_complex():
+        return (A.conj() * (A if B is None else B)).real
+    return A.square() if B is None else A * B
 
 
 def real_coordinates(A: Tensor) -> Tensor:

@@ -119,4 +119,6 @@ class SketchedMetric(DiagonalMetric):
 
 
 def _standardized(sides: list[Tensor]) -> list[Tensor]:
-    return [normalized(side).mul_(side[0].numel() ** 0.5) for side in sides]
+    if sides[0].is_complex():
+        return [normalized(side).mul_(side[0].numel() ** 0.5) for side in sides]
+    return [functional.rms_norm(side, side.shape[1:], eps=torch.finfo(side.dtype).tiny) for side in sides]
