@@ -221,7 +221,7 @@ def test_a_nan_at_the_start_is_an_error(monkeypatch):
         ("ridge at a learned rank", ["sweeps", "least squares"]),
         ("growth", ["least squares"]),
         ("tensor's ranks", ["growth", "sweeps", "refit"]),
-        ("anchors", ["embedding", "unfolding", "embedding", "refinement", "anchoring"]),
+        ("anchors", ["embedding", "unfolding", "embedding", "refinement", "robust trial", "anchoring"]),
     ],
 )
 def test_the_result_records_the_plan(name, phases):
