@@ -125,13 +125,18 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
     if likelihood.has_noise:
         # Under any likelihood, a value far beyond the rest of its row would swamp that.
         trusted = plausibility(entries, FAR, for_start=False)
-        working = entries.with_weights(likelihood.precisions(entries.weights))
+        working = plain = entries.with_weights(likelihood.precisions(entries.weights))
     for turn in range(_ROUNDS if likelihood.is_iterative else 1):
         if turn:
             moments = Moments(
                 *fit_moments(entries, after, other, belief.biased), noise_precision, noise_precision.log()
             )
             working, counts, _ = likelihood.working(entries, moments)
+        if counts is not None:
+            # Outliers are a minority. Where most of a row's entries seem to be some, its noise is greater than thought.
+            is_noisy = entries.spread_out(0, (2 * entries.row_sums(counts) + 2 < entries.row_sums(None)).to(counts)) > 0
+            weights = plain.weighted(counts := counts.masked_fill(is_noisy, 1.0))
+            working = Entries(entries.pattern, entries.values.where(counts > 0, 0.0), weights)
         evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, belief.biased)
         systems = RowSystems(precisions + evidence.blocks / noise)
         # Solving for the change keeps its digits when the posterior is already sharp.
