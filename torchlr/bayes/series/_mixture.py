@@ -98,5 +98,7 @@ def calibration(errors: Tensor, variances: Tensor, stretches: Tensor, sizes: Ten
     if not len(codes):
         return weights, 1.0
     ratios = (weights @ errors).square() / (weights @ variances).clamp_min(1e-30)
-    factor = max(float(ratios.quantile(_LEVEL)) / NormalDist().inv_cdf((1 + _LEVEL) / 2) ** 2, 1e-2)
+    # As in conformal prediction, the next stretch may be the worst of all, so few stretches ask for a higher quantile.
+    level = min(_LEVEL * (1 + 1 / len(codes)), (1 + _LEVEL) / 2)
+    factor = max(float(ratios.quantile(level)) / NormalDist().inv_cdf((1 + _LEVEL) / 2) ** 2, 1e-2)
     return weights, factor ** (len(codes) / (len(codes) + _TRUST))
