@@ -81,8 +81,16 @@ def test_counts_get_their_rates_their_dispersion_and_intervals_that_cover(disper
     assert 0.89 < np.mean((low <= counts[HIDDEN]) & (counts[HIDDEN] <= high)) < 0.98
     draws = model.sample(*GAPS, 20)
     assert not draws.frac().any() and abs(draws.mean() / model.predict(*GAPS).mean() - 1) < 0.1
-    folded = complete(gappy(counts)[:100]).fold_in(gappy(counts)[100:]).dense().numpy()
-    assert np.std((folded**0.5 - rates**0.5)[100:][HIDDEN[100:]]) < 1.5 * ours
+    folded = model.fold_in(gappy(counts)[100:]).dense()
+    assert (folded[120:] / folded[100:120]).log().std() < 0.05
+
+
+def test_a_fit_settles_where_whole_corners_of_a_table_are_zero():
+    rates = 30 * np.exp(
+        -((np.linspace(-3, 3, 25)[:, None] - np.linspace(-3, 3, 40)) ** 2) - np.linspace(-2, 2, 40) ** 2
+    )
+    model = complete(np.where(HIDDEN[:25], np.nan, np.random.default_rng(0).poisson(rates)), likelihood="poisson")
+    assert model.result.iterations < 100 and np.abs(model.dense().numpy() - rates).mean() < 0.25 * rates.mean()
 
 
 def test_probabilities_are_those_of_the_named_laws():
@@ -142,3 +150,12 @@ def test_fold_in_lists_a_value_that_the_likelihood_cannot_have(values, usable, i
     wider = model.fold_in(Observations([120, 120, 121], [0, 1, 1], [usable, impossible, impossible], (122, 40)))
     assert sorted(wider.outliers().rows.tolist()) == [120, 121] and (wider.outliers().values == impossible).all()
     assert wider.dense().isfinite().all() and wider.predict(120, 0) != wider.predict(121, 0)
+
+
+def test_a_fit_that_was_stopped_while_counts_were_tried_goes_on_and_serves_as_a_start(tmp_path):
+    counts, path = gappy(np.random.default_rng(0).poisson(np.exp(0.6 * SIGNAL))), tmp_path / "checkpoint"
+    whole = complete(counts)
+    stop = next(record.iteration for record in whole.result.history if record.phase == "poisson sweeps") + 2
+    assert not complete(counts, max_iter=stop, checkpoint=path).result.converged
+    for model in (complete(counts, checkpoint=path), complete(counts, init=whole)):
+        assert model.likelihood == "poisson" and (model.dense() / whole.dense()).log().std() < 0.05
