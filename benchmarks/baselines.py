@@ -5,7 +5,7 @@ python benchmarks/baselines.py tables
 
 A figure is our error over that of the best trivial baseline on the same data, which is picked in hindsight. Panels'
 errors are root mean squares in the data's units; those of tables are in units of each column's standard deviation.
-The model of series was developed on the first half of the panels' sources alone.
+The model's constants were set on the first half of the panels' sources.
 """
 
 import argparse

@@ -60,7 +60,7 @@ def gaps(data: Path) -> None:
 
 
 def measure(n: int, m: int) -> tuple[float, float]:
-    """The median seconds of the chain's sweeps, and the GB that the fit adds to the peak. Half is missing."""
+    """The median seconds of the ordered sweeps, and the GB that the fit adds to the peak. Half is missing."""
     random = np.random.default_rng(0)
     factors = lfilter([0.3], [1, -0.95], random.normal(size=(n, 5)), axis=0).astype(np.float32)
     values = factors @ random.standard_normal((5, m), np.float32)

@@ -38,7 +38,7 @@ class _Errors:
         return (self._logs[first, columns] - self._logs[second, columns]).abs_().neg_().exp_()
 
     def covariances(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Among each line of `rows`, in its column."""
+        """Among the `rows` (windows, size) of each window, in its column."""
         deviations = self.deviations[rows, columns[:, None]]
         linked = self.correlations(rows[:, :, None], rows[:, None], columns[:, None, None])
         return linked * deviations[:, :, None] * deviations[:, None]
