@@ -128,7 +128,8 @@ def test_new_pivots_take_effect_after_inference(mode):
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     with mode():
         torch.testing.assert_close(layer(x), compiled(x))
-        layer.load_state_dict(other.state_dict())
+        for name, values in other.state_dict().items():
+            getattr(layer, name).data.copy_(values)  # As a collective does, unseen by autograd.
         torch.testing.assert_close((layer(x), compiled(x)), (other(x), other(x)))
     layer(x).sum().backward()
 

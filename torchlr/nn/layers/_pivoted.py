@@ -16,7 +16,7 @@ from ...linalg import gram, identity_like, portably, positive_inverse
 _LARGEST_COEFFICIENT = 1.05
 # Along a small singular value of H, an undamped step would make the coefficients huge.
 _DAMPING = 0.01
-# For each layer's `pivots`, their version and their places. On one token, finding those costs as much as a product.
+# For each layer's `pivots`, a copy of them and their places. On one token, finding those costs as much as a product.
 _PLACES = WeakTensorKeyDictionary()
 
 
@@ -83,10 +83,10 @@ def places_of(pivots: Tensor, rank: int) -> Tensor:
 
 @torch.jit.unused
 def _cached_places(pivots: Tensor, rank: int) -> Tensor:
-    if torch.compiler.is_compiling() or torch.is_grad_enabled() or pivots.is_inference():
+    if torch.compiler.is_compiling() or torch.is_grad_enabled() or not pivots.is_cpu:  # A GPU would wait to compare.
         return _places(pivots, rank)
-    if (known := _PLACES.get(pivots)) is None or known[0] != pivots._version:
-        known = _PLACES[pivots] = pivots._version, _places(pivots, rank)
+    if (known := _PLACES.get(pivots)) is None or not torch.equal(known[0], pivots):
+        known = _PLACES[pivots] = pivots.clone(), _places(pivots, rank)
     return known[1]
 
 
