@@ -187,7 +187,10 @@ class OrderTrial:
         # The plain fit's errors count for more where its intervals are clearly too narrow, as they are between tracks.
         within = scores[~beyond].abs().nan_to_num()
         narrow = min(max(float(within.quantile(0.9)) / _TOO_NARROW, 1), 2) if has_gaps and len(within) else 1
-        gains = theirs * torch.where(beyond & has_gaps, _EXTRAPOLATION, (1 - worth) * narrow) ** 2 - ours
+        # A few held-out ends can favour it by luck.
+        ends = sum(len(fold.stretches[fold.split.beyond].unique()) for fold in folds)
+        doubt = _EXTRAPOLATION * (1 + 2 / math.sqrt(max(ends, 1)))
+        gains = theirs * torch.where(beyond & has_gaps, doubt, (1 - worth) * narrow) ** 2 - ours
         is_better = shares @ gains > (shares * (gains - shares @ gains)).norm() / 2  # By half a standard error.
         # Any guess beats the plain fit on an empty row or column. Mere positions must also do about as well within.
         is_plausible = self._has_times or ours[~beyond].sum() <= (_EXTRAPOLATION * narrow) ** 2 * theirs[~beyond].sum()
