@@ -51,11 +51,11 @@ class Mixture:
         return replace(self, models=tuple(StateSpace(series, model.dynamics) for model in self.models))
 
     def predicted(self, times: Tensor, series: Tensor, with_variances: bool) -> Tensor:
-        """For each pair, the mean of a new measurement and, if asked, its variance, stacked. A known cell needs no
-        more than the first model."""
-        is_known, is_beyond = self.series.placement(times, series)
-        weights = self.weights[is_beyond.long()] * ~is_known[:, None]
-        weights[:, 0] += is_known
+        """For each pair, the mean of a new measurement and, if asked, its variance, stacked. The first model alone
+        serves a known cell, and a series without the values that a baseline or a trend would go on from."""
+        is_plain, is_beyond = self.series.placement(times, series)
+        weights = self.weights[is_beyond.long()] * ~is_plain[:, None]
+        weights[:, 0] += is_plain
         found = weights.new_zeros(1 + with_variances, len(series))
         for model, own in zip(self.models, weights.mT, strict=True):
             used = own.nonzero().squeeze(1)

@@ -101,10 +101,11 @@ class Series:
         return sent(torch.searchsorted(self.times, times.contiguous(), right=True) - 1, self.values.device)
 
     def placement(self, times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-        """Whether each cell is known; and whether it lies beyond the first or the last value of its subject."""
+        """Whether each cell is known or its subject has no value; and whether it lies beyond that subject's ends."""
         rows = self.neighbours(self.rows_at(times), series).cpu()
         back, ahead = (self.times[rows] - times[:, None]).abs().where(rows >= 0, math.inf).unbind(1)
-        return sent(back == 0, series.device), sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
+        is_plain = (back == 0) | ~(back.minimum(ahead) < APART / 2)
+        return sent(is_plain, series.device), sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
 
     def neighbours(self, rows: Tensor, series: Tensor, skips: tuple[int, ...] = (0,)) -> Tensor:
         """For each series, known rows up to this one and then known rows after it; −1 where it has none. On each side
