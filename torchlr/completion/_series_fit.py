@@ -45,10 +45,7 @@ class Split(NamedTuple):
         known = torch.zeros(cells.shape, dtype=torch.bool, device="cpu").index_put_(
             places, torch.tensor(True, device="cpu")
         )
-        subjects, fraction = (
-            (ordered.diff(prepend=ordered[:1]) > APART / 2).cumsum(0),
-            2 * CHECKED_ENTRIES / cells.count,
-        )
+        subjects, fraction = ((ordered.diff(prepend=ordered[:1]) > APART / 2).cumsum(0), CHECKED_ENTRIES / cells.count)
         held, at_ends = along_time(known, subjects, min(_HELD, fraction), fold, torch.Generator().manual_seed(fold))
         held = held[places].to(cells.values.device)
         return cls.of(cells.select(~held), cells.select(held), times, at_ends)
