@@ -22,8 +22,8 @@ import torchlr
 def folded(problem: Problem) -> list[str]:
     """A random fifth of the columns is kept from the fit. Their training entries then come in random order."""
     train, random = problem.train, np.random.default_rng(0)
-    is_late = pd.Index(train.items).isin(problem.items[random.random(len(problem.items)) < 0.2])
-    late, fitted = random.permutation(np.flatnonzero(is_late)), torchlr.recommender(tuple(train.take(~is_late)))
+    is_cold = pd.Index(train.items).isin(problem.items[random.random(len(problem.items)) < 0.2])
+    late, fitted = random.permutation(np.flatnonzero(is_cold)), torchlr.recommender(tuple(train.take(~is_cold)))
 
     def after(batches: int) -> torchlr.Recommender:
         parts = (tuple(train.take(part)) for part in np.array_split(late, batches))

@@ -11,7 +11,7 @@ from torch.distributions import Gamma, MultivariateNormal, kl_divergence
 
 from tests.catalogue import generator, normal, relative_error
 from torchlr import Observations, complete, sparse
-from torchlr.bayes import LIKELIHOODS, Variational, fit_moments, signatures
+from torchlr.bayes import LIKELIHOODS, Variational, fit_moments, mask_embedding
 from torchlr.linalg import unpack
 from torchlr.objectives import Estimate
 
@@ -27,7 +27,7 @@ def problem(name, seed, n=30, m=26, weighted=False):
     weights = 1 + (rows + cols) % 3 if weighted else None
     data = Observations(rows, cols, Y[rows, cols], (n, m), weights)._entries()
     start = Estimate(normal(n, 3, seed=seed + 5), normal(m, 3, seed=seed + 6), normal(n + m, seed=seed + 7))
-    return Variational.around(data, LIKELIHOODS[name](shared=0.5), start, signatures(data, generator())[0])
+    return Variational.around(data, LIKELIHOODS[name](shared=0.5), start, mask_embedding(data, generator())[0])
 
 
 def dense(entries, terms):

@@ -8,7 +8,7 @@ import torch
 
 from tests.catalogue import generator, normal, relative_error
 from torchlr import Observations, complete, load, sparse
-from torchlr.bayes._posterior import Evidence, Posterior
+from torchlr.bayes._posterior import Evidence, FactorPosterior
 from torchlr.datasets import low_rank_matrix
 from torchlr.linalg import pack, unpack
 from torchlr.optim import Status
@@ -22,7 +22,7 @@ def test_evidence_is_the_expected_squared_error():
     means, roots, noise = normal(5, 3, seed=3), normal(5, 3, 3, seed=4), normal(5, seed=5).abs()
     rows, cols = torch.ones(4, 5).nonzero(as_tuple=True)
     entries = Observations(rows, cols, Y.flatten(), (4, 5), weights.flatten())._entries()
-    other = Posterior(means, pack(roots @ roots.mT), noise, means[:, :0], prior=None)
+    other = FactorPosterior(means, pack(roots @ roots.mT), noise, means[:, :0], prior=None)
     evidence = Evidence.gather(entries, other, biased=True)
     quadratic = (z[:, None] @ unpack(evidence.blocks) @ z[..., None]).flatten()
     points = [means + sign * 3**0.5 * roots[..., k] for k in range(3) for sign in (1, -1)]

@@ -59,7 +59,7 @@ def test_an_ordered_fit_knows_its_error_and_that_of_means(transposed, scales):
     gappy, truth = (scales * table for table in sensors(1500, seed=1))
     model, hidden = complete(gappy.T if transposed else gappy), gappy.isna().to_numpy()
     own, baseline = map(float, re.search(r"error +([\d.]+) .* means give ([\d.]+)", model.summary()).groups())
-    units = model._belief.units.scale[:-1].numpy() if np.ndim(scales) else 1.0
+    units = model._posterior.units.scale[:-1].numpy() if np.ndim(scales) else 1.0
     filled = model.dense().T if transposed else model.dense()
     assert own == pytest.approx(error(filled.numpy() / units, truth / units, hidden), rel=0.15)
     assert baseline == pytest.approx(error(gappy.fillna(gappy.mean()) / units, truth / units, hidden), rel=0.15)

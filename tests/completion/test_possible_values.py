@@ -74,7 +74,9 @@ def test_counts_get_their_rates_their_dispersion_and_intervals_that_cover(disper
     random, rates = np.random.default_rng(0), np.exp(1 + 0.4 * SIGNAL + np.linspace(-3, 2, 40))
     counts = random.poisson(rates * (random.gamma(1 / dispersion, dispersion, rates.shape) if dispersion else 1))
     model, plain = (complete(gappy(counts), likelihood=name) for name in ("auto", "gaussian"))
-    assert model.likelihood == "poisson" and model._belief.likelihood.dispersion == pytest.approx(dispersion, abs=0.1)
+    assert model.likelihood == "poisson" and model._posterior.likelihood.dispersion == pytest.approx(
+        dispersion, abs=0.1
+    )
     ours, theirs = (np.std((each.dense().numpy() ** 0.5 - rates**0.5)[HIDDEN]) for each in (model, plain))
     assert ours < 0.7 * theirs and model.predict(*GAPS).sum() == pytest.approx(rates[HIDDEN].sum(), rel=0.1)
     low, high = (end.numpy() for end in model.interval(*GAPS))

@@ -29,8 +29,8 @@ def fitted(kind, regularization):
 
 def folded_whole(model, data):
     labels, entries = model._located(data, data, None, 0)
-    (belief, seen), _ = Rows(model._with_covariances(), model._seen).folded(entries)
-    return CompletionModel(belief, labels, seen, model.result, model._report)
+    (posterior, seen), _ = Rows(model._with_covariances(), model._seen).folded(entries)
+    return CompletionModel(posterior, labels, seen, model.result, model._report)
 
 
 def answers(model, ids):

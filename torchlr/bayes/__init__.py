@@ -1,6 +1,6 @@
 """The Bayesian model of a matrix: Gaussian posteriors for rows and columns, and the sweep that raises their bound.
 
-Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor, and `series/` for lines that
+Start with `_posterior.py`, then `_variational.py`. `tucker/` has the same for a tensor, and `series/` for rows that
 follow each other in time. Nothing here is public.
 """
 
@@ -15,7 +15,6 @@ from ._assessment import (
     offsets,
     tail_weight,
 )
-from ._belief import Belief
 from ._choice import log_loss, plausible_likelihoods
 from ._constants import (
     CHECKED_ENTRIES,
@@ -33,10 +32,11 @@ from ._constants import (
 from ._fold_in import fold_in
 from ._groups import separate_groups, separated
 from ._least_squares import around
-from ._posterior import Posterior, Prior, fit_moments, regressors
+from ._matrix_posterior import MatrixPosterior
+from ._posterior import FactorPosterior, Prior, fit_moments, regressors
 from ._variational import Variational
 from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
-from .priors import from_features, is_clustered, regressed, signatures
+from .priors import from_features, is_clustered, mask_embedding, regressed
 from .series import (
     Dynamics,
     Mixture,

@@ -13,7 +13,7 @@ from .._memory import chunks
 from ..objectives import Estimate, degrees_of_freedom
 from ..sparse import Entries, block_products, pair_products
 from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP
-from ._posterior import Posterior, regressors
+from ._posterior import FactorPosterior, regressors
 from ._variational import Variational
 from .likelihoods import Prediction
 
@@ -36,7 +36,7 @@ class Assessment(NamedTuple):
 def additive_means(entries: Entries) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Row and column offsets from the mean, each drawn toward zero as if by two more entries; and their divisors."""
     centred, damping = entries.weighted(entries.values - entries.mean), 2 * entries.mean_weight
-    row_weights, column_weights = (entries.line_totals(axis, entries.weights) + damping for axis in (0, 1))
+    row_weights, column_weights = (entries.totals_along(axis, entries.weights) + damping for axis in (0, 1))
     b = entries.column_sums(centred) / column_weights
     a = (entries.row_sums(centred) - entries.multiply(entries.weights, b.unsqueeze(1)).squeeze(1)) / row_weights
     return a, b, row_weights, column_weights
@@ -53,7 +53,7 @@ def _without_entry(fit: Variational, axis: int, places: Tensor, own: Tensor, the
     without them, with the other side, `theirs`, held still."""
     other, entries = fit.sides[1 - axis].without_covariances(), fit.entries
 
-    def downdated(side: Posterior, positions: Tensor, chosen: Tensor) -> Tensor:
+    def downdated(side: FactorPosterior, positions: Tensor, chosen: Tensor) -> Tensor:
         """Means, variances and leverages at the `chosen` entries, whose rows have these `positions` in `side`."""
         found = entries.values.new_empty(3, len(chosen))
         for part in chunks(len(chosen), 4 * (fit.rank + 1) ** 2):
@@ -124,7 +124,7 @@ def capped_error(entries: Entries, errors: Tensor) -> float:
 
 def assess_least_squares(estimate: Estimate, entries: Entries, loss: float, scale: float) -> Assessment:
     """The same by generalized cross-validation, for a fit with no penalty, in units of `scale`."""
-    n, m = (int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
+    n, m = (int((entries.totals_along(axis, None) > 0).sum()) for axis in (0, 1))
 
     def error(squares: float, freedom: int) -> float:
         spare = 1 - freedom / entries.count

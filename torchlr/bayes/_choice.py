@@ -5,7 +5,7 @@ import sys
 
 import torch
 
-from ..data import Units
+from ..data import Standardization
 from ..sparse import Entries
 from ._assessment import left_out
 from ._constants import CHECKED_ENTRIES
@@ -34,7 +34,7 @@ def _is_whole(entries: Entries) -> bool:
     return not entries.sum(entries.values, torch.frac)
 
 
-def log_loss(fit: Variational, units: Units, entries: Entries) -> float:
+def log_loss(fit: Variational, units: Standardization, entries: Entries) -> float:
     """The mean negative log probability that a fit to `entries` gives to one of them that it has left out.
 
     A whole value stands for all that round to it, so that densities and probabilities can be compared. The logarithm

@@ -11,7 +11,7 @@ LANCZOS_STEPS = 3
 # So many sweeps without a new least validation error end a fit, and so many ranks without a gain end their search.
 PATIENCE = 3
 # A row's noise is drawn toward the common level as if by twice this many entries, so that a few cannot give it none.
-LEAST_SHAPE = 12.0
+NOISE_SHAPE = 12.0
 # A Gaussian value lies beyond this many standard deviations less than once in a million.
 FAR = 5.0
 # Residuals have heavy tails if their `tail_weight` is above that of the Laplace distribution.

@@ -6,40 +6,42 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data import new_line_units, plausibility
+from ..data import cold_start_units, plausibility
 from ..linalg import pack, to_double
 from ..sparse import ColumnView, Entries, RowSystems, block_products
-from ._belief import Belief
 from ._constants import FAR
-from ._posterior import Evidence, Posterior, fit_moments, pattern_coordinates, pattern_features, precision_of
+from ._matrix_posterior import MatrixPosterior
+from ._posterior import Evidence, FactorPosterior, fit_moments, pattern_coordinates, pattern_features, precision_of
 from .likelihoods import Moments
 
 # Where the working problem depends on the fit, it is solved so many times.
 _ROUNDS = 6
 
 
-def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) -> tuple[Belief, Entries]:
+def fold_in(
+    posterior: MatrixPosterior, given: Entries, seen: Entries, all_seen: Entries
+) -> tuple[MatrixPosterior, Entries]:
     """The posterior after the `given` entries, whose shape may exceed its own, and the outliers among them.
     It had `seen` a pattern that is now `all_seen`.
 
     An entry informs its column if the fit had none for that column, and its row unless only its column is so. That
     does not depend on the batches in which entries come.
     """
-    latent = belief.likelihood.link(given.values)
-    if belief.support is not None:
-        latent = belief.support.at(given.pattern.columns).latent(latent)
+    latent = posterior.likelihood.link(given.values)
+    if posterior.support is not None:
+        latent = posterior.support.at(given.pattern.columns).latent(latent)
     entries, impossible = given.with_values(latent), None
     if not (is_possible := latent.isfinite()).all():  # Such as a zero, where logarithms were fitted.
         entries, given, impossible = entries.select(is_possible), given.select(is_possible), given.select(~is_possible)
-    given, entries = (given.merged(), entries.merged()) if belief.learned else (given, entries)
+    given, entries = (given.merged(), entries.merged()) if posterior.learned else (given, entries)
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
-    is_late = belief.is_late(0, rows), belief.is_late(1, cols)
-    is_blank = [_is_blank(belief, seen, axis, own, is_late[axis]) for axis, own in enumerate((rows, cols))]
-    belief = belief.widened(cols, given.values)
-    belief = _extended(belief, entries, (rows, cols)[belief.units.axis][is_blank[belief.units.axis]])
-    entries = belief.units.standardized(entries).to(to_double(belief.rows.noise).dtype)
-    sides, is_outlier = [belief.rows, belief.cols], torch.zeros_like(is_late[0])
-    for this, chosen in enumerate([~is_late[1] | (is_late[0] & ~is_blank[1]), is_late[1]]):
+    is_cold = posterior.is_cold(0, rows), posterior.is_cold(1, cols)
+    is_blank = [_is_blank(posterior, seen, axis, own, is_cold[axis]) for axis, own in enumerate((rows, cols))]
+    posterior = posterior.widened(cols, given.values)
+    posterior = _extended(posterior, entries, (rows, cols)[posterior.units.axis][is_blank[posterior.units.axis]])
+    entries = posterior.units.standardized(entries).to(to_double(posterior.rows.noise).dtype)
+    sides, is_outlier = [posterior.rows, posterior.cols], torch.zeros_like(is_cold[0])
+    for this, chosen in enumerate([~is_cold[1] | (is_cold[0] & ~is_blank[1]), is_cold[1]]):
         if not chosen.any():
             continue
         own, theirs = (rows, cols) if this == 0 else (cols, rows)
@@ -47,9 +49,9 @@ def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) ->
         order = Entries.from_triples(own, theirs, chosen.nonzero().squeeze(1), (len(members), len(partners)))
         weights = None if entries.weights is None else entries.weights[order.values]
         part = Entries(order.pattern, entries.values[order.values], weights)
-        before = _before(sides[this], members, this, sides[1 - this].signatures, seen, all_seen)
+        before = _before(sides[this], members, this, sides[1 - this].embedding, seen, all_seen)
         other = sides[1 - this].take(partners).to(dtype=part.values.dtype)
-        after, trust = _informed(before.to(dtype=part.values.dtype), other, part, belief)
+        after, trust = _informed(before.to(dtype=part.values.dtype), other, part, posterior)
         is_outlier[order.values] = trust < 0.5
         old = sides[this].covariances
         assert after.covariances is not None and old is not None
@@ -58,35 +60,35 @@ def fold_in(belief: Belief, given: Entries, seen: Entries, all_seen: Entries) ->
             sides[this], means=means, covariances=old.index_copy(0, members, after.covariances.to(old))
         )
     outliers = given.select(is_outlier) if impossible is None else given.select(is_outlier).joined(impossible)
-    return dataclasses.replace(belief, rows=sides[0], cols=sides[1]), outliers
+    return dataclasses.replace(posterior, rows=sides[0], cols=sides[1]), outliers
 
 
-def _is_blank(belief: Belief, seen: Entries, axis: int, positions: Tensor, is_late: Tensor) -> Tensor:
+def _is_blank(posterior: MatrixPosterior, seen: Entries, axis: int, positions: Tensor, is_cold: Tensor) -> Tensor:
     """Which of these rows or columns no entry has informed yet, and no features have placed."""
-    if not is_late.any():
-        return is_late
-    is_known = (seen.line_totals(axis, None) > 0) | ((belief.rows, belief.cols)[axis].offsets is not None)
+    if not is_cold.any():
+        return is_cold
+    is_known = (seen.totals_along(axis, None) > 0) | ((posterior.rows, posterior.cols)[axis].offsets is not None)
     return ~pad(is_known, (0, 1))[positions.clamp_max(len(is_known))]
 
 
-def _extended(belief: Belief, entries: Entries, blank: Tensor) -> Belief:
+def _extended(posterior: MatrixPosterior, entries: Entries, blank: Tensor) -> MatrixPosterior:
     """The posterior with the prior for every row and column that it does not have yet, and with units from their
     `entries` for the `blank` ones along the axis that has units."""
-    known = len(belief.rows.means), len(belief.cols.means)
-    wider = belief
+    known = len(posterior.rows.means), len(posterior.cols.means)
+    wider = posterior
     if known != entries.shape:
         rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
         rows[known[0] :], cols[known[1] :] = -1, -1
-        wider = belief.take(rows, cols)
-    if not (belief.learned and belief.likelihood.has_noise and len(blank)):
+        wider = posterior.take(rows, cols)
+    if not (posterior.learned and posterior.likelihood.has_noise and len(blank)):
         return wider
-    own = new_line_units(entries, belief.biased, belief.units)
+    own = cold_start_units(entries, posterior.biased, posterior.units)
     return dataclasses.replace(wider, units=wider.units.replaced(blank, own))
 
 
 def _before(
-    side: Posterior, members: Tensor, axis: int, signatures: Tensor, seen: Entries, all_seen: Entries
-) -> Posterior:
+    side: FactorPosterior, members: Tensor, axis: int, embedding: Tensor, seen: Entries, all_seen: Entries
+) -> FactorPosterior:
     """The posterior of `members` once their new pattern is known, but not yet their new values."""
     before, prior = side.take(members), side.prior
     assert before.covariances is not None
@@ -94,7 +96,7 @@ def _before(
         return before
 
     def expected(entries: Entries) -> tuple[Tensor, Tensor]:
-        features = pattern_features(ColumnView(entries) if axis else entries, signatures[: entries.shape[1 - axis]])
+        features = pattern_features(ColumnView(entries) if axis else entries, embedding[: entries.shape[1 - axis]])
         features = pad(features, (0, 0, 0, len(side.means) - len(features)))[members]
         return prior.mean + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes, features[
             :, :1
@@ -111,11 +113,13 @@ def _before(
     )
 
 
-def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Belief) -> tuple[Posterior, Tensor]:
+def _informed(
+    before: FactorPosterior, other: FactorPosterior, entries: Entries, posterior: MatrixPosterior
+) -> tuple[FactorPosterior, Tensor]:
     """The rows of `entries` after them, with the posterior `before` as their prior; and how much each counted."""
     assert before.covariances is not None
-    likelihood, noise, after = belief.likelihood, before.noise.unsqueeze(1), before
-    other = other if belief.learned else other.without_covariances()
+    likelihood, noise, after = posterior.likelihood, before.noise.unsqueeze(1), before
+    other = other if posterior.learned else other.without_covariances()
     precisions, noise_precision = (
         RowSystems(before.covariances.clone()).inverses,
         entries.sample(1 / noise, 1 / other.noise[:, None]),
@@ -129,7 +133,7 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
     for turn in range(_ROUNDS if likelihood.is_iterative else 1):
         if turn:
             moments = Moments(
-                *fit_moments(entries, after, other, belief.biased), noise_precision, noise_precision.log()
+                *fit_moments(entries, after, other, posterior.biased), noise_precision, noise_precision.log()
             )
             working, counts, _ = likelihood.working(entries, moments)
         if counts is not None:
@@ -137,7 +141,7 @@ def _informed(before: Posterior, other: Posterior, entries: Entries, belief: Bel
             is_noisy = entries.spread_out(0, (2 * entries.row_sums(counts) + 2 < entries.row_sums(None)).to(counts)) > 0
             weights = plain.weighted(counts := counts.masked_fill(is_noisy, 1.0))
             working = Entries(entries.pattern, entries.values.where(counts > 0, 0.0), weights)
-        evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, belief.biased)
+        evidence = Evidence.gather(working.with_weights(working.weighted(trusted)), other, posterior.biased)
         systems = RowSystems(precisions + evidence.blocks / noise)
         # Solving for the change keeps its digits when the posterior is already sharp.
         change = systems.solve((evidence.linear - block_products(evidence.blocks, before.means)) / noise)

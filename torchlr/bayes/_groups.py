@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..linalg import gram, pack, unpack
 from ..sparse import Entries
-from ._belief import Belief
 from ._constants import MOST_RANK
+from ._matrix_posterior import MatrixPosterior
 from ._posterior import Prior
 
 
@@ -30,16 +30,16 @@ def separate_groups(entries: Entries, rank: int) -> list[list[Tensor]]:
     return groups
 
 
-def separated(belief: Belief, entries: Entries) -> Belief:
+def separated(posterior: MatrixPosterior, entries: Entries) -> MatrixPosterior:
     """The same posterior within each group, with components of the group's own.
 
     Between two groups only the biases then predict, and the other group's components add their variance.
     """
-    rank, like = belief.rank, belief.rows.means
+    rank, like = posterior.rank, posterior.rows.means
     if len(groups := separate_groups(entries, rank)) < 2:
-        return belief
-    belief, size, sides = belief.with_covariances(entries), len(groups) * rank + 1, []
-    old = belief.rows, belief.cols
+        return posterior
+    posterior, size, sides = posterior.with_covariances(entries), len(groups) * rank + 1, []
+    old = posterior.rows, posterior.cols
     centres = [[side.means[members].mean(0) for side, members in zip(old, group, strict=True)] for group in groups]
     for axis, side in enumerate(old):
         # Rows or columns that belong to none of the groups go with the first.
@@ -68,4 +68,4 @@ def separated(belief: Belief, entries: Entries) -> Belief:
         spread[-1, -1] = means[:, -1].var() + covariances[:, -1].mean()
         prior = Prior.plain(means.mean(0), spread, float(side.prior.noise), len(side.prior.slopes))
         sides.append(dataclasses.replace(side, means=means, covariances=covariances, prior=prior))
-    return dataclasses.replace(belief, rows=sides[0], cols=sides[1], biased=True)
+    return dataclasses.replace(posterior, rows=sides[0], cols=sides[1], biased=True)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from .._memory import chunks
 from ..linalg import pack, positive_inverse, to_double, triangle, unpack
 from ..objectives import Estimate
-from ..sparse import Entries, Lines, RowSystems
+from ..sparse import Entries, RowSystems, RowView
 
 
 @dataclass(frozen=True)
@@ -46,44 +46,44 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class FactorPosterior:
     """All rows, or all columns: posterior `means` and packed `covariances`, if those have been found.
 
     An entry's noise variance is the product of its row's and its column's `noise`, over its weight.
-    `signatures`, the spectral embedding of the mask, are what each member adds to the pattern features of those that
+    `embedding`, the spectral embedding of the mask, is what each member adds to the pattern features of those that
     have an entry with it. `offsets` are what its side features add to its prior mean, if there are any.
     """
 
     means: Tensor
     covariances: Tensor | None
     noise: Tensor
-    signatures: Tensor
+    embedding: Tensor
     prior: Prior
     offsets: Tensor | None = None
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Posterior":
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "FactorPosterior":
         held = {name: value for name, value in vars(self).items() if value is not None}
         return dataclasses.replace(self, **{name: value.to(device, dtype) for name, value in held.items()})
 
-    def without_covariances(self) -> "Posterior":
+    def without_covariances(self) -> "FactorPosterior":
         return dataclasses.replace(self, covariances=None)
 
     def means_at(self, positions: Tensor) -> Tensor:
         return _pick(self.means, positions, self.prior.average)
 
-    def take(self, positions: Tensor) -> "Posterior":
+    def take(self, positions: Tensor) -> "FactorPosterior":
         """The members at `positions`, with the prior standing in for −1."""
         prior = self.prior
-        return Posterior(
+        return FactorPosterior(
             self.means_at(positions),
             None if self.covariances is None else _pick(self.covariances, positions, pack(prior.spread)),
             _pick(self.noise, positions, prior.noise),
-            _pick(self.signatures, positions, prior.noise.new_zeros(())),
+            _pick(self.embedding, positions, prior.noise.new_zeros(())),
             prior,
             None if self.offsets is None else _pick(self.offsets, positions, prior.noise.new_zeros(())),
         )
 
-    def transformed(self, M: Tensor, origin: Tensor | float = 0.0) -> "Posterior":
+    def transformed(self, M: Tensor, origin: Tensor | float = 0.0) -> "FactorPosterior":
         """The posterior of (z − origin) M, from that of z."""
         prior, covariances = self.prior, None
         if self.covariances is not None:
@@ -93,7 +93,7 @@ class Posterior:
         mean, spread = (prior.mean - origin) @ M, M.mT @ prior.covariance @ M
         prior = Prior(mean, spread, prior.noise, prior.slopes @ M, prior.whitening, prior.limits, mean, spread)
         offsets = None if self.offsets is None else self.offsets @ M
-        return Posterior((self.means - origin) @ M, covariances, self.noise, self.signatures, prior, offsets)
+        return FactorPosterior((self.means - origin) @ M, covariances, self.noise, self.embedding, prior, offsets)
 
 
 def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:
@@ -101,12 +101,12 @@ def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:
     return torch.where(unknown, default, table.index_select(0, positions.clamp_min(0)))
 
 
-def pattern_features(entries: Lines, signatures: Tensor) -> Tensor:
-    """For each row, the log of its number of entries, and a normalized sum of its columns' signatures."""
+def pattern_features(entries: RowView, embedding: Tensor) -> Tensor:
+    """For each row, the log of its number of entries, and a normalized sum of its columns' embedding."""
     counts = entries.row_sums(None).unsqueeze(1) + 1
-    if signatures.shape[1] == 0:
+    if embedding.shape[1] == 0:
         return counts.log()
-    return torch.cat([counts.log(), entries.multiply(None, signatures) * counts.rsqrt()], 1)
+    return torch.cat([counts.log(), entries.multiply(None, embedding) * counts.rsqrt()], 1)
 
 
 def pattern_coordinates(features: Tensor, whitening: Tensor, limits: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class Evidence:
     constant: Tensor
 
     @classmethod
-    def gather(cls, entries: Lines, other: Posterior, biased: bool) -> "Evidence":
+    def gather(cls, entries: RowView, other: FactorPosterior, biased: bool) -> "Evidence":
         size, precisions = other.means.shape[1], other.noise.reciprocal()
         blocks, constant = entries.grams(other.means, other.covariances, precisions), entries.row_squares(precisions)
         weighted, precisions = entries.weighted(entries.values), precisions.unsqueeze(1)
@@ -161,7 +161,7 @@ def precision_of(prior: Prior) -> Tensor:
     return positive_inverse(to_double(prior.covariance)).to(prior.covariance)
 
 
-def fit_moments(entries: Entries, rows: Posterior, cols: Posterior, biased: bool) -> tuple[Tensor, Tensor]:
+def fit_moments(entries: Entries, rows: FactorPosterior, cols: FactorPosterior, biased: bool) -> tuple[Tensor, Tensor]:
     """The posterior mean and variance of the fit at each entry. Covariances that were not kept count as zero."""
     mean = entries.sample(*Estimate.from_sides(rows.means, cols.means, biased).pair())
     variance, size = torch.zeros_like(mean), rows.means.shape[1]

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data import Units
+from ..data import Standardization
 from ..linalg import eigh, gram, pack, positive_eigh, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
-from ._belief import Belief
 from ._constants import CHECKED_ENTRIES
-from ._posterior import Evidence, Posterior, Prior, fit_moments, precision_of
+from ._matrix_posterior import MatrixPosterior
+from ._posterior import Evidence, FactorPosterior, Prior, fit_moments, precision_of
 from .likelihoods import Gaussian, Moments, Working
 from .priors import PriorFit, log_precisions, noise_levels
 
@@ -31,17 +31,17 @@ class Variational:
         self,
         data: Entries,
         likelihood: Gaussian,
-        sides: list[Posterior],
+        sides: list[FactorPosterior],
         biased: bool,
         features: Sequence[Tensor | None] = (None, None),
     ) -> None:
         self.data, self.likelihood, self.sides, self.biased = data, likelihood, sides, biased
         self.bound: Tensor | None = None
         # The noise rests on so many entries of each row and column. Outliers will count for less.
-        self._counts = [data.line_totals(axis, None) for axis in (0, 1)]
+        self._counts = [data.totals_along(axis, None) for axis in (0, 1)]
         is_resumed = likelihood.is_iterative and sides[0].covariances is not None
         self._work_on(likelihood.working(data, self.moments() if is_resumed else None))
-        self._fits = [PriorFit(self._oriented[this], sides[1 - this].signatures, features[this]) for this in (0, 1)]
+        self._fits = [PriorFit(self._oriented[this], sides[1 - this].embedding, features[this]) for this in (0, 1)]
 
     @classmethod
     def around(
@@ -49,7 +49,7 @@ class Variational:
         data: Entries,
         likelihood: Gaussian,
         start: Estimate,
-        signatures: list[Tensor],
+        embedding: list[Tensor],
         features: Sequence[Tensor | None] = (None, None),
     ) -> "Variational":
         """The fit that begins at `start`, with all of its residual as noise."""
@@ -59,12 +59,12 @@ class Variational:
             if likelihood.has_noise
             else 1.0
         )
-        for axis, (means, signature, level) in enumerate(zip(start.sides(), signatures, (1.0, noise), strict=True)):
+        for axis, (means, own_embedding, level) in enumerate(zip(start.sides(), embedding, (1.0, noise), strict=True)):
             # The first prior is wider than the start, or a component that starts weak would be shrunk to zero.
-            spread = (gram(means) / (data.line_totals(axis, None) > 0).sum()).to(like)
+            spread = (gram(means) / (data.totals_along(axis, None) > 0).sum()).to(like)
             spread.diagonal().add_((noise / entries.mean_weight / (2 * len(spread))) ** 0.5)
-            prior = Prior.plain(like.new_zeros(len(spread)), spread, level, signature.shape[1] + 1)
-            sides.append(Posterior(means, None, prior.noise.repeat(len(means)), signature, prior))
+            prior = Prior.plain(like.new_zeros(len(spread)), spread, level, own_embedding.shape[1] + 1)
+            sides.append(FactorPosterior(means, None, prior.noise.repeat(len(means)), own_embedding, prior))
         return cls(data, likelihood, sides, start.biases is not None, features)
 
     def _work_on(self, working: Working) -> None:
@@ -95,15 +95,15 @@ class Variational:
                 self.likelihood = likelihood
                 self._work_on(likelihood.working(self.data, None))
 
-    def belief(self, units: Units) -> Belief:
-        return Belief(self.sides[0], self.sides[1], units, self.biased, True, self.likelihood)
+    def posterior(self, units: Standardization) -> MatrixPosterior:
+        return MatrixPosterior(self.sides[0], self.sides[1], units, self.biased, True, self.likelihood)
 
-    def with_strangers(self, belief: Belief) -> Belief:
+    def with_cold_start_prior(self, posterior: MatrixPosterior) -> MatrixPosterior:
         """A posterior of this fit, ready for cold-start rows and columns."""
         rows, cols = (
-            fit.with_cold_start(side) for fit, side in zip(self._fits, (belief.rows, belief.cols), strict=True)
+            fit.with_cold_start(side) for fit, side in zip(self._fits, (posterior.rows, posterior.cols), strict=True)
         )
-        return dataclasses.replace(belief, rows=rows, cols=cols)
+        return dataclasses.replace(posterior, rows=rows, cols=cols)
 
     def estimate(self) -> Estimate:
         return Estimate.from_sides(self.sides[0].means, self.sides[1].means, self.biased)
@@ -161,14 +161,14 @@ class Variational:
         noise, terms = side.noise, terms + to_double(seen) @ to_double(log_dets) / 2
         if self.likelihood.has_noise:
             if self.working.counts is not None:
-                self._counts[this] = self.data.line_totals(this, self.working.counts)
+                self._counts[this] = self.data.totals_along(this, self.working.counts)
             floor = noise_floor * self._mean_weight / other.prior.noise
             noise, noise_terms = noise_levels(noise, errors, self._counts[this], seen, floor)
             prior, terms = dataclasses.replace(prior, noise=noise @ fit.counts / fit.counts.sum()), terms + noise_terms
-        self.sides[this] = Posterior(means, covariances, noise, side.signatures, prior, offsets)
+        self.sides[this] = FactorPosterior(means, covariances, noise, side.embedding, prior, offsets)
         return terms, to_double(errors / noise).sum()
 
-    def solved(self, this: int, members: Tensor) -> Posterior:
+    def solved(self, this: int, members: Tensor) -> FactorPosterior:
         """The posteriors of some rows or columns, given all else as it is now. The fit is unchanged."""
         side, entries = self.sides[this], self._oriented[this].of_rows(members)
         evidence, precision = Evidence.gather(entries, self.sides[1 - this], self.biased), precision_of(side.prior)
@@ -218,7 +218,7 @@ class Variational:
             into_bias = [pad(centre, (0, 1), value=1.0).unsqueeze(1) for centre in (h, g)]
             bases = [torch.cat([pad(B, (0, 0, 0, 1)), last], 1) for B, last in zip(bases, into_bias, strict=True)]
             origins = [pad(g, (0, 1)), torch.cat([h, -(g @ h).unsqueeze(0)])]
-        self.sides = list(map(Posterior.transformed, self.sides, bases, origins))
+        self.sides = list(map(FactorPosterior.transformed, self.sides, bases, origins))
 
     def without_tail(self, rank: int) -> "Variational | None":
         """The fit with only its `rank` strongest components, if two sweeps bring that to a higher bound."""
@@ -242,7 +242,7 @@ class Variational:
         self.sides = sides
 
 
-def _moments(data: Entries, sides: list[Posterior], counts: list[Tensor], biased: bool) -> Moments:
+def _moments(data: Entries, sides: list[FactorPosterior], counts: list[Tensor], biased: bool) -> Moments:
     precision = data.sample(*(side.noise.reciprocal().unsqueeze(1) for side in sides))
     rows, cols = (data.spread_out(axis, log_precisions(sides[axis].noise, counts[axis])) for axis in (0, 1))
     return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, rows.add_(cols))

@@ -88,14 +88,14 @@ def _matrix(model: CompletionModel, test: Observations) -> dict[str, float]:
 
 def _means(model: CompletionModel, rows: Tensor, cols: Tensor) -> Tensor:
     """A model need not keep its training values. Its fit to them has nearly the same row and column means."""
-    seen, units = model._seen, model._belief.units
+    seen, units = model._seen, model._posterior.units
     fitted = seen.with_values(model._values(seen.pattern.rows().long(), seen.pattern.columns.long()))
     if units.is_uniform and model.order is None:
         a, b, _, _ = additive_means(fitted)
         return fitted.mean + a[rows] * (rows >= 0) + b[cols] * (cols >= 0)
     # Series, and rows or columns in units of their own, have no offset in common with those across them.
     axis = units.axis if model.order is None else int(model.order == "rows")
-    sums, sizes = (fitted.line_totals(axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights))
+    sums, sizes = (fitted.totals_along(axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights))
     own = (cols if axis else rows).to(sums.device)
     return (sums / sizes)[own].where((own >= 0) & (sizes[own] > 0), fitted.mean)
 

@@ -24,7 +24,7 @@ def with_features(data: Observations, row_features: Any, col_features: Any) -> t
     return (labels[0], labels[1]), (tables[0], tables[1])
 
 
-def of_lines(features: Features, shape: tuple[int, int]) -> Features:
+def of_fitted(features: Features, shape: tuple[int, int]) -> Features:
     """The features of the data's own rows and columns."""
     rows, cols = (None if table is None else table[:size] for table, size in zip(features, shape, strict=True))
     return rows, cols

@@ -51,15 +51,15 @@ class LabelledModel(Model):
         return [places.to(self._like.device) for places in found.values()]
 
     def _located(
-        self, data: Any, observations: Observations, axis: str | None, line_bytes: float
+        self, data: Any, observations: Observations, axis: str | None, bytes_each: float
     ) -> tuple[tuple[Labels, Labels], Entries]:
         """The labels once the `observations` of `data` are folded in, and those observations at their positions."""
-        labels, (rows, cols) = self._placed(data, observations, axis, line_bytes)
+        labels, (rows, cols) = self._placed(data, observations, axis, bytes_each)
         shape = labels[0].size, labels[1].size
         return labels, Entries.from_triples(rows, cols, observations.values, shape, observations.weights)
 
     def _placed(
-        self, data: Any, observations: Observations, axis: str | None, line_bytes: float
+        self, data: Any, observations: Observations, axis: str | None, bytes_each: float
     ) -> tuple[tuple[Labels, Labels], list[Tensor]]:
         """The same with only the positions, which costs nothing for the rows that have no new entries."""
         ids = [observations.row_ids, observations.col_ids]
@@ -73,7 +73,7 @@ class LabelledModel(Model):
             labels.append(extended)
             indices.append(positions.to(index.device)[index])
         n, m = labels[0].size, labels[1].size
-        require_memory(line_bytes * (n + m - sum(self.shape)), f"a model of shape {n} x {m}")
+        require_memory(bytes_each * (n + m - sum(self.shape)), f"a model of shape {n} x {m}")
         return (labels[0], labels[1]), indices
 
     def _appended_axis(self, data: Any, observations: Observations, axis: str | None) -> int | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Dynamics, Series, StateSpace, first_dynamics, refitted
-from ..data import APART, Units, along_time
+from ..data import APART, Standardization, along_time
 from ..geometry import Geometry, TwoFactor
 from ..linalg import numbers
 from ..optim import Run, Stage, State, Status, Steps, When
@@ -66,7 +66,7 @@ class SeriesSweep(State):
 
     step = 1.0
 
-    def __init__(self, model: StateSpace, units: Units, axis: int) -> None:
+    def __init__(self, model: StateSpace, units: Standardization, axis: int) -> None:
         self.model, self.units, self.axis, misfit = model, units, axis, model.residuals.values
         loss = (torch.linalg.vector_norm(misfit, dim=0) * units.scale[:-1].to(misfit)).square().sum()
         value, log_likelihood = numbers(loss, model.posterior[1])
@@ -83,7 +83,7 @@ class SeriesSweeps(NamedTuple):
     """Time runs along the user's `axis`. If the `rank` is `adaptive`, it is only where the fit starts."""
 
     run: Run
-    units: Units
+    units: Standardization
     axis: int
     rank: int
     adaptive: bool

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..bayes import Dynamics, Mixture, Series, StateSpace
-from ..data import Units
+from ..data import Standardization
 from ..linalg import to_double, widest_dtype
 
 # The arrays' names for the fields of `Dynamics`. Those of a mixture's later models have its place in front.
@@ -38,7 +38,7 @@ def restore_dynamics(arrays: dict[str, Any], device: torch.device, place: int = 
     return Dynamics(**fields, frequencies=from_bits(arrays[_prefix(place) + "frequencies"]))
 
 
-def series_arrays(mixture: Mixture, units: Units) -> dict[str, Any]:
+def series_arrays(mixture: Mixture, units: Standardization) -> dict[str, Any]:
     series = {"values": mixture.series.values, "known": mixture.series.known, "times": as_bits(mixture.series.times)}
     series |= {"centre": units.centre, "scale": units.scale, "weights": mixture.weights, "inflation": mixture.inflation}
     arrays = {f"series.{key}": array for key, array in series.items()}
@@ -47,7 +47,7 @@ def series_arrays(mixture: Mixture, units: Units) -> dict[str, Any]:
     return arrays
 
 
-def restore_series(arrays: dict[str, Any]) -> tuple[Mixture, Units]:
+def restore_series(arrays: dict[str, Any]) -> tuple[Mixture, Standardization]:
     """Without weights, there is the factor model alone."""
     series = Series(to_double(arrays["series.values"]), arrays["series.known"], from_bits(arrays["series.times"]))
     weights, inflation = (
@@ -57,4 +57,4 @@ def restore_series(arrays: dict[str, Any]) -> tuple[Mixture, Units]:
     models = [StateSpace(series, restore_dynamics(arrays, weights.device, place)) for place in range(weights.shape[1])]
     if any(not series.values.shape == series.known.shape == (len(series.times), len(m.dynamics.H)) for m in models):
         raise ValueError("the series have the wrong shape")
-    return Mixture(tuple(models), weights, inflation), Units(arrays["series.centre"], arrays["series.scale"])
+    return Mixture(tuple(models), weights, inflation), Standardization(arrays["series.centre"], arrays["series.scale"])

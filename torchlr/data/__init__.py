@@ -9,17 +9,17 @@ from ._held_out import FOLDS, Blocks, along_time, held_out, seen_slices
 from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positions
 from ._matrices import from_array
 from ._observations import Observations, RowTimes, check_shape
-from ._tensors import as_indices, as_triple
-from ._times import APART, Clock, time_labels
-from ._units import (
-    Units,
+from ._standardization import (
+    Standardization,
     choose_units,
+    cold_start_units,
     column_units,
-    new_line_units,
     plausibility,
     series_units,
     slice_scales,
     table_units,
 )
+from ._tensors import as_indices, as_triple
+from ._times import APART, Clock, time_labels
 
 publish(__name__)

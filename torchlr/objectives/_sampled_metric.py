@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from ..geometry import FixedRank
 from ..linalg import cast, triangle
-from ..sparse import ColumnView, Entries, Lines, RowSystems
+from ..sparse import ColumnView, Entries, RowSystems, RowView
 from ._least_squares import LeastSquares
 
 # No component counts as weaker than this fraction of one that the residual, as pure noise, would show.
@@ -32,7 +32,7 @@ _KEPT_BYTES = 1 << 28
 class InverseBlocks:
     """(Σ w h hᴴ + diag(ridge))⁻¹ for every row. At high rank they are rebuilt in slices at each use."""
 
-    def __init__(self, entries: Lines, H: Tensor, ridge: Tensor) -> None:
+    def __init__(self, entries: RowView, H: Tensor, ridge: Tensor) -> None:
         self.entries, self.H, self.shift = entries, H, ridge.to(H).diag()
         self.step = max(1, max(_KEPT_BYTES, 8 * entries.count) // (triangle(H.shape[1]) * H.element_size()))
         self.kept = self._build(0) if self.step >= entries.shape[0] else None

@@ -58,7 +58,7 @@ class Entries:
         return Entries(pattern, values, weights, self.shared)
 
     @property
-    def by_columns(self) -> "Lines":
+    def by_columns(self) -> "RowView":
         """The columns as rows. The native kernels can do without a copy, and do so for very many entries."""
         return ColumnView(self) if self._kernels is _native and self.count >= _MOST_COPIED else self.T
 
@@ -153,13 +153,13 @@ class Entries:
         """The same, for which the host need not wait yet."""
         return self.total(torch.stack([to_double(function(part)).sum() for part in _parts(terms)]).sum())
 
-    def line_totals(self, axis: int, terms: Tensor | None) -> Tensor:
+    def totals_along(self, axis: int, terms: Tensor | None) -> Tensor:
         """`row_sums` along axis 0, and `column_sums` along axis 1."""
         return self.column_sums(terms) if axis else self.row_sums(terms)
 
-    def spread_out(self, axis: int, per_line: Tensor) -> Tensor:
+    def spread_out(self, axis: int, numbers_along: Tensor) -> Tensor:
         """For each entry, the number of its row (axis 0) or of its column (axis 1)."""
-        ones, numbers = per_line.new_ones(self.shape[1 - axis], 1), per_line.unsqueeze(1)
+        ones, numbers = numbers_along.new_ones(self.shape[1 - axis], 1), numbers_along.unsqueeze(1)
         return self.sample(ones, numbers) if axis else self.sample(numbers, ones)
 
     def widened(self, shape: tuple[int, int]) -> "Entries":
@@ -393,8 +393,8 @@ class ColumnView:
         is_wanted = torch.zeros(self.shape[0], dtype=torch.bool, device=rows.device).index_fill_(0, rows, True)
         return self._entries.select(is_wanted.index_select(0, self._entries.pattern.columns)).T.of_rows(rows)
 
-    def row_range(self, start: int, stop: int) -> "Lines":
+    def row_range(self, start: int, stop: int) -> "RowView":
         return self if (start, stop) == (0, self.shape[0]) else self._entries.T.row_range(start, stop)
 
 
-Lines = Entries | ColumnView
+RowView = Entries | ColumnView

@@ -5,4 +5,4 @@ Start with `_pattern.py`.
 
 from ._features import from_features, regressed
 from ._noise import log_precisions, noise_levels
-from ._pattern import PriorFit, is_clustered, signatures
+from ._pattern import PriorFit, is_clustered, mask_embedding

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import eigh, gram, pack, to_double
-from .._posterior import Posterior
+from .._posterior import FactorPosterior
 
 # The ridges that are tried, relative to the features' largest variance. The last switches them off.
 _RIDGES = *(10 ** (k / 2) for k in range(-12, 4)), torch.inf
@@ -34,7 +34,7 @@ def regressed(targets: Tensor, features: Tensor, counts: Tensor) -> tuple[Tensor
     return best.to(targets), shares.to(targets)
 
 
-def from_features(side: Posterior, features: Tensor, counts: Tensor) -> Posterior:
+def from_features(side: FactorPosterior, features: Tensor, counts: Tensor) -> FactorPosterior:
     """The posterior, with the members that have no entries predicted from their features."""
     if (is_seen := (counts > 0).unsqueeze(1)).all():
         return side

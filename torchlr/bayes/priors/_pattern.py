@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...linalg import floored, gram, positive_eigh, sym
-from ...sparse import Entries, Lines, scaled_svd
+from ...sparse import Entries, RowView, scaled_svd
 from .._constants import LANCZOS_STEPS
-from .._posterior import Posterior, Prior, pattern_coordinates, pattern_features
+from .._posterior import FactorPosterior, Prior, pattern_coordinates, pattern_features
 
 # Variation below this share of a feature's size is rounding or collinearity, which whitening must not blow up.
 _NEGLIGIBLE = 1e-4
@@ -17,14 +17,16 @@ _NEGLIGIBLE = 1e-4
 _MOST_FEATURES, _ROWS_PER_FEATURE = 16, 25
 
 
-def signatures(entries: Entries, generator: torch.Generator, most: int = _MOST_FEATURES) -> tuple[list[Tensor], bool]:
+def mask_embedding(
+    entries: Entries, generator: torch.Generator, most: int = _MOST_FEATURES
+) -> tuple[list[Tensor], bool]:
     """Rows' and columns' places in the leading singular vectors of the normalized pattern, and whether it is clustered:
     made of blocks or bands that are loosely linked, which bring its second singular value nearer to 1 than to that of
     a random pattern."""
     like, count = entries.values.real, min(most, min(entries.shape) // _ROWS_PER_FEATURE)
     if min(entries.shape) < 2:
         return [like.new_zeros(side, 0) for side in entries.shape], False
-    left, right = ((entries.line_totals(axis, None) + 1).rsqrt() for axis in (0, 1))
+    left, right = ((entries.totals_along(axis, None) + 1).rsqrt() for axis in (0, 1))
     U, s, V = scaled_svd(entries, None, (left, right), max(count, 2), generator, oversampling=0, max_iter=LANCZOS_STEPS)
     if_random = sum(math.sqrt(side / entries.count) for side in entries.shape)
     clustered = float(s[1]) > (1 + if_random) / 2
@@ -32,18 +34,18 @@ def signatures(entries: Entries, generator: torch.Generator, most: int = _MOST_F
 
 
 def is_clustered(entries: Entries, generator: torch.Generator) -> bool:
-    return signatures(entries, generator, 0)[1]
+    return mask_embedding(entries, generator, 0)[1]
 
 
 class PriorFit:
     """Fits one side's prior to its posteriors. The mean is a regression on the pattern features and on
     any `side_features`, with a learned ridge for each direction of them, so that what tells nothing is ignored."""
 
-    def __init__(self, entries: Lines, other_signatures: Tensor, side_features: Tensor | None = None) -> None:
+    def __init__(self, entries: RowView, other_embedding: Tensor, side_features: Tensor | None = None) -> None:
         self.counts = entries.row_sums(None)
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
         self.members = int(self.seen.count_nonzero())
-        features = pattern_features(entries, other_signatures)
+        features = pattern_features(entries, other_embedding)
         centre = (self.seen.mT @ features).squeeze(0) / self.members
         centred = (features - centre) * self.seen
         varies = centred.abs().amax(0) > _NEGLIGIBLE * centre.abs()
@@ -73,7 +75,7 @@ class PriorFit:
         self._regressors = torch.cat([self.coordinates, rest @ whitening], 1)
         self._side = features @ whitening, overlap @ whitening
 
-    def means(self, side: Posterior) -> Tensor:
+    def means(self, side: FactorPosterior) -> Tensor:
         """Each member's prior mean."""
         means = torch.addmm(side.prior.mean, self.coordinates, side.prior.slopes)
         return means if side.offsets is None else means.add_(side.offsets)
@@ -105,7 +107,7 @@ class PriorFit:
         refitted = {"mean": mean, "covariance": covariance.to(means), "slopes": slopes}
         return dataclasses.replace(prior, **refitted, whitening=self.whitening, limits=self.limits), offsets, bound
 
-    def with_cold_start(self, posterior: Posterior) -> Posterior:
+    def with_cold_start(self, posterior: FactorPosterior) -> FactorPosterior:
         """The posterior, with what to expect of a member whose pattern is unknown or empty.
 
         The regression says nothing there. Such a member may be a rare one, like most members, or a new one that will

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ...linalg import add_at, diagonal_places, eigh, floored, pack, partial_svd, sent, triangle, unpack
 from ...sparse import RowSystems
-from .._constants import LEAST_SHAPE
+from .._constants import NOISE_SHAPE
 from ._dynamics import Dynamics, Path, blocks, correlations, cycles_at, doubled, outer
 from ._series import Series, earlier
 
@@ -78,7 +78,7 @@ def with_series_parameters(series: Series, dynamics: Dynamics, path: Path, prior
         ]
         squares.add(rows, series.paired[rows], *expected)
         squares.add_alone(series.known[rows] & ~series.paired[rows], expected[0])
-    timescales, noise = squares.best(pooled=LEAST_SHAPE)
+    timescales, noise = squares.best(pooled=NOISE_SHAPE)
     return dynamics._replace(timescales=timescales, noise=noise)
 
 

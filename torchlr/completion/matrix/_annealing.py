@@ -3,7 +3,7 @@
 It pretends that the data is noisy and cools the noise slowly. At each level, rows and columns take turns at
 ridge regression under a learned prior, so weak components stay switched off until the strong ones are in
 place. An entry counts for less while the other side could not have predicted it: its weight is the inverse of
-the noise plus the leave-one-out variance, as in belief propagation. That keeps a row with barely enough
+the noise plus the leave-one-out variance, as in posterior propagation. That keeps a row with barely enough
 entries from dragging its neighbours into a local minimum. A row that cannot predict its own entries is surer than it
 should be, so its variance is raised by as much. Its neighbours then move without it, and it follows them.
 """

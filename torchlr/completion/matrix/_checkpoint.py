@@ -18,7 +18,7 @@ from .._checkpoint import CheckpointFile
 from .._features import digest_of
 from .._stored_series import dynamics_arrays, restore_dynamics
 from ._least_squares import Outcome
-from ._stored import belief_arrays, describe_belief, restore_belief
+from ._stored import describe_posterior, posterior_arrays, restore_posterior
 from ._sweeps import Schedule, Sweep
 from ._task import Task
 
@@ -68,8 +68,8 @@ class Checkpoint(CheckpointFile):
                 parts = vars(estimate) | {"offset": torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")}
                 arrays |= {f"{name}.{key}": part for key, part in parts.items() if part is not None}
         if sweep is not None:
-            arrays |= belief_arrays(sweep.belief)
-            said = describe_belief(sweep.belief) | vars(sweep.schedule) | {"scores": progress.scores}
+            arrays |= posterior_arrays(sweep.posterior)
+            said = describe_posterior(sweep.posterior) | vars(sweep.schedule) | {"scores": progress.scores}
         if progress.dynamics is not None:
             arrays |= dynamics_arrays(progress.dynamics)
         about = {"problem": self._problem, "digest": self._digest, "phase": progress.phase, "losses": progress.losses}
@@ -86,9 +86,9 @@ class Checkpoint(CheckpointFile):
         best, said, sweep, scores = about["best"], about["sweeps"], None, {}
         if said:
             steering = {field.name: said[field.name] for field in dataclasses.fields(Schedule) if field.name in said}
-            sweep = Sweep(restore_belief(arrays, said), Schedule(**steering))
+            sweep = Sweep(restore_posterior(arrays, said), Schedule(**steering))
             # Format 4 knew one rival, and said only that it had come up.
-            names = (sweep.belief.likelihood.name, "gaussian") if said.get("rival") is not None else ()
+            names = (sweep.posterior.likelihood.name, "gaussian") if said.get("rival") is not None else ()
             scores = said.get("scores", dict.fromkeys(names))
         phase, current = (
             _STEPS.get(about["phase"], about["phase"]),

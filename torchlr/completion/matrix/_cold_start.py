@@ -9,7 +9,7 @@ import dataclasses
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...bayes import Belief, Posterior
+from ...bayes import FactorPosterior, MatrixPosterior
 from ...objectives import Estimate
 from ...sparse import Entries
 
@@ -17,43 +17,43 @@ from ...sparse import Entries
 _DAMPING = 2
 
 
-def with_selection(belief: Belief, entries: Entries) -> Belief:
+def with_selection(posterior: MatrixPosterior, entries: Entries) -> MatrixPosterior:
     """The posterior with each row's and column's selection effect, in standardized units.
 
     Means differ from the fit for an average partner by chance too. A one-way random-effects model finds the share of
     each difference that is real, which is none where the gaps are random.
     """
-    if not belief.biased:
-        return belief
-    data, effects = belief.units.standardized(entries), []
-    fit = data.sample(*Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair())
+    if not posterior.biased:
+        return posterior
+    data, effects = posterior.units.standardized(entries), []
+    fit = data.sample(*Estimate.from_sides(posterior.rows.means, posterior.cols.means, True).pair())
     # Outliers must not reach the means.
-    values = fit if belief.likelihood.outlying else data.values
+    values = fit if posterior.likelihood.outlying else data.values
     level = data.sum(values) / data.count
-    for axis, (side, other) in enumerate(((belief.rows, belief.cols), (belief.cols, belief.rows))):
-        counts, average = data.line_totals(axis, None), other.prior.average
+    for axis, (side, other) in enumerate(((posterior.rows, posterior.cols), (posterior.cols, posterior.rows))):
+        counts, average = data.totals_along(axis, None), other.prior.average
         typical = side.means @ pad(average[:-1], (0, 1), value=1.0) + average[-1]
         sizes, members = counts.clamp_min(1), counts.count_nonzero()
-        fitted = data.line_totals(axis, fit) / sizes
+        fitted = data.totals_along(axis, fit) / sizes
         within = data.sum((fit - data.spread_out(axis, fitted)).square()) / (data.count - members).clamp_min(1)
         between = (counts @ (fitted - typical).square() - members * within).clamp_min(0) / data.count
-        means = (data.line_totals(axis, values) + _DAMPING * level) / (counts + _DAMPING)
+        means = (data.totals_along(axis, values) + _DAMPING * level) / (counts + _DAMPING)
         effects.append((means - typical) * (counts * between / (counts * between + within)).nan_to_num(0.0))
-    return dataclasses.replace(belief, selection=tuple(effects))
+    return dataclasses.replace(posterior, selection=tuple(effects))
 
 
-def selection_at(belief: Belief, rows: Tensor, places: Tensor, cols: Tensor) -> Tensor | float:
+def selection_at(posterior: MatrixPosterior, rows: Tensor, places: Tensor, cols: Tensor) -> Tensor | float:
     """What to add to the fit at pairs that broadcast. The `rows` have these `places` in the posterior."""
     total: Tensor | float = 0.0
     for effects, own, other, theirs in zip(
-        belief.selection, (rows, cols), (belief.cols, belief.rows), (cols, places), strict=False
+        posterior.selection, (rows, cols), (posterior.cols, posterior.rows), (cols, places), strict=False
     ):
         if (is_cold := _is_at_prior(other, theirs)).any():
             known = effects[own.clamp(0, len(effects) - 1)] * ((own >= 0) & (own < len(effects)))
-            total = total + known * is_cold * belief.units.at(places, cols)[1]
+            total = total + known * is_cold * posterior.units.at(places, cols)[1]
     return total
 
 
-def _is_at_prior(side: Posterior, positions: Tensor) -> Tensor:
+def _is_at_prior(side: FactorPosterior, positions: Tensor) -> Tensor:
     """Whether no entry and no feature has moved the biases of these rows or columns."""
     return (positions < 0) | (side.means[positions, -1] == side.prior.average[-1])

@@ -12,12 +12,12 @@ from ...data import Observations
 from ...io import as_observations
 from ...optim import Callbacks, Run
 from .. import _distributed
-from .._features import of_lines, with_features
+from .._features import of_fitted, with_features
 from .._fitting import fitting
 from . import _inputs
 from ._checkpoint import Checkpoint
+from ._from_features import with_cold_start
 from ._model import CompletionModel, concluded
-from ._newcomers import with_newcomers
 from ._options import ORDERS, Options
 from ._plan import Plan
 from ._report import warn_of_failure
@@ -113,7 +113,7 @@ def complete(
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
         generator = torch.Generator().manual_seed(seed)
-        own = of_lines(features, entries.shape)
+        own = of_fitted(features, entries.shape)
         task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)
@@ -122,8 +122,8 @@ def complete(
             run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
 
         fit = run.conclude(lambda: plan.execute(observations, order), plan.recover)
-        belief, loss, status, report, timeline = fit
-        if belief.learned and options.solver_was_named:
+        posterior, loss, status, report, timeline = fit
+        if posterior.learned and options.solver_was_named:
             warnings.warn(
                 "geometry, metric and optimizer were not used: the data is noisy, and learned regularization has "
                 "its own solver. Give regularization as a number to use them.",
@@ -134,15 +134,15 @@ def complete(
         if saver is not None and result.converged:
             saver.discard()
         # Later, a process alone could not find the covariances from its own share.
-        belief = belief.with_covariances(entries) if distributed else belief
-        fitted = tuple(entries.line_totals(axis, entries.weights) > 0 for axis in (0, 1))
-        belief = dataclasses.replace(belief, fitted=fitted)
-        belief = concluded(belief, entries, timeline and ORDERS[timeline.axis], observations._is_table)
+        posterior = posterior.with_covariances(entries) if distributed else posterior
+        fitted = tuple(entries.totals_along(axis, entries.weights) > 0 for axis in (0, 1))
+        posterior = dataclasses.replace(posterior, fitted=fitted)
+        posterior = concluded(posterior, entries, timeline and ORDERS[timeline.axis], observations._is_table)
         if has_features:
             shape = all_labels[0].size, all_labels[1].size
-            belief, seen = with_newcomers(belief, entries.widened(shape), features), seen.widened(shape)
+            posterior, seen = with_cold_start(posterior, entries.widened(shape), features), seen.widened(shape)
             if timeline is not None and (of_series := features[1 - timeline.axis]) is not None:
                 timeline = with_new_series(timeline, of_series)
-        parts = belief, all_labels, seen, result, report
+        parts = posterior, all_labels, seen, result, report
         model = CompletionModel(*parts) if timeline is None else SeriesModel(*parts, timeline)
         return model._with_source(observations._source)

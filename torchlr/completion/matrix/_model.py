@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._checks import check_integer, check_number
 from ..._memory import chunks, require_memory
-from ...bayes import Belief, Prediction, Support
-from ...data import Labels, Units, broadcast_pairs
+from ...bayes import MatrixPosterior, Prediction, Support
+from ...data import Labels, Standardization, broadcast_pairs
 from ...io import Stored, as_observations, migrated
 from ...linalg import full_precision
 from ...objectives import Estimate
@@ -28,19 +28,19 @@ class CompletionModel(LabelledModel):
     """What `complete` and `load` return. `result` tells how the fit went."""
 
     _KIND: ClassVar[str] = "matrix"
-    _PARTS: ClassVar[tuple[str, ...]] = "_belief", "_labels", "_seen", "_report", "result", "_recent"
-    # After a fold-in, until something needs all rows at once, this stands in for `_belief` and `_seen`.
+    _PARTS: ClassVar[tuple[str, ...]] = "_posterior", "_labels", "_seen", "_report", "result", "_recent"
+    # After a fold-in, until something needs all rows at once, this stands in for `_posterior` and `_seen`.
     _recent: Recent | None = None
 
     def __init__(
-        self, belief: Belief, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
+        self, posterior: MatrixPosterior, labels: tuple[Labels, Labels], seen: Entries, result: Result, report: Report
     ) -> None:
-        self._belief, self._labels, self.result, self._report = belief, labels, result, report
-        self._seen = _without_values(seen, belief)
+        self._posterior, self._labels, self.result, self._report = posterior, labels, result, report
+        self._seen = _without_values(seen, posterior)
 
     @cached_property
-    def _belief(self) -> Belief:
-        return self._merged().belief
+    def _posterior(self) -> MatrixPosterior:
+        return self._merged().posterior
 
     @cached_property
     def _seen(self) -> Entries:
@@ -48,21 +48,21 @@ class CompletionModel(LabelledModel):
 
     def _merged(self) -> Rows:
         if (recent := self._recent) is not None:
-            belief, seen = recent.merged(self.shape[0])
-            self._belief, self._seen, self._recent = belief, _without_values(seen, belief), None
-        return Rows(self._belief, self._seen)
+            posterior, seen = recent.merged(self.shape[0])
+            self._posterior, self._seen, self._recent = posterior, _without_values(seen, posterior), None
+        return Rows(self._posterior, self._seen)
 
     @property
-    def _common(self) -> Belief:
+    def _common(self) -> MatrixPosterior:
         """A posterior that is right in all but its rows."""
-        return self._belief if (recent := self._recent) is None else recent.base.belief
+        return self._posterior if (recent := self._recent) is None else recent.base.posterior
 
-    def _about(self, rows: Tensor, certain: bool = False) -> tuple[Belief, Tensor]:
+    def _about(self, rows: Tensor, certain: bool = False) -> tuple[MatrixPosterior, Tensor]:
         """A posterior that covers these rows, with covariances unless they are taken as `certain`; and their places."""
         if (recent := self._recent) is None:
-            return self._belief if certain else self._with_covariances(), rows
+            return self._posterior if certain else self._with_covariances(), rows
         members, places = rows.unique(return_inverse=True)
-        return recent.belief_of(members), places.where(rows >= 0, -1)
+        return recent.posterior_of(members), places.where(rows >= 0, -1)
 
     @property
     def rank(self) -> int:
@@ -90,11 +90,11 @@ class CompletionModel(LabelledModel):
         if self._like.is_complex():
             raise TypeError("a complex model gives values and factors, but no deviations, draws, rankings or fold-in")
 
-    def _with_covariances(self) -> Belief:
+    def _with_covariances(self) -> MatrixPosterior:
         self._refuse_complex()
         with full_precision(self._like.device):
-            self._belief = self._belief.with_covariances(self._seen)
-        return self._belief
+            self._posterior = self._posterior.with_covariances(self._seen)
+        return self._posterior
 
     def _places(self, rows: Any, cols: Any) -> list[Tensor]:
         return self._positions(rows=rows, cols=cols)
@@ -108,14 +108,16 @@ class CompletionModel(LabelledModel):
         return self._predicted(rows, cols) if return_std else self._values(rows, cols)
 
     def _values(self, rows: Tensor, cols: Tensor) -> Tensor:
-        belief = self._common
-        return belief.measured(self._means(rows, cols), cols) if belief.is_linear else self._predicted(rows, cols)[0]
+        posterior = self._common
+        return (
+            posterior.measured(self._means(rows, cols), cols) if posterior.is_linear else self._predicted(rows, cols)[0]
+        )
 
     def _means(self, rows: Tensor, cols: Tensor) -> Tensor:
-        (belief, places), factors, indices = self._about(rows, certain=True), [], []
+        (posterior, places), factors, indices = self._about(rows, certain=True), [], []
         for side, factor, wanted in (
-            (belief.rows, belief.row_factor, places),
-            (belief.cols, belief.column_factor, cols),
+            (posterior.rows, posterior.row_factor, places),
+            (posterior.cols, posterior.column_factor, cols),
         ):
             wanted, size = wanted.reshape(-1), len(side.means)
             every = torch.arange(-1, min(size, len(wanted)), device=wanted.device)
@@ -123,16 +125,16 @@ class CompletionModel(LabelledModel):
             factors.append(factor(wanted if len(wanted) < size else every))
             indices.append(every[1:] if len(wanted) < size else wanted + 1)
         means = pair_products(indices[0], indices[1], factors[0], factors[1]).view(rows.shape)
-        return means.add_(selection_at(belief, rows, places, cols))
+        return means.add_(selection_at(posterior, rows, places, cols))
 
     def _prediction(self, rows: Tensor, cols: Tensor) -> Prediction:
         rows, cols = broadcast_pairs(rows, cols)
-        belief, places = self._about(rows)
+        posterior, places = self._about(rows)
         found, flat_rows, flat_cols = self._like.new_empty(3, rows.numel()), places.reshape(-1), cols.reshape(-1)
         for part in chunks(rows.numel(), 16):
-            found[:, part] = torch.stack(belief.prediction(flat_rows[part], flat_cols[part]))
+            found[:, part] = torch.stack(posterior.prediction(flat_rows[part], flat_cols[part]))
         mean, variance, noise = found.view(3, *rows.shape)
-        return Prediction(mean + selection_at(belief, rows, places, cols), variance, noise)
+        return Prediction(mean + selection_at(posterior, rows, places, cols), variance, noise)
 
     def _predicted(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         return self._common.moments(self._prediction(rows, cols), cols)
@@ -145,9 +147,9 @@ class CompletionModel(LabelledModel):
         return self._interval(rows, cols, level)
 
     def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
-        prediction, belief = self._prediction(rows, cols), self._common
-        low, high = (belief.likelihood.quantile(prediction, (1 + side * level) / 2) for side in (-1, 1))
-        return belief.measured(low, cols), belief.measured(high, cols)
+        prediction, posterior = self._prediction(rows, cols), self._common
+        low, high = (posterior.likelihood.quantile(prediction, (1 + side * level) / 2) for side in (-1, 1))
+        return posterior.measured(low, cols), posterior.measured(high, cols)
 
     def sample(self, rows: Any, cols: Any, n: int = 1, *, seed: int = 0) -> Tensor:
         """`n` draws of new measurements at these ids, along a new first axis.
@@ -162,8 +164,8 @@ class CompletionModel(LabelledModel):
         return self._common.measured(draws.view(n, *rows.shape), cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        belief, places = self._about(rows)
-        return belief.draw(places, cols, selection_at(belief, rows, places, cols), count, generator)
+        posterior, places = self._about(rows)
+        return posterior.draw(places, cols, selection_at(posterior, rows, places, cols), count, generator)
 
     def outliers(self) -> Outliers:
         """(rows, cols, values, expected) of the entries that the model distrusts, worst first.
@@ -180,23 +182,23 @@ class CompletionModel(LabelledModel):
 
     def summary(self) -> str:
         """What was read, chosen and reached, beside the error of row and column means."""
-        return summarize(self._belief, self._report, self._seen, self.result)
+        return summarize(self._posterior, self._report, self._seen, self.result)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """(G, H) with the fit G Hᵀ: the predictions before they are held to a scale, or their log-odds or logarithms
         under the binary, Poisson and log-normal likelihoods. Biases, if any, take the last two columns."""
         rows, cols = (torch.arange(size, device=self._like.device) for size in self.shape)
-        return self._belief.row_factor(rows), self._belief.column_factor(cols)
+        return self._posterior.row_factor(rows), self._posterior.column_factor(cols)
 
     def dense(self) -> Tensor:
         """The whole matrix, in the order of `row_ids` and `col_ids`."""
-        (n, m), (G, H), belief = self.shape, self.factors(), self._belief
+        (n, m), (G, H), posterior = self.shape, self.factors(), self._posterior
         require_memory(float(n) * m * G.element_size(), f"a dense {n} x {m} matrix")
         rows, cols = torch.arange(n, device=G.device).unsqueeze(1), torch.arange(m, device=G.device)
-        if not belief.is_linear:
+        if not posterior.is_linear:
             return self._predicted(rows, cols)[0]
         with full_precision(G.device):
-            return belief.measured((G @ H.mH).add_(selection_at(belief, rows, rows, cols)), cols)
+            return posterior.measured((G @ H.mH).add_(selection_at(posterior, rows, rows, cols)), cols)
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
         """(ids, scores) of the `k` best columns that each row has not seen, by predicted value, best first.
@@ -208,19 +210,19 @@ class CompletionModel(LabelledModel):
         (rows,), k = self._positions(rows=rows), check_integer("k", k)
         self._refuse_complex()
         if (recent := self._recent) is None:
-            belief, seen, members, places = self._belief, self._seen, None, rows
+            posterior, seen, members, places = self._posterior, self._seen, None, rows
         else:
             members, places = rows.unique(return_inverse=True)
-            belief, seen = recent.rows_of(members)
-        H = belief.column_factor(cols := torch.arange(self.shape[1], device=rows.device))
+            posterior, seen = recent.rows_of(members)
+        H = posterior.column_factor(cols := torch.arange(self.shape[1], device=rows.device))
 
         def fits(part: Tensor) -> Tensor:
             own = part if members is None else members[part]
-            return (belief.row_factor(part) @ H.mT).add_(selection_at(belief, own[:, None], part[:, None], cols))
+            return (posterior.row_factor(part) @ H.mT).add_(selection_at(posterior, own[:, None], part[:, None], cols))
 
         # The fit also orders the columns that tie at the end of a scale. Scores leave out its uncertainty.
         best, found = best_unseen(fits, places.flatten(), seen.pattern, k)
-        scores = belief.moments(Prediction(best, torch.zeros_like(best), torch.zeros_like(best)), found)[0]
+        scores = posterior.moments(Prediction(best, torch.zeros_like(best), torch.zeros_like(best)), found)[0]
         return with_ids(self._labels[1], scores.where(best > -torch.inf, best), found, rows.shape)
 
     def fold_in(self, data: Any, axis: str | None = None) -> "CompletionModel":
@@ -236,7 +238,7 @@ class CompletionModel(LabelledModel):
         values, weights, common = observations.values, observations.weights, self._common
         with full_precision(self._like.device):
             # Entries of columns that the fit had inform only their rows, unless rows have units that all share in.
-            if common.units.axis and not common.is_late(1, cols).any():
+            if common.units.axis and not common.is_cold(1, cols).any():
                 model, recent = CompletionModel.__new__(CompletionModel), self._recent
                 if recent is None or recent.is_full:
                     recent = Recent.none(Rows(self._with_covariances(), self._seen))
@@ -244,8 +246,8 @@ class CompletionModel(LabelledModel):
                 model._recent, far = recent.folded(rows, cols, values, weights)
             else:
                 entries = Entries.from_triples(rows, cols, values, (labels[0].size, labels[1].size), weights)
-                (belief, seen), far = Rows(self._with_covariances(), self._seen).folded(entries)
-                model = CompletionModel(belief, labels, seen, self.result, self._report)
+                (posterior, seen), far = Rows(self._with_covariances(), self._seen).folded(entries)
+                model = CompletionModel(posterior, labels, seen, self.result, self._report)
         model._report = self._report
         if len(far[0]):
             before = self._report.distrusted or [part[:0] for part in far]
@@ -255,40 +257,42 @@ class CompletionModel(LabelledModel):
 
     def _with_support(self, support: Support | None) -> "CompletionModel":
         model, support = object.__new__(type(self)), support and support.to(self._like.device, self._like.dtype)
-        belief = dataclasses.replace(self._belief, support=support)
-        vars(model).update(vars(self), _belief=belief)
+        posterior = dataclasses.replace(self._posterior, support=support)
+        vars(model).update(vars(self), _posterior=posterior)
         return model
 
     def _without_rows(self) -> "CompletionModel":
         """The model of the columns alone, into which rows can be folded. Its one row is empty."""
         nowhere = torch.full((1,), -1, device=self._like.device)
-        belief = self._with_covariances().of_rows(nowhere)
-        fitted = torch.zeros_like(nowhere, dtype=torch.bool), belief.fitted[1]
-        selection = belief.selection and (self._like.new_zeros(1), belief.selection[1])
-        belief = dataclasses.replace(belief, fitted=fitted, selection=selection)
+        posterior = self._with_covariances().of_rows(nowhere)
+        fitted = torch.zeros_like(nowhere, dtype=torch.bool), posterior.fitted[1]
+        selection = posterior.selection and (self._like.new_zeros(1), posterior.selection[1])
+        posterior = dataclasses.replace(posterior, fitted=fitted, selection=selection)
         report = dataclasses.replace(self._report, distrusted=None)
-        return CompletionModel(belief, (Labels(1), self._labels[1]), self._seen.of_rows(nowhere), self.result, report)
-
-    def _in_units(self, units: Units) -> "CompletionModel":
-        """The model of the table whose columns, standardized by `units`, this one was fitted to."""
-        own = self._belief.units
-        belief = dataclasses.replace(
-            self._belief, units=Units(units.centre + units.scale * own.centre, units.scale * own.scale)
+        return CompletionModel(
+            posterior, (Labels(1), self._labels[1]), self._seen.of_rows(nowhere), self.result, report
         )
-        return CompletionModel(belief, self._labels, self._seen, self.result, self._report)
+
+    def _in_units(self, units: Standardization) -> "CompletionModel":
+        """The model of the table whose columns, standardized by `units`, this one was fitted to."""
+        own = self._posterior.units
+        posterior = dataclasses.replace(
+            self._posterior, units=Standardization(units.centre + units.scale * own.centre, units.scale * own.scale)
+        )
+        return CompletionModel(posterior, self._labels, self._seen, self.result, self._report)
 
     def _estimate_for(self, labels: tuple[Labels, Labels], like: Tensor) -> Estimate:
         """This model's predictions for another set of ids, as a warm start."""
         places = []
-        for own, theirs, side in zip(self._labels, labels, (self._belief.rows, self._belief.cols), strict=True):
+        for own, theirs, side in zip(self._labels, labels, (self._posterior.rows, self._posterior.cols), strict=True):
             positions = own.extended(theirs.all_ids(), "the data for a warm start")[1].to(self._like.device)
             places.append(positions.masked_fill(positions >= len(side.means), -1))
         if any((positions < 0).all() for positions in places):
             raise ValueError("the model given as init shares no ids with the data")
-        return self._belief.take(*places).to(like.device, like.dtype).estimate()
+        return self._posterior.take(*places).to(like.device, like.dtype).estimate()
 
     def _stored(self) -> Stored:
-        return store_model(self._belief, self._labels, self._seen, self.result, self._report)
+        return store_model(self._posterior, self._labels, self._seen, self.result, self._report)
 
     @classmethod
     def _restored(cls, stored: Stored) -> "CompletionModel":
@@ -299,18 +303,18 @@ class CompletionModel(LabelledModel):
         vars(self).update(state, **vars(self._restored(migrated(Stored(self._KIND, arrays, description), version))))
 
 
-def concluded(belief: Belief, entries: Entries, order: str | None, is_table: bool) -> Belief:
+def concluded(posterior: MatrixPosterior, entries: Entries, order: str | None, is_table: bool) -> MatrixPosterior:
     """A fit's posterior with what its `entries` show beside: the possible values, and the effects of selection.
 
     Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
     """
-    if not (belief.learned or order):
-        return belief
-    entries, by_column = entries.merged(), order != "columns" and (is_table or belief.units.has_unlike_columns)
-    belief = dataclasses.replace(belief, support=Support.of(entries, by_column, order is not None))
-    return belief if order or is_table or not belief.is_linear else with_selection(belief, entries)
+    if not (posterior.learned or order):
+        return posterior
+    entries, by_column = entries.merged(), order != "columns" and (is_table or posterior.units.has_unlike_columns)
+    posterior = dataclasses.replace(posterior, support=Support.of(entries, by_column, order is not None))
+    return posterior if order or is_table or not posterior.is_linear else with_selection(posterior, entries)
 
 
-def _without_values(seen: Entries, belief: Belief) -> Entries:
+def _without_values(seen: Entries, posterior: MatrixPosterior) -> Entries:
     """A model keeps only where the entries lie."""
-    return Entries(seen.pattern, belief.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)
+    return Entries(seen.pattern, posterior.rows.noise.new_zeros(()).expand(len(seen.values)), seen.weights)

@@ -13,9 +13,9 @@ from ...bayes import (
     ERROR_CAP,
     FAR,
     Assessment,
-    Belief,
     Dynamics,
     Gaussian,
+    MatrixPosterior,
     Mixture,
     Series,
     StateSpace,
@@ -74,7 +74,7 @@ class _Fold(NamedTuple):
 class OrderTrial:
     """Entries here have times as their rows."""
 
-    def __init__(self, task: Task, clock: Clock, labels: Labels, axis: int, plain: Fit, rival: Belief) -> None:
+    def __init__(self, task: Task, clock: Clock, labels: Labels, axis: int, plain: Fit, rival: MatrixPosterior) -> None:
         self._task, self._clock, self._axis = task, clock, axis
         self._times = times = times_of(clock, labels)
         self._has_times = clock.kind == "table" or (labels.ids is not None and clock.kind != "positions")
@@ -88,11 +88,11 @@ class OrderTrial:
 
     @classmethod
     def of(
-        cls, task: Task, data: Observations, order: str | None, plain: Fit, learned: Callable[[], Belief]
+        cls, task: Task, data: Observations, order: str | None, plain: Fit, learned: Callable[[], MatrixPosterior]
     ) -> "OrderTrial | None":
         """The trial against the `plain` fit, if an axis is worth one. Where that fit is exact, `learned` stands in."""
         # An exact fit needs no help, unless it has as many unknowns as entries, as that of a lone series has.
-        is_exact = not plain.belief.learned and task.oversampling(plain.belief.rank) > 1
+        is_exact = not plain.posterior.learned and task.oversampling(plain.posterior.rank) > 1
         is_sparse = task.entries.count < _DENSE * math.prod(task.entries.shape)
         if order is None or (order == "auto" and (is_exact or is_sparse or task.run.halt is not None)):
             return None
@@ -106,7 +106,9 @@ class OrderTrial:
                 return None
         else:
             axis = ORDERS.index(order)
-        return cls(task, clocks[axis], labels[axis], axis, plain, plain.belief if plain.belief.learned else learned())
+        return cls(
+            task, clocks[axis], labels[axis], axis, plain, plain.posterior if plain.posterior.learned else learned()
+        )
 
     def run(self, resumed: Dynamics | None) -> Fit:
         run, options, folds = self._task.run, self._task.options, []
@@ -143,7 +145,7 @@ class OrderTrial:
             is_used = [True, *weights[:, 1:].any(0).tolist()]
             mixture = Mixture(tuple(candidates(model, is_used)), weights[:, is_used], inflation)
         timeline = Timeline(mixture, self._axis, self._clock, self._scale)
-        return Fit(self._plain.belief, sweep.loss, status, self._report, timeline)
+        return Fit(self._plain.posterior, sweep.loss, status, self._report, timeline)
 
     def _oriented(self, entries: Entries) -> Entries:
         return self._rival.likelihood.latent(entries.T if self._axis else entries)
@@ -206,7 +208,10 @@ class OrderTrial:
 
     def _assessment(self, fold: _Fold, errors: Tensor) -> Assessment:
         """The self-check, in the units of the plain fit."""
-        split, units = fold.split, dataclasses.replace(units := self._plain.belief.units, axis=units.axis ^ self._axis)
+        split, units = (
+            fold.split,
+            dataclasses.replace(units := self._plain.posterior.units, axis=units.axis ^ self._axis),
+        )
         parts = self._restored(split.training), self._restored(split.held), self._restored(split.held, errors)
         training, held, predicted = map(units.standardized, parts)
         return assess_held_out(training, held, predicted.values - held.values, split.shares())
@@ -220,7 +225,7 @@ class OrderTrial:
             fit = Variational(data, Gaussian(), [plain.rows, plain.cols], plain.biased, features=self._task.features)
             for _ in range(_FORGETTING):
                 fit.sweep()
-            plain = fit.with_strangers(fit.belief(plain.units))
+            plain = fit.with_cold_start_prior(fit.posterior(plain.units))
         rows, cols = (held.pattern.rows().long(), split.series)[:: -1 if self._axis else 1]
         found = plain.with_covariances(training).prediction(rows, cols)
         errors = self._scale.standardized(held.with_values(found.mean), self._times).values - held.values
@@ -228,7 +233,7 @@ class OrderTrial:
 
 
 def _without_spikes(
-    cells: Entries, times: Tensor, axis: int, plain: Belief, report: Report
+    cells: Entries, times: Tensor, axis: int, plain: MatrixPosterior, report: Report
 ) -> tuple[Entries, tuple[Tensor, Tensor, Tensor] | None]:
     """The cells less the outliers, and those. A value that the robust fit distrusts is real after all if it is nearer
     to a neighbour in time than to that fit, or no further from it than its series often moves."""

@@ -45,7 +45,7 @@ class Plan:
         if resumed.generator is not None:
             task.generator.set_state(resumed.generator)
         if resumed.sweep is not None:
-            self._begin_sweeps(resumed.sweep.belief.likelihood.name, resumed.sweep)
+            self._begin_sweeps(resumed.sweep.posterior.likelihood.name, resumed.sweep)
             self._resumed = resumed._replace(sweep=None)
 
     def execute(self, data: Observations, order: str | None) -> Fit:
@@ -59,15 +59,17 @@ class Plan:
         is_free = options.fixed_rank is None and options.biases and all(known is None for known in self.task.features)
         if not is_free or fit.timeline or self.sweeps is None:  # A polish goes first only on a well-linked pattern.
             return fit
-        return fit._replace(belief=separated(fit.belief, self.whole.entries))
+        return fit._replace(posterior=separated(fit.posterior, self.whole.entries))
 
     def _with_order(self, fit: Fit, data: Observations, order: str | None) -> Fit:
-        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).belief)
+        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).posterior)
         return fit if self._order is None else self._order.run(self._resumed.dynamics)
 
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
-        is_open = fit.belief.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
+        is_open = (
+            fit.posterior.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
+        )
         rivals = plausible_likelihoods(self.task.entries, self._swept().fit.data) if is_open else []
         if not (rivals and self.run.may_continue()):
             return fit
@@ -86,9 +88,9 @@ class Plan:
         elif self.sweeps is None and self._warm is None and Polish.may_go_first(self.task):
             fit = self._polish(Polish.quick_start)
         fit = fit or self._sweep()
-        if fit.belief.learned and self._calls_for_polish(fit):
+        if fit.posterior.learned and self._calls_for_polish(fit):
             fit = self._polish(self._polish_start) or self._sweep()
-        is_open = fit.belief.learned and self.options.likelihood == "auto" and self.options.ridge is None
+        is_open = fit.posterior.learned and self.options.likelihood == "auto" and self.options.ridge is None
         if is_open and not self._swept().meets_tolerance and self._swept().has_heavy_tails and self.run.may_continue():
             return self._contest(fit, ["robust"])
         return fit
@@ -110,7 +112,7 @@ class Plan:
 
     def _calls_for_polish(self, fit: Fit) -> bool:
         """The noise is next to none, or the entries are so few that exact ones would look like noise."""
-        sweeps, errors, rank = self._swept(), fit.report.errors, self.options.rank or fit.belief.rank
+        sweeps, errors, rank = self._swept(), fit.report.errors, self.options.rank or fit.posterior.rank
         if fit.status is not Status.CONVERGED or sweeps.schedule.polished or not sweeps.fit.likelihood.is_linear:
             return False
         # The sweeps must find biases too, so with twice the entries they can still miss what is plain without.
@@ -172,9 +174,9 @@ class Plan:
         start = self._resumed.current if self._resumed.phase == "least squares" else None
         self.run.phase = "least squares"
         if learned is not None:
-            belief = learned.belief
-            rank = belief.rank if options.ridge else detectable_rank(belief, task.entries.total_weight)
-            start = resized(task, belief.estimate(), rank)
+            posterior = learned.posterior
+            rank = posterior.rank if options.ridge else detectable_rank(posterior, task.entries.total_weight)
+            start = resized(task, posterior.estimate(), rank)
         elif start is None and warm is not None:
             start = resized(task, warm, rank or max(1, min(warm.rank, options.rank or min(task.entries.shape))))
         if options.learns or (rank and warm):
@@ -189,24 +191,24 @@ class Plan:
 
     def _around(self, task: Task, outcome: Outcome, ridge: float = 0.0) -> Fit:
         (estimate, loss, status), entries, errors = outcome, task.entries, None
-        belief = around(estimate.padded(self.options.fixed_rank), entries, ridge, None if ridge else loss)
+        posterior = around(estimate.padded(self.options.fixed_rank), entries, ridge, None if ridge else loss)
         if status is Status.NOISE_LEVEL and self.options.ridge == 0:
-            errors = assess_least_squares(estimate, entries, loss, float(belief.units.scale[0]))
+            errors = assess_least_squares(estimate, entries, loss, float(posterior.units.scale[0]))
             status = Status.LOCAL_MINIMUM if is_poor_minimum(entries, estimate, task.generator) else status
-        return Fit(belief, loss, status, Report(errors))
+        return Fit(posterior, loss, status, Report(errors))
 
     def _with_copies(self, fit: Fit) -> Fit:
         if self._originals is None:
             return fit
-        belief = fit.belief.take(*self._originals)
-        return fit._replace(belief=belief, loss=float(squared_error(belief, self.whole.entries)))
+        posterior = fit.posterior.take(*self._originals)
+        return fit._replace(posterior=posterior, loss=float(squared_error(posterior, self.whole.entries)))
 
     def recover(self, state: State) -> Fit:
         """The fit that a state of any step stands for."""
         if isinstance(state, SeriesSweep) and self._order is not None:
             return self._order.recover(state)
         if isinstance(state, Sweep):
-            return self._with_copies(self._all_sweeps[state.belief.likelihood.name].result(state, Status.STOPPED))
+            return self._with_copies(self._all_sweeps[state.posterior.likelihood.name].result(state, Status.STOPPED))
         assert isinstance(state, Iterate) and isinstance(state.objective, LeastSquares)
         estimate, ridge = Outcome.at(state).estimate, state.objective.ridge
         loss = state.loss if ridge else self.task.entries.loss(*estimate.pair())

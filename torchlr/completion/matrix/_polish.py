@@ -32,7 +32,7 @@ class Polish:
         # Few entries serve to refute an exact fit. They come from rows and columns that can best spare them.
         generator, count = torch.Generator().manual_seed(task.generator.initial_seed()), len(entries.values)
         draws = torch.randint(max(count, 1), (2 * math.isqrt(count),), generator=generator, device="cpu")
-        places, counts = draws.to(entries.values.device), [entries.line_totals(axis, None) for axis in (0, 1)]
+        places, counts = draws.to(entries.values.device), [entries.totals_along(axis, None) for axis in (0, 1)]
         ends = torch.searchsorted(entries.pattern.pointers, places, right=True) - 1, entries.pattern.columns[places]
         fewest = torch.minimum(counts[0][ends[0]], counts[1][ends[1]])
         chosen = places[fewest.argsort(descending=True, stable=True)[: len(places) // 4]]

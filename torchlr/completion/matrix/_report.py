@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...bayes import HEAVY_TAILS, Assessment, Belief, is_clustered, tail_weight
-from ...data import Units
+from ...bayes import HEAVY_TAILS, Assessment, MatrixPosterior, is_clustered, tail_weight
+from ...data import Standardization
 from ...linalg import dot, gram
 from ...objectives import Estimate
 from ...optim import Result, Status
@@ -37,14 +37,14 @@ class Report:
 class Fit(NamedTuple):
     """What a step of the plan returns. `timeline` is there if it follows an order in time."""
 
-    belief: Belief
+    posterior: MatrixPosterior
     loss: float
     status: Status
     report: Report
     timeline: Any = None
 
 
-def distrusted(data: Entries, counts: Tensor | None, units: Units) -> tuple[Tensor, Tensor, Tensor] | None:
+def distrusted(data: Entries, counts: Tensor | None, units: Standardization) -> tuple[Tensor, Tensor, Tensor] | None:
     """The standardized entries that count for less than half, in the user's units."""
     if counts is None:
         return None
@@ -73,7 +73,7 @@ def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered
     elif status is Status.LOCAL_MINIMUM:
         warnings.warn(status.advice, stacklevel=3)
     elif report.errors is not None and not report.errors.beats_baseline:
-        each = entries.count / max(int((entries.line_totals(axis, None) > 0).sum()) for axis in (0, 1))
+        each = entries.count / max(int((entries.totals_along(axis, None) > 0).sum()) for axis in (0, 1))
         cause = "the data has no low-rank structure above its noise"
         if is_ordered:
             cause = "successive values say too little of each other"
@@ -87,21 +87,21 @@ def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered
         )
 
 
-def summarize(belief: Belief, report: Report, seen: Entries, result: Result, **more: str) -> str:
+def summarize(posterior: MatrixPosterior, report: Report, seen: Entries, result: Result, **more: str) -> str:
     """`more` lines are added, or take the place of those of their names. An empty one is left out."""
-    (n, m), units, likelihood = seen.shape, belief.units, belief.likelihood
+    (n, m), units, likelihood = seen.shape, posterior.units, posterior.likelihood
     # Rows or columns with scales of their own have no unit in common.
     common = bool((units.scale == units.scale[0]).all())
     scale, unit = (float(units.scale[0]), "") if common else (1.0, f" of a {('row', 'column')[units.axis]}'s scale")
     unit += " (of logarithms)" if likelihood.name == "lognormal" else ""
     lines = {"data": f"{n} x {m}, with {len(seen.values)} entries", "plan": ", ".join(result.phases) or "not recorded"}
     lines["status"] = f"{result.status.value} after {result.iterations} iterations. {result.status.advice}"
-    lines["rank"] = f"{belief.rank}{', and biases' * belief.biased}"
-    lines["likelihood"] = likelihood.name if belief.learned else "gaussian, by least squares"
+    lines["rank"] = f"{posterior.rank}{', and biases' * posterior.biased}"
+    lines["likelihood"] = likelihood.name if posterior.learned else "gaussian, by least squares"
     if report.distrusted is not None:
         lines["likelihood"] += f"; {len(report.distrusted[0])} entries are outliers"
     if likelihood.has_noise:
-        variance = float(belief.noise(belief.rows.prior.noise, belief.cols.prior.noise))
+        variance = float(posterior.noise(posterior.rows.prior.noise, posterior.cols.prior.noise))
         lines["noise"] = f"{scale * variance**0.5:.3g}{unit}"
     if report.errors is not None:
         error, baseline, _ = (scale * value for value in report.errors)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import check_integer
 from ..._memory import require_memory
-from ...bayes import Belief, Prediction, Series
+from ...bayes import MatrixPosterior, Prediction, Series
 from ...data import Clock, Labels, Observations, as_ids, broadcast_pairs
 from ...io import Stored, as_observations
 from ...linalg import full_precision
@@ -28,7 +28,7 @@ from ._timeline import Timeline, times_of
 class SeriesModel(CompletionModel):
     """What `complete` returns if it uses an order. Ids along that axis are times, and need not have been seen.
 
-    Its `_belief` is the fit without order, and serves only as a start for later fits.
+    Its `_posterior` is the fit without order, and serves only as a start for later fits.
     """
 
     _KIND = "series"
@@ -36,14 +36,14 @@ class SeriesModel(CompletionModel):
 
     def __init__(
         self,
-        belief: Belief,
+        posterior: MatrixPosterior,
         labels: tuple[Labels, Labels],
         seen: Entries,
         result: Result,
         report: Report,
         timeline: Timeline,
     ) -> None:
-        super().__init__(belief.without_covariances(), labels, seen, result, report)
+        super().__init__(posterior.without_covariances(), labels, seen, result, report)
         self._timeline = timeline
 
     @property
@@ -98,14 +98,14 @@ class SeriesModel(CompletionModel):
     def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
         z = NormalDist().inv_cdf((1 + level) / 2)
         low, high = self._measured(self._quantiles(rows, cols, -z, z)[1:])
-        return self._belief.measured(low, cols), self._belief.measured(high, cols)
+        return self._posterior.measured(low, cols), self._posterior.measured(high, cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
         return self._measured(scale.restored(mixture.draws(times, series, count, generator), times, series))
 
     def _measured(self, latent: Tensor) -> Tensor:
-        return self._belief.likelihood.measured(latent.to(self._like), *self._like.new_zeros(2, 1))
+        return self._posterior.likelihood.measured(latent.to(self._like), *self._like.new_zeros(2, 1))
 
     def _everywhere(self) -> tuple[Tensor, Tensor]:
         n, m = self.shape
@@ -149,18 +149,18 @@ class SeriesModel(CompletionModel):
         lines = {"rank": str(rank), "noise": "", "order": f"{self.order}, by their {by}; {self._report.order}"}
         lines["timescales"] = "typically {} for a factor, and {} for a series' own part".format(*typical)
         lines["logarithms"] = f"of {logs} series" * bool(logs)
-        return summarize(self._belief, self._report, self._seen, self.result, **lines, periods=", ".join(periods))
+        return summarize(self._posterior, self._report, self._seen, self.result, **lines, periods=", ".join(periods))
 
     def _cells(self, entries: Entries) -> Entries:
         """New entries with times as their rows, and values on the likelihood's scale."""
         if entries.weights is not None and not (entries.weights == entries.weights[:1]).all():
             raise ValueError("a model with an order takes no weights")
-        return self._belief.likelihood.latent(entries.T if self._timeline.axis else entries)
+        return self._posterior.likelihood.latent(entries.T if self._timeline.axis else entries)
 
     def _continued(self, entries: Entries, times: Tensor) -> Timeline:
         cells = self._cells(entries)
         series = torch.arange(cells.shape[1], device=cells.values.device)
-        return self._timeline.continued(cells, times, self._belief.is_late(1 - self._timeline.axis, series))
+        return self._timeline.continued(cells, times, self._posterior.is_cold(1 - self._timeline.axis, series))
 
     def fold_in(self, data: Any, axis: str | None = None) -> "SeriesModel":
         """A new model whose series go on with `data`, or that has more series. The fit's parameters stay."""
@@ -174,8 +174,8 @@ class SeriesModel(CompletionModel):
             )
         with full_precision(self._like.device):
             timeline = self._continued(entries.without_weightless(), times)
-        belief = self._belief.widened(entries.pattern.columns, entries.values)
-        parts = belief, labels, self._seen.joined(entries), self.result, self._report
+        posterior = self._posterior.widened(entries.pattern.columns, entries.values)
+        parts = posterior, labels, self._seen.joined(entries), self.result, self._report
         return SeriesModel(*parts, timeline)._with_source(self._source)
 
     def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
@@ -197,7 +197,7 @@ class SeriesModel(CompletionModel):
             cells = (scale := scale.with_effects(cells, times)).standardized(cells, times)
             times = times + (0 if is_dated else mixture.of(Series.of(cells, times)).models[0].phase())
             mixture, rows = mixture.of(Series.of(cells, times)), times[rows]
-        parts = self._belief.widened(data.cols, data.values), self._labels, self._seen, self.result, self._report
+        parts = self._posterior.widened(data.cols, data.values), self._labels, self._seen, self.result, self._report
         return SeriesModel(*parts, Timeline(mixture, axis, clock, scale))._predicted(rows, cols)
 
     def _without_rows(self) -> "SeriesModel":
@@ -209,7 +209,7 @@ class SeriesModel(CompletionModel):
             series = Series(own.values - mixture.models[0].residuals.values, own.known, own.times)
         else:
             series, clock = Series(0 * own.values[:1], own.known[:1] & False, own.times[:1]), clock._replace(given=None)
-        parts = kept._belief, kept._labels, kept._seen, self.result, plain._report
+        parts = kept._posterior, kept._labels, kept._seen, self.result, plain._report
         return SeriesModel(*parts, Timeline(mixture.of(series), axis, clock, scale))
 
     def _stored(self) -> Stored:

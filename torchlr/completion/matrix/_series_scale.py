@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...bayes import Series, shared_changes
-from ...data import APART, Units, series_units
+from ...data import APART, Standardization, series_units
 from ...linalg import add_at, running_sums
 from ...sparse import Entries
 from .._stored_series import as_bits, from_bits
@@ -28,7 +28,7 @@ class Scale(NamedTuple):
     In a panel each column also loses the `effects` that all subjects have in common, at each of the `periods`.
     """
 
-    units: Units
+    units: Standardization
     signs: Tensor
     shifts: Tensor
     periods: Tensor | None = None
@@ -46,7 +46,7 @@ class Scale(NamedTuple):
         signs *= (counts * signs.abs().mean() >= _FEW) | (signs * signs.mean() > 0.75)
         # A series with zeros needs a shift, which is half the harmonic mean of its other values.
         least = (nonzero / cells.column_sums((1 / values.abs()).where(values != 0, 0.0))).nan_to_num(1.0) / 2
-        blank, series = Units.uniform(values, width, 0.0, 1.0), Series.of(cells, times)
+        blank, series = Standardization.uniform(values, width, 0.0, 1.0), Series.of(cells, times)
 
         def candidate(signs: Tensor, shifts: Tensor) -> "Scale":
             shifts = shifts.maximum(least * (nonzero < counts)) * (counts > 0)
@@ -121,7 +121,7 @@ class Scale(NamedTuple):
         return {"series.signs": self.signs, "series.shifts": self.shifts} | panel
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any], units: Units) -> "Scale":
+    def from_arrays(cls, arrays: dict[str, Any], units: Standardization) -> "Scale":
         """Without signs, all series are as they are."""
         signs, shifts = (arrays.get(f"series.{name}", torch.zeros_like(units.scale)) for name in ("signs", "shifts"))
         periods = from_bits(arrays["series.periods"]) if "series.periods" in arrays else None

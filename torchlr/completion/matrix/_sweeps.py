@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ... import bayes
-from ...bayes import CLEAR_GAIN, FIRST_RANK, NEARLY_EXACT, Belief, Gaussian, Prediction, Variational
-from ...data import Units, choose_units, table_units
+from ...bayes import CLEAR_GAIN, FIRST_RANK, NEARLY_EXACT, Gaussian, MatrixPosterior, Prediction, Variational
+from ...data import Standardization, choose_units, table_units
 from ...geometry import Geometry, TwoFactor
 from ...linalg import dot, fetch, pair_svd, to_double
 from ...objectives import Estimate
@@ -54,9 +54,9 @@ class Sweep(State):
     step = 1.0
     revision: Callable[["Sweeps"], None] | None = None
 
-    def __init__(self, belief: Belief, schedule: Schedule) -> None:
+    def __init__(self, posterior: MatrixPosterior, schedule: Schedule) -> None:
         super().__init__(math.nan, {})
-        self.belief, self.schedule = belief, schedule
+        self.posterior, self.schedule = posterior, schedule
 
     @property
     def gradient_norm(self) -> float:
@@ -64,7 +64,7 @@ class Sweep(State):
         return 0.0 if self.schedule.movement == math.inf else self.schedule.movement
 
     def points(self) -> list[tuple[Geometry, Tensor]]:
-        estimate, rank = self.belief.estimate(), self.belief.rank
+        estimate, rank = self.posterior.estimate(), self.posterior.rank
         space = TwoFactor(len(estimate.G), len(estimate.H), rank)
         return [(space, space.pack(estimate.G[:, :rank], estimate.H[:, :rank]))]
 
@@ -83,12 +83,14 @@ class Sweeps:
         likelihood, self.units, data = _prepared(task, entries, name)
         self._unit_variance = float(self.units.scale[:-1].square().mean())
         if isinstance(start, Sweep):
-            belief, self.schedule = start.belief.to(data.values.device, data.values.dtype), start.schedule
-            self.fit = Variational(data, belief.likelihood, [belief.rows, belief.cols], belief.biased, task.features)
+            posterior, self.schedule = start.posterior.to(data.values.device, data.values.dtype), start.schedule
+            self.fit = Variational(
+                data, posterior.likelihood, [posterior.rows, posterior.cols], posterior.biased, task.features
+            )
         else:
             standard = dataclasses.replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
             first, self.schedule = self._start(standard, start), Schedule()
-            embedding, is_clustered = bayes.signatures(data, task.generator)
+            embedding, is_clustered = bayes.mask_embedding(data, task.generator)
             self.fit = Variational.around(data, likelihood, first, embedding, task.features)
             # A warm start may have separate components too, unless it is exact.
             is_exact = start is not None and self.fit.noise < _LAST_FLOOR
@@ -123,7 +125,7 @@ class Sweeps:
     def _step(self, current: Sweep) -> Sweep:
         if "validation_error" not in current.metrics:
             # Covariances are the largest thing held, and only a sweep that may turn out the best needs its own.
-            current.belief = current.belief.without_covariances()
+            current.posterior = current.posterior.without_covariances()
         if current.revision is not None:
             current.revision(self)
         before = self.fit.estimate()
@@ -132,12 +134,17 @@ class Sweeps:
 
     def _take_stock(self, distance: Tensor | None = None) -> Sweep:
         """Set `latest` to where the fit stands, after a sweep that moved it by this `distance`."""
-        fit, schedule, validation, belief = self.fit, self.schedule, self.task.validation, self.fit.belief(self.units)
-        found: dict[str, Any] = {"distance": distance, "loss": squared_error(belief, self.entries)}
+        fit, schedule, validation, posterior = (
+            self.fit,
+            self.schedule,
+            self.task.validation,
+            self.fit.posterior(self.units),
+        )
+        found: dict[str, Any] = {"distance": distance, "loss": squared_error(posterior, self.entries)}
         found |= {"noise": fit.noise, "median": fit.median_noise}
         metrics: dict[str, Any] = {} if fit.bound is None else {"bound": fit.bound}
         if validation is not None:
-            squares = squared_error(belief, validation.to(self.entries.values.dtype))
+            squares = squared_error(posterior, validation.to(self.entries.values.dtype))
             metrics["validation_error"] = (squares / validation.total_weight).sqrt()
         fetch(found, metrics)
         self._noise, self._median_noise = found["noise"], found["median"]
@@ -145,9 +152,9 @@ class Sweeps:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
             is_slow = schedule.movement > previous / 2
             schedule.relaxation = _OVERRELAXATION if is_slow and fit.likelihood.is_bound else 1.0
-            if fit.rank < self.latest.belief.rank:  # A cut changes the priors, which only the next sweep will feel.
+            if fit.rank < self.latest.posterior.rank:  # A cut changes the priors, which only the next sweep will feel.
                 schedule.movement = max(schedule.movement, previous / 2)
-        self.latest = sweep = Sweep(belief, dataclasses.replace(schedule))
+        self.latest = sweep = Sweep(posterior, dataclasses.replace(schedule))
         sweep.loss, sweep.metrics = found["loss"], metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
         sweep.provisional = self._noise_is_held or fit.rank > self.limit
         if sweep.is_finite and schedule.movement < math.inf:
@@ -235,51 +242,51 @@ class Sweeps:
 
     def result(self, sweep: Sweep, status: Status) -> Fit:
         """The fit that this sweep stands for, without spare components and in the task's dtype."""
-        fit, belief, entries = self.fit, sweep.belief, self.fit.entries
+        fit, posterior, entries = self.fit, sweep.posterior, self.fit.entries
         # The self-check needs the fit's present state, with its covariances.
-        is_whole = sweep is self.latest and belief.rows.covariances is not None and not sweep.provisional
+        is_whole = sweep is self.latest and posterior.rows.covariances is not None and not sweep.provisional
         errors = bayes.assess(fit) if is_whole and not self.task.run.was_asked_to_stop else None
         report = Report(errors, distrusted(fit.data, fit.working.counts, self.units))
-        if belief.rank > self.limit:
-            fit.sides = [belief.rows, belief.cols]
+        if posterior.rank > self.limit:
+            fit.sides = [posterior.rows, posterior.cols]
             fit.cut(self.limit)
-            belief = fit.belief(self.units)
-        if belief.biased and belief.likelihood.has_noise and not self.task.is_table:
+            posterior = fit.posterior(self.units)
+        if posterior.biased and posterior.likelihood.has_noise and not self.task.is_table:
             # Rows with little noise weigh more in the fit, and on a bounded scale they lie near its ends. So the level
             # of all predictions is set again, without regard to the noise.
-            G, H = Estimate.from_sides(belief.rows.means, belief.cols.means, True).pair()
+            G, H = Estimate.from_sides(posterior.rows.means, posterior.cols.means, True).pair()
             fitted = float(dot(to_double(G), to_double(entries.multiply(entries.weights, H)))) / entries.total_weight
-            belief = dataclasses.replace(belief, units=self.units.raised(entries.mean - fitted))
-        belief = fit.with_strangers(belief).to(dtype=self.task.entries.values.dtype)
-        return Fit(belief, float(squared_error(belief, self.task.entries)), status, report)
+            posterior = dataclasses.replace(posterior, units=self.units.raised(entries.mean - fitted))
+        posterior = fit.with_cold_start_prior(posterior).to(dtype=self.task.entries.values.dtype)
+        return Fit(posterior, float(squared_error(posterior, self.task.entries)), status, report)
 
     def score(self, fit: Fit, by_probability: bool) -> float:
         """What rival likelihoods are compared by: the capped error on the validation data, or else on entries left
         out. Those on different scales are compared `by_probability`. Any but the Gaussian must be clearly better."""
         if by_probability:
             return bayes.log_loss(self.fit, self.units, self.entries) + CLEAR_GAIN * (not self.fit.likelihood.is_linear)
-        error, units = math.inf if fit.report.errors is None else fit.report.errors.capped, fit.belief.units
+        error, units = math.inf if fit.report.errors is None else fit.report.errors.capped, fit.posterior.units
         if (held := self.task.validation) is not None:
-            errors = held.residual(*fit.belief.estimate().pair()) / held.spread_out(units.axis, units.scale[:-1])
+            errors = held.residual(*fit.posterior.estimate().pair()) / held.spread_out(units.axis, units.scale[:-1])
             error = bayes.capped_error(held, errors)
         return error if self.name == "gaussian" else error / (1 - CLEAR_GAIN)
 
     def estimates(self) -> tuple[Estimate, Estimate]:
         """The present estimate, and the same with no biases apart, cut to the components that stand above the noise."""
-        estimate = self.fit.belief(self.units).estimate().to(self.task.entries.values.dtype)
+        estimate = self.fit.posterior(self.units).estimate().to(self.task.entries.values.dtype)
         (G, H), (left, right) = estimate.pair(), self.units.scales()
         U, s, V = pair_svd(G / left, H / right)
         rank = max(1, int((s > 2 * math.sqrt(self._median_noise * len(G) * len(H))).sum()))
         return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
 
 
-def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Units, Entries]:
+def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Standardization, Entries]:
     """The likelihood to begin with, the units, and one standardized entry for each cell."""
     likelihood = bayes.LIKELIHOODS[name]()
     latent = likelihood.latent(entries)
     cells = latent.merged()
     if not likelihood.has_noise:
-        return likelihood, Units.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
+        return likelihood, Standardization.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
     unweighted = cells if cells.weights is None else cells.with_weights(None)
     units, varies = table_units(unweighted) if task.is_table else (_units(task, unweighted), None)
     data, scatter, unit = units.standardized(cells), 0.0, 1.0
@@ -295,7 +302,7 @@ def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Units,
     return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
 
 
-def _units(task: Task, cells: Entries) -> Units:
+def _units(task: Task, cells: Entries) -> Standardization:
     """Ratings nearly always share one scale, which a sample of a large matrix's rows is enough to show."""
     if task.has_few_levels and (step := cells.count // (10 * bayes.CHECKED_ENTRIES)) > 1:
         sample = cells.of_rows(torch.arange(0, cells.shape[0], step, device=cells.values.device))
@@ -305,7 +312,7 @@ def _units(task: Task, cells: Entries) -> Units:
     return choose_units(cells, task.options.biases)
 
 
-def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
+def _standardized(estimate: Estimate, units: Standardization, biased: bool) -> Estimate:
     """An estimate in `units`, with its row and column means split off as biases if they are wanted."""
     factors, centres = list(estimate.pair()), units.centre[:-1, None]
     factors[units.axis] = torch.cat([factors[units.axis], -centres], 1)
@@ -316,18 +323,18 @@ def _standardized(estimate: Estimate, units: Units, biased: bool) -> Estimate:
     return Estimate(G - g, H - h, biases).truncated(estimate.rank)
 
 
-def squared_error(belief: Belief, entries: Entries) -> Tensor:
+def squared_error(posterior: MatrixPosterior, entries: Entries) -> Tensor:
     """Σ w (prediction − y)². Where the prediction is not linear, it leaves out the posterior's variance."""
-    G, H = belief.estimate().pair()
-    if belief.likelihood.is_linear:
+    G, H = posterior.estimate().pair()
+    if posterior.likelihood.is_linear:
         return entries.loss_on_device(G, H)
     fit = entries.sample(G, H)
-    mean, _ = belief.likelihood.moments(Prediction(fit, torch.zeros_like(fit), torch.zeros_like(fit)))
+    mean, _ = posterior.likelihood.moments(Prediction(fit, torch.zeros_like(fit), torch.zeros_like(fit)))
     return entries.sum_on_device(entries.weighted((mean - entries.values).square()))
 
 
-def detectable_rank(belief: Belief, weight: float) -> int:
+def detectable_rank(posterior: MatrixPosterior, weight: float) -> int:
     """How many components entries of this total weight could tell from noise without the help of a prior."""
-    estimate = Estimate.from_sides(belief.rows.means, belief.cols.means, belief.biased)
-    (n, m), noise = (len(estimate.G), len(estimate.H)), belief.rows.prior.noise * belief.cols.prior.noise
+    estimate = Estimate.from_sides(posterior.rows.means, posterior.cols.means, posterior.biased)
+    (n, m), noise = (len(estimate.G), len(estimate.H)), posterior.rows.prior.noise * posterior.cols.prior.noise
     return max(1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum()))

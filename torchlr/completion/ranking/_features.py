@@ -14,7 +14,7 @@ from ._scores import Columns
 _FAINT = 1e-4
 
 
-def with_newcomers(
+def with_cold_start(
     G: Tensor, columns: Columns, cells: Entries, shape: tuple[int, int], features: Features, confidence: float
 ) -> tuple[Tensor, Columns, Entries]:
     """The fit, widened to `shape`. The rows and columns that are added took no part in it."""

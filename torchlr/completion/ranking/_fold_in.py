@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ...sparse import Entries
 from ._feedback import Feedback
-from ._scores import Columns, Readout, Settings, line_weights, shares_of
+from ._scores import Columns, Readout, Settings, count_weights, shares_of
 from ._sweeps import solve_rows
 
 
@@ -28,11 +28,11 @@ def fold_in(
     if len(cols):
         # The columns are fitted to what their rows chose besides. A row's g echoes its own entries, so with the stored
         # one a column would learn a little more of itself by heart in each batch.
-        H[cols], weights[cols], by_columns = 0, line_weights(cells, 1)[cols], targets.T.of_rows(cols)
+        H[cols], weights[cols], by_columns = 0, count_weights(cells, 1)[cols], targets.T.of_rows(cols)
         fans = torch.cat([rows, by_columns.pattern.columns]).unique()
         besides = G.index_copy(0, fans, solve(targets.of_rows(fans), weights, H))
         # A row without entries has passed over nothing, so it is no evidence against a column.
-        row_weights = line_weights(cells, 0) * cells.row_sums(None).sign()
+        row_weights = count_weights(cells, 0) * cells.row_sums(None).sign()
         H[cols] = solve(by_columns, row_weights, besides.mul_(row_weights.unsqueeze(1))) * weights[cols, None]
         found = Readout(H, weights, targets, ridge, settings.confidence).columns(damping, settings.popularity)
         scales[cols], shares[cols] = found.scales[cols], found.shares[cols]

@@ -20,7 +20,7 @@ class Pools:
     def __init__(self, entries: Entries) -> None:
         self.entries = entries
         self._bases: tuple[Entries, Entries] | None = None
-        spare = sum(int((entries.line_totals(axis, None) <= 1).sum()) for axis in (0, 1))
+        spare = sum(int((entries.totals_along(axis, None) <= 1).sum()) for axis in (0, 1))
         # A pool would straddle the shares of several processes.
         if not entries.shared and spare > _WORTHWHILE * sum(entries.shape):
             narrow, Q = _pooled_columns(entries)

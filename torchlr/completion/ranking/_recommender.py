@@ -16,7 +16,7 @@ from .. import _distributed
 from .._features import with_features
 from .._fitting import fitting
 from ._checkpoint import Checkpoint
-from ._features import with_newcomers
+from ._features import with_cold_start
 from ._feedback import FEEDBACKS, Feedback, read_feedback
 from ._model import About, Recommender
 from ._plan import SETTLED, Plan, first_rank
@@ -110,7 +110,7 @@ def recommender(
     if any(table is not None for table in features):
         shape = labels[0].size, labels[1].size
         with full_precision(G.device):
-            G, columns, cells = with_newcomers(G, columns, cells, shape, features, fit.settings.confidence)
+            G, columns, cells = with_cold_start(G, columns, cells, shape, features, fit.settings.confidence)
     return Recommender(G, columns, cells, labels, about, result)._with_source(source)
 
 

@@ -30,8 +30,8 @@ class Settings(NamedTuple):
     prior: float
 
 
-def line_weights(cells: Entries, axis: int) -> Tensor:
-    counts = cells.line_totals(axis, None)
+def count_weights(cells: Entries, axis: int) -> Tensor:
+    counts = cells.totals_along(axis, None)
     weights = (counts + _PSEUDOCOUNT) ** _POWERS[axis]
     return weights.where(counts != 1, _LONE * weights) if axis else weights
 
@@ -44,7 +44,7 @@ def shares_of(targets: Entries) -> Tensor:
 class Columns(NamedTuple):
     """A score is (g ∘ `damping`)·h times its column's number in `scales`, plus `prior` times the column's `shares`.
 
-    A row's targets are multiplied by `weights` before its g is solved for: the `line_weights` that H was solved with.
+    A row's targets are multiplied by `weights` before its g is solved for: the `count_weights` that H was solved with.
     `is_fitted` marks the columns that had entries in the fit.
     """
 

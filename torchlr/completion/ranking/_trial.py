@@ -10,7 +10,7 @@ from torch import Tensor
 from ...sparse import Entries
 from ._feedback import Feedback
 from ._hold_out import HoldOut, Measure, chances, ndcg, spherical, sure_gain
-from ._scores import Readout, Settings, damping_of, line_weights
+from ._scores import Readout, Settings, count_weights, damping_of
 from ._sweeps import Factors, Sweeps
 
 # The regularization, in levels of the noise. Rich data wants about 1 and scarce data far more, so no rung is a safe
@@ -39,7 +39,7 @@ class Data:
 
     def __init__(self, cells: Entries, feedback: Feedback, distributed: bool) -> None:
         self.targets = cells.with_values(feedback.targets(cells))
-        self.row_weights, self.weights = (line_weights(cells, axis) for axis in (0, 1))
+        self.row_weights, self.weights = (count_weights(cells, axis) for axis in (0, 1))
         weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
         self.entries = cells.with_values(weights.mul_(self.targets.values))
         if distributed:

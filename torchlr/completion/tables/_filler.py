@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..._memory import chunks
 from ...bayes import Support, regressors
-from ...data import Labels, Observations, RowTimes, Units, column_units, from_array
+from ...data import Labels, Observations, RowTimes, Standardization, column_units, from_array
 from ..matrix import CompletionModel, SeriesModel, complete
 from ._columns import likeliest, shifts_of, with_indicators
 from ._mixture import Mixtures
@@ -78,7 +78,7 @@ class Filler(NamedTuple):
         model._labels = positions
         filler = cls(model._with_support(support), levels, _summary(latent), len(table))
         # Rows with scales of their own have no distribution in common.
-        if not (is_free and model._belief.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
+        if not (is_free and model._posterior.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
             return filler
         rows = filler._standardized(_without_outliers(latent, model, 0)[sample])
         return filler._replace(mixtures=filler._prior().refined(rows, random))
@@ -92,10 +92,10 @@ class Filler(NamedTuple):
 
     def _prior(self) -> Mixtures:
         """The low-rank model's mean and covariance of a new row, standardized."""
-        belief, cols = self.model._with_covariances().to("cpu", torch.float64), self._varies.nonzero()[:, 0]
-        mean, variance, noise = belief.prediction(torch.full_like(cols, -1), cols)
-        loadings = regressors(belief.cols.means[cols], belief.biased) * belief.units.scale[cols, None]
-        covariance, (centre, scale) = loadings @ belief.rows.prior.spread @ loadings.mT, self.summary[2:4, cols]
+        posterior, cols = self.model._with_covariances().to("cpu", torch.float64), self._varies.nonzero()[:, 0]
+        mean, variance, noise = posterior.prediction(torch.full_like(cols, -1), cols)
+        loadings = regressors(posterior.cols.means[cols], posterior.biased) * posterior.units.scale[cols, None]
+        covariance, (centre, scale) = loadings @ posterior.rows.prior.spread @ loadings.mT, self.summary[2:4, cols]
         covariance.diagonal().clamp_(min=variance + noise)
         return Mixtures.single((mean - centre) / scale, covariance / scale / scale[:, None])
 
@@ -133,16 +133,18 @@ class Filler(NamedTuple):
 
     def _predicted(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions and deviations for the gaps of these rows. Other cells hold no meaning."""
-        (low, high, centre, scale, by_chance), varies, belief = self.summary, self._varies, self.model._common
-        assert belief.support is not None
-        support = Support(*(part[:-1] for part in belief.support.to("cpu", table.dtype)))
+        (low, high, centre, scale, by_chance), varies, posterior = self.summary, self._varies, self.model._common
+        assert posterior.support is not None
+        support = Support(*(part[:-1] for part in posterior.support.to("cpu", table.dtype)))
         # The logarithm of a value below all that the fit saw may not exist.
         least = support.unbounded().measured(low).maximum(torch.nextafter(-support.shift, torch.abs(support.shift)))
         table = table.where(varies, torch.nan).clamp_min(least.where(support.shift.isfinite(), -torch.inf))
         if self.mixtures is None:
-            rows, cols = table.isnan().nonzero().T.to(belief.rows.noise.device)
+            rows, cols = table.isnan().nonzero().T.to(posterior.rows.noise.device)
             found = (
-                fold_rows(self.model, table)._with_support(belief.support)._predicted(self.model.shape[0] + rows, cols)
+                fold_rows(self.model, table)
+                ._with_support(posterior.support)
+                ._predicted(self.model.shape[0] + rows, cols)
             )
             means, deviations = (
                 torch.zeros_like(table).masked_scatter(table.isnan(), part.to(table)) for part in found
@@ -152,7 +154,7 @@ class Filler(NamedTuple):
         if self.model.likelihood == "robust":
             latent = _without_outliers(latent, fold_rows(self.model._without_rows(), table), 1)
         # A loose relation says nothing far beyond the values from which it was learned.
-        near = latent.clamp(low - scale, high + scale) if belief.learned else latent
+        near = latent.clamp(low - scale, high + scale) if posterior.learned else latent
         fills, variances, remoteness = self.mixtures.predicted(self._standardized(near))
         # What was cut off counts too, but no one cell makes a row remote.
         cut = (self._standardized(latent) - self._standardized(near)).square()
@@ -203,7 +205,7 @@ def _completed(data: Observations, rank: int | None, options: dict[str, Any]) ->
     # A given penalty weighs all columns alike. Without one there are no biases, and so no centres either.
     units, varies = column_units(data._entries())
     scales = units.scale.where(pad(varies, (0, 1)), units.centre.abs().where(units.centre != 0, 1.0))
-    units = Units(units.centre * bool(ridge), scales)
+    units = Standardization(units.centre * bool(ridge), scales)
     values = (data.values - units.centre[data.cols]) / units.scale[data.cols]
     data = Observations(data.rows, data.cols, values, data.shape)
     data._is_table = True

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
 from ...bayes import Support, TuckerSweeps, bridged
-from ...data import Units, as_triple, check_dtype, check_finite, dtype_on, slice_scales
+from ...data import Standardization, as_triple, check_dtype, check_finite, dtype_on, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
@@ -153,11 +153,11 @@ def _in_range(values: Tensor) -> Tensor:
     return values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
 
 
-def _divided(scales: Units | None, indices: Tensor, values: Tensor, power: int = 1) -> Tensor:
+def _divided(scales: Standardization | None, indices: Tensor, values: Tensor, power: int = 1) -> Tensor:
     return values if scales is None else values / scales.scale[indices[scales.axis]] ** power
 
 
-def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> list[Tensor]:
+def _rescaled(scales: Standardization | None, factors: Sequence[Tensor], power: int) -> list[Tensor]:
     """The core and factors of the tensor times the scales to this power."""
     scaled = list(factors)
     if scales is not None:
@@ -166,7 +166,12 @@ def _rescaled(scales: Units | None, factors: Sequence[Tensor], power: int) -> li
 
 
 def _start(
-    growth: Growth, init: str | TensorModel, scales: Units | None, target: Tucker | None, metric: str, grows: bool
+    growth: Growth,
+    init: str | TensorModel,
+    scales: Standardization | None,
+    target: Tucker | None,
+    metric: str,
+    grows: bool,
 ) -> Point:
     if isinstance(init, TensorModel):
         space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
@@ -179,7 +184,9 @@ def _start(
     return Point(space, growth.random(space) if init == "random" else growth.spectral(space))
 
 
-def _finished(point: Point, target: Tucker, seen: list[Tensor], scales: Units | None, growth: Growth) -> Tensor:
+def _finished(
+    point: Point, target: Tucker, seen: list[Tensor], scales: Standardization | None, growth: Growth
+) -> Tensor:
     """The point as a higher-order SVD at the ranks asked for. A slice with no entry follows the others."""
     added = zip(target.sizes, target.ranks, point.space.ranks, strict=True)
     factors = padded(point.space.factors(point.x), [growth.normal(n, rank - has) for n, rank, has in added])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._memory import chunks
 from ...bayes import TuckerPosterior, TuckerSweep, bridged
-from ...data import Blocks, Units
+from ...data import Blocks, Standardization
 from ...linalg import to_double
 from ...sparse import TensorSamples
 
@@ -27,7 +27,11 @@ class Uncertainty:
 
     @classmethod
     def of(
-        cls, sweep: TuckerSweep, scales: Units | None = None, blocks: Blocks | None = None, inflation: float = 1.0
+        cls,
+        sweep: TuckerSweep,
+        scales: Standardization | None = None,
+        blocks: Blocks | None = None,
+        inflation: float = 1.0,
     ) -> "Uncertainty":
         fitted, modes = sweep.posterior(), []
         for mode, seen in enumerate(sweep.seen):

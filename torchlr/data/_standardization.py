@@ -37,7 +37,7 @@ _MANY = 0.1
 
 
 @dataclass(frozen=True)
-class Units:
+class Standardization:
     """A value is its slice's `centre` plus its slice's `scale` times a standardized value.
 
     The slices are numbered along `axis`. One more centre and scale, the last, serve unknown slices.
@@ -48,27 +48,27 @@ class Units:
     axis: int = 1
 
     @classmethod
-    def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Units":
+    def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Standardization":
         return cls(like.new_full((columns + 1,), centre), like.new_full((columns + 1,), scale))
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Units":
-        return Units(self.centre.to(device, dtype), self.scale.to(device, dtype), self.axis)
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Standardization":
+        return Standardization(self.centre.to(device, dtype), self.scale.to(device, dtype), self.axis)
 
-    def take(self, positions: Tensor) -> "Units":
+    def take(self, positions: Tensor) -> "Standardization":
         places = torch.nn.functional.pad(positions, (0, 1), value=-1)
-        return Units(self.centre[places], self.scale[places], self.axis)
+        return Standardization(self.centre[places], self.scale[places], self.axis)
 
     def at(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         """The centres and scales of the cells at these pairs."""
         return self.centre[cols if self.axis else rows], self.scale[cols if self.axis else rows]
 
-    def replaced(self, slices: Tensor, others: "Units") -> "Units":
+    def replaced(self, slices: Tensor, others: "Standardization") -> "Standardization":
         """With the `others`' units for the slices at these positions."""
         centre, scale = self.centre.clone(), self.scale.clone()
         centre[slices], scale[slices] = others.centre[slices], others.scale[slices]
-        return Units(centre, scale, self.axis)
+        return Standardization(centre, scale, self.axis)
 
-    def raised(self, level: float) -> "Units":
+    def raised(self, level: float) -> "Standardization":
         """The units that add `level` to every standardized value."""
         return dataclasses.replace(self, centre=self.centre + level * self.scale)
 
@@ -113,11 +113,11 @@ class _Slices(NamedTuple):
     @classmethod
     def measured(cls, entries: Entries, axis: int, centred: bool, slack: float = _TRIMMED) -> "_Slices":
         """Means and standard deviations, but for what values far from the rest of their slice would make of them."""
-        values, counts = entries.values, entries.line_totals(axis, None)
+        values, counts = entries.values, entries.totals_along(axis, None)
 
         def moments(mask: Tensor | None, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             def mean(terms: Tensor) -> Tensor:
-                return entries.line_totals(axis, terms if mask is None else terms * mask) / sizes.clamp_min(1)
+                return entries.totals_along(axis, terms if mask is None else terms * mask) / sizes.clamp_min(1)
 
             centres = mean(values) * centred
             deviations = entries.spread_out(axis, -centres).add_(values)
@@ -129,11 +129,11 @@ class _Slices(NamedTuple):
         means, spreads, deviations = moments(None, counts)
         # Dividing first keeps the squares in range.
         relative = deviations.div(entries.spread_out(axis, spreads.where(spreads > 0, 1.0))).square_()
-        plain = spreads * (entries.line_totals(axis, relative) / counts.clamp_min(1)).sqrt()
+        plain = spreads * (entries.totals_along(axis, relative) / counts.clamp_min(1)).sqrt()
         centres, shrinking, reach, allowance = means, True, 1.0, _GROSS
         del relative
         while shrinking:
-            kept = entries.line_totals(axis, deviations.le_(entries.spread_out(axis, reach * spreads)))
+            kept = entries.totals_along(axis, deviations.le_(entries.spread_out(axis, reach * spreads)))
             trimmed_centres, trimmed, deviations = moments(deviations, kept)
             # Trimming must leave most of a slice, and some scale to one that is nearly all one value.
             valid = (2 * kept > counts) & (trimmed > 0) & (allowance * trimmed < spreads)
@@ -144,8 +144,8 @@ class _Slices(NamedTuple):
         if (tied := (trimmed == 0) & (spreads > 0)).any():
             # Such a slice's scale is the size of its steps, as for a yes or no, however rare they are.
             steps = deviations > entries.spread_out(axis, spreads)
-            logs = entries.line_totals(axis, deviations.masked_fill_(~steps, 1.0).log_())
-            typical_step = (logs / entries.line_totals(axis, steps.to(values.dtype)).clamp_min(1)).exp()
+            logs = entries.totals_along(axis, deviations.masked_fill_(~steps, 1.0).log_())
+            typical_step = (logs / entries.totals_along(axis, steps.to(values.dtype)).clamp_min(1)).exp()
             scales = scales.maximum(typical_step * tied * 2 / 3)
         return cls(means.clamp(centres - spreads, centres + spreads), scales, counts)
 
@@ -166,7 +166,7 @@ class _Slices(NamedTuple):
         logs = sizes.div_(entries.spread_out(axis, scales)).abs_().clamp_min_(1).log_()
         return 2 * entries.sum(logs) + float(to_double(counts * scales[self.counts > 0].log() + 2 + counts.log()).sum())
 
-    def units(self, axis: int, centre: float, scale: float) -> Units:
+    def units(self, axis: int, centre: float, scale: float) -> Standardization:
         """The common `centre` and `scale`, drawn toward each slice's own as far as that is unlike them."""
         # A few entries give a poor estimate, which must differ more to count.
         zone = math.log(_ALIKE) + _ALIKE * self.counts.clamp_min(1).rsqrt()
@@ -174,7 +174,7 @@ class _Slices(NamedTuple):
         scales = scale * (ratios * _beyond(ratios.abs(), zone)).exp()
         offsets = (self.centres - centre) * (self.counts > 0)
         centres = torch.full_like(scales, centre).lerp(self.centres, _beyond(offsets.abs() / scales, zone.exp()))
-        return Units(pad(centres, (0, 1), value=centre), pad(scales, (0, 1), value=scale), axis)
+        return Standardization(pad(centres, (0, 1), value=centre), pad(scales, (0, 1), value=scale), axis)
 
 
 def _beyond(distances: Tensor, zone: Tensor) -> Tensor:
@@ -188,7 +188,7 @@ def _whole(entries: Entries, centred: bool) -> tuple[float, float]:
     return mean, variance**0.5 or abs(mean) or 1.0
 
 
-def choose_units(entries: Entries, centred: bool) -> Units:
+def choose_units(entries: Entries, centred: bool) -> Standardization:
     """A matrix's units, along whichever axis describes its values more briefly."""
     centre, scale = _whole(entries, centred)
     candidates = [(_Slices.measured(entries, axis, centred), axis) for axis in (1, 0)]
@@ -196,20 +196,20 @@ def choose_units(entries: Entries, centred: bool) -> Units:
     if slices.reliable.any():
         centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
     units = slices.units(axis, centre, scale)
-    return Units.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
+    return Standardization.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
 
 
-def series_units(entries: Entries) -> Units:
+def series_units(entries: Entries) -> Standardization:
     """Units by column, for series. Their long tails are real events, as in a table."""
     (centre, scale), slices = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
     if slices.reliable.any():
         centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
     units = slices.units(1, centre, scale)
     # A factor with a long memory must not be spent on the series' levels.
-    return Units(pad(slices.centres.where(slices.counts > 0, centre), (0, 1), value=centre), units.scale)
+    return Standardization(pad(slices.centres.where(slices.counts > 0, centre), (0, 1), value=centre), units.scale)
 
 
-def new_line_units(entries: Entries, centred: bool, known: Units) -> Units:
+def cold_start_units(entries: Entries, centred: bool, known: Standardization) -> Standardization:
     """The units of slices that join those with the `known` units. The fewer of those are alike, the more a new slice
     goes by its own values, however few."""
     slices, centre, scale = _Slices.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
@@ -221,10 +221,12 @@ def new_line_units(entries: Entries, centred: bool, known: Units) -> Units:
         pad(centres, (0, 1), value=float(centre)),
         pad(slices.scales.where(slices.reliable, sizes), (0, 1), value=float(scale)),
     )
-    return Units(zoned.centre.lerp(own[0], unlike), zoned.scale * (own[1] / zoned.scale) ** unlike, known.axis)
+    return Standardization(
+        zoned.centre.lerp(own[0], unlike), zoned.scale * (own[1] / zoned.scale) ** unlike, known.axis
+    )
 
 
-def column_units(entries: Entries) -> tuple[Units, Tensor]:
+def column_units(entries: Entries) -> tuple[Standardization, Tensor]:
     """Each column's own units, for a table whose columns are known to be different quantities; and which of them vary.
 
     A constant column gets the scale of its rounding.
@@ -232,12 +234,15 @@ def column_units(entries: Entries) -> tuple[Units, Tensor]:
     (centre, scale), (centres, scales, counts) = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
     rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)
     own = centres.where(counts > 0, centre), scales.where(scales > 0, rounding).where(counts > 0, scale)
-    return Units(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0
+    return Standardization(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0
 
 
-def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units:
+def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Standardization:
     """Scales around 1 for the slices along the mode where they differ most, if they differ much."""
-    chosen, most_unequal = Units(values.new_zeros(sizes[0] + 1), values.new_ones(sizes[0] + 1), 0), _UNEQUAL_SLICES
+    chosen, most_unequal = (
+        Standardization(values.new_zeros(sizes[0] + 1), values.new_ones(sizes[0] + 1), 0),
+        _UNEQUAL_SLICES,
+    )
     for mode, (index, size) in enumerate(zip(indices, sizes, strict=True)):
         # The slices are the rows of a matrix, with all their entries in one column.
         slices = _Slices.measured(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0, True)
@@ -248,7 +253,7 @@ def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Units
         ):
             relative = slices.scales.where(slices.reliable, slices.centres.abs().maximum(typical)) / typical
             chosen, most_unequal = (
-                Units(values.new_zeros(size + 1), pad(relative, (0, 1), value=1.0), mode),
+                Standardization(values.new_zeros(size + 1), pad(relative, (0, 1), value=1.0), mode),
                 float(unequal),
             )
     return chosen
@@ -262,12 +267,12 @@ def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
     """
     logs = entries.values.abs().mul_(_TRIMMED if for_start else 1.0).clamp_min_(1).log_()
     for axis in (0, 1)[: 1 + for_start]:
-        sizes = entries.line_totals(axis, None) + for_start
-        logs -= entries.spread_out(axis, entries.line_totals(axis, logs) / sizes.clamp_min(1))
+        sizes = entries.totals_along(axis, None) + for_start
+        logs -= entries.spread_out(axis, entries.totals_along(axis, logs) / sizes.clamp_min(1))
     return logs.sub_(math.log(far)).clamp_min_(0).mul_(-8).exp_()
 
 
-def table_units(entries: Entries) -> tuple[Units, Tensor]:
+def table_units(entries: Entries) -> tuple[Standardization, Tensor]:
     """`column_units`, unless the rows differ even more than the columns, as samples of very different sizes do."""
     (own, varies), units = column_units(entries), choose_units(entries, centred=True)
     return units if units.axis == 0 and units.unlike > _MANY and varies.all() else own, varies

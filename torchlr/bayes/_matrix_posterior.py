@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..data import Units
+from ..data import Standardization
 from ..linalg import spectral_function, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, pair_products
-from ._posterior import Evidence, Posterior, fit_moments, precision_of, regressors
+from ._posterior import Evidence, FactorPosterior, fit_moments, precision_of, regressors
 from .likelihoods import Gaussian, Prediction, Support
 
 
 @dataclass(frozen=True)
-class Belief:
+class MatrixPosterior:
     """A `learned` posterior comes from the variational fit. Any other surrounds a least-squares estimate.
 
     Once a fit is over, `fitted` marks the rows, and the columns, that had entries in it. It does not grow with them,
@@ -23,9 +23,9 @@ class Belief:
     Predictions keep to the `support`, if there is one.
     """
 
-    rows: Posterior
-    cols: Posterior
-    units: Units
+    rows: FactorPosterior
+    cols: FactorPosterior
+    units: Standardization
     biased: bool
     learned: bool
     likelihood: Gaussian = dataclasses.field(default_factory=Gaussian)
@@ -37,7 +37,7 @@ class Belief:
     def rank(self) -> int:
         return self.rows.means.shape[1] - self.biased
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Belief":
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "MatrixPosterior":
         parts = {name: getattr(self, name).to(device, dtype) for name in ("rows", "cols", "units")}
         parts["selection"] = tuple(effects.to(device, dtype) for effects in self.selection)
         parts["support"] = self.support and self.support.to(device, dtype)
@@ -57,24 +57,24 @@ class Belief:
         """The possible values for the likelihood's quantiles or draws, in these columns."""
         return latent if self.support is None else self.support.at(cols).measured(latent)
 
-    def widened(self, cols: Tensor, values: Tensor) -> "Belief":
+    def widened(self, cols: Tensor, values: Tensor) -> "MatrixPosterior":
         """With a support that holds these values in these columns."""
         return dataclasses.replace(self, support=self.support and self.support.widened(cols, values))
 
-    def is_late(self, axis: int, positions: Tensor) -> Tensor:
+    def is_cold(self, axis: int, positions: Tensor) -> Tensor:
         """Which of these rows (axis 0) or columns (axis 1) the fit had no entries for."""
         marks = self.fitted[axis]
         return (positions >= len(marks)) | ~marks[positions.clamp_max(len(marks) - 1)]
 
-    def without_covariances(self) -> "Belief":
+    def without_covariances(self) -> "MatrixPosterior":
         return dataclasses.replace(self, rows=self.rows.without_covariances(), cols=self.cols.without_covariances())
 
-    def take(self, rows: Tensor, cols: Tensor) -> "Belief":
+    def take(self, rows: Tensor, cols: Tensor) -> "MatrixPosterior":
         """The posterior of these positions, with the prior standing in for −1."""
         units = self.units.take(cols if self.units.axis else rows)
         return dataclasses.replace(self, rows=self.rows.take(rows), cols=self.cols.take(cols), units=units)
 
-    def of_rows(self, rows: Tensor) -> "Belief":
+    def of_rows(self, rows: Tensor) -> "MatrixPosterior":
         """The same for these rows and all columns, which are not copied."""
         units = self.units if self.units.axis else self.units.take(rows)
         return dataclasses.replace(self, rows=self.rows.take(rows), units=units)
@@ -157,7 +157,7 @@ class Belief:
             draw.copy_(self.likelihood.measured(offsets + centres + scales * fit, noise, normal(len(rows))))
         return draws
 
-    def with_covariances(self, entries: Entries) -> "Belief":
+    def with_covariances(self, entries: Entries) -> "MatrixPosterior":
         """Fill in covariances that a fit did not keep. They depend on where entries lie, not on their values."""
         if self.rows.covariances is not None and self.cols.covariances is not None:
             return self
