@@ -323,3 +323,12 @@ def test_periods_and_durations_are_saved(index, tmp_path):
     loaded = torchlr.load(tmp_path / "model")
     assert list(loaded.row_ids) == list(index[:40])
     assert torch.equal(loaded.predict(index[-3:], "a"), model.predict(index[-3:], "a"))
+
+
+def test_numbered_items_keep_their_features_even_if_neighbours_happen_to_be_alike():
+    random = np.random.default_rng(0)
+    is_drama = np.arange(60) // 5 % 2
+    users, items = random.integers(100, size=2000), random.integers(50, size=2000)
+    stars = 3 + is_drama[items] + random.normal(0, 0.5, 2000)
+    model = torchlr.complete((users, items, stars), col_features=is_drama[:, None])
+    assert np.allclose(model.predict(7, np.arange(50, 60)), 3 + is_drama[50:], atol=0.2)

@@ -199,7 +199,7 @@ def test_the_busy_part_of_a_picture_is_not_given_up_as_noise():
     photo = 5 + (discs + 2 * y + np.sin(3 * x))[..., None] * [1, 0.9, 0.7] + 0.02 * random.normal(size=(60, 70, 3))
     hidden = np.broadcast_to(random.random((60, 70, 1)) < 0.7, photo.shape)
     data = np.where(hidden, np.nan, photo)
-    by_channel = torch.stack([torchlr.complete(data[..., channel]).dense() for channel in range(3)], 2)
+    by_channel = torch.stack([torchlr.complete(data[..., k], order=None).dense() for k in range(3)], 2)
     together, apart = (
         rms((fill - torch.tensor(photo))[hidden.copy()]) for fill in (complete_tensor(data).dense(), by_channel)
     )

@@ -99,11 +99,13 @@ class OrderTrial:
         labels = data._labels
         clocks = Clock.of(labels[0], data._rows), Clock.of(labels[1])
         if order == "auto":
-            # Known times go before any other evidence.
-            axes = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")] or [0, 1]
+            # Known times go before any other evidence. Without them, features do: series could not use those.
+            axes = [axis for axis in (0, 1) if clocks[axis].kind in ("dates", "table")]
+            axes = axes or [axis for axis in (0, 1) if task.features[axis] is None]
             found = {axis: persistence(task.entries, axis, times_of(clocks[axis], labels[axis])) for axis in axes}
-            if not found[axis := max(axes, key=found.__getitem__)]:
+            if not any(found.values()):
                 return None
+            axis = max(axes, key=found.__getitem__)
         else:
             axis = ORDERS.index(order)
         return cls(

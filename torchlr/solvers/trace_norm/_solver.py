@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._checks import check_integer, check_number, check_rank, refuse_gradients
 from ..._memory import require_memory
-from ...linalg import positive_eigh
+from ...linalg import full_precision, positive_eigh
 from ...objectives import Loss, PolarPenalized
 from ...optim import Callbacks, Iterate, Result, Run, State, Status, Steps, When, make_method
 from ._certificate import Certificate, Gradient, Triples
@@ -171,7 +171,7 @@ class Solver:
         plan = _Plan(lam, max(lam, _LOWERING * start_lam) if start.point.rank else lam)
         # With the rank likely right already, there is no call to pause and examine it.
         plan.target = _ROUGH if plan.working > lam else 0.0
-        with self.run.interruptible():
+        with self.run.interruptible(), full_precision(self.loss._like.device):
             while True:
                 at, status = self._descend(at, plan)
                 if self.run.halt:
