@@ -1,9 +1,9 @@
 """Every public call and command beside the plain peer that a user would pick, the worst ratio first.
 
-python benchmarks/every_path.py [PART OF A NAME ...] [--seed 0] [--scales 1 10] [--seconds 1]
+python benchmarks/every_path.py [PART OF A NAME ...] [--seed 0] [--scales 1 10] [--seconds 0.7]
 
 `paths/` lists the calls. Each gets an input of the usual size and one of ten times as many numbers, in a shape that the
-seed varies. The two contenders take turns, in a process of their own. Memory is what one call of ours adds at its peak.
+seed varies. The two contenders run in turn, in a process of their own. Memory is what one call of ours adds at its peak.
 """
 
 import argparse
@@ -48,13 +48,20 @@ def added_megabytes(call: Callable[[], Any]) -> float:
     return (max(sizes) - sizes[0]) / 1e6
 
 
+def turn(call: Callable[[], Any], seconds: float) -> tuple[float, Any]:
+    """The median time of `call`, and its result. The rival's idle threads spin for a while, so they get time to stop."""
+    time.sleep(0.25)
+    deadline, times = time.perf_counter() + seconds, []
+    while not times or time.perf_counter() < deadline:
+        spent, result = timed(call)
+        times.append(spent)
+    return statistics.median(times), result
+
+
 def measured(race: Race, seconds: float) -> Measured:
-    megabytes, deadline = added_megabytes(race.ours), time.perf_counter() + seconds
-    rounds: list[list[tuple[float, Any]]] = []
-    while not rounds or time.perf_counter() < deadline:
-        rounds.append([timed(call) for call in (race.ours, race.theirs)])
-    ours, theirs = (statistics.median(spent for spent, _ in own) for own in zip(*rounds, strict=True))
-    errors = " / ".join(f"{race.error(result):.3g}" for _, result in rounds[-1]) if race.error else ""
+    megabytes = added_megabytes(race.ours)
+    (ours, our_result), (theirs, their_result) = turn(race.ours, seconds), turn(race.theirs, seconds)
+    errors = " / ".join(f"{race.error(result):.3g}" for result in (our_result, their_result)) if race.error else ""
     return Measured(race.peer, ours, ours / theirs, megabytes, errors)
 
 
@@ -76,7 +83,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=[""])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scales", type=float, nargs="+", default=[1, 10])
-    parser.add_argument("--seconds", type=float, default=1.0, help="how long the contenders take turns")
+    parser.add_argument("--seconds", type=float, default=0.7, help="how long each contender repeats its call")
     options, results = parser.parse_args(), {}
     for name in (name for name in PATHS if any(part in name for part in options.parts)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:

@@ -85,7 +85,7 @@ def transpose(pattern: Pattern, *per_entry: Tensor | None) -> tuple[Any, ...]:
 def pair_products(rows: Tensor, cols: Tensor, G: Tensor, H: Tensor) -> Tensor:
     """G Hᵀ at any pairs, by indexing."""
     out = G.new_empty(len(rows))
-    for chunk in chunks(len(rows), G.shape[1], G):
+    for chunk in chunks(len(rows), 8 * G.shape[1], G):  # The gathered rows and their product must stay in the cache.
         out[chunk] = (G.index_select(0, rows[chunk]) * H.index_select(0, cols[chunk]).conj()).sum(1)
     return out
 
