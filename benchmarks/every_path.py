@@ -3,7 +3,7 @@
 python benchmarks/every_path.py [PART OF A NAME ...] [--seed 0] [--scales 1 10] [--seconds 0.7]
 
 `paths/` lists the calls. Each gets an input of the usual size and one of ten times as many numbers, in a shape that the
-seed varies. The two contenders run in turn, in a process of their own. Memory is what one call of ours adds at its peak.
+seed varies. The two contenders run in turn, in a process of their own. Memory is the most that one call of ours adds.
 """
 
 import argparse
@@ -49,7 +49,7 @@ def added_megabytes(call: Callable[[], Any]) -> float:
 
 
 def turn(call: Callable[[], Any], seconds: float) -> tuple[float, Any]:
-    """The median time of `call`, and its result. The rival's idle threads spin for a while, so they get time to stop."""
+    """The median time of `call`, and its result. The rival's idle threads first get time to stop spinning."""
     time.sleep(0.25)
     deadline, times = time.perf_counter() + seconds, []
     while not times or time.perf_counter() < deadline:

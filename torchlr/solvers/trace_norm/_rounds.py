@@ -4,6 +4,7 @@ On the polar geometry each product with the Hessian takes a dozen dense products
 far more than the entries do. On two factors the trace norm is a ridge, and a step is a pass or two over them.
 """
 
+import math
 from functools import partial
 
 import torch
@@ -60,7 +61,10 @@ class Rounds:
             self._versions, self._defects = self._versions[1:], Best(gain=0.5)
         if not self._versions or not current.at.point.rank:
             return Status.NO_DESCENT
-        loss, point = self._versions[0], current.at.point
+        point, density = current.at.point, self._loss._entries.total_weight / math.prod(self._loss.shape)
+        # A gradient below what rounding the point to float32 would cause can only be lowered in float64.
+        rounding = torch.finfo(torch.float32).eps * float(point.s[0]) * density
+        loss = self._versions[0 if current.gradient_norm > rounding else -1]
         G, H = self._descended(loss, point, _STEPS if current.defect < 0.1 else _STEPS // 2)
         rivals = self._rivals(loss, G, H, current)
         (U, A), (V, B) = (thin_qr(torch.cat(pair, 1).to(point.s)) for pair in [(G, rivals.U), (H, rivals.V)])
