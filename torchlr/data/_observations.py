@@ -1,7 +1,7 @@
 """`Observations`: the known entries of a matrix, checked once, at the door."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import check_integer
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
-from ..sparse import Entries, Sample, SquaredError
+from ..sparse import Entries, Sample, SquaredError, Untransformed
 from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on
 from ._labels import Labels, as_positions
 
@@ -138,18 +138,19 @@ class Observations:
         """The form that kernels compute with, built at first use."""
         own, dtype = self.values.dtype, dtype or self.values.dtype
         if own not in self._converted:
-            self._converted[own] = Entries.from_triples(self.rows, self.cols, self.values, self.shape, self.weights)
+            parts = self.rows, self.cols, self.values, self.shape, self.weights
+            self._converted[own] = Untransformed.apply(lambda: Entries.from_triples(*parts))
         if dtype not in self._converted:
             self._stays_complex(dtype)
-            self._converted[dtype] = self._converted[own].to(dtype)
+            self._converted[dtype] = Untransformed.apply(lambda: self._converted[own].to(dtype))
         return self._converted[dtype]
 
     @cached_property
     def _places(self) -> Tensor:
         """Where each entry, in the order given, lies among the sorted ones."""
-        numbers = torch.arange(len(self), device=self.values.device)
-        order = Entries.from_triples(self.rows, self.cols, numbers, self.shape).values
-        return torch.empty_like(numbers).scatter_(0, order, numbers)
+        numbers = partial(torch.arange, len(self), device=self.values.device)
+        order = Untransformed.apply(lambda: Entries.from_triples(self.rows, self.cols, numbers(), self.shape)).values
+        return torch.empty_like(order).scatter_(0, order, numbers())
 
     def _apply(self, function: type[torch.autograd.Function], G: Tensor, H: Tensor) -> Tensor:
         if not all(isinstance(A, Tensor) and (A.is_floating_point() or A.is_complex()) for A in (G, H)):

@@ -4,7 +4,7 @@ Start with `Entries` in `_entries.py`, the only way to the data. `_torch.py` doc
 """
 
 from .._old_paths import publish
-from ._autograd import Sample, SquaredError
+from ._autograd import Sample, SquaredError, Untransformed
 from ._backend import backend, use_backend
 from ._entries import ColumnView, Entries, RowView
 from ._pattern import Pattern
