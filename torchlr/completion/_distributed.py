@@ -31,6 +31,16 @@ def join(data: Any, device: torch.device | str | None) -> None:
         torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
 
 
+def observed(
+    read: Callable[[Any], Observations], data: Any, device: torch.device | str | None, settings: Any, distributed: bool
+) -> Observations:
+    """What `read` makes of the `data` with a given constructor: all observations, or this process's share of them."""
+    if not distributed:
+        return read(Observations)
+    join(data, device)
+    return agree(lambda: read(Observations.shard), settings)
+
+
 def is_first() -> bool:
     return torch.distributed.get_rank() == 0
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from ...objectives import Estimate
 from ...optim import Status
 from ...sparse import Entries
 from .._checkpoint import CheckpointFile
-from .._features import digest_of
 from .._stored_series import dynamics_arrays, restore_dynamics
 from ._least_squares import Outcome
 from ._stored import describe_posterior, posterior_arrays, restore_posterior
@@ -49,7 +49,9 @@ class Checkpoint(CheckpointFile):
         super().__init__(path, task.entries.shared)
         self._like, self._problem = task.entries.values, {"shape": list(task.entries.shape), **vars(task.options)}
         self._digest = [part.digest() for part in (task.entries, task.validation) if part is not None]
-        self._digest += [digest_of(table) for table in task.features if table is not None]
+        self._digest += [
+            zlib.crc32(table.cpu().contiguous().numpy().tobytes()) for table in task.features if table is not None
+        ]
 
     def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
         """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""

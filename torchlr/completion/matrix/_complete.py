@@ -8,12 +8,10 @@ from typing import Any
 import torch
 
 from ..._checks import check_integer, check_number
-from ...data import Observations
 from ...io import as_observations
 from ...optim import Callbacks, Run
 from .. import _distributed
-from .._features import of_fitted, with_features
-from .._fitting import fitting
+from .._fitting import fitting, with_features
 from . import _inputs
 from ._checkpoint import Checkpoint
 from ._from_features import with_cold_start
@@ -92,12 +90,10 @@ def complete(
     options = Options.checked(rank, regularization, biases, tol, *names)
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
-    if distributed:
-        _distributed.join(data, device)
-        settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
-        observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
-    else:
-        observations = as_observations(data).to(device, dtype)
+    settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
+    observations = _distributed.observed(
+        lambda make: as_observations(data, make).to(device, dtype), data, device, settings, distributed
+    )
     has_features = row_features is not None or col_features is not None
     if observations.values.is_complex():
         options = options.for_complex_values(biases, has_features)
@@ -113,7 +109,9 @@ def complete(
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
         generator = torch.Generator().manual_seed(seed)
-        own = of_fitted(features, entries.shape)
+        own: Any = tuple(
+            None if table is None else table[:size] for table, size in zip(features, entries.shape, strict=True)
+        )
         task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
         saver = None if checkpoint is None else Checkpoint(checkpoint, task)

@@ -6,7 +6,7 @@ import torch
 
 from ...bayes import MatrixPosterior, from_features
 from ...sparse import Entries
-from .._features import Features
+from .._fitting import Features
 
 
 def with_cold_start(posterior: MatrixPosterior, entries: Entries, features: Features) -> MatrixPosterior:

@@ -17,7 +17,7 @@ from ...linalg import triangle, widest_dtype
 from ...objectives import degrees_of_freedom
 from ...sparse import Entries
 from .. import _distributed
-from .._features import Features
+from .._fitting import Features
 from ._options import ORDERS, Options
 
 # From so many entries on, passes over them take most of a fit's time.

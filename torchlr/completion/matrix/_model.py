@@ -16,7 +16,7 @@ from ...linalg import full_precision
 from ...objectives import Estimate
 from ...optim import Result
 from ...sparse import Entries, pair_products
-from .._labelled import LabelledModel
+from .._base import LabelledModel
 from .._lists import best_unseen, with_ids
 from ._cold_start import selection_at, with_selection
 from ._recent import Recent, Rows

@@ -11,8 +11,7 @@ from ...bayes import CHECKED_ENTRIES
 from ...objectives import Estimate, degrees_of_freedom
 from ...optim import Run
 from ...sparse import Entries
-from .._features import Features
-from .._fitting import tolerance
+from .._fitting import Features, tolerance
 from ._options import Options
 
 # Ratings have at most so many different values.
