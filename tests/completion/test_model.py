@@ -184,7 +184,7 @@ def test_models_of_every_format_version_open_whole(name, mean, std, folded):
     assert model.recommend("u3", 1)[0].tolist() == [10] and model.result.converged
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_checkpoints_of_every_format_version_resume(tmp_path, version):
     data = low_rank_matrix(12, 10, 1, 4, noise=0.1).train
     triples = [f"u{row}" for row in data.rows.tolist()], 2 * data.cols, data.values

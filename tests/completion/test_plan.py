@@ -14,18 +14,20 @@ from torchlr.datasets import low_rank_matrix
 STORED = Path(__file__).parents[1] / "stored"
 EXACT, NOISY = low_rank_matrix(24, 20, 2, 4).train, low_rank_matrix(24, 20, 2, 4, noise=0.1).train
 SPIKED = Observations(NOISY.rows, NOISY.cols, NOISY.values + 30 * (torch.arange(len(NOISY)) % 40 == 0), NOISY.shape)
+GROWTH = {"regularization": 0, "rank_strategy": "grow"}
 
 
 @pytest.mark.parametrize(
-    ("phase", "data", "options", "step"),
+    ("name", "data", "options", "step"),
     [
-        ("exact-growth", EXACT, {}, "polish"),
-        ("robust-sweeps", SPIKED, {}, "robust sweeps"),
-        ("growth", NOISY, {"regularization": 0, "rank_strategy": "grow"}, "least squares"),
+        ("4-exact-growth", EXACT, {}, "polish"),
+        ("5-polish", EXACT, {}, "polish"),
+        *((f"{version}-robust-sweeps", SPIKED, {}, "robust sweeps") for version in (4, 5)),
+        *((f"{version}-growth", NOISY, GROWTH, "least squares") for version in (4, 5)),
     ],
 )
-def test_a_released_checkpoint_resumes_in_the_step_that_its_phase_belongs_to(phase, data, options, step, tmp_path):
-    path = shutil.copy(STORED / f"checkpoint-4-{phase}.safetensors", tmp_path)
+def test_a_stored_checkpoint_resumes_in_the_step_that_its_phase_belongs_to(name, data, options, step, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-{name}.safetensors", tmp_path)
     resumed = complete(data, checkpoint=path, **options)
     assert resumed.result.phases[0] == step and resumed.result.converged and resumed.rank == 2
     assert relative_error(resumed.dense(), complete(data, **options).dense()) < 0.02

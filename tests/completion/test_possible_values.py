@@ -95,14 +95,14 @@ def test_a_fit_settles_where_whole_corners_of_a_table_are_zero():
     assert model.result.iterations < 100 and np.abs(model.dense().numpy() - rates).mean() < 0.25 * rates.mean()
 
 
-def test_probabilities_are_those_of_the_named_laws():
+def test_probabilities_are_those_of_the_named_distributions():
     values, zero = torch.tensor([0.0, 1, 4, 9]).double(), torch.zeros(4).double()
     found = LIKELIHOODS["poisson"](dispersion=0.25).log_probability(Prediction(zero + 1, zero, zero), values, True)
     np.testing.assert_allclose(found, stats.nbinom.logpmf(values, 4, 4 / (4 + np.e)))
     found = LIKELIHOODS["gaussian"]().log_probability(Prediction(zero + 2, zero + 4, zero + 5), values, True)
     cdf = stats.norm(2, 3).cdf
     np.testing.assert_allclose(found.exp(), cdf(values + 0.5) - cdf(values - 0.5) * (values > 0).numpy(), rtol=1e-3)
-    found = LIKELIHOODS["lognormal"]().log_probability(Prediction(zero, zero, zero + 4), (values + 1).log(), False)
+    found = LIKELIHOODS["lognormal"]().log_probability(Prediction(zero, zero, zero + 4), values + 1, False)
     np.testing.assert_allclose(found.exp(), stats.lognorm(2).pdf(values + 1), rtol=1e-3)
 
 

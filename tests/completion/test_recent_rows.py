@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchlr import CompletionModel, Observations, complete
-from torchlr.completion.matrix._recent import Rows
 from torchlr.datasets import low_rank_matrix
 
 DATA = low_rank_matrix(60, 40, 2, 7, noise=0.1).train
@@ -29,7 +28,7 @@ def fitted(kind, regularization):
 
 def folded_whole(model, data):
     labels, entries = model._located(data, data, None, 0)
-    (posterior, seen), _ = Rows(model._with_covariances(), model._seen).folded(entries)
+    (posterior, seen, _), _ = model._uncertain().folded(entries)
     return CompletionModel(posterior, labels, seen, model.result, model._report)
 
 
@@ -59,7 +58,7 @@ def test_answers_are_those_of_a_fold_in_on_the_whole_model(kind, regularization,
     ids = IDS[kind](np.arange(whole.shape[0] if kind == "positions" else 170)[::-1].copy())
     expected = answers(whole, ids)
     torch.testing.assert_close(answers(apart, ids), expected)
-    assert apart._recent is not None and (apart.row_ids == whole.row_ids).all()
+    assert apart._known.recent is not None and (apart.row_ids == whole.row_ids).all()
     torch.testing.assert_close(answers(pickle.loads(pickle.dumps(apart)), ids), expected)
     torch.testing.assert_close(answers(apart, ids), expected)
 

@@ -11,32 +11,19 @@ from ._assessment import (
     assess_held_out,
     assess_least_squares,
     capped_error,
-    left_out,
-    offsets,
-    tail_weight,
+    log_loss,
+    plausible_likelihoods,
 )
-from ._choice import log_loss, plausible_likelihoods
-from ._constants import (
-    CHECKED_ENTRIES,
-    CLEAR_GAIN,
-    ERROR_CAP,
-    FAR,
-    FIRST_RANK,
-    HEAVY_TAILS,
-    LANCZOS_STEPS,
-    MOST_RANK,
-    NEARLY_EXACT,
-    PATIENCE,
-    SCARCE,
-)
+from ._cold_start import regressed, with_features, with_selection
+from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP, FAR, LANCZOS_STEPS, MOST_RANK
 from ._fold_in import fold_in
 from ._groups import separate_groups, separated
-from ._least_squares import around
-from ._matrix_posterior import MatrixPosterior
+from ._likelihoods import LIKELIHOODS, Gaussian, Prediction
+from ._matrix_posterior import MatrixPosterior, around
 from ._posterior import FactorPosterior, Prior, fit_moments, regressors
+from ._priors import is_clustered, mask_embedding
+from ._support import Support
 from ._variational import Variational
-from .likelihoods import LIKELIHOODS, Gaussian, Prediction, Support
-from .priors import from_features, is_clustered, mask_embedding, regressed
 from .series import (
     Dynamics,
     Mixture,

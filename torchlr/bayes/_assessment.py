@@ -1,21 +1,26 @@
-"""The fit checks itself: its error on entries that it had not seen, beside that of row and column means.
+"""The fit checks itself: its error on entries that it had not seen, beside that of row and column means; and the
+score by which `likelihood="auto"` chooses.
 
 Taking one entry out of a Gaussian posterior is a rank-one update, so no fit is repeated.
 """
 
 import math
+import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._memory import chunks
+from ..data import Standardization
 from ..objectives import Estimate, degrees_of_freedom
-from ..sparse import Entries, block_products, pair_products
-from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP
-from ._posterior import FactorPosterior, regressors
+from ..sparse import Entries, pair_products
+from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, DAMPING, ERROR_CAP
+from ._likelihoods import Prediction
+from ._posterior import fit_moments
 from ._variational import Variational
-from .likelihoods import Prediction
+
+# Counts of about 4 have this skewness. With less, the values lie too far from zero for it to matter.
+_SKEWNESS = 0.5
 
 
 class Assessment(NamedTuple):
@@ -33,93 +38,85 @@ class Assessment(NamedTuple):
         return self.error < (1 - CLEAR_GAIN) * self.baseline
 
 
-def additive_means(entries: Entries) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Row and column offsets from the mean, each drawn toward zero as if by two more entries; and their divisors."""
-    centred, damping = entries.weighted(entries.values - entries.mean), 2 * entries.mean_weight
-    row_weights, column_weights = (entries.totals_along(axis, entries.weights) + damping for axis in (0, 1))
-    b = entries.column_sums(centred) / column_weights
-    a = (entries.row_sums(centred) - entries.multiply(entries.weights, b.unsqueeze(1)).squeeze(1)) / row_weights
-    return a, b, row_weights, column_weights
+def additive_means(entries: Entries) -> Estimate:
+    """The mean, with damped row and column offsets from it, as an estimate of rank 0."""
+    centred = entries.weighted(entries.values - entries.mean)
+    b = entries.column_sums(centred) / _divisors(entries, 1)
+    a = entries.row_sums(centred) - entries.multiply(entries.weights, b.unsqueeze(1)).squeeze(1)
+    biases = torch.cat([a / _divisors(entries, 0), b])
+    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), biases, entries.mean)
 
 
-def offsets(entries: Entries) -> Estimate:
-    """The same as an estimate of rank 0."""
-    a, b, _, _ = additive_means(entries)
-    return Estimate(a.new_zeros(len(a), 0), b.new_zeros(len(b), 0), torch.cat([a, b]), entries.mean)
+def _divisors(entries: Entries, axis: int) -> Tensor:
+    return entries.totals_along(axis, entries.weights) + DAMPING * entries.mean_weight
 
 
-def _without_entry(fit: Variational, axis: int, places: Tensor, own: Tensor, theirs: Tensor) -> Tensor:
-    """The mean and the variance that the entries at these `places` would get from their `own` rows (axis 0) or columns
-    without them, with the other side, `theirs`, held still."""
-    other, entries = fit.sides[1 - axis].without_covariances(), fit.entries
-
-    def downdated(side: FactorPosterior, positions: Tensor, chosen: Tensor) -> Tensor:
-        """Means, variances and leverages at the `chosen` entries, whose rows have these `positions` in `side`."""
-        found = entries.values.new_empty(3, len(chosen))
-        for part in chunks(len(chosen), 4 * (fit.rank + 1) ** 2):
-            at, row, partner = places[chosen[part]], side.take(positions[part]), other.take(theirs[chosen[part]])
-            assert row.covariances is not None
-            h, values = regressors(partner.means, fit.biased), entries.values[at]
-            mean = (row.means * h).sum(1) + fit.biased * partner.means[:, -1]
-            variance = (block_products(row.covariances, h) * h).sum(1)
-            leverage = variance * (1 if entries.weights is None else entries.weights[at]) / (row.noise * partner.noise)
-            rest = (1 - leverage).clamp_min(torch.finfo(h.dtype).eps)
-            found[:, part] = torch.stack([values - (values - mean) / rest, variance / rest, leverage])
-        return found
-
-    found = downdated(fit.sides[axis], own, torch.arange(len(own), device=own.device))
+def _without_entry(fit: Variational, axis: int, own: Tensor) -> Tensor:
+    """The mean and the variance that evenly spaced entries would get from their `own` rows (axis 0) or columns
+    without them, with the other side held still."""
+    sample, *members = fit.entries.thinned(CHECKED_ENTRIES)
+    sides = [side if this == axis else side.without_covariances() for this, side in enumerate(fit.sides)]
+    sides = [side.take(met) for side, met in zip(sides, members, strict=True)]
+    precisions = sample.weighted(sample.sample(*(1 / side.noise.unsqueeze(1) for side in sides)))
+    mean, variance = fit_moments(sample, sides[0], sides[1], fit.biased)
     # A row was solved before the sweep's later updates, and perhaps overrelaxed. A high leverage magnifies that lag
     # until it is all that the residual shows, so such rows are solved again.
-    is_lagging = fit.entries.total(torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[found[2] > 0.5], 1)) > 0
-    if is_lagging.any():
-        chosen = is_lagging[own].nonzero().squeeze(1)
-        positions = (is_lagging.cumsum(0) - 1)[own[chosen]]
-        found[:, chosen] = downdated(fit.solved(axis, is_lagging.nonzero().squeeze(1)), positions, chosen)
-    return found[:2]
+    is_lagging = torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[variance * precisions > 0.5], 1)
+    if len(lagging := fit.entries.total(is_lagging).nonzero().squeeze(1)):
+        sides[axis] = fit.sides[axis].take_updated(members[axis], lagging, fit.solved(axis, lagging))
+        mean, variance = fit_moments(sample, sides[0], sides[1], fit.biased)
+    rest = (1 - variance * precisions).clamp_min(torch.finfo(mean.dtype).eps)
+    return torch.stack([sample.values - (sample.values - mean) / rest, variance / rest])
 
 
-def left_out(fit: Variational) -> tuple[Tensor, Tensor, Tensor]:
-    """The places of evenly spaced entries, and the mean and variance that the fit would have at each without it."""
-    places, rows, cols = fit.entries.spaced(CHECKED_ENTRIES)
+def _left_out(fit: Variational, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance that the fit would have at each of the evenly spaced entries without it."""
     # Without the entry, its row and its column would each move the prediction.
     mean = pair_products(rows, cols, *fit.estimate().pair())
-    means, variance = _without_entry(fit, 0, places, rows, cols) + _without_entry(fit, 1, places, cols, rows)
+    means, variance = _without_entry(fit, 0, rows) + _without_entry(fit, 1, cols)
     # Rounding can push a leverage to 1. But at worst the prediction falls back on the prior.
-    return places, mean + (means - 2 * mean).clamp(-mean.abs() - 1, mean.abs() + 1), variance
+    return mean + (means - 2 * mean).clamp(-mean.abs() - 1, mean.abs() + 1), variance
 
 
 def assess(fit: Variational) -> Assessment:
     """The errors on evenly spaced entries. Outliers count for neither the fit nor the baseline."""
-    working, values, entries, like = fit.working, fit.data.values, fit.entries, fit.entries.values
-    (places, predicted, variance), (_, rows, cols) = left_out(fit), entries.spaced(CHECKED_ENTRIES)
-    counts = torch.ones_like(predicted) if working.counts is None else working.counts[places]
+    entries, counts, _ = fit.working
+    places, rows, cols = entries.spaced(CHECKED_ENTRIES)
+    predicted, variance = _left_out(fit, rows, cols)
     if not fit.likelihood.has_noise:
         predicted = fit.likelihood.moments(Prediction(predicted, variance, torch.zeros_like(variance)))[0]
-    plain = Entries(entries.pattern, values if working.counts is None else like, working.counts, entries.shared)
-    (a, b, row_weights, column_weights), targets = additive_means(plain), plain.values[places]
-    of_columns = (targets - plain.mean - b[cols]) / (1 - counts / column_weights[cols])
-    of_both = (of_columns - a[rows]) / (1 - counts / row_weights[rows])
-    errors = _mean_errors(entries, counts, targets - predicted, targets - plain.mean, of_columns, of_both)
-    return Assessment(*errors, capped_error(entries, values[places] - predicted))
+    plain = (fit.data if counts is None else entries).with_weights(counts)
+    targets, shares = plain.values[places], torch.ones_like(predicted) if counts is None else counts[places]
+    errors = _beside_means(plain, rows, cols, targets, targets - predicted, shares, are_seen=True)
+    return Assessment(*errors, capped_error(entries, fit.data.values[places] - predicted))
 
 
 def assess_held_out(training: Entries, held: Entries, errors: Tensor, shares: Tensor) -> Assessment:
     """The same from a fit's `errors` at the `held` entries, which it has not seen, each counted with its share."""
-    a, b, _, _ = additive_means(training)
-    of_mean = held.values - training.mean
-    of_columns = of_mean - held.spread_out(1, b)
-    found = _mean_errors(held, shares, errors, of_mean, of_columns, of_columns - held.spread_out(0, a))
+    found = _beside_means(training, held.pattern.rows(), held.pattern.columns, held.values, errors, shares, False)
     return Assessment(*found, capped_error(held, errors))
 
 
-def _mean_errors(entries: Entries, shares: Tensor, *errors: Tensor) -> tuple[float, float]:
-    """The root mean square of the first `errors`, the fit's, and the least of the baselines' that follow."""
-    own, *baselines = (math.sqrt(entries.sum(shares * part.square()) / entries.sum(shares)) for part in errors)
-    return own, min(baselines)
+def _beside_means(
+    training: Entries, rows: Tensor, cols: Tensor, targets: Tensor, errors: Tensor, shares: Tensor, are_seen: bool
+) -> tuple[float, float]:
+    """The root mean square of a fit's `errors` at some `targets`; and the least of those of the mean, column means, and
+    row and column means. Targets that `are_seen` in training, with their shares as weights, are left out of those."""
+    (a, b), misses = additive_means(training).sides(), [targets - training.mean]
+    for axis, offsets, own in ((1, b, cols), (0, a, rows)):
+        leverages = are_seen * shares / _divisors(training, axis)[own]
+        misses.append((misses[-1] - offsets[own, 0]) / (1 - leverages))
+    sums = [training.sum(shares * part.square()) / training.sum(shares) for part in (errors, *misses)]
+    return math.sqrt(sums[0]), math.sqrt(min(sums[1:]))
 
 
 def capped_error(entries: Entries, errors: Tensor) -> float:
-    return math.sqrt(entries.sum(errors.clamp(-ERROR_CAP, ERROR_CAP).square()) / entries.sum(torch.ones_like(errors)))
+    return math.sqrt(_mean(entries, errors.clamp(-ERROR_CAP, ERROR_CAP).square()))
+
+
+def _mean(entries: Entries, terms: Tensor) -> float:
+    """That of terms for some of the entries, over all processes."""
+    return entries.sum(terms) / entries.sum(torch.ones_like(terms))
 
 
 def assess_least_squares(estimate: Estimate, entries: Entries, loss: float, scale: float) -> Assessment:
@@ -132,13 +129,44 @@ def assess_least_squares(estimate: Estimate, entries: Entries, loss: float, scal
 
     baseline = error(entries.variance * entries.total_weight, 1)
     if not entries.values.is_complex():
-        baseline = min(baseline, error(entries.loss(*offsets(entries).pair()), n + m))
+        baseline = min(baseline, error(entries.loss(*additive_means(entries).pair()), n + m))
     own = error(loss, degrees_of_freedom((n, m), min(estimate.rank, n, m)) + (n + m) * (estimate.biases is not None))
     return Assessment(own, baseline, own)
 
 
-def tail_weight(entries: Entries, estimate: Estimate) -> float:
-    """The residuals' mean square over their squared mean size. It is π / 2 if they are Gaussian."""
-    sizes = entries.residual(*estimate.pair()).abs()
-    total = entries.sum(sizes)
-    return entries.count * entries.sum(sizes.div_(total or 1.0).square_())
+def plausible_likelihoods(entries: Entries, standardized: Entries) -> list[str]:
+    """The likelihoods on a scale of their own that are worth a fit. Ratings and signed values have none."""
+    values = entries.values
+    if entries.sum(values < 0) or not entries.variance:
+        return []
+    if not entries.sum((values != 0) & (values != 1)):
+        return ["binary"]
+    # Columns of different sizes make any table skewed, and standardization has dealt with that.
+    cubes = standardized.sum(standardized.values, lambda part: (part - standardized.mean).pow_(3))
+    if cubes < _SKEWNESS * standardized.count * standardized.variance**1.5:
+        return []
+    return ["poisson"] * _is_whole(entries) + ["lognormal"] * (not entries.sum(values == 0))
+
+
+def _is_whole(entries: Entries) -> bool:
+    return not entries.sum(entries.values, torch.frac)
+
+
+def log_loss(fit: Variational, units: Standardization, entries: Entries) -> float:
+    """The mean negative log probability that a fit to `entries` gives to one of them that it has left out.
+
+    A whole value stands for all that round to it, so that densities and probabilities can be compared. The logarithm
+    of the root mean square error is added, so that better intervals do not buy much worse predictions.
+    """
+    if any(side.covariances is None for side in fit.sides):
+        return math.inf
+    places, rows, cols = fit.entries.spaced(CHECKED_ENTRIES)
+    (mean, variance), (centre, scale), likelihood = _left_out(fit, rows, cols), units.at(rows, cols), fit.likelihood
+    noise = fit.sides[0].noise[rows] * fit.sides[1].noise[cols]
+    if (precisions := likelihood.precisions(fit.data.weights)) is not None:
+        noise = noise / precisions[places]
+    prediction = Prediction(centre + scale * mean, variance * scale**2, noise * scale**2)
+    values = likelihood.measured(centre + scale * fit.data.values[places])
+    square = _mean(entries, (likelihood.moments(prediction)[0] - values).square())
+    logs = likelihood.log_probability(prediction, values, _is_whole(entries))
+    return math.log(max(square, sys.float_info.min)) / 2 - _mean(entries, logs)

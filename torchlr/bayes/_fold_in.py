@@ -1,6 +1,6 @@
 """Fold-in: new entries update the posteriors of their rows or columns, with everything else held still."""
 
-import dataclasses
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,9 +10,10 @@ from ..data import cold_start_units, plausibility
 from ..linalg import pack, to_double
 from ..sparse import ColumnView, Entries, RowSystems, block_products
 from ._constants import FAR
+from ._likelihoods import Moments
 from ._matrix_posterior import MatrixPosterior
-from ._posterior import Evidence, FactorPosterior, fit_moments, pattern_coordinates, pattern_features, precision_of
-from .likelihoods import Moments
+from ._posterior import Evidence, FactorPosterior, fit_moments
+from ._priors import pattern_coordinates, pattern_features
 
 # Where the working problem depends on the fit, it is solved so many times.
 _ROUNDS = 6
@@ -37,53 +38,39 @@ def fold_in(
     rows, cols = entries.pattern.rows().long(), entries.pattern.columns.long()
     is_cold = posterior.is_cold(0, rows), posterior.is_cold(1, cols)
     is_blank = [_is_blank(posterior, seen, axis, own, is_cold[axis]) for axis, own in enumerate((rows, cols))]
-    posterior = posterior.widened(cols, given.values)
-    posterior = _extended(posterior, entries, (rows, cols)[posterior.units.axis][is_blank[posterior.units.axis]])
-    entries = posterior.units.standardized(entries).to(to_double(posterior.rows.noise).dtype)
-    sides, is_outlier = [posterior.rows, posterior.cols], torch.zeros_like(is_cold[0])
-    for this, chosen in enumerate([~is_cold[1] | (is_cold[0] & ~is_blank[1]), is_cold[1]]):
+    known, axis = posterior.units, posterior.units.axis
+    posterior = posterior.widened(cols, given.values).extended(entries.shape)
+    if posterior.learned and posterior.likelihood.has_noise and len(blank := (rows, cols)[axis][is_blank[axis]]):
+        own_units = cold_start_units(entries, posterior.biased, known)
+        posterior = replace(posterior, units=posterior.units.replaced(blank, own_units))
+    entries = posterior.units.standardized(entries).to(dtype := to_double(posterior.rows.noise).dtype)
+    is_outlier = torch.zeros_like(is_cold[0])
+    for axis, chosen in enumerate([~is_cold[1] | (is_cold[0] & ~is_blank[1]), is_cold[1]]):
         if not chosen.any():
             continue
-        own, theirs = (rows, cols) if this == 0 else (cols, rows)
-        (members, own), (partners, theirs) = (index[chosen].unique(return_inverse=True) for index in (own, theirs))
+        side, other, indices = posterior.sides[axis], posterior.sides[1 - axis], (cols, rows) if axis else (rows, cols)
+        (members, own), (partners, theirs) = (index[chosen].unique(return_inverse=True) for index in indices)
         order = Entries.from_triples(own, theirs, chosen.nonzero().squeeze(1), (len(members), len(partners)))
         weights = None if entries.weights is None else entries.weights[order.values]
         part = Entries(order.pattern, entries.values[order.values], weights)
-        before = _before(sides[this], members, this, sides[1 - this].embedding, seen, all_seen)
-        other = sides[1 - this].take(partners).to(dtype=part.values.dtype)
-        after, trust = _informed(before.to(dtype=part.values.dtype), other, part, posterior)
+        before = _before(side, members, axis, other.embedding, seen, all_seen)
+        after, trust = _informed(before.to(dtype=dtype), other.take(partners).to(dtype=dtype), part, posterior)
         is_outlier[order.values] = trust < 0.5
-        old = sides[this].covariances
-        assert after.covariances is not None and old is not None
-        means = sides[this].means.index_copy(0, members, after.means.to(old))
-        sides[this] = dataclasses.replace(
-            sides[this], means=means, covariances=old.index_copy(0, members, after.covariances.to(old))
-        )
-    outliers = given.select(is_outlier) if impossible is None else given.select(is_outlier).joined(impossible)
-    return dataclasses.replace(posterior, rows=sides[0], cols=sides[1]), outliers
+        updated = {
+            name: getattr(side, name).index_copy(0, members, getattr(after, name).to(side.means))
+            for name in ("means", "covariances")
+        }
+        posterior = posterior.with_side(axis, replace(side, **updated))
+    outliers = given.select(is_outlier)
+    return posterior, outliers if impossible is None else outliers.joined(impossible)
 
 
 def _is_blank(posterior: MatrixPosterior, seen: Entries, axis: int, positions: Tensor, is_cold: Tensor) -> Tensor:
     """Which of these rows or columns no entry has informed yet, and no features have placed."""
     if not is_cold.any():
         return is_cold
-    is_known = (seen.totals_along(axis, None) > 0) | ((posterior.rows, posterior.cols)[axis].offsets is not None)
+    is_known = (seen.totals_along(axis, None) > 0) | (posterior.sides[axis].offsets is not None)
     return ~pad(is_known, (0, 1))[positions.clamp_max(len(is_known))]
-
-
-def _extended(posterior: MatrixPosterior, entries: Entries, blank: Tensor) -> MatrixPosterior:
-    """The posterior with the prior for every row and column that it does not have yet, and with units from their
-    `entries` for the `blank` ones along the axis that has units."""
-    known = len(posterior.rows.means), len(posterior.cols.means)
-    wider = posterior
-    if known != entries.shape:
-        rows, cols = (torch.arange(size, device=entries.values.device) for size in entries.shape)
-        rows[known[0] :], cols[known[1] :] = -1, -1
-        wider = posterior.take(rows, cols)
-    if not (posterior.learned and posterior.likelihood.has_noise and len(blank)):
-        return wider
-    own = cold_start_units(entries, posterior.biased, posterior.units)
-    return dataclasses.replace(wider, units=wider.units.replaced(blank, own))
 
 
 def _before(
@@ -98,19 +85,14 @@ def _before(
     def expected(entries: Entries) -> tuple[Tensor, Tensor]:
         features = pattern_features(ColumnView(entries) if axis else entries, embedding[: entries.shape[1 - axis]])
         features = pad(features, (0, 0, 0, len(side.means) - len(features)))[members]
-        return prior.mean + pattern_coordinates(features, prior.whitening, prior.limits) @ prior.slopes, features[
-            :, :1
-        ] > 0
+        coordinates = pattern_coordinates(features, prior.whitening, prior.limits)
+        return prior.mean + coordinates @ prior.slopes, features[:, :1] > 0
 
     (old, had_entries), (new, _) = expected(seen), expected(all_seen)
     # A change of the prior's mean moves a posterior by as much as it still rests on that prior.
-    moved = before.means + block_products(before.covariances, (new - old) @ precision_of(prior))
-    covariances = before.covariances.where(had_entries, pack(prior.covariance))
-    return dataclasses.replace(
-        before,
-        means=moved.where(had_entries, new if before.offsets is None else new + before.offsets),
-        covariances=covariances,
-    )
+    moved = before.means + block_products(before.covariances, (new - old) @ prior.precision())
+    means = moved.where(had_entries, new if before.offsets is None else new + before.offsets)
+    return replace(before, means=means, covariances=before.covariances.where(had_entries, pack(prior.covariance)))
 
 
 def _informed(
@@ -120,10 +102,7 @@ def _informed(
     assert before.covariances is not None
     likelihood, noise, after = posterior.likelihood, before.noise.unsqueeze(1), before
     other = other if posterior.learned else other.without_covariances()
-    precisions, noise_precision = (
-        RowSystems(before.covariances.clone()).inverses,
-        entries.sample(1 / noise, 1 / other.noise[:, None]),
-    )
+    precisions = RowSystems(before.covariances.clone()).inverses
     working, trusted = likelihood.working(entries, None).entries, torch.ones_like(entries.values)
     counts: Tensor | None = None
     if likelihood.has_noise:
@@ -132,9 +111,8 @@ def _informed(
         working = plain = entries.with_weights(likelihood.precisions(entries.weights))
     for turn in range(_ROUNDS if likelihood.is_iterative else 1):
         if turn:
-            moments = Moments(
-                *fit_moments(entries, after, other, posterior.biased), noise_precision, noise_precision.log()
-            )
+            precision = entries.sample(1 / noise, 1 / other.noise[:, None])
+            moments = Moments(*fit_moments(entries, after, other, posterior.biased), precision, precision.log())
             working, counts, _ = likelihood.working(entries, moments)
         if counts is not None:
             # Outliers are a minority. Where most of a row's entries seem to be some, its noise is greater than thought.
@@ -145,5 +123,5 @@ def _informed(
         systems = RowSystems(precisions + evidence.blocks / noise)
         # Solving for the change keeps its digits when the posterior is already sharp.
         change = systems.solve((evidence.linear - block_products(evidence.blocks, before.means)) / noise)
-        after = dataclasses.replace(before, means=before.means + change, covariances=systems.inverses)
+        after = replace(before, means=before.means + change, covariances=systems.inverses)
     return after, trusted if counts is None else trusted * counts

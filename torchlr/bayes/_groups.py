@@ -1,15 +1,15 @@
 """Separate groups of rows and columns: no entry links one to another, so nothing tells how their components relate."""
 
-import dataclasses
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..linalg import gram, pack, unpack
+from ..linalg import gram, pack, triangle, unpack
 from ..sparse import Entries
 from ._constants import MOST_RANK
 from ._matrix_posterior import MatrixPosterior
-from ._posterior import Prior
+from ._posterior import FactorPosterior, Prior
 
 
 def separate_groups(entries: Entries, rank: int) -> list[list[Tensor]]:
@@ -35,24 +35,20 @@ def separated(posterior: MatrixPosterior, entries: Entries) -> MatrixPosterior:
 
     Between two groups only the biases then predict, and the other group's components add their variance.
     """
-    rank, like = posterior.rank, posterior.rows.means
+    rank = posterior.rank
     if len(groups := separate_groups(entries, rank)) < 2:
         return posterior
-    posterior, size, sides = posterior.with_covariances(entries), len(groups) * rank + 1, []
-    old = posterior.rows, posterior.cols
+    old, size, sides = posterior.with_covariances(entries).sides, len(groups) * rank + 1, list[FactorPosterior]()
     centres = [[side.means[members].mean(0) for side, members in zip(old, group, strict=True)] for group in groups]
     for axis, side in enumerate(old):
         # Rows or columns that belong to none of the groups go with the first.
-        places = sum(number * group[axis] for number, group in enumerate(groups))
-        means, covariances = (
-            like.new_empty(len(side.means), size),
-            like.new_empty(len(side.means), size * (size + 1) // 2),
-        )
-        spreads = like.new_zeros(len(groups), size, size)
+        places = torch.stack([number * group[axis] for number, group in enumerate(groups)]).sum(0)
+        means, covariances = (side.means.new_empty(len(places), width) for width in (size, triangle(size)))
+        spreads = side.means.new_zeros(len(groups), size, size)
         for number, centre in enumerate(centres):
-            members, own = (places == number).nonzero()[:, 0], slice(number * rank, (number + 1) * rank)  # type: ignore
+            members, own = (places == number).nonzero()[:, 0], slice(number * rank, (number + 1) * rank)
             # The factors are centred, and the biases take over what the centres stood for.
-            M = like.new_zeros(side.means.shape[1], size)
+            M = side.means.new_zeros(side.means.shape[1], size)
             M[:rank, own].diagonal().fill_(1)
             M[:rank, -1], M[rank:, -1] = centre[1 - axis][:rank], 1
             part = side.take(members).transformed(M, centre[axis])
@@ -67,5 +63,5 @@ def separated(posterior: MatrixPosterior, entries: Entries) -> MatrixPosterior:
             covariances += widening * pack(spread - spreads)[places]
         spread[-1, -1] = means[:, -1].var() + covariances[:, -1].mean()
         prior = Prior.plain(means.mean(0), spread, float(side.prior.noise), len(side.prior.slopes))
-        sides.append(dataclasses.replace(side, means=means, covariances=covariances, prior=prior))
-    return dataclasses.replace(posterior, rows=sides[0], cols=sides[1], biased=True)
+        sides.append(replace(side, means=means, covariances=covariances, prior=prior))
+    return replace(posterior, rows=sides[0], cols=sides[1], biased=True)

@@ -5,8 +5,8 @@ last components are absent. Given the columns, a row's precision is the sampled 
 columns' covariances added, so fitting, fold-in and uncertainty all run on that one kernel.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,13 +17,26 @@ from ..linalg import pack, positive_inverse, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, RowSystems, RowView
 
+_Parts = TypeVar("_Parts", bound=Any)
+
+
+class Movable:
+    """A dataclass that goes to another device or dtype with all its parts. Masks stay masks."""
+
+    def to(self: _Parts, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> _Parts:
+        parts = {name: part for name, part in vars(self).items() if hasattr(part, "to")}
+        for name, part in parts.items():
+            parts[name] = part.to(device, None if isinstance(part, Tensor) and part.dtype == torch.bool else dtype)
+        return replace(self, **parts)
+
 
 @dataclass(frozen=True)
-class Prior:
+class Prior(Movable):
     """What is expected of a row before its values are seen.
 
     Which columns it has entries in says something already: its mean is `mean` plus `slopes` applied to the
-    `pattern_coordinates` of those entries. A row with no entries has the mean `average` and the covariance `spread`.
+    pattern features of those entries, after their `whitening` and within their `limits`. A row with no entries has
+    the mean `average` and the covariance `spread`.
     """
 
     mean: Tensor
@@ -41,17 +54,19 @@ class Prior:
         slopes, whitening, limits = map(mean.new_zeros, ((features, len(mean)), (features, features), (2, features)))
         return cls(mean, covariance, mean.new_tensor(noise), slopes, whitening, limits, mean, covariance)
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Prior":
-        return Prior(*(value.to(device, dtype) for value in vars(self).values()))
+    def precision(self) -> Tensor:
+        return positive_inverse(to_double(self.covariance)).to(self.covariance)
 
 
 @dataclass(frozen=True)
-class FactorPosterior:
+class FactorPosterior(Movable):
     """All rows, or all columns: posterior `means` and packed `covariances`, if those have been found.
 
     An entry's noise variance is the product of its row's and its column's `noise`, over its weight.
     `embedding`, the spectral embedding of the mask, is what each member adds to the pattern features of those that
     have an entry with it. `offsets` are what its side features add to its prior mean, if there are any.
+    Once a fit is over, `is_fitted` marks the members that had entries in it, and `selection` is what each adds to its
+    predictions for a partner of which nothing is known.
     """
 
     means: Tensor
@@ -60,28 +75,35 @@ class FactorPosterior:
     embedding: Tensor
     prior: Prior
     offsets: Tensor | None = None
+    is_fitted: Tensor | None = None
+    selection: Tensor | None = None
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "FactorPosterior":
-        held = {name: value for name, value in vars(self).items() if value is not None}
-        return dataclasses.replace(self, **{name: value.to(device, dtype) for name, value in held.items()})
+    def tables(self) -> dict[str, Tensor]:
+        """The parts that have a row for each member."""
+        return {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
 
     def without_covariances(self) -> "FactorPosterior":
-        return dataclasses.replace(self, covariances=None)
+        return replace(self, covariances=None)
 
-    def means_at(self, positions: Tensor) -> Tensor:
-        return _pick(self.means, positions, self.prior.average)
+    def at(self, name: str, positions: Tensor) -> Tensor:
+        """One of the `tables` at these positions. The prior stands in for −1, and for those beyond the last."""
+        table, prior = getattr(self, name), self.prior
+        own = {"means": prior.average, "noise": prior.noise}
+        default = pack(prior.spread) if name == "covariances" else own.get(name, table.new_zeros(()))
+        places = positions.clamp(0, len(table) - 1)
+        return table[places].where((places == positions).view(places.shape + (1,) * (table.ndim - 1)), default)
 
     def take(self, positions: Tensor) -> "FactorPosterior":
-        """The members at `positions`, with the prior standing in for −1."""
-        prior = self.prior
-        return FactorPosterior(
-            self.means_at(positions),
-            None if self.covariances is None else _pick(self.covariances, positions, pack(prior.spread)),
-            _pick(self.noise, positions, prior.noise),
-            _pick(self.embedding, positions, prior.noise.new_zeros(())),
-            prior,
-            None if self.offsets is None else _pick(self.offsets, positions, prior.noise.new_zeros(())),
-        )
+        """All the tables `at` these positions."""
+        return replace(self, **{name: self.at(name, positions) for name in self.tables()})  # type: ignore[arg-type]
+
+    def take_updated(self, positions: Tensor, members: Tensor, newer: "FactorPosterior") -> "FactorPosterior":
+        """The same, where `newer` takes the place of the `members` at these rising positions."""
+        taken, places = self.take(positions), torch.isin(positions, members).nonzero().squeeze(1)
+        sources = torch.searchsorted(members, positions[places])
+        for name, table in taken.tables().items():
+            table[places] = getattr(newer, name)[sources].to(table)
+        return taken
 
     def transformed(self, M: Tensor, origin: Tensor | float = 0.0) -> "FactorPosterior":
         """The posterior of (z − origin) M, from that of z."""
@@ -94,26 +116,6 @@ class FactorPosterior:
         prior = Prior(mean, spread, prior.noise, prior.slopes @ M, prior.whitening, prior.limits, mean, spread)
         offsets = None if self.offsets is None else self.offsets @ M
         return FactorPosterior((self.means - origin) @ M, covariances, self.noise, self.embedding, prior, offsets)
-
-
-def _pick(table: Tensor, positions: Tensor, default: Tensor) -> Tensor:
-    unknown = (positions < 0).view(-1, *[1] * (table.ndim - 1))
-    return torch.where(unknown, default, table.index_select(0, positions.clamp_min(0)))
-
-
-def pattern_features(entries: RowView, embedding: Tensor) -> Tensor:
-    """For each row, the log of its number of entries, and a normalized sum of its columns' embedding."""
-    counts = entries.row_sums(None).unsqueeze(1) + 1
-    if embedding.shape[1] == 0:
-        return counts.log()
-    return torch.cat([counts.log(), entries.multiply(None, embedding) * counts.rsqrt()], 1)
-
-
-def pattern_coordinates(features: Tensor, whitening: Tensor, limits: Tensor) -> Tensor:
-    """Whitened features, zero for a row without entries. They are held within the `limits` seen in training,
-    since a regression says nothing of a row with far fewer entries than any there."""
-    low, high = limits
-    return (features @ whitening).clamp(low, high) - torch.zeros_like(low).clamp(low, high)
 
 
 def regressors(means: Tensor, biased: bool) -> Tensor:
@@ -145,20 +147,12 @@ class Evidence:
         with_bias.copy_(plain[:, :-1])
         return cls(blocks, linear, constant)
 
-    def systems(self, noise: Tensor, precision: Tensor, log_dets: Tensor | None = None) -> RowSystems:
-        """The posterior precisions under a prior's `precision`. Their inverses, the covariances, overwrite `blocks`."""
-        return RowSystems(self.blocks, precision, noise.reciprocal(), log_dets)
-
     def solve(
-        self, noise: Tensor, expected: Tensor, precision: Tensor, log_dets: Tensor | None = None
+        self, noise: Tensor, prior_means: Tensor, precision: Tensor, log_dets: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The posterior means and covariances, under a prior that has `expected` these means."""
-        systems = self.systems(noise, precision, log_dets)
-        return systems.solve(torch.addcdiv(expected @ precision, self.linear, noise.unsqueeze(1))), systems.inverses
-
-
-def precision_of(prior: Prior) -> Tensor:
-    return positive_inverse(to_double(prior.covariance)).to(prior.covariance)
+        """The posterior means and covariances, under a prior with this mean and precision. They overwrite `blocks`."""
+        systems = RowSystems(self.blocks, precision, noise.reciprocal(), log_dets)
+        return systems.solve(torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))), systems.inverses
 
 
 def fit_moments(entries: Entries, rows: FactorPosterior, cols: FactorPosterior, biased: bool) -> tuple[Tensor, Tensor]:
@@ -172,9 +166,9 @@ def fit_moments(entries: Entries, rows: FactorPosterior, cols: FactorPosterior, 
     for strip in chunks(len(first), max(entries.shape), mean):
         i, j = first[strip], second[strip]
         if rows.covariances is not None:
-            squares = h[:, i] * h[:, j] + (
-                0 if cols.covariances is None else cols.covariances[:, strip] * in_factors[strip]
-            )
+            squares = h[:, i] * h[:, j]
+            if cols.covariances is not None:
+                squares += cols.covariances[:, strip] * in_factors[strip]
             variance += entries.sample(rows.covariances[:, strip], squares * twice[strip])
         if cols.covariances is not None:
             variance += entries.sample(g[:, i] * g[:, j] * twice[strip], cols.covariances[:, strip])

@@ -5,8 +5,8 @@ the bound. docs/model.md has the equations. Everything here is in standardized u
 """
 
 import copy
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -18,10 +18,10 @@ from ..linalg import eigh, gram, pack, positive_eigh, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
 from ._constants import CHECKED_ENTRIES
+from ._likelihoods import Gaussian, Moments, Working
 from ._matrix_posterior import MatrixPosterior
-from ._posterior import Evidence, FactorPosterior, Prior, fit_moments, precision_of
-from .likelihoods import Gaussian, Moments, Working
-from .priors import PriorFit, log_precisions, noise_levels
+from ._posterior import Evidence, FactorPosterior, Prior, fit_moments
+from ._priors import PriorFit, log_precisions, noise_levels
 
 
 class Variational:
@@ -54,11 +54,9 @@ class Variational:
     ) -> "Variational":
         """The fit that begins at `start`, with all of its residual as noise."""
         like, sides, entries = start.G, [], likelihood.working(data, None).entries
-        noise = (
-            max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
-            if likelihood.has_noise
-            else 1.0
-        )
+        noise = 1.0
+        if likelihood.has_noise:
+            noise = max(entries.loss(*start.pair()) / entries.count, torch.finfo(like.dtype).eps)
         for axis, (means, own_embedding, level) in enumerate(zip(start.sides(), embedding, (1.0, noise), strict=True)):
             # The first prior is wider than the start, or a component that starts weak would be shrunk to zero.
             spread = (gram(means) / (data.totals_along(axis, None) > 0).sum()).to(like)
@@ -69,9 +67,8 @@ class Variational:
 
     def _work_on(self, working: Working) -> None:
         self.working, self.entries = working, working.entries
-        self._oriented = self.entries, self.entries.by_columns
-        entries, weights = self.entries, self.entries.weights
-        self._mean_weight = 1.0 if weights is None else entries.total(to_double(weights.sum())) / entries.count
+        self._oriented, weights = (self.entries, self.entries.by_columns), self.entries.weights
+        self._mean_weight = 1.0 if weights is None else self.entries.sum_on_device(weights) / self.entries.count
 
     def moments(self) -> Moments:
         return _moments(self.data, self.sides, self._counts, self.biased)
@@ -100,10 +97,8 @@ class Variational:
 
     def with_cold_start_prior(self, posterior: MatrixPosterior) -> MatrixPosterior:
         """A posterior of this fit, ready for cold-start rows and columns."""
-        rows, cols = (
-            fit.with_cold_start(side) for fit, side in zip(self._fits, (posterior.rows, posterior.cols), strict=True)
-        )
-        return dataclasses.replace(posterior, rows=rows, cols=cols)
+        rows, cols = map(PriorFit.with_cold_start, self._fits, posterior.sides)
+        return replace(posterior, rows=rows, cols=cols)
 
     def estimate(self) -> Estimate:
         return Estimate.from_sides(self.sides[0].means, self.sides[1].means, self.biased)
@@ -142,7 +137,7 @@ class Variational:
         self.release(this)
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
         evidence, expected = Evidence.gather(self._oriented[this], other, self.biased), fit.means(side)
-        precision, levels, log_dets = precision_of(side.prior), side.noise.unsqueeze(1), torch.empty_like(side.noise)
+        precision, levels, log_dets = side.prior.precision(), side.noise.unsqueeze(1), torch.empty_like(side.noise)
         old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
         means, covariances = evidence.solve(side.noise, expected, precision, log_dets)
 
@@ -164,21 +159,21 @@ class Variational:
                 self._counts[this] = self.data.totals_along(this, self.working.counts)
             floor = noise_floor * self._mean_weight / other.prior.noise
             noise, noise_terms = noise_levels(noise, errors, self._counts[this], seen, floor)
-            prior, terms = dataclasses.replace(prior, noise=noise @ fit.counts / fit.counts.sum()), terms + noise_terms
+            prior, terms = replace(prior, noise=noise @ fit.counts / fit.counts.sum()), terms + noise_terms
         self.sides[this] = FactorPosterior(means, covariances, noise, side.embedding, prior, offsets)
         return terms, to_double(errors / noise).sum()
 
     def solved(self, this: int, members: Tensor) -> FactorPosterior:
         """The posteriors of some rows or columns, given all else as it is now. The fit is unchanged."""
         side, entries = self.sides[this], self._oriented[this].of_rows(members)
-        evidence, precision = Evidence.gather(entries, self.sides[1 - this], self.biased), precision_of(side.prior)
+        evidence, precision = Evidence.gather(entries, self.sides[1 - this], self.biased), side.prior.precision()
         expected, side = self._fits[this].means(side)[members], side.without_covariances().take(members)
         means, covariances = evidence.solve(side.noise, expected, precision)
-        return dataclasses.replace(side, means=means, covariances=covariances)
+        return replace(side, means=means, covariances=covariances)
 
-    def distance(self, old: Estimate, new: Estimate) -> Tensor:
-        """The root mean square change of a prediction, with rows and columns weighted by their entries."""
-        (G, H), (old_G, old_H) = new.pair(), old.pair()
+    def distance(self, old: Estimate) -> Tensor:
+        """The root mean square change from an `old` prediction, with rows and columns weighted by their entries."""
+        (G, H), (old_G, old_H) = self.estimate().pair(), old.pair()
         # As ΔG Hᵀ + G ΔHᵀ the change has no large terms that cancel, so the factors' own precision will do.
         pair = torch.cat([G - old_G, old_G], 1), torch.cat([H, H - old_H], 1)
         left, right = (Z.mT @ (Z * fit.counts.unsqueeze(1)) for Z, fit in zip(pair, self._fits, strict=True))
@@ -231,6 +226,7 @@ class Variational:
 
     def grow(self, more: Estimate) -> None:
         """Add these components, with priors as wide as they are."""
+        self.release(0)
         G, H = more.pair()
         rank, new = self.rank, slice(self.rank, self.rank + G.shape[1])
         identity = torch.eye(rank + self.biased, dtype=G.dtype, device=G.device)

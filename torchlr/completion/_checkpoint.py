@@ -29,7 +29,8 @@ class Checkpoint:
     ) -> _Progress | None:
         """What `restore` makes of the arrays and the description, if the file exists. The caller `recognizes` the
         descriptions of older formats, which had another identity."""
-        if (stored := _distributed.gather(self._read)[0] if self._shared else self._read()) is None:
+        stored = _distributed.gather(_distributed.together(self._read))[0] if self._shared else self._read()
+        if stored is None:
             return None
         about = stored.description
         if stored.kind != self._kind or not (self._identity.items() <= about.items() or recognizes(about)):
@@ -67,7 +68,7 @@ class CheckpointFile:
         self.path, self._shared, self._writes = Path(path), shared, not shared or _distributed.is_first()
 
     def read(self) -> Stored | None:
-        return _distributed.gather(self._read)[0] if self._shared else self._read()
+        return _distributed.gather(_distributed.together(self._read))[0] if self._shared else self._read()
 
     def _read(self) -> Stored | None:
         if self._writes and not self.path.parent.is_dir():

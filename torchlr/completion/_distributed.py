@@ -3,6 +3,7 @@
 All that they exchange during a fit is the sums that `Entries` takes. This module only makes them agree first.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -45,19 +46,24 @@ def is_first() -> bool:
     return torch.distributed.get_rank() == 0
 
 
-def gather(function: Callable[[], _Value]) -> list[_Value]:
-    """Every process's result of `function`. If it fails on one, it raises on all, so that none is left waiting."""
-    outcomes: list[Any] = [None] * torch.distributed.get_world_size()
+def gather(value: _Value) -> list[_Value]:
+    """Every process's `value`."""
+    values: list[Any] = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(values, value)
+    return values
+
+
+def together(function: Callable[[], _Value]) -> _Value:
+    """This process's result of `function`. If it fails on one, it raises on all, so that none is left waiting."""
     try:
-        own = function(), None
+        value = function()
     except Exception as error:
-        torch.distributed.all_gather_object(outcomes, (None, f"{type(error).__name__}: {error}"))
+        gather(f"{type(error).__name__}: {error}")
         raise
-    torch.distributed.all_gather_object(outcomes, own)
-    for process, (_, problem) in enumerate(outcomes):
-        if problem is not None:
+    for process, problem in enumerate(gather("")):
+        if problem:
             raise ValueError(f"process {process} failed with {problem}")
-    return [value for value, _ in outcomes]
+    return value
 
 
 def _common_labels(shares: list[Labels], name: str) -> Labels:
@@ -70,32 +76,27 @@ def _common_labels(shares: list[Labels], name: str) -> Labels:
 
 def agree(read: Callable[[], Observations], settings: Any) -> Observations:
     """This process's share from `read`, with the ids, dtype and weighting of all shares together."""
-    own: list[Observations] = []
-
-    def describe() -> tuple[Any, ...]:
-        own.append(read())
-        return len(own[0]), own[0]._labels, own[0].values.dtype, own[0].weights is not None, settings
-
-    described = gather(describe)
-    if any(entry[4] != settings for entry in described):
+    share = together(read)
+    if any(theirs != settings for theirs in gather(settings)):
         raise ValueError("all processes must make the call with the same options")
-    if not (shares := [entry for entry in described if entry[0]]):
+    own = share._labels, share.values.dtype, share.weights is not None
+    if not (described := [theirs for theirs in gather(own if len(share) else None) if theirs]):
         raise ValueError("there are no observations on any process")
-    share, labels, indices = own[0], [], []
+    all_labels, dtypes, are_weighted = zip(*described, strict=True)
+    labels, indices = [], []
     for axis, (index, name) in enumerate(((share.rows, "rows"), (share.cols, "cols"))):
-        labels.append(common := _common_labels([entry[1][axis] for entry in shares], name))
+        labels.append(common := _common_labels([pair[axis] for pair in all_labels], name))
         moved = len(share) and common.ids is not None
         indices.append(common.encode(share._labels[axis].ids, name).int().to(index.device)[index] if moved else index)
-    dtype = torch.float64 if any(entry[2] == torch.float64 for entry in shares) else torch.float32
     weights = share.weights if len(share) else None
-    if weights is None and any(entry[3] for entry in shares):
-        weights = torch.ones_like(share.values)
-    shape = labels[0].size, labels[1].size
+    if weights is None and any(are_weighted):
+        weights = torch.ones_like(share.values.real)
+    shape, dtype = (labels[0].size, labels[1].size), functools.reduce(torch.promote_types, dtypes)
     return Observations.shard(indices[0], indices[1], share.values.to(dtype), shape, weights)._labelled(*labels)
 
 
 def pooled(share: Observations) -> Observations:
     """The entries of all processes, from each one's unweighted `share` as `agree` returned it."""
-    shares = gather(lambda: [part.cpu() for part in (share.rows.int(), share.cols.int(), share.values)])
+    shares = gather([part.cpu() for part in (share.rows.int(), share.cols.int(), share.values)])
     rows, cols, values = (torch.cat(parts).to(share.values.device) for parts in zip(*shares, strict=True))
     return Observations(rows, cols, values, share.shape)._labelled(*share._labels)

@@ -91,8 +91,8 @@ def _means(model: CompletionModel, rows: Tensor, cols: Tensor) -> Tensor:
     seen, units = model._seen, model._posterior.units
     fitted = seen.with_values(model._values(seen.pattern.rows().long(), seen.pattern.columns.long()))
     if units.is_uniform and model.order is None:
-        a, b, _, _ = additive_means(fitted)
-        return fitted.mean + a[rows] * (rows >= 0) + b[cols] * (cols >= 0)
+        a, b = additive_means(fitted).sides()
+        return fitted.mean + a[rows, 0] * (rows >= 0) + b[cols, 0] * (cols >= 0)
     # Series, and rows or columns in units of their own, have no offset in common with those across them.
     axis = units.axis if model.order is None else int(model.order == "rows")
     sums, sizes = (fitted.totals_along(axis, terms) for terms in (fitted.weighted(fitted.values), seen.weights))

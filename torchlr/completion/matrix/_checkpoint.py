@@ -1,25 +1,23 @@
 """Checkpoints: where the plan stands, saved now and then, from which a killed fit resumes."""
 
-import dataclasses
 import math
 import numbers
-import os
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
 from ...bayes import Dynamics
-from ...io import Stored, blaming
 from ...objectives import Estimate
 from ...optim import Status
 from ...sparse import Entries
-from .._checkpoint import CheckpointFile
+from .._checkpoint import Checkpoint, Named
 from .._stored_series import dynamics_arrays, restore_dynamics
 from ._least_squares import Outcome
 from ._stored import describe_posterior, posterior_arrays, restore_posterior
-from ._sweeps import Schedule, Sweep
+from ._sweeps import Position, Schedule
 from ._task import Task
 
 # Up to format 4 these steps had several phases each.
@@ -30,82 +28,69 @@ _STEPS = {
 
 
 class Progress(NamedTuple):
-    """The running `phase` with its `current` estimate and the `best` that it has to beat; the latest `sweep` while
-    sweeps may go on; the `scores` of rival likelihoods; the state of the random `generator`; the stage's earlier
+    """The running `phase` with its `current` estimate and the `best` that it has to beat; the sweeps' `position`
+    while they may go on; the `scores` of rival likelihoods; the state of the random `generator`; the stage's earlier
     `losses`; and the `dynamics` of an order in time, once one is being fitted. With no phase, it is a warm start."""
 
     phase: str | None
     current: Estimate | None
     best: Outcome | None = None
-    sweep: Sweep | None = None
+    position: Position | None = None
     scores: Mapping[str, float | None] = {}
     generator: Any = None
     losses: Sequence[float] = ()
     dynamics: Dynamics | None = None
 
-
-class Checkpoint(CheckpointFile):
-    def __init__(self, path: str | os.PathLike[str], task: Task) -> None:
-        super().__init__(path, task.entries.shared)
-        self._like, self._problem = task.entries.values, {"shape": list(task.entries.shape), **vars(task.options)}
-        self._digest = [part.digest() for part in (task.entries, task.validation) if part is not None]
-        self._digest += [
-            zlib.crc32(table.cpu().contiguous().numpy().tobytes()) for table in task.features if table is not None
-        ]
-
-    def resume(self, seen: Entries, validation: Any, seed: int) -> Progress | None:
-        """What the file holds, if it exists. The arguments are those from which the task's entries were chosen."""
-        if (stored := self.read()) is None:
-            return None
-        problem, digest = map(stored.description.get, ("problem", "digest"))
-        if problem != self._problem or not (digest == self._digest or _is_format_1(digest, seen, validation, seed)):
-            raise self.mismatch()
-        with blaming(self.path):
-            return self._restored(stored.arrays, stored.description)
-
-    def save(self, progress: Progress) -> None:
-        arrays, best, sweep, said = {"generator": progress.generator}, progress.best, progress.sweep, None
-        for name, estimate in (("current", progress.current), ("best", best and best.estimate)):
+    def stored(self) -> tuple[Named, Named]:
+        arrays, best, sweeps = {"generator": self.generator}, self.best, None
+        for name, estimate in (("current", self.current), ("best", best and best.estimate)):
             if estimate is not None:
                 parts = vars(estimate) | {"offset": torch.tensor(estimate.offset, dtype=torch.float64, device="cpu")}
                 arrays |= {f"{name}.{key}": part for key, part in parts.items() if part is not None}
-        if sweep is not None:
-            arrays |= posterior_arrays(sweep.posterior)
-            said = describe_posterior(sweep.posterior) | vars(sweep.schedule) | {"scores": progress.scores}
-        if progress.dynamics is not None:
-            arrays |= dynamics_arrays(progress.dynamics)
-        about = {"problem": self._problem, "digest": self._digest, "phase": progress.phase, "losses": progress.losses}
-        about |= {"best": best and {"loss": best.loss, "status": best.status.value}, "sweeps": said}
-        self.write(Stored("checkpoint", arrays, about))
+        if self.position is not None:
+            posterior, schedule = self.position
+            arrays |= posterior_arrays(posterior)
+            sweeps = describe_posterior(posterior) | vars(schedule) | {"scores": self.scores}
+        if self.dynamics is not None:
+            arrays |= dynamics_arrays(self.dynamics)
+        outcome = best and {"loss": best.loss, "status": best.status.value}
+        return arrays, {"phase": self.phase, "losses": self.losses, "best": outcome, "sweeps": sweeps}
 
-    def _restored(self, arrays: dict[str, Any], about: dict[str, Any]) -> Progress:
+    @classmethod
+    def restored(cls, like: torch.Tensor, arrays: Named, about: Named) -> "Progress":
         def estimate(name: str) -> Estimate:
-            parts = {
-                key: arrays[f"{name}.{key}"].to(self._like) for key in ("G", "H", "biases") if f"{name}.{key}" in arrays
-            }
+            keys = [key for key in ("G", "H", "biases") if f"{name}.{key}" in arrays]
+            parts = {key: arrays[f"{name}.{key}"].to(like) for key in keys}
             return Estimate(**parts, offset=float(arrays[f"{name}.offset"]))
 
-        best, said, sweep, scores = about["best"], about["sweeps"], None, {}
-        if said:
-            steering = {field.name: said[field.name] for field in dataclasses.fields(Schedule) if field.name in said}
-            sweep = Sweep(restore_posterior(arrays, said), Schedule(**steering))
+        best, sweeps, position, scores = about["best"], about["sweeps"], None, {}
+        if sweeps:
+            schedule = Schedule(**{key: sweeps.get(key, default) for key, default in vars(Schedule()).items()})
+            position = restore_posterior(arrays, sweeps), schedule
             # Format 4 knew one rival, and said only that it had come up.
-            names = (sweep.posterior.likelihood.name, "gaussian") if said.get("rival") is not None else ()
-            scores = said.get("scores", dict.fromkeys(names))
-        phase, current = (
-            _STEPS.get(about["phase"], about["phase"]),
-            estimate("current") if "current.G" in arrays else None,
-        )
+            rivals = (position[0].likelihood.name, "gaussian") if sweeps.get("rival") is not None else ()
+            scores = sweeps.get("scores", dict.fromkeys(rivals))
+        phase = _STEPS.get(about["phase"], about["phase"])
+        current = estimate("current") if "current.G" in arrays else None
         best = best and Outcome(estimate("best"), best["loss"], Status(best["status"]))
-        dynamics = restore_dynamics(arrays, self._like.device) if "chain.H" in arrays else None
-        return Progress(phase, current, best, sweep, scores, arrays.get("generator"), about["losses"], dynamics)
+        dynamics = restore_dynamics(arrays, like.device) if "chain.H" in arrays else None
+        return cls(phase, current, best, position, scores, arrays.get("generator"), about["losses"], dynamics)
 
 
-def _is_format_1(digest: Any, seen: Entries, validation: Any, seed: int) -> bool:
-    """Format 1 knew only the count and the size of the training entries, and held each one out by a draw of its own."""
-    if not isinstance(digest, dict):
-        return False
-    if isinstance(validation, numbers.Real):
-        draws = torch.rand(len(seen.values), generator=torch.Generator().manual_seed(seed), device="cpu")
-        seen = seen.select((draws >= float(validation)).to(seen.values.device))
-    return digest["entries"] == seen.count and math.isclose(digest["sum_of_squares"], seen.sum_of_squares)
+def opened(path: Any, task: Task, seen: Entries, validation: Any) -> tuple[Checkpoint, Progress | None]:
+    """The task's checkpoint, and what it holds. The task's entries are those `seen`, less any for `validation`."""
+    problem = {"shape": list(task.entries.shape), **vars(task.options)}
+    digest = [part.digest() for part in (task.entries, task.validation) if part is not None]
+    digest += [zlib.crc32(table.cpu().numpy().tobytes()) for table in task.features if table is not None]
+
+    def is_format_1(about: Named) -> bool:
+        """It knew only the count and the size of the training entries, and held each one out by a draw of its own."""
+        if about["problem"] != problem or not isinstance(old := about["digest"], dict):
+            return False
+        generator = torch.Generator().manual_seed(task.generator.initial_seed())
+        draws = torch.rand(len(seen.values), generator=generator, device="cpu").to(seen.values.device)
+        kept = seen.select(draws >= float(validation)) if isinstance(validation, numbers.Real) else seen
+        return old["entries"] == kept.count and math.isclose(old["sum_of_squares"], kept.sum_of_squares)
+
+    checkpoint = Checkpoint(path, "checkpoint", {"problem": problem, "digest": digest}, task.entries.shared)
+    return checkpoint, checkpoint.resume(partial(Progress.restored, task.entries.values), is_format_1)

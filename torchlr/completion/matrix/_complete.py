@@ -1,22 +1,22 @@
 """`complete`: from observations to a model."""
 
-import dataclasses
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from ... import bayes
 from ..._checks import check_integer, check_number
 from ...io import as_observations
 from ...optim import Callbacks, Run
+from ...sparse import Entries
 from .. import _distributed
 from .._fitting import fitting, with_features
-from . import _inputs
-from ._checkpoint import Checkpoint
-from ._from_features import with_cold_start
-from ._model import CompletionModel, concluded
-from ._options import ORDERS, Options
+from . import _checkpoint, _inputs
+from ._model import CompletionModel
+from ._options import Options
 from ._plan import Plan
 from ._report import warn_of_failure
 from ._series_model import SeriesModel
@@ -114,10 +114,10 @@ def complete(
         )
         task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
-        saver = None if checkpoint is None else Checkpoint(checkpoint, task)
-        plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
+        saver, resumed = (None, None) if checkpoint is None else _checkpoint.opened(checkpoint, task, seen, validation)
+        plan = Plan(task, warm, resumed)
         if saver is not None:
-            run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
+            saver.keep(run, lambda stage: plan.progress(stage).stored(), seconds)
 
         fit = run.conclude(lambda: plan.execute(observations, order), plan.recover)
         posterior, loss, status, report, timeline = fit
@@ -129,18 +129,31 @@ def complete(
             )
         result = run.result(status, loss)
         warn_of_failure(report, entries, result.status, timeline is not None)
-        if saver is not None and result.converged:
-            saver.discard()
-        # Later, a process alone could not find the covariances from its own share.
-        posterior = posterior.with_covariances(entries) if distributed else posterior
-        fitted = tuple(entries.totals_along(axis, entries.weights) > 0 for axis in (0, 1))
-        posterior = dataclasses.replace(posterior, fitted=fitted)
-        posterior = concluded(posterior, entries, timeline and ORDERS[timeline.axis], observations._is_table)
+        if saver is not None:
+            saver.finish(result)
+        posterior = _concluded(posterior, entries, timeline and timeline.axis, task.is_table)
         if has_features:
             shape = all_labels[0].size, all_labels[1].size
-            posterior, seen = with_cold_start(posterior, entries.widened(shape), features), seen.widened(shape)
+            posterior, seen = bayes.with_features(posterior, entries.widened(shape), features), seen.widened(shape)
             if timeline is not None and (of_series := features[1 - timeline.axis]) is not None:
                 timeline = with_new_series(timeline, of_series)
         parts = posterior, all_labels, seen, result, report
         model = CompletionModel(*parts) if timeline is None else SeriesModel(*parts, timeline)
         return model._with_source(observations._source)
+
+
+def _concluded(
+    posterior: bayes.MatrixPosterior, entries: Entries, time_axis: int | None, is_table: bool
+) -> bayes.MatrixPosterior:
+    """A fit's posterior with what its `entries` show beside: who had any, the support, and selection effects."""
+    if entries.shared:  # Later, a process alone could not find the covariances from its own share.
+        posterior = posterior.with_covariances(entries)
+    for axis, side in enumerate(posterior.sides):
+        posterior = posterior.with_side(axis, replace(side, is_fitted=entries.totals_along(axis, None) > 0))
+    # Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
+    if not (in_time := time_axis is not None) and not posterior.learned:
+        return posterior
+    entries, by_column = entries.merged(), time_axis != 1 and (is_table or posterior.units.has_unlike_columns)
+    posterior = replace(posterior, support=bayes.Support.of(entries, by_column, in_time))
+    has_selection = posterior.biased and posterior.is_linear and not (in_time or is_table)
+    return bayes.with_selection(posterior, entries) if has_selection else posterior

@@ -1,24 +1,27 @@
 """From the user's data to the entries that a fit trains and validates on, with the checks that need them."""
 
-import dataclasses
 import math
 import numbers
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..._checks import check_rank
 from ..._memory import require_memory
-from ...bayes import FIRST_RANK, LIKELIHOODS, separate_groups
+from ...bayes import CHECKED_ENTRIES, LIKELIHOODS, separate_groups
 from ...data import Observations, held_out
 from ...io import as_observations
-from ...linalg import triangle, widest_dtype
+from ...linalg import to_double, triangle, widest_dtype
 from ...objectives import degrees_of_freedom
-from ...sparse import Entries
+from ...sparse import ColumnView, Entries
 from .. import _distributed
 from .._fitting import Features
 from ._options import ORDERS, Options
+from ._task import FIRST_RANK, Task
 
 # From so many entries on, passes over them take most of a fit's time.
 _LARGE = 1 << 19
@@ -52,7 +55,7 @@ def feasible_order(data: Observations, options: Options, features: Features, dis
 
 
 def training_entries(data: Observations, shared: bool, dtype_is_free: bool) -> Entries:
-    entries = (dataclasses.replace(data._entries(), shared=True) if shared else data._entries()).without_weightless()
+    entries = (replace(data._entries(), shared=True) if shared else data._entries()).without_weightless()
     if entries.count == 0:
         raise ValueError("there are no observations: all weights are zero")
     # Squares of values, and of residuals far smaller, must neither overflow nor vanish.
@@ -78,26 +81,23 @@ def split_validation(
     if isinstance(validation, numbers.Real):
         held = held_out(len(entries.values), validation, torch.Generator().manual_seed(seed), entries.values.device)
         entries, validating = entries.select(~held), entries.select(held)
-    elif entries.shared:
-        parts: list[Entries] = []
-        _distributed.gather(
-            lambda: parts.append(_located(as_observations(validation, Observations.shard), data, entries))
-        )
-        validating = dataclasses.replace(parts[0], shared=True)
     else:
-        validating = _located(as_observations(validation), data, entries)
+        locate = partial(_located, validation, data, entries)
+        validating = _distributed.together(locate) if entries.shared else locate()
     if not (entries.count and validating.total_weight):
         raise ValueError("validation needs entries of its own, at ids that the training entries have too")
     return entries, validating
 
 
-def _located(validation: Observations, data: Observations, like: Entries) -> Entries:
+def _located(validation: Any, data: Observations, like: Entries) -> Entries:
     """Validation entries at the training data's positions. Those with unknown ids say nothing about the fit."""
-    validation = validation.to(like.values.device, like.values.dtype)
-    rows, cols = validation._positions_in(data._labels, like.values.device)
+    held = as_observations(validation, Observations.shard if like.shared else Observations)
+    held = held.to(like.values.device, like.values.dtype)
+    rows, cols = held._positions_in(data._labels, like.values.device)
     known = (rows >= 0) & (cols >= 0)
-    weights = torch.ones_like(validation.values.real) if validation.weights is None else validation.weights
-    return Entries.from_triples(rows[known], cols[known], validation.values[known], data.shape, weights[known])
+    weights = torch.ones_like(held.values.real) if held.weights is None else held.weights
+    entries = Entries.from_triples(rows[known], cols[known], held.values[known], data.shape, weights[known])
+    return replace(entries, shared=like.shared)
 
 
 def warn_if_undetermined(entries: Entries, options: Options) -> None:
@@ -115,3 +115,38 @@ def warn_if_undetermined(entries: Entries, options: Options) -> None:
     else:
         return
     warnings.warn(f"the data cannot determine a matrix of rank {rank}: {reason}", stacklevel=3)
+
+
+def without_copies(task: Task) -> tuple[Task, tuple[Tensor, Tensor] | None]:
+    """The task in which rows and columns that repeat others, and so add no information, have no entries; and, if there
+    are any, the original of each row and of each column."""
+    entries, validation = task.entries, task.validation
+    # Hashes of the values' bits, all of one size, so that no large value drowns the others in a sum.
+    bits = entries.values.view(torch.int64 if entries.values.dtype == torch.float64 else torch.int32)
+    hashes = task.coarse.weighted((bits % 65521).to(task.coarse.values.dtype).add_(1))
+    rows, cols = (_originals(task.coarse, axis, hashes) for axis in (0, 1))
+    is_first = [own == torch.arange(len(own), device=own.device) for own in (rows, cols)]
+    if is_first[0].all() & is_first[1].all():
+        return task, None
+    if validation is not None:
+        moved = rows[validation.pattern.rows()], cols[validation.pattern.columns], validation.values
+        validation = replace(Entries.from_triples(*moved, entries.shape, validation.weights), shared=entries.shared)
+    entries = entries.select(is_first[0][entries.pattern.rows()] & is_first[1][entries.pattern.columns])
+    return replace(task, entries=entries, validation=validation), (rows, cols)
+
+
+def _originals(entries: Entries, axis: int, hashes: Tensor) -> Tensor:
+    """For each row (axis 0) or column, the first with the same values and gaps, unless chance could explain that."""
+    rows, size = ColumnView(entries) if axis else entries, entries.shape[axis]
+    # Each probe gives as many bits as its dtype has, and their combination as many as a double.
+    probes = torch.randn(rows.shape[1] + 1, 4, generator=torch.Generator().manual_seed(0), device="cpu").to(hashes)
+    prints = (to_double(rows.multiply(hashes, probes[1:])) * probes[0]).sum(1)
+    distinct, kinds = prints.unique(return_inverse=True)
+    own = torch.arange(size, device=kinds.device)
+    if len(distinct) == size:
+        return own
+    # Two values agree by chance with this probability, and a pair of rows of k entries with its k-th power.
+    repeats = entries.values[entries.spaced(CHECKED_ENTRIES)[0]].unique(return_counts=True)[1]
+    agreeing, pairs = entries.total(torch.stack([repeats.square().sum(), repeats.sum().square()])).tolist()
+    is_copy = rows.row_sums(None) * math.log(pairs / agreeing) > 2 * math.log(size)
+    return own.scatter_reduce(0, kinds, own, "amin", include_self=False)[kinds].where(is_copy, own)

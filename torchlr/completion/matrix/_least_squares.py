@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 from ... import optim
-from ...bayes import PATIENCE, SCARCE, offsets
+from ...bayes import additive_means
 from ...linalg import pair_svd
 from ...objectives import Estimate, InverseBlocks, LeastSquares, Minibatch, SampledLeastSquares
 from ...optim import Best, Iterate, Memory, Method, Stall, Status, StopRule
@@ -16,9 +16,8 @@ from ...sparse import Entries
 from .._fitting import ending, stalled_status
 from . import _starts
 from ._alternation import Alternation, Swept
-from ._annealing import annealed
 from ._options import Options
-from ._task import Task
+from ._task import PATIENCE, SCARCE, Task
 
 # A descent ends when so many iterations gain less than this share of the loss, or than this multiple of a small `tol`.
 _WINDOW, _STALL, STALL_PER_TOL = 5, 1e-5, 100
@@ -55,9 +54,8 @@ def _method(task: Task, problem: LeastSquares) -> Method:
     name, entries, generator = task.options.optimizer, task.entries, task.generator
     if name != "rsgd":
         # From a random start, conjugacy in the first, far from quadratic phase drives the embedded geometry astray.
-        return optim.make_method(
-            name, **{"restart": 0.2} if (name, task.options.geometry) == ("rcg", "embedded") else {}
-        )
+        settings = {"restart": 0.2} if (name, task.options.geometry) == ("rcg", "embedded") else {}
+        return optim.make_method(name, **settings)
     # A step costs as much as visiting every row and column, so a batch should hold a few entries of each.
     count = max(1, min(_MOST_BATCHES, entries.count // (4 * sum(entries.shape))))
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
@@ -67,6 +65,10 @@ def _method(task: Task, problem: LeastSquares) -> Method:
     return optim.Epochs(
         lambda: (batches[k] for k in torch.randperm(count, generator=generator, device="cpu")), count, annealed=False
     )
+
+
+def _rms_error(entries: Entries, estimate: Estimate) -> torch.Tensor:
+    return (entries.loss_on_device(*estimate.pair()) / entries.total_weight).sqrt()
 
 
 def can_alternate(task: Task, rank: int) -> bool:
@@ -102,7 +104,7 @@ def minimize(task: Task, start: Estimate, *limits: StopRule, rough: bool = False
 
     def observe(current: Iterate) -> None:
         if task.validation is not None:
-            current.metrics["validation_error"] = task.validation_error(problem.estimate(current.x))
+            current.metrics["validation_error"] = _rms_error(task.validation, problem.estimate(current.x))
 
     rules = [is_done, optim.Patience(patience), Stall(_WINDOW, stall, stalled_status(penalized)), *limits]
     stage = task.run.descend(Iterate(problem, problem.point(start)), _method(task, problem), rules, observe)
@@ -146,7 +148,7 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], patience: float,
         if outcome.loss <= task.target:
             return -math.inf
         if task.validation is not None:
-            return float(task.validation_error(outcome.estimate))
+            return float(_rms_error(task.validation, outcome.estimate))
         if task.options.ridge:
             return outcome.loss * (1 + 1e-4) ** outcome.estimate.rank
         spare = 1 - 1 / task.oversampling(outcome.estimate.rank)
@@ -170,10 +172,10 @@ def grow_rank(task: Task, start: Estimate, best: Best[Outcome], patience: float,
 def named_start(task: Task, rank: int, name: str) -> Estimate:
     """The start of this name, for the values less any biases."""
     entries = task.coarse if name in ("spectral", "rough") else task.entries
-    biases = offsets(task.entries) if task.options.biases else None
+    biases = additive_means(task.entries) if task.options.biases else None
     if biases is not None:
-        entries = _starts.misfit(entries, biases.to(entries.values.dtype))
-    find = {"submatrix": _submatrix, "annealed": annealed}.get(name) or getattr(_starts, name)
+        entries = _starts.misfit(entries, biases)
+    find = _submatrix if name == "submatrix" else getattr(_starts, name)
     found = find(entries, rank, task.generator).to(task.entries.values.dtype)
     return found if biases is None else biases.with_factors(found.G, found.H)
 
@@ -204,4 +206,4 @@ def _submatrix(entries: Entries, rank: int, generator: torch.Generator) -> Estim
     U = pair_svd(*outcome.estimate.pair())[0]
     ridge = U.new_full((rank,), task.tol * entries.total_weight / (n * m))
     Y = InverseBlocks(entries.T, U, ridge) @ entries.multiply_transposed(entries.weighted(entries.values), U)
-    return _starts.balanced(*pair_svd(U, Y))
+    return _starts.balanced(U, Y)

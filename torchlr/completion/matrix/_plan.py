@@ -13,19 +13,20 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...bayes import LIKELIHOODS, PATIENCE, SCARCE, around, assess_least_squares, plausible_likelihoods, separated
+from ...bayes import LIKELIHOODS, around, assess_least_squares, plausible_likelihoods, separated
 from ...data import Observations
 from ...objectives import Estimate, LeastSquares
 from ...optim import Best, Iterate, Stage, State, Status
+from .._fitting import Sweep
 from .._series_fit import SeriesSweep
 from ._checkpoint import Progress
-from ._copies import without_copies
+from ._inputs import without_copies
 from ._least_squares import Outcome, fit_rank, grow_rank, minimize, named_start, resized
 from ._ordering import OrderTrial
 from ._polish import Polish
 from ._report import Fit, Report, is_poor_minimum
-from ._sweeps import Sweep, Sweeps, detectable_rank, squared_error
-from ._task import Task
+from ._sweeps import Position, Sweeps, squared_error
+from ._task import PATIENCE, SCARCE, Task
 
 
 class Plan:
@@ -44,9 +45,9 @@ class Plan:
         self._order: OrderTrial | None = None
         if resumed.generator is not None:
             task.generator.set_state(resumed.generator)
-        if resumed.sweep is not None:
-            self._begin_sweeps(resumed.sweep.posterior.likelihood.name, resumed.sweep)
-            self._resumed = resumed._replace(sweep=None)
+        if resumed.position is not None:
+            self._switch_to(resumed.position[0].likelihood.name, resumed.position)
+            self._resumed = resumed._replace(position=None)
 
     def execute(self, data: Observations, order: str | None) -> Fit:
         options, fit = self.options, None
@@ -67,10 +68,10 @@ class Plan:
 
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
-        is_open = (
-            fit.posterior.learned and self.options.likelihood == "auto" and not (fit.timeline or self.task.is_table)
+        is_open = fit.posterior.learned and self.options.likelihood == "auto" and not self.task.is_table
+        rivals = (
+            plausible_likelihoods(self.task.entries, self._swept().fit.data) if is_open and not fit.timeline else []
         )
-        rivals = plausible_likelihoods(self.task.entries, self._swept().fit.data) if is_open else []
         if not (rivals and self.run.may_continue()):
             return fit
         return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
@@ -95,20 +96,22 @@ class Plan:
             return self._contest(fit, ["robust"])
         return fit
 
-    def _begin_sweeps(self, likelihood: str, start: Estimate | Sweep | None) -> Sweeps:
-        self.sweeps = self._all_sweeps[likelihood] = Sweeps(self.task, likelihood, start)
+    def _switch_to(self, likelihood: str, start: Estimate | Position | None = None) -> Sweeps:
+        """Make the sweeps under this likelihood the running ones: from a `start`, or else from where they stand."""
+        if start is not None or likelihood not in self._all_sweeps:
+            self._all_sweeps[likelihood] = Sweeps(self.task, likelihood, start)
+        self.sweeps = self._all_sweeps[likelihood]
         return self.sweeps
 
     def _swept(self) -> Sweeps:
         """The running variational fit. Its start is dear, and data that is plainly exact never needs it."""
-        return self.sweeps or self._begin_sweeps(self.options.likelihood.replace("auto", "gaussian"), self._warm)
+        return self.sweeps or self._switch_to(self.options.likelihood.replace("auto", "gaussian"), self._warm)
 
     def _sweep(self, roughly: bool = False) -> Fit:
         sweeps = self._swept()
         is_first = sweeps.name == self.options.likelihood.replace("auto", "gaussian")
         self.run.phase = "sweeps" if is_first else f"{sweeps.name} sweeps"
-        stage = sweeps.run(not (self.scores or sweeps.schedule.polished), roughly)
-        return sweeps.result(stage.kept, stage.status)
+        return sweeps.run(not (self.scores or sweeps.schedule.polished), roughly)
 
     def _calls_for_polish(self, fit: Fit) -> bool:
         """The noise is next to none, or the entries are so few that exact ones would look like noise."""
@@ -148,7 +151,7 @@ class Plan:
         if is_better and not self.run.may_continue():
             return self._around(self.task, outcome)
         if is_better and not may_be_exact:
-            sweeps = self._begin_sweeps(sweeps.name, estimate)
+            sweeps = self._switch_to(sweeps.name, estimate)
         sweeps.schedule.polished = True
         return None
 
@@ -159,14 +162,12 @@ class Plan:
         if fit is not None:
             self.scores = dict.fromkeys([first.name, *rivals])
             self.scores[first.name] = first.score(fit, self._compares_scales)
-        for name in [name for name, score in self.scores.items() if score is None and self.run.may_continue()]:
-            self.sweeps = self._all_sweeps.get(name) or self._begin_sweeps(name, None)
-            self.scores[name] = self.sweeps.score(self._sweep(roughly=True), self._compares_scales)
-            if not self.run.may_continue():
-                break
+        for name, score in self.scores.items():
+            if score is None and self.run.may_continue():
+                self.scores[name] = self._switch_to(name).score(self._sweep(roughly=True), self._compares_scales)
         winner = min((score, name) for name, score in self.scores.items() if score is not None)[1]
         if winner in self._all_sweeps or self.run.may_continue():
-            self.sweeps = self._all_sweeps.get(winner) or self._begin_sweeps(winner, None)
+            self._switch_to(winner)
         return fit if fit is not None and self.sweeps is first else self._sweep()
 
     def _least_squares(self, learned: Fit | None) -> Fit:
@@ -175,7 +176,7 @@ class Plan:
         self.run.phase = "least squares"
         if learned is not None:
             posterior = learned.posterior
-            rank = posterior.rank if options.ridge else detectable_rank(posterior, task.entries.total_weight)
+            rank = self._swept().rank_without_prior if posterior.learned and not options.ridge else posterior.rank
             start = resized(task, posterior.estimate(), rank)
         elif start is None and warm is not None:
             start = resized(task, warm, rank or max(1, min(warm.rank, options.rank or min(task.entries.shape))))
@@ -200,7 +201,7 @@ class Plan:
     def _with_copies(self, fit: Fit) -> Fit:
         if self._originals is None:
             return fit
-        posterior = fit.posterior.take(*self._originals)
+        posterior = fit.posterior.take(0, self._originals[0]).take(1, self._originals[1])
         return fit._replace(posterior=posterior, loss=float(squared_error(posterior, self.whole.entries)))
 
     def recover(self, state: State) -> Fit:
@@ -208,7 +209,7 @@ class Plan:
         if isinstance(state, SeriesSweep) and self._order is not None:
             return self._order.recover(state)
         if isinstance(state, Sweep):
-            return self._with_copies(self._all_sweeps[state.posterior.likelihood.name].result(state, Status.STOPPED))
+            return self._with_copies(self._all_sweeps[state.fit.likelihood.name].result(state, Status.STOPPED))
         assert isinstance(state, Iterate) and isinstance(state.objective, LeastSquares)
         estimate, ridge = Outcome.at(state).estimate, state.objective.ridge
         loss = state.loss if ridge else self.task.entries.loss(*estimate.pair())
@@ -217,8 +218,8 @@ class Plan:
     def progress(self, stage: Stage[Any]) -> Progress:
         """What a checkpoint holds of this stage. The sweeps are kept while they may go on."""
         state, phase = stage.current, self.run.phase
-        sweep = None if self.sweeps is None or phase == "least squares" else self.sweeps.latest
-        progress = Progress(phase, None, self.best.item, sweep, self.scores, self.task.generator.get_state())
+        position = None if self.sweeps is None or phase == "least squares" else self.sweeps.position
+        progress = Progress(phase, None, self.best.item, position, self.scores, self.task.generator.get_state())
         if isinstance(state, SeriesSweep):
             return progress._replace(phase="sweeps", dynamics=state.model.dynamics)
         current = Outcome.at(state).estimate if isinstance(state, Iterate) else None

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...bayes import FIRST_RANK, NEARLY_EXACT, is_clustered
+from ...bayes import is_clustered
 from ...linalg import pair_svd
 from ...objectives import Estimate
 from ...optim import Best, Status, Steps
@@ -15,7 +15,7 @@ from .._fitting import tolerance
 from . import _starts
 from ._least_squares import Outcome, alternated, can_alternate, grow_rank, minimize, named_start
 from ._options import ORDERS
-from ._task import Task
+from ._task import FIRST_RANK, NEARLY_EXACT, Task
 
 # Unless the rank is given, a descent that needs more steps than this is given up, to leave the sweeps their share.
 _MOST_STEPS = 250
@@ -57,10 +57,11 @@ class Polish:
 
         def grown(estimate: Estimate | None, loss: float) -> Estimate | None:
             # A narrow look is cheap, and is enough once most of the variance is explained.
-            found = _starts.to_gap(task.coarse, estimate, _NARROW, generator)
-            return found or (
-                _starts.to_gap(task.coarse, estimate, 3 * _NARROW, generator) if 2 * loss > variance else None
-            )
+            residual = _starts.misfit(task.coarse, estimate) if estimate else task.coarse
+            found = _starts.to_gap(residual, _NARROW, generator)
+            if found is None and 2 * loss > variance:
+                found = _starts.to_gap(residual, 3 * _NARROW, generator)
+            return estimate.to(found.G.dtype).extended(found) if estimate and found else found
 
         estimate = named_start(task, rank, "rough") if rank else grown(None, math.inf)
         while estimate is not None and can_alternate(task, estimate.rank):

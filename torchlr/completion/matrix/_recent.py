@@ -1,7 +1,7 @@
-"""Rows that were folded in lately. They are kept apart from the rest, so that folding in copies no model."""
+"""What a model knows of its rows. Those folded in lately are kept apart, so that folding in copies no model."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,73 +9,69 @@ from torch import Tensor
 
 from ...bayes import MatrixPosterior, fold_in
 from ...sparse import Entries
+from ._report import Triples, triples
 
 # Each fold-in copies the recent rows, and a merge copies all. So many times the root of all balances the two.
 _MOST_RECENT = 8
 
-Triples = tuple[Tensor, Tensor, Tensor]
-
 
 class Rows(NamedTuple):
-    """The `posterior` about some rows and all columns, and the entries that those rows have `seen`."""
+    """The `posterior` of some rows and all columns, and where those rows have `seen` entries. Any `recent` rows come
+    with their rising positions, at which they stand in place of these or beyond them."""
 
     posterior: MatrixPosterior
     seen: Entries
-
-    def folded(self, entries: Entries) -> tuple["Rows", Triples]:
-        """These rows after the `entries`, and the outliers among those."""
-        seen = self.seen.joined(entries)
-        posterior, far = fold_in(self.posterior, entries.without_weightless(), _cells(self.seen), _cells(seen))
-        return Rows(posterior, seen), (far.pattern.rows().long(), far.pattern.columns.long(), far.values)
-
-
-class Recent(NamedTuple):
-    """The `own` rows stand at these rising `positions`, in place of those of the `base` or beyond them."""
-
-    base: Rows
-    positions: Tensor
-    own: Rows
+    recent: "tuple[Tensor, Rows] | None" = None
 
     @classmethod
-    def none(cls, base: Rows) -> "Recent":
-        nowhere = base.seen.pattern.pointers[:0]
-        return cls(base, nowhere, Rows(base.posterior.of_rows(nowhere), base.seen.of_rows(nowhere)))
+    def without_values(cls, posterior: MatrixPosterior, seen: Entries) -> "Rows":
+        zeros = posterior.rows.noise.new_zeros(()).expand(len(seen.values))
+        return cls(posterior, Entries(seen.pattern, zeros, seen.weights))
 
-    @property
-    def is_full(self) -> bool:
-        return len(self.positions) > _MOST_RECENT * math.sqrt(self.base.seen.shape[0])
+    def _posterior_of(self, positions: Tensor) -> MatrixPosterior:
+        if self.recent is None:
+            return self.posterior.take(0, positions)
+        members, recent = self.recent
+        return replace(self.posterior, rows=self.posterior.rows.take_updated(positions, members, recent.posterior.rows))
 
-    def _sources(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Where these rows are in the base, and where among the own. −1 means that they are not."""
-        is_own = torch.isin(positions, self.positions)
-        in_base = positions.masked_fill(is_own | (positions >= self.base.seen.shape[0]), -1)
-        return in_base, torch.searchsorted(self.positions, positions).where(is_own, -1)
+    def seen_by(self, positions: Tensor) -> Entries:
+        is_known = positions < self.seen.shape[0]
+        if self.recent is None:
+            return self.seen.of_rows(positions.where(is_known, -1))
+        (members, recent), is_recent = self.recent, torch.isin(positions, self.recent[0])
+        newer = recent.seen.of_rows(torch.searchsorted(members, positions).where(is_recent, -1))
+        return self.seen.of_rows(positions.where(is_known & ~is_recent, -1)).joined(newer)
 
-    def posterior_of(self, positions: Tensor) -> MatrixPosterior:
-        in_base, in_own = self._sources(positions)
-        posterior, places = self.base.posterior.of_rows(in_base), (in_own >= 0).nonzero().squeeze(1)
-        rows, own = posterior.rows, self.own.posterior.rows.take(in_own[places])
-        for name, table in vars(rows).items():
-            if isinstance(table, Tensor):
-                table[places] = getattr(own, name)
-        return posterior
+    def about(self, rows: Tensor) -> tuple[MatrixPosterior, Tensor]:
+        """A posterior that covers these rows, and their places in it. With recent rows, it has only these, in order."""
+        if self.recent is None:
+            return self.posterior, rows
+        members, places = rows.unique(return_inverse=True)
+        return self._posterior_of(members), places.where(rows >= 0, -1)
 
-    def rows_of(self, positions: Tensor) -> Rows:
-        in_base, in_own = self._sources(positions)
-        return Rows(self.posterior_of(positions), self.base.seen.of_rows(in_base).joined(self.own.seen.of_rows(in_own)))
+    def merged(self, size: int) -> "Rows":
+        """All `size` rows, with none apart."""
+        if self.recent is None:
+            return self
+        everyone = torch.arange(size, device=self.seen.values.device)
+        return Rows.without_values(self._posterior_of(everyone), self.seen_by(everyone))
 
-    def folded(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None) -> tuple["Recent", Triples]:
-        positions = torch.cat([self.positions, rows]).unique()
-        shape = len(positions), self.base.seen.shape[1]
+    def folded(self, entries: Entries) -> tuple["Rows", Triples]:
+        """These rows, with none apart, after the `entries`; and the outliers among those."""
+        seen = self.seen.joined(entries)
+        cells = (own.without_weightless().merged() for own in (self.seen, seen))
+        posterior, outliers = fold_in(self.posterior, entries.without_weightless(), *cells)
+        return Rows.without_values(posterior, seen), triples(outliers)
+
+    def folded_apart(
+        self, size: int, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None
+    ) -> tuple["Rows", Triples]:
+        """The same for entries that inform only their own rows, which become recent. There were `size` rows before."""
+        is_full = self.recent is not None and len(self.recent[0]) > _MOST_RECENT * math.sqrt(self.seen.shape[0])
+        base = self.merged(size) if is_full else self
+        positions = (rows if base.recent is None else torch.cat([base.recent[0], rows])).unique()
+        shape = len(positions), base.seen.shape[1]
         entries = Entries.from_triples(torch.searchsorted(positions, rows), cols, values, shape, weights)
-        own, (far_rows, *far) = self.rows_of(positions).folded(entries)
-        base = Rows(dataclasses.replace(self.base.posterior, support=own.posterior.support), self.base.seen)
-        return Recent(base, positions, own), (positions[far_rows], far[0], far[1])
-
-    def merged(self, size: int) -> Rows:
-        return self.rows_of(torch.arange(size, device=self.positions.device))
-
-
-def _cells(seen: Entries) -> Entries:
-    """The pattern with each cell that counts once."""
-    return seen.without_weightless().merged()
+        recent, far = Rows(base._posterior_of(positions), base.seen_by(positions)).folded(entries)
+        posterior = replace(base.posterior, support=recent.posterior.support)
+        return Rows(posterior, base.seen, (positions, recent)), (positions[far[0]], far[1], far[2])

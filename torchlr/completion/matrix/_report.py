@@ -1,18 +1,21 @@
 """What a fit has to say of itself: the self-check, the entries that it distrusts, its summary and its warnings."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...bayes import HEAVY_TAILS, Assessment, MatrixPosterior, is_clustered, tail_weight
-from ...data import Standardization
+from ...bayes import Assessment, MatrixPosterior, is_clustered
 from ...linalg import dot, gram
 from ...objectives import Estimate
 from ...optim import Result, Status
 from ...sparse import Entries
+
+# Residuals have heavy tails if their `tail_weight` is above that of the Laplace distribution.
+HEAVY_TAILS = 2.0
+Triples = tuple[Tensor, Tensor, Tensor]
 
 
 class Outliers(NamedTuple):
@@ -30,8 +33,13 @@ class Report:
     `order` tells of the trial of an order in time, if there was one."""
 
     errors: Assessment | None = None
-    distrusted: tuple[Tensor, Tensor, Tensor] | None = None
+    distrusted: Triples | None = None
     order: str = ""
+
+    def with_outliers(self, more: Triples) -> "Report":
+        before = self.distrusted or [part[:0] for part in more]
+        rows, cols, values = (torch.cat([old.to(new), new]) for old, new in zip(before, more, strict=True))
+        return replace(self, distrusted=(rows, cols, values)) if len(more[0]) else self
 
 
 class Fit(NamedTuple):
@@ -44,14 +52,15 @@ class Fit(NamedTuple):
     timeline: Any = None
 
 
-def distrusted(data: Entries, counts: Tensor | None, units: Standardization) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The standardized entries that count for less than half, in the user's units."""
-    if counts is None:
-        return None
-    far = data.select(counts < 0.5)
-    rows, cols = far.pattern.rows().long(), far.pattern.columns.long()
-    scaled = cols if units.axis else rows
-    return rows, cols, units.centre[scaled] + units.scale[scaled] * far.values
+def triples(entries: Entries) -> Triples:
+    return entries.pattern.rows().long(), entries.pattern.columns.long(), entries.values
+
+
+def tail_weight(entries: Entries, estimate: Estimate) -> float:
+    """The residuals' mean square over their squared mean size. It is π / 2 if they are Gaussian."""
+    sizes = entries.residual(*estimate.pair()).abs()
+    total = entries.sum(sizes)
+    return entries.count * entries.sum(sizes.div_(total or 1.0).square_())
 
 
 def is_poor_minimum(entries: Entries, estimate: Estimate, generator: torch.Generator) -> bool:
@@ -81,10 +90,9 @@ def warn_of_failure(report: Report, entries: Entries, status: Status, is_ordered
             cause = f"{each:.1f} entries to a row or column are too few"
         elif status is Status.NOISE_LEVEL:
             cause = "it overfits without regularization"
-        errors = f"{report.errors.error:.3g} against {report.errors.baseline:.3g} in standardized units"
-        warnings.warn(
-            f"the fit predicts no better than row and column means ({errors}): probably {cause}", stacklevel=3
-        )
+        error, baseline, _ = report.errors
+        found = f"no better than row and column means ({error:.3g} against {baseline:.3g} in standardized units)"
+        warnings.warn(f"the fit predicts {found}: probably {cause}", stacklevel=3)
 
 
 def summarize(posterior: MatrixPosterior, report: Report, seen: Entries, result: Result, **more: str) -> str:
@@ -101,7 +109,7 @@ def summarize(posterior: MatrixPosterior, report: Report, seen: Entries, result:
     if report.distrusted is not None:
         lines["likelihood"] += f"; {len(report.distrusted[0])} entries are outliers"
     if likelihood.has_noise:
-        variance = float(posterior.noise(posterior.rows.prior.noise, posterior.cols.prior.noise))
+        variance = float(posterior.rows.prior.noise * posterior.cols.prior.noise) + likelihood.scatter
         lines["noise"] = f"{scale * variance**0.5:.3g}{unit}"
     if report.errors is not None:
         error, baseline, _ = (scale * value for value in report.errors)

@@ -7,23 +7,15 @@ import torch
 from torch import Tensor
 
 from ...bayes import LANCZOS_STEPS
-from ...linalg import dot, floored, gram, pair_svd, positive_inverse, to_double
+from ...linalg import dot, floored, gram, pair_svd, positive_inverse, real_product, to_double, unpack
 from ...objectives import Estimate
-from ...sparse import Entries, scaled_svd
+from ...sparse import Entries, RowSystems, scaled_svd
 
 # A singular value stands out from those of noise if it exceeds them by this factor.
 _STANDS_OUT = 1.1
 # So many steps of block Lanczos show the singular values that stand well clear of the rest.
 _FEW_STEPS = 2
-
-
-def _equalizers(entries: Entries) -> tuple[Tensor, Tensor]:
-    """Scales that bring rows and columns to about unit norm.
-
-    Without them, singular vectors gather on a few heavy rows, from where descent can fail to recover.
-    """
-    left, right = (_padded(squares).rsqrt() for squares in (entries.row_squares(), entries.column_squares()))
-    return left.to(entries.values.dtype), right.to(entries.values.dtype)
+_MOST_COOLING_SWEEPS = 400
 
 
 def _padded(totals: Tensor) -> Tensor:
@@ -31,69 +23,65 @@ def _padded(totals: Tensor) -> Tensor:
     return floored(totals + 0.1 * totals.mean())
 
 
-def _fitted_scale(entries: Entries, G: Tensor, H: Tensor) -> float:
-    """The multiple of G Hᴴ that fits the values best."""
-    overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
-    return -overlap / square if square > 0 else 0.0
-
-
-def balanced(U: Tensor, s: Tensor, V: Tensor) -> Estimate:
+def balanced(G: Tensor, H: Tensor) -> Estimate:
+    U, s, V = pair_svd(G, H)
     # A component at exactly zero has no gradient, and could never come to life.
     root = floored(s, torch.finfo(s.dtype).eps ** 0.5, zero=0.0).sqrt()
     return Estimate(U * root, V * root)
 
 
-def _restored(entries: Entries, scales: tuple[Tensor, Tensor], U: Tensor, s: Tensor, V: Tensor) -> Estimate:
-    """The estimate that an SVD of the equalized samples stands for."""
-    weights = entries.row_sums(entries.weights), entries.column_sums(entries.weights)
-    left, right = (scale * _padded(weight) for scale, weight in zip(scales, weights, strict=True))
-    G, H = U * s / left.unsqueeze(1), V / right.unsqueeze(1)
-    return balanced(*pair_svd(G * _fitted_scale(entries, G, H), H))
+class _Spectrum:
+    """The leading singular `values` of the samples, with rows and columns scaled to about unit norm.
+
+    Without that, singular vectors gather on a few heavy rows, from where descent can fail to recover.
+    """
+
+    def __init__(self, entries: Entries, rank: int, generator: torch.Generator, **options: Any) -> None:
+        squares, dtype = (entries.row_squares(), entries.column_squares()), entries.values.dtype
+        left, right = (_padded(own).rsqrt().to(dtype) for own in squares)
+        self.entries, self.scales, weighted = entries, (left, right), entries.weighted(entries.values)
+        self.U, self.values, self.V = scaled_svd(entries, weighted, self.scales, rank, generator, **options)
+
+    def estimate(self, rank: int) -> Estimate:
+        """What the first `rank` components stand for, at the multiple that fits the values best."""
+        entries = self.entries
+        left, right = (self.scales[axis] * _padded(entries.totals_along(axis, entries.weights)) for axis in (0, 1))
+        G, H = (self.U * self.values)[:, :rank] / left.unsqueeze(1), self.V[:, :rank] / right.unsqueeze(1)
+        overlap, square = entries.line_sums(G, torch.zeros_like(H), torch.zeros_like(G), H, quartic=True)[:2].tolist()
+        return balanced(G * (-overlap / square if square > 0 else 0.0), H)
 
 
-def spectral(entries: Entries, rank: int, generator: torch.Generator, **options: Any) -> Estimate:
-    """The truncated SVD of the samples, with rows and columns equalized first."""
-    scales, values = _equalizers(entries), entries.weighted(entries.values)
-    return _restored(entries, scales, *scaled_svd(entries, values, scales, rank, generator, **options))
+def spectral(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+    return _Spectrum(entries, rank, generator).estimate(rank)
 
 
 def rough(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
     """The same from a few products, which is enough for alternating least squares: its sweeps go on with that work."""
-    return spectral(entries, rank, generator, max_iter=_FEW_STEPS)
+    return _Spectrum(entries, rank, generator, max_iter=_FEW_STEPS).estimate(rank)
 
 
-def to_gap(entries: Entries, estimate: Estimate | None, most: int, generator: torch.Generator) -> Estimate | None:
-    """The estimate with its residual's components up to the last gap among the first `most` singular values, if there
-    is one. Those of sampling noise lie close together."""
-    estimate = estimate and estimate.to(entries.values.dtype)
-    entries = misfit(entries, estimate) if estimate else entries
-    scales, most = _equalizers(entries), min(most, *entries.shape)
-    U, s, V = scaled_svd(
-        entries, entries.weighted(entries.values), scales, most, generator, max_iter=_FEW_STEPS, oversampling=0
-    )
-    if not len(gaps := (s[:-1] > _STANDS_OUT * s[1:]).nonzero()):
-        return None
-    rank = int(gaps[-1]) + 1
-    found = _restored(entries, scales, U[:, :rank], s[:rank], V[:, :rank])
-    return estimate.extended(found) if estimate else found
+def to_gap(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
+    """The components up to the last gap among the first `most` singular values, if there is one. Those of sampling
+    noise lie close together."""
+    found = _Spectrum(entries, min(most, *entries.shape), generator, max_iter=_FEW_STEPS, oversampling=0)
+    gaps = (found.values[:-1] > _STANDS_OUT * found.values[1:]).nonzero()
+    return found.estimate(int(gaps[-1]) + 1) if len(gaps) else None
 
 
-def beyond_chance(entries: Entries, estimate: Estimate, most: int, generator: torch.Generator) -> Estimate | None:
-    """Up to `most` components of the residual that stand out from those it has with its signs scrambled."""
-    entries = misfit(entries, estimate)
-    scales, weighted = _equalizers(entries), entries.weighted(entries.values)
-    U, s, V = scaled_svd(entries, weighted, scales, most, generator, max_iter=LANCZOS_STEPS)
+def beyond_chance(entries: Entries, most: int, generator: torch.Generator) -> Estimate | None:
+    """Up to `most` components that stand out from those which the values have with their signs scrambled."""
+    found, values = _Spectrum(entries, most, generator, max_iter=LANCZOS_STEPS), entries.values
     # Its own generator: processes hold different numbers of entries, and must keep theirs in step.
-    signs = torch.randint(2, weighted.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
-    scrambled = signs.mul_(2).sub_(1).to(weighted).mul_(weighted)
-    chance = scaled_svd(entries, scrambled, scales, most, generator, max_iter=LANCZOS_STEPS)[1][0]
-    count = int((s > _STANDS_OUT * chance).sum())
-    return _restored(entries, scales, U[:, :count], s[:count], V[:, :count]) if count else None
+    signs = torch.randint(2, values.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
+    scrambled = entries.with_values(signs.mul_(2).sub_(1).to(values).mul_(values))
+    chance = _Spectrum(scrambled, most, generator, max_iter=LANCZOS_STEPS).values[0]
+    count = int((found.values > _STANDS_OUT * chance).sum())
+    return found.estimate(count) if count else None
 
 
 def misfit(entries: Entries, estimate: Estimate) -> Entries:
     """What the estimate leaves unexplained."""
-    return entries.with_values(entries.residual(*estimate.pair()).neg_())
+    return entries.with_values(entries.residual(*estimate.to(entries.values.dtype).pair()).neg_())
 
 
 def random(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
@@ -127,9 +115,54 @@ def lmafit(entries: Entries, rank: int, generator: torch.Generator, sweeps: int 
             increase = max(increase, 0.25 * (relaxation - safe))
             relaxation += increase
         G, H, residual, loss = new_G, new_H, entries.weighted(error), new_loss
-    return balanced(*pair_svd(G, H))
+    return balanced(G, H)
 
 
 def grown(entries: Entries, estimate: Estimate, count: int, generator: torch.Generator) -> Estimate:
     """`count` more columns, along the residual's dominant singular vectors (Mishra 2014, section 4.5)."""
     return estimate.extended(spectral(misfit(entries, estimate), count, generator))
+
+
+def annealed(entries: Entries, rank: int, generator: torch.Generator) -> Estimate:
+    """The start for samples so scarce or ill-conditioned that descent from any simple one fails.
+
+    It pretends that the data is noisy, and cools the noise until every component stands far above it, or the real noise
+    is reached. At each level, rows and columns take turns at ridge regression under a learned prior, so weak components
+    stay switched off until the strong ones are in place. An entry's weight is the inverse of the noise plus the other
+    side's leave-one-out variance, as in belief propagation. That keeps a row with barely enough entries from dragging
+    its neighbours into a local minimum. A row that cannot predict its own entries is surer than it should be, so its
+    variance is raised by as much. Its neighbours then move without it, and it follows them.
+    """
+    dtype, eps = entries.values.dtype, torch.finfo(entries.values.dtype).eps
+    sides = [entries.to(to_double(entries.values[:0]).dtype)]
+    sides.append(sides[0].T)
+    start = spectral(sides[0], rank, generator)
+    factors = [start.G, start.H]
+    priors = [gram(factor).conj() / len(factor) for factor in factors]
+    variances = [torch.zeros_like(side.values.real) for side in sides]
+    noise = size = entries.sum_of_squares / entries.count
+    surprised, (first, second) = 0, torch.tril_indices(rank, rank, device=entries.values.device)
+    for _ in range(_MOST_COOLING_SWEEPS if size > 0 else 0):
+        for this, other in ((0, 1), (1, 0)):
+            side, H = sides[this], factors[other]
+            weights = side.weighted(1 / (noise + side.weighted(variances[this])))
+            trusted = Entries(side.pattern, side.values, weights, side.shared)
+            systems = RowSystems(trusted.grams(H), positive_inverse(priors[this]))
+            G, covariances = systems.solve(trusted.multiply(weights * side.values, H)), systems.inverses
+            factors[this], priors[this] = G, (gram(G).conj() + unpack(covariances.sum(0))) / len(G)
+            # hᴴ S h at each entry, from its row's packed covariance S.
+            spread = side.sample(covariances, H[:, first] * H[:, second].conj() * (1 + (first != second))).real
+            unexplained = (1 - weights * spread).clamp_min(1e-9)
+            # Squared leave-one-out errors over their predicted variances.
+            surprises = weights * real_product(side.residual(G, H)) / unexplained
+            inflation = 1 + side.row_sums(surprises) / side.row_sums(None).clamp_min(1)
+            left_out = Entries(side.pattern, spread / unexplained * side.spread_out(0, inflation)).T.values
+            variances[other] = variances[other].lerp(left_out, 0.7)
+        # This is small while it is safe to cool faster, and above one when the noise assumed is less than the real.
+        surprise = side.sum(surprises) / entries.count
+        surprised = surprised + 1 if surprise > 1 else 0
+        weakest = float(pair_svd(*factors)[1][-1]) ** 2 / (len(G) * len(H))
+        if surprised >= 10 or noise < max(1e-4 * weakest * entries.mean_weight, eps * size):
+            break
+        noise *= 1.0 if surprised else 0.9 if surprise > 0.05 else 0.75
+    return balanced(*factors).to(dtype)

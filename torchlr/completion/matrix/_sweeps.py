@@ -1,26 +1,24 @@
 """`regularization="auto"`: variational sweeps as stages of the loop, with the rank cut and grown on the way."""
 
-import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import bayes
-from ...bayes import CLEAR_GAIN, FIRST_RANK, NEARLY_EXACT, Gaussian, MatrixPosterior, Prediction, Variational
+from ...bayes import CLEAR_GAIN, Gaussian, MatrixPosterior, Prediction, Variational
 from ...data import Standardization, choose_units, table_units
-from ...geometry import Geometry, TwoFactor
 from ...linalg import dot, fetch, pair_svd, to_double
 from ...objectives import Estimate
-from ...optim import Patience, Stage, State, Status, When
+from ...optim import Patience, Status, When
 from ...sparse import Entries
+from .._fitting import Sweep
 from . import _starts
 from ._least_squares import STALL_PER_TOL, named_start, resized
-from ._report import Fit, Report, distrusted
-from ._task import Task
+from ._report import HEAVY_TAILS, Fit, Report, tail_weight, triples
+from ._task import FIRST_RANK, NEARLY_EXACT, PATIENCE, Task
 
 # Sweeps end when one moves the predictions by less than the first fraction of the noise. Ranks and rival likelihoods
 # are judged at the second, so that few sweeps are spent on one that will not stay.
@@ -48,33 +46,14 @@ class Schedule:
     polished: bool = False
 
 
-class Sweep(State):
-    """All that the next sweep starts from. `revision` is the change of rank or floor that is due before it, if any."""
-
-    step = 1.0
-    revision: Callable[["Sweeps"], None] | None = None
-
-    def __init__(self, posterior: MatrixPosterior, schedule: Schedule) -> None:
-        super().__init__(math.nan, {})
-        self.posterior, self.schedule = posterior, schedule
-
-    @property
-    def gradient_norm(self) -> float:
-        # A sweep is a unit natural-gradient step, so its length stands for the gradient's norm.
-        return 0.0 if self.schedule.movement == math.inf else self.schedule.movement
-
-    def points(self) -> list[tuple[Geometry, Tensor]]:
-        estimate, rank = self.posterior.estimate(), self.posterior.rank
-        space = TwoFactor(len(estimate.G), len(estimate.H), rank)
-        return [(space, space.pack(estimate.G[:, :rank], estimate.H[:, :rank]))]
+Position = tuple[MatrixPosterior, Schedule]
 
 
 class Sweeps:
-    """The variational fit under the likelihood of this `name`, from a warm estimate, a sweep, or its own `start`."""
+    """The variational fit under the likelihood of this `name`. It begins at a warm estimate, at the `position` of an
+    earlier fit, or at a start of its own."""
 
-    latest: Sweep
-
-    def __init__(self, task: Task, name: str, start: Estimate | Sweep | None) -> None:
+    def __init__(self, task: Task, name: str, start: Estimate | Position | None) -> None:
         self.task, self.name, options = task, name, task.options
         # Ratings have two digits, so nothing is lost by sweeping in float32.
         self.entries = entries = task.coarse if task.has_few_levels else task.entries
@@ -82,13 +61,11 @@ class Sweeps:
         self.limit = options.rank or max(1, min(bayes.MOST_RANK, min(entries.shape) - 1))
         likelihood, self.units, data = _prepared(task, entries, name)
         self._unit_variance = float(self.units.scale[:-1].square().mean())
-        if isinstance(start, Sweep):
-            posterior, self.schedule = start.posterior.to(data.values.device, data.values.dtype), start.schedule
-            self.fit = Variational(
-                data, posterior.likelihood, [posterior.rows, posterior.cols], posterior.biased, task.features
-            )
+        if isinstance(start, tuple):
+            posterior, self.schedule = start[0].to(data.values.device, data.values.dtype), start[1]
+            self.fit = Variational(data, posterior.likelihood, list(posterior.sides), posterior.biased, task.features)
         else:
-            standard = dataclasses.replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
+            standard = replace(task, entries=likelihood.working(data, None).entries, mixed_precision=False)
             first, self.schedule = self._start(standard, start), Schedule()
             embedding, is_clustered = bayes.mask_embedding(data, task.generator)
             self.fit = Variational.around(data, likelihood, first, embedding, task.features)
@@ -110,40 +87,40 @@ class Sweeps:
             start = resized(standard, _standardized(warm.to(units.scale.dtype), units, options.biases), rank)
         if start.biases is not None:
             start.biases[self.entries.shape[0] :] += start.offset
-        return dataclasses.replace(start, offset=0.0)
+        return replace(start, offset=0.0)
 
-    def run(self, until_exact: bool, roughly: bool) -> Stage[Sweep]:
+    def run(self, until_exact: bool, roughly: bool) -> Fit:
         """Sweep until the predictions settle or meet `tol`, or with `until_exact` until the data `looks_exact`."""
         # As in a descent, a small `tol` asks for a smaller stall. Below a tenth, only the priors would drift on.
         accuracy = math.sqrt(STALL_PER_TOL * (math.inf if self.task.options.tol is None else self.task.options.tol))
         accuracy = _NEARLY_SETTLED if roughly else min(_SETTLED, max(accuracy, _SETTLED / 10))
-        rules = [Patience(bayes.PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
-        rules.append(When(lambda sweep: not (sweep.revision or sweep.provisional) and self._has_settled(accuracy)))
+        rules = [Patience(PATIENCE), When(lambda _: self.meets_tolerance or (until_exact and self.looks_exact))]
         # A second stage starts where the first ended, but has a record of its own.
-        return self.task.run.iterate(self._take_stock() if self.task.run.history else self.latest, self._step, rules)
+        start = self._take_stock() if self.task.run.history else self.latest
+        stage = self.task.run.iterate(start, lambda current: self._step(current, accuracy), rules)
+        return self.result(stage.kept, stage.status)
 
-    def _step(self, current: Sweep) -> Sweep:
+    def _step(self, current: Sweep[MatrixPosterior], accuracy: float) -> Sweep[MatrixPosterior] | Status:
         if "validation_error" not in current.metrics:
             # Covariances are the largest thing held, and only a sweep that may turn out the best needs its own.
-            current.posterior = current.posterior.without_covariances()
-        if current.revision is not None:
-            current.revision(self)
+            current.fit = current.fit.without_covariances()
+        is_revised = self.is_adaptive and self.schedule.movement < math.inf and self._revise_rank()
+        if not is_revised and current.provisional and self._has_settled(_SETTLED):
+            self._ease_noise()
+        elif not (is_revised or current.provisional) and self._has_settled(accuracy):
+            current.fit = self.fit.posterior(self.units)
+            return Status.CONVERGED
         before = self.fit.estimate()
         self.fit.sweep(self.schedule.relaxation, self.schedule.noise_floor)
-        return self._take_stock(self.fit.distance(before, self.fit.estimate()))
+        return self._take_stock(self.fit.distance(before))
 
-    def _take_stock(self, distance: Tensor | None = None) -> Sweep:
+    def _take_stock(self, distance: Tensor | None = None) -> Sweep[MatrixPosterior]:
         """Set `latest` to where the fit stands, after a sweep that moved it by this `distance`."""
-        fit, schedule, validation, posterior = (
-            self.fit,
-            self.schedule,
-            self.task.validation,
-            self.fit.posterior(self.units),
-        )
+        fit, schedule, posterior = self.fit, self.schedule, self.fit.posterior(self.units)
         found: dict[str, Any] = {"distance": distance, "loss": squared_error(posterior, self.entries)}
         found |= {"noise": fit.noise, "median": fit.median_noise}
         metrics: dict[str, Any] = {} if fit.bound is None else {"bound": fit.bound}
-        if validation is not None:
+        if (validation := self.task.validation) is not None:
             squares = squared_error(posterior, validation.to(self.entries.values.dtype))
             metrics["validation_error"] = (squares / validation.total_weight).sqrt()
         fetch(found, metrics)
@@ -152,16 +129,19 @@ class Sweeps:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
             is_slow = schedule.movement > previous / 2
             schedule.relaxation = _OVERRELAXATION if is_slow and fit.likelihood.is_bound else 1.0
-            if fit.rank < self.latest.posterior.rank:  # A cut changes the priors, which only the next sweep will feel.
+            if fit.rank < self.latest.fit.rank:  # A cut changes the priors, which only the next sweep will feel.
                 schedule.movement = max(schedule.movement, previous / 2)
-        self.latest = sweep = Sweep(posterior, dataclasses.replace(schedule))
-        sweep.loss, sweep.metrics = found["loss"], metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
+        sweep = Sweep(posterior, _factors, found["loss"], schedule.movement if schedule.movement < math.inf else 0.0)
+        sweep.metrics = metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
         sweep.provisional = self._noise_is_held or fit.rank > self.limit
-        if sweep.is_finite and schedule.movement < math.inf:
-            sweep.revision = self._rank_revision() if self.is_adaptive else None
-            if sweep.revision is None and sweep.provisional and self._has_settled(_SETTLED):
-                sweep.revision = Sweeps._ease_noise
+        self.latest: Sweep[MatrixPosterior] = sweep
+        self._latest_schedule = replace(schedule)
         return sweep
+
+    @property
+    def position(self) -> Position:
+        """All that the next sweep starts from, even if the last was interrupted."""
+        return self.latest.fit, self._latest_schedule
 
     def _has_settled(self, fraction_of_noise: float) -> bool:
         return self.schedule.movement < fraction_of_noise * self._noise**0.5
@@ -190,14 +170,13 @@ class Sweeps:
     def has_heavy_tails(self) -> bool:
         """Whether the residuals do. The values count too, since a component can absorb a lone outlier."""
         data = self.fit.data
-        is_heavy = bayes.tail_weight(data, self.fit.estimate()) > bayes.HEAVY_TAILS
+        is_heavy = tail_weight(data, self.fit.estimate()) > HEAVY_TAILS
         return is_heavy or data.sum(data.values, lambda part: part.abs() > 2 * bayes.FAR) > 0
 
     def _hold_noise(self, floor: float, add_spares: bool) -> None:
         """Two blocks' components can only merge by way of extra ones, so a fit that has none to spare gets some."""
         fit, self.schedule.noise_floor = self.fit, floor
         if add_spares and (spare := min(FIRST_RANK // 2, min(fit.entries.shape) - fit.rank)):
-            fit.release(0)
             fit.grow(_starts.spectral(_starts.misfit(fit.entries, fit.estimate()), spare, self.task.generator))
 
     def _ease_noise(self) -> None:
@@ -211,54 +190,64 @@ class Sweeps:
         if lower > max(_LAST_FLOOR, 100 * torch.finfo(self.entries.values.dtype).eps):
             self._hold_noise(lower, add_spares=not self.is_adaptive)
 
-    def _rank_revision(self) -> Callable[["Sweeps"], None] | None:
-        """Dead components are to be cut. Once at each rank, a weak tail is to be tried as noise, or more are sought."""
-        strengths, nearly_settled = self.fit.strengths().tolist(), self._has_settled(_NEARLY_SETTLED)
-        detectable = math.sqrt(self._noise * sum(self.entries.shape) / self.fit.entries.count)
-        least = _DEAD * detectable * (1.0 if nearly_settled else _DEAD)
+    @property
+    def _detectable(self) -> float:
+        """The strength of the weakest component that the entries could tell from noise."""
+        return math.sqrt(self._noise * sum(self.entries.shape) / self.fit.entries.count)
+
+    @property
+    def rank_without_prior(self) -> int:
+        """How many components would not be lost in the noise without the help of a prior."""
+        return max(1, int((self.fit.strengths() > self._detectable / 2).sum()))
+
+    def _revise_rank(self) -> bool:
+        """Cut dead components. Once at each rank, try a weak tail as noise, or seek more. Says whether any was due."""
+        fit, detectable, nearly_settled = self.fit, self._detectable, self._has_settled(_NEARLY_SETTLED)
+        strengths, least = fit.strengths().tolist(), _DEAD * detectable * (1.0 if nearly_settled else _DEAD)
         live = max(1, sum(strength > least for strength in strengths))
-        is_due = nearly_settled and self.schedule.grown_from < live
-        gaps = [k for k in range(1, live) if 2 * strengths[k] < min(strengths[k - 1], 4 * detectable)]
+        is_due, has_dead = nearly_settled and self.schedule.grown_from < live, live < fit.rank
         # While the weakest component is barely used, it would take up anything that the others had missed.
         grows = is_due and live < self.limit and strengths[live - 1] > detectable / 2
         # In a narrow table, many weak components together can stand in for the noise, and would take ages to die.
-        is_narrow = 4 * live > min(self.entries.shape) and not self.schedule.noise_floor
-        tail = gaps[0] if is_due and is_narrow and gaps else 0
-        return (lambda sweeps: sweeps._resize(live, tail, grows)) if tail or grows or live < self.fit.rank else None
-
-    def _resize(self, live: int, tail: int, grows: bool) -> None:
-        fit, most = self.fit, min(2 + live // 2, self.limit - live)
-        self.schedule.grown_from = live if tail or grows else self.schedule.grown_from
-        leaner = fit.without_tail(tail) if tail else None
+        gaps = [k for k in range(1, live) if 2 * strengths[k] < min(strengths[k - 1], 4 * detectable)]
+        has_tail = bool(gaps) and is_due and 4 * live > min(self.entries.shape) and not self.schedule.noise_floor
+        if has_tail or grows:
+            self.schedule.grown_from = live
+        leaner = fit.without_tail(gaps[0]) if has_tail else None
         if leaner is not None and (1 - 2 * CLEAR_GAIN) * bayes.assess(leaner).error < bayes.assess(fit).error:
             self.fit = leaner
-            return
-        if live < fit.rank:
+            return True
+        if has_dead:
             fit.cut(live)
         if grows:
             fit.release(0)
-            if (found := _starts.beyond_chance(fit.entries, fit.estimate(), most, self.task.generator)) is not None:
+            residual, most = _starts.misfit(fit.entries, fit.estimate()), min(2 + live // 2, self.limit - live)
+            if (found := _starts.beyond_chance(residual, most, self.task.generator)) is not None:
                 fit.grow(found)
+        return has_dead or has_tail or grows
 
-    def result(self, sweep: Sweep, status: Status) -> Fit:
+    def result(self, sweep: Sweep[MatrixPosterior], status: Status) -> Fit:
         """The fit that this sweep stands for, without spare components and in the task's dtype."""
-        fit, posterior, entries = self.fit, sweep.posterior, self.fit.entries
+        fit, posterior, entries, outliers = self.fit, sweep.fit, self.fit.entries, None
         # The self-check needs the fit's present state, with its covariances.
         is_whole = sweep is self.latest and posterior.rows.covariances is not None and not sweep.provisional
         errors = bayes.assess(fit) if is_whole and not self.task.run.was_asked_to_stop else None
-        report = Report(errors, distrusted(fit.data, fit.working.counts, self.units))
+        if fit.working.counts is not None:
+            rows, cols, values = triples(fit.data.select(fit.working.counts < 0.5))
+            centres, scales = self.units.at(rows, cols)
+            outliers = rows, cols, centres + scales * values
         if posterior.rank > self.limit:
-            fit.sides = [posterior.rows, posterior.cols]
+            fit.sides = list(posterior.sides)
             fit.cut(self.limit)
             posterior = fit.posterior(self.units)
         if posterior.biased and posterior.likelihood.has_noise and not self.task.is_table:
             # Rows with little noise weigh more in the fit, and on a bounded scale they lie near its ends. So the level
             # of all predictions is set again, without regard to the noise.
-            G, H = Estimate.from_sides(posterior.rows.means, posterior.cols.means, True).pair()
+            G, H = posterior.standardized().pair()
             fitted = float(dot(to_double(G), to_double(entries.multiply(entries.weights, H)))) / entries.total_weight
-            posterior = dataclasses.replace(posterior, units=self.units.raised(entries.mean - fitted))
+            posterior = replace(posterior, units=self.units.raised(entries.mean - fitted))
         posterior = fit.with_cold_start_prior(posterior).to(dtype=self.task.entries.values.dtype)
-        return Fit(posterior, float(squared_error(posterior, self.task.entries)), status, report)
+        return Fit(posterior, float(squared_error(posterior, self.task.entries)), status, Report(errors, outliers))
 
     def score(self, fit: Fit, by_probability: bool) -> float:
         """What rival likelihoods are compared by: the capped error on the validation data, or else on entries left
@@ -299,7 +288,7 @@ def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Standa
         # Weights that are all equal say nothing.
         spread = data.sum(data.weights, lambda part: (part / unit).log_().abs_())
         data = data if spread > 1e-6 * data.count else data.with_weights(None)
-    return dataclasses.replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
+    return replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
 
 
 def _units(task: Task, cells: Entries) -> Standardization:
@@ -323,6 +312,11 @@ def _standardized(estimate: Estimate, units: Standardization, biased: bool) -> E
     return Estimate(G - g, H - h, biases).truncated(estimate.rank)
 
 
+def _factors(posterior: MatrixPosterior) -> tuple[Tensor, Tensor]:
+    estimate = posterior.estimate()
+    return estimate.G[:, : posterior.rank], estimate.H[:, : posterior.rank]
+
+
 def squared_error(posterior: MatrixPosterior, entries: Entries) -> Tensor:
     """Σ w (prediction − y)². Where the prediction is not linear, it leaves out the posterior's variance."""
     G, H = posterior.estimate().pair()
@@ -331,10 +325,3 @@ def squared_error(posterior: MatrixPosterior, entries: Entries) -> Tensor:
     fit = entries.sample(G, H)
     mean, _ = posterior.likelihood.moments(Prediction(fit, torch.zeros_like(fit), torch.zeros_like(fit)))
     return entries.sum_on_device(entries.weighted((mean - entries.values).square()))
-
-
-def detectable_rank(posterior: MatrixPosterior, weight: float) -> int:
-    """How many components entries of this total weight could tell from noise without the help of a prior."""
-    estimate = Estimate.from_sides(posterior.rows.means, posterior.cols.means, posterior.biased)
-    (n, m), noise = (len(estimate.G), len(estimate.H)), posterior.rows.prior.noise * posterior.cols.prior.noise
-    return max(1, int((pair_svd(estimate.G, estimate.H)[1] ** 2 > noise * (n + m) * n * m / (4 * weight)).sum()))

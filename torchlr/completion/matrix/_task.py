@@ -1,19 +1,26 @@
-"""`Task`: what all steps of one fit share."""
+"""`Task`: what all steps of one fit share, and the numbers that several of them go by."""
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
 
 from ...bayes import CHECKED_ENTRIES
-from ...objectives import Estimate, degrees_of_freedom
+from ...objectives import degrees_of_freedom
 from ...optim import Run
 from ...sparse import Entries
 from .._fitting import Features, tolerance
 from ._options import Options
 
+# The first rank is high enough for most data, and surplus components die.
+FIRST_RANK = 20
+# If the noise has less than this fraction of the data's variance, the data may be exact.
+NEARLY_EXACT = 1e-5
+# Below this many entries per degree of freedom, descent from the spectral start is not to be trusted.
+SCARCE = 2.4
+# So many sweeps without a new least validation error end a fit, and so many ranks without a gain end their search.
+PATIENCE = 3
 # Ratings have at most so many different values.
 _MOST_LEVELS = 32
 
@@ -57,7 +64,3 @@ class Task:
 
     def oversampling(self, rank: int) -> float:
         return self.entries.count / degrees_of_freedom(self.entries.shape, rank)
-
-    def validation_error(self, estimate: Estimate) -> Tensor:
-        assert self.validation is not None
-        return (self.validation.loss_on_device(*estimate.pair()) / self.validation.total_weight).sqrt()

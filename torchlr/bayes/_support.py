@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...sparse import Entries
-from ._gaussian import Prediction
-from ._lognormal import LogNormal
+from ..sparse import Entries
+from ._likelihoods import LogNormal, Prediction
 
 # A least or greatest value that occurs more often than this is the end of a scale, and no accident of the sample.
 _TIES = 2
@@ -37,19 +36,15 @@ class Support(NamedTuple):
             least.scatter_reduce_(0, groups.expand(len(values)), signed, "amin")
         if entries.shared:
             torch.distributed.all_reduce(extremes, torch.distributed.ReduceOp.MIN)
-        ties = torch.stack(
-            [
-                entries.column_sums(is_tied.to(values))
-                for is_tied in (values == extremes[0, groups], -values == extremes[1, groups])
-            ]
-        )
-        (low, high), is_end = (extremes[0], -extremes[1]), (ties if by_column else ties.sum(1, keepdim=True)) > _TIES
-        is_end &= low < high
+
+        def totals(terms: Tensor) -> Tensor:
+            sums = entries.column_sums(terms.to(values))
+            return sums if by_column else sums.sum(0, keepdim=True)
+
+        low, high = extremes[0], -extremes[1]
+        is_end = torch.stack([totals(values == end[groups]) > _TIES for end in (low, high)]) & (low < high)
         if in_time:  # A meter that rests for a while has reached no end. A rating has two, and few steps between.
-            fractions = entries.column_sums((2 * values).frac().abs())
-            is_end &= (
-                is_end.all(0) & (high - low <= _LONGEST_SCALE) & ((fractions if by_column else fractions.sum()) == 0)
-            )
+            is_end &= is_end.all(0) & (high - low <= _LONGEST_SCALE) & (totals((2 * values).frac().abs()) == 0)
         nothing = torch.full_like(low, torch.inf)
         least = (-nothing).masked_fill((low >= 0) & (low <= high), 0.0)
         most = nothing.masked_fill((low < 0) & (high <= 0), 0.0).masked_fill((low >= 0) & (high > 0) & (high <= 1), 1.0)
@@ -96,8 +91,6 @@ class Support(NamedTuple):
         """The predictions and their deviations, from those on the model's scale."""
         if not self.is_linear:
             raised, spread = LogNormal().moments(Prediction(mean, deviation.square(), torch.zeros_like(mean)))
-            mean, deviation = (
-                mean.where(self.shift.isinf(), raised - self.shift),
-                deviation.where(self.shift.isinf(), spread),
-            )
+            mean = mean.where(self.shift.isinf(), raised - self.shift)
+            deviation = deviation.where(self.shift.isinf(), spread)
         return self.clamp(mean), deviation
