@@ -15,7 +15,6 @@ from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix
 from ._objective import Iterate, Objective
 from ._radamw import RAdamW
-from ._rank_search import search_ranks
 from ._rcg import RCG
 from ._result import Record, Result, Solution, Status
 from ._rlbfgs import RLBFGS
@@ -23,12 +22,11 @@ from ._rmuon import RMuon
 from ._rsgd import RSGD
 from ._rtr import RTR
 from ._rule import Rule
-from ._run import Run, pass_on_interrupt
+from ._run import Run, pass_on_interrupt, search_ranks
 from ._schedule import AnnealedLR
 from ._spans import coordinates
-from ._stage import Best, Stage, State
+from ._stage import Best, Patience, Stage, Stall, State, Steps, StopRule, When
 from ._state import Recombination, RiemannianOptimizer
-from ._stopping import Patience, Stall, Steps, StopRule, When
 
 __all__ = [
     "RCG",

@@ -32,6 +32,7 @@ class Snapshot:
 
 
 Callbacks = Iterable[Callable[[Snapshot], Any]]
+Folder = str | os.PathLike[str]
 
 
 class Callback:
@@ -74,7 +75,7 @@ class TensorBoard(Callback):
     `log_dir` is a folder, or an open `SummaryWriter`, which is then flushed but left open.
     """
 
-    def __init__(self, log_dir: str | os.PathLike[str] | Any) -> None:
+    def __init__(self, log_dir: Folder | Any) -> None:
         self._owned = isinstance(log_dir, str | os.PathLike)
         if not self._owned and not hasattr(log_dir, "add_scalar"):
             raise TypeError(f"log_dir must be a folder or a SummaryWriter, got {log_dir!r}")

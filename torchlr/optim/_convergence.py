@@ -8,13 +8,11 @@ from torch import Tensor
 
 from ..geometry import Product
 from ..linalg import dot, floored
-from ._descent import minimum_along, reach
-from ._method import Method
+from ._method import Method, minimum_along, reach
 from ._objective import Iterate
 from ._result import Status
 from ._run import Run
-from ._stage import Stage
-from ._stopping import StopRule
+from ._stage import Stage, StopRule
 
 _STUCK = Status.PRECISION_LIMIT, Status.NO_DESCENT
 

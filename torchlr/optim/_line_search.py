@@ -1,7 +1,6 @@
 """Line searches: how far to go along a descent direction."""
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -18,7 +17,7 @@ def _descends(trial: Iterate, start: Iterate, direction: Tensor, slope: float) -
     return abs(float(trial.slope_from(start.x, direction))) <= -0.9 * slope
 
 
-def armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iterate | None:
+def _armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iterate | None:
     """Halve `step` until the loss falls by a fraction of what `slope` predicts."""
     for _ in range(_MAX_TRIALS):
         trial = start.moved(direction, step)
@@ -28,7 +27,7 @@ def armijo(start: Iterate, direction: Tensor, slope: float, step: float) -> Iter
     return None
 
 
-def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness: float = 0.2) -> Iterate | None:
+def _wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness: float) -> Iterate | None:
     """Find a step that descends and leaves at most `flatness` of the slope, by bracketing.
 
     Every trial comes with its gradient, so interpolation usually ends the search at the second.
@@ -75,9 +74,6 @@ def wolfe(start: Iterate, direction: Tensor, slope: float, step: float, flatness
     return best
 
 
-LINE_SEARCHES: dict[str, Callable[[Iterate, Tensor, float, float], Iterate | None]] = {"wolfe": wolfe, "armijo": armijo}
-
-
 def first_step(start: Iterate, direction: Tensor, slope: float) -> float:
     """A guess where nothing is known, in the problem's own units: a tenth of the point's size, or the
     step that would bring a non-negative quadratic to zero if the point is the origin."""
@@ -86,7 +82,10 @@ def first_step(start: Iterate, direction: Tensor, slope: float) -> float:
     return abs(start.loss / slope)
 
 
-def exact_step(start: Iterate, direction: Tensor) -> float | None:
-    """The objective's own step, if it has a usable one."""
-    step = start.objective.exact_step(start.x, direction)
-    return step if step is not None and 0 < step < math.inf else None
+def search(at: Iterate, direction: Tensor, slope: float, step: float | None, flatness: float | None) -> Iterate | None:
+    """Backtrack from the objective's own step if it has one. Otherwise try `step`, and from there bracket a point of
+    this `flatness`, or without one backtrack."""
+    if 0 < (exact := at.objective.exact_step(at.x, direction) or 0.0) < math.inf:
+        return _armijo(at, direction, slope, exact)
+    step = step or first_step(at, direction, slope)
+    return _armijo(at, direction, slope, step) if flatness is None else _wolfe(at, direction, slope, step, flatness)

@@ -1,7 +1,6 @@
 """`minimize`: run a method on a function of parameters until it converges."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_number
 from ..parameter import geometry_of, lies_on
-from ._callbacks import Callbacks
+from ._callbacks import Callbacks, Folder
 from ._convergence import converge
 from ._distributed import all_processes
 from ._implicit import parameter_solution, polished
@@ -47,7 +46,7 @@ def minimize(
     tol: float = 1e-8,
     max_iter: int = 1000,
     callbacks: Callbacks = (),
-    log_dir: str | os.PathLike[str] | None = None,
+    log_dir: Folder | None = None,
     progress: bool = False,
     preconditioner: Preconditioner | None = None,
     exact_hessian: bool = True,

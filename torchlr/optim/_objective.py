@@ -55,15 +55,14 @@ class Objective(ABC):
 class Iterate(State):
     """A point with its loss and, on demand, the forms of its gradient.
 
-    `Method.look_ahead` leaves its work in `ahead`, and scalar tensors in `scalars`. Those, and any among the
-    `metrics`, become numbers along with the gradient's norm, so that the host waits for a GPU only once.
+    Tensors among its `metrics` and the next step's `scalars` become numbers along with the gradient's norm, so that
+    the host waits for a GPU only once.
     """
 
     def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
         self.objective, self.geometry, self.x, self.step = objective, objective.geometry, x, step
         self.loss, self.egrad = objective.evaluate(x)
         self.metrics, self.scalars = {}, dict[str, Any]()
-        self.ahead: tuple[Any, Any] | None = None
 
     @cached_property
     def gradient(self) -> Tensor:

@@ -1,14 +1,14 @@
 """Nonlinear conjugate gradients. Absil, Mahony and Sepulchre 2008, section 8.3; Sato 2022 for the β rules."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import check_choice, check_number
-from ..linalg import dot
+from ..linalg import dot, fetch
 from ._closure import ClosureOptimizer
-from ._line_search import LINE_SEARCHES, armijo, exact_step, first_step
+from ._line_search import search
 from ._method import Memory, Method
 from ._objective import Iterate
 from ._parameters import Preconditioner
@@ -24,11 +24,11 @@ class ConjugateGradient(Method):
 
     def __post_init__(self) -> None:
         check_choice("beta", self.beta, _BETA_RULES)
-        check_choice("line_search", self.line_search, LINE_SEARCHES)
+        check_choice("line_search", self.line_search, ("wolfe", "armijo"))
         if self.restart is not None:
             check_number("restart", self.restart)
 
-    def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Tensor | None]:
+    def prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Any], Any]:
         """The slopes that decide β, and the last direction."""
         slopes, previous = {"square": dot(current.differential, current.ascent)}, None
         if "direction" in memory and self.beta != "none":
@@ -38,18 +38,26 @@ class ConjugateGradient(Method):
         return slopes, previous
 
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
-        slopes, previous = self._prepared(current, memory)
+        slopes, previous = memory.pop("ahead", None) or self.prepare(current, memory)
+        fetch(slopes)
         if not (square := slopes["square"]) > 0:
             return None
-        if previous is not None:
-            beta, previous_slope = self._beta(memory, **slopes), slopes["previous_slope"]
-            slope = beta * previous_slope - square
-            # Restart from the gradient unless the conjugate direction clearly descends.
-            if beta > 0 and slope < -0.01 * square:
-                found = self._search(current, beta * previous - current.ascent, slope, square, memory)
-                if found is not None:
-                    return found
-        return self._search(current, -current.ascent, -square, square, memory)
+        beta = 0.0 if previous is None else self._beta(memory, **slopes)
+        # Restart from the gradient unless the conjugate direction clearly descends.
+        if beta > 0 and (slope := beta * slopes["previous_slope"] - square) < -0.01 * square:
+            direction = beta * previous - current.ascent
+        else:
+            beta, direction, slope = 0.0, -current.ascent, -square
+        backtracks = self.line_search == "armijo"
+        found = search(current, direction, slope, memory.get("step"), None if backtracks else 0.2)
+        memory.clear()
+        if found is None:
+            return self.step(current, memory) if beta else None
+        # Backtracking never lengthens a step, so it starts from twice the last one (Mishra, Meyer, Bonnabel and
+        # Sepulchre 2014, (17)).
+        memory["step"] = found.step * (2 if backtracks else 1)
+        memory.update(x=current.x, direction=direction, ascent=current.ascent, slope=slope, square=square)
+        return found
 
     def _beta(self, memory: Memory, square: float, previous_slope: float, overlap: float) -> float:
         """Each rule in terms of slopes, so that it serves any metric and any preconditioner."""
@@ -66,22 +74,6 @@ class ConjugateGradient(Method):
             return 0.0
         change = square - 2 * overlap + memory["square"] if self.beta == "hager_zhang" else 0.0
         return (square - overlap - 2 * change * previous_slope / curvature) / curvature
-
-    def _search(
-        self, current: Iterate, direction: Tensor, slope: float, square: float, memory: Memory
-    ) -> Iterate | None:
-        if (step := exact_step(current, direction)) is not None:
-            found = armijo(current, direction, slope, step)
-        else:
-            step = memory.get("step") or first_step(current, direction, slope)
-            found = LINE_SEARCHES[self.line_search](current, direction, slope, step)
-        memory.clear()
-        if found is not None:
-            # Backtracking never lengthens a step, so it starts from twice the last one (Mishra, Meyer,
-            # Bonnabel and Sepulchre 2014, (17)).
-            memory["step"] = found.step * (2 if self.line_search == "armijo" else 1)
-            memory.update(x=current.x, direction=direction, ascent=current.ascent, slope=slope, square=square)
-        return found
 
 
 class RCG(ClosureOptimizer):

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import check_integer
 from ..linalg import dot, identity_like, reciprocal
 from ._closure import ClosureOptimizer
-from ._line_search import armijo, exact_step, first_step, wolfe
+from ._line_search import search
 from ._method import Memory, Method
 from ._objective import Iterate
 from ._parameters import Preconditioner
@@ -24,7 +24,7 @@ class LimitedMemoryBFGS(Method):
     def __post_init__(self) -> None:
         check_integer("history_size", self.history_size)
 
-    def _prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Tensor], Any]:
+    def prepare(self, current: Iterate, memory: Memory) -> tuple[dict[str, Any], Any]:
         if not memory.get("steps"):
             direction, steps, changes = current.precondition(-current.gradient), [], []
         else:
@@ -34,9 +34,10 @@ class LimitedMemoryBFGS(Method):
         return {"slope": dot(current.differential, direction)}, (steps, changes, direction)
 
     def step(self, current: Iterate, memory: Memory) -> Iterate | None:
-        scalars, (steps, changes, direction) = self._prepared(current, memory)
-        slope = scalars["slope"]
-        found = self._search(current, direction, slope, scaled=bool(steps)) if slope < 0 else None
+        scalars, (steps, changes, direction) = memory.pop("ahead", None) or self.prepare(current, memory)
+        # Once pairs have scaled the direction, a step of one is usually good enough.
+        slope, (step, flatness) = float(scalars["slope"]), (1.0, 0.9) if steps else (None, 0.2)
+        found = search(current, direction, slope, step, flatness) if slope < 0 else None
         memory.clear()
         if found is None:
             return self.step(current, memory) if steps else None
@@ -45,13 +46,6 @@ class LimitedMemoryBFGS(Method):
         changes.append(current.carried(found.x, found.gradient) - current.gradient)
         memory.update(x=current.x, steps=steps[-self.history_size :], changes=changes[-self.history_size :])
         return found
-
-    @staticmethod
-    def _search(current: Iterate, direction: Tensor, slope: float, scaled: bool) -> Iterate | None:
-        if (step := exact_step(current, direction)) is not None:
-            return armijo(current, direction, slope, step)
-        step = 1.0 if scaled else first_step(current, direction, slope)
-        return wolfe(current, direction, slope, step, flatness=0.9 if scaled else 0.2)
 
     @staticmethod
     def _direction(current: Iterate, S: Tensor, Y: Tensor) -> Tensor:

@@ -1,11 +1,10 @@
-"""The one loop, which drives descents, sweeps and epochs alike.
+"""The one loop, which drives descents, sweeps and epochs alike, and the one search over ranks.
 
-It keeps the history and the best state, calls callbacks, writes checkpoints and hears Ctrl-C. A solver supplies a
+The loop keeps the history and the best state, calls callbacks, writes checkpoints and hears Ctrl-C. A solver supplies a
 start, a step and stop rules for each of its stages.
 """
 
 import math
-import os
 import signal
 import threading
 import time
@@ -17,15 +16,15 @@ import torch
 
 from .._checks import check_integer
 from ..linalg import fetch
-from ._callbacks import Callback, Callbacks, ProgressBar, Snapshot, TensorBoard
-from ._descent import Descent
-from ._method import Method
+from ._callbacks import Callback, Callbacks, Folder, ProgressBar, Snapshot, TensorBoard
+from ._method import Descent, Method
 from ._objective import Iterate
 from ._result import Record, Result, Status
-from ._stage import AnyState, Best, NotFinite, Stage, State
-from ._stopping import StopRule
+from ._stage import AnyState, Best, NotFinite, Stage, State, StopRule
 
 _Outcome = TypeVar("_Outcome")
+Step = Callable[[AnyState], AnyState | Status]
+Observer = Callable[[AnyState], None] | None
 
 
 class Run:
@@ -36,20 +35,15 @@ class Run:
     """
 
     def __init__(
-        self,
-        max_iter: int,
-        callbacks: Callbacks | Callable[[Snapshot], Any] | None = (),
-        log_dir: str | os.PathLike[str] | None = None,
-        progress: bool = False,
+        self, max_iter: int, callbacks: Callbacks = (), log_dir: Folder | None = None, progress: bool = False
     ) -> None:
         self.max_iter = check_integer("max_iter", max_iter, 0)
-        self.callbacks = [callbacks] if callable(callbacks) else list(callbacks or ())
+        self.callbacks: list[Any] = [callbacks] if callable(callbacks) else list(callbacks or ())
         if not all(map(callable, self.callbacks)):
             raise TypeError(f"callbacks must be callable, got {self.callbacks!r}")
         if log_dir is not None:
             self.callbacks.append(TensorBoard(log_dir))
-        if progress:
-            # Most runs end far short of their limit, so a time estimate from it would mislead.
+        if progress:  # Most runs end far short of their limit, so a time estimate from it would mislead.
             self.callbacks.append(ProgressBar())
         self.history: list[Record] = []
         self.halt: Status | None = None
@@ -105,9 +99,8 @@ class Run:
         pressed, reasons = threading.Event(), [None, *Status]
 
         def note(*_: object) -> None:
-            if pressed.is_set():
-                raise KeyboardInterrupt
             pressed.set()
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
         def agreed(halt: Status | None) -> Status | None:
             place = torch.full((), reasons.index(Status.INTERRUPTED if pressed.is_set() else halt), device=device)
@@ -115,8 +108,7 @@ class Run:
             return reasons[int(place)]
 
         self._agreed, is_main = agreed, threading.current_thread() is threading.main_thread()
-        hears = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if hears:
+        if hears := is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, note)
         try:
             yield
@@ -136,11 +128,7 @@ class Run:
 
     @torch.no_grad()
     def iterate(
-        self,
-        start: AnyState,
-        step: Callable[[AnyState], AnyState | Status],
-        rules: Sequence[StopRule],
-        observe: Callable[[AnyState], None] = lambda state: None,
+        self, start: AnyState, step: Step[AnyState], rules: Sequence[StopRule], observe: Observer[AnyState] = None
     ) -> Stage[AnyState]:
         """Step from `start` until a rule fires, `step` returns why it cannot go on, or the run halts.
 
@@ -148,27 +136,21 @@ class Run:
         metrics. If the run has halted, the stage ends at its start.
         """
         stage, self.resumed_losses = Stage(start.checked(), self.resumed_losses), ()
+        outcome: Any = start
         if self.may_continue():
             self._stage = stage
             with self.interruptible():
-                stage.status = self._loop(stage, step, rules, observe)
+                while not isinstance(outcome, Status):
+                    stage.current = outcome.checked()
+                    if observe is not None:
+                        observe(stage.current)
+                    self._record(stage)
+                    ending = self.halt or next((rule.status for rule in rules if rule.fires(stage)), None)
+                    outcome = ending or (step(stage.current) if self.may_continue() else self.halt)
             if self.halt is not None or self._is_spent:
                 self._save(stage)
-        stage.status = self.halt or stage.status
+        stage.status = self.halt or outcome
         return stage
-
-    def _loop(
-        self, stage: Stage[Any], step: Callable[[Any], Any], rules: Sequence[StopRule], observe: Callable[[Any], None]
-    ) -> Status:
-        while True:
-            observe(stage.current)
-            self._record(stage)
-            if status := self.halt or next((rule.status for rule in rules if rule.fires(stage)), None):
-                return status
-            following = step(stage.current) if self.may_continue() else Status.MAX_ITERATIONS
-            if isinstance(following, Status):
-                return following
-            stage.current = following.checked()
 
     def _record(self, stage: Stage[Any]) -> None:
         current, now = stage.current, time.perf_counter()
@@ -182,20 +164,16 @@ class Run:
         if now - self._saved_at >= self._save_seconds:
             self._save(stage)
             self._saved_at = time.perf_counter()
-        snapshot = Snapshot(record, current.points() if self.callbacks else ())
+        points = current.points() if self.callbacks else ()
         for callback in self.callbacks:
-            if answer := callback(snapshot):
+            if answer := callback(Snapshot(record, points)):
                 self.halt = self.halt or (answer if isinstance(answer, Status) else Status.STOPPED)
         self.halt = self._agreed(self.halt)
         if (error := record.metrics.get("validation_error")) is not own_error:
             self._favourite.offer(current, error)  # type: ignore[arg-type]
 
     def descend(
-        self,
-        start: Iterate,
-        method: Method,
-        rules: Sequence[StopRule],
-        observe: Callable[[Iterate], None] = lambda state: None,
+        self, start: Iterate, method: Method, rules: Sequence[StopRule], observe: Observer[Iterate] = None
     ) -> Stage[Iterate]:
         """A stage whose steps are those of `method`."""
         return self.iterate(start, Descent(method), rules, observe)
@@ -219,6 +197,31 @@ class Run:
         """The run's `Result`. A halt takes the place of `status`."""
         self._result = Result(self.halt or status, self.iterations, loss, self.history)
         return self._result
+
+
+def search_ranks(
+    run: Run,
+    first: _Outcome,
+    grow: Callable[[_Outcome], _Outcome],
+    is_last: Callable[[_Outcome], bool],
+    score: Callable[[_Outcome], float] | None = None,
+    best: Best[_Outcome] | None = None,
+    patience: float = math.inf,
+) -> _Outcome:
+    """The fit with the least `score`, or without a score the last one.
+
+    `grow` gives the fit at the next rank. The search ends at a fit that `is_last`, when `patience` fits in a row
+    have not beaten the `best`, or when the run halts.
+    """
+    latest, best = first, best or Best()
+    with run.interruptible():
+        while True:
+            if score is not None:
+                best.offer(latest, score(latest))
+            if best.waited >= patience or is_last(latest) or not run.may_continue():
+                break
+            latest = grow(latest)
+    return latest if best.item is None else best.item
 
 
 def pass_on_interrupt(status: Status) -> None:

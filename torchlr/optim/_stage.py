@@ -1,7 +1,9 @@
-"""A stage is a run of iterations of one kind, such as a descent at one rank. This is what the loop keeps of it."""
+"""A stage is a run of iterations of one kind, such as a descent at one rank: its states, and when it ends."""
 
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from torch import Tensor
@@ -78,6 +80,61 @@ class Stage(Generic[AnyState]):
         """The state that the stage stands for."""
         return self.best.item or self.current
 
-    def gain(self, iterations: int) -> float:
-        """How far the loss has fallen in the last `iterations`; infinity if there have not been that many."""
-        return self.losses[-iterations - 1] - self.losses[-1] if len(self.losses) > iterations else math.inf
+
+class StopRule(ABC):
+    """A stage ends with the `status` of its first rule that fires. A rule only reads it, so one can serve many."""
+
+    status: Status
+
+    @abstractmethod
+    def fires(self, stage: Stage[Any]) -> bool: ...
+
+
+@dataclass(frozen=True)
+class When(StopRule):
+    """The current state passes a solver's own `test`, such as that of a tolerance."""
+
+    test: Callable[[Any], bool]
+    status: Status = Status.CONVERGED
+
+    def fires(self, stage: Stage[Any]) -> bool:
+        return self.test(stage.current)
+
+
+@dataclass(frozen=True)
+class Stall(StopRule):
+    """The last `window` iterations together lowered the loss by no more than the fraction `gain`.
+
+    A loss that falls geometrically to zero never stalls, unless it is taken to be `floor` times the first at least.
+    """
+
+    window: int
+    gain: float
+    status: Status = Status.CONVERGED
+    floor: float = 0.0
+
+    def fires(self, stage: Stage[Any]) -> bool:
+        losses, enough = stage.losses, self.gain * (stage.losses[-1] + self.floor * stage.losses[0])
+        return len(losses) > self.window and losses[-self.window - 1] - losses[-1] <= enough
+
+
+@dataclass(frozen=True)
+class Patience(StopRule):
+    """This many `iterations` have not lowered the solver's own validation error. Without one, it never fires."""
+
+    iterations: int
+    status: Status = Status.EARLY_STOPPED
+
+    def fires(self, stage: Stage[Any]) -> bool:
+        return stage.best.waited >= self.iterations
+
+
+@dataclass(frozen=True)
+class Steps(StopRule):
+    """The stage has made `count` steps. Unlike the run's `max_iter`, that leaves later stages free to begin."""
+
+    count: float
+    status: Status = Status.MAX_ITERATIONS
+
+    def fires(self, stage: Stage[Any]) -> bool:
+        return len(stage.losses) > self.count
