@@ -5,7 +5,6 @@ Start with the interface in `_base.py`, and then `_sphere.py`, its shortest exam
 
 from .._old_paths import publish
 from ._base import Geometry
-from ._batch import Batch, members
 from ._embedded import Embedded
 from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
@@ -15,7 +14,6 @@ from ._positive import Positive
 from ._product import Product
 from ._psd_flat import PSDFlat
 from ._psd_polar import PSDPolar
-from ._reshaped import Reshaped
 from ._rotations import Rotations
 from ._simplex import Simplex
 from ._spd import SPD
@@ -26,6 +24,7 @@ from ._taylor import check_gradient, check_hessian, check_retraction
 from ._three_factor import ThreeFactor
 from ._tucker import Tucker
 from ._two_factor import TwoFactor
+from ._wrappers import Batch, Reshaped, members
 
 __all__ = [
     "SPD",

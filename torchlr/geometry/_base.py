@@ -21,6 +21,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.types import Device
 
 from ..linalg import dot, full_precision, is_full_precision, real_product, working_dtype
 
@@ -86,11 +87,13 @@ class Geometry(ABC):
     along leading axes, set `broadcasts = True` in the class.
     """
 
+    broadcasts = True
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "broadcasts" not in vars(cls) and not cls.__module__.startswith(f"{__package__}."):
             # A subclass of the user's may override a method with one that was written for a single point.
-            cls.broadcasts = False  # type: ignore[assignment, method-assign]
+            cls.broadcasts = False
         for name in _NUMERICAL_METHODS:
             if name in vars(cls):
                 setattr(cls, name, _in_full_precision(vars(cls)[name]))
@@ -116,11 +119,6 @@ class Geometry(ABC):
         return False
 
     @property
-    def broadcasts(self) -> bool:
-        """True if every method takes stacks of points along leading axes."""
-        return True
-
-    @property
     def _is_constrained(self) -> bool:
         """Whether some finite tensors are no points."""
         return not self.is_open
@@ -143,10 +141,7 @@ class Geometry(ABC):
         """A point that represents the matrix `X`, or a matrix of the manifold near it."""
 
     def random(
-        self,
-        generator: torch.Generator | None = None,
-        dtype: torch.dtype | None = None,
-        device: torch.device | str | None = None,
+        self, generator: torch.Generator | None = None, dtype: torch.dtype | None = None, device: Device = None
     ) -> Tensor:
         """A random point. A generator gives the same point on every device."""
         self._check_dtype(dtype := dtype or torch.get_default_dtype())
@@ -154,8 +149,7 @@ class Geometry(ABC):
         source = device if generator is None else generator.device
 
         def normal(*shape: int) -> Tensor:
-            sample = torch.randn(shape, generator=generator, dtype=working_dtype(dtype), device=source)
-            return sample.to(device)
+            return torch.randn(shape, generator=generator, dtype=working_dtype(dtype), device=source).to(device)
 
         with full_precision(torch.device(device)):
             x = self._random(normal)

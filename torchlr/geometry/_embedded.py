@@ -11,12 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import polar, truncated_pair
-from ._base import Geometry
-from ._euclidean import Euclidean
-from ._fixed_rank import FixedRank
-from ._product import remembered
-from ._stiefel import Stiefel
-from ._three_factor import middle_svd
+from ._three_factor import FramedMiddle, middle_svd
 
 
 def _outside(U: Tensor, Z: Tensor) -> Tensor:
@@ -29,31 +24,16 @@ def _inverse(S: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Embedded(FixedRank):
+class Embedded(FramedMiddle):
     """Matrices U Σ Vᵀ, retracted by a truncated SVD. The cost must depend on the product alone."""
 
-    @remembered
-    def _parts(self) -> tuple[Geometry, ...]:
-        return Stiefel(self.n, self.rank), Euclidean(self.rank, self.rank), Stiefel(self.m, self.rank)
-
-    def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
-        return self.pack(U, s.diag_embed(), V)
-
-    def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        (_, S, _), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
-        return self.pack(u_U @ S @ S.mH, u_S, u_V @ S.mH @ S)
+    _retracts_by_truncation = True
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         # Turning a frame within its span is the same as changing Σ: the matrix velocity is kept.
         (U, S, V), (u_U, u_S, u_V) = self.factors(x), self.factors(u)
         A, B = U.mH @ u_U, V.mH @ u_V
         return self.pack(u_U - U @ A, u_S + A @ S + S @ B.mH, u_V - V @ B)
-
-    def _project_matrix(self, x: Tensor, ZV: Tensor, middle: Tensor, ZtU: Tensor) -> Tensor:
-        """The tangent projection of a matrix Z, from Z V, Uᵀ Z V and Zᵀ U."""
-        U, S, V = self.factors(x)
-        inverse = _inverse(S)
-        return self.pack(_outside(U, ZV) @ inverse, middle, _outside(V, ZtU) @ inverse.mH)
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         (U, S, V), (e_U, e_S, e_V) = self.factors(x), self.factors(egrad)
@@ -74,17 +54,14 @@ class Embedded(FixedRank):
         left, right = torch.cat([U @ (S + u_S) + u_U @ S, U], -1), torch.cat([V, u_V @ S.mH], -1)
         return self.pack(*truncated_pair(left, right, self.rank))
 
-    @property
-    def _retracts_by_truncation(self) -> bool:
-        return True
-
     def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
         (U, _, V), (P, S, Q) = self.factors(x), self.factors(y)
         left, right = polar(P.mH @ U), polar(Q.mH @ V)
         return self.pack(P @ left, left.mH @ S @ right, Q @ right)
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        (U, S, V), (P, _, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))
+        # The projection at y of the matrix `left` `right`ᵀ that u stands for.
+        (U, S, V), (P, T, Q), (u_U, u_S, u_V) = map(self.factors, (x, y, u))
         left, right = torch.cat([U @ u_S + u_U @ S, U], -1), torch.cat([V, u_V @ S.mH], -1)
-        near, far = left.mH @ P, right.mH @ Q
-        return self._project_matrix(y, left @ far, near.mH @ far, right @ near)
+        near, far, inverse = left.mH @ P, right.mH @ Q, _inverse(T)
+        return self.pack(_outside(P, left @ far) @ inverse, near.mH @ far, _outside(Q, right @ near) @ inverse.mH)

@@ -15,6 +15,7 @@ class Euclidean(Geometry):
     """`Euclidean(*shape)`: no constraint and no symmetry."""
 
     sizes: tuple[int, ...]
+    is_open = True
 
     def __init__(self, *shape: int) -> None:
         object.__setattr__(self, "sizes", tuple(check_integer("a size", size, 0) for size in shape))
@@ -30,10 +31,6 @@ class Euclidean(Geometry):
     @property
     def dim_if_complex(self) -> int:
         return 2 * self.dim
-
-    @property
-    def is_open(self) -> bool:
-        return True
 
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, *self.shape)

@@ -4,15 +4,39 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 from torch import Tensor
 
-from .._checks import check_integer, check_rank
-from ..linalg import pair_svd, svd
+from .._checks import check_choice, check_integer, check_rank
+from ..linalg import gram, pair_svd, positive_inverse, svd, sym
+from ._base import Geometry
+from ._euclidean import Euclidean
 from ._product import Stacked
 
 _Self = TypeVar("_Self", bound="FixedRank")
+
+
+class FullRank(Euclidean):
+    """Factors Y of full column rank in the "natural" metric tr((YᵀY)⁻¹ uᵀv), which Y ↦ Y M leaves unchanged.
+    Absil, Mahony and Sepulchre 2008, example 3.6.4."""
+
+    exp, log = Geometry.exp, Geometry.log  # Straight lines are not geodesics of this metric.
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        return u @ positive_inverse(gram(x)).to(x.dtype)
+
+    def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
+        return egrad @ gram(x).to(x.dtype)
+
+    def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
+        weight = positive_inverse(gram(x))
+        grad = self.gradient(x, egrad)
+
+        def change(a: Tensor, b: Tensor) -> Tensor:
+            return (weight @ sym(gram(a, b)) @ weight).to(x.dtype)
+
+        return grad @ change(x, u) - u @ change(x, grad) + x @ change(grad, u)
 
 
 @dataclass(frozen=True)
@@ -22,9 +46,16 @@ class FixedRank(Stacked):
     n: int
     m: int
     rank: int
+    _metrics: ClassVar[tuple[str, ...]] = ()  # The choices, if there is a field `metric`.
 
     def __post_init__(self) -> None:
         check_rank(self.rank, check_integer("n", self.n), check_integer("m", self.m))
+        if self._metrics:
+            check_choice("metric", vars(self)["metric"], self._metrics)
+
+    def _free(self, rows: int) -> Geometry:
+        """The geometry of a factor that has no constraint."""
+        return (FullRank if getattr(self, "metric", None) == "natural" else Euclidean)(rows, self.rank)
 
     @property
     def dim(self) -> int:
@@ -75,7 +106,3 @@ class FixedRank(Stacked):
             return x
         U, s, V = self.svd(x)
         return self.from_svd(U, change(s), V)
-
-    def rescale(self, x: Tensor, factor: float) -> Tensor:
-        left, scaled, *rest = self.factors(x)
-        return self.pack(left, scaled * factor, *rest)

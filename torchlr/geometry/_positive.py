@@ -25,6 +25,7 @@ class Positive(Geometry):
     """Vectors of `n` positive entries."""
 
     n: int
+    is_open = _is_constrained = True
 
     def __post_init__(self) -> None:
         check_integer("n", self.n)
@@ -36,14 +37,6 @@ class Positive(Geometry):
     @property
     def dim(self) -> int:
         return self.n
-
-    @property
-    def is_open(self) -> bool:
-        return True
-
-    @property
-    def _is_constrained(self) -> bool:
-        return True
 
     def from_dense(self, X: Tensor) -> Tensor:
         self._check_dense(X, self.n)

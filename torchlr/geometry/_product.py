@@ -52,6 +52,10 @@ class Stacked(Geometry):
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
         return all(part._satisfies(factor, tol) for part, factor in zip(self._parts, self.factors(x), strict=True))
 
+    def rescale(self, x: Tensor, factor: float) -> Tensor:
+        pieces = zip(self._parts, self.factors(x), strict=True)
+        return self.pack(*(part.rescale(piece, factor) for part, piece in pieces))
+
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return self._each("lower", x, u)
 
@@ -68,9 +72,26 @@ class Stacked(Geometry):
         return self._each("retract", x, u)
 
 
+class Flattened(Stacked):
+    """A total space whose parts have any shapes, and are laid end to end in one vector."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum([math.prod(part.shape) for part in self._parts]),)
+
+    def factors(self, x: Tensor) -> tuple[Tensor, ...]:
+        shapes, leading = [part.shape for part in self._parts], tuple(x.shape)[:-1]
+        pieces = x.split_with_sizes([math.prod(shape) for shape in shapes], -1)
+        return tuple(piece.view(leading + shape) for piece, shape in zip(pieces, shapes, strict=True))
+
+    def pack(self, *factors: Tensor) -> Tensor:
+        self._check_factors(factors, shapes := [part.shape for part in self._parts])
+        return torch.cat([factor.flatten(factors[0].ndim - len(shapes[0])) for factor in factors], -1)
+
+
 @dataclass(frozen=True)
-class Product(Stacked):
-    """Points of any geometries laid end to end in one vector: how an optimizer sees its parameters."""
+class Product(Flattened):
+    """Points of any geometries in one vector: how an optimizer sees its parameters."""
 
     parts: tuple[Geometry, ...]
     # Of a complex vector, these parts take the real part alone.
@@ -82,10 +103,6 @@ class Product(Stacked):
         return self.parts
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum(math.prod(part.shape) for part in self.parts),)
-
-    @property
     def dim(self) -> int:
         return sum(part.dim for part in self.parts)
 
@@ -94,13 +111,7 @@ class Product(Stacked):
         return sum(part.dim_if_complex or part.dim for part in self.parts)
 
     def factors(self, x: Tensor) -> tuple[Tensor, ...]:
-        pieces = x.split_with_sizes([math.prod(part.shape) for part in self.parts])
-        views = (piece.view(part.shape) for piece, part in zip(pieces, self.parts, strict=True))
-        return tuple(view.real if place in self.real else view for place, view in enumerate(views))
-
-    def pack(self, *factors: Tensor) -> Tensor:
-        self._check_factors(factors, [part.shape for part in self.parts])
-        return factors[0].reshape(-1) if len(factors) == 1 else torch.cat([f.reshape(-1) for f in factors])
+        return tuple(view.real if place in self.real else view for place, view in enumerate(super().factors(x)))
 
     def from_dense(self, X: Tensor) -> Tensor:
         raise NotImplementedError("a product of geometries represents no single matrix")

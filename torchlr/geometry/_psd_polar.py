@@ -55,10 +55,6 @@ class PSDPolar(FixedRankPSD):
         values, vectors = self._leading_eigenpairs(X)
         return self.pack(vectors, floored(values, zero=torch.finfo(X.dtype).tiny ** 0.25).diag_embed())
 
-    def rescale(self, x: Tensor, factor: float) -> Tensor:
-        U, B = self.factors(x)
-        return self.pack(U, B * factor)
-
     def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         U, B = self.factors(x)
         return x if self.subspace_weight == 1 else self.pack(U, SPD(self.rank)._with_scales(B, change))

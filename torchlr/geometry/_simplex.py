@@ -14,13 +14,11 @@ from ._sphere import Sphere
 class Simplex(Positive):
     """Probability vectors of `n` entries."""
 
+    is_open = False
+
     @property
     def dim(self) -> int:
         return self.n - 1
-
-    @property
-    def is_open(self) -> bool:
-        return False
 
     def from_dense(self, X: Tensor) -> Tensor:
         positive = super().from_dense(X)

@@ -10,82 +10,70 @@ Each retraction follows the metric's geodesics, the first two for as far as `bou
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import linalg
 from .._checks import check_choice, check_integer
-from ..linalg import (
-    eigh,
-    floored,
-    hermitian_function,
-    identity_like,
-    is_tracked,
-    matrix_exp,
-    positive_eigh,
-    spectral_function,
-    sym,
-    to_double,
-    with_derivatives,
-)
+from ..linalg import floored, hermitian_function, is_tracked, spectral_function, sym, to_double, with_derivatives
 from ._base import Geometry
 from ._positive import bounded_exponents
 
 
-class _Mean:
-    """The map that multiplies each entry, in the eigenbasis of W, by a mean of the two eigenvalues that meet there.
+class _Eigenbasis:
+    """In the eigenbasis of W, each metric turns a relative change of W into a velocity entry by entry.
 
-    It turns a relative change of W into a velocity. The mean is geometric for the affine metric, logarithmic for the
-    log-Euclidean one, and arithmetic for the flat one. Results are in double precision.
+    It multiplies by a mean of the two eigenvalues that meet there: geometric for the affine metric, logarithmic for
+    the log-Euclidean one, and arithmetic for the flat one. The basis has no derivative at equal eigenvalues, so
+    autograd takes it for a constant, in which `W` is diagonal only at this point.
     """
 
     def __init__(self, W: Tensor, metric: str) -> None:
-        self.W, self.metric = to_double(W), metric
-        self.w, self.Q = positive_eigh(W.detach())
+        self.w, self.Q = linalg.positive_eigh(W.detach())
+        self.metric, self.dtype = metric, W.dtype
+        self.W: Any = with_derivatives(self.w.diag_embed(), self.enter(W)) if is_tracked(W) else None
         w_i, w_j = self.w.unsqueeze(-1), self.w.unsqueeze(-2)
         self.means = (w_i + w_j) / 2 if metric == "flat" else w_i.sqrt() * w_j.sqrt()
         if metric == "log_euclidean":  # (wᵢ − wⱼ) / (log wᵢ − log wⱼ), in a form that survives equal eigenvalues.
             half_gap = (w_i.log() - w_j.log()) / 2
             self.means = self.means * torch.where(half_gap == 0, 1.0, half_gap.sinh() / half_gap)
 
-    def of_point(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """`spectral_function` of W, from the eigenbasis at hand unless it must have a derivative."""
-        if is_tracked(self.W):
-            return spectral_function(self.W, function)
-        return self.Q * function(self.w).unsqueeze(-2) @ self.Q.mH
+    def enter(self, A: Tensor) -> Tensor:
+        return sym(self.Q.mH @ to_double(A) @ self.Q)
 
-    def _weighed(self, A: Tensor, power: int) -> Tensor:
-        return sym(self.Q @ (self.Q.mH @ to_double(A) @ self.Q * self.means**power) @ self.Q.mH)
+    def leave(self, A: Tensor) -> Tensor:
+        return sym(self.Q @ A @ self.Q.mH).to(self.dtype)
+
+    def of_point(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        return function(self.w).diag_embed().to(self.Q) if self.W is None else spectral_function(self.W, function)
 
     def _formula(self, A: Tensor) -> Tensor:
-        """`times` without the eigenbasis, which has no derivative at equal eigenvalues."""
+        """`times` for a W that need not be diagonal."""
         if self.metric == "flat":
-            return sym(self.W @ sym(A))
+            return sym(self.W @ A)
         if self.metric == "affine":
-            return (root := spectral_function(self.W, torch.sqrt)) @ sym(A) @ root
-        return _exponential_derivative(spectral_function(self.W, torch.log), sym(A))
+            return (root := self.of_point(torch.sqrt)) @ A @ root
+        return _exponential_derivative(self.of_point(torch.log), A)
 
-    def times(self, A: Tensor, power: int = 1) -> Tensor:
-        """The map, or its inverse, applied `power` times."""
-        if not is_tracked(self.W):
-            return self._weighed(A, power)
-        A = to_double(A)
-        for _ in range(power):
-            A = with_derivatives(self._weighed(A, 1), self._formula(A))
-        for _ in range(-power):
-            image, A = A, self._weighed(A, -1)
-            for _ in range(2):  # Each round of iterative refinement makes one more derivative right.
-                A = with_derivatives(A, A + self._weighed(image - self._formula(A), -1))
-        return A
+    def times(self, A: Tensor) -> Tensor:
+        return A * self.means if self.W is None else with_derivatives(A * self.means, self._formula(A))
+
+    def divided(self, A: Tensor) -> Tensor:
+        quotient = A / self.means
+        for _ in range(0 if self.W is None else 2):  # Each round of refinement makes one more derivative right.
+            quotient = with_derivatives(quotient, quotient + (A - self._formula(quotient)) / self.means)
+        return quotient
 
 
 def _exponential_derivative(S: Tensor, *directions: Tensor) -> Tensor:
     """D exp(S)[A] or D² exp(S)[A, B] for Hermitian arguments, from a corner of a block triangular exponential."""
-    S, *directions = torch.broadcast_tensors(S.to(directions[0].dtype), *directions)  # type: ignore[assignment]
+    S, *directions = torch.broadcast_tensors(S, *directions)  # type: ignore[assignment]
     sizes = [floored(torch.linalg.matrix_norm(A.detach(), keepdim=True)) for A in directions]
     n, order, above = S.shape[-1], len(directions), [*map(torch.div, directions, sizes)]
     rows = [[S if j == i else above[i] if j == i + 1 else 0 * S for j in range(order + 1)] for i in range(order + 1)]
-    corner = matrix_exp(torch.cat([torch.cat(row, -1) for row in rows], -2))[..., :n, -n:]
+    corner = linalg.matrix_exp(torch.cat([torch.cat(row, -1) for row in rows], -2))[..., :n, -n:]
     return order * math.prod(sizes) * sym(corner)
 
 
@@ -121,7 +109,7 @@ class SPD(Geometry):
 
     def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
         symmetric = torch.linalg.matrix_norm(x - x.mH) <= tol * torch.linalg.matrix_norm(x)
-        return (symmetric & (eigh(to_double(x))[0][..., 0] > 0)).all()
+        return (symmetric & (linalg.eigh(to_double(x))[0][..., 0] > 0)).all()
 
     def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         return sym(spectral_function(x, change)).to(x.dtype)
@@ -133,24 +121,25 @@ class SPD(Geometry):
         return sym(u)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        mean = _Mean(x, self.metric)
-        return (mean.times(u, -1) / 4 if self.metric == "flat" else mean.times(u, -2)).to(x.dtype)
+        relative = (basis := _Eigenbasis(x, self.metric)).divided(basis.enter(u))
+        return basis.leave(relative / 4 if self.metric == "flat" else basis.divided(relative))
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        mean = _Mean(x, self.metric)
-        return (mean.times(egrad) * 4 if self.metric == "flat" else mean.times(egrad, 2)).to(x.dtype)
+        if self.metric == "log_euclidean":
+            return (basis := _Eigenbasis(x, self.metric)).leave(basis.times(basis.times(basis.enter(egrad))))
+        pull = (W := to_double(x)) @ sym(to_double(egrad))
+        return sym(pull @ W if self.metric == "affine" else 4 * pull).to(x.dtype)
 
     def _differential(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Tensor:
         return sym(egrad)  # Lowering the gradient would magnify its rounding by the square of x's condition number.
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
-        mean, E = _Mean(x, self.metric), sym(to_double(egrad))
+        E, u = map((basis := _Eigenbasis(x, self.metric)).enter, (egrad, u))
         if self.metric == "affine":
-            return sym(E @ sym(to_double(u)) @ (mean.Q / mean.w.unsqueeze(-2)) @ mean.Q.mH).to(x.dtype)
+            return basis.leave(E @ u / basis.w.unsqueeze(-2))
         if self.metric == "flat":
-            return (mean.times(E @ mean.times(u, -1) @ mean.W, -1) / 2).to(x.dtype)
-        bending = _exponential_derivative(mean.of_point(torch.log), E, mean.times(u, -1))
-        return mean.times(bending, -1).to(x.dtype)
+            return basis.leave(basis.divided(sym(E @ basis.divided(u) * basis.w.unsqueeze(-2))) / 2)
+        return basis.leave(basis.divided(_exponential_derivative(basis.of_point(torch.log), E, basis.divided(u))))
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._geodesic(x, u, bounded_exponents)
@@ -159,33 +148,35 @@ class SPD(Geometry):
         return self._geodesic(x, u, lambda exponents: exponents)
 
     def _geodesic(self, x: Tensor, u: Tensor, limited: Callable[[Tensor], Tensor]) -> Tensor:
-        relative = (mean := _Mean(x, self.metric)).times(u, -1)
+        relative = (basis := _Eigenbasis(x, self.metric)).divided(basis.enter(u))
         if self.metric == "flat":
-            G = (identity_like(relative) + relative / 2) @ mean.of_point(torch.sqrt)
-            return sym(G @ G.mH).to(x.dtype)
+            G = (linalg.identity_like(relative) + relative / 2) @ basis.of_point(torch.sqrt)
+            return basis.leave(G @ G.mH)
         if self.metric == "affine":
-            return mean.times(hermitian_function(relative, lambda exponents: limited(exponents).exp())).to(x.dtype)
-        logarithm = mean.of_point(torch.log) + hermitian_function(relative, limited)
-        return sym(hermitian_function(logarithm, torch.exp)).to(x.dtype)
+            return basis.leave(basis.times(hermitian_function(relative, lambda exponents: limited(exponents).exp())))
+        logarithm = basis.of_point(torch.log) + hermitian_function(relative, limited)
+        return basis.leave(hermitian_function(logarithm, torch.exp))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        mean = _Mean(x, self.metric)
+        Y = (basis := _Eigenbasis(x, self.metric)).enter(y)
         if self.metric == "affine":
-            relative = spectral_function(mean.times(y, -1), torch.log)
+            relative = spectral_function(basis.divided(Y), torch.log)
         elif self.metric == "log_euclidean":
-            relative = spectral_function(y, torch.log) - mean.of_point(torch.log)
+            relative = spectral_function(Y, torch.log) - basis.of_point(torch.log)
         else:  # The stretch T with T X T = Y is the geometric mean of X⁻¹ and Y.
-            stretch = (affine := _Mean(x, "affine")).times(spectral_function(affine.times(y), torch.sqrt), -1)
-            relative = 2 * (stretch - identity_like(stretch))
-        return mean.times(relative).to(x.dtype)
+            root, inverse_root = basis.of_point(torch.sqrt), basis.of_point(torch.rsqrt)
+            stretch = inverse_root @ spectral_function(root @ Y @ root, torch.sqrt) @ inverse_root
+            relative = 2 * (stretch - linalg.identity_like(stretch))
+        return basis.leave(basis.times(relative))
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Parallel transport. These metrics are relative to W, so a vector that was merely copied would change its
         length by as much as W has changed."""
         if self.metric == "flat":
             return sym(u)
-        relative = (start := _Mean(x, self.metric)).times(u, -1)
+        relative = (start := _Eigenbasis(x, self.metric)).divided(start.enter(u))
         if self.metric == "log_euclidean":
-            return _Mean(y, self.metric).times(relative).to(x.dtype)
-        root = spectral_function(start.times(y, -1), torch.sqrt)
-        return start.times(root @ relative @ root).to(x.dtype)
+            turn = (end := _Eigenbasis(y, self.metric)).Q.mH @ start.Q
+            return end.leave(end.times(turn @ relative @ turn.mH))
+        root = spectral_function(start.divided(start.enter(y)), torch.sqrt)
+        return start.leave(start.times(root @ relative @ root))

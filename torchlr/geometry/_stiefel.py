@@ -8,32 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import linalg
 from .._checks import check_choice, check_integer, check_rank, refuse_gradients
-from ..linalg import (
-    add_product,
-    eigh,
-    factorize_positive,
-    gram,
-    hermitian_function,
-    identity_like,
-    is_tracked,
-    matrix_exp,
-    on_columns,
-    orthonormal,
-    polar,
-    polar_of_step,
-    skew,
-    spectral_function,
-    sym,
-    with_derivatives,
-)
+from ..linalg import add_product, gram, identity_like, matrix_exp, orthonormal, polar, skew, spectral_function, sym
 from ._base import Geometry
 from ._sphere import angle_over_sine
 
 
 def _rotation_logarithm(R: Tensor, tol: float) -> Tensor:
     """In each plane that R turns by θ, its symmetric part is cos θ, and its skew part a quarter turn times sin θ."""
-    cosines, Q = eigh(sym(R.detach()))
+    cosines, Q = linalg.eigh(sym(R.detach()))
     turned = skew(R.detach()) @ Q
     sines = torch.linalg.vector_norm(turned, dim=-2)
     logarithm = turned / torch.sinc(torch.atan2(sines, cosines) / torch.pi).unsqueeze(-2)
@@ -43,8 +27,8 @@ def _rotation_logarithm(R: Tensor, tol: float) -> Tensor:
         place = torch.arange(n := R.shape[-1], device=R.device)
         halves, partners = halves[..., place // 2 * 2], Q[..., (place ^ 1).clamp_max(n - 1)] * (1 - place % 2 * 2)
     logarithm = skew(torch.where(halves, torch.pi * partners, logarithm) @ Q.mH)
-    if is_tracked(R):
-        return with_derivatives(logarithm, skew(skew(R) @ hermitian_function(sym(R), angle_over_sine)))
+    if linalg.is_tracked(R):
+        return linalg.with_derivatives(logarithm, skew(skew(R) @ linalg.hermitian_function(sym(R), angle_over_sine)))
     return logarithm
 
 
@@ -86,7 +70,7 @@ class Stiefel(Geometry):
 
     @cached_property
     def _solve(self) -> Callable[[Tensor], Tensor]:
-        return (lambda Y: Y) if self.B is None else factorize_positive(self.B)
+        return (lambda Y: Y) if self.B is None else linalg.factorize_positive(self.B)
 
     @cached_property
     def _converted(self) -> dict[tuple[torch.dtype, torch.device], Tensor]:
@@ -137,22 +121,22 @@ class Stiefel(Geometry):
             if self.B.is_complex() and not u.is_complex():
                 raise TypeError(f"B is complex, so points must be complex too, got {u.dtype}")
             self._converted[key] = self.B.detach().to(dtype=u.dtype, device=u.device)
-        return on_columns(self._converted[key].matmul, u)
+        return linalg.on_columns(self._converted[key].matmul, u)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         overlap = x.mH @ (u if self.B is None else self.lower(x, u))
         return add_product(u, x, overlap + overlap.mH, -0.5)
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
-        overlap = x.mH @ egrad
-        return add_product(egrad if self.B is None else on_columns(self._solve, egrad), x, overlap + overlap.mH, -0.5)
+        overlap, raised = x.mH @ egrad, egrad if self.B is None else linalg.on_columns(self._solve, egrad)
+        return add_product(raised, x, overlap + overlap.mH, -0.5)
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         return -self.lower(x, u) @ sym(x.mH @ egrad)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         is_plain = self.B is None and self.retraction == "polar"
-        return (polar_of_step(x + u) if is_plain else Stiefel.from_dense(self, x + u)).contiguous()
+        return (linalg.polar_of_step(x + u) if is_plain else Stiefel.from_dense(self, x + u)).contiguous()
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         # The geodesic stays in the span of x and u. Edelman, Arias and Smith 1998, section 2.2.2.

@@ -8,12 +8,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._checks import check_choice
 from ..linalg import gram, positive_eigh
 from ._base import Geometry
-from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
-from ._full_rank import FullRank
 from ._product import remembered
 from ._stiefel import Stiefel
 
@@ -23,15 +20,11 @@ class SubspaceProjection(FixedRank):
     """Matrices U Yᵀ: a column space and coordinates in it. `metric` is "natural" or "euclidean"."""
 
     metric: str = "natural"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("metric", self.metric, ("natural", "euclidean"))
+    _metrics = "natural", "euclidean"
 
     @remembered
     def _parts(self) -> tuple[Geometry, ...]:
-        coordinates = FullRank if self.metric == "natural" else Euclidean
-        return Stiefel(self.n, self.rank), coordinates(self.m, self.rank)
+        return Stiefel(self.n, self.rank), self._free(self.m)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
         return self.pack(U, V * s.unsqueeze(-2))

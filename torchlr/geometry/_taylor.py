@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import dot, eigh, qr, real_coordinates, widest_dtype
+from ..linalg import dot, widest_dtype
 from ._base import Geometry
 
 _STEPS = np.logspace(-8, 0, 33)
 _FITTED_STEPS = 5
-_SAMPLES = 32
 
 
 def _point_and_direction(
@@ -30,22 +29,14 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
     vector would be all of that kind, and the error of a model along it would be lost in rounding.
     """
 
-    def noise() -> Tensor:
-        return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device).to(x.device)
+    noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device).to(x.device)
+    # Taking the noise for a Euclidean gradient shortens what is long in the metric, and lowering it does the opposite.
+    plain, *others = (geometry.project(x, u) for u in (noise, geometry.gradient(x, noise), geometry.lower(x, noise)))
 
-    as_tensor, in_metric = _lengths(geometry, x, plain := geometry.project(x, noise()))
-    if not geometry.dim or max(as_tensor, in_metric) <= 10 * min(as_tensor, in_metric):
-        return plain
-    # Taking the noise for a Euclidean gradient shortens what is long in the metric.
-    draws = (
-        noise() if as_tensor > in_metric else geometry.gradient(x, noise()) for _ in range(min(geometry.dim, _SAMPLES))
-    )
-    # An orthonormal basis of the samples, along the metric's axes, sets apart what is long as a tensor.
-    basis = qr(torch.stack([real_coordinates(geometry.project(x, draw)) for draw in draws], 1))[0].mT.contiguous()
-    lowered = torch.stack([real_coordinates(geometry.lower(x, vector.view(x.dtype).view_as(x))) for vector in basis])
-    axes = (eigh(basis @ lowered.mT)[1].mT @ basis).view(x.dtype).view(-1, *x.shape)
-    weights = [min(both) / max(both) ** 2 for both in (_lengths(geometry, x, axis) for axis in axes)]
-    return geometry.project(x, torch.tensordot(x.new_tensor(weights), axes, 1))
+    def imbalance(u: Tensor) -> float:
+        return max(both := _lengths(geometry, x, u)) / (min(both) or math.inf)
+
+    return plain if imbalance(plain) <= 10 else min(plain, *others, key=imbalance)
 
 
 def _lengths(geometry: Geometry, x: Tensor, u: Tensor) -> list[float]:

@@ -9,12 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
 from ..linalg import floored, gram, svd, sym, to_double
 from ._base import Geometry
-from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
-from ._full_rank import FullRank
 from ._product import remembered
 from ._stiefel import Stiefel
 from ._weighted_frame import WeightedFrame
@@ -26,23 +23,27 @@ def middle_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return P, floored(s, torch.finfo(R.dtype).eps), Qh.mH
 
 
-@dataclass(frozen=True)
-class ThreeFactor(FixedRank):
-    """Matrices U R Vᵀ with an invertible R. `metric` is "tuned" or "natural"."""
-
-    metric: str = "tuned"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("metric", self.metric, ("tuned", "natural"))
+class FramedMiddle(FixedRank):
+    """[U; R; V] with each frame weighed by what it multiplies: what the tuned metric shares with `Embedded`."""
 
     @remembered
     def _parts(self) -> tuple[Geometry, ...]:
-        middle = FullRank if self.metric == "natural" else Euclidean
-        return Stiefel(self.n, self.rank), middle(self.rank, self.rank), Stiefel(self.m, self.rank)
+        return Stiefel(self.n, self.rank), self._free(self.rank), Stiefel(self.m, self.rank)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
         return self.pack(U, s.diag_embed(), V)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        (_, R, _), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
+        return self.pack(u_U @ R @ R.mH, u_R, u_V @ R.mH @ R)
+
+
+@dataclass(frozen=True)
+class ThreeFactor(FramedMiddle):
+    """Matrices U R Vᵀ with an invertible R. `metric` is "tuned" or "natural"."""
+
+    metric: str = "tuned"
+    _metrics = "tuned", "natural"
 
     def _frames(self, x: Tensor) -> tuple[WeightedFrame, WeightedFrame]:
         U, R, V = self.factors(x)
@@ -50,10 +51,7 @@ class ThreeFactor(FixedRank):
         return WeightedFrame(U, P, s**2), WeightedFrame(V, Q, s**2)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        if self.metric != "tuned":
-            return super().lower(x, u)
-        (_, R, _), (u_U, u_R, u_V) = self.factors(x), self.factors(u)
-        return self.pack(u_U @ R @ R.mH, u_R, u_V @ R.mH @ R)
+        return super().lower(x, u) if self.metric == "tuned" else FixedRank.lower(self, x, u)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric != "tuned":

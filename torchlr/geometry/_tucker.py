@@ -8,7 +8,7 @@ embedded   tangent vectors have U_kᵀ u_k = 0, which makes this the Frobenius m
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,29 +16,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .. import linalg
 from .._checks import check_choice, check_integer, check_sizes
-from ..linalg import (
-    conjugate_gradients,
-    floored,
-    gram,
-    identity_like,
-    is_tracked,
-    left_singular,
-    mode_product,
-    mode_sum,
-    multilinear,
-    multilinear_velocity,
-    orthonormal,
-    polar,
-    polar_of_step,
-    qr,
-    skew,
-    sym,
-    to_double,
-    truncated_pair,
-    unfold,
-)
+from ..linalg import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, qr, sym, to_double
 from ._base import Geometry
+from ._euclidean import Euclidean
+from ._product import Flattened, remembered
+from ._stiefel import Stiefel
 from ._weighted_frame import WeightedFrame
 
 
@@ -57,7 +41,7 @@ def check_ranks(ranks: Any, sizes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Tucker(Geometry):
+class Tucker(Flattened):
     """Tensors of one `shape`, of any order, with multilinear rank `ranks`. `metric` is "tuned" or "embedded".
 
     `factors` gives (core, U₁, …, U_d). The tensor's shape is kept as `sizes`; `shape` is the flat point's.
@@ -76,13 +60,9 @@ class Tucker(Geometry):
     def __repr__(self) -> str:
         return f"Tucker(shape={self.sizes}, ranks={self.ranks}, metric={self.metric!r})"
 
-    @property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        return [self.ranks, *zip(self.sizes, self.ranks, strict=True)]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum([math.prod(shape) for shape in self._shapes]),)
+    @remembered
+    def _parts(self) -> tuple[Geometry, ...]:
+        return Euclidean(*self.ranks), *map(Stiefel, self.sizes, self.ranks)
 
     @property
     def dim(self) -> int:
@@ -92,16 +72,8 @@ class Tucker(Geometry):
         """The same geometry at another multilinear rank."""
         return Tucker(self.sizes, ranks, self.metric)
 
-    def factors(self, x: Tensor) -> tuple[Tensor, ...]:
-        pieces = x.split_with_sizes([math.prod(shape) for shape in self._shapes], -1)
-        return tuple(piece.unflatten(-1, shape) for piece, shape in zip(pieces, self._shapes, strict=True))
-
-    def pack(self, *factors: Tensor) -> Tensor:
-        self._check_factors(factors, self._shapes)
-        return torch.cat([factor.flatten(factors[1].ndim - 2) for factor in factors], -1)
-
     def _unfold(self, core: Tensor, mode: int) -> Tensor:
-        return unfold(core, mode, core.ndim - len(self.sizes))
+        return linalg.unfold(core, mode, core.ndim - len(self.sizes))
 
     def _overlaps(self, A: Tensor, B: Tensor) -> list[Tensor]:
         """A₍ₖ₎ B₍ₖ₎ᵀ for every mode k."""
@@ -125,20 +97,13 @@ class Tucker(Geometry):
         return self.pack(core, *map(torch.matmul, bases, turns))
 
     def _random(self, normal: Callable[..., Tensor]) -> Tensor:
-        return self.pack(normal(*self.ranks), *(orthonormal(normal(*shape)) for shape in self._shapes[1:]))
-
-    def _satisfies(self, x: Tensor, tol: float) -> bool | Tensor:
-        return all((U.mT @ U - identity_like(U)).abs().max() <= tol for U in self.factors(x)[1:])
-
-    def rescale(self, x: Tensor, factor: float) -> Tensor:
-        core, *frames = self.factors(x)
-        return self.pack(core * factor, *frames)
+        return self.pack(normal(*self.ranks), *(linalg.orthonormal(normal(*part.shape)) for part in self._parts[1:]))
 
     def _weighted(self, x: Tensor) -> list[WeightedFrame]:
         core, *frames = self.factors(x)
         wide, eps = to_double(core), torch.finfo(x.dtype).eps
         spectra = [left_singular(self._unfold(wide, mode)) for mode in range(len(frames))]
-        return [WeightedFrame(U, Q, floored(s, eps) ** 2) for U, (Q, s) in zip(frames, spectra, strict=True)]
+        return [WeightedFrame(U, Q, linalg.floored(s, eps) ** 2) for U, (Q, s) in zip(frames, spectra, strict=True)]
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         core, (u_core, *u_frames) = self.factors(x)[0], self.factors(u)
@@ -159,41 +124,28 @@ class Tucker(Geometry):
 
     def gradient(self, x: Tensor, egrad: Tensor) -> Tensor:
         e_core, *e_frames = self.factors(egrad)
-        gradient = WeightedFrame.gradient if self.metric == "tuned" else _gradient_outside
-        return self.pack(e_core, *map(gradient, self._weighted(x), e_frames))
+        pieces = zip(self._weighted(x), e_frames, strict=True)
+        return self.pack(e_core, *(frame.gradient(e_U, self.metric == "tuned") for frame, e_U in pieces))
 
     def horizontal(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric == "embedded":
             return u
-        # The nearest vertical vector solves d coupled Lyapunov equations. In the singular bases of the core
-        # their diagonal is known, and dividing by it leaves a condition number of at most d + 1.
+        # The nearest vertical vector solves d coupled Lyapunov equations. In the singular bases of the core each one
+        # alone is diagonal, and Gauss–Seidel sweeps over them meet a condition number of at most d + 1.
         frames, (u_core, *u_frames) = self._weighted(x), self.factors(u)
         core, u_core = (multilinear(to_double(C), [f.Q.mT for f in frames]) for C in (self.factors(x)[0], u_core))
-
-        def joined(squares: Iterable[Tensor]) -> Tensor:
-            """One column for each point of a stack."""
-            return torch.cat([square.flatten(-2).movedim(-1, 0) for square in squares])
-
-        def split(flat: Tensor) -> list[Tensor]:
-            pieces = flat.movedim(0, -1).split_with_sizes([rank**2 for rank in self.ranks], -1)
-            return [piece.unflatten(-1, (rank, rank)) for piece, rank in zip(pieces, self.ranks, strict=True)]
-
-        def against_verticals(v_core: Tensor, turns: Sequence[Tensor]) -> Tensor:
-            parts = zip(frames, turns, self._overlaps(v_core, core), strict=True)
-            return joined(skew(turn * frame.p.unsqueeze(-2) - overlap) for frame, turn, overlap in parts)
-
-        own = [f.Q.mT @ gram(f.U, u_U) @ f.Q for f, u_U in zip(frames, u_frames, strict=True)]
-        diagonal = joined(frame.p.unsqueeze(-2) + frame.p.unsqueeze(-1) for frame in frames)
-        spins = conjugate_gradients(
-            lambda flat: against_verticals(-mode_sum(core, split(flat)), split(flat)),
-            against_verticals(u_core, own),
-            lambda flat: flat / diagonal,
-            tol=torch.finfo(x.dtype).eps,
-            max_iter=20 * len(frames),
-        )
-        assert spins is not None
-        turns = [(f.Q @ spin @ f.Q.mT).to(x.dtype) for f, spin in zip(frames, split(spins), strict=True)]
-        return u - self._turned(x, turns)
+        turns = [frame.to_basis(linalg.gram(frame.U, u_U)) for frame, u_U in zip(frames, u_frames, strict=True)]
+        spins, rounding = list(map(torch.zeros_like, turns)), 4 * torch.finfo(x.dtype).eps * self.norm(x, u)
+        for _ in range(20 * len(frames)):
+            squares = []
+            for mode, frame in enumerate(frames):
+                overlap = self._unfold(u_core, mode) @ self._unfold(core, mode).mT
+                change = linalg.skew((turns[mode] - spins[mode]) * frame.p.unsqueeze(-2) - overlap) / frame.sums
+                spins[mode], u_core = spins[mode] + change, u_core + mode_product(core, change, mode)
+                squares.append((change.square() * frame.sums).sum((-2, -1)))
+            if not (torch.stack(squares).sqrt() > rounding).any():
+                break
+        return u - self._turned(x, list(map(WeightedFrame.from_basis, frames, spins)))
 
     def connection(self, x: Tensor, egrad: Tensor, u: Tensor) -> Tensor:
         core, (u_core, *u_frames) = self.factors(x)[0], self.factors(u)
@@ -212,23 +164,22 @@ class Tucker(Geometry):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric == "tuned":
-            core, *frames = self.factors(x + u)
-            return self.pack(core, *map(polar_of_step, frames))
+            return super().retract(x, u)
         (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(self.tangent(x, u))
-        # An unfolding of X + u is [U, u_U] times a few blocks. The other modes' steps enter those through their Gram
-        # matrices alone, so a triangular factor stands in for each step, unless its derivative is wanted.
-        steps = [u_U if is_tracked(u_U) else qr(u_U, "r")[1] for u_U in u_frames]
-        blocks, kept = [mode_product(core, step, mode) for mode, step in enumerate(steps)], []
-        for mode, (U, u_U) in enumerate(zip(frames, u_frames, strict=True)):
-            along_U = torch.cat(
-                [self._unfold(C, mode) for C in (core + u_core, *blocks[:mode], *blocks[mode + 1 :])], -1
-            )
-            along_step = functional.pad(own := self._unfold(core, mode), (0, along_U.shape[-1] - own.shape[-1]))
-            kept.append(
-                truncated_pair(torch.cat([U, u_U], -1), torch.cat([along_U, along_step], -2).mT, U.shape[-1])[0]
-            )
-        moving = [(P.mT @ U, P.mT @ u_U) for P, U, u_U in zip(kept, frames, u_frames, strict=True)]
-        return self.pack(torch.add(*multilinear_velocity(core, u_core, moving)), *kept)
+        # An unfolding of X + u is the span [U, u_U] times a few blocks. Only a span's Gram matrix matters, so its
+        # triangular factor stands in for it. That has no derivative at a zero step, so autograd gets the span itself.
+        spans: Sequence[Tensor] = [torch.cat(pair, -1) for pair in zip(frames, u_frames, strict=True)]
+        bases, spans = ((), spans) if linalg.is_tracked(x, u) else zip(*map(qr, spans), strict=True)
+        blocks, kept = [mode_product(core, span.chunk(2, -1)[1], mode) for mode, span in enumerate(spans)], []
+        for mode, (span, rank) in enumerate(zip(spans, self.ranks, strict=True)):
+            others = [self._unfold(C, mode) for C in (core + u_core, *blocks[:mode], *blocks[mode + 1 :])]
+            along_step = functional.pad(self._unfold(core, mode), (0, sum(C.shape[-1] for C in others[1:])))
+            rows = torch.cat([torch.cat(others, -1), along_step], -2)
+            leading = left_singular(span @ rows) if bases else linalg.truncated_pair(span, rows.mT, rank)
+            kept.append(leading[0][..., :rank])
+        moving: list[Any] = [(P.mT @ span).chunk(2, -1) for P, span in zip(kept, spans, strict=True)]
+        core = torch.add(*multilinear_velocity(core, u_core, moving))
+        return self.pack(core, *(map(torch.matmul, bases, kept) if bases else kept))
 
     @property
     def _retracts_by_truncation(self) -> bool:
@@ -238,7 +189,7 @@ class Tucker(Geometry):
         if not self._retracts_by_truncation:
             return y
         core, *frames = self.factors(y)
-        turns = [polar(new.mT @ old) for new, old in zip(frames, self.factors(x)[1:], strict=True)]
+        turns = [linalg.polar(new.mT @ old) for new, old in zip(frames, self.factors(x)[1:], strict=True)]
         return self.pack(multilinear(core, [turn.mT for turn in turns]), *map(torch.matmul, frames, turns))
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
@@ -249,14 +200,8 @@ class Tucker(Geometry):
         moving = [(V.mT @ U, V.mT @ u_U) for V, U, u_U in zip(targets, frames, u_frames, strict=True)]
         pulls = []
         for mode, (U, u_U) in enumerate(zip(frames, u_frames, strict=True)):
-            value, velocity = (self._unfold(C, mode) for C in multilinear_velocity(core, u_core, moving, skip=mode))
-            pulls.append(U @ (velocity @ self._unfold(target, mode).mT) + u_U @ (value @ self._unfold(target, mode).mT))
-        return self.gradient(y, self.pack(multilinear_velocity(core, u_core, moving)[1], *pulls))
-
-
-def _gradient_outside(frame: WeightedFrame, egrad: Tensor) -> Tensor:
-    """The part of the frame's gradient that leaves its span."""
-    U = frame.U
-    outside = frame.divided(egrad - U @ (U.mT @ egrad))
-    # Dividing by small weights magnifies the rounding left along U, so remove that once more.
-    return outside - U @ (U.mT @ outside)
+            value, velocity = multilinear_velocity(core, u_core, moving, skip=mode)
+            weights = self._unfold(target, mode).mT
+            pulls.append(U @ (self._unfold(velocity, mode) @ weights) + u_U @ (self._unfold(value, mode) @ weights))
+        middle = mode_product(velocity, moving[-1][0], mode) + mode_product(value, moving[-1][1], mode)
+        return self.gradient(y, self.pack(middle, *pulls))

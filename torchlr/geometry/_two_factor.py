@@ -12,12 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
 from ..linalg import gram, positive_inverse, solve_lyapunov, solve_sylvester, spectral_function, sym
 from ._base import Geometry
-from ._euclidean import Euclidean
 from ._fixed_rank import FixedRank
-from ._full_rank import FullRank
 from ._product import remembered
 
 
@@ -26,15 +23,11 @@ class TwoFactor(FixedRank):
     """Matrices G Hᵀ. `metric` is "tuned", "natural" or "euclidean"."""
 
     metric: str = "tuned"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("metric", self.metric, ("tuned", "natural", "euclidean"))
+    _metrics = "tuned", "natural", "euclidean"
 
     @remembered
     def _parts(self) -> tuple[Geometry, ...]:
-        factor = FullRank if self.metric == "natural" else Euclidean
-        return factor(self.n, self.rank), factor(self.m, self.rank)
+        return self._free(self.n), self._free(self.m)
 
     def from_svd(self, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
         root = s.sqrt().unsqueeze(-2)
