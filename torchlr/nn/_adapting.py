@@ -21,7 +21,7 @@ from ._hosts import make_host, unmake_host
 from ._surgery import operating_on, unwrapped
 from ._targets import Targets, check_model, holders, select, select_dense, sharers
 from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
-from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of
+from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, is_adapter
 
 _AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
@@ -86,8 +86,8 @@ def adaptable(
     model: nn.Module, targets: Targets, whole: Iterable[nn.Module] = ()
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The targets that can take an adapter, and why each other one cannot. One that is named must, and one at least."""
-    adapters, trained = set(map(adapter_of, model.modules())), {part for module in whole for part in module.modules()}
-    layers, refused = select_dense(model, targets, lambda layer: takes_adapter(layer) and layer not in adapters)
+    trained = {part for module in whole for part in module.modules()}
+    layers, refused = select_dense(model, targets, lambda layer: takes_adapter(layer) and not is_adapter(layer))
     for name, layer in layers.items():
         if hasattr(layer, "adapter"):
             refused[name] = _AS_ASKED[0]

@@ -13,6 +13,8 @@ from ._experts import Experts
 from .layers import LowRankBilinear
 
 Targets = str | Iterable[str] | None
+# PEFT takes attention as one layer, with its output projection inside under this name.
+OUT_PROJECTION = ".base_layer.out_proj"
 
 
 def check_model(model: nn.Module) -> None:
@@ -32,25 +34,22 @@ def select(
     layers = {name: layer for name, layer in model.named_modules(remove_duplicate=False) if eligible(layer)}
     if not layers:
         raise ValueError(f"the model has no {kind}")
-    chosen = set(layers.values()) if targets is None else set()
-    for pattern in () if targets is None else _patterns(targets):
-        found = {layer for name, layer in layers.items() if any(_matches(n, pattern) for n in _names(model, name))}
-        if not found:
-            endings = ", ".join(
-                sorted({repr(name.rstrip("0123456789.").rpartition(".")[2] or name) for name in layers})[:20]
-            )
+    chosen = set[nn.Module]()
+    for pattern in _patterns("*" if targets is None else targets):
+        if not (found := {layer for name, layer in layers.items() if _matches(model, name, pattern)}):
+            ends = {repr(name.rstrip("0123456789.").rpartition(".")[2] or name) for name in layers}
+            endings = ", ".join(sorted(ends)[:20])
             raise ValueError(f"the target {pattern!r} matches no {kind}; the model's have names that end in {endings}")
         chosen |= found
     return {name: layer for name, layer in model.named_modules() if layer in chosen}
 
 
-def _names(model: nn.Module, name: str) -> list[str]:
+def _matches(model: nn.Module, name: str, pattern: str) -> bool:
+    if fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}"):
+        return True
     parent = name.rpartition(".")[0]
-    return [name, parent] if isinstance(model.get_submodule(parent), ProjectedAttention | Experts) else [name]
-
-
-def _matches(name: str, pattern: str) -> bool:
-    return fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}")
+    is_part = bool(name) and isinstance(model.get_submodule(parent), ProjectedAttention | Experts)
+    return is_part and _matches(model, parent, pattern)
 
 
 def _patterns(targets: str | Iterable[str]) -> list[str]:
@@ -99,9 +98,12 @@ def attention_of(model: nn.Module, name: str) -> Any:
     return parent if name and isinstance(parent, ProjectedAttention) else None
 
 
-def is_expressible(model: nn.Module, name: str) -> bool:
-    """Whether PEFT's layout has a place for this layer's adapter."""
-    layer, attention = model.get_submodule(name), attention_of(model, name)
-    if attention is not None:
-        return attention is not model and attention.projections() == ("in_proj",)
-    return bool(name) and not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1
+def peft_name(model: nn.Module, name: str) -> str | None:
+    """What PEFT's layout calls this layer, or None if it has no place for the layer's adapter."""
+    layer, attention, parent = model.get_submodule(name), attention_of(model, name), name.rpartition(".")[0]
+    if attention is None:
+        is_usual = not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1
+        return name if name and is_usual else None
+    if attention is model or attention.projections() != ("in_proj",):
+        return None
+    return parent + OUT_PROJECTION if layer is attention.out_proj else parent

@@ -1,4 +1,4 @@
-"""Turning trained dense layers into low-rank ones, by truncating in the metric that the loss defines."""
+"""Replacing dense layers by low-rank ones, truncated in the metric of the loss or newly drawn, and the way back."""
 
 import math
 import warnings
@@ -10,14 +10,14 @@ from torch import nn
 
 from ..._checks import check_choice, check_number
 from .._batches import Loss
-from .._counterparts import converted
+from .._counterparts import converted, dense_like, matrix_of, weight_from
 from .._surgery import operating_on, substitute
-from .._targets import Targets
-from ..layers import GEOMETRIES, fixed_rank
+from .._targets import Targets, holders, select
+from ..layers import GEOMETRIES, LowRankLayer, adapter_of, fixed_rank, is_adapter
 from ._report import CompressionReport, LayerReport, size_of
 from ._selection import Matrix, checked_targets, convertible, given_ranks, left_dense
 from ._statistics import Calibration
-from ._truncation import Components, Menu, comparable, highest_rank_that_pays, rank_for_energy, share_budget, size_at
+from ._truncation import Components, Menu, comparable, rank_for_energy, share_budget
 
 # Without calibration, a trained model seldom survives a larger relative error in its weights.
 _SEVERE = 0.25
@@ -56,77 +56,117 @@ def compress(
         memory: the bytes of statistics to hold at once. Each such group of layers takes a pass over the batches.
         progress: whether calibration shows a bar. By default it does in a terminal.
     """
-    _check_size(rank, energy, ratio)
+    if sum(value is not None for value in (rank, energy, ratio)) != 1:
+        raise ValueError("give either rank or energy or ratio")
+    if isinstance(rank, float) and 0 < rank < 1:
+        raise TypeError(f"rank must be an integer, got {rank}; for a share of the parameters, give ratio")
+    energy, ratio = check_share("energy", energy), check_share("ratio", ratio)
     geometry = check_choice("geometry", geometry or ("two_factor" if ratio is None else "pivoted"), GEOMETRIES)
     data = Calibration(calibration, loss, memory, progress)
     targets = targets if rank is None else checked_targets(rank, targets)
     rows, replacements = dict[str, LayerReport](), dict[nn.Module, Any]()
     with operating_on(model, experts=lambda name: True):
-        before, (matrices, skipped) = size_of(model), convertible(model, targets, spare_ends=ratio is not None)
-        forms, ranks = {m: m.geometry(geometry) for m in matrices}, given_ranks(model, matrices, rank)
+        before, (matrices, skipped) = size_of(model), convertible(model, targets, geometry, ratio is not None)
         must_shrink = targets is None or ratio is not None
-        limits = {m: highest_rank_that_pays(m.shape, forms[m]) if must_shrink else min(m.shape) for m in matrices}
-        wanted = {m: ranks.get(m, limits[m]) for m in matrices if 0 < ranks.get(m, limits[m]) <= limits[m]}
-        found = _decompositions(model, wanted, data, needs_values=rank is None)
+        limits = {m: m.highest_rank_that_pays() if must_shrink else min(m.shape) for m in matrices}
+        ranks = limits if rank is None else given_ranks(model, matrices, rank)
+        ranks = {m: own for m, own in ranks.items() if 0 < own <= limits[m]}
+        # At a given rank, a skeleton on the meta device needs no decomposition.
+        counts = {m: own for m, own in ranks.items() if rank is None or data.batches or not m.values().is_meta}
+        if broken := [m.name for m in counts if m.values().is_meta or not m.values().isfinite().all()]:
+            raise ValueError(f"cannot compress {broken[0]!r}: its weight has no finite values to decompose")
+        found = data.components(model, counts)
         if ratio is not None:
-            ranks = _ranks_for_ratio(forms, found, ratio, bool(data.batches), skipped)
+            ranks = _ranks_for_ratio(matrices, found, ratio, bool(data.batches), skipped)
         elif energy is not None:
             ranks = {m: rank_for_energy(own.tails, energy) for m, own in found.items()}
         for matrix in matrices:
-            if matrix not in wanted or ranks.get(matrix, math.inf) > limits[matrix]:
+            if not 0 < (own := ranks.get(matrix, 0)) <= limits[matrix]:
                 skipped |= {name: skipped.get(name, "its factors would be no smaller") for name in matrix.layers}
                 continue
-            replacements |= converted(matrix.layers.values(), fixed_rank(forms[matrix], *matrix.shape, ranks[matrix]))
-            new = replacements[matrix.first]
-            errors = found.pop(matrix).fill(new, matrix.values) if matrix in found else (math.nan, None)
-            sizes = math.prod(matrix.shape), new.point.numel()
-            rows |= {name: LayerReport(name, matrix.shape, new.rank, *sizes, *errors) for name in matrix.layers}
+            replacements |= converted(matrix.layers.values(), fixed_rank(matrix.geometry, *matrix.shape, own))
+            new, sizes = replacements[matrix.first], (matrix.size, matrix.size_at(own))
+            errors = found.pop(matrix).fill(new, matrix.values()) if matrix in found else (math.nan, None)
+            rows |= {name: LayerReport(name, matrix.shape, own, *sizes, *errors) for name in matrix.layers}
         substitute(model, replacements)
     report = CompressionReport(rows, left_dense(model, skipped, targets is not None), before, size_of(model))
     _warn(report, bool(data.batches))
     return report
 
 
-def _check_size(rank: Any, energy: Any, ratio: Any) -> None:
-    if sum(value is not None for value in (rank, energy, ratio)) != 1:
-        raise ValueError("give either rank or energy or ratio")
-    if isinstance(rank, float) and 0 < rank < 1:
-        raise TypeError(f"rank must be an integer, got {rank}; for a share of the parameters, give ratio")
-    for name, share in (("energy", energy), ("ratio", ratio)):
-        if share is not None and check_number(name, share, positive=True) > 1:
-            raise ValueError(f"{name} is a share, at most 1, got {share}")
+@torch.no_grad()
+def factorize(model: nn.Module, rank: int | Mapping[str, int], targets: Targets = None) -> nn.Module:
+    """Replace dense layers, in place, by newly initialized ones of low rank. Returns `model`.
+
+    `rank` is that of every layer, lowered for layers too small for it, or a mapping from targets to ranks. Without
+    `targets`, every layer that would shrink is replaced, except for embeddings and the head. Biases and ties stay.
+    On the meta device nothing is allocated: after `to_empty`, call `reset_parameters()` on the new layers.
+    """
+    targets = checked_targets(rank, targets)
+    with operating_on(model, experts=lambda name: True):
+        matrices, _ = convertible(model, targets, "two_factor", spare_ends=True)
+        replacements = dict[nn.Module, Any]()
+        for matrix, own in given_ranks(model, matrices, rank).items():
+            if targets is None and own > matrix.highest_rank_that_pays():
+                continue
+            replacements |= converted(matrix.layers.values(), fixed_rank("two_factor", *matrix.shape, own))
+            # Of a table and the head that is tied to it, the head comes last, and sets the scale.
+            if not (last := next(reversed(replacements.values()))).point.is_meta:
+                last._draw()
+        if not replacements:
+            raise ValueError(f"at rank {rank} no layer would shrink: lower it, or name the layers in targets")
+        substitute(model, replacements)
+    return model
 
 
-def _decompositions(
-    model: nn.Module, wanted: dict[Matrix, int], data: Calibration, needs_values: bool
-) -> dict[Matrix, Components]:
-    """So many components of each matrix. A skeleton on the meta device has none."""
-    real = [matrix for matrix in wanted if needs_values or data.batches or not matrix.values.is_meta]
-    for matrix in real:
-        if matrix.values.is_meta or not matrix.values.isfinite().all():
-            raise ValueError(f"cannot compress {matrix.name!r}: its weight has no finite values to decompose")
-    metrics = zip(real, data.roots(model, real), strict=True)
-    return {matrix: Components.of(matrix.values, roots, wanted[matrix]) for matrix, roots in metrics}
+@torch.no_grad()
+def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
+    """Replace low-rank layers, in place, by dense layers with the same function. Adapters are left alone.
+
+    Returns `model`, or the dense layer if `model` is itself a low-rank layer.
+    """
+    layers: dict[str, Any] = select(
+        model, targets, lambda layer: isinstance(layer, LowRankLayer) and not is_adapter(layer), "low-rank layer"
+    )
+    shared, weights, replacements = holders(model), {}, {}
+    for name, layer in layers.items():
+        point = layer.point
+        if adapter_of(layer) is not None:
+            raise ValueError(f"cannot decompress {name!r}: it has an adapter; merge that first")
+        if left_out := [other for other in shared[point] if other not in layers]:
+            raise ValueError(f"cannot decompress {name!r}: its weight is tied to that of {left_out[0]!r}")
+        dense = replacements[layer] = dense_like(layer)
+        if point not in weights:
+            weights[point] = nn.Parameter(weight_from(matrix_of(layer).to(point.dtype), dense), point.requires_grad)
+        dense.weight = weights[point]
+        if layer.bias is not None:
+            dense.bias = layer.bias
+    with operating_on(model):
+        substitute(model, replacements)
+    return replacements.get(model, model)
+
+
+def check_share(name: str, share: float | None) -> float | None:
+    if share is not None and check_number(name, share, positive=True) > 1:
+        raise ValueError(f"{name} is a share, at most 1, got {share}")
+    return share
 
 
 def _ranks_for_ratio(
-    forms: dict[Matrix, str], found: dict[Matrix, Components], ratio: float, calibrated: bool, skipped: dict[str, str]
+    matrices: list[Matrix], found: dict[Matrix, Components], ratio: float, calibrated: bool, skipped: dict[str, str]
 ) -> dict[Matrix, int]:
-    """The ranks of the matrices that do not stay dense. The reason for each that does is added to `skipped`."""
-    menus = {m: _menu(m.shape, forms[m], own) for m, own in comparable(found, calibrated, "stays dense").items()}
+    """0 for a matrix that stays dense. The reason for each that does is added to `skipped`."""
+    menus = dict[Matrix, Menu]()
+    for matrix, components in comparable(found, calibrated, "stays dense").items():
+        tails, step = components.tails.tolist(), _STEP if min(matrix.shape) >= _LARGE else 1
+        unit = 1.0 if calibrated else tails[0] or 1.0  # Without calibration, a cost is a share of the squared norm.
+        options = sorted({1, *range(step, components.count + 1, step)})
+        menus[matrix] = [(matrix.size_at(r), tails[r] / unit, r) for r in options] + [(matrix.size, 0.0, 0)]
     skipped |= {name: "calibration did not reach it" for m in found if m not in menus for name in m.layers}
-    budget = sum((ratio - (m not in menus)) * math.prod(m.shape) for m in forms)
+    budget = sum((ratio - (m not in menus)) * m.size for m in matrices)
     ranks = dict(zip(menus, share_budget(list(menus.values()), budget), strict=True))
     skipped |= {name: "the budget saves more elsewhere" for m in menus if not ranks[m] for name in m.layers}
-    return {m: rank for m, rank in ranks.items() if rank}
-
-
-def _menu(shape: tuple[int, int], geometry: str, components: Components) -> Menu:
-    """Its last entry, of rank 0, is to stay dense. Without calibration, a cost is a share of the squared norm."""
-    tails, step = components.tails.tolist(), _STEP if min(shape) >= _LARGE else 1
-    unit = 1.0 if components.is_calibrated else tails[0] or 1.0
-    ranks = sorted({1, *range(step, components.count + 1, step)})
-    return [(size_at(shape, r, geometry), tails[r] / unit, r) for r in ranks] + [(math.prod(shape), 0.0, 0)]
+    return ranks
 
 
 def _warn(report: CompressionReport, calibrated: bool) -> None:

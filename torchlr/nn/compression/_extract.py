@@ -1,6 +1,5 @@
 """The adapters that bring one model nearest to another: the truncation of `compress`, on the weights' difference."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,13 +12,13 @@ from .._batches import Loss
 from .._counterparts import is_quantized, matrix_of, own_weight, sides_of
 from .._fingerprints import is_readable, own_tensors
 from .._surgery import operating_on, unwrapped
-from .._targets import Targets, is_expressible
+from .._targets import Targets, peft_name
 from .._transformers import heads_of
 from ..layers import UpdateHook, hook_of
 from ._report import ExtractionReport, LayerReport, size_of
 from ._selection import Matrix, checked_targets, given_ranks
 from ._statistics import Calibration
-from ._truncation import Components, comparable, share_budget
+from ._truncation import comparable, share_budget
 
 # Under a shared budget, no layer gets more than this many times the rank. That bounds the candidates' memory.
 _SPREAD = 8
@@ -54,24 +53,22 @@ def extract_adapters(
             raise ValueError("the model has adapters already: merge them, or start from its base")
         before, (layers, skipped) = size_of(model), _layers(model, targets)
         others = dict(target.named_modules(remove_duplicate=False))
-        # Each of the target's matrices, and the model's layer that is to follow it.
-        pairs = {Matrix({name: _counterpart(others, name, layer)}): layer for name, layer in layers.items()}
-        ranks, copies = given_ranks(model, list(pairs), rank), _other_tensors(model, target, {*layers, *skipped})
-        skipped |= {m.name: "it equals the target's" for m in pairs if not _difference(pairs[m], m).any()}
-        if not (differing := [m for m in pairs if m.name not in skipped]):
+        matrices: list[Any] = [_Difference(name, layer, others.get(name)) for name, layer in layers.items()]
+        ranks, copies = given_ranks(model, matrices, rank), _other_tensors(model, target, {*layers, *skipped})
+        skipped |= {m.name: "it equals the target's" for m in matrices if not m.values().any()}
+        if not (differing := [m for m in matrices if m.name not in skipped]):
             raise ValueError("no layer that can take an adapter differs from the target's")
-        spread, metrics = 1 if isinstance(rank, Mapping) else _SPREAD, data.roots(target, differing)
-        found = {
-            m: Components.of(_difference(pairs[m], m), roots, spread * ranks[m])
-            for m, roots in zip(differing, metrics, strict=True)
-        }
+        spread = 1 if isinstance(rank, Mapping) else _SPREAD
+        found = data.components(target, {m: spread * ranks[m] for m in differing})
         alike, rows = comparable(found, bool(data.batches), "gets the plain SVD"), {}
-        ranks |= _shared(alike, ranks) if spread > 1 else {}
+        if spread > 1:
+            menus = [[(m.size_at(r), float(x.tails[r]), r) for r in range(x.count + 1)] for m, x in alike.items()]
+            ranks |= zip(alike, share_budget(menus, sum(m.size_at(ranks[m]) for m in alike)), strict=True)
         skipped |= {m.name: "the budget recovers more elsewhere" for m in found if not ranks[m]}
-        attach(model, {pairs[m]: (ranks[m], UpdateHook(1.0, 0.0)) for m in found if ranks[m]})
+        attach(model, {layers[m.name]: (ranks[m], UpdateHook(1.0, 0.0)) for m in found if ranks[m]})
         for m in filter(ranks.get, found):
-            errors = found[m].fill(adapter := pairs[m].adapter, _difference(pairs[m], m))
-            rows[m.name] = LayerReport(m.name, m.shape, ranks[m], math.prod(m.shape), adapter.point.numel(), *errors)
+            errors = found[m].fill(layers[m.name].adapter, m.values())
+            rows[m.name] = LayerReport(m.name, m.shape, ranks[m], m.size, m.size_at(ranks[m]), *errors)
         for own, values in copies.values():
             own.copy_(values)
     whole, left = sum(own.tails[0] for own in alike.values()), sum(own.tails[ranks[m]] for m, own in alike.items())
@@ -80,31 +77,34 @@ def extract_adapters(
 
 def _layers(model: nn.Module, targets: Targets) -> tuple[dict[str, Any], dict[str, str]]:
     """Those that may get an adapter, and those that `targets` leaves out. Any other is copied whole."""
-    layers, every = adaptable(model, targets)[0], adaptable(model, None)[0]
-    heads = {layer for head in heads_of(model).values() for layer in head.modules()}
-    usual = [name for name, x in every.items() if is_expressible(model, name) and (x not in heads or is_quantized(x))]
+    every, heads = adaptable(model, None)[0], {x for head in heads_of(model).values() for x in head.modules()}
+    usual = [name for name, x in every.items() if peft_name(model, name) and (x not in heads or is_quantized(x))]
     if targets is None:
         return {name: every[name] for name in usual or every}, {}
+    layers = adaptable(model, targets)[0]
     return layers, {name: "it is not among the targets" for name in usual if name not in layers}
 
 
-def _counterpart(others: dict[str, Any], name: str, layer: nn.Module) -> Any:
-    if (other := others.get(name)) is None or not takes_adapter(other):
-        raise ValueError(f"the target has no layer {name!r} with a weight. Merge PEFT's adapters first, if it has any")
-    if sides_of(other) != sides_of(layer):
-        raise ValueError(f"{name!r} is {sides_of(layer)} in the model, but {sides_of(other)} in the target")
-    return other
+class _Difference(Matrix):
+    """What the model's layer, `own`, lacks of the target's `other`. Calibration watches the latter."""
 
+    def __init__(self, name: str, own: Any, other: Any) -> None:
+        if other is None or not takes_adapter(other):
+            raise ValueError(f"the target has no layer {name!r} with a weight. Merge PEFT's adapters first, if any")
+        if sides_of(other) != sides_of(own):
+            raise ValueError(f"{name!r} is {sides_of(own)} in the model, but {sides_of(other)} in the target")
+        super().__init__({name: other})
+        self.own = own
 
-def _difference(layer: Any, theirs: Matrix) -> Tensor:
-    """It is formed anew at each need, so that no more than one is held."""
-    own, wanted, hook = matrix_of(layer), theirs.values, hook_of(theirs.first)
-    if own.is_meta or wanted.is_meta or not (own.isfinite().all() and wanted.isfinite().all()):
-        raise ValueError(f"the weight of {theirs.name!r} has no finite values, in the model or in the target")
-    own_wide = own.to(working_dtype(own.dtype))
-    wanted = wanted.to(own_wide) + (0 if hook is None else hook.matrix(theirs.first).to(own_wide))
-    # A weight that was only loaded in a narrower dtype is the same weight.
-    return torch.zeros_like(wanted) if torch.equal(wanted.to(own), own) else wanted - own_wide
+    def values(self) -> Tensor:
+        """They are formed anew at each need, so that no more than one matrix is held."""
+        own, wanted, hook = matrix_of(self.own), matrix_of(self.first), hook_of(self.first)
+        if own.is_meta or wanted.is_meta or not (own.isfinite().all() and wanted.isfinite().all()):
+            raise ValueError(f"the weight of {self.name!r} has no finite values, in the model or in the target")
+        own_wide = own.to(working_dtype(own.dtype))
+        wanted = wanted.to(own_wide) + (0 if hook is None else hook.matrix(self.first).to(own_wide))
+        # A weight that was only loaded in a narrower dtype is the same weight.
+        return torch.zeros_like(wanted) if torch.equal(wanted.to(own), own) else wanted - own_wide
 
 
 def _other_tensors(model: nn.Module, target: nn.Module, layers: set[str]) -> dict[str, tuple[Tensor, Tensor]]:
@@ -120,12 +120,3 @@ def _other_tensors(model: nn.Module, target: nn.Module, layers: set[str]) -> dic
         if not torch.equal(theirs[key].to(own), own):
             found[key] = own, theirs[key]
     return found
-
-
-def _shared(found: dict[Matrix, Components], ranks: dict[Matrix, int]) -> dict[Matrix, int]:
-    """Ranks, from 0 on, that hold no more numbers than the given ones."""
-    menus = [
-        [(sum(m.shape) * rank, tail, rank) for rank, tail in enumerate(own.tails[: own.count + 1].tolist())]
-        for m, own in found.items()
-    ]
-    return dict(zip(found, share_budget(menus, sum(sum(m.shape) * ranks[m] for m in found)), strict=True))

@@ -28,17 +28,12 @@ _WARM_UP = 0.1
 class _Step(State):
     """The factors' `values`, and their loss on the batch that the next step learns from."""
 
+    gradient_norm, is_finite = 0.0, True
+
     def __init__(self, loss: float, values: list[Tensor], gradient_norm: float, step: float) -> None:
         super().__init__(loss, {})
-        self.values, self._gradient_norm, self.step = values, gradient_norm, step
-
-    @property
-    def gradient_norm(self) -> float:
-        return self._gradient_norm
-
-    @property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.loss + self._gradient_norm)
+        self.values, self.gradient_norm, self.step = values, gradient_norm, step
+        self.is_finite = math.isfinite(loss + gradient_norm)
 
 
 @contextmanager
@@ -97,9 +92,11 @@ def refine(
 
     def measured(batch: Any, rate: float) -> _Step:
         optimizer.zero_grad()
+        reference = None if teacher is None else Prediction(call(teacher, batch), batch)
         with torch.enable_grad():
-            value = _objective(model, teacher, loss, batch)
-            if not value.requires_grad:
+            terms = [] if loss is None else [checked_loss(loss(model, beside(model, batch))).reshape(())]
+            terms += [] if reference is None else [Prediction(call(model, batch), batch).distance(reference)]
+            if not (value := torch.stack(terms).sum()).requires_grad:
                 raise ValueError("the loss does not depend on the model's trainable low-rank layers")
             value.backward()
         norm = nn.utils.clip_grad_norm_(points, math.inf)
@@ -114,7 +111,7 @@ def refine(
         return measured(next(stream), share * lr)
 
     with run, _as_two_factors(model), evaluating(teacher or nn.Identity()), evaluating(model, points):
-        peaks = [lr * _size(x) for x in points]
+        peaks = [lr * float(x.float().square().mean().sqrt()) for x in points]
         # Gradients of a small distance would vanish beside Adam's usual epsilon.
         optimizer = RAdamW([{"params": [x]} for x in points], betas=(0.9, 0.99), eps=1e-12, weight_decay=0)
         start = measured(first := next(stream), 0.0)
@@ -141,19 +138,12 @@ def _checked_points(model: nn.Module, teacher: nn.Module | None, loss: Loss | No
     layers = (layer for layer in model.modules() if isinstance(layer, LowRankLayer))
     points: list[nn.Parameter] = list(dict.fromkeys(layer.point for layer in layers if layer.point.requires_grad))
     if not points:
-        raise ValueError(
-            "the model has no trainable low-rank layer or adapter: compress it first, and do not freeze it"
-        )
-    if teacher is not None:
-        if not isinstance(teacher, nn.Module):
-            raise TypeError(f"teacher must be a torch.nn.Module or None, got {type(teacher).__name__}")
-        if not set(points).isdisjoint(teacher.parameters()):
-            raise ValueError("the teacher has the model's own factors: copy the dense model before compressing it")
+        raise ValueError("the model has no trainable low-rank layer or adapter: compress it, and do not freeze it")
+    if not isinstance(teacher, nn.Module | None):
+        raise TypeError(f"teacher must be a torch.nn.Module or None, got {type(teacher).__name__}")
+    if teacher is not None and not set(points).isdisjoint(teacher.parameters()):
+        raise ValueError("the teacher has the model's own factors: copy the dense model before compressing it")
     return points
-
-
-def _size(point: Tensor) -> float:
-    return float(point.detach().float().square().mean().sqrt())
 
 
 def _endless(batches: Iterable[Any], order: random.Random) -> Iterator[Any]:
@@ -164,12 +154,3 @@ def _endless(batches: Iterable[Any], order: random.Random) -> Iterator[Any]:
         if not (first := list(itertools.islice(epoch, 1))):
             raise ValueError("batches is empty")
         yield from itertools.chain(first, epoch)
-
-
-def _objective(model: nn.Module, teacher: nn.Module | None, loss: Loss | None, batch: Any) -> Tensor:
-    terms = [] if loss is None else [checked_loss(loss(model, beside(model, batch))).reshape(())]
-    if teacher is not None:
-        with torch.no_grad():
-            reference = Prediction(call(teacher, batch), batch)
-        terms.append(Prediction(call(model, batch), batch).distance(reference))
-    return torch.stack(terms).sum()

@@ -1,7 +1,8 @@
 """Which weights of a model to compress, and why each other one stays dense."""
 
+import bisect
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,38 +12,32 @@ from ...parameter import ManifoldParameter
 from .._adapting import takes_adapter
 from .._counterparts import has_counterpart, has_own_forward, is_quantized, is_transposed, matrix_of, sides_of
 from .._targets import Targets, holders, select_dense, sharers
-from ..layers import adapter_of
+from ..layers import adapter_of, fixed_rank
 
 
-@dataclass(frozen=True, eq=False)
 class Matrix:
-    """One weight, and the `layers` that share it, by name."""
+    """One weight, the `layers` that share it, by name, and the `geometry` that it is to get."""
 
-    layers: dict[str, Any]
+    def __init__(self, layers: dict[str, Any], geometry: str = "two_factor") -> None:
+        self.name, self.first = next(iter(layers.items()))
+        self.layers, self.shape = layers, sides_of(self.first)
+        self.size = math.prod(self.shape)
+        # Tables and tied layers have two factors in the place of pivot rows.
+        has_pivots = len(layers) == 1 and not isinstance(self.first, nn.Embedding)
+        self.geometry = geometry if has_pivots or geometry != "pivoted" else "two_factor"
 
-    @property
-    def name(self) -> str:
-        return next(iter(self.layers))
-
-    @property
-    def first(self) -> Any:
-        return self.layers[self.name]
-
-    @property
     def values(self) -> Tensor:
         return matrix_of(self.first)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return sides_of(self.first)
+    def size_at(self, rank: int) -> int:
+        return rank and math.prod(fixed_rank(self.geometry, *self.shape, rank).shape)
 
-    def geometry(self, wanted: str) -> str:
-        """Tables and tied layers have two factors in the place of pivot rows."""
-        is_plain = len(self.layers) == 1 and not isinstance(self.first, nn.Embedding)
-        return wanted if is_plain or wanted != "pivoted" else "two_factor"
+    def highest_rank_that_pays(self) -> int:
+        """0 if no factors are smaller than the matrix."""
+        return bisect.bisect_left(range(1, min(self.shape) + 1), self.size, key=self.size_at)
 
 
-def convertible(model: nn.Module, targets: Targets, spare_ends: bool) -> tuple[list[Matrix], dict[str, str]]:
+def convertible(model: Any, targets: Targets, geometry: str, spare_ends: bool) -> tuple[list[Matrix], dict[str, str]]:
     """The matrices to convert, and the reason for each other layer. Without targets, `spare_ends` leaves out the
     embeddings and the head."""
     layers, skipped = select_dense(model, targets)
@@ -70,7 +65,7 @@ def convertible(model: nn.Module, targets: Targets, spare_ends: bool) -> tuple[l
         if left_out:
             skipped[name] = f"its weight is tied to that of {left_out[0]!r}, which is not converted with it"
         else:
-            ties[layer.weight] = Matrix(tied)
+            ties[layer.weight] = Matrix(tied, geometry)
     if skipped and targets is not None:
         raise ValueError("cannot compress {!r}: {}".format(*next(iter(skipped.items()))))
     return list(ties.values()), skipped
@@ -95,9 +90,9 @@ def checked_targets(rank: Any, targets: Targets) -> Targets:
 
 
 def given_ranks(model: nn.Module, matrices: list[Matrix], rank: Any) -> dict[Matrix, int]:
-    """Each matrix's rank, if one is given. Where several patterns of a mapping match a layer, the last holds."""
+    """Each matrix's rank. Where several patterns of a mapping match a layer, the last holds."""
     if not isinstance(rank, Mapping):
-        return {} if rank is None else {matrix: min(rank, *matrix.shape) for matrix in matrices}
+        return {matrix: min(rank, *matrix.shape) for matrix in matrices}
     everything, by_name = {name for matrix in matrices for name in matrix.layers}, dict[str, int]()
     for pattern, own in rank.items():
         if everything.isdisjoint(names := select_dense(model, pattern, takes_adapter)[0]):
@@ -106,9 +101,7 @@ def given_ranks(model: nn.Module, matrices: list[Matrix], rank: Any) -> dict[Mat
     ranks = {}
     for matrix in matrices:
         if len(found := {by_name[name] for name in matrix.layers if name in by_name}) != 1:
-            raise ValueError(
-                f"rank must give one rank to {matrix.name!r} and any layer tied to it, got {sorted(found)}"
-            )
+            raise ValueError(f"rank must give one rank to {matrix.name!r} and any layer tied to it, got {[*found]}")
         ranks[matrix] = min(found.pop(), *matrix.shape)
     return ranks
 

@@ -5,7 +5,7 @@ A change Δ of the matrix raises the loss by about ½ tr(B Δ A Δᵀ), as in K-
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,11 +15,12 @@ from torch.nn import functional
 
 from ..._checks import check_number
 from ...linalg import full_precision, working_dtype
-from .._batches import Loss, Prediction, as_batches, beside, call, checked_loss, evaluating, field
-from .._counterparts import CONVOLUTIONS, is_plain, sides_of
+from .._batches import Prediction, as_batches, beside, call, checked_loss, evaluating, field
+from .._counterparts import CONVOLUTIONS, is_plain, matrix_of, sides_of
 from .._transformers import token_tables
-from ..layers import LowRankLinear, adapter_of
+from ..layers import LowRankLinear, is_adapter
 from ._selection import Matrix
+from ._truncation import Components
 
 # A vocabulary, or a side longer than this, keeps only the diagonal of its moment.
 _LONGEST = 32_000
@@ -28,40 +29,35 @@ _BAND = 192
 _DAMPING = 0.1, 0.01
 
 
-class Moment:
-    """Σ w v vᵀ over vectors of one size, or its diagonal."""
+def _accumulate(moment: Tensor, vectors: Tensor, weights: Tensor) -> None:
+    """Add Σ w v vᵀ to a moment or its diagonal. `vectors` are rows, or the positions of the ones in one-hot rows."""
+    if vectors.ndim == 1:
+        moment.index_add_(0, vectors, weights)
+    elif moment.ndim == 1:
+        moment += weights @ vectors.square()
+    else:
+        weighted = vectors * weights.unsqueeze(1)
+        for start in range(0, len(moment), _BAND):  # Only the lower triangle is ever read.
+            rows, columns = slice(start, start + _BAND), slice(start + _BAND)
+            moment[rows, columns].addmm_(weighted[:, rows].mT, vectors[:, columns])
 
-    def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
-        self.total = like.new_zeros(shape)
 
-    def add(self, vectors: Tensor, weights: Tensor) -> None:
-        """`vectors` are rows, or the positions of the ones in one-hot rows."""
-        if vectors.ndim == 1:
-            self.total.index_add_(0, vectors, weights)
-        elif self.total.ndim == 1:
-            self.total += weights @ vectors.square()
-        else:
-            weighted = vectors * weights.unsqueeze(1)
-            for start in range(0, len(self.total), _BAND):  # Only the lower triangle is ever read.
-                rows, columns = slice(start, start + _BAND), slice(start + _BAND)
-                self.total[rows, columns].addmm_(weighted[:, rows].mT, vectors[:, columns])
-
-    def root(self, damping: float) -> Tensor:
-        """L, or its diagonal, such that L Lᵀ is the moment at a trace of 1, damped."""
-        if self.total.ndim == 1:
-            return (self.total / self.total.sum() + damping / len(self.total)).sqrt()
-        moment = self.total / self.total.diagonal().sum()
-        moment.diagonal().add_(damping / len(moment))
-        root, failed = torch.linalg.cholesky_ex(moment)
-        # In a large moment that one direction dominates, rounding can outweigh the damping.
-        return self.root(10 * damping) if failed and damping < 1 else root
+def _root(moment: Tensor, damping: float) -> Tensor:
+    """L, or its diagonal, such that L Lᵀ is the moment at a trace of 1, damped."""
+    if moment.ndim == 1:
+        return (moment / moment.sum() + damping / len(moment)).sqrt()
+    damped = moment / moment.diagonal().sum()
+    damped.diagonal().add_(damping / len(moment))
+    root, failed = torch.linalg.cholesky_ex(damped)
+    # In a large moment that one direction dominates, rounding can outweigh the damping.
+    return _root(moment, 10 * damping) if failed and damping < 1 else root
 
 
 class Statistics:
     """The moments of one matrix. The trace of the loss's Hessian in it is `curvature`."""
 
     def __init__(self, shapes: list[tuple[int, ...]], like: Tensor) -> None:
-        self.left, self.right = (Moment(shape, like) for shape in shapes)
+        self.left, self.right = map(like.new_zeros, shapes)
         self.curvature = like.new_zeros(())
 
     def add(self, left: Tensor, right: Tensor, weight: float) -> None:
@@ -69,18 +65,20 @@ class Statistics:
         squares = [x.square().sum(1) if x.ndim == 2 else x.new_ones(len(x)).to(right) for x in (left, right)]
         # The loss does not respond to padding, so the inputs there do not count.
         counts = (squares[0] > 0).to(right) * weight
-        self.left.add(left, counts)
+        _accumulate(self.left, left, counts)
         # Inputs count for more where the loss responds more. Half of the trace is shared so, and half evenly: a few
         # terms have most of the curvature, and alone they would be too small a sample.
         shares = weight * squares[0]
         curvature = shares @ squares[1]
-        self.right.add(right, counts + shares / curvature.where(curvature > 0, 1) * (counts @ squares[1]))
+        _accumulate(self.right, right, counts + shares / curvature.where(curvature > 0, 1) * (counts @ squares[1]))
         self.curvature += curvature
 
-    def roots(self) -> tuple[Tensor, Tensor]:
-        """(L, R), with ‖Lᵀ Δ R‖² the estimated rise in loss."""
-        left, right = self.left.root(_DAMPING[0]), self.right.root(_DAMPING[1])
-        return left * (self.curvature / 2).sqrt(), right
+    def roots(self) -> tuple[Tensor, Tensor] | None:
+        """(L, R), with ‖Lᵀ Δ R‖² the estimated rise in loss, or None if the batches tell nothing."""
+        if not self.curvature > 0:
+            return None
+        with full_precision(self.curvature.device):
+            return _root(self.left, _DAMPING[0]) * (self.curvature / 2).sqrt(), _root(self.right, _DAMPING[1])
 
 
 def _terms(layer: Any, inputs: list[Tensor], gradient: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -153,19 +151,18 @@ class Calibration:
         if batches is not None and not self.batches:
             raise ValueError("calibration has no batches")
 
-    def roots(self, model: nn.Module, matrices: Sequence[Matrix]) -> Iterator[tuple[Tensor, Tensor] | None]:
-        """Each matrix's metric in turn, or None where the batches tell nothing."""
+    def components(self, model: nn.Module, counts: dict[Matrix, int]) -> dict[Matrix, Components]:
+        """So many of each matrix, in the metric of the model's loss if there are batches."""
         if not self.batches:
-            yield from [None] * len(matrices)
-            return
-        for matrix, found in zip(matrices, self.statistics(model, matrices), strict=True):
-            if not found.curvature.isfinite():
+            return {matrix: Components(matrix.values(), None, count) for matrix, count in counts.items()}
+        found = {}
+        for matrix, statistics in zip(counts, self.statistics(model, counts), strict=True):
+            if not statistics.curvature.isfinite():
                 raise ValueError(f"the inputs or gradients of {matrix.name!r} are not finite on the batches")
-            with full_precision(found.curvature.device):
-                roots = found.roots() if found.curvature > 0 else None
-            yield roots
+            found[matrix] = Components(matrix.values(), statistics.roots(), counts[matrix])
+        return found
 
-    def statistics(self, model: nn.Module, matrices: Sequence[Matrix]) -> Iterator[Statistics]:
+    def statistics(self, model: nn.Module, matrices: Collection[Matrix]) -> Iterator[Statistics]:
         """Those of each matrix in turn. Each group of them that fits `memory` takes a pass over the batches."""
         from tqdm.auto import tqdm
 
@@ -174,7 +171,7 @@ class Calibration:
             shapes: list[tuple[int, ...]] = [(side, side) if side <= _LONGEST else (side,) for side in matrix.shape]
             if any(isinstance(layer, nn.Embedding) or layer in tables for layer in matrix.layers.values()):
                 shapes[0] = shapes[0][:1]
-            like = (values := matrix.values).new_empty(0, dtype=working_dtype(values.dtype))
+            like = (values := matrix_of(matrix.first)).new_empty(0, dtype=working_dtype(values.dtype))
             if (size := sum(map(math.prod, shapes)) * like.itemsize) > room:
                 groups.append([])
                 room = self.memory
@@ -189,30 +186,27 @@ class Calibration:
 
     def _gather(self, model: nn.Module, statistics: dict[nn.Module, Statistics], bar: Any) -> None:
         recorder, generator = _Recorder(statistics), torch.Generator().manual_seed(0)
-        # A subclass's own `forward` may pad, scale or reorder, so only a linear one is taken to be what it seems.
-        layers = [x for x in model.modules() if is_plain(x) or isinstance(x, nn.Linear | LowRankLinear)]
         with ExitStack() as hooks, evaluating(model), torch.enable_grad():
-            for layer in set(layers) - set(map(adapter_of, model.modules())):
-                hooks.enter_context(layer.register_forward_hook(recorder, with_kwargs=True))
+            for layer in model.modules():
+                # A subclass's own `forward` may pad, scale or reorder, so only a linear one is taken for what it seems.
+                if (is_plain(layer) or isinstance(layer, nn.Linear | LowRankLinear)) and not is_adapter(layer):
+                    hooks.enter_context(layer.register_forward_hook(recorder, with_kwargs=True))
             for batch in self.batches:
-                _backward(model, batch, self.loss, recorder, generator, 1 / len(self.batches))
+                self._backward(model, batch, recorder, generator)
                 bar.update()
         statistics.clear()
 
-
-def _backward(
-    model: nn.Module, batch: Any, loss: Loss | None, recorder: _Recorder, generator: torch.Generator, share: float
-) -> None:
-    output = None if loss else call(model, batch)
-    value = loss(model, beside(model, batch)) if loss else field(output, "loss")
-    if loss or value is not None:
-        # The gradient of a mean of N terms is 1 / N of each term's own, whose square estimates that term's Hessian.
-        value, seed, recorder.weight = checked_loss(value), None, share * recorder.predictions
-    else:
-        # The distance from the dense output has no gradient there, so a random one probes its curvature.
-        prediction = Prediction(output, batch)
-        value, seed, recorder.weight = prediction.values, prediction.probe(generator), share
-    if not (value if seed is None else seed).isfinite().all():
-        raise ValueError("the model's loss or output is not finite on a calibration batch")
-    if value.requires_grad:
-        torch.autograd.grad(value, recorder.anchor, seed, allow_unused=True)
+    def _backward(self, model: nn.Module, batch: Any, recorder: _Recorder, generator: torch.Generator) -> None:
+        output, share = None if self.loss else call(model, batch), 1 / len(self.batches)
+        value = self.loss(model, beside(model, batch)) if self.loss else field(output, "loss")
+        if self.loss or value is not None:
+            # The gradient of a mean of N terms is 1 / N of each term's own, whose square estimates that term's Hessian.
+            value, seed, recorder.weight = checked_loss(value), None, share * recorder.predictions
+        else:
+            # The distance from the dense output has no gradient there, so a random one probes its curvature.
+            prediction = Prediction(output, batch)
+            value, seed, recorder.weight = prediction.values, prediction.probe(generator), share
+        if not (value if seed is None else seed).isfinite().all():
+            raise ValueError("the model's loss or output is not finite on a calibration batch")
+        if value.requires_grad:
+            torch.autograd.grad(value, recorder.anchor, seed, allow_unused=True)

@@ -1,15 +1,13 @@
 """A matrix as a sum of components in order of importance, and how a budget of parameters is shared among matrices."""
 
-import bisect
 import heapq
 import warnings
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...linalg import eigh, full_precision, gram, pair_svd, svd, to_double, widest_dtype, working_dtype
-from ..layers import LowRankLayer, fixed_rank
+from ..layers import LowRankLayer
 from ._selection import Matrix
 
 # What a matrix can become, in order of size: (how many numbers it then holds, its cost, its rank).
@@ -44,34 +42,25 @@ def rank_for_energy(tails: Tensor, energy: float) -> int:
     return max(int((tails > (1 - energy) * tails[0]).sum()), 1)
 
 
-@dataclass(frozen=True)
 class Components:
-    """The leading columns of `left` and `right` multiply to the best approximations.
+    """The first `count` of a matrix, in the metric ‖Lᵀ Δ R‖ of the `roots` (L, R) if it `is_calibrated`.
 
-    `tails[r]` is the squared error at rank r, in the metric that ordered them: the loss's, if `is_calibrated`.
+    The leading columns of `left` and `right` multiply to the best approximations, and wait in the host's memory.
+    `tails[r]` is the squared error at rank r.
     """
 
-    left: Tensor
-    right: Tensor
-    tails: Tensor
-    is_calibrated: bool
-
-    @classmethod
-    def of(cls, matrix: Tensor, roots: tuple[Tensor, Tensor] | None, most: int) -> "Components":
-        """The first `most` in the metric ‖Lᵀ Δ R‖ of the `roots` (L, R). They wait in the host's memory."""
+    def __init__(self, matrix: Tensor, roots: tuple[Tensor, Tensor] | None, count: int) -> None:
         with full_precision(matrix.device):
             X = matrix.to(working_dtype(matrix.dtype))
             roots = roots and (roots[0].to(X), roots[1].to(X))
             X = X if roots is None else _times(roots[0], _times(roots[1], X.mT).mT)
             is_tall = len(X) >= X.shape[1]
             squares, V = _spectrum(X := X if is_tall else X.mT)
-            frames = (X @ V[:, :most], V[:, :most])[:: 1 if is_tall else -1]
-            left, right = (x.to("cpu", copy=True) for x in (frames if roots is None else map(_over, roots, frames)))
-        return cls(left, right, tails_of(to_double(squares.cpu())), roots is not None)
-
-    @property
-    def count(self) -> int:
-        return self.left.shape[1]
+            frames = (X @ V[:, :count], V[:, :count])[:: 1 if is_tall else -1]
+            factors = frames if roots is None else map(_over, roots, frames)
+            self.left, self.right = (factor.to("cpu", copy=True) for factor in factors)
+        self.count, self.tails = self.left.shape[1], tails_of(to_double(squares.cpu()))
+        self.is_calibrated = roots is not None
 
     def fill(self, layer: LowRankLayer, matrix: Tensor) -> tuple[float, float | None]:
         """Give the layer the approximation of `matrix` at its rank. Returns its relative error and its cost in loss."""
@@ -92,16 +81,6 @@ def comparable(found: dict[Matrix, Components], calibrated: bool, fate: str) -> 
             raise ValueError(f"{message} or of any other target")
         warnings.warn(f"{message}, so it {fate}, as {len(unreached) - 1} others do", stacklevel=4)
     return alike
-
-
-def size_at(shape: tuple[int, int], rank: int, geometry: str) -> int:
-    return fixed_rank(geometry, *shape, rank).shape[0] * rank
-
-
-def highest_rank_that_pays(shape: tuple[int, int], geometry: str) -> int:
-    """0 if no factors are smaller than the matrix."""
-    ranks = range(1, min(shape) + 1)
-    return bisect.bisect_left(ranks, shape[0] * shape[1], key=lambda rank: size_at(shape, rank, geometry))
 
 
 def share_budget(menus: list[Menu], budget: float) -> list[int]:

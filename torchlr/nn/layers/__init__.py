@@ -10,5 +10,5 @@ from ._orthogonal import OrthogonalLinear
 from ._pivoted import Pivoted, check_pivots, in_order, places_of
 from ._saving import EXPORTED, MARK, NOTES, NOTES_VERSION, keep_notes, note_geometries, notes_on
 from ._svd import point_from_svd, singular_values
-from ._update import UpdateHook, adapter_of, hook_of
+from ._update import UpdateHook, adapter_of, hook_of, is_adapter
 from ._weight import Formed, MatrixLayer, Weight, weight_of

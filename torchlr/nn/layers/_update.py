@@ -47,3 +47,7 @@ def hook_of(layer: nn.Module) -> UpdateHook | None:
 
 def adapter_of(layer: Any) -> Any:
     return None if hook_of(layer) is None else layer.adapter
+
+
+def is_adapter(module: nn.Module) -> bool:
+    return getattr(module, "_starts_at_zero", False)

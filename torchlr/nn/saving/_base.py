@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from torch import Tensor, nn
 from ...parameter import ManifoldParameter, is_sharded
 from .._fingerprints import changed_tensors, is_readable, sample
 from .._transformers import heads_of, is_pretrained
-from ..layers import LowRankLinear
-from ._files import read, weight_files
+from ..layers import LowRankLinear, is_adapter
+from ._loading import read
 from ._restore import Tensors, layers_of, ties
 
 
@@ -32,17 +33,16 @@ def not_in_base(model: nn.Module) -> set[str]:
 
 def own_state(model: nn.Module) -> Tensors:
     """The state dict without the adapters."""
-    adapters = {prefix for prefix, layer in layers_of(model).items() if getattr(layer, "_starts_at_zero", False)}
+    adapters = {prefix for prefix, layer in layers_of(model).items() if is_adapter(layer)}
     state = model.state_dict(keep_vars=True).items()
     return {key: x for key, x in state if isinstance(x, Tensor) and key[: key.rfind(".") + 1] not in adapters}
 
 
 def _last_layer(model: nn.Module, state: Tensors) -> list[str]:
     """In a model of no known kind this is what users replace, unless it is tied to a table of tokens."""
-    layers = {name: x for name, x in model.named_modules() if isinstance(x, nn.Linear | LowRankLinear)}
-    names = [] if is_pretrained(model) else [name for name in layers if name.rpartition(".")[2] != "adapter"]
+    names = [k for k, x in model.named_modules() if isinstance(x, nn.Linear | LowRankLinear) and not is_adapter(x)]
     alone = {keys[0] for keys in ties(model) if len(keys) == 1 and keys[0] in state and is_readable(state[keys[0]])}
-    return [name for name in names[-1:] if alone & {f"{name}.weight", f"{name}.point"}]
+    return [name for name in names[-1:] if alone & {f"{name}.weight", f"{name}.point"} and not is_pretrained(model)]
 
 
 def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:
@@ -53,7 +53,9 @@ def _not_in_checkpoint(model: Any, state: Tensors) -> set[str] | None:
         folder = Path(cached_file(model.name_or_path, "config.json", local_files_only=True) or "").parent
     except (OSError, ValueError):
         return None
-    saved, prefix = read(folder)[0] if weight_files(folder)[0].is_file() else {}, f"{model.base_model_prefix}."
+    saved, prefix = Tensors(), f"{model.base_model_prefix}."
+    with suppress(FileNotFoundError):  # The weights may be in another format.
+        saved = read(folder)[0]
     differing, unknown = set[str](), set[str]()
     for keys in ties(model):
         if (own := state.get(keys[0])) is None or not _has_values(keys[0], own):
@@ -94,13 +96,9 @@ def _drawn_at_random(model: Any, folder: Path, keys: set[str]) -> set[str]:
 
 def samples_of(state: Tensors) -> dict[str, list[float]]:
     """A few entries of each matrix, from which to know the base again."""
-    matrices = {key: x for key, x in state.items() if _is_telling(x)}
-    return {key: [float(f"{entry:.2g}") for entry in sample(x).tolist()] for key, x in matrices.items()}
-
-
-def _is_telling(tensor: Tensor) -> bool:
-    is_matrix = type(tensor) is nn.Parameter and tensor.ndim > 1 and tensor.is_floating_point()
-    return is_matrix and is_readable(tensor)
+    matrices = {key: x for key, x in state.items() if type(x) is nn.Parameter and x.ndim > 1 and x.is_floating_point()}
+    samples = {key: sample(x).tolist() for key, x in matrices.items() if is_readable(x)}
+    return {key: [float(f"{entry:.2g}") for entry in entries] for key, entries in samples.items()}
 
 
 def unrelated(first: dict[str, list[float]], second: dict[str, list[float]]) -> str | None:

@@ -21,34 +21,101 @@ Tensors = dict[str, Tensor]
 
 def restore(model: nn.Module, tensors: Tensors, notes: dict[str, Any], *, complete: bool, fill: bool = True) -> None:
     """After an error nothing has changed. Unless `complete`, the model keeps the tensors that the checkpoint lacks."""
-    opened = {key.rsplit(".", 2)[0] for key in tensors}
-    with operating_on(model, experts=opened.__contains__):
+    with operating_on(model, experts={key.rsplit(".", 2)[0] for key in tensors}.__contains__):
         tensors = with_points(model, tensors)
         unties = _restore_ties(model, tensors)
-        vocabulary, hosts = new_vocabulary(model, tensors, notes), _new_hosts(model, tensors)
-        spaces, constraints = _spaces(model, tensors, notes, vocabulary), _constraints(model, notes)
-        _check_fit(_shapes(model, tensors, spaces, constraints, hosts, vocabulary), tensors, complete)
-        _check_packed(model, tensors)
+        plan = _Plan(model, tensors, notes)
+        plan.check(complete)
         if unties:
             check_untying(model)
-        if vocabulary:
-            with torch.random.fork_rng([]):
-                model.resize_token_embeddings(max(vocabulary.values()), mean_resizing=False)  # type: ignore[operator]
-        substitute(model, _replacements(model, tensors, spaces))
-        for key, geometry in constraints.items():
-            constrain_as_saved(model, key, geometry)
-        dropouts, layers = notes.get("dropouts", {}), layers_of(model)
-        ranks = {prefix: tensors[f"{prefix}adapter.point"].shape[1] for prefix in hosts}
-        adapters = {layers[p]: (rank, UpdateHook(1.0, dropouts.get(p[:-1], 0.0))) for p, rank in ranks.items()}
-        if adapters:
-            attach(model, adapters)
+        plan.carry_out(notes.get("dropouts", {}))
     if fill:
         _fill(model, tensors)
     if fill and unties:
         note_untying(model)
-    if adapters:  # Only now, since a parameter that trains may have been untied from one that does not.
+    if plan.ranks:  # Only now, since a parameter that trains may have been untied from one that does not.
         named = model.named_parameters(remove_duplicate=False)
         attach(model, {}, [parameter for key, parameter in named if key in notes.get("trained", ())])
+
+
+class _Plan:
+    """What a model must gain for a checkpoint to fit it, and the `shapes` of all tensors that it then has."""
+
+    def __init__(self, model: Any, tensors: Tensors, notes: dict[str, Any]) -> None:
+        self.model, self.tensors, self.vocabulary = model, tensors, new_vocabulary(model, tensors, notes)
+        self.shapes: dict[str, Any] = {key: getattr(x, "shape", None) for key, x in model.state_dict().items()}
+        self.shapes |= {key: (rows, *self.shapes[key][1:]) for key, rows in self.vocabulary.items()}
+        # The geometries of new constraints by key. By prefix, those of new layers, and the ranks of new adapters.
+        self.constraints, self.spaces, self.ranks = dict[str, Any](), dict[str, Any](), dict[str, int]()
+        own = dict(model.named_parameters(remove_duplicate=False))
+        for key, described in notes.get("constraints", {}).items():
+            dense = key.replace("parametrizations.", "").removesuffix(".original")
+            if dense in own and not isinstance(own[dense], ManifoldParameter):
+                del self.shapes[dense]
+                self.constraints[key] = rebuilt(described)
+                self.shapes[key] = self.constraints[key].shape
+        for prefix, layer in layers_of(model).items():
+            if getattr(tensors.get(f"{prefix}point"), "ndim", 0) == 2:
+                self._add_point(prefix, layer, notes.get("geometries", {}))
+            if f"{prefix}adapter.point" in tensors and takes_adapter(layer) and not hasattr(layer, "adapter"):
+                n, m = self._sides(prefix, layer)
+                self.ranks[prefix] = min(tensors[f"{prefix}adapter.point"].shape[-1], n, m)
+                self.shapes[f"{prefix}adapter.point"] = n + m, self.ranks[prefix]
+
+    def _sides(self, prefix: str, layer: nn.Module) -> tuple[int, int]:
+        n, m = sides_of(layer)
+        return self.vocabulary.get(f"{prefix}weight", n), m
+
+    def _add_point(self, prefix: str, layer: Any, geometries: dict[str, str]) -> None:
+        saved = self.tensors[f"{prefix}point"]
+        space: Any = layer._geometry_for(saved) if isinstance(layer, PointLayer) else None
+        if prefix and is_plain(layer) and hook_of(layer) is None:
+            n, m = self._sides(prefix, layer)
+            by_shape = "two_factor" if len(saved) == n + m else "three_factor" if len(saved) > n + m else "pivoted"
+            name, rank = geometries.get(prefix[:-1], by_shape), min(max(saved.shape[1], 1), n, m)
+            space = Stiefel(max(n, m), min(n, m)) if name == "orthogonal" else fixed_rank(name, n, m, rank)
+            self.spaces[prefix] = space
+            del self.shapes[f"{prefix[:-1]}_weight" if isinstance(layer, Projection) else f"{prefix}weight"]
+        if space is not None:
+            self.shapes[f"{prefix}point"] = space.shape
+            self.shapes.pop(f"{prefix}pivots", None)
+        if isinstance(space, Pivoted) and space.shape == saved.shape:
+            check_pivots(self.tensors.get(f"{prefix}pivots"), space.rank, prefix)
+            self.shapes[f"{prefix}pivots"] = (space.n,)
+
+    def check(self, complete: bool) -> None:
+        shapes, tensors = self.shapes, self.tensors
+        for key in sorted(shapes.keys() | tensors.keys() if complete else tensors):
+            if key.endswith("adapter.scale"):
+                continue
+            if key not in shapes or key not in tensors:
+                holder = "model" if key in shapes else "checkpoint"
+                advice = ". If that is a constraint, call constrain as before" * ("parametrizations." in key)
+                raise ValueError(f"the checkpoint does not fit the model: only the {holder} has {key!r}{advice}")
+            if shapes[key] is not None and shapes[key] != (found := tuple(getattr(tensors[key], "shape", ()))):
+                raise ValueError(f"the checkpoint's {key!r} has shape {found}, which does not fit {tuple(shapes[key])}")
+        for key, own in self.model.state_dict().items():
+            is_scale = ".weight." in key and "parametrizations" not in key  # bitsandbytes saves, but cannot load it.
+            if is_scale and not torch.equal(own, tensors.get(key, own).to(own)):
+                raise ValueError(f"the checkpoint's {key!r} is that of another quantized base")
+
+    def carry_out(self, dropouts: dict[str, float]) -> None:
+        """The values are yet to be filled in. Layers that the checkpoint ties get one point."""
+        model, tied = self.model, dict[int, list[str]]()
+        if self.vocabulary:
+            with torch.random.fork_rng([]):
+                model.resize_token_embeddings(max(self.vocabulary.values()), mean_resizing=False)
+        for prefix in self.spaces:
+            tied.setdefault(id(self.tensors[f"{prefix}point"]), []).append(prefix)
+        layers, replacements = layers_of(model), dict[nn.Module, Any]()
+        for prefixes in tied.values():
+            replacements |= converted([layers[prefix] for prefix in prefixes], self.spaces[prefixes[0]])
+        substitute(model, replacements)
+        for key, geometry in self.constraints.items():
+            constrain_as_saved(model, key, geometry)
+        if self.ranks:
+            layers, hooks = layers_of(model), {p: UpdateHook(1.0, dropouts.get(p[:-1], 0.0)) for p in self.ranks}
+            attach(model, {layers[prefix]: (rank, hooks[prefix]) for prefix, rank in self.ranks.items()})
 
 
 def layers_of(model: nn.Module) -> dict[str, Any]:
@@ -64,7 +131,7 @@ def with_points(model: nn.Module, tensors: Tensors) -> Tensors:
         is_point = isinstance(layer, PointLayer) or (layer is None and key.split(".")[-2:] == ["adapter", "weight"])
         if layer is not None and is_plain(layer) and saved.ndim == 2:
             is_point = len(saved) - sum(sides_of(layer)) in (0, saved.shape[1]) and saved.shape[1] < len(saved)
-            is_point &= isinstance(layer, Projection) or not _is_vocabulary(model, layer, saved)
+            is_point &= saved.shape[1] != sides_of(layer)[1] or layer not in token_tables(model)  # Or more tokens.
         renamed[f"{prefix}point" if is_point else key] = saved
     return renamed
 
@@ -94,52 +161,6 @@ def _restore_ties(model: nn.Module, tensors: Tensors) -> bool:
     return unties
 
 
-def _spaces(model: nn.Module, tensors: Tensors, notes: dict[str, Any], vocabulary: dict[str, int]) -> dict[str, Any]:
-    """By prefix, the geometry of each dense layer that has a point in the checkpoint."""
-    spaces: dict[str, Any] = {}
-    for prefix, layer in layers_of(model).items():
-        saved: Any = tensors.get(f"{prefix}point")
-        if prefix and getattr(saved, "ndim", 0) == 2 and is_plain(layer) and hook_of(layer) is None:
-            n, m = vocabulary.get(f"{prefix}weight", sides_of(layer)[0]), sides_of(layer)[1]
-            by_shape = "two_factor" if len(saved) == n + m else "three_factor" if len(saved) > n + m else "pivoted"
-            name = notes.get("geometries", {}).get(prefix[:-1], by_shape)
-            rank = min(max(saved.shape[1], 1), n, m)
-            spaces[prefix] = Stiefel(max(n, m), min(n, m)) if name == "orthogonal" else fixed_rank(name, n, m, rank)
-    return spaces
-
-
-def _replacements(model: nn.Module, tensors: Tensors, spaces: dict[str, Any]) -> dict[nn.Module, nn.Module]:
-    """Layers of ours, with points yet to be filled. Those that the checkpoint ties are one."""
-    replacements, tied, layers = dict[nn.Module, Any](), dict[int, list[str]](), layers_of(model)
-    for prefix in spaces:
-        tied.setdefault(id(tensors[f"{prefix}point"]), []).append(prefix)
-    for prefixes in tied.values():
-        replacements |= converted([layers[prefix] for prefix in prefixes], spaces[prefixes[0]])
-    return replacements
-
-
-def _constraints(model: nn.Module, notes: dict[str, Any]) -> dict[str, Any]:
-    """The geometry of each point that is a plain parameter in the model."""
-    own = dict(model.named_parameters(remove_duplicate=False))
-    plain = {key for key, parameter in own.items() if not isinstance(parameter, ManifoldParameter)}
-    described = notes.get("constraints", {})
-    return {key: rebuilt(value) for key, value in described.items() if _unparametrized(key) in plain}
-
-
-def _unparametrized(key: str) -> str:
-    return key.replace("parametrizations.", "").removesuffix(".original")
-
-
-def _new_hosts(model: nn.Module, tensors: Tensors) -> dict[str, Any]:
-    """The layers that have an adapter in the checkpoint alone."""
-    layers = ((prefix, x) for prefix, x in layers_of(model).items() if f"{prefix}adapter.point" in tensors)
-    return {prefix: x for prefix, x in layers if takes_adapter(x) and not hasattr(x, "adapter")}
-
-
-def _is_vocabulary(model: nn.Module, layer: nn.Module, saved: Tensor) -> bool:
-    return saved.shape[1] == sides_of(layer)[1] and layer in token_tables(model)
-
-
 def new_vocabulary(model: nn.Module, tensors: Tensors, notes: dict[str, Any]) -> dict[str, int]:
     """If the checkpoint has another number of tokens, that number under each key that has a row for each token."""
     tables, sizes = token_tables(model), []
@@ -154,58 +175,6 @@ def new_vocabulary(model: nn.Module, tensors: Tensors, notes: dict[str, Any]) ->
         return {}
     rows = {parameter for table in tables for parameter in table.parameters()}
     return {key: sizes[0] for key, p in model.named_parameters(remove_duplicate=False) if p in rows}
-
-
-def _shapes(
-    model: nn.Module,
-    tensors: Tensors,
-    spaces: dict[str, Any],
-    constraints: dict[str, Any],
-    hosts: dict[str, Any],
-    vocabulary: dict[str, int],
-) -> dict[str, Any]:
-    """The shape of each tensor that the model is going to have."""
-    shapes: dict[str, Any] = {key: getattr(value, "shape", None) for key, value in model.state_dict().items()}
-    shapes |= {key: (rows, *shapes[key][1:]) for key, rows in vocabulary.items()}
-    for key, geometry in constraints.items():
-        del shapes[_unparametrized(key)]
-        shapes[key] = geometry.shape
-    for prefix, layer in layers_of(model).items():
-        space, saved = spaces.get(prefix), tensors.get(f"{prefix}point")
-        if space is not None:
-            del shapes[f"{prefix[:-1]}_weight" if isinstance(layer, Projection) else f"{prefix}weight"]
-        elif isinstance(layer, PointLayer) and saved is not None:
-            space = layer._geometry_for(saved)
-        if space is not None:
-            shapes[f"{prefix}point"] = space.shape
-            shapes.pop(f"{prefix}pivots", None)
-        if isinstance(space, Pivoted) and space.shape == tensors[f"{prefix}point"].shape:
-            check_pivots(tensors.get(f"{prefix}pivots"), space.rank, prefix)
-            shapes[f"{prefix}pivots"] = (space.n,)
-        if prefix in hosts:
-            n, m = vocabulary.get(f"{prefix}weight", sides_of(layer)[0]), sides_of(layer)[1]
-            shapes[f"{prefix}adapter.point"] = n + m, min(tensors[f"{prefix}adapter.point"].shape[-1], n, m)
-            shapes[f"{prefix}adapter.scale"] = ()
-    return shapes
-
-
-def _check_fit(shapes: dict[str, Any], tensors: Tensors, complete: bool) -> None:
-    for key in sorted(shapes.keys() | tensors.keys()):
-        if key.endswith("adapter.scale") or (key not in tensors and not complete):
-            continue
-        if key not in shapes or key not in tensors:
-            holder = "model" if key in shapes else "checkpoint"
-            advice = ". If that is a constraint, call constrain as before" * ("parametrizations." in key)
-            raise ValueError(f"the checkpoint does not fit the model: only the {holder} has {key!r}{advice}")
-        if shapes[key] is not None and shapes[key] != (found := tuple(getattr(tensors[key], "shape", ()))):
-            raise ValueError(f"the checkpoint's {key!r} has shape {found}, which does not fit {tuple(shapes[key])}")
-
-
-def _check_packed(model: nn.Module, tensors: Tensors) -> None:
-    """bitsandbytes saves the scales of a packed weight, but cannot load them."""
-    for key, own in model.state_dict().items():
-        if ".weight." in key and "parametrizations" not in key and not torch.equal(own, tensors.get(key, own).to(own)):
-            raise ValueError(f"the checkpoint's {key!r} is that of another quantized base")
 
 
 def _fill(model: nn.Module, tensors: Tensors) -> None:

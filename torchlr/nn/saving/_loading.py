@@ -1,7 +1,9 @@
 """`load` and `from_pretrained`: whole models from a state dict, or from a folder of Transformers."""
 
 import copy
+import json
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,14 @@ import torch
 from torch import nn
 
 from .._fingerprints import is_readable, mark_changed
-from .._surgery import unwrapped
+from .._surgery import WRAPPED, unwrapped
 from .._transformers import is_pretrained
-from ..layers import MARK, NOTES, hook_of
-from ._files import read, renamed
+from ..layers import MARK, NOTES, NOTES_VERSION, hook_of
 from ._restore import Tensors, restore, with_points
 
 _Path = str | os.PathLike[str]
 _HUB_OPTIONS = "revision", "cache_dir", "token", "force_download", "local_files_only"
+_WRAPPERS = re.compile(rf"(?<![^.])({'|'.join(WRAPPED)})(\.|$)")
 
 
 def load(model: nn.Module, path: _Path) -> nn.Module:
@@ -29,7 +31,7 @@ def load(model: nn.Module, path: _Path) -> nn.Module:
     with unwrapped(model) as inner:
         tensors, notes = read(Path(path))
         while tensors and all(key.startswith("module.") for key in tensors) and not hasattr(inner, "module"):
-            tensors, notes = renamed(tensors, notes, lambda key: key.removeprefix("module").lstrip("."))  # From DDP.
+            tensors, notes = _renamed(tensors, notes, lambda key: key.removeprefix("module").lstrip("."))  # From DDP.
         restore(inner, _in_present_names(inner, tensors), notes, complete=True)
     return model
 
@@ -43,15 +45,17 @@ def from_pretrained(
     and the `options`, such as `attn_implementation`, `device_map` or `num_labels`, are those of Transformers' loader.
     By default the model is on the CPU, in the dtypes that were saved. Nothing is unpickled.
     """
-    import transformers
+    from transformers import GenerationConfig
 
     path, dtype = _local_folder(folder, options), options.pop("torch_dtype", dtype)
     tensors, notes = read(path, options.pop("variant", None))
-    remote = {"trust_remote_code": options.pop("trust_remote_code", False)}
-    config, options = _config(path, model_class, remote, options)
-    skeleton = _skeleton(config, model_class, remote)
+    skeleton, options = _skeleton(path, model_class, options)
+    config = skeleton.config
     is_as_saved, dense = [type(skeleton).__name__] == config.architectures, skeleton.state_dict()
-    tensors, notes = _for_head(skeleton, _in_present_names(skeleton, tensors), notes)
+    tensors, prefix = _in_present_names(skeleton, tensors), f"{skeleton.base_model_prefix}."
+    # A model with a head holds its backbone under a prefix, and one without does not.
+    if any(key.startswith(prefix) for key in tensors) != (has_head := skeleton.base_model is not skeleton):
+        tensors, notes = _renamed(tensors, notes, lambda key: prefix + key if has_head else key.removeprefix(prefix))
     tensors = with_points(skeleton, tensors)
 
     # Transformers loads all that it knows. What our layers replace, it gets as zeros that take no memory.
@@ -63,7 +67,7 @@ def from_pretrained(
     state = {key: zero.expand(dense[key].shape) for key in dense.keys() - kept}
     state |= {key: tensor.clone() for key, tensor in tensors.items() if key not in ours}
     model, found = type(skeleton).from_pretrained(
-        None, config=skeleton.config, state_dict=state, dtype=zero.dtype, output_loading_info=True, **options
+        None, config=config, state_dict=state, dtype=zero.dtype, output_loading_info=True, **options
     )
     if is_as_saved and (misfits := sorted(found["missing_keys"]) + sorted(found["unexpected_keys"])):
         raise ValueError(f"the checkpoint does not fit the model: only one of them has {misfits[0]!r}")
@@ -81,8 +85,50 @@ def from_pretrained(
         )
     model.name_or_path = model.config.name_or_path = os.fspath(folder)
     if model.can_generate() and "generation_config" not in options and (path / "generation_config.json").is_file():
-        model.generation_config = transformers.GenerationConfig.from_pretrained(path)
+        model.generation_config = GenerationConfig.from_pretrained(path)
     return (model if device is None else model.to(device)).eval()
+
+
+def read(path: Path, variant: str | None = None) -> tuple[Tensors, dict[str, Any]]:
+    """The tensors and the notes, by names from which `torch.compile` and activation checkpointing are left out."""
+    if not path.is_dir():
+        tensors, notes = _read_file(path), dict[str, Any]()
+        for entry in getattr(tensors, "_metadata", {}).values():
+            for kind, found in entry.get(NOTES, {}).items():
+                notes.setdefault(kind, {}).update(found)
+    else:
+        config, infix = path / "config.json", f".{variant}" if variant else ""
+        notes = json.loads(config.read_text("utf-8")).get(NOTES, {}) if config.is_file() else {}
+        if notes.get("version", 1) > NOTES_VERSION:
+            raise ValueError(f"{path} was saved by a newer torchlr")
+        files, index = [path / f"model{infix}.safetensors"], path / f"model.safetensors.index{infix}.json"
+        if index.is_file() and not files[0].is_file():
+            files = sorted({path / Path(x).name for x in json.loads(index.read_text("utf-8"))["weight_map"].values()})
+        tensors = {key: tensor for file in files for key, tensor in _read_file(file).items()}
+    return _renamed(tensors, notes, lambda key: _WRAPPERS.sub("", key).rstrip("."))
+
+
+def _read_file(path: Path) -> Tensors:
+    from safetensors.torch import load_file
+
+    with path.open("rb") as file:
+        is_safetensors = file.read(9)[8:] == b"{"
+    try:
+        state = load_file(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(f"{path} is damaged, or holds more than a state dict: {str(error)[:200]}") from error
+    if not isinstance(state, dict) or not all(isinstance(key, str) for key in state):
+        raise ValueError(f"{path} holds a {type(state).__name__}, and no state dict")
+    return state
+
+
+def _renamed(tensors: Tensors, notes: dict[str, Any], rename: Any) -> tuple[Tensors, dict[str, Any]]:
+    def with_new_names(names: Any) -> Any:
+        if isinstance(names, dict):
+            return {rename(name): value for name, value in names.items()}
+        return list(map(rename, names)) if isinstance(names, list) else names
+
+    return with_new_names(tensors), {kind: with_new_names(names) for kind, names in notes.items()}
 
 
 def _local_folder(folder: _Path, options: dict[str, Any]) -> Path:
@@ -99,12 +145,11 @@ def _local_folder(folder: _Path, options: dict[str, Any]) -> Path:
     return path / subfolder
 
 
-def _config(
-    path: Path, model_class: Any, remote: dict[str, Any], options: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
-    """The config without our entries, and the options that it has not used up."""
+def _skeleton(path: Path, model_class: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The dense model on the meta device, without our entries in its config, and the options that are not used up."""
     import transformers
 
+    remote = {"trust_remote_code": options.pop("trust_remote_code", False)}
     if (config := copy.deepcopy(options.pop("config", None))) is None:
         reader = getattr(model_class, "config_class", None) or transformers.AutoConfig
         extra = remote if reader is transformers.AutoConfig else {}
@@ -114,30 +159,14 @@ def _config(
     for part in filter(None, (config, *(getattr(config, name, None) for name in config.sub_configs))):
         for name in (MARK, NOTES):
             vars(part).pop(name, None)
-    return config, options
-
-
-def _skeleton(config: Any, model_class: Any, remote: dict[str, Any]) -> Any:
-    """The dense model, on the meta device."""
-    import transformers
-
     name = (config.architectures or [""])[0]
     kind = model_class or getattr(transformers, name, None)
     with torch.device("meta"):
         if isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel):
-            return kind(config)
-        if hasattr(kind, "from_config") and model_class is not None:
-            return model_class.from_config(config, **remote)
+            return kind(config), options
+        if hasattr(model_class, "from_config"):
+            return model_class.from_config(config, **remote), options
     raise ValueError(f"{kind or name!r} is no model class of Transformers: give model_class")
-
-
-def _for_head(model: Any, tensors: Tensors, notes: dict[str, Any]) -> tuple[Tensors, dict[str, Any]]:
-    """A model with a head holds its backbone under a prefix, and one without does not."""
-    prefix = f"{model.base_model_prefix}."
-    had, has = any(key.startswith(prefix) for key in tensors), model.base_model is not model
-    if had == has:
-        return tensors, notes
-    return renamed(tensors, notes, (lambda key: prefix + key) if has else (lambda key: key.removeprefix(prefix)))
 
 
 def _our_tensors(model: nn.Module, tensors: Tensors, dense: Tensors) -> Tensors:
