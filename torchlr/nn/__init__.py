@@ -48,6 +48,7 @@ from .layers import (
     Pivoted,
     UpdateHook,
     note_geometries,
+    singular_values,
 )
 from .saving import combine_adapters, from_pretrained, load, load_adapters, resize_adapters, save_adapters
 

@@ -15,14 +15,16 @@ from torch import Tensor, nn
 
 from .._checks import check_integer, check_number
 from ..linalg import pair_svd, working_dtype
+from ._attention import attention_of
 from ._counterparts import has_counterpart, is_packed, is_quantized, low_rank_like, own_weight, sides_of, weight_from
 from ._fingerprints import take_fingerprints
 from ._hosts import make_host, unmake_host
-from ._surgery import operating_on, unwrapped
-from ._targets import Targets, check_model, holders, select, select_dense, sharers
+from ._surgery import Targets, check_model, holders, operating_on, select, select_dense, sharers, unwrapped
 from ._transformers import check_untying, heads_of, note_untying, prepare_for_adapters, release_from_adapters
-from .layers import LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, is_adapter
+from .layers import LowRankBilinear, LowRankLayer, PointLayer, UpdateHook, adapter_of, hook_of, is_adapter
 
+# PEFT takes attention as one layer, with its output projection inside under this name.
+OUT_PROJECTION = ".base_layer.out_proj"
 _AS_ASKED = "it has an adapter already", "it is in modules_to_save"
 
 
@@ -56,7 +58,7 @@ def add_adapters(
         raise ValueError(f"dropout must be below 1, got {dropout}")
     hook = UpdateHook(scale, float(dropout))
     with unwrapped(model) as inner, operating_on(inner):
-        whole = select(inner, modules_to_save, _has_parameters, "module") if modules_to_save else {}
+        whole = select(inner, modules_to_save, lambda x: bool([*x.parameters()]), "module") if modules_to_save else {}
         layers, refused = adaptable(inner, targets, whole.values())
         adapters = {layer: (min(rank, *sides_of(layer)), hook) for layer in layers.values()}
         attach(inner, adapters, [p for module in whole.values() for p in module.parameters()])
@@ -68,10 +70,6 @@ def add_adapters(
     if frozen and modules_to_save is None:
         warnings.warn(f"the head is frozen. If it is new, give modules_to_save={frozen}; if not, give []", stacklevel=2)
     return model
-
-
-def _has_parameters(module: nn.Module) -> bool:
-    return next(module.parameters(), None) is not None
 
 
 def takes_adapter(layer: Any) -> bool:
@@ -103,18 +101,15 @@ def adaptable(
 def attach(model: nn.Module, adapters: dict[Any, tuple[int, UpdateHook]], trained: Sequence[Tensor] = ()) -> None:
     """Give each layer an adapter, with its factors yet to be set. Freeze all but adapters and `trained`."""
     take_fingerprints(model, trained)
-    for parameter in trained:
-        parameter.requires_grad_(parameter.is_floating_point())
-    # What was trainable beside earlier adapters was meant to be, and stays so.
-    earlier = any(map(hook_of, model.modules()))
-    spared = {*trained, *(p for p in model.parameters() if earlier and p.requires_grad)}
-    for module in model.modules():
-        frozen = [name for name, p in module.named_parameters(recurse=False) if p.requires_grad and p not in spared]
-        if frozen:
+    if not any(map(hook_of, model.modules())):  # What is trainable beside earlier adapters was meant to be.
+        spared = set(trained)
+        for module in model.modules():
+            frozen = [name for name, p in module.named_parameters(recurse=False) if p.requires_grad and p not in spared]
             vars(module).setdefault("_frozen_for_adapters", []).extend(frozen)
-    for parameter in model.parameters():
-        if parameter not in spared:
+        for parameter in set(model.parameters()) - spared:
             parameter.requires_grad_(False).grad = None
+    for tensor in trained:
+        tensor.requires_grad_(tensor.is_floating_point())
     for layer, (rank, hook) in adapters.items():
         like = next(x for x in (own_weight(layer), *layer.parameters(), *layer.buffers()) if x is not None)
         adapter = low_rank_like(layer, rank, "two_factor", bias=False)
@@ -189,3 +184,14 @@ def _merge(layer: Any, scale: float) -> None:
     (G, H), (more_G, more_H) = layer._pair(), update.factors()
     U, s, V = pair_svd(torch.cat([G, scale * more_G], 1), torch.cat([H, more_H], 1))
     layer._set_svd(U, s, V, layer.geometry.with_rank(min(len(s), *sides_of(layer))))
+
+
+def peft_name(model: nn.Module, name: str) -> str | None:
+    """What PEFT's layout calls this layer, or None if it has no place for the layer's adapter."""
+    layer, attention, parent = model.get_submodule(name), attention_of(model, name), name.rpartition(".")[0]
+    if attention is None:
+        is_usual = not isinstance(layer, nn.Bilinear | LowRankBilinear) and getattr(layer, "groups", 1) == 1
+        return name if name and is_usual else None
+    if attention is model or attention.projections() != ("in_proj",):
+        return None
+    return parent + OUT_PROJECTION if layer is attention.out_proj else parent

@@ -1,6 +1,5 @@
 """Running a model on the user's batches, and how far its output is from another's."""
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -58,9 +57,8 @@ class Prediction:
         logits, mask = field(output, "logits"), field(batch, "attention_mask")
         self.are_logits = isinstance(logits, Tensor) and logits.shape[-1] > 1
         leaves = [logits] if self.are_logits else tree_leaves(dict(output) if isinstance(output, Mapping) else output)
-        reals = [
-            x for x in leaves if isinstance(x, Tensor) and x.is_floating_point() and x is not field(output, "loss")
-        ]
+        loss = field(output, "loss")
+        reals = [x for x in leaves if isinstance(x, Tensor) and x.is_floating_point() and x is not loss]
         if not reals:
             raise TypeError(f"the model's output, a {type(output).__name__}, holds no real tensor: give a loss")
         values = reals[0].to(working_dtype(reals[0].dtype))
@@ -68,19 +66,15 @@ class Prediction:
             mask = field(batch, "decoder_attention_mask")
         is_padded = isinstance(mask, Tensor) and values.ndim == 3 and mask.shape == values.shape[:2] and not mask.all()
         self.values = values[mask.to(values.device, torch.bool)] if is_padded else torch.atleast_1d(values)
-
-    @functools.cached_property
-    def count(self) -> int:
-        return self.values.numel() // self.values.shape[-1]
+        self.count = self.values.numel() // self.values.shape[-1]
 
     def distance(self, reference: "Prediction") -> Tensor:
         if self.values.shape != reference.values.shape:
             raise ValueError(f"the output has shape {self.values.shape}, but the teacher's {reference.values.shape}")
         theirs = reference.values.to(self.values)
         if not self.are_logits:
-            return (self.values - theirs).square().sum() / theirs.square().sum().clamp_min(
-                torch.finfo(theirs.dtype).tiny
-            )
+            size = theirs.square().sum().clamp_min(torch.finfo(theirs.dtype).tiny)
+            return (self.values - theirs).square().sum() / size
         # A class that is ruled out has a logit of minus infinity, which must count as 0 log 0.
         own, theirs = (x.log_softmax(-1).clamp_min(torch.finfo(x.dtype).min) for x in (self.values, theirs))
         return (theirs.exp() * (theirs - own)).sum() / self.count

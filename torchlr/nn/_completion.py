@@ -34,7 +34,7 @@ class _Ridge(Objective):
         self.Y, self.mask, self.ridge = Y, mask, ridge
         self.space = TwoFactor(Y.shape[1], Y.shape[2], rank)
         self.geometry = Euclidean(len(Y), *self.space.shape)
-        self._inverse: tuple[Tensor, Callable[[Tensor], Tensor]] | None = None
+        self._prepared_at: Tensor | None = None
 
     def _residual(self, x: Tensor) -> Tensor:
         return self.space.dense(x).mul_(self.mask).sub_(self.Y)
@@ -63,28 +63,20 @@ class _Ridge(Objective):
         return (mask @ squares).unflatten(2, (self.space.rank, -1)) + ridge.unsqueeze(3) * identity_like(other)
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor:
-        if self._inverse is None or self._inverse[0] is not x:
-            self._inverse = x, self._preconditioner(x)
-        return self._inverse[1](covector)
-
-    def _preconditioner(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """The inverses of the Hessian's diagonal blocks, plus its inverse along (G Λ, −H Λ) for a Hermitian Λ.
 
         Those directions only unbalance the factors. So the ridge alone curves them, which the blocks cannot see.
         """
-        G, H = self.space.factors(x)
-        blocks = self._normal_matrices(self.mask, H, self.ridge), self._normal_matrices(self.mask.mT, G, self.ridge)
-        inverses = torch.linalg.inv_ex(torch.cat(blocks, 1)).inverse.contiguous()
-        values, Q = eigh(x.mH @ x)
-        mirrored = torch.cat([G, -H], 1) @ Q
-        ridge = self.ridge.clamp_min(torch.finfo(x.dtype).eps ** 0.5)  # A smaller one would magnify rounding.
-        weights = reciprocal(ridge * (values.unsqueeze(1) + values.unsqueeze(2)))
-
-        def inverse(covector: Tensor) -> Tensor:
-            unbalancing = mirrored @ (sym(mirrored.mH @ covector @ Q) * weights @ Q.mH)
-            return (covector.unsqueeze(2) @ inverses).squeeze(2) + unbalancing
-
-        return inverse
+        if x is not self._prepared_at:
+            (G, H), (values, Q) = self.space.factors(x), eigh(x.mH @ x)
+            blocks = self._normal_matrices(self.mask, H, self.ridge), self._normal_matrices(self.mask.mT, G, self.ridge)
+            inverses = torch.linalg.inv_ex(torch.cat(blocks, 1)).inverse.contiguous()
+            ridge = self.ridge.clamp_min(torch.finfo(x.dtype).eps ** 0.5)  # A smaller one would magnify rounding.
+            weights = reciprocal(ridge * (values.unsqueeze(1) + values.unsqueeze(2)))
+            self._prepared_at, self._prepared = x, (inverses, torch.cat([G, -H], 1) @ Q, weights, Q)
+        inverses, mirrored, weights, Q = self._prepared
+        unbalancing = mirrored @ (sym(mirrored.mH @ covector @ Q) * weights @ Q.mH)
+        return (covector.unsqueeze(2) @ inverses).squeeze(2) + unbalancing
 
     def sweep(self, x: Tensor, ridge: Tensor) -> Tensor:
         """Alternating least squares, and then the balanced factors, for which a small ridge would take many sweeps."""
@@ -109,12 +101,8 @@ class _Ridge(Objective):
                 stage = run.descend(stage.current, METHODS["rtr"], rules[:1])
         pass_on_interrupt(stage.status)
         if not run.result(stage.status, stage.current.loss).converged:
-            warnings.warn(
-                f"a completion did not converge ({stage.status.value}), so its gradient is inexact too: raise "
-                "regularization or max_iter, or lower the rank",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+            message = f"a completion did not converge ({stage.status.value}), so its gradient is inexact too"
+            warnings.warn(f"{message}: raise regularization or max_iter, or lower the rank", RuntimeWarning, 2)
         return stage.current
 
 
@@ -130,11 +118,8 @@ class Completion(nn.Module):
         self, rank: int, regularization: float | Tensor, *, denoise: bool = False, max_iter: int = 300
     ) -> None:
         super().__init__()
-        self.rank, self.denoise, self.max_iter = (
-            check_integer("rank", rank),
-            denoise,
-            check_integer("max_iter", max_iter),
-        )
+        self.rank, self.max_iter = check_integer("rank", rank), check_integer("max_iter", max_iter)
+        self.denoise = denoise
         is_tensor = isinstance(regularization, Tensor)
         self.regularization = regularization if is_tensor else check_number("regularization", regularization)
 
@@ -144,9 +129,7 @@ class Completion(nn.Module):
     def forward(self, input: Tensor, regularization: float | Tensor | None = None) -> Tensor:
         """A `regularization` given here, such as another layer's output, takes the place of this one's own."""
         if input.ndim < 2 or not (input.is_floating_point() or input.is_complex()):
-            raise TypeError(
-                f"Completion needs floating-point matrices, got {input.dtype} of shape {tuple(input.shape)}"
-            )
+            raise TypeError(f"Completion needs floating-point matrices, got {input.dtype} of shape {[*input.shape]}")
         check_rank(self.rank, *input.shape[-2:])
         if not input.numel():
             return input
@@ -155,9 +138,7 @@ class Completion(nn.Module):
         given = self.regularization if regularization is None else regularization
         ridge = torch.as_tensor(given, dtype=Y.real.dtype, device=Y.device).expand(input.shape[:-2]).reshape(-1, 1, 1)
         if not (Y.isfinite().all() and ((ridge >= 0) & ridge.isfinite()).all()):
-            raise ValueError(
-                "Completion needs finite entries, with NaN for gaps, and a finite regularization of 0 or more"
-            )
+            raise ValueError("Completion needs finite entries or NaN, and a finite regularization of 0 or more")
         with full_precision(Y.device):
             fit = self._fit(Y, known.reshape(Y.shape).to(dtype), ridge).reshape(input.shape).to(input.dtype)
         return fit if self.denoise else input.where(known, fit)

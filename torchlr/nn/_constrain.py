@@ -43,10 +43,10 @@ def constrain(module: _Module, name: str, geometry: Geometry | str) -> _Module:
     weight = _plain_parameter(owner, key)
     if not isinstance(geometry, Geometry):
         geometry = _NAMED[check_choice("geometry", geometry, _NAMED)](*_sides(weight.shape))
-    view = _view(geometry, weight)
+    view = Represented(geometry, tuple(weight.shape))
     if type(members(geometry)[0]).dense is Geometry.dense:
         weight.copy_(view.weight(view.right_inverse(weight)))
-        geometry = _on_shape(geometry, tuple(weight.shape), view.transposed)
+        geometry = view.reshaped()
     else:
         if sum(held is weight for _, held in module.named_parameters(remove_duplicate=False)) > 1:
             raise ValueError(f"{name!r} is tied, so it cannot be stored as the factors of {geometry}")
@@ -62,15 +62,10 @@ def constrain_as_saved(model: nn.Module, key: str, geometry: Geometry) -> None:
     if is_factored:
         weight = getattr(owner := model.get_submodule(path[:-1]), name)
         setattr(owner, name, nn.Parameter(weight.to("meta")))  # So that no nearest point is sought.
-        parametrize.register_parametrization(owner, name, _view(geometry, weight), unsafe=True)
+        parametrize.register_parametrization(owner, name, Represented(geometry, tuple(weight.shape)), unsafe=True)
         owner.parametrizations[name].original = nn.Parameter(weight.new_empty(geometry.shape))  # type: ignore[index, operator, union-attr]
     path, _, name = key.rpartition(".")
     _hold_as_point(model.get_submodule(path), name, geometry)
-
-
-def _view(geometry: Geometry, weight: Tensor) -> "Represented":
-    dense, shape = tuple(geometry.dense(torch.empty(geometry.shape, device="meta")).shape), tuple(weight.shape)
-    return Represented(geometry, dense, shape, _is_transposed(shape, dense, geometry))
 
 
 def _hold_as_point(owner: Any, key: str, geometry: Geometry) -> None:
@@ -100,23 +95,6 @@ def _sides(shape: tuple[int, ...]) -> tuple[int, int]:
     return (shape[0], math.prod(shape[1:])) if len(shape) > 1 else (1, math.prod(shape))
 
 
-def _is_transposed(shape: tuple[int, ...], dense: tuple[int, ...], geometry: Geometry) -> bool:
-    if dense in (shape, _sides(shape), (math.prod(shape),)):
-        return False
-    if dense == _sides(shape)[::-1]:
-        return True
-    raise ValueError(f"{geometry} represents arrays of shape {dense}, which a weight of shape {shape} is not")
-
-
-def _on_shape(geometry: Geometry, shape: tuple[int, ...], transposed: bool) -> Geometry:
-    if geometry.shape == shape:
-        return geometry
-    space, sizes = members(geometry)
-    if sizes and not transposed and shape[: len(sizes)] == sizes:
-        return Batch(Reshaped(space, shape[len(sizes) :]), *sizes)  # Each row keeps its own moments.
-    return Reshaped(geometry, shape, transposed)
-
-
 def _nearest(geometry: Geometry, X: Tensor) -> Tensor:
     X, space = X.to(working_dtype(X.dtype)), members(geometry)[0]
     if not X.isfinite().all():
@@ -135,15 +113,25 @@ def _nearest(geometry: Geometry, X: Tensor) -> Tensor:
 class Represented(nn.Module):
     """The weight that a point represents. `dense` is the shape of the geometry's matrix, and `shape` the weight's."""
 
-    def __init__(self, geometry: Geometry, dense: tuple[int, ...], shape: tuple[int, ...], transposed: bool) -> None:
+    def __init__(self, geometry: Geometry, shape: tuple[int, ...]) -> None:
         super().__init__()
-        self.geometry, self.dense, self.shape, self.transposed = geometry, dense, shape, transposed
-
-    def matrix(self, weight: Tensor) -> Tensor:
-        return weight.reshape(self.dense[::-1]).mT if self.transposed else weight.reshape(self.dense)
+        dense = tuple(geometry.dense(torch.empty(geometry.shape, device="meta")).shape)
+        self.geometry, self.dense, self.shape = geometry, dense, shape
+        self.transposed = dense not in (shape, _sides(shape), (math.prod(shape),))
+        if self.transposed and dense != _sides(shape)[::-1]:
+            raise ValueError(f"{geometry} represents arrays of shape {dense}, which a weight of shape {shape} is not")
 
     def weight(self, matrix: Tensor) -> Tensor:
         return (matrix.mT if self.transposed else matrix).reshape(self.shape)
+
+    def reshaped(self) -> Geometry:
+        """The geometry of the weight itself, for one that stores no factors."""
+        space, sizes = members(self.geometry)
+        if self.geometry.shape == self.shape:
+            return self.geometry
+        if sizes and not self.transposed and self.shape[: len(sizes)] == sizes:
+            return Batch(Reshaped(space, self.shape[len(sizes) :]), *sizes)  # Each row keeps its own moments.
+        return Reshaped(self.geometry, self.shape, self.transposed)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weight(self.geometry.dense(x))
@@ -151,4 +139,5 @@ class Represented(nn.Module):
     def right_inverse(self, weight: Tensor) -> Tensor:
         if weight.is_meta:
             return weight.new_empty(self.geometry.shape)
-        return _nearest(self.geometry, self.matrix(weight)).to(weight.dtype).contiguous()
+        matrix = weight.reshape(self.dense[::-1]).mT if self.transposed else weight.reshape(self.dense)
+        return _nearest(self.geometry, matrix).to(weight.dtype).contiguous()

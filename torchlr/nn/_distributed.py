@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..optim import is_distributed, mean_gradients
 from ..parameter import ManifoldParameter, is_sharded
-from ._targets import check_model
+from ._surgery import check_model
 from .layers import adapter_of
 
 

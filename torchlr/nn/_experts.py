@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .layers import MatrixLayer, weight_of
+from .layers import MatrixLayer, is_changed, weight_of
 
 
 class _Called(MatrixLayer):
@@ -16,27 +16,48 @@ class _Called(MatrixLayer):
     def __init__(self, layer: nn.Linear) -> None:
         self.layer, self._forward_hooks = layer, dict[int, Any]()
 
-    _weight_shape = property(lambda self: self.layer.weight.shape)
-
     def _parameter(self) -> Tensor:
         return self.layer.weight
-
-    _own_weight = _parameter
 
     def _own_output(self, function: Any, input: Tensor, bias: Any = None, *_: Any) -> Tensor:
         return self.layer(input) if bias is None else self.layer(input) + bias
 
 
 class Experts(nn.Module):
-    """Takes the parameter's place. An index gives a layer's weight, or its transpose; other uses form the stack."""
+    """Takes the place of a parameter. An index gives a layer's weight, or its transpose; other uses form the stack."""
 
-    def __init__(self, stack: Tensor, transposed: bool) -> None:
+    def __init__(self, owner: Any, key: str) -> None:
         super().__init__()
-        self.transposed = transposed
-        for place, matrix in enumerate(stack.detach().mT if transposed else stack.detach()):
+        if "_before_stacks" not in vars(owner):
+            config = getattr(owner, "config", None)
+            vars(owner)["_before_stacks"] = list(owner._parameters), config
+            if config is not None and hasattr(config, "from_dict"):
+                # Transformers' other implementations need all experts as one dense tensor.
+                owner.config = config.from_dict(config.to_dict(), experts_implementation="eager")
+        stack, self.transposed = owner._parameters.pop(key), getattr(owner, "is_transposed", False)
+        for place, matrix in enumerate(stack.detach().mT if self.transposed else stack.detach()):
             layer = nn.Linear(matrix.shape[1], len(matrix), bias=False, device="meta")
             layer.weight = nn.Parameter(matrix, stack.requires_grad)
             self.add_module(str(place), layer)
+        owner.add_module(key, self.train(owner.training))
+
+    def _close(self, owner: Any, key: str, original: nn.Parameter | None) -> None:
+        """Give way to one parameter again, the `original` if there is one, unless an expert is changed."""
+        if any(map(is_changed, self.children())):
+            for weight in self.parameters() if original is not None else ():
+                if type(weight) is nn.Parameter:  # A view would keep the whole stack alive.
+                    weight.data = weight.data.clone(memory_format=torch.contiguous_format)
+            return
+        delattr(owner, key)
+        stack = nn.Parameter(self.dense().detach(), self.requires_grad) if original is None else original
+        owner.register_parameter(key, stack)
+        order, config = owner._before_stacks
+        for name in order:  # Optimizers know parameters by their order.
+            if name in owner._parameters:
+                owner._parameters[name] = owner._parameters.pop(name)
+        if not any(isinstance(child, Experts) for child in owner.children()):
+            del owner._before_stacks
+            vars(owner).update({} if config is None else {"config": config})
 
     def __len__(self) -> int:
         return len(self._modules)

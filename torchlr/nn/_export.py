@@ -37,10 +37,8 @@ def export(model: nn.Module) -> nn.Module:
         if dense := _staying_dense(holder):
             decompress(holder, dense)
         factors: dict[Tensor, nn.Parameter] = {}
-        substitute(
-            holder, {layer: _pair(layer, factors) for layer in holder.modules() if isinstance(layer, LowRankLayer)}
-        )
-        substitute(holder, {layer: _linear(layer) for layer in holder.modules() if isinstance(layer, OrthogonalLinear)})
+        new = {layer: _pair(layer, factors) for layer in holder.modules() if isinstance(layer, LowRankLayer)}
+        substitute(holder, new | {x: _linear(x) for x in holder.modules() if isinstance(x, OrthogonalLinear)})
         for module in list(holder.modules()):
             _release(module)
         for part in pretrained_parts(holder) if factors else ():
@@ -58,29 +56,19 @@ def _check_exportable(model: nn.Module) -> None:
 
 def _staying_dense(model: nn.Module) -> list[str]:
     """The low-rank layers that cannot be a pair, or gain nothing by it, and those tied to them."""
-    # Torch's attention, and a stack of experts, hold matrices and no layers.
-    held = {
-        x for parent in model.modules() if isinstance(parent, ProjectedAttention | Experts) for x in parent.children()
-    }
-    layers = {name: layer for name, layer in model.named_modules() if isinstance(layer, LowRankLayer)}
-    points = {
-        layer.point
-        for layer in layers.values()
-        if layer in held
-        or isinstance(layer, LowRankBilinear)
-        or getattr(layer, "max_norm", None) is not None
-        or _size_as_pair(layer) >= layer.weight.numel()
-    }
+    layers, points = {name: x for name, x in model.named_modules() if isinstance(x, LowRankLayer)}, set()
+    for name, layer in layers.items():
+        (n, m), parent = layer._sides, model.get_submodule(name.rpartition(".")[0])
+        size = layer.point.numel() if _keeps_pivots(layer) else layer.rank * (n + m * getattr(layer, "groups", 1))
+        # Torch's attention, and a stack of experts, hold matrices and no layers.
+        has_no_pair = isinstance(parent, ProjectedAttention | Experts) or isinstance(layer, LowRankBilinear)
+        if has_no_pair or getattr(layer, "max_norm", None) is not None or size >= n * m:
+            points.add(layer.point)
     return [name for name, layer in layers.items() if layer.point in points]
 
 
 def _keeps_pivots(layer: Any) -> bool:
     return layer.pivots is not None and getattr(layer, "groups", 1) == 1
-
-
-def _size_as_pair(layer: Any) -> int:
-    n, m = layer._sides
-    return layer.point.numel() if _keeps_pivots(layer) else layer.rank * (n + m * getattr(layer, "groups", 1))
 
 
 class _AllRows(nn.Module):

@@ -44,14 +44,12 @@ def own_tensors(model: nn.Module) -> Iterator[tuple[str, nn.Module, str, Tensor]
 def take_fingerprints(model: nn.Module, trained: Collection[Tensor]) -> None:
     """Those of earlier adapters stay, so that what has been merged since counts as a change."""
     fresh, trained = {module for module in model.modules() if _RECORD not in vars(module)}, set(trained)
-    for _, module, name, tensor in own_tensors(model):
+    for _, module, name, x in own_tensors(model):
         record = vars(module).setdefault(_RECORD, {})
-        if tensor in trained:
+        if x in trained:
             record[name] = _TRAINED
         elif module in fresh and name not in record:
-            record[name] = (
-                (tuple(tensor.shape), _checksum(tensor), sample(tensor)) if is_readable(tensor) else _UNREADABLE
-            )
+            record[name] = (tuple(x.shape), _checksum(x), sample(x)) if is_readable(x) else _UNREADABLE
 
 
 def mark_changed(model: nn.Module, keys: Collection[str]) -> None:

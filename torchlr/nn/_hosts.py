@@ -45,10 +45,6 @@ class _Host(MatrixLayer):
     def weight(self, replica: Tensor) -> None:
         self._parameters["weight"] = replica  # `DataParallel` gives its replicas plain tensors.
 
-    @property
-    def _weight_shape(self) -> tuple[int, ...]:
-        return self._parameter().shape
-
     def _parameter(self) -> Tensor:
         return own_weight(self)
 

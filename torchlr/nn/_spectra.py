@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._targets import check_model
+from ._surgery import check_model
 from .layers import LowRankLayer, singular_values
 
 

@@ -1,20 +1,97 @@
-"""Changing a model's layers in place, and keeping the rest of it in step."""
+"""Finding a model's layers by name, replacing them in place, and keeping the rest of the model in step."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ._attention import ProjectedAttention, Projection
-from ._counterparts import own_weight
+from ._counterparts import has_counterpart, own_weight, peculiarity
 from ._experts import Experts
-from ._targets import check_model, holders
-from .layers import LowRankLayer, hook_of
+from .layers import is_changed
 
+Targets = str | Iterable[str] | None
 # The names under which `torch.compile` and activation checkpointing hold the module that they wrap.
 WRAPPED = "_orig_mod", "_checkpoint_wrapped_module"
+
+
+def check_model(model: nn.Module) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+
+
+def select(
+    model: nn.Module, targets: Targets, eligible: Callable[[nn.Module], bool], kind: str
+) -> dict[str, nn.Module]:
+    """The eligible layers that `targets` names, or all of them, each under its first name.
+
+    A pattern matches a whole name or its last components, and may hold the wildcards of a shell. The name of a
+    `MultiheadAttention`, or of a stack of experts, stands for all of its layers.
+    """
+    check_model(model)
+    layers = {name: layer for name, layer in model.named_modules(remove_duplicate=False) if eligible(layer)}
+    if not layers:
+        raise ValueError(f"the model has no {kind}")
+    chosen = set[nn.Module]()
+    for pattern in _patterns("*" if targets is None else targets):
+        if not (found := {layer for name, layer in layers.items() if _matches(model, name, pattern)}):
+            ends = {repr(name.rstrip("0123456789.").rpartition(".")[2] or name) for name in layers}
+            endings = ", ".join(sorted(ends)[:20])
+            raise ValueError(f"the target {pattern!r} matches no {kind}; the model's have names that end in {endings}")
+        chosen |= found
+    return {name: layer for name, layer in model.named_modules() if layer in chosen}
+
+
+def _matches(model: nn.Module, name: str, pattern: str) -> bool:
+    if fnmatchcase(name, pattern) or fnmatchcase(name, f"*.{pattern}"):
+        return True
+    parent = name.rpartition(".")[0]
+    is_part = bool(name) and isinstance(model.get_submodule(parent), ProjectedAttention | Experts)
+    return is_part and _matches(model, parent, pattern)
+
+
+def _patterns(targets: str | Iterable[str]) -> list[str]:
+    patterns = list(targets) if isinstance(targets, Iterable) and not isinstance(targets, str) else [targets]
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise TypeError(f"targets must be a name or pattern, or a list of them, got {targets!r}")
+    if not patterns:
+        raise ValueError("targets is empty")
+    return patterns
+
+
+def select_dense(
+    model: nn.Module, targets: Targets, eligible: Callable[[nn.Module], bool] = has_counterpart
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The dense layers that `targets` names, and for those that cannot be touched, the reason."""
+    layers = select(model, targets, eligible, "linear, convolution, embedding or bilinear layer")
+    for name, layer in layers.items():
+        if hasattr(layer, "_hf_hook") and getattr(own_weight(layer), "is_meta", False):
+            raise ValueError(f"the weight of {name!r} is offloaded: load the model without 'disk' or 'cpu' offloading")
+    attention = (module for module in model.modules() if isinstance(module, nn.MultiheadAttention))
+    bypassed = {module.out_proj for module in attention if not isinstance(module, ProjectedAttention)}
+    reasons = {
+        name: "this kind of MultiheadAttention never calls it" if layer in bypassed else peculiarity(layer)
+        for name, layer in layers.items()
+    }
+    return layers, {name: reason for name, reason in reasons.items() if reason}
+
+
+def holders(model: nn.Module) -> dict[Tensor, dict[str, nn.Module]]:
+    """The modules that hold each parameter, by name. More than one means that the parameter is tied."""
+    found: dict[Tensor, dict[str, nn.Module]] = defaultdict(dict)
+    for name, module in model.named_modules():
+        for parameter in module.parameters(recurse=False):
+            found[parameter][name] = module
+    return found
+
+
+def sharers(shared: dict[Tensor, dict[str, nn.Module]], name: str, layer: nn.Module) -> dict[str, nn.Module]:
+    """The layers that have this one's weight, itself included."""
+    return {name: layer} if isinstance(layer, Projection) else shared[own_weight(layer)]
 
 
 def _unwrapped(module: Any) -> nn.Module:
@@ -51,21 +128,21 @@ def operating_on(model: nn.Module, experts: Callable[[str], bool] = lambda name:
     for name, module in list(model.named_modules()):
         own = {key: p for key, p in module._parameters.items() if type(p) is nn.Parameter and len(shared[p]) == 1}
         if type(module) is nn.MultiheadAttention:
-            _open_attention(module, own)
+            ProjectedAttention._open(module, own)
         for key, stack in own.items():
             path = f"{name}.{key}".lstrip(".")
             is_stack = stack.ndim == 3 and key != "weight" and "expert" in f"{path} {type(module).__name__}".lower()
             if is_stack and stack.is_floating_point() and experts(path):
-                stacks[_open_stack(module, key)] = stack
+                stacks[Experts(module, key)] = stack
     try:
         yield
     finally:
         for module in list(model.modules()):
             if isinstance(module, ProjectedAttention):
-                _close_attention(module)
+                module._close()
             for key, child in list(module.named_children()):
                 if isinstance(child, Experts):
-                    _close_stack(module, key, child, stacks.get(child))
+                    child._close(module, key, stacks.get(child))
         leave_fused_paths(model)
 
 
@@ -76,66 +153,10 @@ def substitute(model: nn.Module, replacements: dict[nn.Module, nn.Module]) -> No
                 setattr(parent, name, replacements[child])
 
 
-def _is_changed(layer: nn.Module) -> bool:
-    return isinstance(layer, LowRankLayer) or hook_of(layer) is not None
-
-
-def _open_attention(module: Any, own: dict[str, Any]) -> None:
-    names = ProjectedAttention.projections(module)
-    if all(f"{name}_weight" in own for name in names):
-        module.__class__ = ProjectedAttention
-        for name in names:
-            module.add_module(name, Projection(module, f"{name}_weight"))
-
-
-def _close_attention(module: Any) -> None:
-    for name in module.projections():
-        layer, slot = getattr(module, name), f"{name}_weight"
-        if isinstance(layer, LowRankLayer):
-            setattr(module, slot, None)
-        elif not isinstance(layer, Projection):
-            setattr(module, slot, own_weight(layer))
-            setattr(module, name, Projection(module, slot))
-    if not any(map(_is_changed, module.children())):
-        for name in module.projections():
-            delattr(module, name)
-        module.__class__ = nn.MultiheadAttention
-
-
-def _open_stack(module: Any, key: str) -> Experts:
-    if "_before_stacks" not in vars(module):
-        config = getattr(module, "config", None)
-        vars(module)["_before_stacks"] = list(module._parameters), config
-        if config is not None and hasattr(config, "from_dict"):
-            # Transformers' other implementations need all experts as one dense tensor.
-            module.config = config.from_dict(config.to_dict(), experts_implementation="eager")
-    experts = Experts(module._parameters.pop(key), getattr(module, "is_transposed", False)).train(module.training)
-    module.add_module(key, experts)
-    return experts
-
-
-def _close_stack(module: Any, key: str, experts: Experts, original: nn.Parameter | None) -> None:
-    if any(map(_is_changed, experts.children())):
-        for layer in experts.children() if original is not None else ():
-            if isinstance(layer, nn.Linear):  # A view would keep the whole stack alive.
-                own_weight(layer).data = own_weight(layer).data.clone(memory_format=torch.contiguous_format)
-        return
-    delattr(module, key)
-    stack = nn.Parameter(experts.dense().detach(), experts.requires_grad) if original is None else original
-    module.register_parameter(key, stack)
-    order, config = module._before_stacks
-    for name in order:  # Optimizers know parameters by their order.
-        if name in module._parameters:
-            module._parameters[name] = module._parameters.pop(name)
-    if not any(isinstance(child, Experts) for child in module.children()):
-        del module._before_stacks
-        vars(module).update({} if config is None else {"config": config})
-
-
 def leave_fused_paths(model: nn.Module) -> None:
     """Turn off the fused path of torch's encoders, which multiplies by weights itself, and the packing of its input."""
     for module in model.modules():
-        if isinstance(module, nn.TransformerEncoder) and any(map(_is_changed, module.modules())):
+        if isinstance(module, nn.TransformerEncoder) and any(map(is_changed, module.modules())):
             module.use_nested_tensor = False
-        if isinstance(module, nn.TransformerEncoderLayer) and any(map(_is_changed, module.modules())):
+        if isinstance(module, nn.TransformerEncoderLayer) and any(map(is_changed, module.modules())):
             module.activation_relu_or_gelu = 0

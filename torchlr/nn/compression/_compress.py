@@ -11,8 +11,7 @@ from torch import nn
 from ..._checks import check_choice, check_number
 from .._batches import Loss
 from .._counterparts import converted, dense_like, matrix_of, weight_from
-from .._surgery import operating_on, substitute
-from .._targets import Targets, holders, select
+from .._surgery import Targets, holders, operating_on, select, substitute
 from ..layers import GEOMETRIES, LowRankLayer, adapter_of, fixed_rank, is_adapter
 from ._report import CompressionReport, LayerReport, size_of
 from ._selection import Matrix, checked_targets, convertible, given_ranks, left_dense

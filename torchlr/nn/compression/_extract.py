@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ...linalg import working_dtype
-from .._adapting import adaptable, attach, takes_adapter
+from .._adapting import adaptable, attach, peft_name, takes_adapter
 from .._batches import Loss
 from .._counterparts import is_quantized, matrix_of, own_weight, sides_of
 from .._fingerprints import is_readable, own_tensors
-from .._surgery import operating_on, unwrapped
-from .._targets import Targets, peft_name
+from .._surgery import Targets, operating_on, unwrapped
 from .._transformers import heads_of
 from ..layers import UpdateHook, hook_of
 from ._report import ExtractionReport, LayerReport, size_of

@@ -14,7 +14,7 @@ from ...optim import Recombination, RiemannianOptimizer, coordinates, measures_t
 from ...parameter import ManifoldParameter
 from .._counterparts import matrix_of
 from .._spectra import log_spectra
-from .._targets import Targets, select
+from .._surgery import Targets, select
 from ..layers import LowRankLayer, Pivoted, Weight, adapter_of, point_from_svd, replace_point
 from ._truncation import share_budget, tails_of
 

@@ -18,7 +18,7 @@ from ...linalg import pair_svd
 from ...optim import Callbacks, ProgressBar, RAdamW, Result, Run, State, Status
 from .._batches import Loss, Prediction, as_batches, beside, call, checked_loss, evaluating
 from .._spectra import log_spectra
-from .._targets import check_model
+from .._surgery import check_model
 from ..layers import LowRankLayer, replace_point
 
 # The share of the steps over which the rate rises. It then falls to zero along a line.

@@ -11,7 +11,7 @@ from ..._checks import check_integer
 from ...parameter import ManifoldParameter
 from .._adapting import takes_adapter
 from .._counterparts import has_counterpart, has_own_forward, is_quantized, is_transposed, matrix_of, sides_of
-from .._targets import Targets, holders, select_dense, sharers
+from .._surgery import Targets, holders, select_dense, sharers
 from ..layers import adapter_of, fixed_rank
 
 

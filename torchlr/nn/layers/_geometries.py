@@ -1,11 +1,11 @@
-"""Geometries by name, and as the plain values that a checkpoint can hold."""
+"""The layers' geometries by name, and the ways between their points and singular value decompositions."""
 
-import dataclasses
-from typing import Any
+import torch
+from torch import Tensor
 
-from ... import geometry as geometries
 from ..._checks import check_choice
-from ...geometry import Embedded, FixedRank, Geometry, Polar, SubspaceProjection, ThreeFactor, TwoFactor
+from ...geometry import Embedded, FixedRank, Polar, SubspaceProjection, ThreeFactor, TwoFactor
+from ...linalg import pair_svd, working_dtype
 from ._pivoted import Pivoted
 
 GEOMETRIES: dict[str, type[FixedRank]] = {
@@ -26,28 +26,24 @@ def geometry_name(geometry: FixedRank) -> str:
     return next(name for name, kind in GEOMETRIES.items() if isinstance(geometry, kind))
 
 
-def described(value: Any) -> Any:
-    """A geometry as JSON. Of a user's own class, or of a tensor, only the kind is told, which cannot be `rebuilt`."""
-    if isinstance(value, tuple):
-        return list(map(described, value))
-    if value is None or isinstance(value, int | float | str):
-        return value
-    is_ours = getattr(geometries, type(value).__name__, None) is type(value)
-    fields = (
-        {field.name: described(getattr(value, field.name)) for field in dataclasses.fields(value)} if is_ours else {}
-    )
-    return {"kind": type(value).__name__, **fields}
+def singular_values(G: Tensor, H: Tensor) -> Tensor:
+    """Those of G Hᵀ. All are NaN if a factor is not finite."""
+    G, H = (factor.detach().to(working_dtype(factor.dtype)) for factor in (G, H))
+    if not (G.isfinite().all() and H.isfinite().all()):
+        return G.new_full(G.shape[1:], torch.nan)
+    return pair_svd(G, H)[1]
 
 
-def rebuilt(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return tuple(map(rebuilt, value)) if isinstance(value, list) else value
-    kind: Any = getattr(geometries, value["kind"], None)
-    if not (isinstance(kind, type) and issubclass(kind, Geometry) and len(value) > 1):
-        raise ValueError(
-            f"the checkpoint has a constraint whose {value['kind']} it cannot hold: build the model, call "
-            "torchlr.nn.constrain as before, then torchlr.nn.load"
-        )
-    geometry = object.__new__(kind)
-    vars(geometry).update({field.name: rebuilt(value[field.name]) for field in dataclasses.fields(kind)})  # type: ignore[arg-type]
-    return geometry
+def point_from_svd(geometry: FixedRank, U: Tensor, s: Tensor, V: Tensor, source: Tensor | None = None) -> Tensor:
+    """The leading part of U diag(s) Vᵀ, stored so that even directions with s = 0 get a gradient.
+
+    Where the `source` of the SVD has a row of zeros, such as padding, two factors pick up no rounding.
+    """
+    U, s, V = U[:, : geometry.rank], s[: geometry.rank], V[:, : geometry.rank]
+    eps, largest = torch.finfo(s.dtype).eps, torch.where(s[0] > 0, s[0], 1.0)
+    lost = s <= 10 * eps * largest
+    if isinstance(geometry, TwoFactor):
+        U = U if source is None else U * source.any(1, keepdim=True)
+        return geometry.pack(U * torch.where(lost, 0.0, s.sqrt()), V * torch.where(lost, largest, s).sqrt())
+    # The other geometries divide by singular values, so these cannot be zero.
+    return geometry.from_svd(U, torch.where(lost, eps**0.75 * largest, s), V)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ...geometry import FixedRank, Geometry, Stiefel, TwoFactor
 from ...linalg import full_precision, identity_like, orthonormal, pair_svd, qr, working_dtype
 from ...parameter import ManifoldParameter
-from ._geometries import geometry_name
+from ._geometries import geometry_name, point_from_svd, singular_values
 from ._pivoted import Pivoted, check_pivots, choose_pivots, in_order, places_of
 from ._saving import keep_notes
-from ._svd import point_from_svd, singular_values
+from ._update import hook_of
 from ._weight import MatrixLayer, Weight, weight_of
 
 Device = torch.device | str | None
@@ -85,7 +85,7 @@ class PointLayer(nn.Module, MatrixLayer):
         raise NotImplementedError
 
     def _fan_in(self) -> int:
-        raise NotImplementedError
+        return math.prod(self._weight_shape[1:])
 
     def _fit_pivots(self) -> None:
         """Only a low-rank layer can have any."""
@@ -166,9 +166,7 @@ class LowRankLayer(PointLayer):
 
     @property
     def geometry(self) -> FixedRank:
-        geometry = self.point.geometry
-        assert isinstance(geometry, FixedRank)
-        return geometry
+        return cast(FixedRank, self.point.geometry)
 
     @property
     def rank(self) -> int:
@@ -237,7 +235,7 @@ class LowRankLayer(PointLayer):
 
     def _initial_energy(self) -> float:
         """The squared norm of a weight that preserves variance: one for each output."""
-        return self._sides[0]
+        return self._weight_shape[0]
 
     def _draw(self) -> None:
         if self._starts_at_zero:
@@ -246,9 +244,6 @@ class LowRankLayer(PointLayer):
         else:
             U, V = (random_frame(side, self.rank, self.point) for side in self._sides)
             self._set_svd(U, U.new_full((self.rank,), math.sqrt(self._initial_energy() / self.rank)), V)
-
-    def _fan_in(self) -> int:
-        return self._sides[1]
 
     def _set_scale(self, scale: float) -> None:
         # The buffer only gives the number its place in checkpoints: `half()` would round it, and `to_empty` lose it.
@@ -277,3 +272,8 @@ class LowRankLayer(PointLayer):
 
     def _rank_repr(self) -> str:
         return f"rank={self.rank}, geometry={geometry_name(self.geometry)!r}"
+
+
+def is_changed(layer: nn.Module) -> bool:
+    """Whether it has a low rank or an adapter, so that no dense parameter stands for it."""
+    return isinstance(layer, LowRankLayer) or hook_of(layer) is not None

@@ -1,4 +1,4 @@
-"""Linear and bilinear maps of low rank."""
+"""Linear maps that have a low rank or keep lengths, and bilinear ones of low rank."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._checks import check_integer
+from ...geometry import Stiefel
 from ._geometries import fixed_rank
-from ._layer import Device, LowRankLayer
+from ._layer import Device, LowRankLayer, PointLayer, random_frame
 from ._pivoted import in_order, places_of
 
 
@@ -59,6 +60,45 @@ class LowRankLinear(LowRankLayer):
         return f"{sizes}, {self._rank_repr()}, bias={self.bias is not None}"
 
 
+class OrthogonalLinear(PointLayer):
+    """`torch.nn.Linear` whose matrix has orthonormal columns, or rows if it has fewer of those.
+
+    `point` lies on `Stiefel`, and so is tall: with fewer outputs than inputs it is the transpose.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        m, n = check_integer("in_features", in_features), check_integer("out_features", out_features)
+        super().__init__(Stiefel(max(n, m), min(n, m)), n if bias else 0, device, dtype)
+        self.in_features, self.out_features = m, n
+        self.reset_parameters()
+
+    def _draw(self) -> None:
+        self.point.copy_(random_frame(len(self.point), self.point.shape[1], self.point))
+
+    def forward(self, input: Tensor) -> Tensor:
+        return functional.linear(input, self._matrix_of(self.point), self.bias)
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_features, self.in_features
+
+    def _own_weight(self) -> Tensor:
+        return self._matrix_of(self.point).clone()
+
+    def _matrix_of(self, weight: Tensor) -> Tensor:
+        return weight if self.out_features >= self.in_features else weight.t()
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"
+
+
 class LowRankBilinear(LowRankLayer):
     """`torch.nn.Bilinear`, yₖ = x₁ᵀ Wₖ x₂ + bₖ, where the Wₖ stacked by rows form one matrix of rank `rank`.
 
@@ -77,7 +117,7 @@ class LowRankBilinear(LowRankLayer):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        first, second = (check_integer("in1_features", in1_features), check_integer("in2_features", in2_features))
+        first, second = check_integer("in1_features", in1_features), check_integer("in2_features", in2_features)
         outputs = check_integer("out_features", out_features)
         super().__init__(fixed_rank(geometry, outputs * first, second, rank), outputs if bias else 0, device, dtype)
         self.in1_features, self.in2_features, self.out_features = first, second, outputs
@@ -86,9 +126,6 @@ class LowRankBilinear(LowRankLayer):
     @property
     def _weight_shape(self) -> tuple[int, ...]:
         return self.out_features, self.in1_features, self.in2_features
-
-    def _initial_energy(self) -> float:
-        return self.out_features
 
     def _fan_in(self) -> int:
         return self.in1_features

@@ -1,5 +1,6 @@
 """The notes that a checkpoint needs beside its tensors, in a `state_dict`'s metadata and in Transformers' folders."""
 
+import dataclasses
 import functools
 import inspect
 import json
@@ -9,11 +10,12 @@ from typing import Any
 
 from torch import nn
 
+from ... import geometry as geometries
 from ..._files import replacing
-from ...geometry import FixedRank, Stiefel, TwoFactor
+from ...geometry import FixedRank, Geometry, Stiefel, TwoFactor
 from ...parameter import ManifoldParameter
 from .._fingerprints import changed_tensors
-from ._geometries import described, geometry_name
+from ._geometries import geometry_name
 from ._pivoted import Pivoted
 from ._update import hook_of
 from ._weight import MatrixLayer
@@ -28,18 +30,42 @@ _CURE = "this model has low-rank layers or adapters, so open it with torchlr.nn.
 
 def notes_on(modules: dict[str, nn.Module]) -> dict[str, Any]:
     """The geometry of each layer, unless its shape tells, and of each other point."""
-    geometries, constraints = {}, {}
+    names, constraints = {}, {}
     for name, module in modules.items():
         for key, point in module.named_parameters(recurse=False):
             if not isinstance(point, ManifoldParameter):
                 continue
             if not (key == "point" and isinstance(module, MatrixLayer)):
-                constraints[f"{name}.{key}".lstrip(".")] = described(point.geometry)
+                constraints[f"{name}.{key}".lstrip(".")] = _described(point.geometry)
             elif isinstance(point.geometry, Stiefel):
-                geometries[name] = "orthogonal"
+                names[name] = "orthogonal"
             elif isinstance(point.geometry, FixedRank) and not isinstance(point.geometry, TwoFactor | Pivoted):
-                geometries[name] = geometry_name(point.geometry)
-    return {"geometries": geometries, "constraints": constraints}
+                names[name] = geometry_name(point.geometry)
+    return {"geometries": names, "constraints": constraints}
+
+
+def _described(value: Any) -> Any:
+    """A geometry as JSON. Of a user's own class, or of a tensor, only the kind is told, which cannot be `rebuilt`."""
+    if isinstance(value, tuple):
+        return list(map(_described, value))
+    if value is None or isinstance(value, int | float | str):
+        return value
+    fields = dataclasses.fields(value) if getattr(geometries, type(value).__name__, None) is type(value) else ()
+    return {"kind": type(value).__name__, **{field.name: _described(getattr(value, field.name)) for field in fields}}
+
+
+def rebuilt(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return tuple(map(rebuilt, value)) if isinstance(value, list) else value
+    kind: Any = getattr(geometries, value["kind"], None)
+    if not (isinstance(kind, type) and issubclass(kind, Geometry) and len(value) > 1):
+        raise ValueError(
+            f"the checkpoint has a constraint whose {value['kind']} it cannot hold: build the model, call "
+            "torchlr.nn.constrain as before, then torchlr.nn.load"
+        )
+    geometry = object.__new__(kind)
+    vars(geometry).update({field.name: rebuilt(value[field.name]) for field in dataclasses.fields(kind)})  # type: ignore[arg-type]
+    return geometry
 
 
 def note_geometries(module: nn.Module, state: Any, prefix: str, metadata: dict[str, Any]) -> None:

@@ -17,11 +17,11 @@ _DRAWS = "normal_", "uniform_", "kaiming_uniform_"
 
 
 class MatrixLayer:
-    """What a module must say for its `weight` to be a `Weight`."""
+    """What a module must say for its `weight` to be a `Weight`. The defaults are those of a dense layer."""
 
     @property
     def _weight_shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
+        return self._parameter().shape
 
     def _parameter(self) -> Tensor:
         """The parameter that stores the layer's own weight."""
@@ -29,10 +29,10 @@ class MatrixLayer:
 
     def _own_weight(self) -> Tensor:
         """The weight without any adapter."""
-        raise NotImplementedError
+        return self._parameter()
 
     def _set_own_weight(self, weight: Tensor, is_random: bool) -> None:
-        raise NotImplementedError
+        self._parameter().copy_(weight)
 
     def _own_output(self, function: Any, input: Tensor, *arguments: Any) -> Tensor | None:
         """`function(input, own weight, *arguments)`, if the layer has a way to it that forms no matrix."""
@@ -128,10 +128,8 @@ class Formed(Tensor):
         writes &= name != "requires_grad_" and isinstance(target, Formed)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not writes):
             plain, whole = target._opened(writes) if isinstance(target, Formed) else (None, None)
-            args, kwargs = tree_map_only(
-                Formed, lambda x: plain if x is target else x._opened(False)[0], (args, kwargs)
-            )
-            result = function(*args, **kwargs)
+            opened = tree_map_only(Formed, lambda x: plain if x is target else x._opened(False)[0], (args, kwargs))
+            result = function(*opened[0], **opened[1])
             if writes and whole is not None:
                 target.origin._write(whole, name in _DRAWS)
         if plain is None or writes:

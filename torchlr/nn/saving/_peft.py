@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from ..._checks import check_choice
 from ...linalg import pair_svd
 from ...parameter import is_sharded
-from .._adapting import adaptable, adapted_layers
+from .._adapting import adaptable, adapted_layers, peft_name
+from .._attention import attention_of
 from .._batches import evaluating
 from .._counterparts import has_own_forward, is_quantized, is_transposed, own_weight, sides_of
 from .._fingerprints import is_readable, trained_tensors
 from .._hosts import as_dense
 from .._surgery import operating_on, unwrapped
-from .._targets import attention_of, peft_name
 from .._transformers import heads_of, is_pretrained, token_tables
 from ..layers import LowRankEmbedding, fixed_rank, hook_of, notes_on, point_from_svd
 from ._base import not_in_base, own_state, samples_of, unrelated

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._files import replacing
 from ...linalg import working_dtype
-from .._targets import OUT_PROJECTION
+from .._adapting import OUT_PROJECTION
 from ..layers import NOTES, NOTES_VERSION
 
 # The `peft_type` of a file that PEFT would misread, and so refuses.
