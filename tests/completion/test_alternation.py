@@ -51,3 +51,10 @@ def test_the_look_for_an_exact_fit_leaves_that_of_noisy_data_as_it_was():
 def test_an_exact_zero_in_single_precision_is_not_believed(large):
     table = torch.full((60, 50), 0.1, dtype=torch.float64).fill_diagonal_(torch.nan)
     assert (complete(table, 1, regularization=0).dense() - 0.1).abs().max() < 1e-10
+
+
+def test_alternation_that_overshoots_is_not_followed(monkeypatch):
+    monkeypatch.setattr("torchlr.completion.matrix._alternation._best_relaxation", lambda _: 10.0)
+    problem = low_rank_matrix(60, 50, 2, 6)
+    model = complete(problem.train, 2, regularization=0)
+    assert problem.error(model) < 1e-9 and model.result.iterations < 40

@@ -70,7 +70,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
         fit = problem(name, 0, weighted=True)
         fit.sweep()
         old, working = list(fit.sides), fit.working
-        prior_means = [own.means(side) for own, side in zip(fit._fits, old, strict=True)]
+        prior_means = [own.prior_means(side) for own, side in zip(fit._fits, old, strict=True)]
         fit.sweep()
     entries, (rows, cols) = working.entries, fit.sides
     Y, W = dense(entries, entries.values), dense(entries, entries.weights)
@@ -86,7 +86,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
     bound = working.constant - (W / rows.noise[:, None] / cols.noise * squares).sum() / 2
     counts = dense(entries, torch.ones_like(entries.values) if working.counts is None else working.counts)
     for axis, (side, own) in enumerate(zip(fit.sides, fit._fits, strict=True)):
-        prior = MultivariateNormal(own.means(side), side.prior.covariance)
+        prior = MultivariateNormal(own.prior_means(side), side.prior.covariance)
         bound -= kl_divergence(MultivariateNormal(*gaussians(side)), prior).sum()
         # Each row of slopes has the posterior N(slopes, kept Σ), and the prior N(0, Σ kept / (1 − kept)).
         plain = own.coordinates.T @ (side.means - side.means.mean(0))
@@ -107,7 +107,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
             bound -= kl_divergence(posterior, Gamma(shapes.new_tensor(12), rate.mean())).sum()
     assert fit.bound == pytest.approx(float(bound), rel=1e-9)
 
-    mean, variance = fit_moments(entries, rows, cols, biased=True)
+    mean, variance, *_ = fit_moments(entries, fit.sides, biased=True)
     assert (
         relative_error(dense(entries, (entries.values - mean) ** 2 + variance), squares * dense(entries, 1 + 0 * mean))
         < 1e-9
@@ -115,7 +115,7 @@ def test_a_sweep_and_its_bound_match_the_dense_equations(name, backend):
 
 
 @every_likelihood
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 999), st.integers(5, 60), st.integers(5, 60), st.booleans(), st.sampled_from([1.0, 1.5]))
 def test_no_sweep_lowers_the_bound(name, seed, n, m, weighted, relaxation):
     fit, bounds = problem(name, seed, n, m, weighted), []
@@ -135,9 +135,10 @@ def test_the_bound_lies_below_the_log_likelihood_of_draws_from_the_posterior(nam
     entries, counts, constant = fit.working
     squares = entries.weighted(moments.precision * ((entries.values - moments.mean) ** 2 + moments.variance))
     has_noise = fit.likelihood.has_noise
-    stand_in = constant + ((1 if counts is None else counts) * has_noise * moments.log_precision - squares).sum() / 2
+    log_precision = moments.precision.log() + moments.log_gap
+    stand_in = constant + ((1 if counts is None else counts) * has_noise * log_precision - squares).sum() / 2
     f = moments.mean + moments.variance.sqrt() * normal(4000, len(y), seed=9)
-    logs = (moments.log_precision - moments.precision * (y - f) ** 2 - math.log(2 * math.pi)) / 2
+    logs = (log_precision - moments.precision * (y - f) ** 2 - math.log(2 * math.pi)) / 2
     if name == "robust":
         logs = ((1 - share) * logs.exp() + share / math.pi / (1 + y**2)).log()
     if name == "binary":

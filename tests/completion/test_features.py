@@ -89,7 +89,7 @@ def test_no_sweep_with_features_lowers_the_bound(monkeypatch):
     assert len(gains) > 10 and min(gains) > -1e-6
 
 
-def test_the_regression_predicts_each_line_from_the_others():
+def test_the_regression_predicts_each_row_from_the_others():
     X, counts = normal(30, 4), torch.arange(30.0).double()
     Y = torch.cat([X @ normal(4, 1) + 2, normal(30, 1, seed=1)], 1)
     predicted = regressed(Y, X, counts)[0]
@@ -132,7 +132,7 @@ def test_a_series_without_entries_follows_its_features():
         assert np.sqrt(np.mean((model.dense()[:300, 11].numpy() - truth[:, 11]) ** 2)) < 1.3
 
 
-def test_a_recommender_scores_newcomers_by_their_features():
+def test_a_recommender_scores_cold_start_ids_by_their_features():
     random = np.random.default_rng(0)
     users = random.integers(400, size=5000)
     items = 5 * random.integers(20, size=5000) + users % 5
@@ -195,7 +195,7 @@ def test_placed_rows_are_no_evidence_against_a_new_column():
 
 @pytest.mark.filterwarnings("ignore:the lists are no better")
 @pytest.mark.parametrize("regularization", [0, 1e6, 1e11, 1e18, 1e30])
-def test_newcomers_have_finite_scores_at_any_regularization(regularization):
+def test_cold_start_ids_have_finite_scores_at_any_regularization(regularization):
     model = tasteful(3, rank=8, regularization=regularization, confidence=0)
     assert all(factor.isfinite().all() for factor in model.fold_in(([3], [999])).factors())
 

@@ -39,13 +39,17 @@ FORMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return complete(Observations(ROWS, COLS, VALUES, DATA.shape), order=None).dense()
+
+
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize("form", FORMS)
-def test_forms_give_one_answer_and_are_left_alone(form):
+def test_forms_give_one_answer_and_are_left_alone(form, expected):
     assert (VALUES == 0).any()
     before = VALUES.copy(), DENSE.copy()
-    expected = complete(Observations(ROWS, COLS, VALUES, DATA.shape)).dense()
-    assert relative_error(complete(FORMS[form]()).dense(), expected) < 1e-12
+    assert relative_error(complete(FORMS[form](), order=None).dense(), expected) < 1e-12
     assert np.array_equal(VALUES, before[0]) and np.array_equal(DENSE, before[1], equal_nan=True)
 
 

@@ -91,7 +91,7 @@ def sensor_table():
 def test_sensors_on_very_different_scales_do_not_drown_each_other(turned, tmp_path):
     base, hidden, scales, centres = sensor_table()
     table = turned((base * scales + centres).masked_fill(hidden, torch.nan))
-    model = complete(table)
+    model = complete(table, order=None)
     errors = (turned(model.dense()) - centres) / scales - base
     assert ((errors**2 * hidden).sum(0) / hidden.sum(0)).sqrt().max() < 0.25
 
@@ -100,14 +100,14 @@ def test_sensors_on_very_different_scales_do_not_drown_each_other(turned, tmp_pa
     means, deviations = load(tmp_path / "model").predict(*places, return_std=True)
     assert torch.allclose(means, model.dense())
     assert 0.8 < (errors * scales / turned(deviations))[hidden].std() < 1.2
-    assert complete(table, init=model).result.history[0].loss == pytest.approx(model.result.loss, rel=0.1)
+    assert complete(table, init=model, max_iter=1).result.history[0].loss == pytest.approx(model.result.loss, rel=0.1)
 
 
 @pytest.mark.parametrize("turned", [torch.clone, torch.t])
 def test_new_sensors_and_new_readings_fold_in_on_their_own_scales(turned):
     base, hidden, scales, centres = sensor_table()
     table = (base * scales + centres).masked_fill(hidden, torch.nan)
-    model = complete(turned(table[:300, 1:])).fold_in(turned(table[300:, 1:])).fold_in(turned(table[:, :1]))
+    model = complete(turned(table[:300, 1:]), order=None).fold_in(turned(table[300:, 1:])).fold_in(turned(table[:, :1]))
     errors = (turned(model.dense()).roll(1, 1) - centres) / scales - base
     assert errors[hidden].square().mean().sqrt() < 0.2
 
@@ -168,6 +168,14 @@ def test_weak_components_are_shared_too(rank, dtype, tol):
     truth = normal(200, 3) * torch.tensor([1, 0.1, 0.01]) @ normal(3, 200, seed=1)
     model = complete(truth.where(clustered_pattern("outages"), torch.nan).to(dtype), rank)
     assert model.result.converged and relative_error(model.dense(), truth) < tol
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_what_the_biases_leave_on_a_band_does_not_become_a_component(seed):
+    truth, places = normal(200, 3, seed=2 * seed) @ normal(3, 200, seed=2 * seed + 1), torch.arange(200)
+    known = torch.rand(200, 200, generator=generator(1 + seed)) < 0.7 * ((places[:, None] - places).abs() < 25)
+    model = complete(truth.where(known, torch.nan))
+    assert model.rank == 3 and relative_error(model.dense(), truth) < 1e-8
 
 
 def test_validation_does_not_stop_a_fit_whose_noise_is_still_held():
@@ -279,7 +287,7 @@ def test_constant_columns_do_not_upset_the_noise_of_the_others():
     truth = torch.cat([normal(500, 3) @ normal(3, 20, seed=1), torch.zeros(500, 4)], 1)
     noisy = truth + 0.3 * normal(500, 24, seed=2) * (truth != 0)
     for dtype in (torch.float32, torch.float64):
-        model = complete(noisy.masked_fill(normal(500, 24, seed=3) > 0.5, torch.nan).to(dtype))
+        model = complete(noisy.masked_fill(normal(500, 24, seed=3) > 0.5, torch.nan).to(dtype), order=None)
         assert relative_error(model.dense(), truth) < 0.12
 
 

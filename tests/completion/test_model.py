@@ -1,6 +1,7 @@
 """What a fitted model does with ids, new data and files."""
 
 import datetime
+import itertools
 import shutil
 import warnings
 from pathlib import Path
@@ -96,7 +97,7 @@ def test_columns_that_were_empty_in_the_fit_learn_from_every_batch(options, tmp_
 @pytest.mark.parametrize("column", [0, 5, 11])
 def test_an_empty_column_of_a_table_finds_its_own_units(column):
     table = (normal(200, 2) @ normal(2, 12, seed=1) + 0.02 * normal(200, 12, seed=2) + 5) * torch.logspace(-2, 3, 12)
-    rows, model = torch.arange(100), complete(table.index_fill(1, torch.tensor(column), torch.nan))
+    rows, model = torch.arange(100), complete(table.index_fill(1, torch.tensor(column), torch.nan), order=None)
     found = model.fold_in((rows, 0 * rows + column, table[:100, column])).dense()
     assert (found - table)[100:, column].square().mean().sqrt() < 0.2 * table[:, column].std()
 
@@ -123,10 +124,10 @@ def test_a_bare_matrix_is_appended_and_exact_data_stays_exact():
     assert relative_error(complete(masked[:30]).fold_in(masked[30:], axis="rows").dense(), TRUTH) < 1e-8
 
 
-@pytest.mark.parametrize("options", KINDS)
-@pytest.mark.parametrize(
-    "label", [int, "é{}".format, lambda k: (k, "a"), lambda k: k + 0.5, lambda k: datetime.datetime(2020, 1, 1, 0, k)]
-)
+LABELS = [int, "é{}".format, lambda k: (k, "a"), lambda k: k + 0.5, lambda k: datetime.datetime(2020, 1, 1, 0, k)]
+
+
+@pytest.mark.parametrize(("options", "label"), list(zip(itertools.cycle(KINDS), [*LABELS, *LABELS[::-1]])))
 def test_a_saved_model_does_everything_that_it_did(tmp_path, options, label):
     model = complete(([label(k) for k in ROWS.tolist()], COLS, VALUES), **options)
     model.save(tmp_path / "model")

@@ -115,7 +115,8 @@ def test_an_outlier_in_a_new_row_is_passed_over():
     truth, data = table(noise=0.05)
     data[70:, 0] = 1e6
     for likelihood in ("gaussian", "robust"):
-        assert relative_error(complete(data[:70], likelihood=likelihood).fold_in(data[70:]).dense(), truth) < 0.05
+        model = complete(data[:70], likelihood=likelihood, order=None)
+        assert relative_error(model.fold_in(data[70:]).dense(), truth) < 0.05
 
 
 def test_the_binary_likelihood_gives_calibrated_probabilities():
@@ -134,7 +135,7 @@ def test_the_binary_likelihood_gives_calibrated_probabilities():
 
 def test_the_log_normal_likelihood_predicts_in_the_values_units():
     truth, data = table(noise=0.2)
-    model, hidden = complete(data.exp()), data.isnan()
+    model, hidden = complete(data.exp(), order=None), data.isnan()
     assert (model.dense().log() - truth).std() < 0.1 and model.likelihood == "lognormal"
     (low, high), new = (
         model.interval(*hidden.nonzero(as_tuple=True)),
@@ -192,7 +193,7 @@ def popular_films():
 
 
 @pytest.mark.filterwarnings("ignore:unknown ids")
-def test_empty_and_unknown_lines_get_the_level_of_a_typical_line():
+def test_empty_and_unknown_columns_get_the_level_of_a_typical_column():
     stars = popular_films()
     empty = complete(torch.cat([stars, torch.full((300, 1), torch.nan)], 1), order=None).dense()[:, -1]
     unknown = complete(triples(stars), order=None).predict(torch.arange(300), 999)
@@ -225,7 +226,7 @@ def test_the_fit_knows_its_own_error(options):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("layout", "noise"), [("tall", 0.02), ("wide", 0.3), ("wide, with no copy by columns", 0.02)])
-def test_it_knows_its_error_where_a_line_has_as_many_unknowns_as_entries(layout, noise, monkeypatch):
+def test_it_knows_its_error_where_a_row_has_as_many_unknowns_as_entries(layout, noise, monkeypatch):
     if "no copy" in layout:
         monkeypatch.setattr("torchlr.sparse._entries._MOST_COPIED", 0)
     values = normal(1500, 4) @ normal(4, 6, seed=1) + noise * normal(1500, 6, seed=2)

@@ -1,5 +1,6 @@
 """The steps of the plan: which are taken, what is kept, and how each resumes."""
 
+import functools
 import shutil
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def test_a_stored_checkpoint_resumes_in_the_step_that_its_phase_belongs_to(name,
     path = shutil.copy(STORED / f"checkpoint-{name}.safetensors", tmp_path)
     resumed = complete(data, checkpoint=path, **options)
     assert resumed.result.phases[0] == step and resumed.result.converged and resumed.rank == 2
-    assert relative_error(resumed.dense(), complete(data, **options).dense()) < 0.02
+    assert relative_error(resumed.dense(), complete(data, order=None, **options).dense()) < 0.02
 
 
 @pytest.mark.parametrize("winner", ["robust", "gaussian"])
@@ -38,9 +39,10 @@ def test_a_contest_of_likelihoods_resumes_with_the_same_winner(winner, tmp_path)
     # A product of two normal values has heavy tails, but no outliers.
     uneven = normal(40, 2) @ normal(2, 30, seed=1) + 0.1 * normal(40, 30, seed=2) * normal(40, 30, seed=3)
     data = SPIKED if winner == "robust" else uneven
-    whole = complete(data)
-    complete(data, checkpoint=tmp_path / "fit", callbacks=[lambda snapshot: snapshot.phase == "robust sweeps"])
-    resumed = complete(data, checkpoint=tmp_path / "fit")
+    fit = functools.partial(complete, data, order=None, checkpoint=tmp_path / "fit")
+    whole = fit()
+    fit(callbacks=[lambda snapshot: snapshot.phase == "robust sweeps"])
+    resumed = fit()
     assert whole.likelihood == resumed.likelihood == winner and resumed.result.phases[0] == "robust sweeps"
     assert relative_error(resumed.dense(), whole.dense()) < 0.01
 

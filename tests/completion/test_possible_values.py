@@ -73,7 +73,7 @@ def test_a_folded_value_beyond_the_scale_shows_that_it_has_no_end():
 def test_counts_get_their_rates_their_dispersion_and_intervals_that_cover(dispersion):
     random, rates = np.random.default_rng(0), np.exp(1 + 0.4 * SIGNAL + np.linspace(-3, 2, 40))
     counts = random.poisson(rates * (random.gamma(1 / dispersion, dispersion, rates.shape) if dispersion else 1))
-    model, plain = (complete(gappy(counts), likelihood=name) for name in ("auto", "gaussian"))
+    model, plain = (complete(gappy(counts), likelihood=name, order=None) for name in ("auto", "gaussian"))
     assert model.likelihood == "poisson" and model._posterior.likelihood.dispersion == pytest.approx(
         dispersion, abs=0.1
     )
@@ -110,7 +110,7 @@ def test_skewed_values_are_fitted_as_logarithms_only_where_that_predicts_better(
     random = np.random.default_rng(0)
     sums = random.lognormal(0, 0.7, (120, 3)) @ random.lognormal(0, 0.7, (3, 40)) + random.normal(0, 0.02, (120, 40))
     assert complete(gappy(random.lognormal(SIGNAL, 0.2))).likelihood == "lognormal"
-    assert complete(gappy(sums)).likelihood == "gaussian"
+    assert complete(gappy(sums), order=None).likelihood == "gaussian"
 
 
 @pytest.mark.filterwarnings("ignore:unknown ids")

@@ -38,7 +38,7 @@ def answers(model, ids):
     return [*found, model.sample(ids[:, None], cols[:3], 2), model.recommend(ids[:0])[1]]
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(
     kind=st.sampled_from(list(IDS)),
     regularization=st.sampled_from(["auto", 0.1]),

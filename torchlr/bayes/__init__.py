@@ -14,10 +14,9 @@ from ._assessment import (
     log_loss,
     plausible_likelihoods,
 )
-from ._cold_start import regressed, with_features, with_selection
+from ._cold_start import regressed, separate_groups, separated, with_features, with_selection
 from ._constants import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP, FAR, LANCZOS_STEPS, MOST_RANK
 from ._fold_in import fold_in
-from ._groups import separate_groups, separated
 from ._likelihoods import LIKELIHOODS, Gaussian, Prediction
 from ._matrix_posterior import MatrixPosterior, around
 from ._posterior import FactorPosterior, Prior, fit_moments, regressors

@@ -57,16 +57,16 @@ def _without_entry(fit: Variational, axis: int, own: Tensor) -> Tensor:
     sample, *members = fit.entries.thinned(CHECKED_ENTRIES)
     sides = [side if this == axis else side.without_covariances() for this, side in enumerate(fit.sides)]
     sides = [side.take(met) for side, met in zip(sides, members, strict=True)]
-    precisions = sample.weighted(sample.sample(*(1 / side.noise.unsqueeze(1) for side in sides)))
-    mean, variance = fit_moments(sample, sides[0], sides[1], fit.biased)
+    found = fit_moments(sample, sides, fit.biased)
+    precisions = sample.weighted(found.precision)
     # A row was solved before the sweep's later updates, and perhaps overrelaxed. A high leverage magnifies that lag
     # until it is all that the residual shows, so such rows are solved again.
-    is_lagging = torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[variance * precisions > 0.5], 1)
+    is_lagging = torch.zeros_like(fit.sides[axis].noise).index_fill_(0, own[found.variance * precisions > 0.5], 1)
     if len(lagging := fit.entries.total(is_lagging).nonzero().squeeze(1)):
         sides[axis] = fit.sides[axis].take_updated(members[axis], lagging, fit.solved(axis, lagging))
-        mean, variance = fit_moments(sample, sides[0], sides[1], fit.biased)
-    rest = (1 - variance * precisions).clamp_min(torch.finfo(mean.dtype).eps)
-    return torch.stack([sample.values - (sample.values - mean) / rest, variance / rest])
+        found = fit_moments(sample, sides, fit.biased)
+    rest = (1 - found.variance * precisions).clamp_min(torch.finfo(precisions.dtype).eps)
+    return torch.stack([sample.values - (sample.values - found.mean) / rest, found.variance / rest])
 
 
 def _left_out(fit: Variational, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:

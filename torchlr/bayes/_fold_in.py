@@ -10,7 +10,6 @@ from ..data import cold_start_units, plausibility
 from ..linalg import pack, to_double
 from ..sparse import ColumnView, Entries, RowSystems, block_products
 from ._constants import FAR
-from ._likelihoods import Moments
 from ._matrix_posterior import MatrixPosterior
 from ._posterior import Evidence, FactorPosterior, fit_moments
 from ._priors import pattern_coordinates, pattern_features
@@ -111,9 +110,7 @@ def _informed(
         working = plain = entries.with_weights(likelihood.precisions(entries.weights))
     for turn in range(_ROUNDS if likelihood.is_iterative else 1):
         if turn:
-            precision = entries.sample(1 / noise, 1 / other.noise[:, None])
-            moments = Moments(*fit_moments(entries, after, other, posterior.biased), precision, precision.log())
-            working, counts, _ = likelihood.working(entries, moments)
+            working, counts, _ = likelihood.working(entries, fit_moments(entries, (after, other), posterior.biased))
         if counts is not None:
             # Outliers are a minority. Where most of a row's entries seem to be some, its noise is greater than thought.
             is_noisy = entries.spread_out(0, (2 * entries.row_sums(counts) + 2 < entries.row_sums(None)).to(counts)) > 0

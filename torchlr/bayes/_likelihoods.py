@@ -15,19 +15,10 @@ from ..data import plausibility
 from ..linalg import fetch, to_double
 from ..sparse import Entries
 from ._constants import CHECKED_ENTRIES, FAR
+from ._posterior import Moments
 
 # Less overdispersion than this adds 1% to the variance of a count of 10,000. The greatest keeps the shape above zero.
 _LEAST_DISPERSION, _MOST_DISPERSION = 1e-6, 1e3
-
-
-class Moments(NamedTuple):
-    """At each entry: the posterior `mean` and `variance` of the fit, the `precision` of the noise at unit weight, and
-    the posterior mean of that precision's logarithm."""
-
-    mean: Tensor
-    variance: Tensor
-    precision: Tensor
-    log_precision: Tensor
 
 
 class Working(NamedTuple):
@@ -171,7 +162,7 @@ class Robust(Gaussian):
         as_outlier = math.log(share / math.pi) - 2 * torch.hypot(values, values.new_ones(())).log()
         if moments is not None:
             errors = weights * moments.precision * ((values - moments.mean).square() + moments.variance)
-            counts = (as_inlier + (moments.log_precision - errors) / 2 - as_outlier).sigmoid()
+            counts = (as_inlier + (moments.precision.log() + moments.log_gap - errors) / 2 - as_outlier).sigmoid()
         entropy = torch.special.entr(counts) + torch.special.entr(1 - counts)
         constant = entries.sum_on_device(as_outlier.lerp(as_inlier, counts) + entropy)
         # An outlier's value must not reach the sums at all: its square may overflow.

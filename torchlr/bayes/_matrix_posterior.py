@@ -141,7 +141,7 @@ class MatrixPosterior(Movable):
         order, shape = torch.arange(len(own), device=own.device), (len(met_rows), len(met_cols))
         pairs = Entries.from_triples(own, theirs, order, shape)
         cells = Entries(pairs.pattern, self.rows.noise.new_zeros(len(own)))
-        moments = fit_moments(cells, self.rows.take(met_rows), self.cols.take(met_cols), self.biased)
+        moments = fit_moments(cells, (self.rows.take(met_rows), self.cols.take(met_cols)), self.biased)[:2]
         mean, variance = (torch.empty_like(part).index_copy_(0, pairs.values, part) for part in moments)
         return self._in_units(rows, cols, mean, variance)
 

@@ -5,8 +5,9 @@ last components are absent. Given the columns, a row's precision is the sampled 
 columns' covariances added, so fitting, fold-in and uncertainty all run on that one kernel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -155,8 +156,19 @@ class Evidence:
         return systems.solve(torch.addcdiv(prior_means @ precision, self.linear, noise.unsqueeze(1))), systems.inverses
 
 
-def fit_moments(entries: Entries, rows: FactorPosterior, cols: FactorPosterior, biased: bool) -> tuple[Tensor, Tensor]:
-    """The posterior mean and variance of the fit at each entry. Covariances that were not kept count as zero."""
+class Moments(NamedTuple):
+    """At each entry: the posterior `mean` and `variance` of the fit, and the `precision` of the noise at unit weight.
+    The posterior mean of that precision's logarithm exceeds its logarithm by `log_gap`."""
+
+    mean: Tensor
+    variance: Tensor
+    precision: Tensor
+    log_gap: Tensor | float = 0.0
+
+
+def fit_moments(entries: Entries, sides: Sequence[FactorPosterior], biased: bool) -> Moments:
+    """Covariances that were not kept count as zero."""
+    rows, cols = sides
     mean = entries.sample(*Estimate.from_sides(rows.means, cols.means, biased).pair())
     variance, size = torch.zeros_like(mean), rows.means.shape[1]
     first, second = torch.tril_indices(size, size, device=mean.device)
@@ -172,4 +184,4 @@ def fit_moments(entries: Entries, rows: FactorPosterior, cols: FactorPosterior, 
             variance += entries.sample(rows.covariances[:, strip], squares * twice[strip])
         if cols.covariances is not None:
             variance += entries.sample(g[:, i] * g[:, j] * twice[strip], cols.covariances[:, strip])
-    return mean, variance.clamp_min_(0)
+    return Moments(mean, variance.clamp_min_(0), entries.sample(1 / rows.noise[:, None], 1 / cols.noise[:, None]))

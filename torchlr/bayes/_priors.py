@@ -64,7 +64,7 @@ class PriorFit:
         self.seen = (self.counts > 0).to(self.counts).unsqueeze(1)
         self.members = int(self.seen.count_nonzero())
         features = pattern_features(entries, other_embedding)
-        centre = (self.seen.mT @ features).squeeze(0) / self.members
+        centre = self.mean(features)
         centred = (features - centre) * self.seen
         varies = centred.abs().amax(0) > _NEGLIGIBLE * centre.abs()
         scale = floored(gram(centred).diagonal()).rsqrt() * varies
@@ -73,15 +73,19 @@ class PriorFit:
         self.whitening = (scale.unsqueeze(1) * vectors * roots).to(centred)
         self.limits = torch.stack(((centred + centre) @ self.whitening).aminmax(dim=0))
         self.coordinates = pattern_coordinates(features, self.whitening, self.limits)
-        self.centre = (self.seen.mT @ self.coordinates).squeeze(0) / self.members
+        self.centre = self.mean(self.coordinates)
         self._regressors = self.coordinates
         self._side: tuple[Tensor, Tensor] | None = None
         if side_features is not None and side_features.shape[1]:
             self._add(side_features.to(centred))
 
+    def mean(self, table: Tensor) -> Tensor:
+        """That of the members that have entries."""
+        return (self.seen.mT @ table).squeeze(0) / self.members
+
     def _add(self, features: Tensor) -> None:
         """Side features enter by their part that the pattern does not explain, and so take nothing from it."""
-        features, pattern = features - self.seen.mT @ features / self.members, self.coordinates - self.centre
+        features, pattern = features - self.mean(features), self.coordinates - self.centre
         overlap = pattern.mT @ (features * self.seen)
         rest = torch.addmm(features, pattern, overlap, alpha=-1).mul_(self.seen)
         values, vectors = positive_eigh(gram(rest))
@@ -92,8 +96,7 @@ class PriorFit:
         self._regressors = torch.cat([self.coordinates, rest @ whitening], 1)
         self._side = features @ whitening, overlap @ whitening
 
-    def means(self, side: FactorPosterior) -> Tensor:
-        """Each member's prior mean."""
+    def prior_means(self, side: FactorPosterior) -> Tensor:
         means = torch.addmm(side.prior.mean, self.coordinates, side.prior.slopes)
         return means if side.offsets is None else means.add_(side.offsets)
 
@@ -106,7 +109,7 @@ class PriorFit:
 
         Each row of slopes has the prior's covariance over a ridge. Its best ridge keeps the James–Stein share of it.
         """
-        size, average = means.shape[1], (self.seen.mT @ means).squeeze(0) / self.members
+        size, average = means.shape[1], self.mean(means)
         plain = self._regressors.mT @ (means - average).mul_(self.seen)
         strengths = (plain @ precision * plain).sum(1).clamp_min(size)
         slopes = (1 - size / strengths).unsqueeze(1) * plain
@@ -128,7 +131,7 @@ class PriorFit:
         have many entries, like that of a random entry. Weights of the square root of the counts lie between the two.
         """
         prior, shares = posterior.prior, (self.counts.sqrt() / self.counts.sqrt().sum()).unsqueeze(1)
-        expected = self.means(posterior)
+        expected = self.prior_means(posterior)
         between = gram((expected - (shares * expected).sum(0)) * shares.sqrt()).to(expected)
         prior = replace(prior, average=(shares * posterior.means).sum(0), spread=prior.covariance + between)
         posterior = replace(posterior, prior=prior)
@@ -145,14 +148,7 @@ def noise_levels(levels: Tensor, errors: Tensor, counts: Tensor, seen: Tensor, f
     """
     errors, shapes, total = to_double(errors) / 2, NOISE_SHAPE + to_double(counts) / 2, NOISE_SHAPE * seen.sum()
     rate = total / to_double(seen / levels).sum()
-    for _ in range(3):
-        rate = total / (seen * shapes / (rate + errors)).sum()
+    rate = total / (seen * shapes / (rate + errors)).sum()
     new = ((rate + errors) / shapes).maximum(floor)
     each = shapes.lgamma() - math.lgamma(NOISE_SHAPE) + shapes * (1 - (shapes * new).log()) - rate / new
     return new.to(levels), (seen * each).sum() + total * rate.log()
-
-
-def log_precisions(levels: Tensor, counts: Tensor) -> Tensor:
-    """The posterior mean of each precision's logarithm."""
-    shapes = NOISE_SHAPE + counts / 2
-    return shapes.digamma() - (shapes * levels).log()

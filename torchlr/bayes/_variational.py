@@ -17,11 +17,11 @@ from ..data import Standardization
 from ..linalg import eigh, gram, pack, positive_eigh, to_double, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, block_products
-from ._constants import CHECKED_ENTRIES
-from ._likelihoods import Gaussian, Moments, Working
+from ._constants import CHECKED_ENTRIES, NOISE_SHAPE
+from ._likelihoods import Gaussian, Working
 from ._matrix_posterior import MatrixPosterior
-from ._posterior import Evidence, FactorPosterior, Prior, fit_moments
-from ._priors import PriorFit, log_precisions, noise_levels
+from ._posterior import Evidence, FactorPosterior, Moments, Prior, fit_moments
+from ._priors import PriorFit, noise_levels
 
 
 class Variational:
@@ -71,7 +71,9 @@ class Variational:
         self._mean_weight = 1.0 if weights is None else self.entries.sum_on_device(weights) / self.entries.count
 
     def moments(self) -> Moments:
-        return _moments(self.data, self.sides, self._counts, self.biased)
+        shapes = [NOISE_SHAPE + counts / 2 for counts in self._counts]  # Those of the precisions' gamma posteriors.
+        rows, cols = (self.data.spread_out(axis, own.digamma() - own.log()) for axis, own in enumerate(shapes))
+        return fit_moments(self.data, self.sides, self.biased)._replace(log_gap=rows.add_(cols))
 
     @cached_property
     def _sample(self) -> tuple[Entries, Tensor, Tensor]:
@@ -86,8 +88,7 @@ class Variational:
             # Only one number is to be found, and the variances of all entries would cost several sweeps.
             sample, *sampled = self._sample
             sides = [side.take(members) for side, members in zip(self.sides, sampled, strict=True)]
-            counts = [own[members] for own, members in zip(self._counts, sampled, strict=True)]
-            likelihood = self.likelihood.refitted(sample, _moments(sample, sides, counts, self.biased), None)
+            likelihood = self.likelihood.refitted(sample, fit_moments(sample, sides, self.biased), None)
             if likelihood != self.likelihood:
                 self.likelihood = likelihood
                 self._work_on(likelihood.working(self.data, None))
@@ -136,7 +137,7 @@ class Variational:
         """Update one side. Returns its own terms of the bound, and the expected squared errors over the noise."""
         self.release(this)
         side, other, fit = self.sides[this], self.sides[1 - this], self._fits[this]
-        evidence, expected = Evidence.gather(self._oriented[this], other, self.biased), fit.means(side)
+        evidence, expected = Evidence.gather(self._oriented[this], other, self.biased), fit.prior_means(side)
         precision, levels, log_dets = side.prior.precision(), side.noise.unsqueeze(1), torch.empty_like(side.noise)
         old_image = None if relaxation == 1 else block_products(evidence.blocks, side.means)
         means, covariances = evidence.solve(side.noise, expected, precision, log_dets)
@@ -167,7 +168,7 @@ class Variational:
         """The posteriors of some rows or columns, given all else as it is now. The fit is unchanged."""
         side, entries = self.sides[this], self._oriented[this].of_rows(members)
         evidence, precision = Evidence.gather(entries, self.sides[1 - this], self.biased), side.prior.precision()
-        expected, side = self._fits[this].means(side)[members], side.without_covariances().take(members)
+        expected, side = self._fits[this].prior_means(side)[members], side.without_covariances().take(members)
         means, covariances = evidence.solve(side.noise, expected, precision)
         return replace(side, means=means, covariances=covariances)
 
@@ -185,8 +186,8 @@ class Variational:
 
     def _centres(self) -> list[Tensor]:
         """The part of each side's factors that the other side's biases can stand for."""
-        means = [side.means[:, : self.rank] for side in self.sides]
-        return [self.biased * (fit.seen.mT @ Z)[0] / fit.members for Z, fit in zip(means, self._fits, strict=True)]
+        pairs = zip(self.sides, self._fits, strict=True)
+        return [self.biased * fit.mean(side.means[:, : self.rank]) for side, fit in pairs]
 
     def _canonical_bases(self) -> tuple[Tensor, Tensor, Tensor]:
         """Strengths, and the M and M⁻ᵀ that make the components uncorrelated and put the strongest first."""
@@ -236,9 +237,3 @@ class Variational:
             side.means[:, new] = extra
             side.prior.covariance[new, new] = (2 * extra.square().sum(0) / fit.members).diag()
         self.sides = sides
-
-
-def _moments(data: Entries, sides: list[FactorPosterior], counts: list[Tensor], biased: bool) -> Moments:
-    precision = data.sample(*(side.noise.reciprocal().unsqueeze(1) for side in sides))
-    rows, cols = (data.spread_out(axis, log_precisions(sides[axis].noise, counts[axis])) for axis in (0, 1))
-    return Moments(*fit_moments(data, sides[0], sides[1], biased), precision, rows.add_(cols))

@@ -40,9 +40,8 @@ class Estimate:
         if self.biases is None:
             return self.G, self.H
         a, b = self.biases.unsqueeze(1).split_with_sizes([len(self.G), len(self.H)])
-        return torch.cat([self.G, a, torch.ones_like(a)], 1), torch.cat(
-            [self.H, torch.ones_like(b), b + self.offset], 1
-        )
+        G = torch.cat([self.G, a, torch.ones_like(a)], 1)
+        return G, torch.cat([self.H, torch.ones_like(b), b + self.offset], 1)
 
     def with_factors(self, G: Tensor, H: Tensor) -> "Estimate":
         return dataclasses.replace(self, G=G, H=H)

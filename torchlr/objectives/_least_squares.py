@@ -31,37 +31,25 @@ def pull_back(space: FixedRank, x: Tensor, stacked: Tensor) -> Tensor:
     return space.pack(in_G @ middle[0].mH, left.mH @ in_G, in_H)
 
 
-class _FactorPenalty:
-    """‖G‖² + ‖H‖², whose least value over representatives is twice the trace norm."""
-
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+def _penalty(space: FixedRank, x: Tensor) -> tuple[Tensor, Tensor]:
+    """‖G‖² + ‖H‖² and its gradient. Its least value over representatives is twice the trace norm, which stands in for
+    it on geometries where the second factor alone carries the singular values."""
+    if isinstance(space, TwoFactor):
         return dot(x, x), 2 * x
+    (P, s, Qh), gradient = svd(space.factors(x)[1]), torch.zeros_like(x)
+    space.factors(gradient)[1].copy_(2 * P @ Qh)
+    return 2 * s.sum(), gradient
 
-    def hessian(self, x: Tensor, u: Tensor) -> Tensor:
+
+def _penalty_hessian(space: FixedRank, x: Tensor, u: Tensor) -> Tensor:
+    if isinstance(space, TwoFactor):
         return 2 * u
-
-
-class _TracePenalty:
-    """Twice the trace norm, on geometries where the second factor alone carries the singular values."""
-
-    def __init__(self, space: FixedRank) -> None:
-        self.space = space
-
-    def _place(self, x: Tensor, piece: Tensor) -> Tensor:
-        whole = torch.zeros_like(x)
-        self.space.factors(whole)[1].copy_(piece)
-        return whole
-
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        P, s, Qh = svd(self.space.factors(x)[1])
-        return 2 * s.sum(), self._place(x, 2 * P @ Qh)
-
-    def hessian(self, x: Tensor, u: Tensor) -> Tensor:
-        P, s, Qh = svd(self.space.factors(x)[1])
-        s, velocity = floored(s), self.space.factors(u)[1] @ Qh.mH
-        inside = P.mH @ velocity
-        turn = P @ ((inside - inside.mH) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
-        return self._place(x, 2 * turn @ Qh)
+    (P, s, Qh), image = svd(space.factors(x)[1]), torch.zeros_like(x)
+    s, velocity = floored(s), space.factors(u)[1] @ Qh.mH
+    inside = P.mH @ velocity
+    turn = P @ ((inside - inside.mH) / (s.unsqueeze(1) + s)) + (velocity - P @ inside) / s
+    space.factors(image)[1].copy_(2 * turn @ Qh)
+    return image
 
 
 class LeastSquares(Objective):
@@ -84,7 +72,7 @@ class LeastSquares(Objective):
         self.entries, self.space, self.offset = entries, space, offset
         self.ridge, self.bias_ridge = ridge, bias_ridge
         self.geometry: Geometry = space if offset is None else Product((space, Euclidean(sum(entries.shape))))
-        self._penalty = _FactorPenalty() if isinstance(space, TwoFactor) else _TracePenalty(space)
+        self.coarse = entries  # A step length needs few digits, so for that a float32 copy may take their place.
         self._bias_weights: Tensor | None = None
         self._latest: tuple[Tensor, float, Tensor] | None = None
 
@@ -128,20 +116,16 @@ class LeastSquares(Objective):
         gradient = self._pull_back(x, cast(stacked, x.dtype))
         if self.ridge:
             matrix, biases = self.split(x)
-            penalty, pull = self._penalty.evaluate(matrix)
+            penalty, pull = _penalty(self.space, matrix)
             loss = loss + self.ridge * penalty + (0 if biases is None else self.bias_ridge * dot(biases, biases))
             gradient += self.join(self.ridge * pull, None if biases is None else 2 * self.bias_ridge * biases)
         value, total = numbers(loss, gradient.sum().abs())
         self._latest = x, value if math.isfinite(total) else math.nan, gradient
         return self._latest[1:]
 
-    def _evaluated(self, x: Tensor) -> tuple[float, Tensor]:
-        """`evaluate`, without a second pass over the data if `x` was the last point evaluated."""
-        return self._latest[1:] if self._latest and self._latest[0] is x else self.evaluate(x)
-
-    def _penalty_hessian(self, x: Tensor, u: Tensor) -> Tensor:
+    def _ridge_hessian(self, x: Tensor, u: Tensor) -> Tensor:
         u_matrix, u_biases = self.split(u)
-        bending = self.ridge * self._penalty.hessian(self.split(x)[0], u_matrix)
+        bending = self.ridge * _penalty_hessian(self.space, self.split(x)[0], u_matrix)
         return self.join(bending, None if u_biases is None else 2 * self.bias_ridge * u_biases)
 
     def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
@@ -160,19 +144,18 @@ class LeastSquares(Objective):
                 (u_U, u_R, _), (to_U, to_R, _) = (space.factors(self.split(v)[0]) for v in (u, result))
                 to_U += in_G @ u_R.mH
                 to_R += u_U.mH @ in_G
-            return result + self._penalty_hessian(x, u) if self.ridge else result
+            return result + self._ridge_hessian(x, u) if self.ridge else result
 
         return product
-
-    def _line_sums(self, x: Tensor, *pairs: Tensor) -> Tensor:
-        return self.entries.line_sums(*pairs, quartic=isinstance(self.space, TwoFactor))
 
     def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
         """Exact on two factors, where the loss is a quartic (R2MC); elsewhere the step of the linearized
         problem (R3MC, LRGeomCG)."""
-        sums = self._line_sums(x, *self.estimate(x).pair(), *self._velocity(x, direction))
-        bending = dot(self._penalty_hessian(x, direction), direction) if self.ridge else 0.0
-        _, aa, rb, ab, bb, bending, slope = numbers(*sums, bending, dot(self._evaluated(x)[1], direction))
+        line = (cast(A, self.coarse.values.dtype) for A in (*self.estimate(x).pair(), *self._velocity(x, direction)))
+        sums = self.coarse.line_sums(*line, quartic=isinstance(self.space, TwoFactor))
+        bending = dot(self._ridge_hessian(x, direction), direction) if self.ridge else 0.0
+        gradient = self._latest[2] if self._latest and self._latest[0] is x else self.evaluate(x)[1]
+        _, aa, rb, ab, bb, bending, slope = numbers(*sums, bending, dot(gradient, direction))
         return quartic_minimizer(slope, aa + bending / 2 + 2 * rb, 2 * ab, bb)
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry import FixedRank
-from ..linalg import cast, triangle
+from ..linalg import cast, real_product, triangle
 from ..sparse import ColumnView, Entries, RowSystems, RowView
 from ._least_squares import LeastSquares
 
@@ -90,6 +90,10 @@ class SampledLeastSquares(LeastSquares):
     def faintest(self, loss: float) -> float:
         return _FAINTEST * self._residual_norm(loss) * math.sqrt(sum(self.entries.shape) / self.entries.count)
 
+    def strengths(self, factors: Tensor, loss: float) -> Tensor:
+        """Those of stacked, balanced factors."""
+        return (real_product(factors).sum(0) / 2).clamp_min(self.faintest(loss))
+
     def is_settled(self, weakest: float, loss: float) -> bool:
         return self._residual_norm(loss) < _STALE * weakest
 
@@ -120,7 +124,7 @@ class SampledLeastSquares(LeastSquares):
         kept = _STALE_IF_SETTLED if self.is_settled(weakest, built_loss) else 1 - _STALE
         if point is None or (point is not x and not kept * built_loss <= loss <= built_loss / kept):
             matrix = self.split(x)[0]
-            strengths = ((matrix.mH @ matrix).diagonal().real / 2).clamp_min(self.faintest(loss))
+            strengths = self.strengths(matrix, loss)
             for axis, other in enumerate(self.space.pair(matrix)[::-1]):
                 self.rebuild(axis, other, strengths, loss)
             self._built_at = x, loss, float(strengths.min())
@@ -131,8 +135,3 @@ class SampledLeastSquares(LeastSquares):
         stacked = in_matrix if in_biases is None else torch.cat([in_matrix, in_biases.unsqueeze(1)], 1)
         scaled = torch.cat([self.solve(*side) for side in enumerate(stacked.split_with_sizes(self.entries.shape))])
         return scaled if in_biases is None else self.join(scaled[:, :-1], scaled[:, -1])
-
-    def _line_sums(self, x: Tensor, *pairs: Tensor) -> Tensor:
-        # Once the residual is small, so are the steps, and the loss along them is all but quadratic.
-        quartic = self.ridge > 0 or self._evaluated(x)[0] > 1e-3 * self.entries.sum_of_squares
-        return self.coarse.line_sums(*(factor.to(self.coarse.values.dtype) for factor in pairs), quartic=quartic)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...linalg import cast, gram, positive_eigh, svd
+from ...linalg import cast, pair_svd
 from ...objectives import SampledLeastSquares
 from ...optim import Iterate, Memory, Method, Objective
 
@@ -32,7 +32,7 @@ class Swept(Iterate):
         assert isinstance(objective, SampledLeastSquares)
         self.loss, self.in_rows = objective.evaluate_rows(x)
         self.objective, self.geometry, self.step = objective, objective.geometry, step
-        self.x, self.metrics, self.scalars, self.ahead = cast(x, self.in_rows.dtype), {}, {}, None
+        self.x, self.metrics, self.scalars = cast(x, self.in_rows.dtype), {}, {}
 
     @cached_property
     def egrad(self) -> Tensor:  # type: ignore[override]
@@ -48,51 +48,35 @@ class Alternation(Method):
 
     def step(self, current: Iterate, memory: Memory) -> Iterate:
         assert isinstance(current, Swept)
-        problem, gradient, is_settled = current.objective, current.in_rows, memory.get("is_settled")
+        problem, gradient, loss = current.objective, current.in_rows, current.loss
         entries, factors = problem.entries, list(problem.space.pair(current.x))
         if not memory:
             # For a random pattern, the Jacobi radius is the largest cosine between random subspaces of these shares.
             a, b = (min(side * problem.space.rank / entries.count, 0.5) for side in entries.shape)
             memory["relaxation"] = _best_relaxation((math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2)
-        if not is_settled:
-            factors, gradient = _rebalanced(current, factors, memory)
-        omega = memory["relaxation"]
+        omega, was_settled = memory["relaxation"], memory.get("is_settled")
+        if not was_settled:
+            memory["strengths"] = problem.strengths(current.x, loss)
         for axis in (0, 1):
-            own, other = factors[axis], factors[1 - axis]
-            if not is_settled:
-                problem.rebuild(axis, other, memory["strengths"], current.loss)
+            own, other, strengths = factors[axis], factors[1 - axis], memory["strengths"]
+            if not was_settled:
+                problem.rebuild(axis, other, strengths, loss)
             if axis:
-                gradient = entries.by_columns.to(own.dtype).row_error(own, other)[1]
-            pull = torch.addcmul(
-                gradient, own, problem.ridges(axis, memory["strengths"], current.loss).to(own), value=2
-            )
+                latest_loss, gradient = entries.by_columns.to(own.dtype).row_error(own, other)
+            pull = torch.addcmul(gradient, own, problem.ridges(axis, strengths, loss).to(own), value=2)
             factors[axis] = torch.add(own, problem.solve(axis, pull), alpha=-omega / 2)
+        if not was_settled:
+            U, s, V = pair_svd(*factors)
+            memory["is_settled"] = problem.is_settled(float(s[-1]), loss)
+            if not memory["is_settled"]:  # Orthogonal components, none so weak that it could not grow again.
+                roots = s.clamp_min(problem.faintest(float(latest_loss))).sqrt()
+                factors = [U * roots, V * roots]
         following = Swept(problem, torch.cat(factors), omega)
         # The rate gives the Jacobi radius (Hageman and Young 1981, chapter 9), unless it is near its best, ω − 1.
-        if is_settled and (omega - 1) ** 0.75 < (rate := math.sqrt(following.loss / current.loss)) < 1:
+        if was_settled and (omega - 1) ** 0.75 < (rate := math.sqrt(following.loss / loss)) < 1:
             memory["relaxation"] = max(omega, _best_relaxation((rate + omega - 1) ** 2 / (rate * omega**2)))
         return following
 
 
-def _rebalanced(current: Swept, factors: list[Tensor], memory: Memory) -> tuple[list[Tensor], Tensor]:
-    """Factors with orthogonal components, none so weak that it could not grow again; and the rows' gradient there."""
-    problem, (G, H) = current.objective, factors
-    (P, A), (Q, B) = _whitening(G), _whitening(H)
-    U, s, Vh = svd(A @ B.mH)
-    least, weakest = problem.faintest(current.loss), float(s[-1])
-    memory.update(strengths=s.clamp_min(least), is_settled=problem.is_settled(weakest, current.loss))
-    left, right = ((basis * memory["strengths"].sqrt()).to(G) for basis in (P @ U, Q @ Vh.mH))
-    G, H = G @ left, H @ right
-    return [G, H], current.in_rows @ right if weakest >= least else problem.entries.to(G.dtype).row_error(G, H)[1]
-
-
 def _best_relaxation(squared_radius: float) -> float:
     return min(2 / (1 + math.sqrt(max(1 - squared_radius, 0.0))), _MOST_RELAXATION)
-
-
-def _whitening(G: Tensor) -> tuple[Tensor, Tensor]:
-    """Small P and A with G = (G P) A, where G P is orthonormal. Columns count alike, whatever their lengths."""
-    square = gram(G)
-    lengths = square.diagonal().real.sqrt().clamp_min(torch.finfo(G.dtype).tiny ** 0.5)
-    values, vectors = positive_eigh(square / lengths / lengths.unsqueeze(1))
-    return vectors / values.sqrt() / lengths.unsqueeze(1), (vectors * values.sqrt()).mH * lengths

@@ -95,9 +95,11 @@ def minimize(task: Task, start: Estimate, *limits: StopRule, rough: bool = False
     if can_alternate(task, start.rank):
         first = Swept(_objective(task, start), torch.cat(start.pair()))
         stage = task.run.descend(first, Alternation(), [is_done, _SLOW_ALTERNATION])
-        start, _, status = outcome = Outcome.at(stage.current, stage.status)
-        if status is Status.CONVERGED or not task.run.may_continue():
+        outcome = Outcome.at(stage.current, stage.status)
+        if outcome.status is Status.CONVERGED or not task.run.may_continue():
             return outcome
+        # Nothing keeps an overrelaxed step from overshooting, as it can where a component is all but undetermined.
+        start = outcome.estimate if outcome.loss < first.loss else start
         del first, stage  # They hold the metric's blocks.
     problem, penalized, tol = _objective(task, start), bool(task.options.ridge), task.options.tol
     stall = _ROUGH_STALL if rough else min(_STALL, STALL_PER_TOL * (math.inf if tol is None else tol))

@@ -68,10 +68,9 @@ class Plan:
 
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
-        is_open = fit.posterior.learned and self.options.likelihood == "auto" and not self.task.is_table
-        rivals = (
-            plausible_likelihoods(self.task.entries, self._swept().fit.data) if is_open and not fit.timeline else []
-        )
+        if self.options.likelihood != "auto" or not fit.posterior.learned or fit.timeline or self.task.is_table:
+            return fit
+        rivals = plausible_likelihoods(self.task.entries, self._swept().fit.data)
         if not (rivals and self.run.may_continue()):
             return fit
         return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import bayes
 from ...bayes import CLEAR_GAIN, Gaussian, MatrixPosterior, Prediction, Variational
 from ...data import Standardization, choose_units, table_units
-from ...linalg import dot, fetch, pair_svd, to_double
+from ...linalg import fetch, pair_svd
 from ...objectives import Estimate
 from ...optim import Patience, Status, When
 from ...sparse import Entries
@@ -25,8 +25,7 @@ from ._task import FIRST_RANK, NEARLY_EXACT, PATIENCE, Task
 _SETTLED, _NEARLY_SETTLED = 0.01, 0.05
 # Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
 _OVERRELAXATION = 1.5
-# A component is dead once it is this fraction of the weakest one that the entries could tell from noise. Before the
-# sweeps have nearly settled, one that will matter can still be very weak, so the fraction is squared.
+# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
 _DEAD = 0.02
 # Loosely linked blocks of entries can each be fitted by components of their own, which predict nothing between the
 # blocks. Only the prior prefers shared components, and its weight is that of the noise. So on such a pattern the noise
@@ -80,9 +79,8 @@ class Sweeps:
         wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
         rank = min(wanted, self.limit) if self.is_adaptive else self.limit
         if warm is None:
-            # The many weak components of ratings and tables repay more steps of Lanczos; elsewhere they are noise.
-            name = "spectral" if self.task.has_few_levels or self.task.is_table else "rough"
-            start = named_start(standard, rank, options.init or name)
+            # The many weak components of ratings repay more steps of Lanczos; elsewhere they are noise.
+            start = named_start(standard, rank, options.init or ("spectral" if self.task.has_few_levels else "rough"))
         else:
             start = resized(standard, _standardized(warm.to(units.scale.dtype), units, options.biases), rank)
         if start.biases is not None:
@@ -129,8 +127,6 @@ class Sweeps:
             previous, schedule.movement = schedule.movement, found["distance"] / schedule.relaxation
             is_slow = schedule.movement > previous / 2
             schedule.relaxation = _OVERRELAXATION if is_slow and fit.likelihood.is_bound else 1.0
-            if fit.rank < self.latest.fit.rank:  # A cut changes the priors, which only the next sweep will feel.
-                schedule.movement = max(schedule.movement, previous / 2)
         sweep = Sweep(posterior, _factors, found["loss"], schedule.movement if schedule.movement < math.inf else 0.0)
         sweep.metrics = metrics | {"noise": math.sqrt(self._noise * self._unit_variance)}
         sweep.provisional = self._noise_is_held or fit.rank > self.limit
@@ -202,10 +198,9 @@ class Sweeps:
 
     def _revise_rank(self) -> bool:
         """Cut dead components. Once at each rank, try a weak tail as noise, or seek more. Says whether any was due."""
-        fit, detectable, nearly_settled = self.fit, self._detectable, self._has_settled(_NEARLY_SETTLED)
-        strengths, least = fit.strengths().tolist(), _DEAD * detectable * (1.0 if nearly_settled else _DEAD)
-        live = max(1, sum(strength > least for strength in strengths))
-        is_due, has_dead = nearly_settled and self.schedule.grown_from < live, live < fit.rank
+        fit, detectable, strengths = self.fit, self._detectable, self.fit.strengths().tolist()
+        live = max(1, sum(strength > _DEAD * detectable for strength in strengths))
+        is_due, has_dead = self._has_settled(_NEARLY_SETTLED) and self.schedule.grown_from < live, live < fit.rank
         # While the weakest component is barely used, it would take up anything that the others had missed.
         grows = is_due and live < self.limit and strengths[live - 1] > detectable / 2
         # In a narrow table, many weak components together can stand in for the noise, and would take ages to die.
@@ -228,7 +223,7 @@ class Sweeps:
 
     def result(self, sweep: Sweep[MatrixPosterior], status: Status) -> Fit:
         """The fit that this sweep stands for, without spare components and in the task's dtype."""
-        fit, posterior, entries, outliers = self.fit, sweep.fit, self.fit.entries, None
+        fit, posterior, outliers = self.fit, sweep.fit, None
         # The self-check needs the fit's present state, with its covariances.
         is_whole = sweep is self.latest and posterior.rows.covariances is not None and not sweep.provisional
         errors = bayes.assess(fit) if is_whole and not self.task.run.was_asked_to_stop else None
@@ -243,9 +238,8 @@ class Sweeps:
         if posterior.biased and posterior.likelihood.has_noise and not self.task.is_table:
             # Rows with little noise weigh more in the fit, and on a bounded scale they lie near its ends. So the level
             # of all predictions is set again, without regard to the noise.
-            G, H = posterior.standardized().pair()
-            fitted = float(dot(to_double(G), to_double(entries.multiply(entries.weights, H)))) / entries.total_weight
-            posterior = replace(posterior, units=self.units.raised(entries.mean - fitted))
+            residual = fit.entries.with_values(fit.entries.residual(*posterior.standardized().pair()))
+            posterior = replace(posterior, units=self.units.raised(-residual.mean))
         posterior = fit.with_cold_start_prior(posterior).to(dtype=self.task.entries.values.dtype)
         return Fit(posterior, float(squared_error(posterior, self.task.entries)), status, Report(errors, outliers))
 
@@ -261,11 +255,12 @@ class Sweeps:
         return error if self.name == "gaussian" else error / (1 - CLEAR_GAIN)
 
     def estimates(self) -> tuple[Estimate, Estimate]:
-        """The present estimate, and the same with no biases apart, cut to the components that stand above the noise."""
+        """The present estimate; and the same with no biases apart, and without the components that a nearly exact fit
+        could hold by mistake. A polish can add one that is real, but one that is not keeps it from converging."""
         estimate = self.fit.posterior(self.units).estimate().to(self.task.entries.values.dtype)
         (G, H), (left, right) = estimate.pair(), self.units.scales()
         U, s, V = pair_svd(G / left, H / right)
-        rank = max(1, int((s > 2 * math.sqrt(self._median_noise * len(G) * len(H))).sum()))
+        rank = max(1, int((s > math.sqrt(max(4 * self._noise, NEARLY_EXACT) * len(G) * len(H))).sum()))
         return estimate, Estimate(U[:, :rank] * s[:rank] * left, V[:, :rank] * right)
 
 
@@ -276,8 +271,8 @@ def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Standa
     cells = latent.merged()
     if not likelihood.has_noise:
         return likelihood, Standardization.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
-    unweighted = cells if cells.weights is None else cells.with_weights(None)
-    units, varies = table_units(unweighted) if task.is_table else (_units(task, unweighted), None)
+    plain = cells if cells.weights is None else cells.with_weights(None)
+    units, varies = table_units(plain) if task.is_table else (_units(task, plain), None)
     data, scatter, unit = units.standardized(cells), 0.0, 1.0
     if cells is not latent:
         scatter = max(units.standardized(latent).sum_of_squares - data.sum_of_squares, 0.0) / latent.total_weight
@@ -285,9 +280,6 @@ def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Standa
         data = data.select(varies[data.pattern.columns])
     if data.weights is not None:
         unit = math.exp(data.sum(data.weights, torch.log) / data.count)
-        # Weights that are all equal say nothing.
-        spread = data.sum(data.weights, lambda part: (part / unit).log_().abs_())
-        data = data if spread > 1e-6 * data.count else data.with_weights(None)
     return replace(likelihood, unit=unit, shared=0.5, scatter=scatter), units, data
 
 
