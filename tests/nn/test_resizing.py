@@ -6,6 +6,7 @@ import json
 import peft
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 
 from tests.nn.test_adapters import IDS, saved_by_peft, shaken
@@ -115,3 +116,15 @@ def test_misfits_and_damage_are_named_before_anything_is_written(tmp_path):
         with pytest.raises(ValueError, match=message):
             call()
     assert not (tmp_path / "out").exists()
+
+
+def test_a_narrow_file_stays_narrow_and_a_table_is_not_added_to_a_linear_layer(tmp_path):
+    config = peft.LoraConfig(r=2, lora_alpha=3, target_modules=["0"], init_lora_weights=False)
+    for name, layer in {"table": nn.Embedding(6, 6), "linear": nn.Linear(6, 6)}.items():
+        peft.get_peft_model(nn.Sequential(layer), config).bfloat16().save_pretrained(tmp_path / name)
+    folder = lr.resize_adapters(tmp_path / "linear", 1, directory=tmp_path / "small")
+    assert {x.dtype for x in load_file(folder / "adapter_model.safetensors").values()} == {torch.bfloat16}
+    with pytest.raises(ValueError, match="'0' is an embedding in only some"):
+        lr.combine_adapters([tmp_path / "table", tmp_path / "linear"], directory=tmp_path / "sum")
+    with pytest.raises(ValueError, match="another kind of layer"):
+        lr.load_adapters(nn.Sequential(nn.Linear(6, 6)), tmp_path / "table")

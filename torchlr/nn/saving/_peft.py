@@ -100,7 +100,7 @@ def adapter_file(model: nn.Module) -> AdapterFile:
         # PEFT takes a list of names as suffixes. If that is ambiguous, the file gets a regular expression.
         suffixes = tuple(f".{name}" for name in file.ranks())
         if all(f".{name}" in suffixes for name, _ in model.named_modules() if name.endswith(suffixes)):
-            config["target_modules"] = list(file.ranks())
+            file.config["target_modules"] = list(file.ranks())
     return file
 
 

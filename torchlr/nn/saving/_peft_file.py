@@ -34,16 +34,17 @@ _STARTS = True, False, "gaussian", "eva", "orthogonal", "mica", "nora"
 
 
 class Pair(NamedTuple):
-    """The update B A, scale included, in PEFT's shapes. That of an embedding is the transpose of its table's."""
+    """The update `scale` · B A, in PEFT's shapes. That of an embedding is the transpose of its table's."""
 
     B: Tensor
     A: Tensor
     is_embedding: bool
+    scale: float = 1.0
 
     def factors(self) -> tuple[Tensor, Tensor]:
-        """G and H of B A = G Hᵀ, in float32 or better."""
+        """G and H of the update G Hᵀ, in float32 or better."""
         dtype = working_dtype(self.B.dtype)
-        return self.B.flatten(1).to(dtype), self.A.flatten(1).mT.to(dtype)
+        return self.B.flatten(1).to(dtype) * self.scale, self.A.flatten(1).mT.to(dtype)
 
 
 @dataclass
@@ -76,12 +77,12 @@ class AdapterFile:
             B, A = (tensors.pop(_factor_key(name, side, is_embedding), None) for side in "BA")
             if B is None or A is None or min(B.ndim, A.ndim) < 2 or B.shape[1:].numel() != len(A) or name in pairs:
                 raise ValueError(f"the file has no pair of factors for {name!r}")
-            pairs[name] = Pair(B.to(working_dtype(B.dtype)) * _scale(config, name, len(A)), A, is_embedding)
+            pairs[name] = Pair(B, A, is_embedding, _scale(config, name, len(A)))
         others = {key.removeprefix(_PREFIX).replace(".base_layer.", "."): x for key, x in tensors.items()}
         found = cls({name: value for name, value in config.items() if name in _KEPT}, pairs, others, notes)
         # PEFT trains the whole modules. Our older files list those that were saved though frozen.
         frozen = tuple(f"{name}." for name in json.loads(metadata.get("torchlr_frozen", "[]")))
-        notes.setdefault("trained", [key for key in found.whole_keys() if not key.startswith(frozen)])
+        notes.setdefault("trained", sorted(key for key in found.whole_keys() if not key.startswith(frozen)))
         return found
 
     def whole_keys(self) -> set[str]:
@@ -97,7 +98,7 @@ class AdapterFile:
         return ranks
 
     def write(self, folder: Path) -> None:
-        """The factors include their scales, so each target's alpha is its rank. An error leaves earlier files whole."""
+        """The scales go into the factors, so each target's alpha is its rank. An error leaves earlier files whole."""
         from safetensors.torch import save_file
 
         ranks = self.ranks()
@@ -108,8 +109,8 @@ class AdapterFile:
         if any(name.endswith(OUT_PROJECTION) for name in self.pairs):
             config["peft_version"] = "{}.{}.0".format(*_ATTENTION_MENDED)
         tensors = {_file_key(key, ranks): tensor.clone() for key, tensor in self.tensors.items()}  # Some may be tied.
-        for name, (B, A, is_embedding) in self.pairs.items():
-            spare = ranks[name.removesuffix(OUT_PROJECTION)] - len(A)
+        for name, (B, A, is_embedding, scale) in self.pairs.items():
+            B, spare = B * scale, ranks[name.removesuffix(OUT_PROJECTION)] - len(A)
             tensors[_factor_key(name, "B", is_embedding)] = torch.cat([B, B.new_zeros(len(B), spare, *B.shape[2:])], 1)
             tensors[_factor_key(name, "A", is_embedding)] = torch.cat([A, A.new_zeros(spare, *A.shape[1:])])
         notes = json.dumps({**self.notes, "version": NOTES_VERSION}, separators=(",", ":"))

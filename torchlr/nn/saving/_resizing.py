@@ -121,14 +121,14 @@ def _shared(key: str, files: list[AdapterFile], weights: list[float]) -> Tensor:
 
 
 def _truncated_sum(name: str, terms: list[tuple[float, Pair]], rank: int | None, energy: float | None) -> Pair:
-    """The nearest to Σ weight · B A."""
+    """The nearest to Σ weight · scale · B A."""
     if len(shapes := {(len(pair.B), *pair.A.shape[1:]) for _, pair in terms}) > 1:
         raise ValueError(f"the sources do not match: their adapters of {name!r} have the shapes {sorted(shapes)}")
-    B, A, is_embedding = terms[-1][1]
+    B, A, is_embedding, _ = terms[-1][1]
     if any(pair.is_embedding != is_embedding for _, pair in terms):
         raise ValueError(f"the sources do not match: {name!r} is an embedding in only some of them")
-    G = _finite(name, torch.cat([weight * pair.factors()[0] for weight, pair in terms], 1))
-    H = _finite(name, torch.cat([pair.factors()[1] for _, pair in terms], 1))
+    Gs, Hs = zip(*(pair._replace(scale=weight * pair.scale).factors() for weight, pair in terms), strict=True)
+    G, H = _finite(name, torch.cat(Gs, 1)), _finite(name, torch.cat(Hs, 1))
     with full_precision(G.device):
         U, s, V = pair_svd(G, H)
         space = fixed_rank("two_factor", len(U), len(V), _rank_for(s, rank, energy))
