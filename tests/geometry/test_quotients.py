@@ -8,6 +8,7 @@ from torch.autograd.functional import vjp
 
 from tests.catalogue import GEOMETRIES, fixed_rank, generator, normal, over, relative_error, represented, smooth_cost
 from torchlr import geometry as g
+from torchlr.nn.layers._pivoted import Pivoted
 
 
 def other_representative(space, x):
@@ -49,8 +50,14 @@ def test_any_shape_and_rank_truncates_like_the_svd_and_descends(n, m, data):
         x, cost = space.from_dense(X), smooth_cost(space)
         assert relative_error(space.dense(x), U[:, :rank] * s[:rank] @ Vh[:rank]) < 1e-12
         assert relative_error(space.svd(x)[1], s[:rank]) < 1e-12
-        assert relative_error(space.dense(space.rescale(x, 0.3)), 0.3 * space.dense(x)) < 1e-12
         assert cost(descend(space, cost, x, 1e-4)) < cost(x)
+
+
+@over([*GEOMETRIES, Pivoted(7, 5, 3)])
+def test_rescaling_scales_the_matrix_unless_its_norm_is_fixed(space):
+    y = space.rescale(x := space.random(generator(), torch.float64), 0.3)
+    factor = 1 if isinstance(space, g.Stiefel | g.Sphere | g.Simplex) else 0.3
+    assert space.contains(y) and relative_error(space.dense(y), factor * space.dense(x)) < 1e-12
 
 
 @over(fixed_rank(7, 5, 3))

@@ -22,6 +22,8 @@ def remembered(method: Callable[[Any], Any]) -> Any:
 class Stacked(Geometry):
     """A total space whose factors, the `_parts`, have equally many columns and are stacked by rows."""
 
+    _scaled = 1  # The place of a factor that has no constraint on its size.
+
     @property
     @abstractmethod
     def _parts(self) -> tuple[Geometry, ...]: ...
@@ -53,8 +55,8 @@ class Stacked(Geometry):
         return all(part._satisfies(factor, tol) for part, factor in zip(self._parts, self.factors(x), strict=True))
 
     def rescale(self, x: Tensor, factor: float) -> Tensor:
-        pieces = zip(self._parts, self.factors(x), strict=True)
-        return self.pack(*(part.rescale(piece, factor) for part, piece in pieces))
+        pieces = enumerate(self.factors(x))
+        return self.pack(*(piece * factor if place == self._scaled else piece for place, piece in pieces))
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         return self._each("lower", x, u)

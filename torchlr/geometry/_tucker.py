@@ -51,6 +51,7 @@ class Tucker(Flattened):
     sizes: tuple[int, ...]
     ranks: tuple[int, ...]
     metric: str
+    _scaled = 0
 
     def __init__(self, shape: Sequence[int], ranks: Sequence[int] | int, metric: str = "tuned") -> None:
         object.__setattr__(self, "sizes", check_sizes(shape))
