@@ -16,10 +16,6 @@ from .geometry import Batch, Euclidean, Geometry
 __all__ = ["ManifoldParameter"]
 
 
-def sparse_rows(rows: Tensor, values: Tensor, shape: torch.Size) -> Tensor:
-    return torch.sparse_coo_tensor(rows.unsqueeze(0), values, shape, device=values.device, check_invariants=False)
-
-
 class _TakeRows(torch.autograd.Function):
     """What `embedding(sparse=True)` does, for rows of any shape."""
 
@@ -31,8 +27,9 @@ class _TakeRows(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        rows = ctx.saved_tensors[0].reshape(-1).long()
-        return sparse_rows(rows, gradient.reshape(len(rows), *ctx.shape[1:]).contiguous(), ctx.shape), None
+        rows = ctx.saved_tensors[0].reshape(1, -1).long()
+        values = gradient.reshape(rows.numel(), *ctx.shape[1:]).contiguous()
+        return torch.sparse_coo_tensor(rows, values, ctx.shape, device=values.device, check_invariants=False), None
 
 
 class ManifoldParameter(nn.Parameter):
@@ -148,7 +145,7 @@ def _refuse_sharding(what: str) -> ValueError:
     )
 
 
-_LENT = ("factors", "dense", "rows")
+_POINT_METHODS = ("factors", "dense", "rows")
 
 
 class _Parameters(dict[str, Tensor | None]):
@@ -164,7 +161,7 @@ class _Parameters(dict[str, Tensor | None]):
             geometry = old.geometry
             if is_sharded(value):
                 raise _refuse_sharding(f"{name!r}, a point of {geometry},")
-            for attribute in () if isinstance(old, ManifoldParameter) else ("geometry", *_LENT):
+            for attribute in () if isinstance(old, ManifoldParameter) else ("geometry", *_POINT_METHODS):
                 del vars(old)[attribute]
             if type(value) is nn.Parameter:
                 if value.shape != old.shape:
@@ -174,7 +171,7 @@ class _Parameters(dict[str, Tensor | None]):
                     )
                 make_point(value, geometry)
             elif isinstance(value, Tensor) and not isinstance(value, ManifoldParameter) and value.shape == old.shape:
-                methods = {method: MethodType(getattr(ManifoldParameter, method), value) for method in _LENT}
+                methods = {method: MethodType(getattr(ManifoldParameter, method), value) for method in _POINT_METHODS}
                 vars(value).update(methods, geometry=geometry)
         super().__setitem__(name, value)
 

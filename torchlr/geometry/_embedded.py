@@ -5,8 +5,6 @@ nothing divides by a difference of singular values. A tangent vector is the velo
 Uᵀu_U = 0 and Vᵀu_V = 0. It stands for the matrix u_U Σ Vᵀ + U u_Σ Vᵀ + U Σ u_Vᵀ.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -23,7 +21,6 @@ def _inverse(S: Tensor) -> Tensor:
     return ((Q / s.unsqueeze(-2)) @ P.mH).to(S.dtype)
 
 
-@dataclass(frozen=True)
 class Embedded(FramedMiddle):
     """Matrices U Σ Vᵀ, retracted by a truncated SVD. The cost must depend on the product alone."""
 

@@ -3,8 +3,6 @@
 The metric is tr(u_U v_Uᵀ) + tr(B⁻¹ u_B B⁻¹ v_B) + tr(u_V v_Vᵀ). Mishra, Meyer, Bonnabel and Sepulchre 2014.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -27,7 +25,6 @@ def vertical_spin(B: Tensor, u_B: Tensor, turn: Tensor, frame_weight: float) -> 
     return (Q @ (pull / (frame_weight + gap**2 / product)) @ Q.mH).to(B.dtype)
 
 
-@dataclass(frozen=True)
 class Polar(FixedRank):
     """Matrices U B Vᵀ with B positive definite, whose trace is then the trace norm."""
 

@@ -36,7 +36,6 @@ class FixedRankPSD(Stacked):
         return values.flip(-1)[..., : self.rank].clamp_min(0), vectors.flip(-1)[..., : self.rank]
 
 
-@dataclass(frozen=True)
 class PSDFlat(FixedRankPSD):
     """Positive semidefinite matrices Y Yᵀ."""
 
