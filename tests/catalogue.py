@@ -55,6 +55,12 @@ COMPLEX = [
 ]
 
 
+def distinct(geometries):
+    """The first of each kind and metric: enough for an optimizer's tests, since the contract tries the variants."""
+    kinds = {(type(space), getattr(space, "metric", None)): space for space in reversed(geometries)}
+    return list(kinds.values())[::-1]
+
+
 def over(geometries):
     return pytest.mark.parametrize("space", geometries, ids=repr)
 

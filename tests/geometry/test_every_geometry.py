@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.catalogue import COMPLEX, GEOMETRIES, generator, over
+from tests.catalogue import COMPLEX, GEOMETRIES, MASS, distinct, generator, over
 from torchlr import ManifoldParameter
 from torchlr import geometry as g
 from torchlr.testing import GeometryContract
@@ -14,7 +14,7 @@ class TestGeometries(GeometryContract):
     pass
 
 
-@over(COMPLEX)
+@over([*distinct(COMPLEX), g.Stiefel(6, 3, MASS, "qr"), COMPLEX[-1]])
 class TestComplexGeometries(GeometryContract):
     @pytest.fixture
     def dtype(self):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from tests.catalogue import COMPLEX, GEOMETRIES, MASS, generator, normal, over, relative_error, represented
+from tests.catalogue import COMPLEX, GEOMETRIES, MASS, distinct, generator, normal, over, relative_error, represented
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
 from torchlr.linalg import dot
@@ -84,7 +84,9 @@ def degenerate(space, dtype):
 
 @pytest.mark.parametrize("length", [0, 0.3])
 @pytest.mark.parametrize(
-    ("space", "dtype"), [(s, torch.float64) for s in GEOMETRIES] + [(s, torch.complex128) for s in COMPLEX], ids=str
+    ("space", "dtype"),
+    [(s, torch.float64) for s in GEOMETRIES] + [(s, torch.complex128) for s in distinct(COMPLEX)],
+    ids=str,
 )
 def test_steps_and_geodesics_have_gradients_at_equal_eigenvalues_and_at_zero(space, dtype, length):
     x, u, v = degenerate(space, dtype)

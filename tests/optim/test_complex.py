@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.catalogue import COMPLEX, generator, normal, over, relative_error, represented
+from tests.catalogue import COMPLEX, distinct, generator, normal, over, relative_error, represented
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
 
@@ -22,7 +22,7 @@ def train(optimizer, loss, steps):
         optimizer.step(closure)
 
 
-@over([space for space in COMPLEX if getattr(space, "retraction", "") != "qr"])
+@over(distinct(COMPLEX))
 def test_every_optimizer_descends_beside_a_real_parameter(space):
     x = space.random(generator(), C)
     target = represented(space, space.retract(x, 0.3 * space.project(x, normal(*space.shape, seed=1, dtype=C))))

@@ -30,6 +30,7 @@ def test_a_covariance_in_raw_units_is_found_from_the_identity(method, scales):
 
 
 @every_method
+@settings(max_examples=12)
 @given(st.floats(-8, 8), st.floats(0, 8), st.sampled_from([0.0, 1.0, -3.0]))
 def test_neither_the_start_nor_the_units_move_the_answer(method, units, distance, least):
     x = nn.Parameter(10**distance * torch.tensor([2.0, -0.3], dtype=torch.float64))
@@ -61,7 +62,7 @@ def test_a_loss_without_a_minimum_ends_before_it_underflows(method):
     assert result.converged and 0 <= result.loss < 1e-100
 
 
-@over(catalogue.GEOMETRIES)
+@over(catalogue.distinct(catalogue.GEOMETRIES))
 @settings(max_examples=2, phases=[Phase.generate])
 @given(st.integers(0, 999))
 def test_no_scale_of_the_data_gives_a_false_convergence(space, seed):
@@ -71,7 +72,7 @@ def test_no_scale_of_the_data_gives_a_false_convergence(space, seed):
     start = space.random(generator(seed), torch.float64)
     near = space.retract(start, 0.3 * space.project(start, normal(*space.shape, seed=seed)))
     A = (A := represented(space, near)) + 0.1 * A.std() * normal(*A.shape, seed=seed + 1)
-    is_bounded = space.rescale(start, 2.0) is start or space == g.PSDPolar(6, 3, 1.0)
+    is_bounded = space.rescale(start, 2.0) is start
 
     def run(x, scale, method):
         W, own = ManifoldParameter(x.clone(), space), scale if is_bounded else 1

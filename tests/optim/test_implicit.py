@@ -9,6 +9,7 @@ from tests.catalogue import generator, normal, relative_error, represented
 from tests.geometry.test_batch import Oblique
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
+from torchlr.linalg import squared_norm
 
 
 class Unconnected(g.Sphere):
@@ -25,7 +26,7 @@ def test_gradcheck_with_one_parameter_that_is_used_again(space, dtype):
     A = represented(space, W).detach()
 
     def nearest(A):
-        result = optim.minimize(lambda: (represented(space, W) - A).abs().square().sum(), [W], differentiable=True)
+        result = optim.minimize(lambda: squared_norm(represented(space, W) - A), [W], differentiable=True)
         return represented(space, result.points[0])
 
     assert gradcheck(nearest, (A + 0.03 * normal(*A.shape, seed=1, dtype=dtype)).requires_grad_(), fast_mode=True)

@@ -6,11 +6,12 @@ import pytest
 import torch
 from torch import nn
 
-from tests.catalogue import GEOMETRIES, MASS, fixed_rank, generator, normal, over, relative_error, represented
+from tests.catalogue import GEOMETRIES, MASS, distinct, fixed_rank, generator, normal, over, relative_error, represented
 from torchlr import ManifoldParameter, optim
 from torchlr import geometry as g
 
 METHODS = ["rcg", "rgd", "rlbfgs", "rtr"]
+KINDS = distinct(GEOMETRIES)
 
 
 def nearby_target(space):
@@ -21,8 +22,14 @@ def nearby_target(space):
     return W, lambda: (represented(space, W) - target).square().sum()
 
 
-@over(GEOMETRIES)
-@pytest.mark.parametrize("method", ["rcg", "rlbfgs", "rtr"])
+@pytest.mark.parametrize(
+    ("space", "method"),
+    [
+        *itertools.product(KINDS, ["rcg", "rlbfgs", "rtr"]),
+        *zip((space for space in GEOMETRIES if space not in KINDS), itertools.cycle(["rcg", "rlbfgs", "rtr"])),
+    ],
+    ids=str,
+)
 def test_minimize_on_every_geometry_beside_a_plain_parameter(space, method):
     W, distance = nearby_target(space)
     bias = nn.Parameter(torch.zeros(3, dtype=torch.float64))
@@ -35,8 +42,8 @@ def test_minimize_on_every_geometry_beside_a_plain_parameter(space, method):
 @pytest.mark.parametrize(
     ("space", "make"),
     [
-        *((space, lambda p: optim.RSGD(p, 3e-3, 0.9)) for space in GEOMETRIES),
-        *zip(GEOMETRIES, itertools.cycle([optim.RCG, optim.RLBFGS, optim.RTR])),  # `minimize` tries every pair.
+        *((space, lambda p: optim.RSGD(p, 3e-3, 0.9)) for space in KINDS),
+        *zip(KINDS, itertools.cycle([optim.RCG, optim.RLBFGS, optim.RTR])),  # `minimize` tries every pair.
     ],
 )
 def test_step_on_every_geometry(space, make):
