@@ -17,7 +17,6 @@ from ..optim import Record, Result, Status
 from ..sparse import Entries
 
 _Self = TypeVar("_Self", bound="Model")
-_RECORD_KEYS = "iteration", "loss", "gradient_norm", "step", "seconds", "metrics", "phase"
 
 
 class Model(ABC):
@@ -67,13 +66,12 @@ class Model(ABC):
 
 
 def describe_result(result: Result) -> dict[str, Any]:
-    history = [{key: getattr(record, key) for key in _RECORD_KEYS} for record in result.history]
-    return {"status": result.status.value, "iterations": result.iterations, "loss": result.loss, "history": history}
+    return dataclasses.asdict(result) | {"status": result.status.value}
 
 
 def restore_result(stored: Stored) -> Result:
     result = stored.description["result"]
-    history = [Record(**{key: record[key] for key in _RECORD_KEYS}) for record in result["history"]]
+    history = [Record(**record) for record in result["history"]]
     return Result(Status(result["status"]), result["iterations"], result["loss"], history)
 
 

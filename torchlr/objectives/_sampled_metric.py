@@ -6,7 +6,6 @@ over its own. That keeps early steps out of the directions that the samples hard
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -63,25 +62,13 @@ class SampledLeastSquares(LeastSquares):
         self._blocks: dict[int, InverseBlocks] = {}
         self._built_at: tuple[Tensor | None, float, float] = None, 0.0, 0.0
 
-    def _in_due_precision(self, evaluate: Callable[[Entries], tuple[float, Tensor]]) -> tuple[float, Tensor]:
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         if self._coarse_loss > (limit := _COARSE * self.entries.sum_of_squares):
-            loss, gradient = evaluate(self.coarse)
+            loss, gradient = self._evaluate(x, self.coarse)
             self._coarse_loss = loss if loss < (1 - _STALE) * self._coarse_loss else 0.0
             if self._coarse_loss > limit / 100:  # Or else it may be mere rounding.
                 return loss, gradient
-        return evaluate(self.entries)
-
-    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        return self._in_due_precision(lambda entries: self._evaluate(x, entries))
-
-    def evaluate_rows(self, x: Tensor) -> tuple[float, Tensor]:
-        """The plain loss and its gradient in G alone, in the precision in which they were found."""
-
-        def evaluate(entries: Entries) -> tuple[float, Tensor]:
-            loss, gradient = entries.row_error(*self.space.pair(cast(x, entries.values.dtype)))
-            return float(loss), gradient
-
-        return self._in_due_precision(evaluate)
+        return self._evaluate(x, self.entries)
 
     def _residual_norm(self, loss: float) -> float:
         """That of the whole matrix, as the entries show it."""

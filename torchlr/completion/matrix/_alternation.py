@@ -13,50 +13,44 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...linalg import cast, pair_svd
 from ...objectives import SampledLeastSquares
-from ...optim import Iterate, Memory, Method, Objective
+from ...optim import Iterate, Memory, Method
+from ...sparse import Entries
 
 _MOST_RELAXATION = 1.8
 
 
+class RowLeastSquares(SampledLeastSquares):
+    """Plain least squares with the gradient in G alone, in the precision in which it was found. Only `Alternation`
+    can do with that, since its sweeps leave the columns all but stationary."""
+
+    def _evaluate(self, x: Tensor, entries: Entries) -> tuple[float, Tensor]:
+        loss, in_rows = entries.row_error(*self.space.pair(cast(x, entries.values.dtype)))
+        return float(loss), in_rows
+
+
 class Swept(Iterate):
-    """An iterate that finds only the rows' gradient, since a sweep leaves the columns all but stationary. Its point
-    has the precision in which that was found."""
-
-    objective: SampledLeastSquares
-
-    def __init__(self, objective: Objective, x: Tensor, step: float = 0.0) -> None:
-        assert isinstance(objective, SampledLeastSquares)
-        self.loss, self.in_rows = objective.evaluate_rows(x)
-        self.objective, self.geometry, self.step = objective, objective.geometry, step
-        self.x, self.metrics, self.scalars = cast(x, self.in_rows.dtype), {}, {}
-
-    @cached_property
-    def egrad(self) -> Tensor:  # type: ignore[override]
-        return pad(self.in_rows, (0, 0, 0, self.objective.space.m))
+    """An iterate of `RowLeastSquares`."""
 
     @cached_property
     def gradient_norm(self) -> float:
-        return float(torch.linalg.vector_norm(self.in_rows))
+        return float(torch.linalg.vector_norm(self.egrad))
 
 
 class Alternation(Method):
-    """For `Swept` iterates of plain least squares."""
-
     def step(self, current: Iterate, memory: Memory) -> Iterate:
-        assert isinstance(current, Swept)
-        problem, gradient, loss = current.objective, current.in_rows, current.loss
-        entries, factors = problem.entries, list(problem.space.pair(current.x))
+        problem, x, loss = current.objective, cast(current.x, current.egrad.dtype), current.loss
+        assert isinstance(problem, RowLeastSquares)
+        entries, factors, gradient = problem.entries, list(problem.space.pair(x)), current.egrad
         if not memory:
             # For a random pattern, the Jacobi radius is the largest cosine between random subspaces of these shares.
             a, b = (min(side * problem.space.rank / entries.count, 0.5) for side in entries.shape)
             memory["relaxation"] = _best_relaxation((math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2)
         omega, was_settled = memory["relaxation"], memory.get("is_settled")
         if not was_settled:
-            memory["strengths"] = problem.strengths(current.x, loss)
+            memory["strengths"] = problem.strengths(x, loss)
         for axis in (0, 1):
             own, other, strengths = factors[axis], factors[1 - axis], memory["strengths"]
             if not was_settled:

@@ -15,7 +15,7 @@ from ...optim import Best, Iterate, Memory, Method, Stall, Status, StopRule
 from ...sparse import Entries
 from .._fitting import ending, stalled_status
 from . import _starts
-from ._alternation import Alternation, Swept
+from ._alternation import Alternation, RowLeastSquares, Swept
 from ._options import Options
 from ._task import PATIENCE, SCARCE, Task
 
@@ -78,9 +78,14 @@ def can_alternate(task: Task, rank: int) -> bool:
     return is_free and task.validation is None and task.oversampling(rank) >= SCARCE
 
 
+def _first_alternation(task: Task, start: Estimate) -> Iterate:
+    space = task.options.space(*task.entries.shape, start.rank)
+    return Swept(RowLeastSquares(task.entries, space, task.coarse), torch.cat(start.pair()))
+
+
 def alternated(task: Task, start: Estimate, target: float) -> Outcome:
     """Alternation as part of a start, which the run does not see, until the loss meets `target` or falls slowly."""
-    stage, memory = optim.Stage[Iterate](Swept(_objective(task, start), torch.cat(start.pair()))), Memory()
+    stage, memory = optim.Stage[Iterate](_first_alternation(task, start)), Memory()
     while stage.current.loss > target:
         stage.losses.append(stage.current.loss)
         if _SLOW_ALTERNATION.fires(stage):
@@ -93,7 +98,7 @@ def minimize(task: Task, start: Estimate, *limits: StopRule, rough: bool = False
     """Optimize at the rank of `start`, until the loss meets the tolerance or stalls."""
     is_done = optim.When(lambda current: current.loss <= task.target)
     if can_alternate(task, start.rank):
-        first = Swept(_objective(task, start), torch.cat(start.pair()))
+        first = _first_alternation(task, start)
         stage = task.run.descend(first, Alternation(), [is_done, _SLOW_ALTERNATION])
         outcome = Outcome.at(stage.current, stage.status)
         if outcome.status is Status.CONVERGED or not task.run.may_continue():
