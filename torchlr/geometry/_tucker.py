@@ -165,21 +165,25 @@ class Tucker(Flattened):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric == "tuned":
-            return super().retract(x, u)
-        (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(self.tangent(x, u))
+            core, *frames = self.factors(x + u)
+            return self.pack(core, *map(linalg.polar_of_step, frames))
+        (core, *frames), (u_core, *u_frames) = self.factors(x), self.factors(u)
+        moved, spans = core + u_core, []
+        for mode, (U, u_U) in enumerate(zip(frames, u_frames, strict=True)):
+            moved = moved + mode_product(core, turn := U.mT @ u_U, mode)  # As in `tangent`.
+            spans.append(torch.cat([U, linalg.add_product(u_U, U, turn, -1)], -1))
         # An unfolding of X + u is the span [U, u_U] times a few blocks. Only a span's Gram matrix matters, so its
         # triangular factor stands in for it. That has no derivative at a zero step, so autograd gets the span itself.
-        spans: Sequence[Tensor] = [torch.cat(pair, -1) for pair in zip(frames, u_frames, strict=True)]
-        bases, spans = ((), spans) if linalg.is_tracked(x, u) else zip(*map(qr, spans), strict=True)
+        bases, spans = ([], spans) if linalg.is_tracked(x, u) else map(list, zip(*map(qr, spans), strict=True))
         blocks, kept = [mode_product(core, span.chunk(2, -1)[1], mode) for mode, span in enumerate(spans)], []
         for mode, (span, rank) in enumerate(zip(spans, self.ranks, strict=True)):
-            others = [self._unfold(C, mode) for C in (core + u_core, *blocks[:mode], *blocks[mode + 1 :])]
-            along_step = functional.pad(self._unfold(core, mode), (0, sum(C.shape[-1] for C in others[1:])))
-            rows = torch.cat([torch.cat(others, -1), along_step], -2)
+            along_U = torch.cat([self._unfold(C, mode) for C in (moved, *blocks[:mode], *blocks[mode + 1 :])], -1)
+            along_step = functional.pad(own := self._unfold(core, mode), (0, along_U.shape[-1] - own.shape[-1]))
+            rows = torch.cat([along_U, along_step], -2)
             leading = left_singular(span @ rows) if bases else linalg.truncated_pair(span, rows.mT, rank)
             kept.append(leading[0][..., :rank])
         moving: list[Any] = [(P.mT @ span).chunk(2, -1) for P, span in zip(kept, spans, strict=True)]
-        core = torch.add(*multilinear_velocity(core, u_core, moving))
+        core = multilinear_velocity(core, moved, moving)[1]
         return self.pack(core, *(map(torch.matmul, bases, kept) if bases else kept))
 
     @property

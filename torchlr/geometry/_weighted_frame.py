@@ -25,9 +25,10 @@ class WeightedFrame:
 
     def gradient(self, egrad: Tensor, may_turn: bool = True) -> Tensor:
         """Unless the frame `may_turn` within its span, this is only the part that leaves it."""
-        U, Q, overlap = self.U, self.Q, gram(self.U, egrad)
+        U, Q, overlap = self.U, self.Q, gram(self.U, egrad) if may_turn else self.U.mH @ egrad
         # Were P⁻¹ formed, the rounding of its largest entries would swamp the directions of large weight.
-        outside = add_product(egrad, U, cast(overlap, U.dtype), -1) @ (Q / self.p.unsqueeze(-2)).to(U) @ Q.mH.to(U)
+        outside = add_product(egrad, U, cast(overlap, U.dtype), -1)
+        outside = outside @ cast(Q / self.p.unsqueeze(-2), U.dtype) @ cast(Q.mH, U.dtype)
         along = U.mH @ outside  # P⁻¹ has magnified the rounding left along U, so that is removed once more.
         if may_turn:
             along = along - self.from_basis(self.to_basis(overlap - overlap.mH) / self.sums)
