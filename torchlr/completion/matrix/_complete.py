@@ -1,24 +1,22 @@
 """`complete`: from observations to a model."""
 
-import dataclasses
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from ... import bayes
 from ..._checks import check_integer, check_number
-from ...data import Observations
 from ...io import as_observations
 from ...optim import Callbacks, Run
+from ...sparse import Entries
 from .. import _distributed
-from .._features import of_fitted, with_features
-from .._fitting import fitting
-from . import _inputs
-from ._checkpoint import Checkpoint
-from ._from_features import with_cold_start
-from ._model import CompletionModel, concluded
-from ._options import ORDERS, Options
+from .._fitting import fitting, with_features
+from . import _checkpoint, _inputs
+from ._model import CompletionModel
+from ._options import Options
 from ._plan import Plan
 from ._report import warn_of_failure
 from ._series_model import SeriesModel
@@ -92,12 +90,10 @@ def complete(
     options = Options.checked(rank, regularization, biases, tol, *names)
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
     run = Run(max_iter, callbacks, log_dir, progress)
-    if distributed:
-        _distributed.join(data, device)
-        settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
-        observations = _distributed.agree(lambda: as_observations(data, Observations.shard).to(device, dtype), settings)
-    else:
-        observations = as_observations(data).to(device, dtype)
+    settings = options, seed, max_iter, validation is None, start is None, checkpoint is None
+    observations = _distributed.observed(
+        lambda make: as_observations(data, make).to(device, dtype), data, device, settings, distributed
+    )
     has_features = row_features is not None or col_features is not None
     if observations.values.is_complex():
         options = options.for_complex_values(biases, has_features)
@@ -113,13 +109,15 @@ def complete(
         _inputs.warn_if_undetermined(entries, options)
         mixed = dtype is None and _inputs.gains_from_float32(entries)
         generator = torch.Generator().manual_seed(seed)
-        own = of_fitted(features, entries.shape)
+        own: Any = tuple(
+            None if table is None else table[:size] for table, size in zip(features, entries.shape, strict=True)
+        )
         task = Task(entries, options, run, generator, validating, mixed, observations._is_table, own)
         warm = start._estimate_for(observations._labels, entries.values) if start else None
-        saver = None if checkpoint is None else Checkpoint(checkpoint, task)
-        plan = Plan(task, warm, None if saver is None else saver.resume(seen, validation, seed))
+        saver, resumed = (None, None) if checkpoint is None else _checkpoint.opened(checkpoint, task, seen, validation)
+        plan = Plan(task, warm, resumed)
         if saver is not None:
-            run.keep_checkpoints(lambda stage: saver.save(plan.progress(stage)), seconds)
+            saver.keep(run, lambda stage: plan.progress(stage).stored(), seconds)
 
         fit = run.conclude(lambda: plan.execute(observations, order), plan.recover)
         posterior, loss, status, report, timeline = fit
@@ -131,18 +129,31 @@ def complete(
             )
         result = run.result(status, loss)
         warn_of_failure(report, entries, result.status, timeline is not None)
-        if saver is not None and result.converged:
-            saver.discard()
-        # Later, a process alone could not find the covariances from its own share.
-        posterior = posterior.with_covariances(entries) if distributed else posterior
-        fitted = tuple(entries.totals_along(axis, entries.weights) > 0 for axis in (0, 1))
-        posterior = dataclasses.replace(posterior, fitted=fitted)
-        posterior = concluded(posterior, entries, timeline and ORDERS[timeline.axis], observations._is_table)
+        if saver is not None:
+            saver.finish(result)
+        posterior = _concluded(posterior, entries, timeline and timeline.axis, task.is_table)
         if has_features:
             shape = all_labels[0].size, all_labels[1].size
-            posterior, seen = with_cold_start(posterior, entries.widened(shape), features), seen.widened(shape)
+            posterior, seen = bayes.with_features(posterior, entries.widened(shape), features), seen.widened(shape)
             if timeline is not None and (of_series := features[1 - timeline.axis]) is not None:
                 timeline = with_new_series(timeline, of_series)
         parts = posterior, all_labels, seen, result, report
         model = CompletionModel(*parts) if timeline is None else SeriesModel(*parts, timeline)
         return model._with_source(observations._source)
+
+
+def _concluded(
+    posterior: bayes.MatrixPosterior, entries: Entries, time_axis: int | None, is_table: bool
+) -> bayes.MatrixPosterior:
+    """A fit's posterior with what its `entries` show beside: who had any, the support, and selection effects."""
+    if entries.shared:  # Later, a process alone could not find the covariances from its own share.
+        posterior = posterior.with_covariances(entries)
+    for axis, side in enumerate(posterior.sides):
+        posterior = posterior.with_side(axis, replace(side, is_fitted=entries.totals_along(axis, None) > 0))
+    # Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
+    if not (in_time := time_axis is not None) and not posterior.learned:
+        return posterior
+    entries, by_column = entries.merged(), time_axis != 1 and (is_table or posterior.units.has_unlike_columns)
+    posterior = replace(posterior, support=bayes.Support.of(entries, by_column, in_time))
+    has_selection = posterior.biased and posterior.is_linear and not (in_time or is_table)
+    return bayes.with_selection(posterior, entries) if has_selection else posterior
