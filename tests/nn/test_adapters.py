@@ -206,3 +206,14 @@ def test_offloaded_layers_are_refused():
     for convert in (lambda: lr.add_adapters(model, None, 2), lambda: lr.compress(model, 2)):
         with pytest.raises(ValueError, match="offloaded"):
             convert()
+
+
+@pytest.mark.parametrize("make", [lambda: nn.Linear(8, 8), lambda: nn.Conv1d(8, 8, 3)])
+def test_under_autocast_an_adapter_keeps_no_copy_of_its_input(make):
+    model, kept = lr.add_adapters(nn.Sequential(make().bfloat16()), "0", 2), []
+    x = torch.randn(50, 8, 8, dtype=torch.bfloat16)
+    nn.init.normal_(model[0].adapter.point, std=0.3)
+    with torch.autocast("cpu"), torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
+        output = model(x)
+    assert {t.data_ptr() for t in kept if t.numel() == x.numel()} == {x.data_ptr()}
+    torch.testing.assert_close(output, model(x), atol=0.05, rtol=0.02)

@@ -54,6 +54,6 @@ from ._factorize import asymmetry, factorize_positive, try_factorize
 from ._multilinear import left_singular, mode_product, mode_sum, multilinear, multilinear_velocity, unfold
 from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd
-from ._precision import full_precision, is_full_precision
+from ._precision import autocasts, full_precision, is_full_precision
 from ._products import cholesky_pair, normalized, rough_polar
 from ._quartic import quartic_minimizer

@@ -14,7 +14,7 @@ _BACK_ENDS: list[Any] = [
 ]
 
 
-def _autocasts(kind: str) -> bool:
+def autocasts(kind: str) -> bool:
     return (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
 
 
@@ -29,7 +29,7 @@ def _rounds_products(kind: str) -> bool:
 
 def is_full_precision(device: torch.device) -> bool:
     kind = device.type
-    return not (_autocasts(kind) or _rounds_products(kind))
+    return not (autocasts(kind) or _rounds_products(kind))
 
 
 @contextlib.contextmanager
@@ -54,7 +54,7 @@ def _exact_products() -> Iterator[None]:
 def full_precision(device: torch.device) -> Iterator[None]:
     """Within this block float32 means float32: neither autocast nor TF32 narrows a product."""
     with (
-        torch.autocast(device.type, enabled=False) if _autocasts(device.type) else contextlib.nullcontext(),
+        torch.autocast(device.type, enabled=False) if autocasts(device.type) else contextlib.nullcontext(),
         _exact_products() if _rounds_products(device.type) else contextlib.nullcontext(),
     ):
         yield

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...linalg import autocasts
+
 
 @dataclass(frozen=True)
 class UpdateHook:
@@ -28,7 +30,9 @@ class UpdateHook:
         if adapter._switched_off:
             return output
         if inputs[0].is_floating_point():
-            inputs = [input.to(adapter.point.dtype) for input in inputs]
+            # Autocast would narrow a widened input again, and keep that copy of it for the backward pass.
+            is_narrowed = adapter.point.dtype == torch.float32 and autocasts(output.device.type)
+            inputs = inputs if is_narrowed else [input.to(adapter.point.dtype) for input in inputs]
             inputs = [functional.dropout(x, self.dropout, layer.training) for x in inputs] if self.dropout else inputs
         return torch.add(output, adapter(*inputs), alpha=self.scale_of(layer)).to(output.dtype)
 
