@@ -63,7 +63,8 @@ def _is_remote(value):
 
 def _on(storage, like):
     view = torch.empty(0, dtype=like.dtype, device=storage.device)
-    return view.set_(storage, like.storage_offset(), like.shape, like.stride())
+    view.set_(storage, like.storage_offset(), like.shape, like.stride())
+    return view.conj() if like.is_conj() else view
 
 
 def _to_tf32(A):

@@ -100,12 +100,27 @@ def sampled(device, _):
     return data.sample(G, H), *torch.autograd.grad(data.squared_error(G, H), G)
 
 
+def through(solve, A):
+    """A solution, and the gradient that it passes back."""
+    solution = solve(A := A.clone().requires_grad_())
+    with full_precision(A.device):
+        return solution.detach(), *torch.autograd.grad(solution.square().sum(), A)
+
+
+def complex_matrix(device, _):
+    A = torch.complex(normal(12, 1), normal(12, 1, seed=1)) * torch.complex(normal(8), normal(8, seed=2))
+    A = A.to(torch.complex64).where(normal(12, 8, seed=3) < 1, torch.nan)
+    return [torchlr.complete(A.to(device), 1, regularization=0, tol=1e-5).dense()]
+
+
 SOLVERS = {
     "complete": matrix,
     "complete, float64 data": lambda *a: matrix(*a, TABLE.numpy(), validation=0.1),
     "complete, robust": lambda *a: matrix(*a, likelihood="robust"),
     "complete, least squares": lambda *a: matrix(*a, rank=1, regularization=0.1, init="random", optimizer="rsgd"),
     "complete, with features": lambda *a: matrix(*a, col_features=FEATURES),
+    "complete, counts": lambda *a: matrix(*a, TABLE.exp().round().numpy(), likelihood="poisson"),
+    "complete, complex": complex_matrix,
     "complete, in order": series,
     "complete_tensor, in order": lambda *a: tensor(*a, order=0, ranks=1),
     "recommender": ranking,
@@ -122,6 +137,10 @@ SOLVERS = {
     "eigenspace, a function": lambda device, _: [
         solvers.eigenspace(STIFFNESS.to(device).matmul, 1, n=12, device=device, tol=1e-3).values
     ],
+    "eigenspace, a gradient": lambda device, _: through(
+        lambda A: solvers.eigenspace(A, 2, tol=1e-4).values, STIFFNESS.to(device)
+    ),
+    "nn.Completion": lambda device, _: through(lr.Completion(1, 0.1).to(device), TABLE.float().to(device)),
     "singular_subspaces": lambda device, _: [solvers.singular_subspaces(X.to(device), 1, tol=1e-4).values],
     "lyapunov": lambda device, _: [solvers.lyapunov(STIFFNESS.to(device), X[:, 0].to(device), tol=1e-2).dense()],
     "sylvester": lambda device, _: [
@@ -220,6 +239,9 @@ def test_networks_train_change_rank_compress_and_adapt(rule, tmp_path):
         lr.RankScheduler(model, optimizer, 150, every=1).step()
         lr.save_adapters(lr.resize_adapters(model, energy=0.999), tmp_path)
         assert relative_error(lr.merge_adapters(lr.load_adapters(dense(), tmp_path))(ids), model(ids)) < 0.01
+
+        lr.extract_adapters(extracted := dense(), lr.merge_adapters(model), 2, [ids], progress=False)
+        assert relative_error(extracted(ids), model(ids)) < 0.05
 
         train(model := lr.factorize(dense(), 2, "3"), optim.RMuon(model))
         assert relative_error(model(ids), lr.export(model)(ids)) < 0.01
