@@ -148,7 +148,8 @@ def noise_levels(levels: Tensor, errors: Tensor, counts: Tensor, seen: Tensor, f
     """
     errors, shapes, total = to_double(errors) / 2, NOISE_SHAPE + to_double(counts) / 2, NOISE_SHAPE * seen.sum()
     rate = total / to_double(seen / levels).sum()
-    rate = total / (seen * shapes / (rate + errors)).sum()
+    for _ in range(3):
+        rate = total / (seen * shapes / (rate + errors)).sum()
     new = ((rate + errors) / shapes).maximum(floor)
     each = shapes.lgamma() - math.lgamma(NOISE_SHAPE) + shapes * (1 - (shapes * new).log()) - rate / new
     return new.to(levels), (seen * each).sum() + total * rate.log()

@@ -25,7 +25,8 @@ from ._task import FIRST_RANK, NEARLY_EXACT, PATIENCE, Task
 _SETTLED, _NEARLY_SETTLED = 0.01, 0.05
 # Once a sweep no longer halves the movement, the next overshoots by this factor, as in Young's SOR.
 _OVERRELAXATION = 1.5
-# A component is dead once it is this fraction of the weakest one that the entries could tell from noise.
+# A component is dead once it is this fraction of the weakest one that the entries could tell from noise. Before the
+# sweeps have nearly settled, one that will matter can still be very weak, so the fraction is squared.
 _DEAD = 0.02
 # Loosely linked blocks of entries can each be fitted by components of their own, which predict nothing between the
 # blocks. Only the prior prefers shared components, and its weight is that of the noise. So on such a pattern the noise
@@ -198,9 +199,10 @@ class Sweeps:
 
     def _revise_rank(self) -> bool:
         """Cut dead components. Once at each rank, try a weak tail as noise, or seek more. Says whether any was due."""
-        fit, detectable, strengths = self.fit, self._detectable, self.fit.strengths().tolist()
-        live = max(1, sum(strength > _DEAD * detectable for strength in strengths))
-        is_due, has_dead = self._has_settled(_NEARLY_SETTLED) and self.schedule.grown_from < live, live < fit.rank
+        fit, detectable, nearly_settled = self.fit, self._detectable, self._has_settled(_NEARLY_SETTLED)
+        strengths, least = fit.strengths().tolist(), _DEAD * detectable * (1.0 if nearly_settled else _DEAD)
+        live = max(1, sum(strength > least for strength in strengths))
+        is_due, has_dead = nearly_settled and self.schedule.grown_from < live, live < fit.rank
         # While the weakest component is barely used, it would take up anything that the others had missed.
         grows = is_due and live < self.limit and strengths[live - 1] > detectable / 2
         # In a narrow table, many weak components together can stand in for the noise, and would take ages to die.
