@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg import cast, pair_svd
+from ...linalg import cast, numbers, pair_svd
 from ...objectives import SampledLeastSquares
 from ...optim import Iterate, Memory, Method
 from ...sparse import Entries
@@ -61,9 +61,10 @@ class Alternation(Method):
             factors[axis] = torch.add(own, problem.solve(axis, pull), alpha=-omega / 2)
         if not was_settled:
             U, s, V = pair_svd(*factors)
-            memory["is_settled"] = problem.is_settled(float(s[-1]), loss)
+            weakest, lower_loss = numbers(s[-1], latest_loss)
+            memory["is_settled"] = problem.is_settled(weakest, loss)
             if not memory["is_settled"]:  # Orthogonal components, none so weak that it could not grow again.
-                roots = s.clamp_min(problem.faintest(float(latest_loss))).sqrt()
+                roots = s.clamp_min(problem.faintest(lower_loss)).sqrt()
                 factors = [U * roots, V * roots]
         following = Swept(problem, torch.cat(factors), omega)
         # The rate gives the Jacobi radius (Hageman and Young 1981, chapter 9), unless it is near its best, ω − 1.
