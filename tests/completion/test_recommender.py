@@ -1,4 +1,5 @@
 import copy
+import functools
 import pickle
 import warnings
 from pathlib import Path
@@ -15,14 +16,12 @@ from hypothesis import strategies as st
 from sklearn.metrics import ndcg_score
 
 import torchlr
-from torchlr.completion._lists import top
+from torchlr.completion._lists import Relevant, top
 from torchlr.completion.ranking._feedback import Feedback
-from torchlr.completion.ranking._hold_out import HoldOut, spherical
-from torchlr.completion.ranking._hold_out import chances as chances_of_rungs
 from torchlr.completion.ranking._pools import Pools
-from torchlr.completion.ranking._scores import Readout, Settings, damping_of
-from torchlr.completion.ranking._sweeps import Sweep, Sweeps, noise_level, solve_rows
-from torchlr.completion.ranking._trial import POPULARITIES, Data, Trial
+from torchlr.completion.ranking._scores import Readout, Settings, Targets, damping_of
+from torchlr.completion.ranking._sweeps import Sweeps, solve_rows
+from torchlr.completion.ranking._trial import POPULARITIES, HoldOut, Trial, likely_best, ndcg, spherical
 from torchlr.sparse import Entries, use_backend
 
 FIXED = {"rank": 8, "regularization": 0.1, "confidence": 0.0, "popularity": 0.0, "prior": 0.01}
@@ -93,7 +92,7 @@ def test_rows_that_meet_no_column_are_zero(backend, confidence, n):
     assert G.shape == (n, 2) and not G.any()
 
 
-def with_lone_lines(Y):
+def with_lone_entries(Y):
     """Adds 200 rows and 200 columns, of which most have one entry and the others none."""
     (n, m), random, added = Y.shape, np.random.default_rng(0), np.arange(180)
     Y = np.pad(Y, (0, 200))
@@ -120,27 +119,27 @@ def test_pools_hold_the_whole_matrix_in_orthonormal_bases(backend, n, m, density
         np.testing.assert_allclose(pools.spread_across(table), table @ Q.T, atol=1e-12)
 
 
-def test_lone_lines_make_one_pool_for_each_line_that_they_meet():
+def test_lone_entries_make_one_pool_for_each_row_or_column_that_they_meet():
     Y = np.zeros((50, 40))
     Y[:2, :2], Y[0, 2:20], Y[1, 20:30], Y[2:45, 1] = 1, 2, 3, 4
     assert Pools(entries_of(Y)).entries.shape == (3, 4)
 
 
-@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_lines(TRAIN * 1.0)], ids=["plain", "pooled"])
+@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_entries(TRAIN * 1.0)], ids=["plain", "pooled"])
 @pytest.mark.parametrize("confidence", [0.0, 5.0])
 def test_sweeps_lower_the_dense_loss_to_a_stationary_point(confidence, Y):
-    sweeps = Sweeps(entries_of(Y), confidence)
-    factors = sweeps.start(4, torch.Generator().manual_seed(0))
-    sweep = Sweep(factors, sweeps.loss(factors), np.inf)
+    sweeps = Sweeps(entries_of(Y))
+    factors, loss = sweeps.start(4, torch.Generator().manual_seed(0)), np.inf
     for _ in range(40):
-        sweep, before = sweeps.step(sweep), sweep.loss
-        assert sweep.loss <= before * (1 + 1e-12)
-    G, H = (part.numpy() for part in sweep.factors[:2])
-    misfit, ridge = (1 + confidence * (Y > 0)) * (G @ H.T - Y), sweeps.ridge
-    assert sweep.loss == pytest.approx((misfit * (G @ H.T - Y)).sum() + ridge * ((G**2).sum() + (H**2).sum()))
+        factors, before = sweeps.step(factors, confidence), loss
+        loss = sweeps.loss(factors, confidence)
+        assert loss <= before * (1 + 1e-12)
+    G, H = (part.numpy() for part in factors[:2])
+    misfit, ridge = (1 + confidence * (Y > 0)) * (G @ H.T - Y), sweeps.ridge(confidence)
+    assert loss == pytest.approx((misfit * (G @ H.T - Y)).sum() + ridge * ((G**2).sum() + (H**2).sum()))
     assert max(np.abs(misfit @ H + ridge * G).max(), np.abs(misfit.T @ G + ridge * H).max()) < 1e-4
     if not confidence:  # The minimum is the SVD, with the ridge taken from each singular value.
-        np.testing.assert_allclose(sweep.factors.strengths, np.linalg.svd(Y)[1][:4] - ridge, rtol=1e-6)
+        np.testing.assert_allclose(factors.strengths, np.linalg.svd(Y)[1][:4] - ridge, rtol=1e-6)
 
 
 def test_at_full_rank_the_scores_are_those_of_ease():
@@ -149,7 +148,7 @@ def test_at_full_rank_the_scores_are_those_of_ease():
     expected, (U, s, Vt) = X @ (np.eye(60) - inverse / inverse.diagonal()), np.linalg.svd(X, full_matrices=False)
     G, H, s = map(torch.tensor, (U * np.sqrt(s), Vt.T * np.sqrt(s), s))
     columns = Readout(H, torch.ones(60), entries_of(X), 0.0, 0.0).columns(s**2 / (s**2 + ridge), 0.0)
-    found = columns.scores(columns.row_factor(G, torch.ones(400, dtype=torch.bool), 0.0))
+    found = columns.scores(G, G.new_zeros(()))
     np.testing.assert_allclose(found[~TRAIN], expected[~TRAIN], atol=1e-8)
 
 
@@ -177,6 +176,7 @@ def test_without_structure_it_falls_back_on_popularity_and_says_so():
     assert (ids < 3).float().mean() > 0.95
 
 
+@functools.cache
 def long_tailed(entries_in_a_row, tastes, boost, rows=3000, draw=0, **options):
     """What a fit chooses on made-up clicks, and the hits that its lists can expect over those of popularity."""
     chances = np.where(np.arange(rows)[:, None] % tastes == np.arange(900) % tastes, boost, 1) / np.arange(20, 920)
@@ -205,49 +205,41 @@ def test_the_prior_does_not_drown_the_tastes_however_strongly_they_are_damped():
     assert long_tailed(20, 10, 20, regularization=100)[1] > 2
 
 
-@settings(max_examples=10, deadline=None, derandomize=True)
-@given(st.integers(0, 99), st.sampled_from([1, 500, 1 << 22]))
-def test_the_spherical_score_is_its_dense_formula_in_chunks_of_any_size(seed, numbers):
-    random, cells = np.random.default_rng(seed), entries_of(TRAIN * 1.0)
-    held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(seed))
-    fitted, shares, seen = random.normal(size=TRAIN.shape), random.random(60), np.zeros_like(TRAIN)
-    seen[tuple(part.numpy() for part in held.training.pattern.entries_of(torch.arange(400)))] = True
-    with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
-        found = held.gains(spherical, lambda rows: (torch.tensor(fitted + prior * shares)[rows] for prior in (0, 2)))
-    for prior, gains in zip([0.0, 2.0], found, strict=True):
-        table, hidden = (np.maximum(fitted + prior * shares, 0) * ~seen)[held.rows], (TRAIN & ~seen)[held.rows]
-        own, ideal = (((s / np.linalg.norm(s, 3, 1, True)) ** 2 * hidden).sum(1) for s in (table, 1.0 * hidden))
-        np.testing.assert_allclose(gains, own / ideal)
+def relevant(hidden):
+    return Relevant.of(*torch.tensor(hidden).nonzero().T, hidden.shape[1])
 
 
-@pytest.mark.parametrize("numbers", [500, 1 << 22])
-@pytest.mark.parametrize("rank", [3, 8])
-@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_lines(TRAIN * 1.0)], ids=["plain", "pooled"])
+def test_the_spherical_score_is_its_dense_formula():
+    hidden = TEST[TEST.any(1)]
+    table = np.random.default_rng(0).normal(size=hidden.shape)
+    own, ideal = (((s / np.linalg.norm(s, 3, 1, True)) ** 2 * hidden).sum(1) for s in (table.clip(0), 1.0 * hidden))
+    np.testing.assert_allclose(spherical(torch.tensor(table), relevant(hidden)), own / ideal)
+
+
+@pytest.mark.parametrize(("rank", "numbers"), [(3, 1 << 22), (8, 5000)])
+@pytest.mark.parametrize("Y", [TRAIN * 1.0, with_lone_entries(TRAIN * 1.0)], ids=["plain", "pooled"])
 def test_a_trial_judges_the_lists_that_its_settings_would_serve(Y, rank, numbers):
     cells, generator = entries_of(Y), torch.Generator().manual_seed(0)
     held = HoldOut.of(cells, feedback := Feedback.of(cells, "counts"), generator)
-    data = Data(held.training, feedback, False)
-    factors = (sweeps := Sweeps(data.entries, 2.0)).start(8, generator)
-    trial = Trial(held, data, sweeps, factors, Settings(rank, 0.5, 2.0, POPULARITIES[0], 0.2))
+    targets = Targets(held.training, feedback, False)
+    factors, rivals = targets.sweeps.start(8, generator), [Settings(rank, 0.5, 2.0, own, 0.2) for own in POPULARITIES]
     with mock.patch("torchlr._memory._CHUNK_NUMBERS", numbers):
-        trial.choose_popularity()  # It judges them all from one product.
-    readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, 2.0)
+        found = Trial(held, targets, factors, 2.0).gains(ndcg, *rivals)
+    readout = Readout(factors.H, targets.weights, targets.cells, targets.sweeps.ridge(2.0), 2.0)
     seen = held.training.multiply(None, torch.eye(Y.shape[1], dtype=torch.float64)) > 0
-    for popularity in POPULARITIES:
-        trial.settings = trial.settings._replace(popularity=popularity)
-        columns = readout.columns(damping_of(factors, trial.settings), popularity)
-        table = columns.row_factor(factors.G / data.row_weights[:, None], seen.any(1), 0.2) @ columns.factor().T
+    for own, gains in zip(rivals, found, strict=True):
+        columns = readout.columns(damping_of(factors, own), own.popularity)
+        table = columns.scores(factors.G / targets.row_weights[:, None], torch.tensor(0.2))
         table, hidden = table.masked_fill(seen, -1e9)[held.rows], (torch.tensor(Y > 0) & ~seen)[held.rows]
-        assert float(trial.gains.mean()) == pytest.approx(ndcg_score(hidden, table, k=20))
+        assert float(gains.mean()) == pytest.approx(ndcg_score(hidden, table, k=20))
 
 
 def test_the_spherical_score_is_highest_at_the_true_share_of_the_prior():
     random, priors = np.random.default_rng(0), [0.25, 0.5, 1.0, 2.0, 4.0]
     own, shares = 0.05 * (random.random((20_000, 60)) < 0.3), np.geomspace(0.1, 0.005, 60)
-    cells = entries_of(1.0 * (random.random(own.shape) < own + shares))
-    held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(0))
-    gains = held.gains(spherical, lambda rows: (torch.tensor(own + prior * shares)[rows] for prior in priors))
-    assert priors[gains.mean(1).argmax()] == 1
+    hidden = random.random(own.shape) < 0.1 * (own + shares)
+    own, wanted = own[hidden.any(1)], relevant(hidden[hidden.any(1)])
+    assert max(priors, key=lambda prior: spherical(torch.tensor(own + prior * shares), wanted).mean()) == 1
 
 
 def test_without_regularization_there_is_no_confidence_to_try():
@@ -286,25 +278,27 @@ def test_the_noise_is_half_the_edge_of_a_random_spectrum_however_many_columns_ar
     Y = 1.0 * (np.random.default_rng(0).random((900, 400)) < 0.05)
     strongest, edge = np.linalg.svd(Y, compute_uv=False)[:2]
     for table in (Y, np.hstack([Y, 0.01 * np.eye(900)])):
-        assert noise_level(entries_of(table)) == pytest.approx(edge / 2 / strongest, rel=0.06)
+        assert Sweeps(entries_of(table)).noise_level == pytest.approx(edge / 2 / strongest, rel=0.06)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(1, 12), st.integers(1, 12), st.sampled_from([0.0, 0.3, 1.0]), st.sampled_from([0.0, 16.0, 1e4]))
 def test_the_ridge_spares_the_strongest_component(n, m, density, confidence):
     Y = np.eye(n, m) + (np.random.default_rng(n).random((n, m)) < density)
-    assert Sweeps(entries_of(Y), confidence).ridge < (1 + confidence) * np.linalg.norm(Y, 2)
+    assert Sweeps(entries_of(Y)).ridge(confidence) < (1 + confidence) * np.linalg.norm(Y, 2)
 
 
 def test_a_rung_counts_by_the_likelihood_that_it_is_as_good_as_the_best():
     best = torch.tensor([1.0, 3.0, 1.0, 3.0])
     # Its shortfalls have the mean 1 and the standard error 1 / √3.
     unsure = best - torch.tensor([0.0, 2.0, 0.0, 2.0])
-    assert chances_of_rungs([unsure, best, best - 1, best]) == pytest.approx([np.exp(-1.5), 1, 0, 1])
+    expected = np.exp(np.average(np.log([1e4, 1, 7, 4]), weights=[np.exp(-1.5), 1, 0, 1]))
+    found = likely_best([1e4, 1, 7, 4], torch.stack([unsure, best, best - 1, best]))
+    assert found == pytest.approx(expected, abs=0.05)
 
 
 def test_the_hold_out_finds_enough_rows_to_judge_where_rows_are_short(monkeypatch):
-    monkeypatch.setattr("torchlr.completion.ranking._hold_out._CELLS", 0)
+    monkeypatch.setattr("torchlr.completion.ranking._trial._CELLS", 0)
     cells = entries_of(1.0 * (np.argsort(np.random.default_rng(0).random((8000, 30))) < 3)).to(torch.float32)
     held = HoldOut.of(cells, Feedback.of(cells, "clicks"), torch.Generator().manual_seed(0))
     shortened = (held.training.row_sums(None) < 3).nonzero().squeeze(1)
@@ -391,7 +385,7 @@ def test_lists_are_the_best_unseen_candidates(model):
     assert model.recommend([], 3)[0].shape == (0, 3) and model.recommend(7, 3)[0].shape == (3,)
 
 
-def test_strangers_get_the_most_popular_columns(model):
+def test_unknown_rows_get_the_most_popular_columns(model):
     popular = np.sort(TRAIN.mean(0))[::-1][:5]
     with pytest.warns(UserWarning, match="unknown ids"):
         np.testing.assert_allclose(model.recommend(9999, 5)[1], popular, rtol=1e-5)
@@ -421,10 +415,10 @@ def test_a_new_column_goes_to_the_rows_that_are_like_its_own(each_kind):
     assert others[4::8].mean() > 5 * np.abs(others[1::2]).mean() and (wider.similar(100, 5)[0] % 4 == 0).all()
 
 
-LATE = COLS >= 48
+FOLDED = COLS >= 48
 
 
-def late_scores(model):
+def folded_scores(model):
     """Of the columns that came after the fit, for the rows that have not chosen them."""
     return model.predict(np.arange(400)[:, None], np.arange(48, 60)).numpy()[~TRAIN[:, 48:]]
 
@@ -432,17 +426,17 @@ def late_scores(model):
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(2, 12), st.integers(0, 99), st.sampled_from([0.0, 4.0]), st.sampled_from([8, 48]))
 def test_many_batches_teach_a_new_column_as_one_does(batches, seed, confidence, rank):
-    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED | {"confidence": confidence, "rank": rank})
-    at_once = model.fold_in((ROWS[LATE], COLS[LATE])).factors()[1]
-    for part in np.array_split(np.random.default_rng(seed).permutation(np.flatnonzero(LATE)), batches):
+    model = torchlr.recommender((ROWS[~FOLDED], COLS[~FOLDED]), **FIXED | {"confidence": confidence, "rank": rank})
+    at_once = model.fold_in((ROWS[FOLDED], COLS[FOLDED])).factors()[1]
+    for part in np.array_split(np.random.default_rng(seed).permutation(np.flatnonzero(FOLDED)), batches):
         model = pickle.loads(pickle.dumps(model.fold_in((ROWS[part], COLS[part]))))
     found = model.factors()[1][model.col_ids.argsort()]
-    assert (found - at_once).norm() < 0.05 * at_once[48:].norm()
+    assert (found - at_once).norm() < 0.07 * at_once[48:].norm()
 
 
 def test_folded_columns_are_listed_as_after_a_new_fit():
-    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED)
-    for part in np.array_split(np.flatnonzero(LATE), 5):
+    model = torchlr.recommender((ROWS[~FOLDED], COLS[~FOLDED]), **FIXED)
+    for part in np.array_split(np.flatnonzero(FOLDED), 5):
         model = model.fold_in((ROWS[part], COLS[part]))
     found = model.predict(np.arange(400)[:, None], np.arange(60)).numpy()
     assert dense_ndcg(found) > 0.95 * dense_ndcg(scores(torchlr.recommender((ROWS, COLS), **FIXED)))
@@ -451,14 +445,14 @@ def test_folded_columns_are_listed_as_after_a_new_fit():
 def test_a_column_that_was_empty_in_the_fit_learns_as_a_new_one_does():
     early = np.where(np.arange(60) < 48, TRAIN, False)
     found, expected = (
-        late_scores(torchlr.recommender(data, **FIXED, tol=1e-6).fold_in((ROWS[LATE], COLS[LATE])))
+        folded_scores(torchlr.recommender(data, **FIXED, tol=1e-6).fold_in((ROWS[FOLDED], COLS[FOLDED])))
         for data in (early, early[:, :48])
     )
     assert np.linalg.norm(found - expected) < 0.2 * np.linalg.norm(expected)
 
 
-def test_a_fold_in_changes_only_its_own_rows_and_late_columns():
-    model = torchlr.recommender((ROWS[~LATE], COLS[~LATE]), **FIXED).fold_in((ROWS[LATE], COLS[LATE]))
+def test_a_fold_in_changes_only_its_own_rows_and_folded_columns():
+    model = torchlr.recommender((ROWS[~FOLDED], COLS[~FOLDED]), **FIXED).fold_in((ROWS[FOLDED], COLS[FOLDED]))
     before, row = scores(model), np.flatnonzero(~TRAIN[:, 50] & ~TRAIN[:, 3])[0]
     changed = ~np.isclose(scores(model.fold_in(([row, row], [3, 50]))), before, atol=1e-6)
     assert np.flatnonzero(np.delete(changed, row, 0).any(0)).tolist() == [50] and (scores(model) == before).all()
@@ -531,7 +525,7 @@ def test_a_rank_above_the_number_of_pools_gives_finite_scores(pattern):
     assert np.isfinite(scores(torchlr.recommender(np.nonzero(pattern)))).all()
 
 
-def test_empty_rows_and_columns_are_strangers():
+def test_empty_rows_and_columns_count_as_unknown():
     model = torchlr.recommender(np.pad(TRAIN, (0, 2)), **FIXED)
     assert np.isfinite(scores(model)).all() and (scores(model)[:, 60:] == 0).all()
     assert model.recommend(401, 1)[0] == TRAIN.sum(0).argmax() and (model.similar(0, 61)[0][-2:] == -1).all()

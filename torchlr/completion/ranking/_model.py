@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,26 +11,16 @@ from ..._checks import check_integer
 from ..._memory import chunks
 from ...data import Labels, as_real, broadcast_pairs, check_finite
 from ...io import Stored, migrated
-from ...linalg import full_precision, positive_inverse, reciprocal, to_double
+from ...linalg import full_precision, positive_inverse, to_double
 from ...optim import Result
 from ...sparse import Entries, Pattern
-from .._base import describe_result, restore_result
-from .._labelled import LabelledModel
+from .._base import LabelledModel, describe_result, restore_result
 from .._lists import best_unseen, with_ids
+from ._cold_start import fold_in
 from ._feedback import Feedback, read_feedback
-from ._fold_in import fold_in
-from ._hold_out import DEPTH
-from ._scores import Columns, Settings
+from ._scores import About, Columns, Settings
 from ._sweeps import shared_system
-
-
-class About(NamedTuple):
-    """What the fit read and chose. `held_out` is its NDCG on the hold-out and popularity's, if it had one."""
-
-    feedback: Feedback
-    settings: Settings
-    ridge: float
-    held_out: tuple[float, float] | None
+from ._trial import DEPTH
 
 
 class Recommender(LabelledModel):
@@ -70,24 +60,26 @@ class Recommender(LabelledModel):
         """What was read, chosen and reached, beside the most popular columns."""
         (n, m), held_out, result = self.shape, self._about.held_out, self.result
         chosen = ", ".join(f"{name} {value:g}" for name, value in self._about.settings._asdict().items())
-        return "\n".join(
-            [
-                f"data: {self._cells.count} {self.feedback} in {n} rows and {m} columns",
-                f"settings: {chosen}",
-                f"plan: {', '.join(result.phases)}; {result.status.value} after {result.iterations} iterations",
-                f"held-out NDCG@{DEPTH}: "
-                + (f"{held_out[0]:.3f}, against {held_out[1]:.3f} for popularity" if held_out else "not measured"),
-            ]
+        reached = f"{held_out[0]:.3f}, against {held_out[1]:.3f} for popularity" if held_out else "not measured"
+        return (
+            f"data: {self._cells.count} {self.feedback} in {n} rows and {m} columns\nsettings: {chosen}\n"
+            f"plan: {', '.join(result.phases)}; {result.status.value} after {result.iterations} iterations\n"
+            f"held-out NDCG@{DEPTH}: {reached}"
         )
 
     @property
     def _like(self) -> Tensor:
         return self._G
 
-    def _row_factor(self, rows: Tensor) -> Tensor:
+    def _rows(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Their factors and priors. A row that has no entries gets the columns' shares."""
         pointers = self._cells.pattern.pointers
-        is_known = (rows >= 0) & (pointers[rows + 1] > pointers[rows])
-        return self._columns.row_factor(self._G[rows] * (rows >= 0).unsqueeze(1), is_known, self._about.settings.prior)
+        priors = torch.where((rows >= 0) & (pointers[rows + 1] > pointers[rows]), self._about.settings.prior, 1.0)
+        return self._G[rows] * (rows >= 0).unsqueeze(1), priors.to(self._G).unsqueeze(1)
+
+    def _row_factor(self, rows: Tensor) -> Tensor:
+        G, priors = self._rows(rows)
+        return torch.cat([G * self._columns.damping, priors], 1)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """(G, H) with the scores as G Hᵀ, for a vector index that searches by inner product."""
@@ -123,7 +115,7 @@ class Recommender(LabelledModel):
 
     def _lists(self, rows: Tensor, k: int, barred: Tensor) -> tuple[Tensor, Tensor]:
         def scores_of(part: Tensor) -> Tensor:
-            return self._columns.scores(self._row_factor(part)).index_fill_(1, barred, -torch.inf)
+            return self._columns.scores(*self._rows(part)).index_fill_(1, barred, -torch.inf)
 
         with full_precision(self._G.device):
             return best_unseen(scores_of, rows, self._cells.pattern, k)
@@ -181,10 +173,10 @@ class Recommender(LabelledModel):
 
     @cached_property
     def _directions(self) -> tuple[Tensor, Tensor]:
-        """The reciprocals of the columns' lengths; and what to add to cosines, −inf where a column has no length."""
+        """The columns' `directions`; and what to add to cosines, −inf where a column has no direction."""
         rows = int(self._cells.row_sums(None).count_nonzero())
-        lengths = self._columns.lengths(rows, self._about.settings.popularity)
-        return reciprocal(lengths), lengths.sign().log()
+        found = self._columns.directions(rows, self._about.settings.popularity)
+        return found, found.any(1).to(found).log()
 
     def similar(self, cols: Any, k: int = 10, candidates: Any = None, exclude: Any = None) -> tuple[Any, Tensor]:
         """The `k` other columns that are chosen by the most similar rows, for each of `cols`. Scores are cosines.
@@ -192,22 +184,19 @@ class Recommender(LabelledModel):
         What the fit leaves unexplained counts in a column's length, so rare columns have low cosines. A column that is
         unknown or was never chosen is like no other.
         """
-        k, places, (H, _, damping, *_) = check_integer("k", k), self._known_columns(cols, "cols"), self._columns
-        inverses, offsets = self._directions
-        if not places.ndim and (place := int(places)) >= 0 and (inverse := float(inverses[place])):
-            products = torch.mv(H, H[place] * damping, out=torch.empty_like(inverses))
-            return self._list(
-                offsets.addcmul(products, inverses, value=inverse), places.view(1), k, candidates, exclude
-            )
-        offsets = offsets.index_fill(0, self._barred(candidates, exclude), -torch.inf)
+        k, places, (directions, offsets) = check_integer("k", k), self._known_columns(cols, "cols"), self._directions
+        if not places.ndim and (place := int(places)) >= 0 and not offsets[place]:
+            cosines = torch.addmv(offsets, directions, directions[place], out=torch.empty_like(offsets))
+            return self._list(cosines, places.view(1), k, candidates, exclude)
+        allowed, m = offsets.index_fill(0, self._barred(candidates, exclude), -torch.inf), len(offsets)
 
         def cosines_of(part: Tensor) -> Tensor:
-            own = inverses[part, None] * (part >= 0).unsqueeze(1)
-            return offsets.addcmul((H[part] * damping * own) @ H.mT, inverses).add_(own.sign().log())
+            own = offsets[part].masked_fill(part < 0, -torch.inf).unsqueeze(1)
+            return torch.addmm(allowed, directions[part], directions.mT).add_(own)
 
-        each = torch.arange(len(H) + 1, device=H.device)
-        with full_precision(H.device):
-            found = best_unseen(cosines_of, places.flatten(), Pattern((len(H), len(H)), each, each[:-1].int()), k)
+        each = torch.arange(m + 1, device=offsets.device)
+        with full_precision(offsets.device):
+            found = best_unseen(cosines_of, places.flatten(), Pattern((m, m), each, each[:-1].int()), k)
         return with_ids(self._labels[1], *found, places.shape)
 
     def fold_in(self, data: Any, axis: str | None = None) -> "Recommender":
@@ -217,22 +206,18 @@ class Recommender(LabelledModel):
         no entries in the fit learn from every call, and the others stay as they are. `axis` is as for
         `CompletionModel.fold_in`.
         """
-        (observations, is_bare), (feedback, settings, ridge, _) = read_feedback(data), self._about
+        (observations, is_bare), feedback = read_feedback(data), self._about.feedback
         labels, entries = self._located(data, observations.to(self._G.device, self._G.dtype), axis, 8.0 * self.rank)
         entries = entries.with_values(entries.values * feedback.plain) if is_bare else entries
         cells = feedback.cells(self._cells.joined(entries))
         with full_precision(self._G.device):
-            G, columns = fold_in(self._G, self._columns, cells, feedback.cells(entries), feedback, settings, ridge)
+            G, columns = fold_in(self._G, self._columns, cells, feedback.cells(entries), self._about)
         return Recommender(G, columns, cells, labels, self._about, self.result)._with_source(self._source)
 
     def _stored(self) -> Stored:
-        (feedback, settings, ridge, held_out), pattern = self._about, self._cells.pattern
+        (feedback, settings, ridge, held_out), cells, pattern = self._about, self._cells, self._cells.pattern
         arrays = {"rows.G": self._G, **{f"cols.{name}": array for name, array in self._columns._asdict().items()}}
-        arrays |= {
-            "seen.pointers": pattern.pointers,
-            "seen.columns": pattern.columns,
-            "seen.values": self._cells.values,
-        }
+        arrays |= {"seen.pointers": pattern.pointers, "seen.columns": pattern.columns, "seen.values": cells.values}
         ids = {"rows.ids": self._labels[0].ids, "cols.ids": self._labels[1].ids}
         description = {"feedback": feedback._asdict(), "settings": settings._asdict(), "ridge": ridge}
         description |= {"held_out": held_out, "result": describe_result(self.result)}

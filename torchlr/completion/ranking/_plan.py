@@ -6,25 +6,23 @@
 """
 
 import math
-import weakref
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...optim import Run, Stage, Status, When
+from ...optim import Run, Stage, When
 from ...sparse import Entries
+from .._checkpoint import Named
+from .._fitting import Sweep
 from ._feedback import Feedback
-from ._hold_out import HoldOut, sure_gain
-from ._scores import Columns, Readout, Settings, damping_of
-from ._sweeps import Factors, Sweep, Sweeps, noise_level
-from ._trial import POPULARITIES, PRIORS, Data, Trial, rounded
+from ._scores import About, Columns, Readout, Settings, Targets, damping_of
+from ._sweeps import Factors, Sweeps
+from ._trial import POPULARITIES, PRIORS, HoldOut, Trial, ndcg, rounded, sure_gain
 
 # Damping makes spare components harmless, so the search starts at a high rank: the first number, or as far down to the
 # second as it takes to keep the factors within so many numbers.
 _MOST_RANK, _LARGE_RANK, _NUMBERS = 512, 64, 1 << 26
-# Sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss does.
-SETTLED = 0.02
 # More is no better on average, and costs the scarcest data some of its hits.
 _MOST_CONFIDENCE = 40.0
 
@@ -42,106 +40,111 @@ def _confidence_for(regularization: float, cells: Entries) -> float:
 
 
 class Position(NamedTuple):
-    """Where the plan stands: the running `phase`, the best `settings` so far with their `gains` on the hold-out, the
-    `confidence` under trial, and the mean gain of the most popular columns."""
+    """Where the plan stands, and all that a checkpoint holds.
+
+    The running `phase` tries a `confidence`, and has reached `factors`. Its last sweep added the share `progress` to
+    all that they explain. The best `settings` yet have `gains` on the hold-out, and popularity the mean `baseline`.
+    """
 
     phase: str
-    settings: Settings
     confidence: float
+    factors: Factors
+    progress: float
+    settings: Settings
     gains: Tensor | None = None
     baseline: float | None = None
 
 
-class Fit(NamedTuple):
-    """`G` leaves out the rows' weights, which only scale it."""
-
-    G: Tensor
-    columns: Columns
-    ridge: float
-    settings: Settings
-    loss: float
-    status: Status
-
-
 class Plan:
-    """Settings that are `given` stay as they are."""
+    """Settings that are `given` stay as they are. If the fit is `shared`, each process sweeps a part of the cells."""
 
     def __init__(
         self, cells: Entries, feedback: Feedback, given: dict[str, Any], tol: float, seed: int, run: Run, shared: bool
     ) -> None:
-        self.run, self.given, self.tol = run, given, tol
-        self._whole, self._feedback, self._shared = Data(cells, feedback, shared), feedback, shared
-        self._noise, self._generator = noise_level(self._whole.entries), torch.Generator().manual_seed(seed)
-        settings = Settings(first_rank(cells.shape), rounded(self._noise), 0.0, POPULARITIES[0], PRIORS[0])
-        settings = settings._replace(**given)
-        self._hold_out = HoldOut.of(cells, feedback, self._generator) if len(given) < len(settings) else None
-        self.position = Position("search" if self._hold_out else "final", settings, settings.confidence)
-        self._positions: weakref.WeakKeyDictionary[Sweep, Position] = weakref.WeakKeyDictionary()
+        self._run, self._given, self._tol, self._feedback, self._shared = run, given, tol, feedback, shared
+        self._whole, self._generator = Targets(cells, feedback, shared), torch.Generator().manual_seed(seed)
+        is_open = len(given) < len(Settings._fields)
+        self._hold_out = HoldOut.of(cells, feedback, self._generator) if is_open else None
 
-    def execute(self, start: Sweep | None) -> Fit:
-        """From the beginning, or from a sweep that was saved at the present `position`."""
-        if self._hold_out is not None and self.position.phase != "final":
-            start = self._choose(Data(self._hold_out.training, self._feedback, self._shared), self._hold_out, start)
-            if self.position.phase != "final":  # The run has halted.
-                return self.recover(start)
+    def execute(self, position: Position | None) -> tuple[Tensor, Columns, About, float]:
+        """The `fit` at the end, from the beginning or from a `position` that was saved."""
+        if self._hold_out is not None:
+            position = self._searched(self._hold_out, position)
+            if position.phase != "final":  # The run has halted.
+                return self.fit(position)
         self._hold_out = None  # It holds a copy of the entries.
-        stage = self._sweep(Sweeps(self._whole.entries, self.position.confidence), start)
-        return self._fit(stage.current.factors, stage.status)
+        return self.fit(self._swept(self._whole.sweeps, position or self._start("final", self._whole.sweeps)))
 
-    def recover(self, state: Sweep) -> Fit:
-        """The fit that a sweep of any phase stands for, with the settings of its own time."""
-        self.position = self._positions.get(state, self.position)
-        return self._fit(state.factors, Status.STOPPED)
+    def _start(self, phase: str, sweeps: Sweeps) -> Position:
+        rank, noise = first_rank(sweeps.entries.shape), self._whole.sweeps.noise_level
+        settings = Settings(rank, rounded(noise), 0.0, POPULARITIES[0], PRIORS[0])._replace(**self._given)
+        return Position(phase, settings.confidence, sweeps.start(settings.rank, self._generator), math.inf, settings)
 
-    def _choose(self, data: Data, hold_out: HoldOut, start: Sweep | None) -> Sweep:
-        """Go through the phases on the hold-out, and return the sweep that the next phase starts from."""
-        while self.position.phase != "final":
-            sweeps = Sweeps(data.entries, self.position.confidence)
-            start = self._sweep(sweeps, start).current
-            if not self.run.may_continue():
+    def _searched(self, hold_out: HoldOut, position: Position | None) -> Position:
+        targets = Targets(hold_out.training, self._feedback, self._shared)
+        position = position or self._start("search", targets.sweeps)
+        while position.phase != "final":
+            position = self._swept(targets.sweeps, position)
+            if not self._run.may_continue():
                 break
-            self.position = self._after(Trial(hold_out, data, sweeps, start.factors, self.position.settings))
-            start = Sweep(start.factors.truncated(self.position.settings.rank), math.nan, math.inf)
-        assert start is not None
-        return start
+            position = self._after(Trial(hold_out, targets, position.factors, position.confidence), position)
+        return position
 
-    def _after(self, trial: Trial) -> Position:
-        """Where confidence helps most, hits are too few to show it. So it stays unless it is surely worse."""
-        best, is_first = self.position, self.position.phase == "search"
-        if "regularization" not in self.given:
-            trial.choose_regularization(self._noise, self.given.get("prior"))
-        if "prior" not in self.given:
-            trial.choose_prior()
-        if "popularity" not in self.given:
-            trial.choose_popularity()
-        if best.gains is None or sure_gain(best.gains, trial.gains) <= 0:
-            if "rank" not in self.given:
-                trial.halve_rank()
-            baseline = trial.baseline() if is_first else best.baseline
-            best = best._replace(settings=trial.settings, gains=trial.gains, baseline=baseline)
-        is_open = is_first and "confidence" not in self.given
-        if is_open and (more := _confidence_for(best.settings.regularization, self._whole.targets)):
-            return best._replace(phase="confidence", confidence=more)
-        return best._replace(phase="final", confidence=best.settings.confidence)
+    def _swept(self, sweeps: Sweeps, start: Position) -> Position:
+        confidence, total = start.confidence, (1 + start.confidence) * sweeps.entries.sum_of_squares
+        metrics = {"confidence": confidence}
+        metrics |= {} if start.gains is None else {"held_out_ndcg": float(start.gains.mean())}
 
-    def _sweep(self, sweeps: Sweeps, start: Sweep | None) -> Stage[Sweep]:
-        position, self.run.phase = self.position, self.position.phase
-        factors = start.factors if start else sweeps.start(position.settings.rank, self._generator)
-        first = Sweep(factors, sweeps.loss(factors), start.progress if start else math.inf)
-        metrics = {"confidence": position.confidence}
-        metrics |= {} if position.gains is None else {"held_out_ndcg": float(position.gains.mean())}
-        settled = When(lambda sweep: sweep.progress < self.tol)
+        def step(last: Sweep[Position]) -> Sweep[Position]:
+            loss = sweeps.loss(factors := sweeps.step(last.fit.factors, confidence), confidence)
+            progress = (last.loss - loss) / (total - loss) if loss < total else 0.0
+            return Sweep(start._replace(factors=factors, progress=progress), _pair, loss)
 
-        def observe(sweep: Sweep) -> None:
-            sweep.metrics.update(metrics)
-            self._positions[sweep] = position
+        self._run.phase, first = start.phase, Sweep(start, _pair, sweeps.loss(start.factors, confidence))
+        settled = When(lambda sweep: sweep.fit.progress < self._tol)
+        return self._run.iterate(first, step, [settled], lambda sweep: sweep.metrics.update(metrics)).current.fit
 
-        return self.run.iterate(first, sweeps.step, [settled], observe)
+    def _after(self, trial: Trial, last: Position) -> Position:
+        """The start of the next phase, with the settings that the `trial` of the `last` one favours."""
+        given, settings = self._given, last.settings._replace(confidence=last.confidence)
+        if "regularization" not in given:
+            settings = trial.with_regularization(settings, self._whole.sweeps.noise_level, given.get("prior"))
+        if "prior" not in given:
+            settings = trial.with_prior(settings)
+        settings, gains = trial.with_popularity(settings, () if "popularity" in given else POPULARITIES)
+        # Where confidence helps most, hits are too few to show it. So it stays unless it is surely worse.
+        if last.gains is not None and sure_gain(last.gains, gains) > 0:
+            settings, gains = last.settings, last.gains
+        elif "rank" not in given:
+            settings, gains = trial.with_halved_rank(settings, gains)
+        phase, confidence, baseline = "final", settings.confidence, last.baseline
+        if last.phase == "search":
+            baseline = float(trial.gains(ndcg, settings._replace(rank=0, prior=1.0)).mean())
+            if "confidence" not in given and (more := _confidence_for(settings.regularization, self._whole.cells)):
+                phase, confidence = "confidence", more
+        return Position(phase, confidence, last.factors.truncated(settings.rank), math.inf, settings, gains, baseline)
 
-    def _fit(self, factors: Factors, status: Status) -> Fit:
-        data, settings = self._whole, self.position.settings
-        sweeps, factors = Sweeps(data.entries, settings.confidence), factors.truncated(settings.rank)
-        G = sweeps.last_rows(factors).div_(data.row_weights.unsqueeze(1))
-        readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, settings.confidence)
+    def fit(self, position: Position) -> tuple[Tensor, Columns, About, float]:
+        """What a position of any phase stands for on all the data, and its loss. G is without the rows' weights."""
+        targets, (*_, settings, gains, baseline) = self._whole, position
+        sweeps, confidence, factors = targets.sweeps, settings.confidence, position.factors.truncated(settings.rank)
+        G = sweeps.last_rows(factors, confidence).div_(targets.row_weights.unsqueeze(1))
+        readout = Readout(factors.H, targets.weights, targets.cells, ridge := sweeps.ridge(confidence), confidence)
         columns = readout.columns(damping_of(factors, settings), settings.popularity)
-        return Fit(G, columns, sweeps.ridge, settings, sweeps.loss(factors), status)
+        held_out = None if gains is None or baseline is None else (float(gains.mean()), baseline)
+        return G, columns, About(self._feedback, settings, ridge, held_out), sweeps.loss(factors, confidence)
+
+    def describe(self, stage: Stage[Sweep[Position]]) -> tuple[Named, Named]:
+        about = stage.current.fit._asdict()
+        arrays, gains = about.pop("factors")._asdict(), about.pop("gains")
+        return arrays | ({} if gains is None else {"gains": gains}), about | {"settings": about["settings"]._asdict()}
+
+    def restore(self, arrays: Named, about: Named) -> Position:
+        arrays = {name: array.to(self._whole.weights.device) for name, array in arrays.items()}
+        factors, settings = Factors(*(arrays[name] for name in Factors._fields)), Settings(**about["settings"])
+        reached = about["phase"], about["confidence"], factors, about["progress"]
+        return Position(*reached, settings, arrays.get("gains"), about["baseline"])
+
+
+def _pair(position: Position) -> tuple[Tensor, Tensor]:
+    return position.factors.G, position.factors.H

@@ -8,18 +8,15 @@ import torch
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
-from ...data import Observations
-from ...linalg import full_precision
-from ...optim import Callbacks, Run
+from ...optim import Callbacks, Run, Status
 from ...sparse import Entries
 from .. import _distributed
-from .._features import with_features
-from .._fitting import fitting
-from ._checkpoint import Checkpoint
-from ._features import with_cold_start
+from .._checkpoint import Checkpoint
+from .._fitting import fitting, with_features
+from ._cold_start import placed_columns, placed_rows, widened
 from ._feedback import FEEDBACKS, Feedback, read_feedback
-from ._model import About, Recommender
-from ._plan import SETTLED, Plan, first_rank
+from ._model import Recommender
+from ._plan import Plan, first_rank
 
 
 def recommender(
@@ -33,7 +30,7 @@ def recommender(
     confidence: float | None = None,
     popularity: float | None = None,
     prior: float | None = None,
-    tol: float = SETTLED,
+    tol: float = 0.02,
     max_iter: int = 1000,
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -58,24 +55,20 @@ def recommender(
         confidence: an entry weighs 1 + `confidence` times as much as a cell that has none. The ridge grows with it.
         popularity: scores are multiplied by their column's number of entries to this power, which may be negative.
         prior: the weight of what everybody chooses, which decides where little is known of a row.
-        tol: sweeps end when one adds less than this share to all that the fit explains.
+        tol: sweeps end when one adds less than this share to all that is explained. Lists settle long before the loss.
 
     The other arguments, and Ctrl-C, are as for `complete`. The fit is in float32.
     """
     given = _checked(rank, regularization, confidence, popularity, prior)
     feedback, tol = check_choice("feedback", feedback, ("auto", *FEEDBACKS)), check_number("tol", tol, positive=True)
     seed, seconds = check_integer("seed", seed, 0), check_number("checkpoint_seconds", checkpoint_seconds)
-    run, options = (
-        Run(max_iter, callbacks, log_dir, progress),
-        {**given, "feedback": feedback, "tol": tol, "seed": seed},
+    run = Run(max_iter, callbacks, log_dir, progress)
+    options = {**given, "feedback": feedback, "tol": tol, "seed": seed}
+    alike = options, max_iter, checkpoint is None
+    observations = _distributed.observed(
+        lambda make: read_feedback(data, make)[0].to(device, torch.float32), data, device, alike, distributed
     )
-    if distributed:
-        _distributed.join(data, device)
-        alike = options, max_iter, checkpoint is None
-        share = _distributed.agree(lambda: read_feedback(data, Observations.shard)[0].to(device, torch.float32), alike)
-        observations = _distributed.pooled(share)
-    else:
-        observations = read_feedback(data)[0].to(device, torch.float32)
+    observations = _distributed.pooled(observations) if distributed else observations
     (n, m), (labels, features) = observations.shape, with_features(observations, row_features, col_features)
     source, rank = observations._source, check_rank(rank or first_rank((n, m)), n, m)
     if observations.values.is_cpu:
@@ -88,29 +81,28 @@ def recommender(
         del observations, entries
         if kind.is_dislike(cells.values).all():
             raise ValueError(f"there are no {kind.name}: every value is zero or negative, which means a dislike")
-        plan, start = Plan(cells, kind, given, tol, seed, run, distributed), None
-        saver = None if checkpoint is None else Checkpoint(checkpoint, distributed, cells, options)
+        plan, start, saver = Plan(cells, kind, given, tol, seed, run, distributed), None, None
+        if checkpoint is not None:
+            problem = {"shape": [n, m], "digest": cells.digest(), **options}
+            saver = Checkpoint(checkpoint, "recommender's checkpoint", {"problem": problem}, distributed)
+            start = saver.resume(plan.restore)
+            saver.keep(run, plan.describe, seconds)
+        G, columns, about, loss = run.conclude(lambda: plan.execute(start), lambda sweep: plan.fit(sweep.fit))
+        result = run.result(Status.CONVERGED, loss)
         if saver is not None:
-            plan.position, start = saver.resume() or (plan.position, None)
-            run.keep_checkpoints(lambda stage: saver.save(plan.position, stage.current), seconds)
-        fit = run.conclude(lambda: plan.execute(start), plan.recover)
-        result = run.result(fit.status, fit.loss)
-        if saver is not None and result.converged:
-            saver.discard()
-    *_, gains, baseline = plan.position
-    held_out = None if gains is None or baseline is None else (float(gains.mean()), baseline)
-    if held_out and held_out[0] <= 1.01 * held_out[1]:
+            saver.finish(result)
+        if (shape := (labels[0].size, labels[1].size)) != (n, m):  # Some ids have features, and nothing else.
+            (G, columns), cells = widened(G, columns, shape), cells.widened(shape)
+        if features[0] is not None and not (counts := cells.row_sums(None)).all():
+            G = placed_rows(G, columns, counts, features[0], about.settings.confidence)
+        if features[1] is not None and not columns.is_fitted.all():
+            columns = placed_columns(columns, features[1])
+    if (held_out := about.held_out) and held_out[0] <= 1.01 * held_out[1]:
         warnings.warn(
             f"the lists are no better than the most popular columns (held-out NDCG {held_out[0]:.3g} against "
             f"{held_out[1]:.3g}): rows share too few columns, or all choose alike",
             stacklevel=2,
         )
-    about = About(kind, fit.settings, fit.ridge, held_out)
-    G, columns = fit.G, fit.columns
-    if any(table is not None for table in features):
-        shape = labels[0].size, labels[1].size
-        with full_precision(G.device):
-            G, columns, cells = with_cold_start(G, columns, cells, shape, features, fit.settings.confidence)
     return Recommender(G, columns, cells, labels, about, result)._with_source(source)
 
 

@@ -1,14 +1,15 @@
 """From the fit's factors to scores. Nothing here needs another sweep, so these settings are cheap to choose."""
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...linalg import positive_inverse
+from ...linalg import positive_inverse, reciprocal
 from ...sparse import Entries
-from ._sweeps import Factors, shared_system
+from ._feedback import Feedback
+from ._sweeps import Factors, Sweeps, shared_system
 
 # A row's targets are scaled by its number of entries to the first power, and a column's to the second, or the fit
 # would spend its rank on the busiest of them. Each count is first raised by the third, since a count of 1 is luck.
@@ -30,10 +31,34 @@ class Settings(NamedTuple):
     prior: float
 
 
+class About(NamedTuple):
+    """What the fit read and chose. `held_out` is its NDCG on the hold-out and popularity's, if it had one."""
+
+    feedback: Feedback
+    settings: Settings
+    ridge: float
+    held_out: tuple[float, float] | None
+
+
 def count_weights(cells: Entries, axis: int) -> Tensor:
     counts = cells.totals_along(axis, None)
     weights = (counts + _PSEUDOCOUNT) ** _POWERS[axis]
     return weights.where(counts != 1, _LONE * weights) if axis else weights
+
+
+class Targets:
+    """The `cells` with their targets; and `sweeps` over the weighted ones, or over this process's share of those."""
+
+    def __init__(self, cells: Entries, feedback: Feedback, shared: bool) -> None:
+        self.cells = cells.with_values(feedback.targets(cells))
+        self.row_weights, self.weights = (count_weights(cells, axis) for axis in (0, 1))
+        weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
+        weighted = cells.with_values(weights.mul_(self.cells.values))
+        if shared:
+            places = torch.arange(len(weights), device=weights.device)
+            own = places * torch.distributed.get_world_size() // len(places) == torch.distributed.get_rank()
+            weighted = dataclasses.replace(weighted.select(own), shared=True)
+        self.sweeps = Sweeps(weighted)
 
 
 def shares_of(targets: Entries) -> Tensor:
@@ -55,35 +80,20 @@ class Columns(NamedTuple):
     shares: Tensor
     is_fitted: Tensor
 
-    def widened(self, count: int) -> "Columns":
-        """A copy with `count` columns, of which those that are added score 0."""
-        more = count - len(self.H)
-        lists = {name: pad(getattr(self, name), (0, more)) for name in ("weights", "scales", "shares", "is_fitted")}
-        return self._replace(H=pad(self.H, (0, 0, 0, more)), **lists)
-
-    def row_factor(self, G: Tensor, is_known: Tensor, prior: float) -> Tensor:
-        """With `factor`, the scores as a product. A row that has no entries gets the columns' shares."""
-        return torch.cat([G * self.damping, torch.where(is_known, prior, 1.0).to(G).unsqueeze(1)], 1)
-
     def factor(self, places: Tensor | slice = slice(None)) -> Tensor:
         return torch.cat([self.H[places] * self.scales[places, None], self.shares[places, None]], 1)
 
-    def scores(self, row_factors: Tensor) -> Tensor:
+    def scores(self, G: Tensor, priors: Tensor) -> Tensor:
         """Of all columns, with no copy of their factors."""
-        products = row_factors[:, :-1] @ self.H.mT
-        return self.scaled(products, row_factors[:, -1:], out=products)
+        return ((G * self.damping) @ self.H.mT).mul_(self.scales).addcmul_(priors, self.shares)
 
     def own_scores(self, g: Tensor, prior: float) -> Tensor:
         """The same for one row. With `out`, autocast leaves the product alone."""
         products = torch.mv(self.H, g * self.damping, out=torch.empty_like(self.scales))
         return products.mul_(self.scales).add_(self.shares, alpha=prior)
 
-    def scaled(self, products: Tensor, priors: Tensor, out: Tensor) -> Tensor:
-        """The scores, from some rows' damped `products` with H and their `priors`."""
-        return torch.mul(products, self.scales, out=out).addcmul_(priors, self.shares)
-
-    def lengths(self, rows: int, popularity: float) -> Tensor:
-        """What turns damped products of h into cosines, for a fit to so many `rows`. It is 0 where h is.
+    def directions(self, rows: int, popularity: float) -> Tensor:
+        """Vectors whose products are the columns' cosines, for a fit to so many `rows`.
 
         A rare column is mostly noise, which h leaves out, so by h's own length it would be close to anything in its
         direction. So lengths grow as those of whole columns do, with the root of the total target, and are just so
@@ -92,7 +102,7 @@ class Columns(NamedTuple):
         own = (self.H.square() @ self.damping).sqrt_()
         # A total's power undoes the `popularity` in `scales`, which is meant for rows' lists.
         whole = (self.shares * rows + _PSEUDOCOUNT) ** (0.5 + popularity) / self.scales
-        return (whole * (own / whole).max()).where(own > 0, 0.0)
+        return self.H * self.damping.sqrt() * reciprocal(whole * (own / whole).max()).unsqueeze(1)
 
 
 class Readout:

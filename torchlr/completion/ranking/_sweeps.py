@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import chunks
-from ...geometry import Geometry, TwoFactor
 from ...linalg import gram, positive_eigh, reciprocal
-from ...optim import State
 from ...sparse import Entries, Pattern
 from ._pools import Pools
 
@@ -39,14 +37,6 @@ class Factors(NamedTuple):
     G: Tensor
     H: Tensor
     strengths: Tensor
-
-    @classmethod
-    def balanced(cls, G: Tensor, lengths: Tensor, H: Tensor) -> "Factors":
-        """From a G whose columns are orthogonal and have these `lengths`."""
-        lengths = lengths.unsqueeze(1)
-        squares, rotation = (part.flip(-1) for part in positive_eigh(lengths * gram(H) * lengths.mT))
-        left, right = rotation / lengths * squares**0.25, rotation * lengths / squares**0.25
-        return cls(G @ left.to(G), H @ right.to(H), squares.sqrt().to(G))
 
     def truncated(self, rank: int) -> "Factors":
         return Factors(*(part[..., :rank].contiguous() for part in self))
@@ -108,40 +98,28 @@ def _inverse(sizes: Tensor) -> Tensor:
     return reciprocal(sizes * (sizes > torch.finfo(sizes.dtype).tiny ** 0.5))
 
 
-class Sweep(State):
-    """`progress` is the share of all that the fit explains which the last sweep added."""
-
-    step = 1.0
-
-    def __init__(self, factors: Factors, loss: float, progress: float) -> None:
-        super().__init__(loss, {})
-        self.factors, self.progress = factors, progress
-
-    def points(self) -> list[tuple[Geometry, Tensor]]:
-        G, H, strengths = self.factors
-        space = TwoFactor(len(G), len(H), len(strengths))
-        return [(space, space.pack(G, H))]
-
-
 class Sweeps:
-    """The problem that `entries`, with their y, pose at one `confidence` α.
+    """The problems that `entries`, with their y, pose at any `confidence` α."""
 
-    Confidence multiplies the entries' noise too, so λ grows with it, or the fit would learn them by heart. A component
-    dies out unless 1 + α times its singular value in y exceeds λ, which the strongest always does.
-    """
+    def __init__(self, entries: Entries) -> None:
+        self.entries, self._size, self._noise = entries, _largest_singular_value(entries), _typical_norm(entries)
+        self.noise_level = self._noise / self._size  # It is at most 1.
 
-    def __init__(self, entries: Entries, confidence: float) -> None:
-        self.entries, self.confidence, self._size = entries, confidence, _largest_singular_value(entries)
-        self.ridge = _RIDGE * self._size + confidence * _typical_norm(entries)
-        self._total = (1 + confidence) * entries.sum_of_squares
+    def ridge(self, confidence: float) -> float:
+        """Confidence multiplies the entries' noise too, so λ grows with it, or the fit would learn them by heart. A
+        component dies out unless 1 + α times its singular value in y exceeds λ, which the strongest always does."""
+        return _RIDGE * self._size + confidence * self._noise
 
     @cached_property
     def pools(self) -> Pools:
         return Pools(self.entries)
 
-    def _from_pools(self, G: Tensor, squares: Tensor, H: Tensor) -> Factors:
-        G, H, strengths = Factors.balanced(G, squares.sqrt(), H)
-        return Factors(self.pools.spread(G, 0), self.pools.spread(H, 1), strengths)
+    def _balanced(self, G: Tensor, squares: Tensor, H: Tensor) -> Factors:
+        """From the pools' factors. The columns of G are orthogonal, and their lengths have these `squares`."""
+        lengths = squares.sqrt().unsqueeze(1)
+        squares, rotation = (part.flip(-1) for part in positive_eigh(lengths * gram(H) * lengths.mT))
+        G, H = G @ (rotation / lengths * squares**0.25).to(G), H @ (rotation * lengths / squares**0.25).to(H)
+        return Factors(self.pools.spread(G, 0), self.pools.spread(H, 1), squares.sqrt().to(G))
 
     def start(self, rank: int, generator: torch.Generator) -> Factors:
         """One step of subspace iteration from random columns. The full ridge would shrink so poor a start away."""
@@ -149,34 +127,28 @@ class Sweeps:
         H = torch.randn(self.entries.shape[1], rank, generator=generator, dtype=like.dtype, device="cpu").to(like)
         H = self.pools.gathered(H.div_(math.sqrt(self._size * len(H))), 1)
         G, squares, _ = _orthogonalized(entries.multiply(entries.values, H))
-        return self._from_pools(G, squares, _solve_rows(entries.T, G, squares + 1e-6 * self._size, 0.0))
+        return self._balanced(G, squares, _solve_rows(entries.T, G, squares + 1e-6 * self._size, 0.0))
 
-    def loss(self, factors: Factors) -> float:
+    def loss(self, factors: Factors, confidence: float) -> float:
         entries, (G, H, strengths) = self.entries, factors
         fitted = entries.sample(G, H)
-        fitted *= torch.add(self.confidence * fitted, entries.values, alpha=-2 * (1 + self.confidence))
-        return self._total + float(entries.sum_on_device(fitted) + strengths @ (strengths + 2 * self.ridge))
+        fitted *= torch.add(confidence * fitted, entries.values, alpha=-2 * (1 + confidence))
+        change = entries.sum_on_device(fitted) + strengths @ (strengths + 2 * self.ridge(confidence))
+        return (1 + confidence) * entries.sum_of_squares + float(change)
 
-    def step(self, current: Sweep) -> Sweep:
-        entries, ridge, confidence = self.pools.entries, self.ridge, self.confidence
-        G, H = map(self.pools.gathered, current.factors, (0, 1))
-        G = _solve_rows(entries, H, current.factors.strengths + ridge, confidence, G, _STEPS)
+    def step(self, last: Factors, confidence: float) -> Factors:
+        entries, ridge = self.pools.entries, self.ridge(confidence)
+        G, H = map(self.pools.gathered, last, (0, 1))
+        G = _solve_rows(entries, H, last.strengths + ridge, confidence, G, _STEPS)
         G, squares, rotation = _orthogonalized(G)
         # Only conjugate gradients need a start, which must turn with G.
         H = _solve_rows(entries.T, G, squares + ridge, confidence, H @ rotation if confidence else None, _STEPS)
-        factors = self._from_pools(G, squares, H)
-        loss = self.loss(factors)
-        return Sweep(factors, loss, (current.loss - loss) / (self._total - loss) if loss < self._total else 0.0)
+        return self._balanced(G, squares, H)
 
-    def last_rows(self, factors: Factors) -> Tensor:
+    def last_rows(self, factors: Factors, confidence: float) -> Tensor:
         """G solved once more, so that a known row and a basket of its columns get the same list."""
         G, H, strengths = factors
-        return _solve_rows(self.entries, H, strengths + self.ridge, self.confidence, G, 2 * _STEPS)
-
-
-def noise_level(entries: Entries) -> float:
-    """A singular value that chance alone would give these entries, over their largest. It is at most 1."""
-    return _typical_norm(entries) / _largest_singular_value(entries)
+        return _solve_rows(self.entries, H, strengths + self.ridge(confidence), confidence, G, 2 * _STEPS)
 
 
 def _typical_norm(entries: Entries) -> float:

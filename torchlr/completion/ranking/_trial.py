@@ -1,20 +1,27 @@
-"""A trial: one fit to the training part, and the choice of all the settings that need no new fit."""
+"""The internal hold-out, and the choice on it of all the settings that need no new fit."""
 
-import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._memory import chunks
+from ...linalg import add_at, reciprocal, to_double
 from ...sparse import Entries
+from .._lists import Relevant, top
 from ._feedback import Feedback
-from ._hold_out import HoldOut, Measure, chances, ndcg, spherical, sure_gain
-from ._scores import Readout, Settings, count_weights, damping_of
-from ._sweeps import Factors, Sweeps
+from ._scores import Readout, Settings, Targets, damping_of
+from ._sweeps import Factors
 
-# The regularization, in levels of the noise. Rich data wants about 1 and scarce data far more, so no rung is a safe
-# default.
+# The share of a judged row's entries that is hidden. More would favour the settings of a sparser matrix.
+_HIDDEN = 0.1
+# So many rows are judged, or more if that ranks no more than so many cells.
+_ROWS, _CELLS = 1000, 6_000_000
+# Lists are judged to this depth, which favours the same settings as 10 does, with less noise.
+DEPTH = 20
+# The regularization, in levels of the noise. Rich data wants about 1 and scarce data far more, so no default is safe.
 _REGULARIZATIONS = [2.0**power for power in range(-1, 8)]
 # The prior, over the damping of the strongest component. At the top, lists are those of popularity.
 PRIORS = [0.03 * 2**power for power in range(15)]
@@ -24,108 +31,134 @@ POPULARITIES = -0.1, -0.25, 0.0, 0.15
 _AFFORDABLE = 0.002
 
 
+class HoldOut(NamedTuple):
+    """The cells that are left for `training`, and the `rows` that have something `relevant` hidden."""
+
+    training: Entries
+    rows: Tensor
+    relevant: Relevant
+
+    @classmethod
+    def of(cls, cells: Entries, feedback: Feedback, generator: torch.Generator) -> "HoldOut | None":
+        """None if there is too little data to compare anything."""
+        (_, m), device = cells.shape, cells.values.device
+        eligible, most = (cells.row_sums(None) > 1).nonzero().squeeze(1), max(_ROWS, _CELLS // m)
+        order = torch.randperm(len(eligible), generator=generator, device="cpu")
+        # A row with few entries seldom has one hidden, so more rows are drawn than may be needed.
+        judged = eligible[order[: round(most / _HIDDEN)].to(device)]
+        owners, places = cells.pattern.places_of(judged)
+        is_hidden = (torch.rand(len(places), generator=generator, device="cpu") < _HIDDEN).to(device)
+        counted = is_hidden & feedback.is_relevant(cells.values[places])
+        if len(spare := owners[counted].unique()[most:]):
+            is_hidden, counted = (mask & (owners < spare[0]) for mask in (is_hidden, counted))
+        kept = torch.ones_like(cells.values, dtype=torch.bool).index_fill_(0, places[is_hidden], False)
+        members, lists = owners[counted].unique(return_inverse=True)
+        if len(members) < 2 or feedback.is_dislike(cells.values[kept]).all():
+            return None
+        relevant = Relevant.of(lists, cells.pattern.columns[places[counted]].long(), m)
+        return cls(cells.select(kept), judged[members], relevant)
+
+
+def ndcg(table: Tensor, relevant: Relevant) -> Tensor:
+    return relevant.ndcg(relevant.hits(*top(table, DEPTH)), DEPTH)
+
+
+def spherical(table: Tensor, relevant: Relevant) -> Tensor:
+    """The pseudo-spherical score: Σ (sⱼ / ‖s‖₃)² over the hidden columns, for the positive scores s of all unseen ones,
+    and over the most that it can be.
+
+    On average it is highest where scores are proportional to the true chances. The powers favour the top of a list, as
+    NDCG does, but every hidden entry counts, and not just the few hits.
+    """
+    (keys, width, wants), table = relevant, table.clamp_min_(0)
+    squares = add_at(table.new_zeros(len(table)), keys // width, table.flatten()[keys].square())
+    return to_double(squares * reciprocal(table.pow_(3).sum(1) ** (2 / 3))) / wants ** (1 / 3)
+
+
+def sure_gain(new: Tensor, old: Tensor) -> Tensor:
+    """The mean gain over the same rows, which run along the last axis, less two standard errors."""
+    return (new - old).mean(-1) - 2 * (new - old).std(-1) / math.sqrt(new.shape[-1])
+
+
 def rounded(setting: float) -> float:
     return float(f"{setting:.2g}")
 
 
-def _likely_best(ladder: Sequence[float], gains: Sequence[Tensor]) -> float:
-    """The geometric mean of the rungs that may be the best. The best alone is often that by luck."""
-    weights = chances(gains)
-    return rounded(math.prod(rung ** (weight / sum(weights)) for rung, weight in zip(ladder, weights, strict=True)))
-
-
-class Data:
-    """The `targets` of some cells; and the weighted ones, or this process's share of them, which sweeps fit."""
-
-    def __init__(self, cells: Entries, feedback: Feedback, distributed: bool) -> None:
-        self.targets = cells.with_values(feedback.targets(cells))
-        self.row_weights, self.weights = (count_weights(cells, axis) for axis in (0, 1))
-        weights = cells.sample(self.row_weights.unsqueeze(1), self.weights.unsqueeze(1))
-        self.entries = cells.with_values(weights.mul_(self.targets.values))
-        if distributed:
-            places = torch.arange(len(weights), device=weights.device)
-            own = places * torch.distributed.get_world_size() // len(places) == torch.distributed.get_rank()
-            self.entries = dataclasses.replace(self.entries.select(own), shared=True)
+def likely_best(ladder: Sequence[float], gains: Tensor) -> float:
+    """The geometric mean of the rungs, each weighted by the Gaussian likelihood that it is as good as the best. That
+    alone is often the best by luck."""
+    shortfalls = gains[gains.mean(1).argmax()] - gains
+    exponents = -(shortfalls.mean(1) ** 2 / shortfalls.var(1)).nan_to_num() * gains.shape[1] / 2
+    return rounded(math.prod(map(pow, ladder, exponents.softmax(0).tolist())))
 
 
 class Trial:
-    """The best `settings` found so far for these factors, and their `gains`: each judged row's NDCG.
+    """Judges settings for the `factors` of one fit to the training `targets`. Gains are the judged rows' scores.
 
     The regularization and the prior matter most where hits are too few for NDCG to tell their rungs apart, so they go
     by the spherical score.
     """
 
-    def __init__(self, hold_out: HoldOut, data: Data, sweeps: Sweeps, factors: Factors, settings: Settings) -> None:
-        self._hold_out, self._data, self._factors = hold_out, data, factors
-        self._readout = Readout(factors.H, data.weights, data.targets, sweeps.ridge, sweeps.confidence)
+    def __init__(self, hold_out: HoldOut, targets: Targets, factors: Factors, confidence: float) -> None:
+        self._hold_out, self._factors, self._sweeps = hold_out, factors, targets.sweeps
+        self._readout = Readout(factors.H, targets.weights, targets.cells, self._sweeps.ridge(confidence), confidence)
+        self._G = factors.G[hold_out.rows] / targets.row_weights[hold_out.rows, None]
         # The columns of a pool are multiples of one another, so one product serves them all.
-        self._pools, self._H = sweeps.pools, sweeps.pools.gathered(factors.H, 1)
-        self._is_known = data.targets.pattern.pointers.diff() > 0
-        self._measured: dict[Settings, Tensor] = {}
-        self.settings = settings._replace(confidence=sweeps.confidence)
-
-    @property
-    def gains(self) -> Tensor:
-        return self._gains(self.settings)
-
-    def _gains(self, settings: Settings) -> Tensor:
-        if settings not in self._measured:
-            (self._measured[settings],) = self._judge(ndcg, [settings])
-        return self._measured[settings]
+        self._H = self._sweeps.pools.gathered(factors.H, 1)
 
     def _strongest(self, settings: Settings) -> float:
         damping = damping_of(self._factors, settings)
         return max(float(damping[0]), torch.finfo(damping.dtype).tiny ** 0.5)
 
-    def _judge(self, measure: Measure, rivals: Sequence[Settings]) -> tuple[Tensor, ...]:
-        """The `rivals` differ in popularity or prior alone, so one product of the factors serves them all."""
-        G, H, rank, damping = self._factors.G, self._H, rivals[0].rank, damping_of(self._factors, rivals[0])
-        columns = {power: self._readout.columns(damping, power) for power in {own.popularity for own in rivals}}
+    def gains(self, measure: Callable[[Tensor, Relevant], Tensor], *rivals: Settings) -> Tensor:
+        """(rivals, rows). The `rivals` differ in popularity or prior alone, so one product of factors serves all."""
+        (training, rows, relevant), rank = self._hold_out, rivals[0].rank
+        damping = damping_of(self._factors, rivals[0])
+        scales = {power: self._readout.columns(damping, power).scales for power in {own.popularity for own in rivals}}
         # A high regularization makes all scores so small that their cubes would underflow.
         unit = self._strongest(rivals[0]) + min(own.prior for own in rivals)
-
-        def tables_of(rows: Tensor) -> Iterator[Tensor]:
-            products = (G[rows] * (damping / unit) / self._data.row_weights[rows, None])[:, :rank] @ H[:, :rank].mT
-            products = self._pools.spread_across(products)
-            table = torch.empty_like(products)
-            for own in rivals:
-                priors = torch.where(self._is_known[rows, None], own.prior / unit, 1.0).to(table)
-                yield columns[own.popularity].scaled(products, priors, out=table)
-
-        gains = self._hold_out.gains(measure, tables_of)
-        if self._data.entries.shared:  # Processes that share a fit must choose alike, so the first decides.
+        gains = to_double(damping.new_empty(len(rivals), len(rows)))
+        for part in chunks(len(rows), relevant.width):
+            products = (self._G[part] * (damping / unit))[:, :rank] @ self._H[:, :rank].mT
+            products, seen = self._sweeps.pools.spread_across(products), training.pattern.entries_of(rows[part])
+            table, wanted = torch.empty_like(products), relevant.of_lists(part)
+            for own, found in zip(rivals, gains, strict=True):
+                torch.addcmul(own.prior / unit * self._readout.shares, products, scales[own.popularity], out=table)
+                table[seen] = -torch.inf
+                found[part] = measure(table, wanted)
+        if self._sweeps.entries.shared:  # Processes that share a fit must choose alike, so the first decides.
             torch.distributed.broadcast(gains, 0)
-        return gains.unbind()
+        return gains
 
-    def baseline(self) -> float:
-        return float(self._gains(self.settings._replace(rank=0, prior=1.0)).mean())
-
-    def choose_regularization(self, noise: float, prior: float | None) -> None:
+    def with_regularization(self, settings: Settings, noise: float, prior: float | None) -> Settings:
         """With the given `prior`, or else the least one. The climb ends at a rung that is surely worse than a lower."""
-        gains: dict[float, Tensor] = {}
-        for rung in (rounded(level * noise) for level in _REGULARIZATIONS):
-            own = self.settings._replace(regularization=rung)
+        ladder, gains = [], []
+        for level in _REGULARIZATIONS:
+            ladder.append(rounded(level * noise))
+            own = settings._replace(regularization=ladder[-1])
             own = own._replace(prior=PRIORS[0] * self._strongest(own) if prior is None else prior)
-            (gains[rung],) = self._judge(spherical, [own])
-            if any(sure_gain(below, gains[rung]) > 0 for below in gains.values()):
+            gains.append(self.gains(spherical, own))
+            if (sure_gain(torch.cat(gains), gains[-1]) > 0).any():
                 break
-        self.settings = self.settings._replace(regularization=_likely_best(list(gains), list(gains.values())))
+        return settings._replace(regularization=likely_best(ladder, torch.cat(gains)))
 
-    def choose_prior(self) -> None:
-        ladder = [rung * self._strongest(self.settings) for rung in PRIORS]
-        gains = self._judge(spherical, [self.settings._replace(prior=rung) for rung in ladder])
-        self.settings = self.settings._replace(prior=_likely_best(ladder, gains))
+    def with_prior(self, settings: Settings) -> Settings:
+        ladder = [rung * self._strongest(settings) for rung in PRIORS]
+        gains = self.gains(spherical, *(settings._replace(prior=rung) for rung in ladder))
+        return settings._replace(prior=likely_best(ladder, gains))
 
-    def choose_popularity(self) -> None:
-        rivals = [self.settings._replace(popularity=rung) for rung in POPULARITIES]
-        self._measured.update(zip(rivals, self._judge(ndcg, rivals), strict=True))
-        # The present one has a sure gain of zero over itself.
-        self.settings = max([self.settings, *rivals], key=lambda rival: sure_gain(self._gains(rival), self.gains))
+    def with_popularity(self, settings: Settings, powers: Sequence[float]) -> tuple[Settings, Tensor]:
+        """The settings with the best of these `powers`, and their NDCG. The present one has a sure gain of zero."""
+        rivals = [settings._replace(popularity=power) for power in dict.fromkeys([settings.popularity, *powers])]
+        gains = self.gains(ndcg, *rivals)
+        return rivals[best := int(sure_gain(gains, gains[0]).argmax())], gains[best]
 
-    def halve_rank(self) -> None:
-        whole = self.gains
-        while self.settings.rank > 1:
-            gains = self._gains(halved := self.settings._replace(rank=self.settings.rank // 2))
-            if sure_gain(gains, whole) <= -_AFFORDABLE * float(whole.mean()):
-                return
-            self.settings = halved
+    def with_halved_rank(self, settings: Settings, whole: Tensor) -> tuple[Settings, Tensor]:
+        """The settings at the least rank whose NDCG is nearly that of the `whole` rank, and that NDCG."""
+        kept = settings, whole
+        while (settings := settings._replace(rank=settings.rank // 2)).rank:
+            (gains,) = self.gains(ndcg, settings)
+            if sure_gain(gains, whole) <= -_AFFORDABLE * whole.mean():
+                break
+            kept = settings, gains
+        return kept
