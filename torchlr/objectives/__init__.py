@@ -4,7 +4,7 @@ Start with `_least_squares.py`. Nothing here is public.
 """
 
 from ._convex import Expansion, Loss, PairMap, Score, SumOfSquares, kronecker_inverse, padded, root_mean_square
-from ._distances import DistanceLoss, Pinned
+from ._distances import DistanceLoss
 from ._estimate import Estimate, degrees_of_freedom
 from ._gram import FactorLoss, FlatObjective, Operator, gram_objective
 from ._least_squares import LeastSquares, Minibatch

@@ -1,5 +1,7 @@
 """The squared error of squared distances between the rows of Y. Meyer 2011, (2.3) and (6.19)."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -8,14 +10,17 @@ from ..sparse import Entries, RowSystems
 from ._gram import FactorLoss, Operator
 
 
+@dataclass(eq=False)
 class DistanceLoss(FactorLoss):
     """Σ w (‖yᵢ − yⱼ‖² − d)² over the `edges` (i, j, d) of a graph.
 
     `sides`, in the edges' order, makes d an upper bound (1) or a lower bound (−1) instead of a target (0).
+    The points whose numbers are `pinned` get no gradient, and so stay where they are.
     """
 
-    def __init__(self, edges: Entries, sides: Tensor | None = None) -> None:
-        self.edges, self.sides = edges, sides
+    edges: Entries
+    sides: Tensor | None = None
+    pinned: Tensor | None = None
 
     def products(self, A: Tensor, B: Tensor) -> Tensor:
         """(aᵢ − aⱼ) · (bᵢ − bⱼ) on each edge, as one sampled product of slightly wider factors."""
@@ -32,21 +37,19 @@ class DistanceLoss(FactorLoss):
 
     def laplacian(self, errors: Tensor, Z: Tensor) -> Tensor:
         sums, degrees = self._neighbour_sums(self.edges.weighted(errors), Z)
-        return degrees * Z - sums
+        forces = degrees * Z - sums
+        return forces if self.pinned is None else forces.index_fill_(0, self.pinned, 0.0)
 
     def residual(self, Y: Tensor) -> Tensor:
         residual = self.products(Y, Y).sub_(self.edges.values)
         return residual if self.sides is None else residual.mul_(residual * self.sides >= 0)
 
     def value(self, Y: Tensor) -> float:
-        return self._squares(self.residual(Y))
-
-    def _squares(self, residual: Tensor) -> float:
-        return float(dot(self.edges.weighted(residual), residual))
+        return float(dot(self.edges.weighted(residual := self.residual(Y)), residual))
 
     def evaluate(self, L: Tensor) -> tuple[float, Tensor]:
         residual = self.residual(L)
-        return self._squares(residual), 4 * self.laplacian(residual, L)
+        return float(dot(self.edges.weighted(residual), residual)), 4 * self.laplacian(residual, L)
 
     def hessian(self, L: Tensor) -> Operator:
         residual = self.residual(L)
@@ -64,26 +67,3 @@ class DistanceLoss(FactorLoss):
         strain = self._neighbour_sums(self.edges.weighted(self.residual(L).abs()), L[:, :0])[1]
         diagonal += strain / 2 + 1e-3 * diagonal.mean(1, keepdim=True) + 1e-10 * diagonal.mean()
         return RowSystems(8 * pack(blocks)).solve
-
-
-class Pinned(FactorLoss):
-    """`loss` with the rows `fixed` held where they are."""
-
-    def __init__(self, loss: DistanceLoss, fixed: Tensor) -> None:
-        self.loss, self.fixed = loss, fixed
-
-    def _free(self, u: Tensor) -> Tensor:
-        return u.index_fill(0, self.fixed, 0.0)
-
-    def _restricted(self, operator: Operator) -> Operator:
-        return lambda u: self._free(operator(self._free(u)))
-
-    def evaluate(self, L: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self.loss.evaluate(L)
-        return value, self._free(gradient)
-
-    def hessian(self, L: Tensor) -> Operator:
-        return self._restricted(self.loss.hessian(L))
-
-    def preconditioner(self, L: Tensor) -> Operator:
-        return self._restricted(self.loss.preconditioner(L))

@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number
 from ...objectives import DistanceLoss
@@ -59,12 +58,15 @@ def complete_distances(
         dim = given
     if dim is not None and check_integer("dim", dim) > graph.labels.size:
         raise ValueError(f"dim {dim} is impossible for {graph.labels.size} points")
-    measured = DistanceLoss(graph.measured)
     with fitting(run := Run(max_iter, callbacks, log_dir, progress), graph.edges.values.device):
         plan = DistancePlan(graph, dim, run, method, geometry, tol, generator)
         points, _, status = run.conclude(plan.execute, plan.recover)
-        value = measured.value(points)
-        _warn_of_negatives(measured, points)
+        measured, least = DistanceLoss(graph.measured), float(graph.measured.values.min())
+        value, noise = measured.value(points), float(measured.residual(points).abs().median())
+        # Noise can make a squared distance negative, but a marker such as −1 for "unknown" must not pass as that.
+        if -least > max(1e-6 * typical_length(graph.measured.values) ** 2, 15 * noise):
+            message = f"the squared distance {least:g} is too negative to be noise; leave unknown distances out"
+            warnings.warn(message, stacklevel=2)
         residual = math.sqrt(value / (graph.measured.sum_of_squares or 1.0))
         fixed = fixed_points(graph, points.shape[1], generator)
         if not fixed.all():
@@ -75,12 +77,3 @@ def complete_distances(
                 stacklevel=2,
             )
         return DistanceModel(points, points.shape[1], residual, run.result(status, value), graph.labels, fixed)
-
-
-def _warn_of_negatives(loss: DistanceLoss, Y: Tensor) -> None:
-    """Noise can make a squared distance negative, but a marker such as −1 for "unknown" must not pass as that."""
-    least = float(loss.edges.values.min())
-    if least < -1e-6 * typical_length(loss.edges.values) ** 2 and -least > 15 * float(loss.residual(Y).abs().median()):
-        warnings.warn(
-            f"the squared distance {least:g} is too negative to be noise; leave unknown distances out", stacklevel=3
-        )

@@ -1,8 +1,7 @@
 """The graph of known distances: checking it, and a first map from its shortest paths."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,23 +11,21 @@ from ...data import Labels, Observations, as_ids, as_real
 from ...linalg import to_double
 from ...sparse import Entries
 
-_LANDMARKS = 24
-_ANCHOR_NEIGHBOURS = 32
+_LANDMARKS, _ANCHOR_NEIGHBOURS = 24, 32
 
 
-@dataclass(frozen=True)
-class Anchors:
+class Anchors(NamedTuple):
     positions: Tensor
     coordinates: Tensor
 
 
-@dataclass(frozen=True)
-class DistanceGraph:
-    """The `measured` edges, and the `edges` to which distances between anchors are added."""
+class DistanceGraph(NamedTuple):
+    """The `measured` edges; the `edges` to which those between anchors are added; and their `lengths` for SciPy."""
 
     labels: Labels
     measured: Entries
     edges: Entries
+    lengths: Any
     anchors: Anchors | None
 
     @classmethod
@@ -40,60 +37,22 @@ class DistanceGraph:
             raise ValueError("the distance from a point to itself must be zero")
         if given.values.sum() < 0:
             raise ValueError("squared_distances are negative on the whole; only noise may make a few so")
-        weights = torch.ones_like(given.values) if given.weights is None else given.weights
-        useful = (given.rows != given.cols) & (weights > 0)
-        if not useful.any():
+        edges = Entries.from_triples(given.rows, given.cols, given.values, shape, given.weights).without_weightless()
+        measured = edges = edges.select(edges.pattern.rows() != edges.pattern.columns)
+        if not measured.count:
             raise ValueError("there is no distance between two different points")
-        parts = [given.rows[useful].long(), given.cols[useful].long(), given.values[useful], weights[useful]]
-
-        def entries(rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor) -> Entries:
-            return Entries.from_triples(rows, cols, values, shape, None if given.weights is None else weights)
-
-        measured = edges = entries(*parts)
         if anchors is not None:
             anchors = _checked_anchors(anchors, labels, given.values)
-            extra = _anchor_edges(anchors)
-            added = *extra, parts[3].mean().expand(len(extra[0]))
-            edges = entries(*map(torch.cat, zip(parts, added, strict=True)))
-        graph = cls(labels, measured, edges, anchors)
-        graph._check_connected()
-        return graph
-
-    def _adjacency(self, values: np.ndarray) -> Any:
-        from scipy.sparse import csr_matrix
-
-        pattern = self.edges.pattern
-        return csr_matrix((values, pattern.columns.cpu().numpy(), pattern.pointers.cpu().numpy()), pattern.shape)
-
-    def neighbours(self) -> Any:
-        """A symmetric SciPy matrix with a one for each pair of points that an edge joins."""
-        adjacency = self._adjacency(np.ones(len(self.edges.values)))
-        return (adjacency + adjacency.T).sign()
-
-    def _check_connected(self) -> None:
-        from scipy.sparse.csgraph import connected_components
-
-        count, part = connected_components(self._adjacency(np.ones(len(self.edges.values))), directed=False)
-        if count > 1:
-            largest = part == np.bincount(part).argmax()
-            inside, outside = self.labels.all_ids()[[largest.argmax(), largest.argmin()]].tolist()
-            raise ValueError(
-                f"the distance graph is disconnected: it has {count} components, the largest with "
-                f"{largest.sum()} of the {len(part)} points, and no chain of distances joins point {outside!r} "
-                f"to point {inside!r}. Complete each component alone, or give each its anchors. "
-                "Integer ids are positions from 0."
-            )
+            edges = measured.joined(_anchor_edges(anchors, measured))
+        return cls(labels, measured, edges, _connected_lengths(edges, labels), anchors)
 
     def geodesic_map(self) -> Tensor:
         """Coordinates by landmark scaling (de Silva and Tenenbaum 2004) of shortest paths, largest first."""
         from scipy.sparse.csgraph import dijkstra
 
-        squared = self.edges.values.cpu().numpy()
-        # Noise that makes a distance negative blurs all below that size, which must not become shortcuts.
-        floor = max(-squared.min(), 1e-12 * squared.max())
-        adjacency, paths, landmarks = self._adjacency(np.sqrt(np.maximum(squared, floor))), [], [0]
+        paths, landmarks = [], [0]
         for _ in range(min(_LANDMARKS, self.labels.size)):
-            paths.append(dijkstra(adjacency, directed=False, indices=landmarks[-1]))
+            paths.append(dijkstra(self.lengths, directed=False, indices=landmarks[-1]))
             landmarks.append(int(np.min(paths, 0).argmax()))
         to_landmarks = np.square(paths).T
         centred = to_landmarks - to_landmarks[landmarks[:-1]].mean(0)
@@ -101,6 +60,26 @@ class DistanceGraph:
         values, vectors = np.linalg.eigh(centred[landmarks[:-1]])
         kept = np.flatnonzero(values > 1e-9 * values[-1])[::-1]
         return torch.from_numpy(centred @ vectors[:, kept] / np.sqrt(values[kept])).to(self.edges.values)
+
+
+def _connected_lengths(edges: Entries, labels: Labels) -> Any:
+    from scipy.sparse import csgraph, csr_matrix
+
+    pattern = edges.pattern
+    squared, columns, pointers = (part.cpu().numpy() for part in (edges.values, pattern.columns, pattern.pointers))
+    # Noise that makes a distance negative blurs all below that size, which must not become shortcuts.
+    floor = max(-squared.min(), 1e-12 * squared.max()) or 1.0
+    lengths = csr_matrix((np.sqrt(np.maximum(squared, floor)), columns, pointers), edges.shape)
+    count, part = csgraph.connected_components(lengths, directed=False)
+    if count > 1:
+        largest = part == np.bincount(part).argmax()
+        inside, outside = labels.all_ids()[[largest.argmax(), largest.argmin()]].tolist()
+        raise ValueError(
+            f"the distance graph is disconnected: it has {count} components, the largest with {largest.sum()} of "
+            f"the {len(part)} points, and no path of distances joins point {outside!r} to point {inside!r}. "
+            "Complete each component alone, or give each its anchors. Integer ids are positions from 0."
+        )
+    return lengths
 
 
 def _positions(rows: np.ndarray, cols: np.ndarray) -> tuple[Labels, Any, Any]:
@@ -140,11 +119,12 @@ def _checked_anchors(anchors: Any, labels: Labels, like: Tensor) -> Anchors:
     return Anchors(positions.to(like.device), coordinates)
 
 
-def _anchor_edges(anchors: Anchors) -> tuple[Tensor, Tensor, Tensor]:
-    """Distances from each anchor to the next few, which make the anchors one rigid body."""
-    count, device = len(anchors.positions), anchors.positions.device
-    first = torch.arange(count, device=device).repeat_interleave(_ANCHOR_NEIGHBOURS)
-    second = first + torch.arange(1, _ANCHOR_NEIGHBOURS + 1, device=device).repeat(count)
+def _anchor_edges(anchors: Anchors, measured: Entries) -> Entries:
+    """Distances from each anchor to the next few, which make the anchors one rigid body. They have a usual weight."""
+    (positions, coordinates), count = anchors, len(anchors.positions)
+    first = torch.arange(count, device=positions.device).repeat_interleave(_ANCHOR_NEIGHBOURS)
+    second = first + torch.arange(1, _ANCHOR_NEIGHBOURS + 1, device=positions.device).repeat(count)
     first, second = first[second < count], second[second < count]
-    squared = (anchors.coordinates[first] - anchors.coordinates[second]).square().sum(1)
-    return anchors.positions[first], anchors.positions[second], squared
+    squared = (coordinates[first] - coordinates[second]).square().sum(1)
+    weights = None if measured.weights is None else torch.full_like(squared, measured.mean_weight)
+    return Entries.from_triples(positions[first], positions[second], squared, measured.shape, weights)

@@ -52,4 +52,4 @@ def reweighted(loss: DistanceLoss, Y: Tensor) -> DistanceLoss:
     logs = sizes.log().nan_to_num_(neginf=-700.0)
     at_points = (edges.row_sums(logs) + edges.column_sums(logs)) / (edges.row_sums(None) + edges.column_sums(None))
     typical = edges.spread_out(0, at_points).maximum(edges.spread_out(1, at_points)).exp_().maximum(sizes.median())
-    return DistanceLoss(edges.with_weights(edges.weighted(_trust(sizes, typical))))
+    return DistanceLoss(edges.with_weights(edges.weighted(_trust(sizes, typical))), pinned=loss.pinned)

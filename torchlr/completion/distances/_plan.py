@@ -4,9 +4,7 @@ If the residuals then show outliers, all is done again with iteratively reweight
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,13 +13,12 @@ from torch import Tensor
 from ...data import held_out
 from ...geometry import Euclidean
 from ...linalg import polar, svd
-from ...objectives import DistanceLoss, FlatObjective, Pinned, gram_objective
+from ...objectives import DistanceLoss, FlatObjective, gram_objective
 from ...optim import METHODS, Best, Iterate, Method, Run, Status, Steps, When, search_ranks
 from ._graph import DistanceGraph
 from ._outliers import has_heavy_tails, has_outliers, reweighted, robust_error
 
-_SPARE_DIMENSIONS = 2
-_MAX_LIFTS = 4
+_SPARE_DIMENSIONS, _MOST_LIFTS = 2, 4
 _STEPS_BETWEEN_WEIGHTS = 2
 _HELD_OUT, _LEAST_HELD_OUT = 0.1, 40
 _GAIN = 0.02  # The share of the error that a lift or a further dimension must remove to count.
@@ -46,35 +43,27 @@ class DistancePlan:
     generator: torch.Generator
     is_robust: bool = False
 
-    @cached_property
-    def _sketch(self) -> Tensor:
-        return self.graph.geodesic_map()
-
-    @cached_property
-    def _length(self) -> float:
-        return typical_length(self.graph.edges.values)
+    def __post_init__(self) -> None:
+        self._sketch, self._length = self.graph.geodesic_map(), typical_length(self.graph.edges.values)
+        self._limit = 40 if self.method is METHODS["rtr"] else 150  # The most steps of a rough descent.
 
     def execute(self) -> Layout:
         loss, anchors = DistanceLoss(self.graph.edges), self.graph.anchors
         fit = self._fit(loss)
         if not self._is_exact(fit) and has_heavy_tails(loss, fit.points) and self.run.may_continue():
             self.is_robust = True
-            self.is_robust = has_outliers(loss, self._refine("trial", loss, fit.points, _SEARCHING).points)
+            self.is_robust = has_outliers(loss, self._descend("trial", loss, fit.points, _SEARCHING).points)
             fit = self._fit(loss) if self.is_robust and self.run.may_continue() else fit
-        measured = DistanceLoss(self.graph.measured)
-        if anchors is None or not measured.edges.sum_of_squares:
+        if anchors is None or not self.graph.measured.sum_of_squares:
             return fit._replace(points=self._placed(fit.points))
         # With the anchors at the origin, far-off coordinates cost the distances no digits.
-        origin, space = anchors.coordinates.mean(0), Euclidean(*fit.points.shape)
-        start = self._placed(fit.points) - origin
-        fit = self._descend(
-            "anchoring", lambda own: FlatObjective(Pinned(own, anchors.positions), space), measured, start, _FINE
-        )
+        origin, pinned = anchors.coordinates.mean(0), DistanceLoss(self.graph.measured, pinned=anchors.positions)
+        fit = self._descend("anchoring", pinned, self._placed(fit.points) - origin, _FINE)
         return fit._replace(points=(fit.points + origin).index_copy(0, anchors.positions, anchors.coordinates))
 
     def _fit(self, loss: DistanceLoss) -> Layout:
         fit = self._unfold(loss, self._start(loss, self.dim) if self.dim else self._find_dimension(loss))
-        return fit if fit.status is Status.CONVERGED else self._refine("refinement", loss, fit.points, _FINE)
+        return fit if fit.status is Status.CONVERGED else self._descend("refinement", loss, fit.points, _FINE)
 
     def _is_exact(self, fit: Layout) -> bool:
         """Distances that were rounded to single precision are exact for any choice between fits."""
@@ -95,23 +84,20 @@ class DistancePlan:
         turned = Y @ polar(Y[anchors.positions].mT @ (anchors.coordinates - origin))
         return (turned + origin).index_copy(0, anchors.positions, anchors.coordinates)
 
-    def _descend(
-        self,
-        phase: str,
-        objective_of: Callable[[DistanceLoss], FlatObjective],
-        loss: DistanceLoss,
-        Y: Tensor,
-        flatness: float,
-        limit: float = math.inf,
-    ) -> Layout:
+    def _descend(self, phase: str, loss: DistanceLoss, Y: Tensor, flatness: float, limit: float = math.inf) -> Layout:
         """A robust descent is weighted anew for as long as that lowers its loss."""
+        if not loss.edges.sum_of_squares:
+            return Layout(torch.zeros_like(Y), 0.0, Status.CONVERGED)
 
         def observe(current: Iterate) -> None:
             current.metrics["dim"], current.provisional = Y.shape[1], phase == "unfolding"
 
         self.run.phase, previous = f"robust {phase}" if self.is_robust else phase, math.inf
         while True:
-            objective = objective_of(trusted := reweighted(loss, Y) if self.is_robust else loss)
+            trusted = reweighted(loss, Y) if self.is_robust else loss
+            objective = gram_objective(trusted, self.geometry, *Y.shape)
+            if loss.pinned is not None:  # The points may not be rotated.
+                objective = FlatObjective(trusted, Euclidean(*Y.shape))
             target = self.tol**2 * trusted.edges.sum_of_squares
             rules = [
                 When(lambda current, target=target: current.loss <= target),  # type: ignore[misc]
@@ -127,11 +113,6 @@ class DistancePlan:
                 return Layout(Y, reached, Status.NOISE_LEVEL)  # The outliers' residuals remain.
             previous = reached
 
-    def _refine(self, phase: str, loss: DistanceLoss, Y: Tensor, flatness: float, limit: float = math.inf) -> Layout:
-        if not loss.edges.sum_of_squares:
-            return Layout(torch.zeros_like(Y), 0.0, Status.CONVERGED)
-        return self._descend(phase, lambda own: gram_objective(own, self.geometry, *Y.shape), loss, Y, flatness, limit)
-
     def _widened(self, Y: Tensor, dim: int, size: float) -> Tensor:
         """The first `dim` columns of Y, or all with more of zeros, shaken by noise of this `size`."""
         noise = torch.randn(len(Y), dim, generator=self.generator, dtype=Y.dtype, device="cpu").to(Y.device)
@@ -142,20 +123,16 @@ class DistancePlan:
         start = self._widened(self._sketch, dim, 1e-3 * self._length)
         return start * (self._length / (typical_length(loss.products(start, start)) or 1.0))
 
-    @property
-    def _limit(self) -> int:
-        return 40 if self.method is METHODS["rtr"] else 150
-
     def _unfold(self, loss: DistanceLoss, Y: Tensor) -> Layout:
         """A map can be stuck with a part folded over. With spare dimensions it unfolds, and is flattened again."""
         (n, dim), limit = Y.shape, self._limit
-        best = self._refine("embedding", loss, Y, _ROUGH, limit)
-        for _ in range(_MAX_LIFTS):
+        best = self._descend("embedding", loss, Y, _ROUGH, limit)
+        for _ in range(_MOST_LIFTS):
             if best.status is Status.CONVERGED or self._is_exact(best) or not self.run.may_continue():
                 break
             lifted = self._widened(best.points, min(dim + _SPARE_DIMENSIONS, n), 0.3 * self._length)
-            unfolded = self._refine("unfolding", loss, lifted, 10 * _ROUGH, limit // 2).points
-            trial = self._refine("embedding", loss, _principal_axes(unfolded)[:, :dim], _ROUGH, limit)
+            unfolded = self._descend("unfolding", loss, lifted, 10 * _ROUGH, limit // 2).points
+            trial = self._descend("embedding", loss, _principal_axes(unfolded)[:, :dim], _ROUGH, limit)
             gained, best = trial.loss < (1 - _GAIN) * best.loss, min(best, trial, key=lambda fit: fit.loss)
             if not gained:
                 break
@@ -172,11 +149,10 @@ class DistancePlan:
         validation = DistanceLoss(edges.select(held)) if spared >= _LEAST_HELD_OUT else None
         training = loss if validation is None else DistanceLoss(edges.select(~held))
         best: Best[Layout] = Best(gain=max(_GAIN, max(spared, _LEAST_HELD_OUT) ** -0.5))
-
         misfit = robust_error if self.is_robust else DistanceLoss.value
 
         def fit_from(Y: Tensor) -> Layout:
-            return self._refine("dimension search", training, Y, _SEARCHING, self._limit // 2)
+            return self._descend("dimension search", training, Y, _SEARCHING, self._limit // 2)
 
         def grown(fit: Layout) -> Layout:
             wider = fit_from(self._start(training, fit.points.shape[1] + 1))
@@ -191,7 +167,7 @@ class DistancePlan:
             redundancy = edges.count - n * dim + dim * (dim + 1) // 2
             return fit.loss / redundancy**2 if redundancy > 0 else math.inf
 
-        fit = search_ranks(
+        return search_ranks(
             self.run,
             fit_from(self._start(training, 1)),
             grown,
@@ -199,8 +175,7 @@ class DistancePlan:
             lambda fit: -math.inf if self._is_exact(fit) and not best.waited else error(fit),
             best,
             patience=2,
-        )
-        return fit.points
+        ).points
 
 
 def _principal_axes(Y: Tensor) -> Tensor:

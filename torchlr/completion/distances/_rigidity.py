@@ -42,8 +42,7 @@ def _flex(loss: DistanceLoss, Y: Tensor, push: Tensor) -> Tensor:
 
 def _without_mirrored(graph: DistanceGraph, body: Tensor, dim: int) -> Tensor:
     """A point with only `dim` neighbours fits as well on the other side of them, unless there is no other point."""
-    neighbours = graph.neighbours()
-    kept = body.cpu().numpy()
+    neighbours, kept = (graph.lengths + graph.lengths.T).sign(), body.cpu().numpy()
     while (mirrored := kept & (neighbours @ kept <= min(dim, kept.sum() - 2))).any():
         kept = kept & ~mirrored
     fixed = torch.from_numpy(kept).to(body.device)
