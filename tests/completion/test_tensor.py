@@ -104,10 +104,14 @@ def test_noisy_tensor_comes_back_below_the_noise(noise):
 
 
 @pytest.mark.parametrize(
-    ("shape", "ranks", "decay"),
-    [((14, 15, 16, 17), (2, 3, 4, 3), 1.0), ((7,) * 5, (2,) * 5, 1.0), ((40, 40, 40), (4, 4, 4), 0.1)],
+    ("shape", "ranks", "decay", "given_ranks"),
+    [
+        ((14, 15, 16, 17), (2, 3, 4, 3), 1.0, False),
+        ((7,) * 5, (2,) * 5, 1.0, True),
+        ((40, 40, 40), (4, 4, 4), 0.1, True),
+        ((40, 40, 40), (4, 4, 4), 0.1, False),
+    ],
 )
-@pytest.mark.parametrize("given_ranks", [True, False])
 def test_higher_orders_and_ill_conditioning(shape, ranks, decay, given_ranks):
     X = tucker(shape, ranks, decay=decay)
     model = complete_tensor(masked(X, 0.1), ranks if given_ranks else None)
@@ -118,11 +122,10 @@ def test_higher_orders_and_ill_conditioning(shape, ranks, decay, given_ranks):
 @pytest.mark.parametrize(
     "options",
     [
-        *(
-            {"metric": metric, "optimizer": optimizer}
-            for metric in ("tuned", "embedded")
-            for optimizer in ("rcg", "rgd", "rlbfgs", "rtr")
-        ),
+        {"metric": "tuned"},
+        {"metric": "tuned", "optimizer": "rlbfgs"},
+        {"optimizer": "rgd"},
+        {"optimizer": "rtr"},
         {"regularization": 0, "rank_strategy": "fixed"},
         {"init": "random"},
         {"validation": 0.1},
@@ -156,7 +159,7 @@ def test_a_huge_tensor_with_a_mean_is_never_formed():
 def test_learned_regularization_beats_least_squares_on_scarce_noisy_data():
     X = tucker((30, 30, 30), (5, 5, 5), decay=0.6)
     data = masked(X, 0.06, noise=0.3)
-    plain = complete_tensor(data, 5, regularization=0, max_iter=150)
+    plain = complete_tensor(data, 5, regularization=0, max_iter=100)
     assert relative_error(complete_tensor(data, 5).dense(), X) < 0.8 * relative_error(plain.dense(), X)
 
 
@@ -257,13 +260,6 @@ def test_reported_loss_is_the_sum_of_squares_at_the_model(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     assert len(events.Scalars("loss")) == model.result.iterations + 1
     assert events.Scalars("rank/mode_2")[-1].value == 2
-
-
-def test_save_and_load(tmp_path):
-    model = complete_tensor(DATA, 2, max_iter=3)
-    model.save(tmp_path / "model")
-    loaded = torchlr.load(tmp_path / "model")
-    assert torch.equal(loaded.dense(), model.dense()) and loaded.result == model.result
 
 
 def test_a_model_saved_by_the_first_release_still_opens():

@@ -45,7 +45,7 @@ def covariances(count, rank, seed=0):
     return roots @ roots.mT + 0.01 * torch.eye(rank)
 
 
-def chain(count, correlation):
+def autoregression(count, correlation):
     """The correlations of a stationary autoregression."""
     return correlation ** (torch.arange(count)[:, None] - torch.arange(count)).abs().double()
 
@@ -86,16 +86,16 @@ def test_predictive_variance_matches_dense_moments(full_mode):
     expected = torch.einsum("abc,xyz,iax,jby,kcz->ijk", core, core, *moments) + torch.einsum("i,j,k->ijk", *noise)
     expected += torch.einsum("abc,iaa,jbb,kcc->ijk", variances, *moments) - space.dense(space.pack(core, *means)) ** 2
     posterior = TuckerPosterior(core, variances, means, list(map(pack, spreads)), noise)
-    assert relative_error(posterior.predictive_variance(torch.ones(4, 5, 3).nonzero().T), expected.flatten()) < 1e-12
+    assert relative_error(posterior.deviations(torch.ones(4, 5, 3).nonzero().T) ** 2, expected.flatten()) < 1e-12
 
 
 def test_the_prior_of_rows_matches_a_dense_gaussian():
-    means, spreads = torch.linalg.cholesky(chain(40, 0.9)) @ normal(40, 2) + 3, 0.1 * covariances(40, 2)
+    means, spreads = torch.linalg.cholesky(autoregression(40, 0.9)) @ normal(40, 2) + 3, 0.1 * covariances(40, 2)
     prior = RowPrior.fitted(means, pack(spreads))
     assert 0.7 < prior.correlation < 0.97
     assert RowPrior.fitted(normal(200, 3), pack(covariances(200, 3))).correlation == 0
     joint = torch.kron(
-        chain(40, prior.correlation) / (1 - prior.correlation**2), prior.precision.inverse().contiguous()
+        autoregression(40, prior.correlation) / (1 - prior.correlation**2), prior.precision.inverse().contiguous()
     )
     own = prior.strengths(40) * means @ prior.precision
     assert relative_error((own - prior.pulls(means)).flatten(), joint.inverse() @ (means - prior.mean).flatten()) < 1e-9
@@ -105,9 +105,9 @@ def test_the_prior_of_rows_matches_a_dense_gaussian():
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
-def test_empty_rows_are_conditioned_on_the_chain(correlation):
+def test_empty_rows_are_conditioned_on_their_neighbours(correlation):
     seen, means = torch.tensor([0, 0, 1, 1, 0, 0, 0, 1, 0, 1, 0]).bool(), normal(4, 2)
-    K, (rows, spreads) = chain(11, correlation), bridged(means, seen, correlation)
+    K, (rows, spreads) = autoregression(11, correlation), bridged(means, seen, correlation)
     gain = K[~seen][:, seen] @ K[seen][:, seen].inverse()
     assert torch.equal(rows[seen], means)
     assert relative_error(rows[~seen], means.mean(0) + gain @ (means - means.mean(0))) < 1e-12
@@ -128,7 +128,7 @@ def test_a_rows_covariance_is_that_of_a_dense_regression():
     data = masked(TRUTH, 0.5, noise=1e-3)
     model, samples = complete_tensor(data, (2, 3, 3), regularization=0), samples_of(data)
     space = Tucker(model.shape, model.ranks)
-    state = TuckerSweeps(samples, seen_slices(samples)).around(space, space.pack(model.core, *model.factors))
+    state = TuckerSweeps(samples, seen_slices(samples)).around(space, [model.core, *model.factors])
     design = torch.einsum("abc,ia,jb->ijc", state.core, *state.means[:2])[~data[:, :, 7].isnan()]
     assert relative_error(unpack(state.covariances[2][7]), state.noise * (design.T @ design).inverse()) < 0.06
     assert state.freedom == pytest.approx(space.dim, rel=0.01)

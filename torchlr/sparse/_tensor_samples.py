@@ -6,6 +6,7 @@ next this is a sampled matrix product, which the matrix kernels do.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -20,6 +21,8 @@ from ._pattern import Pattern
 _BLOCK_NUMBERS = 1 << 21
 # A call of a sparse kernel costs about as much as this many cells of a dense product.
 _CALL_CELLS = 8000
+
+Tensors = Sequence[Tensor]
 
 
 def sort_keys(indices: Tensor, sizes: Sequence[int]) -> Tensor:
@@ -61,7 +64,7 @@ class _Level:
             return (state @ U[self.used].mT).flatten(1).index_select(1, self.places)
         return torch.stack([self.sparse.sample(G, U) for G in state])
 
-    def adjoint(self, U: Tensor, weights: Tensor, state: Tensor | None = None, in_U: Tensor | None = None) -> Tensor:
+    def adjoint(self, U: Tensor, weights: Tensor, state: Tensor | None, in_U: Tensor | None) -> Tensor:
         """The gradient of ⟨weights, forward(state, U)⟩ in the state. That in U is added to `in_U`, if it is given."""
         if self.sparse is None:
             grid = add_at(weights.new_zeros(len(weights), self.cells), self.places, weights, 1)
@@ -96,7 +99,7 @@ class _Tree:
     def numbers(self, ranks: Sequence[int]) -> int:
         return max(level.children * math.prod(ranks[mode + 1 :]) for mode, level in enumerate(self.levels))
 
-    def forward(self, core: Tensor, frames: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def forward(self, core: Tensor, frames: Tensors) -> tuple[Tensor, list[Tensor]]:
         """The entries, and the state that entered each level. A last mode with no frame gives the entries' rows."""
         flat, states = _reversed(core).reshape(-1, 1), []
         for level, U in zip(self.levels, frames, strict=True):
@@ -104,20 +107,15 @@ class _Tree:
             flat = level.forward(states[-1], U)
         return flat.squeeze(0) if core.ndim == len(frames) else flat, states
 
-    def add_adjoint(
-        self, states: list[Tensor], frames: Sequence[Tensor], weights: Tensor, totals: Sequence[Tensor]
-    ) -> None:
-        flat = weights.unsqueeze(0)
-        for level, U, in_U in zip(self.levels[::-1], frames[::-1], totals[:0:-1], strict=True):
-            flat = level.adjoint(U, flat.contiguous(), states.pop(), in_U).mT.flatten(0, 1)
-        totals[0].add_(_reversed(flat.reshape(totals[0].shape[::-1])))
-
-    def core_adjoint(self, frames: Sequence[Tensor], flat: Tensor, ranks: Sequence[int]) -> Tensor:
-        for level, U in zip(self.levels[::-1], frames[::-1], strict=True):
-            flat = level.adjoint(U, flat.contiguous()).mT.flatten(0, 1)
+    def adjoint(
+        self, ranks: Sequence[int], frames: Tensors, flat: Tensor, states: Tensors = (), in_frames: Tensors = ()
+    ) -> Tensor:
+        """The gradient of ⟨flat, forward(core, frames)⟩ in the core. Given `states`, it adds to those `in_frames`."""
+        for level, U, state, in_U in reversed(list(itertools.zip_longest(self.levels, frames, states, in_frames))):
+            flat = level.adjoint(U, flat.contiguous(), state, in_U).mT.flatten(0, 1)
         return _reversed(flat.reshape(ranks[::-1]))
 
-    def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
+    def velocity(self, factors: Tensors, velocities: Tensors) -> Tensor:
         flat, moving = (_reversed(C).reshape(-1, 1) for C in (factors[0], velocities[0]))
         for level, U, u_U in zip(self.levels, factors[1:], velocities[1:], strict=True):
             state = _regrouped(flat, U.shape[1])
@@ -132,7 +130,7 @@ class TensorSamples:
 
     def __init__(self, indices: Tensor, values: Tensor, sizes: tuple[int, ...]) -> None:
         self.indices, self.values, self.sizes = indices, values, sizes
-        self._trees = [self._tree(0, len(values))] if len(values) else []
+        self._trees = [_Tree(indices, slice(0, len(values)), sizes, values)] if len(values) else []
 
     @classmethod
     def sorted(cls, indices: Tensor, values: Tensor, sizes: tuple[int, ...]) -> "TensorSamples":
@@ -150,41 +148,38 @@ class TensorSamples:
     def select(self, keep: Tensor) -> "TensorSamples":
         return TensorSamples(self.indices[:, keep], self.values[keep], self.sizes)
 
-    def _tree(self, start: int, stop: int) -> _Tree:
-        return _Tree(self.indices, slice(start, stop), self.sizes, self.values)
-
     def _blocks(self, ranks: Sequence[int]) -> Iterator[_Tree]:
         """The trees, after halving those that are too large for these ranks."""
         limit, place = max(_BLOCK_NUMBERS, 16 * math.prod(ranks)), 0
         while place < len(self._trees):
             tree = self._trees[place]
             if tree.numbers(ranks) > limit:
-                start, stop = tree.span.start, tree.span.stop
-                middle = (start + stop) // 2
-                self._trees[place : place + 1] = [self._tree(start, middle), self._tree(middle, stop)]
+                middle = (tree.span.start + tree.span.stop) // 2
+                halves = slice(tree.span.start, middle), slice(middle, tree.span.stop)
+                self._trees[place : place + 1] = [_Tree(self.indices, half, self.sizes, self.values) for half in halves]
             else:
                 place += 1
                 yield tree
 
-    def sample(self, factors: Sequence[Tensor]) -> Tensor:
+    def sample(self, factors: Tensors) -> Tensor:
         out = torch.empty_like(self.values)
         for tree in self._blocks(factors[0].shape):
             out[tree.span] = tree.forward(factors[0], factors[1:])[0]
         return out
 
-    def misfit(self, factors: Sequence[Tensor]) -> float:
+    def misfit(self, factors: Tensors) -> float:
         """The sum of squared residuals."""
         return sum_of_squares(self.sample(factors) - self.values)
 
-    def error(self, factors: Sequence[Tensor]) -> Tensor:
+    def error(self, factors: Tensors) -> Tensor:
         """Their root mean square, for which the host need not wait yet."""
         return (squared_norm(self.sample(factors) - self.values) / len(self)).sqrt()
 
-    def velocity(self, factors: Sequence[Tensor], velocities: Sequence[Tensor]) -> Tensor:
+    def velocity(self, factors: Tensors, velocities: Tensors) -> Tensor:
         """The derivative of `sample` as the factors move."""
         return torch.cat([tree.velocity(factors, velocities) for tree in self._blocks(factors[0].shape)])
 
-    def pull_back(self, factors: Sequence[Tensor], weights: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
+    def pull_back(self, factors: Tensors, weights: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
         """The adjoint of `velocity` applied to `weights`, which by default are the residuals. Returns both."""
         totals = [factor.new_zeros(factor.shape) for factor in factors]
         used = torch.empty_like(self.values) if weights is None else weights
@@ -192,7 +187,7 @@ class TensorSamples:
             sampled, states = tree.forward(factors[0], factors[1:])
             if weights is None:
                 used[tree.span] = sampled - self.values[tree.span]
-            tree.add_adjoint(states, factors[1:], used[tree.span], totals)
+            totals[0] += tree.adjoint(factors[0].shape, factors[1:], used[None, tree.span], states, totals[1:])
         return used, totals
 
 
@@ -221,19 +216,19 @@ class Fibres:
         self.indices, self.numbers = distinct(indices, sizes, self.others)
         self._places = TensorSamples(self.indices, like.new_zeros(self.indices.shape[1]), across)
 
-    def design(self, core: Tensor, frames: Sequence[Tensor]) -> Tensor:
+    def design(self, core: Tensor, frames: Tensors) -> Tensor:
         """The core contracted with each fibre's rows of the other `frames`: (fibres, rank)."""
         core, used = core.movedim(self.mode, -1), [frames[other] for other in self.others]
         return torch.cat([tree.forward(core, used)[0].mT for tree in self._places._blocks(core.shape)]).contiguous()
 
-    def design_adjoint(self, weights: Tensor, frames: Sequence[Tensor]) -> Tensor:
+    def design_adjoint(self, weights: Tensor, frames: Tensors) -> Tensor:
         """The gradient of ⟨weights, design(core, frames)⟩ in the core."""
         used = [frames[other] for other in self.others]
         ranks = [*(U.shape[1] for U in used), weights.shape[1]]
-        parts = (tree.core_adjoint(used, weights[tree.span].mT, ranks) for tree in self._places._blocks(ranks))
+        parts = (tree.adjoint(ranks, used, weights[tree.span].mT) for tree in self._places._blocks(ranks))
         return functools.reduce(torch.add, parts).movedim(-1, self.mode)
 
-    def products(self, numbers: Sequence[Tensor]) -> Tensor:
+    def products(self, numbers: Tensors) -> Tensor:
         """For one number on each slice of each mode, their product over the slices that cross in each fibre."""
         crossing = (numbers[other][index] for other, index in zip(self.others, self.indices, strict=True))
         return functools.reduce(torch.mul, crossing)

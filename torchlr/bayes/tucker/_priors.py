@@ -1,11 +1,11 @@
 """The priors that a Tucker model learns for one mode: on its factor's rows, and on the noise of its slices."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...linalg import pack, unpack
+from ...linalg import identity_like, pack, unpack
 
 # Variances are relative to a mean square of one. Below this they would be lost in the rounding of a row's system.
 LEAST_VARIANCE = 1e-12
@@ -13,8 +13,7 @@ LEAST_VARIANCE = 1e-12
 _MOST_PRECISE = 100.0
 
 
-@dataclass(frozen=True)
-class RowPrior:
+class RowPrior(NamedTuple):
     """Rows follow a stationary AR(1): uᵢ − m = ρ (uᵢ₋₁ − m) + e, where e has the given `precision`.
 
     The `correlation` ρ is learned, and is zero where the order of the slices means nothing.
@@ -30,7 +29,7 @@ class RowPrior:
         """The most likely prior for rows with these posterior `means` (n, r) and packed `covariances`."""
         (count, rank), mean = means.shape, means.mean(0)
         centred = means - mean
-        floor = LEAST_VARIANCE * torch.eye(rank, dtype=means.dtype, device=means.device)
+        floor = LEAST_VARIANCE * identity_like(means)
         whole, inner = (
             centred[rows].mT @ centred[rows] + unpack(covariances[rows].sum(0)) for rows in (slice(None), slice(1, -1))
         )
@@ -55,10 +54,8 @@ class RowPrior:
 
 def row_divergence(means: Tensor, covariances: Tensor) -> Tensor:
     """The Kullback-Leibler divergence of independent Gaussian rows from their most likely prior."""
-    volume = (
-        torch.linalg.cholesky_ex(unpack(covariances))[0].diagonal(dim1=1, dim2=2).abs().clamp_min(1e-30).log().sum()
-    )
-    return RowPrior.fitted(means, covariances).log_determinant / 2 - volume
+    roots = torch.linalg.cholesky_ex(unpack(covariances))[0].diagonal(dim1=1, dim2=2)
+    return RowPrior.fitted(means, covariances).log_determinant / 2 - roots.abs().clamp_min(1e-30).log().sum()
 
 
 def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
@@ -79,7 +76,7 @@ def slice_weights(squares: Tensor, fourths: Tensor, freedom: Tensor) -> Tensor:
     return torch.exp(-centred * spread / (spread + chance)).where(average > 0, 1.0)
 
 
-def bridged(means: Tensor, seen: Tensor, correlation: float) -> tuple[Tensor, Tensor]:
+def bridged(means: Tensor, seen: Tensor, correlation: Tensor | float) -> tuple[Tensor, Tensor]:
     """The `means` of the `seen` rows, with the others filled in by the AR(1), and those others' packed covariances.
 
     Without correlation, they get the mean and the covariance of the rows that are seen.

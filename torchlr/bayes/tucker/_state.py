@@ -8,52 +8,50 @@ import copy
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...geometry import Geometry, Tucker
-from ...linalg import dot, eigh, fetch, floored, mode_product, multilinear, pack, to_double, unfold, unpack
+from ...linalg import eigh, floored, identity_like, mode_product, pack, to_double, unfold, unpack
 from ...optim import State
 from ._posterior import TuckerPosterior
-from ._priors import LEAST_VARIANCE, row_divergence
+from ._priors import LEAST_VARIANCE, bridged, row_divergence
 
 
 def _outer(vectors: Sequence[Tensor]) -> Tensor:
     return functools.reduce(lambda product, vector: product.unsqueeze(-1) * vector, vectors)
 
 
+def _filled(rows: Tensor, seen: Tensor) -> Tensor:
+    """The `rows` at the places that are `seen`, and their mean at the others."""
+    return rows.mean(0).expand(len(seen), *rows.shape[1:]).index_put((seen,), rows)
+
+
 class TuckerSweep(State):
     """The posterior and the priors, for the slices that are `seen` and in multiples of `unit`.
 
-    Lists have one item for each mode. The `loss` is the variational bound, scaled to read like a sum of squares.
-    Within a sweep the scalars are tensors, and `conclude` makes them numbers.
+    Lists have one item for each mode. The `loss` is the variational bound, scaled to read like a sum of squares,
+    and `change` is the share by which the last sweep moved it.
     """
 
-    noise: Any
-    total_weight: Any
-    design_effect: Any
+    change = misfit = weighted_misfit = freedom = math.nan
 
-    def __init__(self, space: Tucker, x: Tensor, seen: list[Tensor], unit: float) -> None:
-        """A state that is all but certain of the point `x`."""
+    def __init__(self, space: Tucker, factors: Sequence[Tensor], seen: list[Tensor], unit: float) -> None:
+        """A state that is all but certain of these `factors`."""
         super().__init__(math.nan, {})
-        self.space, self.seen, self.unit, self.dtype = space, seen, unit, x.dtype
-        core, *frames = space.factors(to_double(x))
+        self.space, self.seen, self.unit, self.dtype = space.with_ranks(factors[0].shape), seen, unit, factors[0].dtype
+        core, *frames = map(to_double, factors)
         self.core, self.variances = core / unit, torch.zeros_like(core)
         self._seen_rows = [rows.nonzero().squeeze(1) for rows in seen]
         self.means = [U[rows] for U, rows in zip(frames, self._seen_rows, strict=True)]
-        self.spectra = [x.new_ones(rank, dtype=core.dtype) for rank in space.ranks]  # The diagonal of Λ.
-        self.average_covariances = [(LEAST_VARIANCE / len(U) * U.new_ones(U.shape[1])).diag() for U in self.means]
-        self.covariances = [
-            pack(C).expand(len(U), -1) for C, U in zip(self.average_covariances, self.means, strict=True)
-        ]
+        self.spectra = [core.new_ones(rank) for rank in core.shape]  # The diagonal of Λ.
+        self.average_covariances = [LEAST_VARIANCE / len(U) * identity_like(U) for U in self.means]
+        self.covariances = [pack(LEAST_VARIANCE / len(U) * identity_like(U)).expand(len(U), -1) for U in self.means]
         self.weights = [U.new_ones(len(U)) for U in self.means]
-        self.correlations: list[Any] = [0.0] * len(seen)
-        self.fitted_numbers: list[Any] = [0.0] * len(seen)  # The effective number of parameters in each factor.
-        self.noise, self.design_effect, self.total_weight = 1.0, 1.0, 1.0
-        self.misfit, self.weighted_misfit, self.movement = math.nan, math.nan, math.inf
-        self.freedom = math.nan
+        self.noise = self.design_effect = self.total_weight = one = core.new_ones(())
+        self.correlations = [0 * one] * len(seen)
+        self.fitted_numbers = [0 * one] * len(seen)  # The effective number of parameters in each factor.
 
     def successor(self) -> "TuckerSweep":
         """A copy to update. Tensors are replaced and never changed, so the two can share them."""
@@ -62,7 +60,7 @@ class TuckerSweep(State):
         return twin
 
     @property
-    def tempered_noise(self) -> float:
+    def tempered_noise(self) -> Tensor:
         return self.noise * self.design_effect
 
     @property
@@ -70,17 +68,11 @@ class TuckerSweep(State):
         """The prior variance of each number in the core."""
         return _outer(self.spectra)
 
-    def conclude(self, **found: Tensor | float) -> None:
-        """Take on what a sweep has `found`, and bring all scalars to the host in one wait."""
-        # The effective number of parameters, less those that only change the bases.
+    def effective_parameters(self) -> Tensor:
+        """Their number, less those that only change the bases."""
         core = self.variances.sum() * self.total_weight / self.tempered_noise
         bases = sum((1 - C.diagonal()).sum() ** 2 for C in self.average_covariances)
-        found["freedom"] = (core + sum(self.fitted_numbers) - bases).clamp_min(0)
-        found |= {name: getattr(self, name) for name in ("noise", "total_weight", "design_effect")}
-        fetch(found, correlations := dict(enumerate(self.correlations)))
-        for name, number in found.items():
-            setattr(self, name, number)
-        self.correlations = list(correlations.values())
+        return (core + sum(self.fitted_numbers) - bases).clamp_min(0)
 
     def factors(self) -> list[Tensor]:
         """The mean, as a core and factors in the data's units and dtype. Rows that are not seen are zero."""
@@ -91,9 +83,16 @@ class TuckerSweep(State):
     def points(self) -> list[tuple[Geometry, Tensor]]:
         return [(self.space, self.space.from_factors(*self.factors()))]
 
-    def posterior(self) -> TuckerPosterior:
-        noise = [self.noise / self.weights[0], *(1 / weights for weights in self.weights[1:])]
-        return TuckerPosterior(self.core, self.variances, self.means, self.covariances, noise)
+    def posterior(self, scales: Sequence[Tensor]) -> TuckerPosterior:
+        """That of the tensor with each mode's slices times their `scales`. Empty slices get what the priors expect."""
+        means, covariances, noise = [], [], []
+        for mode, seen in enumerate(self.seen):
+            scale = scales[mode][seen, None].to(self.core)
+            rows, between = bridged(self.means[mode] * scale, seen, self.correlations[mode])
+            means.append(rows)
+            covariances.append(_filled(self.covariances[mode] * scale**2, seen).index_put_((~seen,), between, True))
+            noise.append(_filled(scale[:, 0] ** 2 / self.weights[mode], seen) * (1.0 if mode else self.noise))
+        return TuckerPosterior(self.core, self.variances, means, covariances, noise, self.unit)
 
     def correction(self, core: Tensor, skip: int | None = None) -> Tensor:
         """What the rows' covariances add to the core's normal equations for an average entry, applied to `core`.
@@ -138,12 +137,3 @@ class TuckerSweep(State):
         prior = self.core_prior
         core = ((self.core**2 + self.variances) / prior - 1 - (self.variances / prior).log()).sum()
         return core / 2 + sum(map(row_divergence, self.means, self.covariances))
-
-    def distance(self, other: "TuckerSweep") -> Tensor:
-        """The root mean square difference of two states' tensors over all cells, gaps included."""
-
-        def product(a: TuckerSweep, b: TuckerSweep) -> Tensor:
-            overlaps = [U.mT @ V / len(U) for U, V in zip(a.means, b.means, strict=True)]
-            return dot(a.core, multilinear(b.core, overlaps))
-
-        return (product(self, self) - 2 * product(self, other) + product(other, other)).clamp_min(0).sqrt()

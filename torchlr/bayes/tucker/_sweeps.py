@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._memory import require_memory
 from ...geometry import Tucker
-from ...linalg import add_at, conjugate_gradients, dot, pack, to_double, unfold
+from ...linalg import add_at, conjugate_gradients, dot, identity_like, numbers, pack, to_double, unfold
 from ...sparse import Entries, Fibres, RowSystems, TensorSamples, block_products, distinct, sum_of_squares
 from ._priors import LEAST_VARIANCE, RowPrior, slice_weights
 from ._state import TuckerSweep
@@ -50,57 +50,58 @@ class TuckerSweeps:
         if block_modes:
             self._blocks = distinct(indices, sizes, block_modes)[1]
 
-    def start(self, space: Tucker, x: Tensor) -> TuckerSweep:
-        modes = zip(self.unfoldings, space.ranks, strict=True)
+    def start(self, space: Tucker, factors: Sequence[Tensor]) -> TuckerSweep:
+        modes = zip(self.unfoldings, ranks := tuple(factors[0].shape), strict=True)
         needed = max(24 * rank * (rank * entries.shape[0] + entries.shape[1]) for entries, rank in modes)
-        require_memory(needed, f"the posterior at ranks {space.ranks}")
-        return self.resumed(TuckerSweep(space, x, self.seen, self.unit))
+        require_memory(needed, f"the posterior at ranks {ranks}")
+        return self.resumed(TuckerSweep(space, factors, self.seen, self.unit))
 
     def resumed(self, earlier: TuckerSweep) -> TuckerSweep:
         """A start from a state that has not been fitted to these entries, and so is provisional."""
         state = earlier.successor()
         state.core, state.unit = state.core * (state.unit / self.unit), self.unit
-        state.provisional = True
+        state.provisional, state.change = True, math.inf
         for mode, (fibres, entries) in enumerate(zip(self.fibres, self.unfoldings, strict=True)):
             self._change_basis(state, mode, _row_sums(entries, None, fibres.products(state.weights)))
-        state.conclude(**self._update_noise(state), movement=math.inf)
+        self._update_noise(state)
         return state
 
     def sweep(self, last: TuckerSweep) -> TuckerSweep:
         state = last.successor()
         for mode in range(len(self.fibres)):
-            self._update_rows(state, mode, last.noise)
+            self._update_rows(state, mode)
         self._update_core(state)
-        state.conclude(**self._update_noise(state), movement=state.distance(last) / state.noise.sqrt())
-        state.provisional = False
+        self._update_noise(state)
+        state.provisional, state.change = False, abs(state.loss / last.loss - 1)
         return state
 
-    def around(self, space: Tucker, x: Tensor) -> TuckerSweep:
-        """The covariances and the noise that go with the point `x`, which stays the mean."""
-        state, count = self.start(space, x), len(self.samples)
+    def around(self, space: Tucker, factors: Sequence[Tensor]) -> TuckerSweep:
+        """The covariances and the noise that go with these `factors`, which stay the mean."""
+        state, count = self.start(space, factors), len(self.samples)
         for mode in range(len(self.fibres)):
-            self._update_rows(state, mode, state.noise, move=False)
-        state.conclude()
+            self._update_rows(state, mode, move=False)
+        state.freedom = float(state.effective_parameters())
         state.noise *= count / max(count - state.freedom, 1)
         return state
 
     def _change_basis(self, state: TuckerSweep, mode: int, totals: Tensor) -> None:
         state.change_basis(mode, state.weights[mode] * totals, _BLOCKS_POWER if mode in self.block_modes else 1.0)
 
-    def _update_rows(self, state: TuckerSweep, mode: int, last_noise: float, move: bool = True) -> None:
+    def _update_rows(self, state: TuckerSweep, mode: int, move: bool = True) -> None:
         """One mode's rows, and with them its priors and the weights of its slices."""
         state.update_variances()
         fibres, entries, U = self.fibres[mode], self.unfoldings[mode], state.means[mode].clone()
         design, across = fibres.design(state.core, state.means), fibres.products(state.weights)
         prior, totals = RowPrior.fitted(U, state.covariances[mode]), _row_sums(entries, None, across)
         precisions = state.weights[mode].unsqueeze(1) / state.tempered_noise
-        grams = _row_grams(entries, design, across, last_noise).mul_(precisions)
+        is_noisy = state.misfit > _NOISE_FOR_SINGLE * len(self.samples) * self.unit**2
+        grams = _row_grams(entries, design, across, is_noisy).mul_(precisions)
         spread = unfold(state.correction(state.core, mode), mode) @ unfold(state.core, mode).mT
         spread += unfold(state.variances, mode).sum(1).diag()
         blocks = torch.addr(grams, totals * precisions.squeeze(1), pack(spread))
         systems = RowSystems(blocks.addr_(prior.strengths(len(U)).squeeze(1), pack(prior.precision)))
         # The trace of a product of packed blocks, in which each number off the diagonal stands for two.
-        fitted = grams.mul_(systems.inverses) @ pack(2 - torch.eye(U.shape[1], dtype=U.dtype, device=U.device))
+        fitted = grams.mul_(systems.inverses) @ pack(2 - identity_like(U))
         if move:
             evidence = precisions * entries.multiply(entries.values, across.unsqueeze(1) * design)
             for parity in (0, 1, 0, 1):  # Neighbouring rows take turns.
@@ -135,8 +136,8 @@ class TuckerSweeps:
         if step is not None:
             state.core = state.core + step.view(shape)
 
-    def _update_noise(self, state: TuckerSweep) -> dict[str, Tensor]:
-        """Returns the misfits, and the bound that the state then has."""
+    def _update_noise(self, state: TuckerSweep) -> None:
+        """With it go the misfits and the bound, for which the host waits once."""
         (fibres, entries), count = self._longest, len(self.samples)
         squares = entries.residual(state.means[fibres.mode], fibres.design(state.core, state.means)).square_()
         weighted = state.weights[fibres.mode] @ _row_sums(entries, squares, fibres.products(state.weights))
@@ -148,7 +149,8 @@ class TuckerSweeps:
         modes = zip(self.unfoldings, state.weights, strict=True)
         penalty = 2 * state.design_effect * state.divergence() - sum(e.row_sums(None) @ w.log() for e, w in modes)
         loss = count * self.unit**2 * state.noise * (penalty / count).clamp_max(100).exp()
-        return {"loss": loss, "misfit": squares.sum() * self.unit**2, "weighted_misfit": weighted}
+        found = numbers(loss, squares.sum() * self.unit**2, weighted, state.effective_parameters())
+        state.loss, state.misfit, state.weighted_misfit, state.freedom = found
 
     def _design_effect(self, state: TuckerSweep) -> Tensor:
         """How many entries carry the evidence of one, given that residuals agree within a block.
@@ -165,13 +167,13 @@ def _row_sums(entries: Entries, coefficients: Tensor | None, column_weights: Ten
     return entries.multiply(coefficients, column_weights.unsqueeze(1)).squeeze(1)
 
 
-def _row_grams(entries: Entries, design: Tensor, weights: Tensor, noise: float) -> Tensor:
-    """Each row's packed Σ w h hᵀ. They are most of a sweep's cost, so float32 serves where `noise` allows."""
-    if noise < _NOISE_FOR_SINGLE:
+def _row_grams(entries: Entries, design: Tensor, weights: Tensor, is_noisy: bool) -> Tensor:
+    """Each row's packed Σ w h hᵀ. They are most of a sweep's cost, so float32 serves if the data `is_noisy`."""
+    if not is_noisy:
         return entries.grams(design, None, weights)
     grams = entries.to(torch.float32).grams(design.float(), None, weights.float()).to(design.dtype)
     # A slightly larger diagonal keeps them positive despite that rounding.
-    return grams.mul_(1 + 1e-5 * pack(torch.eye(design.shape[1], dtype=design.dtype, device=design.device)))
+    return grams.mul_(1 + 1e-5 * pack(identity_like(design)))
 
 
 def _fibre_grams(entries: Entries, U: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:

@@ -13,21 +13,18 @@ from torch import Tensor
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
 from ...bayes import Support, TuckerSweeps, bridged
-from ...data import Standardization, as_triple, check_dtype, check_finite, dtype_on, slice_scales
+from ...data import Blocks, as_triple, check_dtype, check_finite, dtype_on, seen_slices, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
 from ...sparse import Entries, TensorSamples
 from .._fitting import check_regularization, fitting, tolerance
-from ._judging import warn_if_doubtful
+from ._hold_out import HELD_OUT, Split, warn_if_doubtful
 from ._model import TensorModel
 from ._ordering import Remainder
-from ._plan import Point, TensorPlan
-from ._ranks import Growth, feasible, padded
-from ._split import Split
-from ._uncertainty import Uncertainty, inflation
+from ._plan import Fit, TensorPlan
+from ._ranks import Factors, Growth, truncated
 
-_HELD_OUT = 0.1
 # With fewer iterations than this in all, growing the ranks would use them up.
 _ITERATIONS_TO_GROW = 100
 
@@ -82,10 +79,12 @@ def complete_tensor(
         raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
     if rank_strategy == "fixed" and ranks is None:
         raise ValueError("rank_strategy='fixed' needs ranks")
-    if order is not None and not -len(sizes) <= check_integer("order", order, -len(sizes)) < len(sizes):
-        raise ValueError(f"order must be one of the {len(sizes)} modes, counted from 0, got {order}")
-    if (order := None if order is None else int(order) % len(sizes)) is not None and math.prod(sizes) >= 2**63:
-        raise ValueError(f"a tensor of shape {sizes} has too many fibres for an order")
+    if order is not None:
+        if check_integer("order", order, -len(sizes)) >= len(sizes):
+            raise ValueError(f"order must be one of the {len(sizes)} modes, counted from 0, got {order}")
+        if math.prod(sizes) >= 2**63:
+            raise ValueError(f"a tensor of shape {sizes} has too many fibres for an order")
+        order = int(order) % len(sizes)
     dtype = check_dtype(dtype or dtype_on(device, values))
     tol = tolerance(tol, dtype)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
@@ -96,101 +95,79 @@ def complete_tensor(
             stacklevel=2,
         )
 
-    values = _in_range(values.to(device=device, dtype=dtype))
-    indices = indices.to(values.device)
-    scales = slice_scales(indices, values, sizes) if weight is None else None
-    everything = TensorSamples.sorted(indices, _divided(scales, indices, values), sizes)
+    check_finite(values := values.to(device=device, dtype=dtype), f"values as {dtype}")
+    # The squares of small residuals or of large cores must not leave the range of float32.
+    values = values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
+    scales = _Scales(indices := indices.to(values.device), values, sizes, weight is None)
+    split = Split(everything := scales.samples(indices, values), everything)
     del indices
-    validation = _HELD_OUT if validation is None and ranks is None else validation
-    if validation is not None and not isinstance(validation, numbers.Real):
-        where, given, _ = as_triple(validation, "validation", sizes)
-        where = where.to(values.device)
-        validation = TensorSamples.sorted(where, _divided(scales, where, given.to(values)), sizes)
-    split = Split.of(everything, validation, generator, rejoins=ranks is None)
-    if weight is None:
-        split = split.with_blocks_held_out(_HELD_OUT, generator)
-    growth = Growth(split.training, generator)
+    validation = HELD_OUT if validation is None and ranks is None else validation
+    if isinstance(validation, numbers.Real):
+        split = Split.holding_out(everything, float(validation), generator, rejoins=ranks is None)
+    elif validation is not None:
+        split = split._replace(scattered=scales.samples(*as_triple(validation, "validation", sizes)[:2]))
+    if blocks := Blocks.missing_from(split.final) if weight is None else None:
+        split = split.without_some(blocks, generator)
+    final, seen, growth = split.final, seen_slices(split.final), Growth(split.training, generator)
+
     with fitting(run := Run(max_iter, callbacks, log_dir, progress), values.device):
-        if rank_strategy == "auto":
-            grows = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
-            rank_strategy = "grow" if grows else "fixed"
-        plan = TensorPlan(split, weight, tol, method, run, growth, rank_strategy == "grow")
-        start = _start(growth, init, scales, None if ranks is None else target, metric, rank_strategy == "grow")
-        point = run.conclude(
-            lambda: plan.choose_ranks(start) if ranks is None else plan.fit_ranks(start, target), Point.at
-        )
-        target = point.space if ranks is None else target
-        core, *factors = target.factors(_finished(point, target, plan.seen, scales, growth).to(dtype))
-        series: dict[str, Tensor] = {}
+        grows_by_default = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
+        grows = grows_by_default if rank_strategy == "auto" else rank_strategy == "grow"
+        plan = TensorPlan(split, blocks, target, weight, tol, method, run, growth, grows)
+        if isinstance(init, TensorModel):
+            given = [factor.detach().to(values) for factor in (init.core, *init.factors)]
+            start = truncated(scales.applied(given, -1), None if ranks is None else target.ranks)
+            start = start if grows or start[0].shape == target.ranks else growth.grown(start, target.ranks)
+        else:
+            start = (growth.random if init == "random" else growth.spectral)(Tucker(sizes, 1) if grows else target)
+        fit = run.conclude(lambda: plan.choose_ranks(start) if ranks is None else plan.fit_ranks(start), Fit.at)
+        series = None
         if order is not None:
-            known = split.final
-            residuals = _divided(scales, known.indices, known.values, -1) - known.sample([core, *factors])
+            residuals = (final.values - final.sample(fit.factors)) * scales.at(final.indices)
             with run.interruptible():
-                series = Remainder.fitted(known.indices, residuals, sizes, order, run).arrays(dtype)
-        result = run.result(point.status, point.loss)
+                series = Remainder.fitted(final.indices, residuals, sizes, order, run).arrays(dtype)
+        result = run.result(fit.status, fit.loss)
+
     with full_precision(values.device):
-        sweep = point.sweep or TuckerSweeps(plan.samples, plan.seen).around(point.space, point.x)
-        judged = plan.judged or point
-        uncertainty = Uncertainty.of(sweep, scales, split.blocks, inflation(sweep, judged.sweep, split.whole))
+        sweep = fit.sweep or TuckerSweeps(plan.split.training, seen).around(target, fit.factors)
+        posterior, judged = sweep.posterior(scales.by_mode), plan.judged or fit
+        if blocks is not None and split.whole is not None and judged.sweep is not None:
+            errors = (split.whole.sample(judged.factors) - split.whole.values) * scales.at(split.whole.indices)
+            posterior = posterior.calibrated(blocks, split.whole.indices, errors)
         if result.converged:
-            freedom = point.space.dim if weight == 0 else sweep.freedom
-            warn_if_doubtful(split, judged.space.factors(judged.x), freedom, weight is None)
+            freedom = target.with_ranks(fit.ranks).dim if weight == 0 else sweep.freedom
+            warn_if_doubtful(split, judged.factors, freedom, weight is None)
+        # The fit may have ended below the ranks that were asked for. A slice with no entry follows the others.
+        core, *frames = scales.applied(fit.factors if ranks is None else growth.padded(fit.factors, target.ranks), 1)
+        frames = [bridged(U[rows], rows, rho)[0] for U, rows, rho in zip(frames, seen, sweep.correlations, strict=True)]
+        core, *frames = (factor.to(dtype) for factor in truncated([core, *frames]))
     # Least squares gives the plain tensor of its factors, which may be exact beyond any value that was seen.
-    support = None if point.sweep is None else _support(values, order is not None).to(dtype)
-    model = TensorModel(core, tuple(factors), result)
-    return model._with(uncertainty.arrays(dtype), order if series else None, series, support)
+    support = None if fit.sweep is None else _support(values, order is not None).to(dtype)
+    return TensorModel(core, tuple(frames), result, order if series else None, posterior.arrays(dtype), series, support)
+
+
+class _Scales:
+    """What each mode's slices are divided by for the fit. That is 1, except perhaps in one mode of a `learned` fit."""
+
+    def __init__(self, indices: Tensor, values: Tensor, sizes: tuple[int, ...], learned: bool) -> None:
+        self.by_mode, self._sizes, self._mode = [values.new_ones(size) for size in sizes], sizes, 0
+        if learned:
+            found = slice_scales(indices, values, sizes)
+            self._mode, self.by_mode[found.axis] = found.axis, found.scale[:-1]
+
+    def at(self, indices: Tensor) -> Tensor:
+        return self.by_mode[self._mode][indices[self._mode]]
+
+    def samples(self, indices: Tensor, values: Tensor) -> TensorSamples:
+        indices, values = indices.to(self.by_mode[0].device), values.to(self.by_mode[0])
+        return TensorSamples.sorted(indices, values / self.at(indices), self._sizes)
+
+    def applied(self, factors: Factors, power: int) -> Factors:
+        """The factors of the tensor times the scales to this power."""
+        return [factors[0], *(U * scale[:, None] ** power for U, scale in zip(factors[1:], self.by_mode, strict=True))]
 
 
 def _support(values: Tensor, in_time: bool) -> Tensor:
     """The least and the greatest possible value."""
     places = torch.zeros_like(values, dtype=torch.int32)
     return torch.cat(Support.of(Entries.from_triples(places, places, values, (1, 1)), in_time=in_time)[:2])
-
-
-def _in_range(values: Tensor) -> Tensor:
-    """The values, in double precision if the squares of small residuals or of large cores would leave float32."""
-    check_finite(values, f"values as {values.dtype}")
-    return values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
-
-
-def _divided(scales: Standardization | None, indices: Tensor, values: Tensor, power: int = 1) -> Tensor:
-    return values if scales is None else values / scales.scale[indices[scales.axis]] ** power
-
-
-def _rescaled(scales: Standardization | None, factors: Sequence[Tensor], power: int) -> list[Tensor]:
-    """The core and factors of the tensor times the scales to this power."""
-    scaled = list(factors)
-    if scales is not None:
-        scaled[1 + scales.axis] = scaled[1 + scales.axis] * scales.scale[:-1, None] ** power
-    return scaled
-
-
-def _start(
-    growth: Growth,
-    init: str | TensorModel,
-    scales: Standardization | None,
-    target: Tucker | None,
-    metric: str,
-    grows: bool,
-) -> Point:
-    if isinstance(init, TensorModel):
-        space = Tucker(init.shape, feasible(init.ranks, init.shape if target is None else target.ranks), metric)
-        given = [tensor.detach().to(growth.samples.values) for tensor in (init.core, *init.factors)]
-        x = space.from_factors(*_rescaled(scales, given, -1))
-        if grows or target is None or target == space:
-            return Point(space, x)
-        return Point(target, growth.grown(space, x, target))
-    space = Tucker(growth.samples.sizes, 1, metric) if grows or target is None else target
-    return Point(space, growth.random(space) if init == "random" else growth.spectral(space))
-
-
-def _finished(
-    point: Point, target: Tucker, seen: list[Tensor], scales: Standardization | None, growth: Growth
-) -> Tensor:
-    """The point as a higher-order SVD at the ranks asked for. A slice with no entry follows the others."""
-    added = zip(target.sizes, target.ranks, point.space.ranks, strict=True)
-    factors = padded(point.space.factors(point.x), [growth.normal(n, rank - has) for n, rank, has in added])
-    core, *frames = _rescaled(scales, factors, 1)
-    correlations = [0.0] * len(seen) if point.sweep is None else point.sweep.correlations
-    filled = (bridged(U[rows], rows, rho)[0] for U, rows, rho in zip(frames, seen, correlations, strict=True))
-    return target.from_factors(core, *filled)

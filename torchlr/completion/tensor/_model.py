@@ -1,7 +1,7 @@
 """`TensorModel`: a completed tensor in Tucker form."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import require_memory
+from ...bayes import TuckerPosterior
 from ...data import as_indices
 from ...io import Stored
 from ...linalg import full_precision, multilinear
@@ -16,7 +17,6 @@ from ...optim import Result
 from ...sparse import TensorSamples, sort_keys
 from .._base import Model, describe_result, restore_result
 from ._ordering import Remainder
-from ._uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,18 +31,11 @@ class TensorModel(Model):
     core: Tensor
     factors: tuple[Tensor, ...]
     result: Result
-    # Plain arrays, so that pickles name no private class. Models from before it was kept have none.
-    _posterior: dict[str, Tensor] | None = field(default=None, init=False)
-
-    order: int | None = field(default=None, init=False)
-    _series: dict[str, Tensor] | None = field(default=None, init=False)
-    _support: Tensor | None = field(default=None, init=False)
-
-    def _with(
-        self, posterior: dict[str, Tensor], order: int | None, series: dict[str, Tensor], support: Tensor | None
-    ) -> "TensorModel":
-        vars(self).update(_posterior=posterior or None, order=order, _series=series or None, _support=support)
-        return self
+    order: int | None = None
+    # Plain arrays, so that pickles name no private class. Models from before they were kept have none.
+    _posterior: dict[str, Tensor] | None = None
+    _series: dict[str, Tensor] | None = None
+    _support: Tensor | None = None
 
     def _possible(self, entries: Tensor) -> Tensor:
         return entries if self._support is None else entries.clamp_(*self._support)
@@ -85,7 +78,7 @@ class TensorModel(Model):
         with full_precision(self.core.device):
             entries[order] = TensorSamples(ordered, entries, self.shape).sample([self.core, *self.factors])
             if return_std and self._posterior and len(order):
-                deviations[order] = Uncertainty.from_arrays(self._posterior).deviations(ordered).to(entries.dtype)
+                deviations[order] = TuckerPosterior.from_arrays(self._posterior).deviations(ordered).to(entries.dtype)
             if self.order is not None:
                 more_entries, shares = self._remainder.predicted(flat, self.shape, self.order, return_std)
                 entries, deviations = entries + more_entries.to(entries), deviations * shares.sqrt().to(entries)
@@ -104,20 +97,13 @@ class TensorModel(Model):
         arrays = {"core": self.core, **{f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}}
         arrays |= {f"posterior.{name}": array for name, array in (self._posterior or {}).items()}
         arrays |= {} if self._support is None else {"support": self._support}
-        return Stored(
-            "tucker", arrays | (self._series or {}), {"result": describe_result(self.result), "order": self.order}
-        )
+        description = {"result": describe_result(self.result), "order": self.order}
+        return Stored("tucker", arrays | (self._series or {}), description)
 
     @classmethod
     def _restored(cls, stored: Stored) -> "TensorModel":
-        core = stored.arrays["core"]
-        factors = tuple(stored.arrays[f"factor_{mode}"] for mode in range(core.ndim))
-        series = {name: array for name, array in stored.arrays.items() if name.startswith(("chain.", "series."))}
-        posterior = {
-            name.removeprefix("posterior."): array
-            for name, array in stored.arrays.items()
-            if name.startswith("posterior.")
-        }
-        return cls(core, factors, restore_result(stored))._with(
-            posterior, stored.description["order"], series, stored.arrays.get("support")
-        )
+        arrays, result, order = stored.arrays, restore_result(stored), stored.description["order"]
+        factors = tuple(arrays[f"factor_{mode}"] for mode in range(arrays["core"].ndim))
+        series = {name: array for name, array in arrays.items() if name.startswith(("chain.", "series."))}
+        posterior = {name.removeprefix("posterior."): arrays[name] for name in arrays if name.startswith("posterior.")}
+        return cls(arrays["core"], factors, result, order, posterior or None, series or None, arrays.get("support"))

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ...geometry import Tucker
-from ...linalg import floored, left_singular, multilinear, partial_svd, qr, unfold
+from ...linalg import floored, partial_svd, qr, unfold
 from ...sparse import Entries, TensorSamples, distinct, sum_of_squares
 
 # With fewer pairs of entries in a common fibre than this, per index, eigenvectors only point at single pairs.
 _PAIRS_PER_INDEX = 5
+
+Factors = Sequence[Tensor]  # A core, and a frame for each mode.
 
 
 def feasible(ranks: Sequence[int], sizes: Sequence[int]) -> tuple[int, ...]:
@@ -44,19 +46,19 @@ class Growth:
         rows = (shared.cumsum(0) - 1)[fibres[numbers]]
         return Entries.from_triples(rows, indices[mode, numbers], numbers, (int(shared.sum()), sizes[mode]))
 
-    def normal(self, *shape: int) -> Tensor:
+    def _normal(self, *shape: int) -> Tensor:
         like = self.samples.values
         return torch.randn(shape, generator=self.generator, dtype=like.dtype, device="cpu").to(like.device)
 
-    def _directions(self, mode: int, residual: Tensor, U: Tensor, count: int) -> Tensor:
-        """Leading eigenvectors outside U of the unfolding's Gram matrix.
+    def _directions(self, mode: int, residual: Tensor | None, U: Tensor, count: int) -> Tensor:
+        """Leading eigenvectors outside U of the Gram matrix of the residual's unfolding, or else random vectors.
 
         Sampling inflates that matrix's diagonal, so it is left out (Montanari and Sun 2018). Fibres and indices
         are scaled to about equal energy, lest the vectors gather on a few heavy ones.
         """
         size = len(U)
-        if count == 0 or (numbered := self._unfoldings[mode]) is None or not residual.any():
-            return self.normal(size, count)
+        if count == 0 or residual is None or (numbered := self._unfoldings[mode]) is None or not residual.any():
+            return self._normal(size, count)
         values = (residual / residual.abs().max()).float()[numbered.values]  # The directions are only a start.
         unfolding = numbered.with_values(values)
         level = unfolding.row_sums(values**2) / unfolding.row_sums(None)
@@ -86,101 +88,84 @@ class Growth:
         )
         return (norm * leading[0]).to(U.dtype)
 
-    def _fitted(self, space: Tucker, core: Tensor, frames: list[Tensor], residual: Tensor) -> Tensor:
-        """The point after an exact step along the gradient in the core."""
-        pull = self.samples.pull_back([core, *frames], residual)[1][0]
-        square = sum_of_squares(self.samples.sample([pull, *frames]))
-        return space.pack(core - pull * (sum_of_squares(pull) / square if square > 0 else 0.0), *frames)
+    def padded(self, factors: Factors, ranks: Sequence[int], residual: Tensor | None = None) -> Factors:
+        """The same tensor at larger `ranks`, with frames that also span the directions of the `residual`."""
+        core, frames = factors[0].new_zeros(ranks), []
+        core[tuple(map(slice, factors[0].shape))] = factors[0]
+        for mode, (U, rank) in enumerate(zip(factors[1:], ranks, strict=True)):
+            basis = qr(torch.cat([U, self._directions(mode, residual, U, rank - U.shape[1])], 1))[0]
+            frames.append(torch.cat([U, basis[:, U.shape[1] :]], 1))
+        return [core, *frames]
 
-    def spectral(self, space: Tucker) -> Tensor:
+    def _stepped(self, factors: Factors, residual: Tensor) -> Factors:
+        """The factors after an exact step along the gradient in the core."""
+        (core, *frames), pull = factors, self.samples.pull_back(factors, residual)[1][0]
+        square = sum_of_squares(self.samples.sample([pull, *frames]))
+        return [core - pull * (sum_of_squares(pull) / square if square > 0 else 0.0), *frames]
+
+    def grown(self, factors: Factors, ranks: Sequence[int]) -> Factors:
+        """A start at larger `ranks` that fits at least as well."""
+        residual = self.samples.sample(factors) - self.samples.values
+        return self._stepped(self.padded(factors, ranks, residual), residual)
+
+    def spectral(self, space: Tucker) -> Factors:
         """The spectral start. At rank one a constant competes with it, as it needs far fewer entries."""
         values = self.samples.values
         empty = [values.new_zeros([0] * len(space.sizes)), *(values.new_zeros(size, 0) for size in space.sizes)]
-        starts = [self._extended(empty, -values, space)]
+        starts = [self.padded(empty, space.ranks, -values)]
         if max(space.ranks) == 1:
-            frames = [values.new_full((size, 1), size**-0.5) for size in space.sizes]
-            starts.append(self._fitted(space, values.new_zeros(space.ranks), frames, -values))
-        return min(starts, key=lambda x: self.samples.misfit(space.factors(x)))
+            starts.append([starts[0][0], *(values.new_full((size, 1), size**-0.5) for size in space.sizes)])
+        return min((self._stepped(start, -values) for start in starts), key=self.samples.misfit)
 
-    def random(self, space: Tucker) -> Tensor:
+    def random(self, space: Tucker) -> Factors:
         """Random frames, with a core of the values' size."""
         values = self.samples.values
-        x = space.random(self.generator, values.dtype, values.device)
-        return space.rescale(x, float(values.norm() / self.samples.sample(space.factors(x)).norm()))
-
-    def grown(self, space: Tucker, x: Tensor, larger: Tucker) -> Tensor:
-        """A start at the `larger` ranks that fits at least as well as `x`."""
-        factors = space.factors(x)
-        return self._extended(factors, self.samples.sample(factors) - self.samples.values, larger)
-
-    def _extended(self, factors: Sequence[Tensor], residual: Tensor, larger: Tucker) -> Tensor:
-        added = [
-            self._directions(mode, residual, U, rank - U.shape[1])
-            for mode, (U, rank) in enumerate(zip(factors[1:], larger.ranks, strict=True))
-        ]
-        core, *frames = padded(factors, added)
-        return self._fitted(larger, core, frames, residual)
+        core, *frames = space.factors(space.random(self.generator, values.dtype, values.device))
+        return [core * (values.norm() / self.samples.sample([core, *frames]).norm()), *frames]
 
 
-def padded(factors: Sequence[Tensor], added: Sequence[Tensor]) -> list[Tensor]:
-    """The same tensor, with frames that also span the `added` columns."""
-    core, *frames = factors
-    wider = [
-        torch.cat([U, qr(torch.cat([U, V], 1))[0][:, U.shape[1] :]], 1) for U, V in zip(frames, added, strict=True)
-    ]
-    padding = [side for V in reversed(added) for side in (0, V.shape[1])]
-    return [torch.nn.functional.pad(core, padding), *wider]
+def truncated(factors: Factors, most: Sequence[int] | None = None) -> Factors:
+    """The higher-order SVD of any factors, in which each mode's components fall in size, with the `most` ranks."""
+    ranks = factors[0].shape
+    space = Tucker([len(U) for U in factors[1:]], feasible(most or ranks, ranks))
+    return space.factors(space.from_factors(*factors))
 
 
-class _Components:
-    """A point in the singular bases of its core, where each mode's components fall in size."""
-
-    def __init__(self, space: Tucker, x: Tensor) -> None:
-        core, *frames = space.factors(x)
-        bases, self.spectra = zip(*(left_singular(unfold(core, mode)) for mode in range(core.ndim)), strict=True)
-        self.core, self.frames = (multilinear(core, [Q.mT for Q in bases]), list(map(torch.matmul, frames, bases)))
-
-    def cut(self, ranks: Sequence[int]) -> list[Tensor]:
-        frames = (U[:, :rank] for U, rank in zip(self.frames, ranks, strict=True))
-        return [self.core[tuple(map(slice, ranks))], *frames]
+def _leading(factors: Factors, ranks: Sequence[int]) -> Factors:
+    return [factors[0][tuple(map(slice, ranks))], *(U[:, :rank] for U, rank in zip(factors[1:], ranks, strict=True))]
 
 
-def truncated(space: Tucker, x: Tensor, ranks: Sequence[int]) -> list[Tensor]:
-    """The factors with only each mode's strongest components."""
-    return _Components(space, x).cut(ranks)
-
-
-def pruned(
-    space: Tucker, x: Tensor, error: Callable[[Sequence[Tensor]], float], negligible: float, slack: float
-) -> list[Tensor]:
+def pruned(factors: Factors, error: Callable[[Factors], float], negligible: float, slack: float) -> Factors:
     """The factors without each mode's weakest components, while `error` rises by `slack` at most or is `negligible`."""
-    components, ranks = _Components(space, x), space.ranks
-    least, shrinking = error(components.cut(ranks)), list(range(len(ranks)))
+    factors = truncated(factors)
+    least, shrinking = error(factors), list(range(factors[0].ndim))
     while shrinking:
-        mode = shrinking.pop(0)
+        mode, ranks = shrinking.pop(0), factors[0].shape
         if ranks[mode] > 1:
-            fewer = feasible([rank - (other == mode) for other, rank in enumerate(ranks)], space.sizes)
-            if (trial := error(components.cut(fewer))) <= max((1 + slack) * least, negligible):
-                ranks, least = fewer, min(least, trial)
+            fewer = _leading(factors, feasible([rank - (other == mode) for other, rank in enumerate(ranks)], ranks))
+            if (trial := error(fewer)) <= max((1 + slack) * least, negligible):
+                factors, least = fewer, min(least, trial)
                 shrinking.append(mode)
-    return components.cut(ranks)
+    return factors
 
 
-def without_unseen(samples: TensorSamples, space: Tucker, x: Tensor, misfit: float) -> list[Tensor] | None:
+def without_spikes(samples: TensorSamples, factors: Factors, misfit: float) -> Factors | None:
     """The factors without weak components that the samples hardly see, or None if there are none.
 
-    Ranks above the data's own leave room for spikes between the samples. These slow the descent to a crawl and
-    survive it. They show by weighing far less in the samples than in the whole tensor.
+    Ranks above the data's own leave room for spikes between the samples. These stall the descent, and survive it.
+    They show by weighing far less in the samples than in the whole tensor.
     """
-    components, tried = _Components(space, x), {space.ranks}
-    threshold = float(components.spectra[0][0])
+    factors = truncated(factors)
+    core, tried = factors[0], {tuple(factors[0].shape)}
+    spectra = [unfold(core, mode).norm(dim=1) for mode in range(core.ndim)]
+    threshold = float(spectra[0][0])
     while (threshold := threshold / 2) ** 2 * samples.fraction > misfit > 0:
-        ranks = feasible([max(int((s > threshold).sum()), 1) for s in components.spectra], space.sizes)
+        ranks = feasible([max(int((s > threshold).sum()), 1) for s in spectra], core.shape)
         if ranks not in tried:
             tried.add(ranks)
-            factors, dropped = components.cut(ranks), components.core.clone()
+            lean, dropped = _leading(factors, ranks), core.clone()
             dropped[tuple(map(slice, ranks))] = 0
             expected = samples.fraction * sum_of_squares(dropped)
-            if 2 * misfit < expected and samples.misfit(factors) - misfit < expected / 2:
-                return factors
+            if 2 * misfit < expected and samples.misfit(lean) - misfit < expected / 2:
+                return lean
     return None
