@@ -15,8 +15,8 @@ from tests.catalogue import generator, normal, relative_error
 from tests.completion.test_tensor import DATA, masked, random_samples, tucker
 from tests.simulated_device import DEVICE, simulated_device
 from torchlr import TensorModel, complete_tensor
-from torchlr.bayes import TuckerPosterior, TuckerSweeps, bridged
-from torchlr.bayes.tucker._priors import RowPrior, row_divergence, slice_weights
+from torchlr.bayes import TuckerPosterior, TuckerSweeps
+from torchlr.bayes.tucker._priors import RowPrior, bridged, row_divergence, slice_weights
 from torchlr.data import Blocks, seen_slices
 from torchlr.geometry import Tucker
 from torchlr.linalg import pack, unpack

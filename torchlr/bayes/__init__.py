@@ -36,4 +36,4 @@ from .series import (
     refitted,
     shared_changes,
 )
-from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps, bridged
+from .tucker import TuckerPosterior, TuckerSweep, TuckerSweeps

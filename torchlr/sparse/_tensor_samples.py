@@ -179,16 +179,14 @@ class TensorSamples:
         """The derivative of `sample` as the factors move."""
         return torch.cat([tree.velocity(factors, velocities) for tree in self._blocks(factors[0].shape)])
 
-    def pull_back(self, factors: Tensors, weights: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
-        """The adjoint of `velocity` applied to `weights`, which by default are the residuals. Returns both."""
-        totals = [factor.new_zeros(factor.shape) for factor in factors]
-        used = torch.empty_like(self.values) if weights is None else weights
+    def pull_back(self, factors: Tensors) -> tuple[Tensor, list[Tensor]]:
+        """The residuals, and the adjoint of `velocity` applied to them."""
+        residual, totals = torch.empty_like(self.values), [factor.new_zeros(factor.shape) for factor in factors]
         for tree in self._blocks(factors[0].shape):
             sampled, states = tree.forward(factors[0], factors[1:])
-            if weights is None:
-                used[tree.span] = sampled - self.values[tree.span]
-            totals[0] += tree.adjoint(factors[0].shape, factors[1:], used[None, tree.span], states, totals[1:])
-        return used, totals
+            residual[tree.span] = sampled - self.values[tree.span]
+            totals[0] += tree.adjoint(factors[0].shape, factors[1:], residual[None, tree.span], states, totals[1:])
+        return residual, totals
 
 
 def distinct(indices: Tensor, sizes: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, Tensor]:

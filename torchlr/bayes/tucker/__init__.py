@@ -4,6 +4,5 @@ Start with `_sweeps.py`.
 """
 
 from ._posterior import TuckerPosterior
-from ._priors import bridged
 from ._state import TuckerSweep
 from ._sweeps import TuckerSweeps

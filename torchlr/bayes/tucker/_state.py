@@ -83,6 +83,11 @@ class TuckerSweep(State):
     def points(self) -> list[tuple[Geometry, Tensor]]:
         return [(self.space, self.space.from_factors(*self.factors()))]
 
+    def bridged(self, factors: Sequence[Tensor]) -> list[Tensor]:
+        """Any `factors` of this tensor, in which the rows of empty slices follow the others."""
+        modes = zip(factors[1:], self.seen, self.correlations, strict=True)
+        return [factors[0], *(bridged(U[seen], seen, correlation)[0] for U, seen, correlation in modes)]
+
     def posterior(self, scales: Sequence[Tensor]) -> TuckerPosterior:
         """That of the tensor with each mode's slices times their `scales`. Empty slices get what the priors expect."""
         means, covariances, noise = [], [], []

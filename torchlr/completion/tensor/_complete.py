@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer
 from ..._memory import require_memory
-from ...bayes import Support, TuckerSweeps, bridged
-from ...data import Blocks, as_triple, check_dtype, check_finite, dtype_on, seen_slices, slice_scales
+from ...bayes import Support, TuckerPosterior, TuckerSweep, TuckerSweeps
+from ...data import as_triple, check_dtype, check_finite, dtype_on, seen_slices, slice_scales
 from ...geometry import Tucker
 from ...linalg import full_precision, to_double
 from ...optim import METHODS, Callbacks, Run
@@ -79,12 +79,7 @@ def complete_tensor(
         raise ValueError(f"init has shape {init.shape}, but the data has shape {sizes}")
     if rank_strategy == "fixed" and ranks is None:
         raise ValueError("rank_strategy='fixed' needs ranks")
-    if order is not None:
-        if check_integer("order", order, -len(sizes)) >= len(sizes):
-            raise ValueError(f"order must be one of the {len(sizes)} modes, counted from 0, got {order}")
-        if math.prod(sizes) >= 2**63:
-            raise ValueError(f"a tensor of shape {sizes} has too many fibres for an order")
-        order = int(order) % len(sizes)
+    order = None if order is None else _checked_order(order, sizes)
     dtype = check_dtype(dtype or dtype_on(device, values))
     tol = tolerance(tol, dtype)
     generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
@@ -99,29 +94,25 @@ def complete_tensor(
     # The squares of small residuals or of large cores must not leave the range of float32.
     values = values if 1e-6 < values.abs().max() < 1e9 else to_double(values)
     scales = _Scales(indices := indices.to(values.device), values, sizes, weight is None)
-    split = Split(everything := scales.samples(indices, values), everything)
-    del indices
     validation = HELD_OUT if validation is None and ranks is None else validation
-    if isinstance(validation, numbers.Real):
-        split = Split.holding_out(everything, float(validation), generator, rejoins=ranks is None)
-    elif validation is not None:
-        split = split._replace(scattered=scales.samples(*as_triple(validation, "validation", sizes)[:2]))
-    if blocks := Blocks.missing_from(split.final) if weight is None else None:
-        split = split.without_some(blocks, generator)
-    final, seen, growth = split.final, seen_slices(split.final), Growth(split.training, generator)
+    if validation is not None and not isinstance(validation, numbers.Real):
+        validation = scales.samples(*as_triple(validation, "validation", sizes)[:2])
+    split = Split.of(scales.samples(indices, values), validation, generator, rejoins=ranks is None)
+    split = split.with_blocks_held_out(generator) if weight is None else split
+    del indices
+    run = Run(max_iter, callbacks, log_dir, progress)
+    grows_by_default = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
+    grows = grows_by_default if rank_strategy == "auto" else rank_strategy == "grow"
 
-    with fitting(run := Run(max_iter, callbacks, log_dir, progress), values.device):
-        grows_by_default = ranks is None or (init == "spectral" and max_iter >= _ITERATIONS_TO_GROW)
-        grows = grows_by_default if rank_strategy == "auto" else rank_strategy == "grow"
-        plan = TensorPlan(split, blocks, target, weight, tol, method, run, growth, grows)
+    with fitting(run, values.device):
+        plan = TensorPlan(split, target, weight, tol, method, run, growth := Growth(split.training, generator), grows)
         if isinstance(init, TensorModel):
             given = [factor.detach().to(values) for factor in (init.core, *init.factors)]
-            start = truncated(scales.applied(given, -1), None if ranks is None else target.ranks)
-            start = start if grows or start[0].shape == target.ranks else growth.grown(start, target.ranks)
+            start = plan.start(truncated(scales.applied(given, -1), None if ranks is None else target.ranks))
         else:
-            start = (growth.random if init == "random" else growth.spectral)(Tucker(sizes, 1) if grows else target)
+            start = plan.start(init)
         fit = run.conclude(lambda: plan.choose_ranks(start) if ranks is None else plan.fit_ranks(start), Fit.at)
-        series = None
+        series, final = None, split.final
         if order is not None:
             residuals = (final.values - final.sample(fit.factors)) * scales.at(final.indices)
             with run.interruptible():
@@ -129,21 +120,17 @@ def complete_tensor(
         result = run.result(fit.status, fit.loss)
 
     with full_precision(values.device):
-        sweep = fit.sweep or TuckerSweeps(plan.split.training, seen).around(target, fit.factors)
-        posterior, judged = sweep.posterior(scales.by_mode), plan.judged or fit
-        if blocks is not None and split.whole is not None and judged.sweep is not None:
-            errors = (split.whole.sample(judged.factors) - split.whole.values) * scales.at(split.whole.indices)
-            posterior = posterior.calibrated(blocks, split.whole.indices, errors)
+        sweep = fit.sweep or TuckerSweeps(plan.split.training, seen_slices(final)).around(target, fit.factors)
+        posterior = _calibrated(sweep, judged := plan.judged or fit, split, scales).arrays(dtype)
         if result.converged:
             freedom = target.with_ranks(fit.ranks).dim if weight == 0 else sweep.freedom
             warn_if_doubtful(split, judged.factors, freedom, weight is None)
-        # The fit may have ended below the ranks that were asked for. A slice with no entry follows the others.
-        core, *frames = scales.applied(fit.factors if ranks is None else growth.padded(fit.factors, target.ranks), 1)
-        frames = [bridged(U[rows], rows, rho)[0] for U, rows, rho in zip(frames, seen, sweep.correlations, strict=True)]
-        core, *frames = (factor.to(dtype) for factor in truncated([core, *frames]))
+        # An exact or halted fit may have ended below the ranks that were asked for.
+        factors = fit.factors if ranks is None else growth.padded(fit.factors, target.ranks)
+        core, *frames = (factor.to(dtype) for factor in truncated(sweep.bridged(scales.applied(factors, 1))))
     # Least squares gives the plain tensor of its factors, which may be exact beyond any value that was seen.
     support = None if fit.sweep is None else _support(values, order is not None).to(dtype)
-    return TensorModel(core, tuple(frames), result, order if series else None, posterior.arrays(dtype), series, support)
+    return TensorModel(core, tuple(frames), result, order if series else None, posterior, series, support)
 
 
 class _Scales:
@@ -165,6 +152,23 @@ class _Scales:
     def applied(self, factors: Factors, power: int) -> Factors:
         """The factors of the tensor times the scales to this power."""
         return [factors[0], *(U * scale[:, None] ** power for U, scale in zip(factors[1:], self.by_mode, strict=True))]
+
+
+def _checked_order(order: Any, sizes: tuple[int, ...]) -> int:
+    if check_integer("order", order, -len(sizes)) >= len(sizes):
+        raise ValueError(f"order must be one of the {len(sizes)} modes, counted from 0, got {order}")
+    if math.prod(sizes) >= 2**63:
+        raise ValueError(f"a tensor of shape {sizes} has too many fibres for an order")
+    return int(order) % len(sizes)
+
+
+def _calibrated(sweep: TuckerSweep, judged: Fit, split: Split, scales: _Scales) -> TuckerPosterior:
+    """The posterior in the data's units, as wide in missing blocks as the `judged` fit's errors on held-out ones."""
+    posterior, held = sweep.posterior(scales.by_mode), split.whole
+    if split.blocks is None or held is None or judged.sweep is None:
+        return posterior
+    errors = (held.sample(judged.factors) - held.values) * scales.at(held.indices)
+    return posterior.calibrated(split.blocks, held.indices, errors)
 
 
 def _support(values: Tensor, in_time: bool) -> Tensor:

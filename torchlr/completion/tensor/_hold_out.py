@@ -19,23 +19,31 @@ class Split(NamedTuple):
 
     training: TensorSamples
     final: TensorSamples
+    blocks: Blocks | None = None
     scattered: TensorSamples | None = None
     whole: TensorSamples | None = None
 
     @classmethod
-    def holding_out(cls, samples: TensorSamples, fraction: float, generator: torch.Generator, rejoins: bool) -> "Split":
-        held = held_out(len(samples), fraction, generator, samples.values.device)
+    def of(
+        cls, samples: TensorSamples, validation: TensorSamples | float | None, generator: torch.Generator, rejoins: bool
+    ) -> "Split":
+        """`validation` is other entries, or the fraction of these to hold out, which perhaps `rejoins` them."""
+        if validation is None or isinstance(validation, TensorSamples):
+            return cls(samples, samples, scattered=validation)
+        held = held_out(len(samples), validation, generator, samples.values.device)
         if held.all():
             raise ValueError(f"{len(samples)} entries are too few to hold some out for validation; give the ranks")
         training = samples.select(~held)
-        return cls(training, samples if rejoins else training, samples.select(held))
+        return cls(training, samples if rejoins else training, scattered=samples.select(held))
 
-    def without_some(self, blocks: Blocks, generator: torch.Generator) -> "Split":
-        """Some of the known `blocks` leave the training entries, to stand for the missing ones."""
+    def with_blocks_held_out(self, generator: torch.Generator) -> "Split":
+        """If the data lacks whole blocks, some of the others leave the training entries, to stand for them."""
+        if (blocks := Blocks.missing_from(self.final)) is None:
+            return self
         held = blocks.held_out(self.training, HELD_OUT, generator)
         if held.all() or not held.any():
             return self
-        return self._replace(training=self.training.select(~held), whole=self.training.select(held))
+        return self._replace(training=self.training.select(~held), blocks=blocks, whole=self.training.select(held))
 
     @property
     def like_the_gaps(self) -> TensorSamples | None:

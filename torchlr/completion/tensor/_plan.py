@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...bayes import TuckerSweep, TuckerSweeps
-from ...data import Blocks, seen_slices
+from ...data import seen_slices
 from ...geometry import Tucker
 from ...objectives import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares
 from ...optim import Best, Iterate, Method, Patience, Run, Stall, State, Status, Steps, StopRule, When, search_ranks
@@ -62,12 +62,10 @@ class Fit(NamedTuple):
 
 @dataclass
 class TensorPlan:
-    """What all steps of one fit share. `weight` is None if the regularization is learned, and the gaps may come in
-    `blocks`. The ranks of `target` count only in `fit_ranks`."""
+    """What all steps of one fit share. `weight` is None if the regularization is learned."""
 
     split: Split
-    blocks: Blocks | None
-    target: Tucker
+    target: Tucker  # With rank one, if the ranks are to be chosen.
     weight: float | None
     tol: float
     method: Method
@@ -78,6 +76,13 @@ class TensorPlan:
     def __post_init__(self) -> None:
         self.judged: Fit | None = None  # The last fit that had not seen what was held out.
         self._prunings = _MOST_PRUNINGS if self.grows and not self.weight else 0
+
+    def start(self, init: str | Factors) -> Factors:
+        """From the name of a start, or from factors whose ranks are at most the target's."""
+        if isinstance(init, str):
+            space = self.target.with_ranks([1] * len(self.target.sizes)) if self.grows else self.target
+            return self.growth.random(space) if init == "random" else self.growth.spectral(space)
+        return init if self.grows or init[0].shape == self.target.ranks else self.growth.grown(init, self.target.ranks)
 
     def fit_ranks(self, start: Factors) -> Fit:
         """Raise the ranks in steps to the target's. It ends below them if the fit is already exact, or halts."""
@@ -171,7 +176,7 @@ class TensorPlan:
         self.judged, final = fit, self.split.final
         if self.split.training is final or not self.run.may_continue():
             return fit
-        self.split, self._prunings = Split(final, final), 0
+        self.split, self._prunings = Split(final, final, self.split.blocks), 0
         if fit.sweep is not None:
             return self._sweep("refit", fit, Steps(1, fit.status))
         # A fit that had to be stopped early would overfit if it went on for long.
@@ -180,7 +185,7 @@ class TensorPlan:
 
     def _descend(self, phase: str, start: Factors, *limits: StopRule) -> Fit:
         """Optimize to the tolerance, a stall, or the least validation error. The ranks may fall on the way."""
-        space, (samples, _, held, _) = self.target.with_ranks(start[0].shape), self.split
+        space, samples, held = self.target.with_ranks(start[0].shape), self.split.training, self.split.scattered
         total, begun = sum_of_squares(samples.values), len(self.run.history)
         objective = TuckerLeastSquares(samples, space)
         if self.weight:
@@ -216,8 +221,8 @@ class TensorPlan:
 
     def _sweep(self, phase: str, start: Fit, *limits: StopRule) -> Fit:
         """Sweep until the bound settles or the held-out error stops falling. Exact data then gets a descent."""
-        samples, held = self.split.training, self.split.like_the_gaps
-        sweeps = TuckerSweeps(samples, seen_slices(self.split.final), self.blocks.modes if self.blocks else ())
+        samples, held, blocks = self.split.training, self.split.like_the_gaps, self.split.blocks
+        sweeps = TuckerSweeps(samples, seen_slices(self.split.final), blocks.modes if blocks else ())
         total, errors = sum_of_squares(samples.values), list[float]()
 
         def observe(current: TuckerSweep) -> None:
@@ -230,7 +235,7 @@ class TensorPlan:
             # nothing held out, that shows as a sweep that lowers the weighted error at the cost of the plain one.
             before, after = (leave_one_out(own.misfit, own.freedom, len(samples)) for own in (last, following))
             is_worse = after > before and following.weighted_misfit < last.weighted_misfit
-            is_unguided = held is None and self.blocks is None and not last.provisional
+            is_unguided = held is None and blocks is None and not last.provisional
             return Status.NOISE_LEVEL if is_unguided and is_worse else following
 
         # The first sweep may lose, as it replaces the descent's priors. The error of a few held-out blocks wavers.
@@ -239,7 +244,7 @@ class TensorPlan:
             When(lambda current: current.metrics["residual"] <= max(self.tol, _NEARLY_EXACT)),
             *limits,
             When(lambda current: current.change < _SETTLED, Status.NOISE_LEVEL),
-            Patience(2) if self.blocks else no_gain,
+            Patience(2) if blocks else no_gain,
         ]
         self.run.phase = phase
         first = sweeps.resumed(start.sweep) if start.sweep else sweeps.start(self.target, start.factors)

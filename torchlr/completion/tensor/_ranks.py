@@ -97,16 +97,15 @@ class Growth:
             frames.append(torch.cat([U, basis[:, U.shape[1] :]], 1))
         return [core, *frames]
 
-    def _stepped(self, factors: Factors, residual: Tensor) -> Factors:
+    def _stepped(self, factors: Factors) -> Factors:
         """The factors after an exact step along the gradient in the core."""
-        (core, *frames), pull = factors, self.samples.pull_back(factors, residual)[1][0]
+        (core, *frames), pull = factors, self.samples.pull_back(factors)[1][0]
         square = sum_of_squares(self.samples.sample([pull, *frames]))
         return [core - pull * (sum_of_squares(pull) / square if square > 0 else 0.0), *frames]
 
     def grown(self, factors: Factors, ranks: Sequence[int]) -> Factors:
         """A start at larger `ranks` that fits at least as well."""
-        residual = self.samples.sample(factors) - self.samples.values
-        return self._stepped(self.padded(factors, ranks, residual), residual)
+        return self._stepped(self.padded(factors, ranks, self.samples.sample(factors) - self.samples.values))
 
     def spectral(self, space: Tucker) -> Factors:
         """The spectral start. At rank one a constant competes with it, as it needs far fewer entries."""
@@ -115,7 +114,7 @@ class Growth:
         starts = [self.padded(empty, space.ranks, -values)]
         if max(space.ranks) == 1:
             starts.append([starts[0][0], *(values.new_full((size, 1), size**-0.5) for size in space.sizes)])
-        return min((self._stepped(start, -values) for start in starts), key=self.samples.misfit)
+        return min(map(self._stepped, starts), key=self.samples.misfit)
 
     def random(self, space: Tucker) -> Factors:
         """Random frames, with a core of the values' size."""

@@ -1,7 +1,7 @@
 """A recommender's lists for rows and columns that its fit had no entries for.
 
-python benchmarks/newcomers.py fold --data DIR [NAME ...]    columns that arrive by `fold_in`, beside a new fit
-python benchmarks/newcomers.py features --data DIR           films that only their features place, beside popularity
+python benchmarks/cold_start.py fold --data DIR [NAME ...]    columns that arrive by `fold_in`, beside a new fit
+python benchmarks/cold_start.py features --data DIR           films that only their features place, beside popularity
 
 Names, splits and NDCG@10 are those of ranking.py.
 """
@@ -23,10 +23,10 @@ def folded(problem: Problem) -> list[str]:
     """A random fifth of the columns is kept from the fit. Their training entries then come in random order."""
     train, random = problem.train, np.random.default_rng(0)
     is_cold = pd.Index(train.items).isin(problem.items[random.random(len(problem.items)) < 0.2])
-    late, fitted = random.permutation(np.flatnonzero(is_cold)), torchlr.recommender(tuple(train.take(~is_cold)))
+    arriving, fitted = random.permutation(np.flatnonzero(is_cold)), torchlr.recommender(tuple(train.take(~is_cold)))
 
     def after(batches: int) -> torchlr.Recommender:
-        parts = (tuple(train.take(part)) for part in np.array_split(late, batches))
+        parts = (tuple(train.take(part)) for part in np.array_split(arriving, batches))
         return functools.reduce(torchlr.Recommender.fold_in, parts, fitted)
 
     (seconds, streamed), (whole, refitted) = timed(lambda: after(20)), timed(lambda: torchlr.recommender(tuple(train)))
