@@ -76,16 +76,13 @@ class Support(NamedTuple):
     def is_linear(self) -> bool:
         return bool(self.shift.isinf().all())
 
-    def clamp(self, values: Tensor) -> Tensor:
-        return values.clamp(self.low, self.high)
-
     def latent(self, values: Tensor) -> Tensor:
         """The values on the model's scale."""
         return values.where(self.shift.isinf(), (values + self.shift).log())
 
     def measured(self, latent: Tensor) -> Tensor:
         """The values for quantiles or draws on the model's scale."""
-        return self.clamp(latent.where(self.shift.isinf(), latent.exp() - self.shift))
+        return latent.where(self.shift.isinf(), latent.exp() - self.shift).clamp(self.low, self.high)
 
     def moments(self, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions and their deviations, from those on the model's scale."""
@@ -93,4 +90,4 @@ class Support(NamedTuple):
             raised, spread = LogNormal().moments(Prediction(mean, deviation.square(), torch.zeros_like(mean)))
             mean = mean.where(self.shift.isinf(), raised - self.shift)
             deviation = deviation.where(self.shift.isinf(), spread)
-        return self.clamp(mean), deviation
+        return mean.clamp(self.low, self.high), deviation

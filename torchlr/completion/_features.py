@@ -1,3 +1,0 @@
-"""Moved to `_fitting.py`."""
-
-from ._fitting import Features, with_features  # noqa: F401
