@@ -267,10 +267,16 @@ def test_the_imputer_takes_an_order_and_finds_the_hour_of_a_new_stretch(dated, m
     assert np.allclose(imputer.transform(gappy[:2] * np.nan), GAPPY[:275].mean())
 
 
+def test_a_lone_row_is_filled_for_its_own_hour():
+    imputer, rows = LowRankImputer(order="rows").fit(GAPPY[:200]), TRUTH[200:224].assign(s1=np.nan)
+    alone = pd.concat([imputer.transform(rows[hour : hour + 1]) for hour in range(24)])
+    assert error(alone["s1"], TRUTH["s1"][200:224], ...) < 0.7 * TRUTH["s1"].std()
+
+
 @pytest.mark.filterwarnings("ignore:the columns")
 def test_the_imputer_fills_new_rows_that_are_series():
     gappy, truth = (frame.to_numpy().T for frame in sensors(100, 24))
-    hidden = np.isnan(gappy[12:])
+    hidden, gappy = np.isnan(gappy[12:]), pd.DataFrame(gappy, pd.date_range("2024", periods=24))  # A series a day.
     ordered, plain = (LowRankImputer(order=order).fit(gappy[:12]).transform(gappy[12:]) for order in ("columns", None))
     assert error(ordered, truth[12:], hidden) < 0.7 * error(plain, truth[12:], hidden)
 

@@ -115,6 +115,25 @@ def test_subjects_may_have_times_of_their_own():
     assert np.linalg.norm(fills - truth) < 1.1 * np.linalg.norm(lines - truth)
 
 
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")
+@pytest.mark.parametrize(("seed", "width"), [(0, 20), (45, 50)])
+def test_numbered_items_whose_neighbours_are_alike_by_chance_get_no_order(seed, width):
+    random = np.random.default_rng(seed)
+    stars = 3 + random.integers(2, size=width) + random.normal(0, 0.5, (100, width))
+    random.normal(size=200 + 2 * width)
+    frame = pd.DataFrame(stars, np.arange(100) + 1, np.arange(width) + 1).mask(random.random(stars.shape) < 0.67)
+    assert "none; series along the columns were tried" in complete(frame).summary()
+
+
+def test_columns_of_different_quantities_are_not_taken_for_times():
+    """Shares come first and incomes last, so neighbouring columns are alike. As series, rows would mix the two."""
+    random = np.random.default_rng(0)
+    people = random.normal(size=(300, 2)).repeat([4, 4], 1) + 0.5 * random.normal(size=(300, 8))
+    truth = np.c_[people[:, :4] > 0, 1e4 * (3 + people[:, 4:]).clip(0)]
+    filled = complete(np.where(random.random(truth.shape) < 0.2, np.nan, truth)).dense()
+    assert filled[:, :4].abs().max() < 2
+
+
 def test_a_table_that_is_merely_sorted_gets_no_order_and_so_keeps_no_values():
     random = np.random.default_rng(0)
     table = random.normal(size=(30, 5)).repeat(10, 0) + 0.3 * random.normal(size=(300, 5))

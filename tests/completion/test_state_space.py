@@ -109,7 +109,7 @@ def test_sweeps_find_the_timescales_and_the_period():
     cycle = (2 * math.pi * times[:, None] / 7.3 + normal(width)).sin()
     known = torch.rand(count, width, generator=random) < 0.9
     series = Series((states[:, :2] @ normal(2, width) + cycle + 0.5 * states[:, 2:]) * known, known, times)
-    dynamics = first_dynamics(series, 2, random)
+    dynamics = first_dynamics(series, 2)
     for _ in range(12):
         dynamics = refitted(series, dynamics, StateSpace(series, dynamics).posterior[0], adaptive=True)
     assert (1 / dynamics.frequencies).tolist() == pytest.approx([7.3], rel=1e-4)
@@ -121,7 +121,7 @@ def test_sweeps_find_the_timescales_and_the_period():
 def test_factors_that_only_fit_noise_are_dropped():
     values = normal(400, 2).cumsum(0) @ normal(2, 80, seed=1) / 10 + normal(400, 80, seed=2)
     series = Series(values, values.isfinite(), torch.arange(400.0).double())
-    dynamics = first_dynamics(series, 10, generator())
+    dynamics = first_dynamics(series, 10)
     for _ in range(8):
         dynamics = refitted(series, dynamics, StateSpace(series, dynamics).posterior[0], adaptive=True)
     assert dynamics.rank in (2, 3) and dynamics.factor_timescales[1] > 10
@@ -144,7 +144,7 @@ def test_each_series_finds_its_own_components():
     times, noise = torch.arange(300.0).double(), normal(300, 3)
     series = Series.full(torch.stack([noise[:, 0], noise[:, 1].cumsum(0), times / 2 + noise[:, 2]], 1), times)
     timescales, columns = times.new_ones(3), torch.arange(3)
-    variances = fitted_variances(series, timescales, lambda *_: 0.0, 1e-10)
+    variances = fitted_variances(series, timescales, 1e-10)
     rows, weights, variance = kriged(series, times.new_full((3,), 309), columns, timescales, variances, 0.5)
     errors = (weights * series.values[rows, columns[:, None]]).sum(1) - times.new_tensor([0, noise[:, 1].sum(), 154.5])
     assert (errors.abs() < times.new_tensor([0.4, 1.5, 1.5])).all()
@@ -155,7 +155,7 @@ def test_the_trivial_baseline_is_a_special_case():
     values, known = normal(30, 1).cumsum(0) + 0.3 * normal(30, 40, seed=1).cumsum(0), torch.ones(30, 40).bool()
     known[22:, 0] = False
     series = Series(values * known, known, torch.arange(30.0).double())
-    model = StateSpace(series, first_dynamics(series, 1, generator()))
+    model = StateSpace(series, first_dynamics(series, 1))
     (baseline,), others = candidates(model, [False, False, True, False]), values[:, 1:].mean(1)
     found = baseline.predicted(series.times[22:], torch.zeros(8, dtype=torch.long), False)[0]
     assert torch.allclose(found, values[21, 0] + others[22:] - others[21], atol=0.02)
@@ -163,6 +163,6 @@ def test_the_trivial_baseline_is_a_special_case():
 
 def test_weights_leave_the_baselines_only_on_evidence_and_intervals_are_calibrated():
     errors = normal(1, 2000) + torch.tensor([[0.0], [2], [2], [2]]) * normal(1, 2000, seed=1)
-    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5, errors[0] ** 0)
+    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5)
     assert weights[0] == 1 and inflation == pytest.approx(4, rel=0.1)
-    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long(), errors[0, :5] ** 0)[0][2:].sum() > 0.9
+    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long())[0][2:].sum() > 0.9

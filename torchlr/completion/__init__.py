@@ -9,7 +9,7 @@ from ._load import load
 from .distances import DistanceModel, complete_distances
 from .matrix import CompletionModel, SeriesModel, complete
 from .ranking import Recommender, recommender
-from .tables import Filler, Imputed, Limits, categories_of, fill_as_released, impute, with_categories, with_codes
+from .tables import Filler, Limits, Mixtures, categories_of, fill_as_released, impute, with_categories, with_indicators
 from .tensor import TensorModel, complete_tensor
 
 __all__ = [

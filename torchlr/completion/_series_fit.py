@@ -15,6 +15,8 @@ from ..sparse import Entries
 
 # This share of the entries is held out within the series, and less of a large table.
 _HELD = 0.1
+# The errors of one series go together over about so many steps: within it, and beyond its ends.
+_STRETCH_WITHIN, _STRETCH_BEYOND = 4, 64
 # The trial ends when so many sweeps have lowered the held-out error by less than this share.
 _WINDOW, _GAIN = 2, 0.005
 # The dynamics hardly change when the held-out entries rejoin, so this many sweeps will do.
@@ -33,9 +35,11 @@ class Split(NamedTuple):
     at_ends: float
 
     @classmethod
-    def of(cls, training: Entries, held: Entries, times: Tensor, at_ends: float) -> "Split":
+    def of(cls, training: Entries, held: Entries, times: Tensor, at_ends: float | None = None) -> "Split":
+        """Without `at_ends`, the held-out entries are themselves like the real gaps."""
         table, own = Series.of(training, times), times[held.pattern.rows().cpu()]
-        return cls(training, table, held, own, table.placement(own, held.pattern.columns.long())[1], at_ends)
+        beyond = table.placement(own, held.pattern.columns.long())[1]
+        return cls(training, table, held, own, beyond, float(beyond.float().mean()) if at_ends is None else at_ends)
 
     @classmethod
     def like_the_gaps(cls, cells: Entries, times: Tensor, fold: int = 0) -> "Split":
@@ -54,11 +58,22 @@ class Split(NamedTuple):
     def series(self) -> Tensor:
         return self.held.pattern.columns.long()
 
-    def shares(self, least_at_ends: float = 0.0) -> Tensor:
-        """Weights that sum to 1, by which the entries stand for the real gaps. If `at_ends` is NaN, all are equal."""
-        ends, beyond = max(self.at_ends, least_at_ends), self.beyond
-        weights = torch.where(beyond, (ends + 1e-6) / beyond.sum(), (1 - ends + 1e-6) / (~beyond).sum()).nan_to_num(1)
+    @property
+    def stretches(self) -> Tensor:
+        """A code that entries share if they err together."""
+        spans = self.times // torch.where(self.beyond.cpu(), _STRETCH_BEYOND, _STRETCH_WITHIN)
+        return spans.long().to(self.beyond.device) * self.held.shape[1] + self.series
+
+    @property
+    def shares(self) -> Tensor:
+        """Weights that sum to 1, by which the entries stand for the real gaps."""
+        ends, beyond = self.at_ends, self.beyond
+        weights = torch.where(beyond, (ends + 1e-6) / beyond.sum(), (1 - ends + 1e-6) / (~beyond).sum())
         return (weights / weights.sum()).to(self.table.values)
+
+    def error(self, errors: Tensor) -> float:
+        """The root mean square that these `errors` of the held-out entries stand for. No outlier can decide it."""
+        return math.sqrt((self.shares * errors.clamp(-ERROR_CAP, ERROR_CAP).square()).sum())
 
 
 class SeriesSweep(State):
@@ -98,16 +113,14 @@ class SeriesSweeps(NamedTuple):
     def trial(self, split: Split, start: Dynamics | None = None) -> StateSpace:
         """Sweep while the error on the held-out entries falls."""
         errors: list[float] = []
-        series, shares = split.table, split.shares()
 
         def observe(sweep: SeriesSweep) -> None:
-            misses = sweep.model.predicted(split.times, split.series, False)[0] - split.held.values
-            errors.append(math.sqrt(shares @ misses.clamp(-ERROR_CAP, ERROR_CAP).square()))
+            errors.append(split.error(sweep.model.predicted(split.times, split.series, False)[0] - split.held.values))
             sweep.metrics["held_out_error"] = errors[-1]
 
         # Loadings need some times for each factor.
-        rank = min(self.rank, series.values.shape[1], -(-len(series.times) // 3)) if self.adaptive else self.rank
-        start = start or first_dynamics(series, rank, torch.Generator().manual_seed(0))
+        count, width = (series := split.table).values.shape
+        start = start or first_dynamics(series, min(self.rank, width, -(-count // 3)) if self.adaptive else self.rank)
         settled = When(lambda _: len(errors) > _WINDOW + 1 and errors[-1] >= (1 - _GAIN) * errors[-1 - _WINDOW])
         return self.run.iterate(self._state(series, start), self._step, [settled], observe).current.model
 

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..completion import Filler, categories_of, fill_as_released, with_categories, with_codes
+from ..completion import Filler, categories_of, fill_as_released, with_categories, with_indicators
 from ..data import Labels, time_labels
 from ._fitting import report
 
@@ -72,27 +72,26 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         state = dict(super().__getstate__())
         if "_filler" in state:
             state["model_"] = self.model_._without_rows()
+            state["_filler"] = self._filler._replace(model=state["model_"])
         return state
 
+    @property
+    def _is_number(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.n_features_in_), list(self._categories))
+
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
-        """A checked copy of `X`, with codes for categories and NaN for every gap."""
-        frame = _as_frame(X)
+        """A checked copy of `X`, with indicators for categories and NaN for every gap."""
         if reset:
-            self._categories = {} if frame is None else categories_of(frame)
-        if self._categories:
-            frame = pd.DataFrame(X) if frame is None else frame
-            if not reset:
-                validate_data(self, frame, reset=False, skip_check_array=True)
-            X = with_codes(frame, self._categories)
-        table = validate_data(
-            self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", copy=True
-        )
+            self._categories = categories_of(pd.DataFrame(X)) if _may_have_categories(X) else {}
+        elif self._categories:
+            validate_data(self, pd.DataFrame(X), reset=False, skip_check_array=True)
+        X, more = with_indicators(pd.DataFrame(X), self._categories) if self._categories else (X, [])
+        table = validate_data(self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
         if isinstance(self.missing_values, numbers.Real):
-            is_number = ~np.isin(np.arange(table.shape[1]), list(self._categories))
-            table[(table == table.dtype.type(self.missing_values)) & is_number] = np.nan
+            table = np.where((table == table.dtype.type(self.missing_values)) & self._is_number, np.nan, table)
         elif not (self.missing_values is None or self.missing_values is pd.NA):
             raise TypeError(f"missing_values must be a number, got {self.missing_values!r}")
-        return table
+        return np.hstack([table, *more])
 
     def _bounds(self) -> np.ndarray:
         try:
@@ -102,8 +101,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"min_value and max_value must each be 1 or {self.n_features_in_} numbers") from None
         if not (bounds[0] <= bounds[1]).all():
             raise ValueError("min_value must not exceed max_value")
-        bounds[:, list(self._categories)] = [[-np.inf], [np.inf]]
-        return bounds
+        return np.where(self._is_number, bounds, [[-np.inf], [np.inf]])
 
     def fit(self, X: Any, y: Any = None) -> "LowRankImputer":
         table = self._with_gaps(X, reset=True)
@@ -111,22 +109,16 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        options: dict[str, Any] = {
-            "regularization": self.regularization,
-            "order": self.order,
-            "max_iter": self.max_iter,
-            "seed": seed,
-        }
-        labels = None if self.order is None else (_row_labels(X, len(table)), Labels(table.shape[1]))
-        levels = {place: len(kept) for place, kept in self._categories.items()}
-        filler = Filler.fit(table, levels, self.rank, labels=labels, **options)
-        report(filler.model.result)
-        self.model_, self._filler = filler.model, filler.state()
+        options = {name: getattr(self, name) for name in ("regularization", "order", "max_iter")}
+        labels = self._row_labels(X, len(table)), Labels(table.shape[1])
+        self._filler = Filler.fit(table, self.rank, labels, None, seed=seed, **options)
+        self.model_ = self._filler.model
+        report(self.model_.result)
         self.rank_, self.n_iter_ = self.model_.rank, self.model_.result.iterations
-        is_empty, is_text = np.isnan(table).all(0), np.isin(np.arange(table.shape[1]), list(levels))
+        is_empty = np.isnan(table[:, : self.n_features_in_]).all(0)
         for chosen, problem in (
-            (is_empty & ~is_text, "have no observed value, so theirs are guesses"),
-            (is_empty & is_text, "repeat no value, so they are no categories and their gaps stay"),
+            (is_empty & self._is_number, "have no observed value, so theirs are guesses"),
+            (is_empty & ~self._is_number, "repeat no value, so they are no categories and their gaps stay"),
         ):
             if chosen.any():
                 warnings.warn(f"the columns {self.get_feature_names_out()[chosen].tolist()} {problem}", stacklevel=2)
@@ -135,27 +127,24 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         table = self._with_gaps(X, reset=False)
-        labels = Labels(len(table)) if self.model_.order is None else _row_labels(X, len(table))
-        if not hasattr(self, "_filler"):
-            filled = fill_as_released(self.model_, vars(self), table, labels)
+        labels, width = self._row_labels(X, len(table)), self.n_features_in_
+        if hasattr(self, "_filler"):
+            filled = self._filler.fill(table, labels)[0]
         else:
-            filler = Filler.restored(self.model_, self._filler)
-            filled = (filler.fill(table) if self.model_.order is None else filler.fill_in_order(table, labels))[0]
-        np.copyto(table, filled.clip(*self._bounds()), "same_kind", where=np.isnan(table))
+            filled = fill_as_released(self.model_, vars(self), table, labels)
+        filled[:, :width] = filled[:, :width].clip(*self._bounds())
+        np.copyto(table, filled, "same_kind", where=np.isnan(table))
         if isinstance(X, pd.DataFrame):
-            return with_categories(pd.DataFrame(table, X.index, X.columns), X, self._categories)
+            return with_categories(table, X, self._categories)[0]
         if self._categories:
-            return with_categories(pd.DataFrame(table), pd.DataFrame(X), self._categories).to_numpy(object)
+            return with_categories(table, pd.DataFrame(X), self._categories)[0].to_numpy(object)
         return table
 
-
-def _as_frame(X: Any) -> pd.DataFrame | None:
-    """The data, if it may have categories."""
-    has_text = (
-        isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == object and any(isinstance(x, str) for x in X.flat)
-    )
-    return pd.DataFrame(X) if has_text or isinstance(X, pd.DataFrame) else None
+    def _row_labels(self, X: Any, count: int) -> Labels:
+        may_have_dates = self.order is not None and isinstance(X, pd.DataFrame)
+        return (may_have_dates and time_labels(X.index.to_numpy(object))) or Labels(count)
 
 
-def _row_labels(X: Any, count: int) -> Labels:
-    return (isinstance(X, pd.DataFrame) and time_labels(X.index.to_numpy(object))) or Labels(count)
+def _may_have_categories(X: Any) -> bool:
+    is_objects = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == object
+    return any(isinstance(cell, str) for cell in X.flat) if is_objects else isinstance(X, pd.DataFrame)

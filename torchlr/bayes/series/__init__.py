@@ -1,6 +1,6 @@
 """A dynamic factor model of series in time, with a level and a trend for each. docs/time.md has the equations.
 
-Start with `_dynamics.py`, then `_smoother.py` and `_kriging.py`. Rows are times here and columns are series, however
+Start with `_dynamics.py`, then `_learning.py` and `_kriging.py`. Rows are times here and columns are series, however
 the user's lie.
 """
 

@@ -1,7 +1,7 @@
 """The model of a table of series: y = h·(z, cycles) + e, where each factor in z and each series' e is an AR(1).
 
-Subtracting ρ times the value before from each value leaves noise that is independent. So the residuals need no states
-of their own, and the factors' posterior is one block tridiagonal system, whose cost is linear in the number of series.
+An AR(1) has a tridiagonal precision. So the residuals need no states of their own, and the Kalman smoother of the
+factors is one block tridiagonal system, whose cost is linear in the number of series.
 A value that follows a gap in its series starts that residual afresh.
 """
 
@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._memory import chunks
-from ...linalg import pack, sent
-from ._series import Series, earlier
+from ...linalg import diagonal_places, pack, sent
+from ...sparse import solve_chain
+from ._series import Series
 
 
 class Dynamics(NamedTuple):
@@ -101,24 +103,55 @@ def doubled(blocks: Tensor) -> Tensor:
     return blocks * pack(2 - torch.eye(math.isqrt(2 * blocks.shape[1]), dtype=blocks.dtype, device=blocks.device))
 
 
-class Block(NamedTuple):
-    """Some consecutive `rows`, with each cell's `rho` and its innovation's precision in `weights`, zero in a gap."""
-
-    rows: slice
-    rho: Tensor
-    weights: Tensor
-
-    def with_earlier(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        start, stop = self.rows.start, self.rows.stop
-        return table[start:stop], table[start - 1 : stop - 1] if start else earlier(table[:stop])
-
-
-def blocks(series: Series, dynamics: Dynamics) -> Iterator[Block]:
+def row_blocks(series: Series, dynamics: Dynamics) -> Iterator[slice]:
     """The rows a few at a time, so that what is made for each cell stays in the cache."""
-    for rows in chunks(len(series.times), max(16 * len(dynamics.H), 4 * dynamics.H.shape[1] ** 2), dynamics.H):
-        lengths, places = (
-            sent(part, dynamics.H.device) for part in series.host_steps[rows].unique(return_inverse=True)
-        )
-        rho, fresh = (part[places] for part in correlations(lengths.unsqueeze(1), dynamics.timescales))
-        paired = series.paired[rows]
-        yield Block(rows, rho * paired, series.known[rows] / (fresh.where(paired, 1.0) * dynamics.noise))
+    return chunks(len(series.times), max(16 * len(dynamics.H), 4 * dynamics.H.shape[1] ** 2), dynamics.H)
+
+
+def window(table: Tensor, rows: slice) -> Tensor:
+    """These rows, and the one before them. That before the first is zero."""
+    return table[rows.start - 1 : rows.stop] if rows.start else pad(table[rows], (0, 0, 1, 0))
+
+
+class Precision:
+    """What the innovations of some `rows` add to each residual's precision, over their window: its `diagonal`, and the
+    `links` of each row to the one before. `weights` are the innovations' own precisions, which are zero in a gap."""
+
+    def __init__(self, series: Series, dynamics: Dynamics, rows: slice) -> None:
+        steps, places = (sent(part, dynamics.H.device) for part in series.host_steps[rows].unique(return_inverse=True))
+        rho, fresh = (part[places] for part in correlations(steps.unsqueeze(1), dynamics.timescales))
+        self.weights = series.known[rows] / (fresh.where(series.paired[rows], 1.0) * dynamics.noise)
+        self.links, self.diagonal = -self.weights * rho.mul_(series.paired[rows]), pad(self.weights, (0, 0, 1, 0))
+        self.diagonal[:-1].addcmul_(self.links, rho, value=-1)
+
+    def __matmul__(self, table: Tensor) -> Tensor:
+        product = self.diagonal * table
+        product[1:].addcmul_(self.links, table[:-1])
+        product[:-1].addcmul_(self.links, table[1:])
+        return product
+
+
+def smoothed(series: Series, dynamics: Dynamics) -> tuple[Path, Tensor]:
+    """The E-step: the factors' posterior, and the log likelihood of the series with the factors integrated out."""
+    rank, like, count = dynamics.rank, dynamics.H, len(series.times)
+    cycles, moments, total = dynamics.cycles(series.times), dynamics.second_moments(), like.new_zeros(())
+    # The first row of each is for the predecessor of the first time, and stays zero.
+    diagonal, linear = like.new_zeros(count + 1, moments.shape[1]), like.new_zeros(count + 1, rank)
+    links = like.new_empty(count, moments.shape[1])
+    for rows in row_blocks(series, dynamics):
+        precision, span = Precision(series, dynamics, rows), slice(rows.start, rows.stop + 1)
+        acyclic = window(series.values, rows) - window(cycles, rows) @ dynamics.H[:, rank:].mT
+        diagonal[span] += precision.diagonal @ moments
+        links[rows] = precision.links @ moments
+        linear[span] += (slopes := precision @ acyclic) @ dynamics.H[:, :rank]
+        total += (slopes * acyclic).sum() - (precision.weights / (2 * math.pi)).where(
+            series.known[rows], 1
+        ).log_().sum()
+    rho, fresh = correlations(series.steps, dynamics.factor_timescales)
+    places = diagonal_places(rank, like.device)
+    diagonal[1:, places] += 1 / fresh
+    diagonal[:-1, places] += rho**2 / fresh
+    links[:, places] -= rho / fresh
+    means, covariances, lagged, log_det = solve_chain(diagonal[1:], links, linear[1:].clone())
+    total += log_det + fresh.log().sum() - (linear[1:] * means).sum()
+    return Path(means, covariances, lagged), -total / 2

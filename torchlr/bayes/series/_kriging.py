@@ -8,7 +8,7 @@ Predictions condition on a few values on each side, at doubling distances (Vecch
 the nearest on each side is enough, and the result is the Kalman smoother's.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -25,7 +25,7 @@ _LEVEL, _SLOPES = 512.0, (3.0, 16.0, 512.0)
 # On each side, the known values that serve: the nearest, the next, and so on. Missing ones lie this far off.
 _NEIGHBOURS, _FAR = (0, 1, 2, 4, 8, 20), 2.0**70
 # Variances are learned from a window around every so many values, up to so many windows, in so many iterations.
-_STRIDE, _WINDOWS, _ITERATIONS = 6, 800, 12
+_STRIDE, _WINDOWS, _ITERATIONS = 6, 500, 8
 # What all series say of a component's share counts for so many degrees of freedom in a short series, and for fewer in
 # a long one. The first guess counts for the second number.
 _POOLED, _GUESSED = 4.0, 0.1
@@ -73,7 +73,7 @@ def kriged(
 ) -> Weights:
     """For new measurements of these `columns` at `times`. Each column has the timescale of its AR(1), and the
     `variances` of all components or of that one alone."""
-    rows = series.neighbours(series.rows_at(times), columns, _NEIGHBOURS if variances.shape[1] > 1 else (0,))
+    rows = series.neighbours(times, columns, _NEIGHBOURS if variances.shape[1] > 1 else (0,))
     found = series.values.new_empty(len(rows), 1 + rows.shape[1])
     for part in chunks(len(rows), 32 * found.shape[1] ** 2, found):
         offsets = _offsets(series, times[part], rows[part])
@@ -92,20 +92,15 @@ def kriged(
     return Weights(rows, found[:, 1:], found[:, 0].clamp_min(0))
 
 
-def fitted_variances(
-    series: Series, timescales: Tensor, errors: Callable[[Tensor, Tensor], Tensor], least: float
-) -> Tensor:
+def fitted_variances(series: Series, timescales: Tensor, least: float) -> Tensor:
     """The components' variances (series, components), by MacKay's fixed point for the likelihood of windows of values.
-    Each series has a size of its own, and is drawn toward the proportions that all show.
-
-    `errors` gives the covariance of the values' own errors in a window, and none is taken to be below `least`.
-    """
+    Each series has a size of its own, and is drawn toward the proportions that all show. Noise is `least` or more."""
     cells, counts = series.known.mT.nonzero(), series.known.sum(0)
     stride = max(_STRIDE, len(cells) // _WINDOWS)
     columns, anchors = cells[min(stride, len(cells)) // 2 :: stride].unbind(1)
-    rows = series.neighbours(anchors, columns, _NEIGHBOURS)
-    lags, e = _lags(_offsets(series, series.times[anchors.cpu()], rows)), series.values[rows, columns[:, None]]
-    there, S = (rows >= 0).to(lags), (e[:, :, None] * e[:, None] + errors(rows, columns)).to(lags)
+    rows = series.neighbours(times := series.times[anchors.cpu()], columns, _NEIGHBOURS)
+    lags, e = _lags(_offsets(series, times, rows)), series.values[rows, columns[:, None]]
+    there, S = (rows >= 0).to(lags), (e[:, :, None] * e[:, None]).to(lags)
     pairs, columns, counts = there[:, :, None] * there[:, None], columns.to(lags.device), counts.to(lags)[:, None]
     S, gaps = S * pairs + least * there.diag_embed(), (1 - there).diag_embed()
     basis = torch.stack([_decayed(lags, timescales.to(lags)[columns, None, None]), *_correlations(lags)], 1)

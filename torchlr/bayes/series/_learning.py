@@ -1,6 +1,7 @@
 """The M-step: the dynamics that best explain the factors' posterior. And the dynamics to start from."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 from ...linalg import add_at, diagonal_places, eigh, floored, pack, partial_svd, sent, triangle, unpack
 from ...sparse import RowSystems
 from .._constants import NOISE_SHAPE
-from ._dynamics import Dynamics, Path, blocks, correlations, cycles_at, doubled, outer
+from ._dynamics import Dynamics, Path, Precision, correlations, cycles_at, doubled, outer, row_blocks, window
 from ._series import Series, earlier
 
 # The timescales that an autoregression may have, from none at all to thousands of steps.
@@ -21,64 +22,52 @@ def least_variance(like: Tensor) -> float:
     return max(1e-6, 1e4 * torch.finfo(like.dtype).eps)
 
 
-class _Squares:
-    """Sums that decide some autoregressions: of a residual's square, its product with the one before, and that one's
-    square, for each length of step. Lengths within a tenth of each other count as one."""
+def _autoregressions(
+    series: Series, dynamics: Dynamics, moments: Callable[[slice], tuple[Tensor, Tensor]], pooled: float
+) -> tuple[Tensor, Tensor]:
+    """The likeliest timescale and variance of each series, which also gets `pooled` values of the average one.
 
-    def __init__(self, series: Series, width: int) -> None:
-        lengths = (8 * series.host_steps.log2()).round().clamp_max(8 * 20).unique(return_inverse=True)
-        levels, self._places = (sent(part, series.values.device) for part in lengths)
-        self._steps, self._sums = 2 ** (levels / 8).unsqueeze(1), levels.new_zeros(4, len(levels), width)
-
-    def add(self, rows: slice, paired: Tensor | float, now: Tensor, crossed: Tensor, before: Tensor) -> None:
-        for sums, terms in zip(self._sums, (torch.ones_like(now), now, crossed, before), strict=True):
-            add_at(sums, self._places[rows], terms * paired)
-
-    def add_alone(self, known: Tensor, squares: Tensor) -> None:
-        """Residuals with none before them are like those after the longest step, which the first row has."""
-        self._sums[0, -1] += known.sum(0)
-        self._sums[1, -1] += (known * squares).sum(0)
-
-    def best(self, pooled: float) -> tuple[Tensor, Tensor]:
-        """The likeliest timescales and variances. Each also gets the weight of `pooled` values of the average one."""
-        totals = self._sums.sum(2, keepdim=True)
-        counts, now, crossed, before = self._sums + totals * (pooled / totals[0].sum())
-        timescales = sent(_TIMESCALES, now.device, now.dtype)
-        rho, fresh = (part.mT for part in correlations(self._steps, timescales))
-        errors = (1 / fresh) @ now - 2 * (rho / fresh) @ crossed + (rho**2 / fresh) @ before
-        variances = (errors / counts.sum(0)).clamp_min(least_variance(now))
-        chosen = (counts.sum(0) * variances.log() + errors / variances + fresh.log() @ counts).argmin(0)
-        return timescales[chosen], variances.gather(0, chosen[None])[0]
+    For some rows, `moments` gives the expected squares in their window, and each row's product with the one before.
+    Those are summed for each length of step. Lengths within a tenth of each other count as one.
+    """
+    lengths = (8 * series.host_steps.log2()).round().clamp_max(8 * 20).unique(return_inverse=True)
+    levels, places = (sent(part, series.values.device) for part in lengths)
+    sums = levels.new_zeros(4, len(levels), series.values.shape[1])
+    for rows in row_blocks(series, dynamics):
+        (squares, crossed), paired = moments(rows), series.paired[rows].to(sums)
+        add_at(sums, places[rows], torch.stack([paired, squares[1:], crossed, squares[:-1]]).mul_(paired), 1)
+        # Values with none before them are like those after the longest step, which the first row has.
+        alone = series.known[rows].to(sums) - paired
+        sums[:2, -1] += torch.stack([alone.sum(0), (alone * squares[1:]).sum(0)])
+    totals, timescales = sums.sum(2, keepdim=True), sent(_TIMESCALES, sums.device, sums.dtype)
+    counts, now, crossed, before = sums + totals * (pooled / totals[0].sum())
+    rho, fresh = correlations(2 ** (levels / 8), timescales[:, None])
+    errors = (1 / fresh) @ now - 2 * (rho / fresh) @ crossed + (rho**2 / fresh) @ before
+    variances = (errors / counts.sum(0)).clamp_min(least_variance(now))
+    chosen = (counts.sum(0) * variances.log() + errors / variances + fresh.log() @ counts).argmin(0)
+    return timescales[chosen], variances.gather(0, chosen[None])[0]
 
 
 def refitted(series: Series, dynamics: Dynamics, path: Path, adaptive: bool) -> Dynamics:
     """All of the dynamics. If the rank is `adaptive`, factors that have died are dropped."""
-    return _with_factor_parameters(
-        series, with_series_parameters(series, dynamics, path, loadings_prior(dynamics)), path, adaptive
-    )
+    dynamics = with_series_parameters(series, dynamics, path, loadings_prior(dynamics))
+    return _with_factor_parameters(series, dynamics, path, adaptive)
 
 
 def with_series_parameters(series: Series, dynamics: Dynamics, path: Path, prior: tuple[Tensor, Tensor]) -> Dynamics:
     """Each series' loadings, under their `prior`, and then the AR(1) of its residual."""
     x = torch.cat([path.means, dynamics.cycles(series.times)], 1)
     dynamics = _with_loadings(series, dynamics, path, x, *prior)
-    H, squares = dynamics.H, _Squares(series, len(dynamics.H))
-    moments = torch.cat([doubled(dynamics.second_moments()), doubled(dynamics.covariances)], 1).mT
-    for block in blocks(series, dynamics):
-        rows, (y, y_before), (now, before) = block.rows, block.with_earlier(series.values), block.with_earlier(x)
-        (z, z_before), (P, P_before) = block.with_earlier(path.means), block.with_earlier(path.covariances)
-        e, e_before = y - now @ H.mT, y_before - before @ H.mT
-        expected = [
-            torch.addmm(first * second + dynamics.level_variances, torch.cat([spread, outer(a, b)], 1), moments)
-            for first, second, spread, a, b in (
-                (e, e, P, z, z),
-                (e, e_before, path.lagged[rows], z, z_before),
-                (e_before, e_before, P_before, z_before, z_before),
-            )
-        ]
-        squares.add(rows, series.paired[rows], *expected)
-        squares.add_alone(series.known[rows] & ~series.paired[rows], expected[0])
-    timescales, noise = squares.best(pooled=NOISE_SHAPE)
+    of_loadings = torch.cat([doubled(dynamics.second_moments()), doubled(dynamics.covariances)], 1).mT
+
+    def moments(rows: slice) -> tuple[Tensor, Tensor]:
+        """The residuals' own, and what the uncertainty of factors and loadings adds."""
+        z, e = window(path.means, rows), window(series.values, rows) - window(x, rows) @ dynamics.H.mT
+        squares = torch.cat([window(path.covariances, rows), outer(z, z)], 1) @ of_loadings + dynamics.level_variances
+        crossed = torch.cat([path.lagged[rows], outer(z[1:], z[:-1])], 1) @ of_loadings + dynamics.level_variances
+        return squares.addcmul_(e, e), crossed.addcmul_(e[1:], e[:-1])
+
+    timescales, noise = _autoregressions(series, dynamics, moments, NOISE_SHAPE)
     return dynamics._replace(timescales=timescales, noise=noise)
 
 
@@ -95,22 +84,17 @@ def loadings_prior(dynamics: Dynamics) -> tuple[Tensor, Tensor]:
 
 
 def _with_loadings(series: Series, dynamics: Dynamics, path: Path, x: Tensor, mean: Tensor, prior: Tensor) -> Dynamics:
-    """A regression of each series on the components `x`, after the value before is taken from both."""
+    """A regression of each series on the components `x`, weighted by the precision of its residual."""
     rank, own = dynamics.rank, triangle(dynamics.rank)
     grams, linear = x.new_zeros(len(dynamics.H), triangle(x.shape[1])), torch.zeros_like(dynamics.H)
-    for block in blocks(series, dynamics):
-        (rows, rho, weights), (y, y_before) = block, block.with_earlier(series.values)
-        (now, before), (P, P_before) = block.with_earlier(x), block.with_earlier(path.covariances)
-        crossed, changes = weights * rho, y - rho * y_before
-        for factor, a, b, spread in (
-            (weights, now, now, P),
-            (-2 * crossed, now, before, path.lagged[rows]),
-            (crossed * rho, before, before, P_before),
-        ):
-            moments = outer(a, b)
-            moments[:, :own] += spread  # The factors come first, and so does their part of a packed triangle.
-            grams.addmm_(factor.mT, moments)
-        linear += (weights * changes).mT @ now - (crossed * changes).mT @ before
+    for rows in row_blocks(series, dynamics):
+        precision, near = Precision(series, dynamics, rows), window(x, rows)
+        squares, crossed = outer(near, near), outer(near[1:], near[:-1])
+        # The factors come first, and so does their part of a packed triangle.
+        squares[:, :own] += window(path.covariances, rows)
+        crossed[:, :own] += path.lagged[rows]
+        grams.addmm_(precision.diagonal.mT, squares).addmm_(precision.links.mT, crossed, alpha=2)
+        linear += (precision @ window(series.values, rows)).mT @ near
     covariances = RowSystems(grams[:, :own].clone(), prior[:rank, :rank]).inverses
     diagonal = diagonal_places(len(prior), x.device)
     cyclic = 1 / (grams[:, diagonal] + prior.diagonal())[:, rank:]
@@ -133,9 +117,9 @@ def _with_factor_parameters(series: Series, dynamics: Dynamics, path: Path, adap
     rotation = eigh(whitening.mT @ ((changes * rates).mT @ changes + unpack(own[0])) @ whitening)[1]
     turn = whitening @ rotation
     w, quadratic = z @ turn, doubled(outer(turn.mT, turn.mT)).mT
-    squares, now = _Squares(series, rank), w.square() + P @ quadratic
-    squares.add(slice(None), 1.0, now, w * earlier(w) + C @ quadratic, earlier(now))
-    timescales, variances = squares.best(pooled=0.0)
+    squares, crossed = w.square() + P @ quadratic, w * earlier(w) + C @ quadratic
+    factors = Series.full(w, series.times)
+    timescales, variances = _autoregressions(factors, dynamics, lambda rows: (window(squares, rows), crossed[rows]), 0)
     back = (axes * floored(sizes).sqrt()) @ rotation * variances.sqrt()
     H, covariances = dynamics.H[:, :rank] @ back, back.mT @ unpack(dynamics.covariances) @ back
     unsure = covariances.diagonal(dim1=1, dim2=2)
@@ -153,9 +137,9 @@ def _with_factor_parameters(series: Series, dynamics: Dynamics, path: Path, adap
     )
 
 
-def first_dynamics(series: Series, rank: int, generator: torch.Generator) -> Dynamics:
+def first_dynamics(series: Series, rank: int) -> Dynamics:
     """The cycles, and principal components of the innovations of what they leave, with one timescale for everything."""
-    (count, width), paired, frequencies = series.values.shape, series.paired, series.frequencies()
+    width, paired, frequencies = series.values.shape[1], series.paired, series.frequencies()
     cycles = cycles_at(series.times, frequencies).to(series.values)
     # Over many periods the cycles are orthogonal, and a few values must not give them large loadings.
     seasonal = cycles.mT @ series.values / (cycles.square().mT @ series.known.to(cycles) + cycles.shape[1])
@@ -166,14 +150,14 @@ def first_dynamics(series: Series, rank: int, generator: torch.Generator) -> Dyn
     # A value with none before it tells less of the factors' changes, and gets the weight 1 − ρ.
     changes = values.sub_(before, alpha=rho).mul_(before.fill_(1 - rho).masked_fill_(paired, (1 - rho**2) ** -0.5))
     changes /= (paired.sum(0) + (series.known & ~paired).sum(0) * (1 - rho) ** 2).clamp_min(1).sqrt()
+    products, generator = (changes.matmul, changes.mT.matmul), torch.Generator().manual_seed(0)
     _, s, V = partial_svd(
-        changes.matmul,
-        changes.mT.matmul,
-        (count, width),
+        *products,
+        (len(changes), width),
         rank,
         generator=generator,
-        dtype=changes.dtype,
-        device=changes.device,
+        dtype=cycles.dtype,
+        device=cycles.device,
         max_iter=4,
     )
     H, timescale = torch.cat([pad(V * s, (0, rank - len(s))), seasonal.mT], 1), -1 / math.log(rho)

@@ -4,8 +4,9 @@ Times are in typical steps, and stay in float64 on the CPU, since a phase needs 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -67,9 +68,15 @@ class Series:
         more = 0, width - self.values.shape[1]
         return Series(pad(self.values, more), pad(self.known, more), self.times)
 
-    def without(self, series: Tensor) -> "Series":
-        """With no values in the series that this mask marks."""
-        return Series(self.values * ~series, self.known & ~series, self.times)
+    def mapped(self, function: Callable[[Tensor, Tensor, Tensor], Tensor]) -> "Series":
+        """With a `function` of each cell's value, time and series. A cell where that is not finite is a gap."""
+        columns = torch.arange(self.values.shape[1], device=self.values.device)
+        known = self.known & (values := function(self.values, self.times[:, None], columns)).isfinite()
+        return Series(values.where(known, 0.0), known, self.times)
+
+    def entries(self) -> Entries:
+        (rows, series), (count, width) = self.known.nonzero().unbind(1), self.values.shape
+        return Entries.from_triples(rows, series, self.values[rows, series], (count, width))
 
     @cached_property
     def host_steps(self) -> Tensor:
@@ -96,20 +103,17 @@ class Series:
         """The known cells' numbers, counted series by series, and a last that belongs to none."""
         return pad(self.known.mT.flatten().nonzero().squeeze(1), (0, 1), value=2**62)
 
-    def rows_at(self, times: Tensor) -> Tensor:
-        """The last row up to each time."""
-        return sent(torch.searchsorted(self.times, times.contiguous(), right=True) - 1, self.values.device)
-
     def placement(self, times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
         """Whether each cell is known or its subject has no value; and whether it lies beyond that subject's ends."""
-        rows = self.neighbours(self.rows_at(times), series).cpu()
+        rows = self.neighbours(times, series).cpu()
         back, ahead = (self.times[rows] - times[:, None]).abs().where(rows >= 0, math.inf).unbind(1)
         is_plain = (back == 0) | ~(back.minimum(ahead) < APART / 2)
         return sent(is_plain, series.device), sent((back != 0) & ~(back.maximum(ahead) < APART / 2), series.device)
 
-    def neighbours(self, rows: Tensor, series: Tensor, skips: tuple[int, ...] = (0,)) -> Tensor:
-        """For each series, known rows up to this one and then known rows after it; −1 where it has none. On each side
-        so many nearer ones are skipped."""
+    def neighbours(self, times: Tensor, series: Tensor, skips: tuple[int, ...] = (0,)) -> Tensor:
+        """For each pair, the series' known rows up to that time and then those after it; −1 where it has none. On each
+        side so many nearer ones are skipped."""
+        rows = sent(torch.searchsorted(self.times, times.contiguous(), right=True) - 1, series.device)
         count, first = len(self.times), series[:, None] * len(self.times)
         steps = sent(torch.tensor([*(-1 - skip for skip in skips), *skips], device="cpu"), rows.device)
         places = torch.searchsorted(self._cells, (first + rows[:, None]).clamp_min(-1), right=True) + steps
@@ -129,9 +133,7 @@ class Series:
         grid = changes.new_zeros(span, changes.shape[1])
         grid.index_add_(0, (self.times - self.times[0]).round().long(), changes)
         fine, size = 4, 1 << math.ceil(math.log2(span))  # Points from one natural frequency to the next.
-        power = torch.zeros(fine * size // 2 + 1, device="cpu")
-        for column in grid.T:
-            power += torch.fft.rfft(column * window, fine * size).abs().square()
+        power = reduce(torch.add, (torch.fft.rfft(column * window, fine * size).abs().square() for column in grid.T))
         reach = min(50, size // 4)
         floor = pad(power[None, ::fine], (reach, reach), "reflect")[0].unfold(0, 2 * reach + 1, 1).median(1).values
         # By chance alone, power is at worst exponential, and the chance that it is k medians or more is 2⁻ᵏ.
@@ -180,7 +182,3 @@ def persistence(entries: Entries, axis: int, times: Tensor) -> float:
 def earlier(table: Tensor) -> Tensor:
     """Each row's predecessor, and zeros for the first."""
     return torch.cat([torch.zeros_like(table[:1]), table[:-1]])
-
-
-def later(table: Tensor) -> Tensor:
-    return torch.cat([table[1:], torch.zeros_like(table[:1])])

@@ -15,33 +15,13 @@ from torch.nn.functional import pad
 from ..._memory import chunks
 from ...linalg import diagonal_places, eigh, running_sums, sent, unpack
 from ...sparse import block_products
-from ._dynamics import Dynamics, Path, correlations, doubled
+from ._dynamics import Dynamics, Path, correlations, doubled, smoothed
 from ._kriging import Weights, fitted_variances, kriged
 from ._learning import least_variance, loadings_prior, with_series_parameters
 from ._series import SHORTEST, Series, earlier
-from ._smoother import smoothed
 
 # A new series' loadings and its residual's parameters depend on each other, and are found in so many rounds.
 _ROUNDS = 4
-
-
-class _Errors:
-    """The posterior errors of some sums of the factors, down the rows. The product of the correlations from each row to
-    the next stands in for the correlation of rows that lie further apart."""
-
-    def __init__(self, variances: Tensor, lagged: Tensor) -> None:
-        self.deviations = variances.clamp_min(torch.finfo(variances.dtype).tiny ** 0.5).sqrt_()
-        links = (lagged / self.deviations).div_(earlier(self.deviations)).nan_to_num_(0.0, 0.0, 0.0)
-        self._logs = running_sums(links.clamp_(1e-3, 1).log_())
-
-    def correlations(self, first: Tensor, second: Tensor, columns: Tensor) -> Tensor:
-        return (self._logs[first, columns] - self._logs[second, columns]).abs_().neg_().exp_()
-
-    def covariances(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Among the `rows` (windows, size) of each window, in its column."""
-        deviations = self.deviations[rows, columns[:, None]]
-        linked = self.correlations(rows[:, :, None], rows[:, None], columns[:, None, None])
-        return linked * deviations[:, :, None] * deviations[:, None]
 
 
 @dataclass(frozen=True)
@@ -76,24 +56,22 @@ class StateSpace:
         return self.dynamics.take(pad(torch.arange(len(H), device=H.device), (0, 1), value=-1))
 
     @cached_property
-    def _errors(self) -> _Errors:
-        """Those of each series' h·z."""
-        path, moments = self.posterior[0], doubled(self._padded.second_moments()).mT
-        return _Errors(path.covariances @ moments, path.lagged @ moments)
+    def _errors(self) -> tuple[Tensor, Tensor]:
+        """The posterior deviation of each series' h·z at each row, and the running sum of the logarithms of its
+        correlations from row to row. Their product stands in for the correlation of rows that lie further apart."""
+        (_, P, C), moments = self.posterior[0], doubled(self._padded.second_moments()).mT
+        deviations = (P @ moments).clamp_min_(torch.finfo(P.dtype).tiny ** 0.5).sqrt_()
+        links = (C @ moments).div_(deviations).div_(earlier(deviations)).nan_to_num_(0.0, 0.0, 0.0)
+        return deviations, running_sums(links.clamp_(1e-3, 1).log_())
 
     def with_components(self) -> "StateSpace":
         """With a level, slopes and noise beside the AR(1) of each residual and each factor."""
-        (_, P, C), dynamics, least = self.posterior[0], self.dynamics, least_variance(self.dynamics.H) / 1e4
-        places = diagonal_places(dynamics.rank, P.device)
-        own = fitted_variances(self.residuals, dynamics.timescales, self._errors.covariances, least)
-        unsure = _Errors(P[:, places], C[:, places]).covariances
-        shared = fitted_variances(self._factors, dynamics.factor_timescales, unsure, least)
+        dynamics, least = self.dynamics, least_variance(self.dynamics.H) / 1e4
+        own = fitted_variances(self.residuals, dynamics.timescales, least)
+        shared = fitted_variances(self._factors, dynamics.factor_timescales, least)
         model = StateSpace(self.series, dynamics._replace(components=own, factor_components=shared))
         vars(model).update(posterior=self.posterior, residuals=self.residuals)  # The components change neither.
         return model
-
-    def without_components(self) -> "StateSpace":
-        return StateSpace(self.series, self.dynamics._replace(components=None, factor_components=None))
 
     def _between_rows(self, times: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """At each time: the regressors; the rows before and after; the factors' weights on either side; and the
@@ -142,7 +120,7 @@ class StateSpace:
 
     def _from_factors(self, ends: Tensor, sides: Tensor, fresh: Tensor, own: Weights, series: Tensor) -> Tensor:
         """The variance of h·z, less its weighted values at the ends of the gap, which stand for all on their side."""
-        (_, P, C), errors, dynamics = self.posterior[0], self._errors, self._padded
+        (_, P, C), (deviations, logs), dynamics = self.posterior[0], self._errors, self._padded
         h, lagged = dynamics.H[series, : dynamics.rank], C[ends[1]]
         u, v = sides * h
         # The covariances of h·z now with z at the rows before and after.
@@ -151,16 +129,18 @@ class StateSpace:
         squares = h.square() + dynamics.covariances[:, diagonal_places(dynamics.rank, h.device)][series]
         variance = (with_before * u + with_after * v + fresh * squares).sum(1)
         gap = own.rows.unflatten(1, (2, -1))[..., 0].mT
-        parts = own.weights.unflatten(1, (2, -1)).sum(2).mT * errors.deviations[gap, series]
-        for part, far, near, covariances in zip(parts, gap, ends, (with_before, with_after), strict=True):
-            shared = (covariances * h).sum(1) / errors.deviations[near, series] * errors.correlations(near, far, series)
-            variance += part * (part - 2 * shared)
-        return (variance + 2 * parts[0] * parts[1] * errors.correlations(gap[0], gap[1], series)).clamp_min(0)
+        parts = own.weights.unflatten(1, (2, -1)).sum(2).mT * deviations[gap, series]
+        near, far = logs[ends, series], logs[gap, series]
+        shared = (torch.stack([with_before, with_after]) * h).sum(2) / deviations[ends, series]
+        variance += (parts * (parts - 2 * shared * (-(near - far).abs()).exp())).sum(0)
+        return (variance + 2 * parts.prod(0) * (-(far[0] - far[1]).abs()).exp()).clamp_min(0)
 
     def errors(self, times: Tensor, series: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Joint draws of the errors of new measurements, in their deviations. By Matheron's rule, the error in
-        predicting a simulated table from its values in the known cells is distributed as that in the real one."""
-        dynamics, like, known, rank = self.dynamics, self.dynamics.H, self.series.known, self.dynamics.rank
+        predicting a simulated table from its values in the known cells is distributed as that in the real one. The
+        components are left out."""
+        dynamics = self.dynamics._replace(components=None, factor_components=None)
+        like, known, rank = dynamics.H, self.series.known, dynamics.rank
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
@@ -173,7 +153,8 @@ class StateSpace:
         timescales, noise = torch.cat([dynamics.factor_timescales, dynamics.timescales]), dynamics.noise.sqrt()
         is_known = known.new_zeros(len(moments), len(like)).index_copy_(0, own, known)[asked, series]
         kept, fresh = correlations(like.new_tensor(SHORTEST) * is_known, dynamics.timescales[series])
-        deviations, (spreads, axes) = self.predicted(times, series, True)[1].sqrt(), eigh(unpack(dynamics.covariances))
+        deviations = StateSpace(self.series, dynamics).predicted(times, series, True)[1].sqrt()
+        spreads, axes = eigh(unpack(dynamics.covariances))
         roots, cycles = axes * spreads.clamp_min(0).sqrt().unsqueeze(1), dynamics.cycles(moments) @ like[:, rank:].mT
         draws = normal(count, len(series))
         for draw in draws:
@@ -191,7 +172,7 @@ class StateSpace:
         series, places = self.series, torch.arange(len(is_new), device=is_new.device)
         fitted = dynamics = self.dynamics.take(places.masked_fill(is_new, -1))
         prior = loadings_prior(dynamics.take(places[~is_new] if not is_new.all() else places))
-        path = smoothed(series.without(is_new), dynamics)[0]
+        path = smoothed(Series(series.values * ~is_new, series.known & ~is_new, series.times), dynamics)[0]
         for _ in range(_ROUNDS):
             fitted = with_series_parameters(series, fitted, path, prior)
         for name in ("H", "covariances", "level_variances", "noise", "timescales"):

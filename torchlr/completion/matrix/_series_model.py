@@ -1,5 +1,6 @@
 """`SeriesModel`: a completed matrix whose rows or columns follow each other in time."""
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -20,9 +21,8 @@ from .._stored_series import as_bits, from_bits, restore_series, series_arrays
 from ._model import CompletionModel
 from ._options import ORDERS
 from ._report import Report, summarize
-from ._series_scale import Scale
 from ._stored import restore_model
-from ._timeline import Timeline, times_of
+from ._timeline import Scale, Timeline, times_of
 
 
 class SeriesModel(CompletionModel):
@@ -153,14 +153,11 @@ class SeriesModel(CompletionModel):
 
     def _cells(self, entries: Entries) -> Entries:
         """New entries with times as their rows, and values on the likelihood's scale."""
-        if entries.weights is not None and not (entries.weights == entries.weights[:1]).all():
+        if (weights := (entries := entries.without_weightless()).weights) is not None and (
+            weights != weights[:1]
+        ).any():
             raise ValueError("a model with an order takes no weights")
         return self._posterior.likelihood.latent(entries.T if self._timeline.axis else entries)
-
-    def _continued(self, entries: Entries, times: Tensor) -> Timeline:
-        cells = self._cells(entries)
-        series = torch.arange(cells.shape[1], device=cells.values.device)
-        return self._timeline.continued(cells, times, self._posterior.is_cold(1 - self._timeline.axis, series))
 
     def fold_in(self, data: Any, axis: str | None = None) -> "SeriesModel":
         """A new model whose series go on with `data`, or that has more series. The fit's parameters stay."""
@@ -173,35 +170,27 @@ class SeriesModel(CompletionModel):
                 f"data has the id {found!r}, which is no time: the model's {self.order} go by its {clock.kind}"
             )
         with full_precision(self._like.device):
-            timeline = self._continued(entries.without_weightless(), times)
+            is_cold = self._posterior.is_cold(1 - along, torch.arange(labels[1 - along].size, device=self._like.device))
+            timeline = self._timeline.continued(self._cells(entries), times, is_cold)
         posterior = self._posterior.widened(entries.pattern.columns, entries.values)
         parts = posterior, labels, self._seen.joined(entries), self.result, self._report
         return SeriesModel(*parts, timeline)._with_source(self._source)
 
-    def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        """Means and deviations at positions of another table with the same columns. Its rows are more series, or else
-        another stretch of the same ones, whose time is found from the cycles if it has no dates."""
-        (mixture, axis, clock, scale), labels, count = self._timeline, data._labels[0], self.shape[0]
-        if axis:
-            entries = Entries.from_triples(
-                data.rows + count, data.cols, data.values, (count + labels.size, self.shape[1])
-            )
-            mixture, _, _, scale = self._continued(entries, times := times_of(clock, self._labels[1]))
-            rows, cols = rows + count, times[cols]
-        else:
-            cells, own = self._cells(data._entries().without_weightless()), Clock.of(labels, data._rows)
-            is_dated = own.kind == clock.kind == "dates"
-            times = times_of(clock._replace(pattern=own.pattern) if is_dated else own, labels)
-            # A value of the wrong sign for its logarithm tells the model nothing.
-            cells = cells.select(scale.standardized(cells, times).values.isfinite())
-            cells = (scale := scale.with_effects(cells, times)).standardized(cells, times)
-            times = times + (0 if is_dated else mixture.of(Series.of(cells, times)).models[0].phase())
-            mixture, rows = mixture.of(Series.of(cells, times)), times[rows]
-        parts = self._posterior.widened(data.cols, data.values), self._labels, self._seen, self.result, self._report
-        return SeriesModel(*parts, Timeline(mixture, axis, clock, scale))._predicted(rows, cols)
+    def _of_stretch(self, data: Observations) -> "SeriesModel":
+        """The model of a table whose rows are another stretch of the same series. Their ids are dates, or else their
+        time is found from the cycles."""
+        (mixture, axis, clock, scale), labels = self._timeline, data._labels[0]
+        own, is_dated = Clock.of(labels), clock.kind == "dates" and labels.ids is not None
+        times = times_of(clock._replace(pattern=own.pattern or clock.pattern) if is_dated else own, labels)
+        series = Series.of(self._cells(data._entries()), times).mapped(scale.standardized)
+        phase = 0 if is_dated else mixture.of(series).models[0].phase()
+        mixture = mixture.of(replace(series, times=series.times + phase))
+        timeline = Timeline(mixture, axis, Clock("table", given=times.numpy() + phase), scale)
+        posterior = self._posterior.widened(data.cols, data.values)
+        return SeriesModel(posterior, data._labels, self._seen, self.result, self._report, timeline)
 
     def _without_rows(self) -> "SeriesModel":
-        """All that `_predicted_in` needs, and no observed value. Where rows are series, new ones need the factors, and
+        """All that an imputer needs, and no observed value. Where rows are series, new ones need the factors, and
         the old ones' fit carries those."""
         (mixture, axis, clock, scale), plain = self._timeline, super()._without_rows()
         own, kept = mixture.series, self if axis else plain
@@ -214,7 +203,9 @@ class SeriesModel(CompletionModel):
 
     def _stored(self) -> Stored:
         stored, (mixture, axis, clock, scale) = super()._stored(), self._timeline
-        arrays, fields = stored.arrays | series_arrays(mixture, scale.units) | scale.arrays(), clock._asdict()
+        arrays, fields = stored.arrays | series_arrays(mixture, scale.units), clock._asdict()
+        arrays |= {"series.signs": scale.signs, "series.shifts": scale.shifts}
+        arrays |= {"series.periods": as_bits(scale.periods), "series.effects": scale.effects}
         if (given := fields.pop("given")) is not None:
             arrays["series.row_times"] = as_bits(torch.from_numpy(given))
         return Stored("series", arrays, stored.description | {"shape": list(self.shape), "axis": axis, "clock": fields})
@@ -223,5 +214,7 @@ class SeriesModel(CompletionModel):
     def _restored(cls, stored: Stored) -> "SeriesModel":
         arrays, about, (mixture, units) = stored.arrays, stored.description, restore_series(stored.arrays)
         given = from_bits(arrays["series.row_times"]).numpy() if "series.row_times" in arrays else None
-        clock, scale = Clock(**about["clock"], given=given), Scale.from_arrays(arrays, units)
+        parts = {field: arrays[name] for field in Scale._fields if (name := f"series.{field}") in arrays}
+        clock, scale = Clock(**about["clock"], given=given), Scale.linear(units)._replace(**parts)
+        scale = scale._replace(periods=from_bits(scale.periods))
         return cls(*restore_model(stored), Timeline(mixture, about["axis"], clock, scale))

@@ -28,11 +28,8 @@ def categories_of(frame: "DataFrame") -> Categories:
     """Columns of text, of truth values or of pandas' categories. A value that occurs once is no category."""
     found = {}
     for place, (_, column) in enumerate(frame.items()):
-        if (
-            column.dtype.kind == "b"
-            or column.dtype == "category"
-            or (column.dtype.kind == "O" and not _is_numbers(column))
-        ):
+        kind = column.dtype.kind
+        if kind == "b" or column.dtype == "category" or (kind == "O" and not _is_numbers(column)):
             counts = column.value_counts()
             found[place] = counts.index[counts > 1][:_MOST_CATEGORIES].tolist()
     return found
@@ -52,52 +49,36 @@ def _is_numbers(column: Any) -> bool:
     return not is_word.any()
 
 
-def with_codes(frame: "DataFrame", categories: Categories) -> "DataFrame":
-    """The frame with each category's place in its list, or NaN."""
-    frame = frame.copy()
+def with_indicators(frame: "DataFrame", categories: Categories) -> tuple["DataFrame", list[np.ndarray]]:
+    """Categories as columns of 0 and 1, one for each but the most frequent: the frame with the second's in the column's
+    place, and those of the others, which are to follow it."""
+    frame, more = frame.copy(), []
     for place, kept in categories.items():
         codes = {category: code for code, category in enumerate(kept)}
-        frame.isetitem(place, np.array([codes.get(cell, np.nan) for cell in frame.iloc[:, place]], float))
-    return frame
+        found = np.array([codes.get(cell, np.nan) for cell in frame.iloc[:, place]], float)[:, None]
+        indicators = np.where(np.isnan(found), np.nan, found == np.arange(1, max(len(kept), 2)))
+        frame.isetitem(place, indicators[:, 0])
+        more.append(indicators[:, 1:])
+    return frame, more
 
 
-def with_categories(filled: "DataFrame", frame: "DataFrame", categories: Categories) -> "DataFrame":
-    """The `filled` codes of a `frame`, with its own columns of categories and their gaps filled."""
-    for place, kept in categories.items():
-        column = frame.iloc[:, place].copy()
+def with_categories(filled: np.ndarray, frame: "DataFrame", categories: Categories) -> tuple["DataFrame", np.ndarray]:
+    """The inverse, for the `filled` table of a `frame`; and the chances that its filled categories are wrong."""
+    start = frame.shape[1]
+    result, risks = type(frame)(filled[:, :start], *frame.axes), np.zeros((len(frame), len(categories)))
+    for risk, (place, kept) in zip(risks.T, categories.items(), strict=True):
+        column, own = frame.iloc[:, place].copy(), [place, *range(start, start := start + max(len(kept) - 2, 0))]
         if kept and (gaps := column.isna().to_numpy()).any():
+            chances = filled[gaps][:, own]
+            chances = np.c_[1 - chances.sum(1), chances].clip(0)[:, : len(kept)]
             if column.dtype == "category":
                 column = column.cat.add_categories([one for one in kept if one not in column.cat.categories])
             elif column.dtype.kind == "f":  # As pandas reads a column that is all gaps.
                 column = column.astype(object)
-            column.iloc[gaps] = [kept[int(code)] for code in filled.iloc[gaps, place]]
-        filled.isetitem(place, column.set_axis(filled.index))
-    return filled
-
-
-def with_indicators(table: np.ndarray, levels: dict[int, int]) -> np.ndarray:
-    """Columns of codes with so many `levels` as columns of 0 and 1, one for each code but 0.
-
-    That of code 1 takes the column's place, and the others follow the table.
-    """
-    wider, more = table.astype(np.float64), []
-    for place, count in levels.items():
-        codes = table[:, place, None]
-        indicators = np.where(np.isnan(codes), np.nan, codes == np.arange(1, max(count, 2)))
-        wider[:, place] = indicators[:, 0]
-        more.append(indicators[:, 1:])
-    return np.hstack([wider, *more])
-
-
-def likeliest(wider: np.ndarray, deviations: np.ndarray, levels: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse, for filled indicators. A code's deviation is the chance that it is wrong."""
-    width = start = wider.shape[1] - sum(max(count - 2, 0) for count in levels.values())
-    for place, count in levels.items():
-        chances = wider[:, [place, *range(start, start := start + max(count - 2, 0))]]
-        chances = np.c_[(1 - chances.sum(1)).clip(0), chances.clip(0)][:, : max(count, 1)]
-        wider[:, place] = chances.argmax(1)
-        deviations[:, place] = (1 - chances.max(1) / chances.sum(1)) * (deviations[:, place] > 0)
-    return wider[:, :width], deviations[:, :width]
+            column.iloc[gaps] = [kept[code] for code in chances.argmax(1)]
+            risk[gaps] = 1 - chances.max(1) / chances.sum(1)
+        result.isetitem(place, column)
+    return result, risks
 
 
 def shifts_of(table: np.ndarray, sample: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..._memory import chunks
 from ...bayes import Support, regressors
 from ...data import Labels, Observations, RowTimes, Standardization, column_units, from_array
 from ..matrix import CompletionModel, SeriesModel, complete
-from ._columns import likeliest, shifts_of, with_indicators
+from ._columns import shifts_of
 from ._mixture import Mixtures
 
 # The mixtures are fitted to a sample of so many rows, which bounds their cost.
@@ -26,57 +26,44 @@ _LINEAR = "auto", "gaussian", "robust"
 
 
 class Filler(NamedTuple):
-    """Tables are arrays with NaN for their gaps, and with codes in the columns that have `levels`.
+    """Tables are arrays of numbers, with NaN for their gaps.
 
     `summary` holds each column's least value, greatest value, mean and standard deviation on the model's scale, over
     `size` rows; and the share of its variance that an exact fit may hide, since two values always lie on a line.
     """
 
     model: CompletionModel
-    levels: dict[int, int]
     summary: Tensor
     size: int
     mixtures: Mixtures | None = None
 
     @classmethod
     def fit(
-        cls,
-        table: np.ndarray,
-        levels: dict[int, int],
-        rank: int | None = None,
-        *,
-        labels: tuple[Labels, Labels] | None = None,
-        times: RowTimes | None = None,
-        seed: int = 0,
-        **options: Any,
+        cls, table: np.ndarray, rank: int | None, labels: tuple[Labels, Labels], times: RowTimes | None, **options: Any
     ) -> "Filler":
         """The `options` are those of `complete`. `labels` and `times` serve only an order."""
-        wider, random, options = with_indicators(table, levels), np.random.default_rng(seed), {"seed": seed, **options}
-        data, model, latent = from_array(wider), None, torch.from_numpy(wider)
+        table, random = table.astype(np.float64), np.random.default_rng(options.get("seed", 0))
+        data, model, latent = from_array(table), None, torch.from_numpy(table)
         positions, support = data._labels, Support.of(data._entries(), by_column=True)
         if options.get("order", "auto") is not None:
-            data._rows = times
-            if labels is not None:
-                data._labelled(labels[0], labels[1] if wider.shape == table.shape else positions[1])
+            data._labelled(*labels)._rows = times
             if (model := _completed(data, rank, options)).order is not None:
-                return cls(
-                    model, levels, _summary(latent), len(table)
-                )  # Neighbours in time do what similar rows would.
+                return cls(model, _summary(latent), len(table))  # Neighbours in time do what similar rows would.
             options |= {"order": None, "checkpoint": None}
 
         # Sorting first makes the sample independent of the order of the rows.
-        varies = np.fmax.reduce(wider) > np.fmin.reduce(wider)
-        sample = torch.from_numpy(random.permutation(np.lexsort(np.where(varies, wider, 0).T))[:_SAMPLE])
+        varies = np.fmax.reduce(table) > np.fmin.reduce(table)
+        sample = torch.from_numpy(random.permutation(np.lexsort(np.where(varies, table, 0).T))[:_SAMPLE])
         # A given penalty or a likelihood with a scale of its own asks for that very model.
         is_free = isinstance(options.get("regularization", ""), str) and options.get("likelihood", "auto") in _LINEAR
         if is_free:
-            shifts = torch.from_numpy(shifts_of(wider, sample.numpy()))
+            shifts = torch.from_numpy(shifts_of(table, sample.numpy()))
             support = support._replace(shift=pad(shifts, (0, 1), value=torch.inf))
             latent = Support(*(part[:-1] for part in support)).latent(latent)
         if model is None or not support.is_linear:
             model = _completed(from_array(latent), rank, options)
         model._labels = positions
-        filler = cls(model._with_support(support), levels, _summary(latent), len(table))
+        filler = cls(model._with_support(support), _summary(latent), len(table))
         # Rows with scales of their own have no distribution in common.
         if not (is_free and model._posterior.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
             return filler
@@ -99,37 +86,29 @@ class Filler(NamedTuple):
         covariance.diagonal().clamp_(min=variance + noise)
         return Mixtures.single((mean - centre) / scale, covariance / scale / scale[:, None])
 
-    def state(self) -> tuple[Any, ...]:
-        """All but the model, in built-in types and tensors, so that a pickle names no private class."""
-        return self.levels, self.summary, self.size, self.mixtures and tuple(self.mixtures)
+    def fill(self, table: np.ndarray, labels: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The table with its gaps filled, and the fills' predictive deviations. Without an order, each row is filled
+        from its own cells. With one, the rows are new and have these `labels`, or else are the fitted ones."""
+        filled = torch.from_numpy(table.astype(np.float64))
+        deviations, incomplete = torch.zeros_like(filled), filled.isnan().any(1).nonzero()[:, 0]
+        parts = [incomplete[part] for part in chunks(len(incomplete), 16 * table.shape[1])]
+        for rows in [slice(None)] if self.model.order and parts else parts:
+            gaps = (cells := filled[rows]).isnan()
+            means, spreads = self._in_order(cells, labels) if self.model.order else self._predicted(cells)
+            filled[rows], deviations[rows] = means.where(gaps, cells), spreads * gaps
+        return filled.numpy(), deviations.numpy()
 
-    @classmethod
-    def restored(cls, model: CompletionModel, state: tuple[Any, ...]) -> "Filler":
-        return cls(model, state[0], state[1], state[2], state[3] and Mixtures(*state[3]))
-
-    def fill(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The table with its gaps filled, each row from its own cells; and the fills' predictive deviations."""
-        wider = torch.from_numpy(with_indicators(table, self.levels))
-        deviations, incomplete = torch.zeros_like(wider), wider.isnan().any(1).nonzero()[:, 0]
-        for rows in (incomplete[part] for part in chunks(len(incomplete), 16 * wider.shape[1])):
-            gaps, (means, spreads) = wider[rows].isnan(), self._predicted(wider[rows])
-            wider[rows], deviations[rows] = means.where(gaps, wider[rows]), spreads * gaps
-        return likeliest(wider.numpy(), deviations.numpy(), self.levels)
-
-    def fill_in_order(self, table: np.ndarray, labels: Labels | None) -> tuple[np.ndarray, np.ndarray]:
-        """The same under a model with an order. The rows have these `labels`, or else are the fitted ones."""
+    def _in_order(self, table: Tensor, labels: Labels | None) -> Tensor:
         assert isinstance(self.model, SeriesModel)
-        wider = with_indicators(table, self.levels)
-        deviations, gaps = np.zeros(wider.shape), np.isnan(wider)
-        rows, cols = map(torch.from_numpy, np.nonzero(gaps))
         if labels is None:
-            found = self.model._predicted(rows, cols)
-        elif gaps.all():
-            found = self.summary[2, cols], self.summary[3, cols]
-        else:
-            found = self.model._predicted_in(from_array(wider)._labelled(labels, Labels(wider.shape[1])), rows, cols)
-        wider[gaps], deviations[gaps] = (part.cpu().numpy() for part in found)
-        return likeliest(wider, deviations, self.levels)
+            return at_gaps(self.model, table)
+        if table.isnan().all():
+            return self.summary[2:4]
+        if self.model.order == "columns":
+            model = self.model._with_support(self.model._common.support)  # A copy, whose rows can do without labels.
+            model._labels = Labels(model.shape[0]), model._labels[1]
+            return at_gaps(fold_rows(model, table), table)
+        return at_gaps(self.model._of_stretch(from_array(table)._labelled(labels, Labels(table.shape[1]))), table)
 
     def _predicted(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions and deviations for the gaps of these rows. Other cells hold no meaning."""
@@ -140,15 +119,7 @@ class Filler(NamedTuple):
         least = support.unbounded().measured(low).maximum(torch.nextafter(-support.shift, torch.abs(support.shift)))
         table = table.where(varies, torch.nan).clamp_min(least.where(support.shift.isfinite(), -torch.inf))
         if self.mixtures is None:
-            rows, cols = table.isnan().nonzero().T.to(posterior.rows.noise.device)
-            found = (
-                fold_rows(self.model, table)
-                ._with_support(posterior.support)
-                ._predicted(self.model.shape[0] + rows, cols)
-            )
-            means, deviations = (
-                torch.zeros_like(table).masked_scatter(table.isnan(), part.to(table)) for part in found
-            )
+            means, deviations = at_gaps(fold_rows(self.model, table)._with_support(posterior.support), table)
             return means.where(varies, centre), deviations
         latent = support.latent(table)
         if self.model.likelihood == "robust":
@@ -181,6 +152,13 @@ def fold_rows(model: CompletionModel, table: Tensor) -> CompletionModel:
     listed[0, 0] = True  # Observations cannot be empty, but they can be weightless.
     (rows, cols), shape = listed.nonzero().T, (first + len(table), table.shape[1])
     return model.fold_in(Observations(first + rows, cols, table[listed].nan_to_num(), shape, known[listed]))
+
+
+def at_gaps(model: CompletionModel, table: Tensor) -> Tensor:
+    """The predictions and deviations for a table that is the model's last rows, stacked. Known cells get zeros."""
+    (rows, cols), found = table.isnan().nonzero().T.to(model._like.device), table.new_zeros(2, *table.shape)
+    found[:, table.isnan()] = torch.stack(model._predicted(model.shape[0] - len(table) + rows, cols)).to(table)
+    return found
 
 
 def _without_outliers(table: Tensor, model: CompletionModel, first: int) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from ..._memory import chunks
 from ...data import Labels
 from ..matrix import CompletionModel
-from ._filler import Filler, fold_rows
+from ._filler import Filler, at_gaps, fold_rows
 
 
 def fill_as_released(model: CompletionModel, state: Mapping[str, Any], table: np.ndarray, labels: Labels) -> np.ndarray:
@@ -21,13 +21,11 @@ def fill_as_released(model: CompletionModel, state: Mapping[str, Any], table: np
     marks = SimpleNamespace(**{"fragility": 0.0, "roots": (), "left": 1.0, **state.get("_landmarks", {})})
     if model.order is not None:
         summary = torch.from_numpy(np.array([*columns.seen, columns.mean, columns.scale]))
-        filled, deviations = Filler(model, {}, summary, 0).fill_in_order(table, labels)
+        filled, deviations = Filler(model, summary, 0).fill(table, labels)
         return (_in_range(columns, filled, deviations) if model.order == "rows" else filled).clip(*columns.possible)
     for part in chunks(len(table), 2000):
-        gaps, first = np.isnan(table[part]), model.shape[0]
-        folded = fold_rows(model, torch.from_numpy(np.where(columns.varies, table[part], np.nan)))
-        rows, cols = np.indices(gaps.shape)
-        means, deviations = (found.numpy() for found in folded.predict(first + rows, cols, return_std=True))
+        gaps, shown = np.isnan(table[part]), torch.from_numpy(np.where(columns.varies, table[part], np.nan))
+        means, deviations = at_gaps(fold_rows(model, shown), shown).numpy()
         table[part] = np.where(gaps, means, table[part])
         if "_landmarks" in state:
             table[part] = _corrected(columns, marks, table[part], gaps, deviations)
