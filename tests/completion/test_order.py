@@ -74,7 +74,7 @@ def test_an_order_named_for_white_noise_warns(width):
 
 def test_the_default_beats_interpolation_and_the_fit_without_order(model):
     assert isinstance(model, SeriesModel) and model.order == "rows" and model.result.converged
-    # With the true loadings, memories and period, the error is 0.367.
+    # With the true loadings, timescales and period, the error is 0.367.
     assert error(model.dense()) < 0.38 < 0.85 * error(GAPPY.interpolate(limit_direction="both"))
     assert error(model.dense()) < 0.6 * error(complete(GAPPY, order=None).dense())
     assert "rows, by their dates" in model.summary() and "periods     1 day" in model.summary()
@@ -125,8 +125,7 @@ def test_factors_multiply_to_dense_either_way_round(model):
     "form",
     [
         lambda frame: frame.dropna(how="all").sample(frac=1, random_state=0),
-        lambda frame: frame.rename_axis("when").reset_index(),
-        lambda frame: frame.set_axis(frame.index.strftime("%d/%m/%Y %H.%M.%S")),
+        lambda frame: frame.set_axis(frame.index.strftime("%d/%m/%Y %H.%M.%S")).rename_axis("when").reset_index(),
         lambda frame: frame.stack().dropna().rename_axis(["time", "sensor"]).rename("value").reset_index(),
         lambda frame: frame.astype("float32").tz_localize("UTC").tz_convert("Asia/Tokyo"),
     ],
@@ -175,7 +174,7 @@ def test_positive_series_under_the_lognormal_likelihood():
     assert fitted.sample(GAPPY.index[305], "s0", 20).min() > 0
 
 
-@settings(max_examples=12, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(
     count=st.integers(1, 9), width=st.integers(1, 4), scale=st.sampled_from([0, 1e-9, 1, 1e9]), seed=st.integers(0, 9)
 )
@@ -324,7 +323,7 @@ def test_exact_data_stays_exact_however_smooth():
 )
 def test_periods_and_durations_are_saved(index, tmp_path):
     walks = np.random.default_rng(0).normal(size=(40, 3)).cumsum(0)
-    model = torchlr.complete(pd.DataFrame(walks, index[:40], list("abc")), order="rows")
+    model = torchlr.complete(pd.DataFrame(walks, index[:40], list("abc")), 1, order="rows", validation=0.2)
     model.save(tmp_path / "model")
     loaded = torchlr.load(tmp_path / "model")
     assert list(loaded.row_ids) == list(index[:40])

@@ -87,7 +87,7 @@ def test_gaps_are_filled_as_by_the_dense_posterior(timescale, tolerance):
     assert (variance / spread.diagonal()).log().abs().max() < tolerance
 
 
-def test_draws_have_the_joint_law_of_the_dense_posterior():
+def test_draws_have_the_joint_distribution_of_the_dense_posterior():
     known = torch.ones(12, 3, dtype=torch.bool)
     known[4:8, 0] = False
     model, cells, K = drawn(made_up(3), known)
@@ -163,6 +163,6 @@ def test_the_trivial_baseline_is_a_special_case():
 
 def test_weights_leave_the_baselines_only_on_evidence_and_intervals_are_calibrated():
     errors = normal(1, 2000) + torch.tensor([[0.0], [2], [2], [2]]) * normal(1, 2000, seed=1)
-    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5)
+    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5, errors[0] ** 0)
     assert weights[0] == 1 and inflation == pytest.approx(4, rel=0.1)
-    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long())[0][2:].sum() > 0.9
+    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long(), errors[0, :5] ** 0)[0][2:].sum() > 0.9

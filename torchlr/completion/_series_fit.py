@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Dynamics, Series, StateSpace, first_dynamics, refitted
 from ..data import APART, Standardization, along_time
-from ..geometry import Geometry, TwoFactor
 from ..linalg import numbers
-from ..optim import Run, Stage, State, Status, Steps, When
+from ..optim import Run, Stage, Status, Steps, When
 from ..sparse import Entries
+from ._fitting import Sweep
 
 # This share of the entries is held out within the series, and less of a large table.
 _HELD = 0.1
@@ -76,22 +76,21 @@ class Split(NamedTuple):
         return math.sqrt((self.shares * errors.clamp(-ERROR_CAP, ERROR_CAP).square()).sum())
 
 
-class SeriesSweep(State):
+class SeriesSweep(Sweep[StateSpace]):
     """Its loss is the squared error of the factors and cycles alone, in the `units` of the series."""
 
-    step = 1.0
-
     def __init__(self, model: StateSpace, units: Standardization, axis: int) -> None:
-        self.model, self.units, self.axis, misfit = model, units, axis, model.residuals.values
-        loss = (torch.linalg.vector_norm(misfit, dim=0) * units.scale[:-1].to(misfit)).square().sum()
-        value, log_likelihood = numbers(loss, model.posterior[1])
-        super().__init__(value, {"log_likelihood": log_likelihood})
+        self.model, scales = model, units.scale[:-1]
+        misfit = torch.linalg.vector_norm(model.residuals.values, dim=0) * scales
+        loss, log_likelihood = numbers(misfit.square().sum(), model.posterior[1])
 
-    def points(self) -> list[tuple[Geometry, Tensor]]:
-        rank, scales = min(self.model.dynamics.rank, *self.model.series.values.shape), self.units.scale[:-1, None]
-        factors = self.model.regressors[:, :rank].to(scales), self.model.dynamics.H[:, :rank].to(scales) * scales
-        G, H = factors[::-1] if self.axis else factors
-        return [(space := TwoFactor(len(G), len(H), rank), space.pack(G, H))]
+        def pair(model: StateSpace) -> tuple[Tensor, Tensor]:
+            rank = min(model.dynamics.rank, *model.series.values.shape)
+            G, H = model.regressors[:, :rank].to(scales), model.dynamics.H[:, :rank].to(scales) * scales[:, None]
+            return (H, G) if axis else (G, H)
+
+        super().__init__(model, pair, loss)
+        self.metrics["log_likelihood"] = log_likelihood
 
 
 class SeriesSweeps(NamedTuple):

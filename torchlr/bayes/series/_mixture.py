@@ -77,11 +77,12 @@ def candidates(model: StateSpace, is_used: Sequence[bool] = (True,) * 4) -> list
     return [make() for make, used in zip(makers, is_used, strict=True) if used]
 
 
-def calibration(errors: Tensor, variances: Tensor, stretches: Tensor) -> tuple[Tensor, float]:
+def calibration(errors: Tensor, variances: Tensor, stretches: Tensor, sizes: Tensor) -> tuple[Tensor, float]:
     """Weights and inflation from each candidate's `errors` and `variances` (models, cells) on held-out values.
 
-    Cells with one code in `stretches` err together, and each stretch has a variance of its own. The weights are their
-    posterior mean, so where the data cannot tell the `candidates` apart the baselines prevail.
+    Cells with one code in `stretches` err together, and each stretch has a variance of its own. It counts in proportion
+    to its cells' `sizes`. The weights are their posterior mean, so where the data cannot tell the `candidates` apart
+    the baselines prevail.
     """
     grid = errors.new_tensor([w for w in itertools.product(range(_STEPS + 1), repeat=len(errors)) if sum(w) == _STEPS])
     grid, (codes, places) = grid / _STEPS, stretches.unique(return_inverse=True)
@@ -89,7 +90,8 @@ def calibration(errors: Tensor, variances: Tensor, stretches: Tensor) -> tuple[T
     products = add_at(errors.new_zeros(len(codes), *products.shape[1:]), places, products)
     # The floor keeps a stretch that some weights happen to fit exactly from deciding all.
     floors = _FLOOR * add_at(errors.new_zeros(len(errors), len(codes)), places, variances, 1).amin(0).clamp_min(1e-30)
-    losses = (((grid @ products) * grid).sum(2) + floors[:, None]).log().sum(0)
+    sums, counts = add_at(errors.new_zeros(2, len(codes)), places, torch.stack([sizes, sizes**0]), 1)
+    losses = (sums / counts) @ (((grid @ products) * grid).sum(2) + floors[:, None]).log() / (sums / counts).mean()
     weights = (grid @ grid.new_tensor(_PRIOR) - losses.nan_to_num() / 2).softmax(0) @ grid
     weights = (kept := weights * (weights >= _LEAST_WEIGHT)) / kept.sum()
     if not len(codes):

@@ -76,22 +76,20 @@ class StateSpace:
     def _between_rows(self, times: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """At each time: the regressors; the rows before and after; the factors' weights on either side; and the
         variances that those leave."""
-        dynamics, z, own = self.dynamics, self.posterior[0].means, self.series.times
+        dynamics, rank, z, own = self.dynamics, self.dynamics.rank, self.posterior[0].means, self.series.times
         after = torch.searchsorted(own, times.contiguous(), right=True)
         ends = sent(torch.stack([after - 1, after.where(after < len(own), -1)]), z.device)
-        x, sides, fresh = z[ends[0]], z.new_zeros(2, len(times), dynamics.rank), z.new_zeros(len(times), dynamics.rank)
+        x, sides, fresh = z[ends[0]], z.new_zeros(2, len(times), rank), z.new_zeros(len(times), rank)
         sides[0] = 1
         if len(off := (own[after - 1] != times).nonzero().squeeze(1)):
             moments, places = times[off].nan_to_num(math.inf, math.inf).unique(return_inverse=True)
-            factors = torch.arange(dynamics.rank, device=z.device).repeat(len(moments))
-            variances = (
-                z.new_ones(dynamics.rank, 1) if dynamics.factor_components is None else dynamics.factor_components
-            )
-            moments, off, places = moments.repeat_interleave(dynamics.rank), sent(off, z.device), sent(places, z.device)
+            factors = torch.arange(rank, device=z.device).repeat(len(moments))
+            variances = z.new_ones(rank, 1) if dynamics.factor_components is None else dynamics.factor_components
+            moments, off, places = moments.repeat_interleave(rank), sent(off, z.device), sent(places, z.device)
             rows, weights, left = kriged(self._factors, moments, factors, dynamics.factor_timescales, variances, 1e-12)
-            x[off] = (weights * z[rows, factors[:, None]]).sum(1).view(-1, dynamics.rank)[places]
-            sides[:, off] = weights.view(-1, dynamics.rank, 2, weights.shape[1] // 2).sum(3)[places].movedim(2, 0)
-            fresh[off] = left.view(-1, dynamics.rank)[places]
+            x[off] = (weights * z[rows, factors[:, None]]).sum(1).view(-1, rank)[places]
+            sides[:, off] = weights.view(-1, rank, 2, weights.shape[1] // 2).sum(3)[places].movedim(2, 0)
+            fresh[off] = left.view(-1, rank)[places]
         return torch.cat([x, dynamics.cycles(times)], 1), ends, sides, fresh
 
     def regressors_at(self, times: Tensor) -> Tensor:
@@ -145,26 +143,25 @@ class StateSpace:
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
-        # Unknown ids cannot be told apart, so each pair has its own.
-        is_vague = times.isnan().to(like.device) | (series < 0)
         moments, places = torch.cat([self.series.times, times.nan_to_num()]).unique(return_inverse=True)
         own, asked = places.to(like.device).split([len(known), len(times)])
         steps = pad(moments.diff(), (1, 0), value=math.inf).to(like).unsqueeze(1)
         timescales, noise = torch.cat([dynamics.factor_timescales, dynamics.timescales]), dynamics.noise.sqrt()
+        # Unknown ids cannot be told apart, so each pair has its own error. So has a second measurement of a known cell.
         is_known = known.new_zeros(len(moments), len(like)).index_copy_(0, own, known)[asked, series]
-        kept, fresh = correlations(like.new_tensor(SHORTEST) * is_known, dynamics.timescales[series])
+        is_alone = is_known | times.isnan().to(like.device) | (series < 0)
         deviations = StateSpace(self.series, dynamics).predicted(times, series, True)[1].sqrt()
         spreads, axes = eigh(unpack(dynamics.covariances))
         roots, cycles = axes * spreads.clamp_min(0).sqrt().unsqueeze(1), dynamics.cycles(moments) @ like[:, rank:].mT
         draws = normal(count, len(series))
         for draw in draws:
-            z, e = _autoregressions(steps, timescales, normal(len(steps), len(timescales))).tensor_split([rank], 1)
+            z, e = _simulated(steps, timescales, normal(len(steps), len(timescales))).tensor_split([rank], 1)
             H = like[:, :rank] + (roots @ normal(len(like), rank, 1)).squeeze(2)
             fit = z @ H.mT + cycles + dynamics.level_variances.sqrt() * normal(len(like))
-            table = Series((fit[own] + e[own] * noise) * known, known, self.series.times)
-            truth = fit[asked, series] + (kept * e[asked, series] + fresh.sqrt() * normal(len(series))) * noise[series]
-            error = truth - StateSpace(table, dynamics).predicted(times, series, False)[0]
-            draw.copy_(draw.where(is_vague, error / deviations))
+            fit += e * noise
+            simulated = StateSpace(Series(fit[own] * known, known, self.series.times), dynamics)
+            error = fit[asked, series] - simulated.predicted(times, series, False)[0]
+            draw.copy_(draw.where(is_alone, error / deviations))
         return draws
 
     def learned(self, is_new: Tensor) -> "StateSpace":
@@ -197,7 +194,7 @@ class StateSpace:
         return int((dynamics.cycles(shifts)[:, 1:] @ torch.cat([a * c + b * s, b * c - a * s]).sum(1)).argmax())
 
 
-def _autoregressions(steps: Tensor, timescales: Tensor, normal: Tensor) -> Tensor:
+def _simulated(steps: Tensor, timescales: Tensor, normal: Tensor) -> Tensor:
     """One AR(1) of unit variance in each column. Each pass doubles the number of earlier rows that a row has summed."""
     rho, fresh = correlations(steps, timescales)
     x, reach = normal * fresh.sqrt(), 1

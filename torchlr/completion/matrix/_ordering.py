@@ -135,7 +135,10 @@ class OrderTrial:
         stretches = torch.cat([fold.split.stretches * FOLDS + number for number, fold in enumerate(folds)])
         errors = torch.cat([fold.means - fold.split.held.values for fold in folds], 1)
         variances = torch.cat([fold.variances for fold in folds], 1)
-        sides = [bayes.calibration(errors[:, at], variances[:, at], stretches[at]) for at in (~beyond, beyond)]
+        sizes = torch.cat([self._sizes(fold.split) for fold in folds]).to(errors)
+        sides = [
+            bayes.calibration(errors[:, at], variances[:, at], stretches[at], sizes[at]) for at in (~beyond, beyond)
+        ]
         weights = torch.stack([weights for weights, _ in sides])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in sides])
         if figures := [self._figures(fold, weights) for fold in folds if len(fold.split.beyond) > 1]:
@@ -144,6 +147,12 @@ class OrderTrial:
             note = f"{ours / (theirs + 1e-15):.2f} times the held-out error without order"
             note += "; the features of the times are not used" * (self._task.features[self._axis] is not None)
             self._report = dataclasses.replace(self._report, errors=Assessment(*check), order=note)
+
+    def _sizes(self, split: Split) -> Tensor:
+        """What a standardized error comes to in the user's units, where large series will bear most of the error. It is
+        taken as 1 within the series, and for a table's columns, which have no unit in common."""
+        low, high = (self._scale.restored(split.held.values + side, split.times, split.series) for side in (-0.5, 0.5))
+        return (high - low).where(split.beyond & bool(self._axis or not self._task.is_table), 1.0)
 
     def _figures(self, fold: _Fold, weights: Tensor) -> list[float]:
         """In the units of the plain fit: the self-check, the mixture's error, and the plain fit's without the held-out
@@ -171,9 +180,9 @@ class OrderTrial:
         """The multiple of the plain fit's error below which "auto" keeps the order."""
         if self._task.entries.count == math.prod(self._cells.shape) and not self._has_times:
             return 1 - _UNCALLED_FOR
-        # With dates, forecasts may be wanted. Scattered gaps fall at the ends of short series too, so a small share of
-        # those counts for next to nothing.
-        ends = 1.0 if self._clock.kind == "dates" else at_ends**2
+        # With dates, forecasts may be wanted. Mere positions may be a table's few columns, whose ends have scattered
+        # gaps too, so there a small share counts for next to nothing.
+        ends = 1.0 if self._clock.kind == "dates" else at_ends if self._has_times else at_ends**2
         doubt = max(self._persistence - _BY_CHANCE, 0) * (_WITHIN + _AT_ENDS * ends)
         return (1 - _WORTH) * (1 + doubt) * min(max(width / _TOO_NARROW, 1), 2)
 
@@ -192,7 +201,7 @@ def _without_spikes(
         return cells, None
     *pairs, values = report.distrusted
     series, table = pairs[1 - axis], Series.of(cells, times)
-    expected = (plain.row_factor(pairs[0]) * plain.column_factor(pairs[1])).sum(1)
+    expected = plain.means(pairs[0], pairs[1])
     moves = table.values.diff(dim=0, prepend=table.values[:1]).abs_().masked_fill_(~table.follows, torch.nan)
     reach = ((expected - values).abs() / 2).maximum(bayes.FAR * moves.nanmedian(0).values.nan_to_num()[series])
     moments = times[pairs[axis].cpu()]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._checks import check_integer
 from ..._memory import require_memory
@@ -15,7 +16,7 @@ from ...io import Stored, as_observations
 from ...linalg import full_precision
 from ...optim import Result
 from ...sparse import Entries
-from .._labelled import LabelledModel, warn_of_unknown
+from .._base import warn_of_unknown
 from .._lists import best_unseen, with_ids
 from .._stored_series import as_bits, from_bits, restore_series, series_arrays
 from ._model import CompletionModel
@@ -58,11 +59,6 @@ class SeriesModel(CompletionModel):
         """A (rows, cols) pair as (times, series), or back."""
         return pair[::-1] if self._timeline.axis else pair
 
-    def _times(self, places: Tensor) -> Tensor:
-        """Places along time are times already, or else positions."""
-        _, axis, clock, _ = self._timeline
-        return places if places.is_floating_point() else times_of(clock, self._labels[axis])[places.cpu()]
-
     def _places(self, rows: Any, cols: Any) -> list[Tensor]:
         """The time and the series' position of each id, on the CPU."""
         (moments, series), (time_name, name) = self._by_time((rows, cols)), self._by_time(("rows", "cols"))
@@ -76,8 +72,11 @@ class SeriesModel(CompletionModel):
         return list(self._by_time((times, positions)))
 
     def _flat(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        times, series = self._by_time(broadcast_pairs(rows, cols))
-        return self._times(times).reshape(-1), series.reshape(-1).to(self._like.device)
+        """The times and the series of these pairs. Places along time are times already, or else positions."""
+        (times, series), (_, axis, clock, _) = self._by_time(broadcast_pairs(rows, cols)), self._timeline
+        if not times.is_floating_point():
+            times = pad(times_of(clock, self._labels[axis]), (0, 1), value=torch.nan)[times.cpu()]
+        return times.reshape(-1), series.reshape(-1).to(self._like.device)
 
     def _quantiles(self, rows: Tensor, cols: Tensor, *scores: float) -> Tensor:
         """The median, and the values that lie so many deviations from it on the model's own scale."""
@@ -97,15 +96,13 @@ class SeriesModel(CompletionModel):
 
     def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
         z = NormalDist().inv_cdf((1 + level) / 2)
-        low, high = self._measured(self._quantiles(rows, cols, -z, z)[1:])
+        low, high = self._posterior.likelihood.measured(self._quantiles(rows, cols, -z, z)[1:])
         return self._posterior.measured(low, cols), self._posterior.measured(high, cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
-        return self._measured(scale.restored(mixture.draws(times, series, count, generator), times, series))
-
-    def _measured(self, latent: Tensor) -> Tensor:
-        return self._posterior.likelihood.measured(latent.to(self._like), *self._like.new_zeros(2, 1))
+        draws = scale.restored(mixture.draws(times, series, count, generator), times, series)
+        return self._posterior.likelihood.measured(draws.to(self._like))
 
     def _everywhere(self) -> tuple[Tensor, Tensor]:
         n, m = self.shape
@@ -129,14 +126,10 @@ class SeriesModel(CompletionModel):
         return self._by_time((torch.cat([G, left], 1), torch.cat([H, right], 1)))
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
-        (places,), k = LabelledModel._positions(self, rows=rows), check_integer("k", k)
-        cols = torch.arange(self.shape[1], device="cpu")
-
-        def scores_of(part: Tensor) -> Tensor:
-            own = part.cpu() if self._timeline.axis else self._times(part).where(part.cpu() >= 0, torch.nan)
-            return self._values(*broadcast_pairs(own.unsqueeze(1), cols))
-
-        return with_ids(self._labels[1], *best_unseen(scores_of, places.flatten(), self._seen.pattern, k), places.shape)
+        (rows,), k = self._positions(rows=rows), check_integer("k", k)
+        cols = torch.arange(self.shape[1], device=rows.device)
+        found = best_unseen(lambda part: self._values(part[:, None], cols), rows.flatten(), self._seen.pattern, k)
+        return with_ids(self._labels[1], *found, rows.shape)
 
     def summary(self) -> str:
         (mixture, axis, clock, scale), rank = self._timeline, self.rank
@@ -153,9 +146,8 @@ class SeriesModel(CompletionModel):
 
     def _cells(self, entries: Entries) -> Entries:
         """New entries with times as their rows, and values on the likelihood's scale."""
-        if (weights := (entries := entries.without_weightless()).weights) is not None and (
-            weights != weights[:1]
-        ).any():
+        entries = entries.without_weightless()
+        if entries.weights is not None and (entries.weights != entries.weights[:1]).any():
             raise ValueError("a model with an order takes no weights")
         return self._posterior.likelihood.latent(entries.T if self._timeline.axis else entries)
 
@@ -164,11 +156,8 @@ class SeriesModel(CompletionModel):
         observations = as_observations(data).to(self._like.device, self._like.dtype)
         along, clock = self._timeline.axis, self._timeline.clock
         labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
-        if (odd := (times := times_of(clock, labels[along])).isnan()).any():
-            found = labels[along].all_ids()[odd.numpy()].tolist()[0]
-            raise TypeError(
-                f"data has the id {found!r}, which is no time: the model's {self.order} go by its {clock.kind}"
-            )
+        if odd := labels[along].all_ids()[(times := times_of(clock, labels[along])).isnan().numpy()].tolist():
+            raise TypeError(f"data has the id {odd[0]!r}, which is no time: the {self.order} go by their {clock.kind}")
         with full_precision(self._like.device):
             is_cold = self._posterior.is_cold(1 - along, torch.arange(labels[1 - along].size, device=self._like.device))
             timeline = self._timeline.continued(self._cells(entries), times, is_cold)

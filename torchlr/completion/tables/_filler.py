@@ -105,8 +105,7 @@ class Filler(NamedTuple):
         if table.isnan().all():
             return self.summary[2:4]
         if self.model.order == "columns":
-            model = self.model._with_support(self.model._common.support)  # A copy, whose rows can do without labels.
-            model._labels = Labels(model.shape[0]), model._labels[1]
+            model = self.model._with(_labels=(Labels(self.model.shape[0]), self.model._labels[1]))
             return at_gaps(fold_rows(model, table), table)
         return at_gaps(self.model._of_stretch(from_array(table)._labelled(labels, Labels(table.shape[1]))), table)
 

@@ -147,10 +147,8 @@ class Mixtures(NamedTuple):
         # Each mixture gets the prior as one more component, for rows like none of its own. The first has no other.
         starts, is_kept = np.cumsum([1, *sizes]).tolist(), (fit.log_weights >= np.log(_LEAST_ROWS - 1)).tolist()
         members = [[0]] + [[0] + [k for k in range(*span) if is_kept[k - 1]] for span in itertools.pairwise(starts)]
-        order, prior = (
-            list(itertools.chain(*members)),
-            (self.means, self.covariances, self.log_weights + np.log(_LEAST_ROWS)),
-        )
+        order = list(itertools.chain(*members))
+        prior = self.means, self.covariances, self.log_weights + np.log(_LEAST_ROWS)
         means, covariances, log_weights = (torch.cat(pair)[order] for pair in zip(prior, fit[:3], strict=True))
         votes = [1 - vote, *(vote * share for share in fit.votes)]
         return Mixtures(means, covariances, log_weights, list(map(len, members)), votes)
