@@ -30,7 +30,7 @@ _CYCLES, _FALSE_ALARMS = 4, 100
 
 @dataclass(frozen=True)
 class Series:
-    """Standardized `values`, which are zero where they are not `known`, at rising `times`. No row is empty."""
+    """`values`, which are zero where they are not `known`, at rising `times`. A time with no value has no row."""
 
     values: Tensor
     known: Tensor
@@ -50,7 +50,7 @@ class Series:
         return series
 
     def joined(self, entries: Entries, times: Tensor) -> "Series":
-        """With more entries, perhaps of more series. Those of one series and time are averaged."""
+        """With more entries. Those of one series and time are averaged."""
         (count, width), device = self.values.shape, self.values.device
         lengths = entries.pattern.pointers.diff()
         all_times, places = torch.cat([self.times, times[(lengths > 0).cpu()]]).unique(return_inverse=True)

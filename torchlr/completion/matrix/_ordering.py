@@ -27,7 +27,7 @@ _WORTH, _UNCALLED_FOR = 0.03, 0.6
 # The hold-out flatters the plain fit, which now and then runs away where series persist. So its error counts for more,
 # in proportion to the persistence beyond what chance gives: a little within the series, and much at their ends.
 _BY_CHANCE, _WITHIN, _AT_ENDS = 0.5, 0.2, 2.0
-# Nine errors in ten lie within 1.64 deviations. Beyond this many, as between tracks, its error counts for more too.
+# Nine of its errors in ten should lie within 1.64 deviations. Beyond this many, as between tracks, they count for more.
 _TOO_NARROW = 1.8
 # Time shows factors that the plain fit takes for noise, so the sweeps start with some more. Their cost limits them.
 _SPARE_RANK, _MOST_RANK = 8, 40

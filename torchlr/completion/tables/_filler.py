@@ -46,7 +46,7 @@ class Filler(NamedTuple):
         data, model, latent = from_array(table), None, torch.from_numpy(table)
         positions, support = data._labels, Support.of(data._entries(), by_column=True)
         if options.get("order", "auto") is not None:
-            data._labelled(*labels)._rows = times
+            data._labels, data._rows = labels, times
             if (model := _completed(data, rank, options)).order is not None:
                 return cls(model, _summary(latent), len(table))  # Neighbours in time do what similar rows would.
             options |= {"order": None, "checkpoint": None}
@@ -99,6 +99,7 @@ class Filler(NamedTuple):
         return filled.numpy(), deviations.numpy()
 
     def _in_order(self, table: Tensor, labels: Labels | None) -> Tensor:
+        """New rows are more series if the columns are times, and otherwise another stretch of the same ones."""
         assert isinstance(self.model, SeriesModel)
         if labels is None:
             return at_gaps(self.model, table)
