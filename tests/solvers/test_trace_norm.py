@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchlr import Observations
 from torchlr.datasets import low_rank_matrix
-from torchlr.objectives import PairPenalized, PolarPenalized
+from torchlr.objectives import Penalized
 from torchlr.optim import Status
 from torchlr.solvers import CompletionLoss, RegressionLoss, SmoothLoss, trace_norm
 from torchlr.sparse import use_backend
@@ -77,16 +77,12 @@ def test_objective_agrees_with_cvxpy_and_the_gap_bounds_the_error(name, lam):
         assert rough.objective / optimum - 1 <= rough.duality_gap + 1e-8
 
 
-@pytest.mark.parametrize("kind", [PolarPenalized, PairPenalized])
 @pytest.mark.parametrize("name", CASES)
-def test_derivatives_match_differences_and_the_preconditioner_is_symmetric_positive(name, kind):
-    objective = kind(make_case(name)[0], 0.7, 3)
-    space = objective.geometry
-    x = space.random(dtype=torch.float64)
-    u, v = (space.tangent(x, torch.randn_like(x)) for _ in range(2))
-    (above, up), (below, down) = objective.evaluate(x + 1e-6 * u), objective.evaluate(x - 1e-6 * u)
+def test_the_gradient_matches_differences_and_the_preconditioner_is_symmetric_positive(name):
+    objective = Penalized(make_case(name)[0], 0.7, 3)
+    x, u, v = torch.randn(3, *objective.geometry.shape, dtype=torch.float64)
+    above, below = objective.evaluate(x + 1e-6 * u)[0], objective.evaluate(x - 1e-6 * u)[0]
     assert float((objective.evaluate(x)[1] * u).sum()) == pytest.approx((above - below) / 2e-6, rel=1e-6)
-    torch.testing.assert_close(objective.hessian(x)(u), (up - down) / 2e-6, rtol=1e-5, atol=1e-4)
     Pu, Pv = objective.precondition(x, u), objective.precondition(x, v)
     assert float((Pu * v).sum()) == pytest.approx(float((Pv * u).sum()))
     assert (Pu * u).sum() > 0
@@ -117,9 +113,7 @@ def test_table_5_4_of_mishra(lam, published):
     solution, truth = trace_norm(CompletionLoss(problem.train), lam, tol=1e-5), problem.G @ problem.H.T
     assert solution.rank == 10 and solution.converged
     assert float((solution.dense() - truth).norm() / truth.norm()) == pytest.approx(published, rel=0.15)
-    # At the smallest λ the run ends only once it has idled at the rounding level, for as long as rounding dictates.
-    ceiling = 200 if lam > 1e-8 else 300
-    assert sum(record.metrics.get("hessian_products", 0) for record in solution.result.history) < ceiling
+    assert solution.result.iterations < 40
 
 
 def thresholded_descent(Y, weights, lam):
@@ -157,6 +151,29 @@ def test_a_run_cut_short_at_high_rank_keeps_its_bounds_and_can_go_on():
     for part in capped, early:
         assert part.lower_bound <= whole.lower_bound <= part.objective
         assert trace_norm(loss, 2.0, init=part).objective == pytest.approx(whole.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda W, Y: W.exp() - Y.exp() * W,
+        lambda W, Y: (W - Y).square() - (1 - W.square()).log(),
+        lambda W, Y: torch.nn.functional.huber_loss(W, 300 * Y, reduction="none"),
+    ],
+    ids=["steep", "infinite outside a box", "flat far from its minimum"],
+)
+def test_losses_far_from_quadratic_meet_the_conditions_of_optimality(function):
+    Y = torch.from_numpy(noisy(0, missing=0))
+    solution = trace_norm(SmoothLoss(lambda W: function(W, Y).sum(), Y.shape), 1.0)
+    S = torch.func.grad(lambda W: function(W, Y).sum())(solution.dense())
+    assert solution.converged and float(torch.linalg.matrix_norm(S, 2)) == pytest.approx(1, abs=1e-5)
+    assert float((S * solution.dense()).sum()) == pytest.approx(-float(solution.singular_values.sum()), rel=1e-5)
+
+
+@pytest.mark.parametrize("function", [torch.abs, torch.neg])
+def test_a_loss_with_kinks_or_without_a_minimum_does_not_converge(function):
+    Y = torch.from_numpy(noisy(0, missing=0))
+    assert not trace_norm(SmoothLoss(lambda W: function(W - Y).sum(), Y.shape), 1.0, max_iter=8).converged
 
 
 def test_a_penalty_below_rounding_does_not_fit_the_rounding():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ..linalg import reciprocal
-from ..objectives import PairPenalized
+from ..objectives import Penalized
 from ..optim import damped_step
 from ._bilinear_loss import BilinearLoss, Features, pair_scores
 from ._fitting import as_double, make_generator, report
@@ -165,7 +165,7 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
                 # A running mean that leans on the later, better models.
                 intercept += min(4 * len(batch) / (seen + 3), 1.0) * float(errors.mean())
             loss = BilinearLoss(*sides, None if y is None else y[batch] - intercept, intercept=False)
-            x = damped_step(PairPenalized(loss, alpha * len(batch) / seen, rank), x, share)
+            x = damped_step(Penalized(loss, alpha * len(batch) / seen, rank), x, share)
         self._keep(x, widths[0], intercept, alpha)
         self.n_samples_seen_, self._squares = seen, squares
         return self

@@ -115,7 +115,7 @@ class BilinearLoss(SumOfSquares):
     def _score(self, validation: "BilinearLoss") -> Score:
         def error(G: Tensor, H: Tensor) -> float:
             residual = pair_scores(validation.left, validation.right, G, H) + self.intercept(G, H) - validation._y
-            return root_mean_square(self._active(residual, residual))
+            return root_mean_square(residual.clamp_max(0) if self._one_sided else residual)
 
         return error
 

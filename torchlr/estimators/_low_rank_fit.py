@@ -11,9 +11,9 @@ from torch import Tensor
 from .._checks import check_choice, check_integer, check_number
 from ..data import held_out
 from ..linalg import pair_svd
-from ..objectives import Loss, PairPenalized, SumOfSquares
-from ..optim import Iterate, Result, Run, Status, When, pass_on_interrupt
-from ..solvers import TRUST_REGIONS, TraceNormSolution, Triples, trace_norm, trace_norm_path
+from ..objectives import Loss, Penalized, SumOfSquares
+from ..optim import METHODS, Iterate, Result, Run, Status, When, pass_on_interrupt
+from ..solvers import TraceNormSolution, trace_norm, trace_norm_path
 from ._fitting import make_generator
 
 _HELD_OUT = 0.2
@@ -73,7 +73,8 @@ def _validated(split: Split, n: int, rank: int, generator: torch.Generator) -> t
 
 
 def _unpenalized(loss: SumOfSquares, rank: int, tol: float, max_iter: int, generator: torch.Generator) -> Fit:
-    zero, start = Triples.zero(loss).pair(), loss._least_squares(rank, generator)
+    start = loss._least_squares(rank, generator)
+    zero = start[0][:, :0], start[1][:, :0]
     at_zero = loss._at(*zero).value
 
     def is_solved(current: Iterate) -> bool:
@@ -85,8 +86,8 @@ def _unpenalized(loss: SumOfSquares, rank: int, tol: float, max_iter: int, gener
     with Run(max_iter) as run:
         if not start[0].any():
             return Fit(*zero, 0.0, run.result(Status.CONVERGED, at_zero))
-        objective = PairPenalized(loss, 0.0, start[0].shape[1])
-        stage = run.descend(Iterate(objective, objective.geometry.from_pair(*start)), TRUST_REGIONS, [When(is_solved)])
-        U, s, V = pair_svd(*objective.geometry.pair(stage.kept.x))
+        objective = Penalized(loss, 0.0, start[0].shape[1])
+        stage = run.descend(Iterate(objective, torch.cat(start)), METHODS["rcg"], [When(is_solved)])
+        U, s, V = pair_svd(*objective.pair(stage.kept.x))
         kept = s > 1e-13 * s[0]
         return Fit((U * s.sqrt())[:, kept], (V * s.sqrt())[:, kept], 0.0, run.result(stage.status, stage.kept.loss))

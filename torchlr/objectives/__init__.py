@@ -3,11 +3,20 @@
 Start with `_least_squares.py`. Nothing here is public.
 """
 
-from ._convex import Expansion, Loss, PairMap, Score, SumOfSquares, kronecker_inverse, padded, root_mean_square
+from ._convex import (
+    Expansion,
+    Loss,
+    PairMap,
+    Penalized,
+    Score,
+    SumOfSquares,
+    kronecker_inverse,
+    padded,
+    root_mean_square,
+)
 from ._distances import DistanceLoss, Pinned
 from ._estimate import Estimate, degrees_of_freedom
 from ._gram import FactorLoss, FlatObjective, Operator, gram_objective
 from ._least_squares import LeastSquares, Minibatch
-from ._penalized import PairPenalized, PolarPenalized
 from ._sampled_metric import InverseBlocks, SampledLeastSquares
 from ._tucker import LearnedPenalty, TraceNormPenalty, TuckerLeastSquares

@@ -1,33 +1,26 @@
-"""A smooth convex loss F of a matrix, seen only through low-rank factors and thin products."""
+"""A smooth convex loss F of a matrix, seen only through low-rank factors and thin products, and its penalized form."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..geometry import Euclidean
 from ..linalg import dot, positive_eigh, reciprocal
+from ..optim import Objective
 
 PairMap = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 Score = Callable[[Tensor, Tensor], float]
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """F near X = G Hᵀ, where its gradient is the n x m matrix S.
-
-    Attributes:
-        multiply, multiply_transposed: products with S and Sᵀ.
-        hessian: the Hessian of (G, H) ↦ F(G Hᵀ).
-        dual: maps α and ⟨S, X⟩ to −F*(α S), if the conjugate F* is known.
-    """
+class Expansion(NamedTuple):
+    """F at X and products with its gradient S. If the conjugate F* is known, `dual` maps α and ⟨S, X⟩ to −F*(α S)."""
 
     value: float
     multiply: Callable[[Tensor], Tensor]
     multiply_transposed: Callable[[Tensor], Tensor]
-    hessian: PairMap
     dual: Callable[[float, float], float] | None
 
 
@@ -43,7 +36,7 @@ class Loss(ABC):
 
     @abstractmethod
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
-        """An approximate inverse of the two diagonal blocks of `Expansion.hessian` + λ."""
+        """An approximate inverse of the two diagonal blocks of the Hessian of (G, H) ↦ F(G Hᵀ), plus λ."""
 
     def _predict(self, G: Tensor, H: Tensor, *inputs: Any) -> Tensor:
         raise TypeError(f"a {type(self).__name__} makes no predictions; use the solution's factors or dense()")
@@ -55,11 +48,37 @@ class Loss(ABC):
     def _at(self, G: Tensor, H: Tensor) -> Expansion:
         return self._expand(*padded(G, H))
 
-    def _curvature(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor) -> float:
-        """The second derivative of F(G Hᵀ + t A Bᵀ) at t = 0."""
-        velocity, right = torch.cat([torch.zeros_like(G), A], 1), torch.cat([H, B], 1)
-        expansion = self._expand(torch.cat([G, torch.zeros_like(A)], 1), right)
-        return float(dot(expansion.hessian(velocity, torch.zeros_like(right))[0], velocity))
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
+        """F(G Hᵀ), and its gradients in G and H, stacked."""
+        at = self._expand(G, H)
+        return at.value, torch.cat([at.multiply(H), at.multiply_transposed(G)])
+
+    @property
+    def _coarse(self) -> "Loss":
+        """The same loss in float32, where that is worth having."""
+        return self
+
+
+class Penalized(Objective):
+    """F(G Hᵀ) + λ (‖G‖² + ‖H‖²) / 2, whose minimum is that of F + λ‖X‖_* over ranks up to `rank`.
+
+    A point stacks G on H. The preconditioner is `fixed`, or else the loss's own at each point.
+    """
+
+    def __init__(self, loss: Loss, lam: float, rank: int, fixed: PairMap | None = None) -> None:
+        self.loss, self.lam, self.fixed = loss, lam, fixed
+        self.geometry = Euclidean(sum(loss.shape), rank)
+
+    def pair(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x[: self.loss.shape[0]], x[self.loss.shape[0] :]
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        value, gradient = self.loss._evaluate(*self.pair(x))
+        return value + self.lam * float(dot(x, x)) / 2, gradient.add_(x, alpha=self.lam)
+
+    def precondition(self, x: Tensor, covector: Tensor) -> Tensor:
+        inverse = self.fixed or self.loss._block_inverse(*self.pair(x), self.lam)
+        return torch.cat(inverse(*self.pair(covector)))
 
 
 def padded(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,25 +124,13 @@ class SumOfSquares(Loss):
         """Factors near the unpenalized minimizer of at most this rank, where a loss is fitted that way."""
         raise NotImplementedError
 
-    def _active(self, residual: Tensor, errors: Tensor) -> Tensor:
-        """The `errors` that count at this `residual`."""
-        return errors * (residual < 0) if self._one_sided else errors
-
     def _expand(self, G: Tensor, H: Tensor) -> Expansion:
         residual = self._apply(G, H).sub_(self._targets)
-        residual = self._active(residual, residual)
+        residual = residual.clamp_max_(0) if self._one_sided else residual
         squares = float(dot(residual, residual))
-        multiply, multiply_transposed = self._adjoint(residual)
-
-        def hessian(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-            change = self._apply(torch.cat([A, G], 1), torch.cat([H, B], 1))
-            changed, changed_transposed = self._adjoint(self._active(residual, change))
-            return 2 * (changed(H) + multiply(B)), 2 * (changed_transposed(G) + multiply_transposed(A))
 
         def dual(scale: float, alignment: float) -> float:
             # Mishra 2014, (5.28), with the targets eliminated: they would cancel when the residual is small.
             return self._constant + scale * (2 - scale) * squares - scale * alignment
 
-        return Expansion(
-            squares + self._constant, lambda Z: 2 * multiply(Z), lambda Z: 2 * multiply_transposed(Z), hessian, dual
-        )
+        return Expansion(squares + self._constant, *self._adjoint(residual.mul_(2)), dual)

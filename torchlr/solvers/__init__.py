@@ -7,13 +7,11 @@ from .._old_paths import publish
 from .eigen import Eigenspace, SingularSubspaces, eigenspace, singular_subspaces
 from .equations import LyapunovSolution, SylvesterSolution, lyapunov, sylvester
 from .trace_norm import (
-    TRUST_REGIONS,
     CompletionLoss,
     RegressionLoss,
     SmoothLoss,
     TraceNormPath,
     TraceNormSolution,
-    Triples,
     trace_norm,
     trace_norm_path,
 )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...data import pair_positions
 from ...io import as_observations
-from ...linalg import dot, reciprocal, to_double
+from ...linalg import reciprocal, to_double
 from ...objectives import PairMap, Score, SumOfSquares
 from ...sparse import pair_products
 
@@ -50,9 +50,9 @@ class CompletionLoss(SumOfSquares):
         entries, residual = self._entries, self._scaled(residual)
         return partial(entries.multiply, residual), partial(entries.multiply_transposed, residual)
 
-    def _curvature(self, G: Tensor, H: Tensor, A: Tensor, B: Tensor) -> float:
-        change = self._apply(A, B)
-        return 2 * float(dot(change, change))
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
+        value, gradient = self._entries.squared_error(G, H)  # In one pass over the entries.
+        return float(value), gradient
 
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # The exact diagonal, which follows rows and columns of very unequal counts.

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from ..._checks import check_integer, check_number
 from ...data import as_real
-from ...linalg import pair_svd
+from ...linalg import full_precision, pair_svd
 from ...objectives import Loss
 from ...optim import Callbacks, Run, Status
-from ._certificate import Gradient, Triples
-from ._solver import Solver, TraceNormSolution
+from ._certificate import Point, Triples
+from ._rounds import Solver
+from ._solver import TraceNormSolution, solution_at
 
 _GRID_RATIO = 0.7
 _GRID_LENGTH = 20
@@ -36,9 +37,6 @@ class TraceNormPath(Sequence[TraceNormSolution]):
 
     def __getitem__(self, index: Any) -> Any:
         return self.solutions[index]
-
-    def __iter__(self) -> Iterator[TraceNormSolution]:
-        return iter(self.solutions)
 
     def __repr__(self) -> str:
         lams, ranks = self.lams, self.ranks
@@ -98,10 +96,11 @@ def trace_norm_path(
         length = _GRID_LENGTH if score is None else _VALIDATED_GRID_LENGTH
         solutions: list[TraceNormSolution] = []
         errors: dict[float, float] = {}
-        with run.interruptible():
+        with run.interruptible(), full_precision(loss._like.device):
             for lam in _default_grid(solver, length) if given is None else sorted(set(given), reverse=True):
                 run.renew(budget)
-                solution = solver.solve(lam, *_start(solver, solutions, lam, predictor))
+                first, stage = len(run.history), solver.solve(lam, *_start(solver, solutions, lam, predictor))
+                solution = solution_at(solver, lam, stage.current, stage.status, first)
                 if score is not None:
                     errors[lam] = score(*solution.factors())
                     if math.isnan(errors[lam]):
@@ -128,13 +127,11 @@ def _checked_lams(lams: Any) -> list[float]:
 
 
 def _default_grid(solver: Solver, length: int) -> list[float]:
-    origin, generator = solver.origin, solver.generator
-    # Refining towards its own value makes the estimate of σ₁ sharp.
-    rough = origin.outside(1, 0.0, 0.0, generator)[1]
-    if not rough:
-        return [1.0]  # Zero is the solution at every λ.
-    largest = origin.outside(1, rough, 1e-6, generator)[1]
-    return [largest * _GRID_RATIO**place for place in range(length)]
+    """From the least λ whose solution is zero. If zero is the solution at every λ, one value will do."""
+    largest = 0.0
+    for _ in range(2):  # Refining towards its own value makes the estimate of σ₁ sharp.
+        largest = Point(solver.loss, solver.zero, largest).outside(1e-6, solver.generator)
+    return [largest * _GRID_RATIO**place for place in range(length)] if largest else [1.0]
 
 
 def _has_turned(errors: list[float]) -> bool:
@@ -142,19 +139,18 @@ def _has_turned(errors: list[float]) -> bool:
     return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors) + 1e-3 * abs(min(errors))
 
 
-def _start(solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool) -> tuple[Gradient, float]:
+def _start(solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool) -> tuple[Triples, float]:
     """The best of the last solution and its extrapolations, and the λ that it suits."""
     if not solutions:
-        return solver.origin, math.inf
+        return solver.zero, math.inf
     last = solutions[-1]
-    best, suited = Gradient.at(solver.loss, last._point), last.lam
     # The path is smooth only between changes of rank.
     for count in (3, 2) if predictor and last.rank else ():
         if [solution.rank for solution in solutions[-count:]] == [last.rank] * count:
-            predicted = Gradient.at(solver.loss, _extrapolate(solutions[-count:], lam))
-            if predicted.objective(lam) < best.objective(lam):
-                return predicted, suited
-    return best, suited
+            predicted = _extrapolate(solutions[-count:], lam)
+            if Point(solver.loss, predicted, lam).objective < Point(solver.loss, last._point, lam).objective:
+                return predicted, last.lam
+    return last._point, last.lam
 
 
 def _extrapolate(solutions: list[TraceNormSolution], lam: float) -> Triples:

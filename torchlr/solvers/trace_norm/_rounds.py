@@ -1,109 +1,141 @@
-"""The stages of a completion: rounds of conjugate gradients on two balanced factors.
+"""Minimizing F(X) + λ‖X‖_* in rounds: conjugate gradients on the factors, and then proximal gradients.
 
-On the polar geometry each product with the Hessian takes a dozen dense products of the factors, which cost
-far more than the entries do. On two factors the trace norm is a ridge, and a step is a pass or two over them.
+On two balanced factors the trace norm is a ridge, and a step is cheap. But factors are slow to gain a component, to
+lose one, and to turn a faint one towards a close rival outside. So a round ends with proximal steps on the span of the
+point and of its leading rivals, which settle all three.
+
+A small λ hides the rank: any excess of rank fits the data, and only the weak penalty would remove it. So λ starts
+high, and comes down whenever a round has found the rank, the faster the longer that stays the same.
 """
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ...geometry import Geometry, TwoFactor
-from ...linalg import orthonormal, thin_qr
-from ...objectives import LeastSquares
-from ...optim import Best, Iterate, State, Status, make_method
-from ._certificate import Gradient, Triples, leading_outside
-from ._completion_loss import CompletionLoss
-from ._rank_updates import shrink
+from ..._checks import check_integer, check_number, check_rank
+from ...linalg import dot, orthonormal, thin_qr, thin_svd
+from ...objectives import Loss, Penalized
+from ...optim import METHODS, Best, Descent, Iterate, Run, Stage, Status, When
+from ._certificate import Point, Triples, leading_outside
 
-_FEWEST_RIVALS = 21
-_SEARCHED = 96  # Lanczos vectors in a round. The rivals of the last round are its start, so a few blocks do.
-_STEPS = 12  # A round that only has to show the rank takes half as many.
-# So many rounds in a row may fail to halve the defect before the precision is raised, or trust regions take over.
-_PATIENCE = 3
-
-
-class Round(State):
-    """The point that a round has reached. `rivals` estimate the leading triples of −S⊥."""
-
-    def __init__(self, at: Gradient, lam: float, rivals: Triples | None = None) -> None:
-        super().__init__(at.objective(lam), {"rank": at.point.rank, "lam": lam})
-        self.at, self.defect, self._lam = at, at.defect(lam), lam
-        self.rivals = rivals or at.point.take(slice(0))
-
-    @property
-    def gradient_norm(self) -> float:
-        return self._lam * self.defect
-
-    def points(self) -> list[tuple[Geometry, Tensor]]:
-        G, H = self.at.point.balanced()
-        return [(space := TwoFactor(len(G), len(H), G.shape[1]), space.pack(G, H))] if G.shape[1] else []
+_STEPS = 12
+_PATIENCE = 3  # Rounds have stalled when so many in a row fail to halve the defect.
+_FEWEST_RIVALS = 13
+_SEARCHED = 64  # Lanczos vectors in a round. The rivals of the last round are its start, so a few blocks do.
+_LOWERING = 0.5
+_MAX_REJECTIONS = 60
 
 
-class Rounds:
-    """The steps of a stage. They are taken in float32 while that gains.
+class Solver:
+    """Solves for one value of λ after another, within one `run`. From about `largest` on, the solution is `zero`."""
 
-    Factors are slow to bear a component, to bury one, and to turn a faint one towards a close rival outside. So a round
-    ends with proximal steps on the span of the point and of its leading rivals, which settle all three.
-    """
+    def __init__(self, loss: Loss, run: Run, tol: float, max_rank: int | None, seed: int) -> None:
+        if not isinstance(loss, Loss):
+            raise TypeError(
+                "loss must be CompletionLoss(data), RegressionLoss(X, Y) or SmoothLoss(function, shape), "
+                f"got {type(loss).__name__}"
+            )
+        self.loss, self.run, self.tol = loss, run, check_number("tol", tol)
+        self.max_rank = min(loss.shape) if max_rank is None else check_rank(max_rank, *loss.shape, name="max_rank")
+        self.generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+        U, V = (loss._like.new_zeros(side, 0) for side in loss.shape)
+        self.zero, origin = Triples(U, U.new_zeros(0), V), loss._at(U, V)
+        if not (math.isfinite(origin.value) and origin.multiply(V.new_ones(len(V), 1)).isfinite().all()):
+            raise ValueError("the loss or its gradient is not finite at the zero matrix")
+        self.largest = float(leading_outside(U, V, origin, 1, tol=0.05, generator=self.generator).s)
+        self._step = (abs(origin.value) or 1.0) / (self.largest or 1.0) ** 2
 
-    def __init__(self, loss: CompletionLoss, lam: float, max_rank: int, width: int, generator: torch.Generator) -> None:
-        self._loss, self._lam, self._max_rank, self._generator = loss, lam, max_rank, generator
-        self._versions = [loss._coarse, loss]
+    def solve(self, lam: float, start: Triples, start_lam: float) -> Stage[Point]:
+        """The rounds to the solution at `lam`, from a `start` that suits `start_lam`."""
+        self._lam, self._lowering, self._born, self._stalls = lam, _LOWERING, 0, 0
         self._defects: Best[bool] = Best(gain=0.5)
-        self._width, self._step = max(width, _FEWEST_RIVALS), 1 / loss._entries.mean_weight
+        first = Point(self.loss, start, max(lam, _LOWERING * min(start_lam, self.largest)))
+        rules = [When(self._is_certified), When(self._needs_more_rank, Status.RANK_LIMIT)]
+        return self.run.iterate(first, self._round, rules)
 
-    def __call__(self, current: Round) -> Round | Status:
-        self._defects.offer(True, current.defect)
+    def _is_certified(self, point: Point) -> bool:
+        # Lanczos is dear, so the leading rival is asked first. Its error would move it some way towards λ.
+        guess = (self._lam + 3 * float(point.rivals.s[:1].sum())) / 4
+        if point.lam > self._lam or point.certificate(guess).gap > self.tol:
+            return False
+        return point.certificate(point.outside(self.tol, self.generator)).gap <= self.tol
+
+    def _needs_more_rank(self, point: Point) -> bool:
+        if point.lam > self._lam or point.X.rank < self.max_rank or point.defect > self.tol:
+            return False
+        return point.outside(self.tol, self.generator) > point.lam * (1 + point.defect)
+
+    def _round(self, point: Point) -> Point | Status:
+        """It is taken in float32 where the loss offers that, unless rounding would hide the gradient or rounds have
+        stalled. Each stall also doubles their length."""
+        self._defects.offer(True, point.defect)
         if self._defects.waited >= _PATIENCE:
-            self._versions, self._defects = self._versions[1:], Best(gain=0.5)
-        if not self._versions or not current.at.point.rank:
-            return Status.NO_DESCENT
-        point, density = current.at.point, self._loss._entries.total_weight / math.prod(self._loss.shape)
-        # A gradient below what rounding the point to float32 would cause can only be lowered in float64.
-        rounding = torch.finfo(torch.float32).eps * float(point.s[0]) * density
-        loss = self._versions[0 if current.gradient_norm > rounding else -1]
-        G, H = self._descended(loss, point, _STEPS if current.defect < 0.1 else _STEPS // 2)
-        rivals = self._rivals(loss, G, H, current)
-        (U, A), (V, B) = (thin_qr(torch.cat(pair, 1).to(point.s)) for pair in [(G, rivals.U), (H, rivals.V)])
-        core = A[:, : point.rank] @ B[:, : point.rank].mT
-        following, beaten, self._step = shrink(loss, self._lam, U, core, V, self._step)
-        born = following.rank - point.rank
-        self._width = max(_FEWEST_RIVALS, 2 * born if born == rivals.rank else born // 2)
-        if 2 * born > rivals.rank:  # The rank is still on its way, so no defect could fall.
+            self._stalls, self._defects = self._stalls + 1, Best(gain=0.5)
+        is_hidden = 0 < point.gradient_norm < torch.finfo(torch.float32).eps * self.largest / 2
+        loss, lam = self.loss if self._stalls or is_hidden else self.loss._coarse, point.lam
+        G, H, defect, ending = _descended(loss, point, _STEPS << min(self._stalls, 5))
+        if ending and self._stalls:
+            return ending if lam == self._lam else Point(self.loss, point.X, self._lam)
+        # Further from stationary, S⊥ says little about the minimum.
+        rivals = self._rivals(loss, G, H, point) if defect < 1 else self.zero.to(G)
+        (U, A), (V, B) = (thin_qr(torch.cat(pair, 1).to(point.X.s)) for pair in [(G, rivals.U), (H, rivals.V)])
+        X, beaten = self._thresholded(loss, lam, U, A[:, : point.X.rank] @ B[:, : point.X.rank].mT, V)
+        self._born = X.rank - point.X.rank
+        if lam > self._lam and defect < 1 and self._born < max(rivals.rank, 1):
+            self._lowering = _LOWERING if self._born else self._lowering**2
+            lam = max(self._lam, self._lowering * lam)
+        if lam < point.lam or 2 * self._born > rivals.rank:  # The problem or the rank is still on its way.
             self._defects = Best(gain=0.5)
-        return Round(Gradient.at(self._loss, following), self._lam, beaten)
+        return Point(self.loss, X, lam, beaten)
 
-    def _descended(self, loss: CompletionLoss, point: Triples, steps: int) -> tuple[Tensor, Tensor]:
-        G, H = point.to(loss._like).balanced()
-        objective, method = _Ridge(loss, G, H, self._lam), make_method("rcg")
-        current, memory = Iterate(objective, objective.space.pack(G, H)), {"step": 1.0}
-        for _ in range(steps):
-            if (following := method.step(current, memory)) is None:
+    def _rivals(self, loss: Loss, G: Tensor, H: Tensor, last: Point) -> Triples:
+        if not (count := min(max(_FEWEST_RIVALS, 2 * self._born), self.max_rank - last.X.rank)):
+            return self.zero.to(G)
+        U, V, start = orthonormal(G), orthonormal(H), last.rivals.V[:, :count].to(H)
+        effort = {"tol": (last.defect or 1.0) / 30, "max_iter": max(3, _SEARCHED // count)}
+        return leading_outside(U, V, loss._at(G, H), count, start=start, generator=self.generator, **effort)
+
+    def _thresholded(
+        self, loss: Loss, lam: float, left: Tensor, core: Tensor, right: Tensor
+    ) -> tuple[Triples, Triples]:
+        """Two proximal gradient steps on the `core` of `left` `core` `right`ᵀ, for orthonormal frames.
+
+        Gives the new point, and the triples of −S that fell short of λ. The `loss` may be less precise than they.
+        """
+        U, V = left.to(loss._like), right.to(loss._like)
+
+        def slope_at(core: Tensor) -> Tensor:
+            return (U.mT @ loss._at(U @ core.to(U), V).multiply(V)).to(core)
+
+        slope, taken = slope_at(core), 0
+        for _ in range(_MAX_REJECTIONS):
+            P, s, Q = thin_svd(core - self._step * slope)
+            kept, pulls = (s - self._step * lam).clamp_min(0), s / self._step
+            trial = (P * kept) @ Q.mT
+            trial_slope, change = slope_at(trial), trial - core
+            bend = self._step * float(dot(trial_slope - slope, change)) / (float(dot(change, change)) or 1.0)
+            self._step /= max(bend, 0.5) if bend < 100 else 100  # Barzilai and Borwein's step, within bounds.
+            if bend < 2:  # Then a quadratic objective has fallen.
+                core, slope, taken = trial, trial_slope, taken + 1
+            if taken == 2:
                 break
-            current = following
-        return objective.space.pair(current.x)
-
-    def _rivals(self, loss: CompletionLoss, G: Tensor, H: Tensor, last: Round) -> Triples:
-        count = min(self._width, self._max_rank - G.shape[1])
-        if count <= 0 or last.defect > 1:  # So far from stationary, S⊥ says little about the minimum.
-            return Triples.zero(loss)
-        search = partial(leading_outside, orthonormal(G), orthonormal(H), loss._at(G, H), self._generator)
-        return search(count, last.defect / 30, max(3, _SEARCHED // count), last.rivals.V[:, :count].to(H))
+        rank, left, right = int((kept > 0).sum()), left @ P, right @ Q
+        return Triples(left, kept, right).take(slice(rank)), Triples(left, pulls, right).take(slice(rank, None))
 
 
-class _Ridge(LeastSquares):
-    """F + λ (‖G‖² + ‖H‖²) / 2, in the metric of its Hessian's diagonal at G and H."""
-
-    def __init__(self, loss: CompletionLoss, G: Tensor, H: Tensor, lam: float) -> None:
-        super().__init__(loss._entries, TwoFactor(*loss.shape, G.shape[1], metric="euclidean"), ridge=lam / 2)
-        self._scaling = torch.cat(loss._block_inverse(G, H, lam)(torch.ones_like(G), torch.ones_like(H)))
-
-    def precondition(self, x: Tensor, covector: Tensor) -> Tensor:
-        return covector * self._scaling
-
-    def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
-        """None, since the last step's length is nearly always good again, and an exact one takes a second pass."""
-        return None
+def _descended(loss: Loss, point: Point, steps: int) -> tuple[Tensor, Tensor, float, Status | None]:
+    """The factors after conjugate gradients, an estimate of their defect, and why the steps ended if that was early."""
+    G, H = point.X.to(loss._like).balanced()
+    if not point.X.rank:
+        return G, H, 0.0, Status.PRECISION_LIMIT
+    objective = Penalized(loss, point.lam, point.X.rank, loss._block_inverse(G, H, point.lam))
+    current, descent, ending = Iterate(objective, torch.cat([G, H])), Descent(METHODS["rcg"]), None
+    descent.memory["step"] = 1.0  # The preconditioner models the Hessian.
+    for _ in range(steps):
+        if isinstance(following := descent(current), Status):
+            ending = following
+            break
+        current = following
+    defect = float((current.egrad.norm(dim=0) / current.x.norm(dim=0)).max()) / point.lam
+    return *objective.pair(current.x), defect, ending

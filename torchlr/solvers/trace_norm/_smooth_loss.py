@@ -1,6 +1,5 @@
 """A user's own loss, differentiated by autograd."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -58,11 +57,12 @@ class SmoothLoss(Loss):
             raise ValueError("the loss does not depend on its argument: return a tensor with its graph")
         return value
 
-    def _of_pair(self, G: Tensor, H: Tensor) -> Tensor:
-        return self._value(G, H) if self._factored else self._value(G @ H.mT)
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
+        if not self._factored:
+            return super()._evaluate(G, H)
+        return _gradient(lambda x: self._value(*x.split(list(self.shape))), torch.cat([G, H]))
 
     def _expand(self, G: Tensor, H: Tensor) -> Expansion:
-        hessian = self._hessian(G, H)
         if self._factored:
             # S Z is the derivative of F(G Hᵀ + A Zᵀ) in A, at A = 0.
             def multiply(Z: Tensor) -> Tensor:
@@ -73,29 +73,15 @@ class SmoothLoss(Loss):
                 left = torch.cat([G, Z], 1)
                 return _gradient(lambda B: self._value(left, torch.cat([H, B], 1)), H.new_zeros(len(H), Z.shape[1]))[1]
 
-            return Expansion(float(self._value(G, H)), multiply, multiply_transposed, hessian, None)
+            return Expansion(float(self._value(G, H)), multiply, multiply_transposed, None)
         value, S = _gradient(self._value, G @ H.mT)
         conjugate = self._conjugate
         dual = None if conjugate is None else lambda scale, _: -float(conjugate(scale * S))
-        return Expansion(value, S.matmul, S.mT.matmul, hessian, dual)
-
-    def _hessian(self, G: Tensor, H: Tensor) -> PairMap:
-        @functools.cache
-        def graph() -> tuple[list[Tensor], tuple[Tensor, ...]]:
-            leaves = [factor.detach().requires_grad_() for factor in (G, H)]
-            return leaves, torch.autograd.grad(self._of_pair(*leaves), leaves, create_graph=True)
-
-        @torch.enable_grad()
-        def product(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-            leaves, gradients = graph()
-            in_G, in_H = torch.autograd.grad(gradients, leaves, (A, B), retain_graph=True)
-            return in_G, in_H
-
-        return product
+        return Expansion(value, S.matmul, S.mT.matmul, dual)
 
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # F is taken to curve in every direction as it does along X itself.
-        along = float(dot(self._hessian(G, H)(G, torch.zeros_like(H))[0], G))
+        along = float(dot(self._evaluate(1.01 * G, H)[1][: len(G)] - self._evaluate(G, H)[1][: len(G)], G)) / 0.01
         curvature = max(along, 0.0) / float(dot(G.mT @ G, H.mT @ H))
         left, right = (reciprocal(curvature * other.square().sum(0) + lam) for other in (H, G))
         return lambda A, B: (A * left, B * right)
