@@ -205,8 +205,9 @@ def test_singular_subspaces_take_complex_matrices_and_refuse_gradients():
 
 
 def test_not_converging_is_reported():
-    with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge"):
+    with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge") as caught:
         found = eigenspace(aslinearoperator(grid(20)), 3, max_iter=2)
+    assert caught[0].filename == __file__
     assert not found.converged and found.result.status is Status.MAX_ITERATIONS
     assert torch.allclose(found.residuals, (dense(grid(20)) @ found.vectors - found.vectors * found.values).norm(dim=0))
 

@@ -15,7 +15,6 @@ from torchlr.optim import Status
 from torchlr.solvers import lyapunov, sylvester
 from torchlr.solvers.equations import _energy
 from torchlr.solvers.equations._energy import Energy, Side
-from torchlr.solvers.equations._solver import positive_pencil
 
 PENZL, LAST = rod(500), np.eye(500)[-1]
 
@@ -26,7 +25,7 @@ def dense_lyapunov(A, F, B):
 
 
 def side(n, seed):
-    return Side(positive_pencil(rod(n), rod_mass(n), ("A", "B"), n, None), normal(n, 2, seed=seed))
+    return Side(rod(n), rod_mass(n), ("A", "B"), normal(n, 2, seed=seed))
 
 
 @pytest.mark.parametrize("sizes", [(9,), (9, 7)])
@@ -67,7 +66,7 @@ def test_penzls_problem_at_a_low_rank_with_few_factorizations(monkeypatch):
     assert relative_error(found.dense(), torch.from_numpy(scipy.linalg.solve_continuous_lyapunov(A, C))) < 1e-4
 
 
-def test_figure_3_6_the_tuned_metric_ends_where_the_standard_one_crawls():
+def test_figure_3_6_the_tuned_metric_ends_where_the_standard_one_stalls():
     options = {"rank": 5, "init": "random", "optimizer": "rgd", "max_iter": 500}
     for seed in range(3):
         tuned = lyapunov(PENZL, LAST, seed=seed, **options)
@@ -122,8 +121,9 @@ def test_zero_and_exactly_low_rank_solutions():
     ],
 )
 def test_a_missed_tolerance_is_reported(options, status):
-    with pytest.warns(RuntimeWarning, match="did not converge"):
+    with pytest.warns(RuntimeWarning, match="did not converge") as caught:
         found = lyapunov(PENZL, LAST, **options)
+    assert caught[0].filename == __file__
     assert not found.converged and found.result.status is status
 
 
@@ -145,6 +145,12 @@ def test_problem_3_28_is_a_weighted_truncated_svd(init):
     assert relative_error(found.dense(), left.T @ (U[:, :3] * s[:3] @ Vh[:3]) @ right) < 1e-3
 
 
+def test_complex_equations_are_refused():
+    for A, F in [(rod(5) * (1 + 0j), np.ones(5)), (rod(5), np.ones(5) * 1j)]:
+        with pytest.raises(TypeError, match="real numbers"):
+            lyapunov(A, F)
+
+
 @pytest.mark.parametrize(
     ("solve", "message"),
     [
@@ -152,11 +158,11 @@ def test_problem_3_28_is_a_weighted_truncated_svd(init):
         (lambda: lyapunov(rod(5) - scipy.sparse.eye(5), np.ones(5)), "A is not positive definite"),
         (lambda: lyapunov(scipy.sparse.triu(rod(5)), np.ones(5)), "A is not symmetric"),
         (lambda: lyapunov(rod(4), np.ones(4), np.diag([1.0, 0, 1, 0])), "B is not positive definite"),
-        (lambda: lyapunov(rod(5), np.ones((1, 5))), "F must have as many rows as A"),
+        (lambda: lyapunov(rod(5), np.ones((1, 5))), "size 5 where it meets A"),
         (lambda: lyapunov(rod(2), [1, np.inf]), "F must be finite"),
         (lambda: lyapunov(rod(5), np.ones(5), rank=6), "rank 6 is impossible"),
         (lambda: lyapunov(rod(5), np.ones(5), init="random"), "needs a rank"),
-        (lambda: sylvester(rod(5), rod(4), np.ones((5, 5))), "C must have 4 columns"),
+        (lambda: sylvester(rod(5), rod(4), np.ones((5, 5))), "size 4 where it meets B"),
         (lambda: sylvester(rod(5), -rod(4), np.ones((5, 4))), "B is not positive definite"),
         (lambda: sylvester(rod(5), rod(4), (np.ones((5, 2)), np.ones(4))), "equally many columns"),
     ],

@@ -4,6 +4,7 @@ Start with `eigen/_eigenspace.py`, the shortest. `_operator.py` and `_pencil.py`
 """
 
 from .._old_paths import publish
+from ._operator import as_operator
 from .eigen import Eigenspace, SingularSubspaces, eigenspace, singular_subspaces
 from .equations import LyapunovSolution, SylvesterSolution, lyapunov, sylvester
 from .trace_norm import (

@@ -1,6 +1,5 @@
 """Dense, sparse and matrix-free operators behind one interface, checked once, at the door."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,13 +10,15 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer
-from ..data import as_numbers, as_real
+from ..data import as_numbers, is_array
 from ..linalg import add_at, asymmetry, dot, full_precision, to_double, widest_dtype
 from ..sparse import Entries
 
 Product = Callable[[Tensor], Tensor]
-# What reads the user's numbers: `as_real`, or `as_numbers` for a solver that takes complex ones.
-Numbers = Callable[[Any, str], Tensor]
+
+
+def _unknown_transpose(Y: Tensor) -> Tensor:
+    raise TypeError("a matrix-free A must be the pair of functions (X ↦ A X, Y ↦ Aᵀ Y)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Operator:
     dtype: torch.dtype
     device: torch.device
     product: Product
-    multiply_transposed: Product | None = None
+    multiply_transposed: Product = _unknown_transpose
     matrix: Tensor | None = None
     tracked: Product | None = None
 
@@ -45,15 +46,8 @@ class Operator:
         matrix = matrix.coalesce()
         rows, cols = matrix.indices()
         entries = Entries.from_triples(rows, cols, matrix.values(), (n, m))
-        return cls(
-            name,
-            (n, m),
-            dtype,
-            matrix.device,
-            lambda X: entries.multiply(entries.values, X),
-            lambda X: entries.multiply_transposed(entries.values, X),
-            matrix,
-        )
+        forward, backward = (partial(way, entries.values) for way in (entries.multiply, entries.multiply_transposed))
+        return cls(name, (n, m), dtype, matrix.device, forward, backward, matrix)
 
     def multiply(self, X: Tensor) -> Tensor:
         return _in_own_field(self.product, self.dtype, X) if X.shape[1] else X.new_zeros(self.shape[0], 0)
@@ -80,11 +74,9 @@ class Operator:
         return self._probe[1].norm(dim=1, keepdim=True) / 2
 
     def negated(self) -> "Operator":
-        if self.matrix is not None:
-            negative = Operator.of_matrix(self.name, -self.matrix, self.dtype)
-        else:
-            negative = Operator(self.name, self.shape, self.dtype, self.device, lambda X: -self.product(X))
-        tracked = self.tracked
+        """−A, for a symmetric A."""
+        tracked, matrix = self.tracked, None if self.matrix is None else -self.matrix
+        negative = replace(self, product=lambda X: -self.product(X), matrix=matrix)
         return negative if tracked is None else replace(negative, tracked=lambda X: -tracked(X))
 
     def symmetric(self) -> "Operator":
@@ -107,7 +99,6 @@ class Operator:
 
     def check_transposed(self) -> None:
         """Refuse a transposed product that does not belong to the product."""
-        assert self.multiply_transposed is not None
         block, image = self._probe
         mismatch = abs(dot(self.multiply_transposed(image), block) - dot(image, image))
         if mismatch > self.eps**0.5 * dot(image, image):
@@ -130,22 +121,16 @@ def _hermitian_product(A: Tensor, X: Tensor) -> Tensor:
     return add_at(add_at(torch.zeros_like(X), rows, half * X[cols]), cols, half.conj() * X[rows])
 
 
-def is_matrix(A: Any) -> bool:
-    # SciPy needs no importing: if A is one of its matrices, it is loaded already.
-    sparse = sys.modules.get("scipy.sparse")
-    return isinstance(A, Tensor | np.ndarray | list) or (sparse is not None and sparse.issparse(A))
-
-
-def as_matrix(A: Any, name: str, numbers: Numbers = as_real) -> tuple[Tensor, torch.dtype]:
+def as_matrix(A: Any, name: str) -> tuple[Tensor, torch.dtype]:
     """A finite matrix in double precision, dense or COO, and the dtype that results should have."""
     if hasattr(A, "tocoo"):
         stored = A.tocoo()
         indices = torch.from_numpy(np.stack([stored.row, stored.col]).astype(np.int64))
         flags = {"is_coalesced": A.format == "csr" and A.has_canonical_format, "check_invariants": True}
-        A = torch.sparse_coo_tensor(indices, numbers(stored.data, name), stored.shape, device="cpu", **flags)
+        A = torch.sparse_coo_tensor(indices, as_numbers(stored.data, name), stored.shape, device="cpu", **flags)
     elif isinstance(A, Tensor) and A.layout != torch.strided:
         A = A.to_sparse_coo()
-    matrix = numbers(A, name)
+    matrix = as_numbers(A, name)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {tuple(matrix.shape)}")
     matrix = matrix.coalesce() if matrix.is_sparse else matrix
@@ -154,10 +139,10 @@ def as_matrix(A: Any, name: str, numbers: Numbers = as_real) -> tuple[Tensor, to
     return to_double(matrix), matrix.dtype
 
 
-def as_columns(F: Any, name: str, numbers: Numbers = as_real) -> tuple[Tensor, torch.dtype]:
+def as_columns(F: Any, name: str) -> tuple[Tensor, torch.dtype]:
     """`as_matrix` for a dense block of vectors. A vector is one column."""
     F = np.asarray(F) if isinstance(F, list) else F
-    columns, dtype = as_matrix(F.reshape(-1, 1) if getattr(F, "ndim", 2) == 1 else F, name, numbers)
+    columns, dtype = as_matrix(F.reshape(-1, 1) if getattr(F, "ndim", 2) == 1 else F, name)
     return columns.to_dense(), dtype
 
 
@@ -200,23 +185,19 @@ def _adapted(function: Any, columns: int, device: torch.device) -> tuple[Product
 
 
 def as_operator(
-    A: Any,
-    name: str,
-    shape: tuple[int, int] | None = None,
-    device: torch.device | str | None = None,
-    numbers: Numbers = as_real,
+    A: Any, name: str, shape: tuple[int, int] | None = None, device: torch.device | str | None = None
 ) -> Operator:
     """A matrix, a SciPy `LinearOperator`, a function of a block of vectors, or a pair (product, transposed).
 
     A function needs the `shape`, and anything else must agree with it.
     """
-    if is_matrix(A):
-        matrix, dtype = as_matrix(A, name, numbers)
+    if is_array(A):
+        matrix, dtype = as_matrix(A, name)
         operator = Operator.of_matrix(name, matrix.to(device), dtype)
         if getattr(A, "requires_grad", False):
             operator = replace(operator, tracked=partial(_hermitian_product, A))
     elif hasattr(A, "matmat") and hasattr(A, "shape"):
-        (n, m), dtype = map(int, A.shape), numbers(np.zeros(0, A.dtype), name).dtype
+        (n, m), dtype = map(int, A.shape), as_numbers(np.zeros(0, A.dtype), name).dtype
         forward = _checked(_on_arrays(A.matmat), name, n, dtype)
         backward = _checked(_on_arrays(A.rmatmat), name, m, dtype)
         operator = Operator(name, (n, m), dtype, torch.device(device or "cpu"), forward, backward)
@@ -229,9 +210,11 @@ def as_operator(
         n, m = (check_integer(f"the size of {name}", side) for side in shape)
         device = torch.device(device or "cpu")
         function, image = _adapted(function, m, device)
-        dtype = numbers(image, f"the product of {name}").dtype
-        back = None if transposed is None else _checked(_adapted(transposed, n, device)[0], f"{name}ᵀ", m, dtype)
-        operator = Operator(name, (n, m), dtype, device, _checked(function, name, n, dtype), back)
+        dtype = as_numbers(image, f"the product of {name}").dtype
+        operator = Operator(name, (n, m), dtype, device, _checked(function, name, n, dtype))
+        if transposed is not None:
+            backward = _checked(_adapted(transposed, n, device)[0], f"{name}ᵀ", m, dtype)
+            operator = replace(operator, multiply_transposed=backward)
         if getattr(image, "requires_grad", False):
             tracked = partial(_in_own_field, lambda X: function(X.to(dtype, copy=True)).to(X), dtype)
             operator = replace(operator, tracked=tracked)

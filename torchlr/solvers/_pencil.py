@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import as_real
 from ..linalg import add_at, conjugate_gradients, dot, eigh, positive_eigh, real_product, sym, try_factorize
-from ._operator import Numbers, Operator, Product, as_operator
+from ._operator import Operator, Product, as_operator
 
 # A matrix is factorized just to learn whether it is definite only if that takes fewer operations than this.
 _CHECKING_WORK = 3e10
@@ -99,9 +98,9 @@ def check_definite(operator: Operator, advice: str = "") -> Product | None:
 class Pencil:
     """The operators `A` and `B`; a missing B is the identity."""
 
-    def __init__(self, A: Operator, B: Any = None, name: str = "B", numbers: Numbers = as_real) -> None:
+    def __init__(self, A: Operator, B: Any = None, name: str = "B") -> None:
         self.A, self.n = A, A.shape[0]
-        self.B = None if B is None else as_operator(B, name, A.shape, A.device, numbers).symmetric()
+        self.B = None if B is None else as_operator(B, name, A.shape, A.device).symmetric()
         self.inverse_mass = None if self.B is None else check_definite(self.B)
         operators = [A] if self.B is None else [A, self.B]
         self.explicit = all(operator.matrix is not None for operator in operators)

@@ -1,4 +1,7 @@
-"""`eigenspace`: the extreme eigenpairs of a symmetric definite pencil. Mishra 2014, section 3.3."""
+"""`eigenspace`: the extreme eigenpairs of a symmetric definite pencil. Mishra 2014, section 3.3.
+
+`singular_subspaces` finds those of an operator's Gram operator.
+"""
 
 import os
 import warnings
@@ -10,10 +13,9 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number, check_rank
 from ..._memory import require_memory
-from ...data import as_numbers, as_real
-from ...linalg import orthonormal, to_double
+from ...linalg import orthonormal, svd, to_double
 from ...optim import METHODS, Callbacks, Iterate, Result, Run, Status, When
-from .._operator import Product, as_columns, as_operator
+from .._operator import Operator, Product, as_columns, as_operator
 from .._pencil import Pencil
 from ._gradients import tracked_pairs
 from ._lanczos import lanczos_start
@@ -27,6 +29,21 @@ class Eigenspace:
 
     values: Tensor
     vectors: Tensor = field(repr=False)
+    residuals: Tensor
+    result: Result
+
+    @property
+    def converged(self) -> bool:
+        return self.result.converged
+
+
+@dataclass(frozen=True, eq=False)
+class SingularSubspaces:
+    """A ≈ `left` diag(`values`) `right`ᵀ, with descending values. `residuals` are those of each triple."""
+
+    left: Tensor = field(repr=False)
+    values: Tensor
+    right: Tensor = field(repr=False)
     residuals: Tensor
     result: Result
 
@@ -76,17 +93,19 @@ def eigenspace(
     if not isinstance(largest, bool):
         raise TypeError(f"largest must be True or False, got {largest!r}")
     with torch.no_grad():
-        operator = as_operator(A, "A", None if n is None else (n, n), device, as_numbers).symmetric()
+        operator = as_operator(A, "A", None if n is None else (n, n), device).symmetric()
         k = check_rank(k, operator.shape[0], name="k")
-        pencil = Pencil(operator.negated() if largest else operator, B, numbers=as_numbers)
-        check_choice("optimizer", optimizer, ("lobpcg", "rcg", "rgd"))
-        width = block_width(k, pencil.n) if optimizer == "lobpcg" else k
+        pencil = Pencil(operator.negated() if largest else operator, B)
+        is_block = check_choice("optimizer", optimizer, ("lobpcg", "rcg", "rgd")) == "lobpcg"
+        start, tol = _start(pencil, k, is_block, seed, init), check_number("tol", tol)
         if preconditioner is not None:
-            preconditioner = as_operator(preconditioner, "preconditioner", operator.shape, operator.device, as_numbers)
+            preconditioner = as_operator(preconditioner, "preconditioner", operator.shape, operator.device)
         inverse = preconditioner and preconditioner.multiply
-        chosen = _metric(pencil, k, width, metric, omega, inverse)
+        chosen = _metric(pencil, k, start.shape[1], metric, omega, inverse)
+        if init is None and is_block and isinstance(chosen, ShiftedMetric) and (shifted := chosen.at_once()):
+            start = lanczos_start(pencil, shifted, start, k, tol)
         with Run(max_iter, callbacks, log_dir, progress) as run:
-            found, errors = lowest_pairs(pencil, k, width, chosen, optimizer, init, tol, seed, run)
+            found, errors = _lowest_pairs(pencil, k, start, chosen, optimizer, tol, run)
     values, X = found.values, found.vectors
     if torch.is_grad_enabled() and (pencil.A.tracked or (pencil.B and pencil.B.tracked)):
         inverse = inverse or getattr(chosen, "inverse", None) or cheap_inverse(pencil, bool(values[0] > 0))
@@ -97,9 +116,45 @@ def eigenspace(
     return Eigenspace((-values if largest else values).to(X.real.dtype), X, found.residuals.to(X.real), found.result)
 
 
-def block_width(k: int, n: int) -> int:
-    """Spare columns make the rate depend on a wider gap than the one after the k-th eigenvalue."""
-    return min(k + max(3, k // 4), n)
+def singular_subspaces(
+    A: Any,
+    k: int,
+    *,
+    shape: tuple[int, int] | None = None,
+    tol: float = 1e-8,
+    max_iter: int = 3000,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    callbacks: Callbacks = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> SingularSubspaces:
+    """The `k` largest singular values of A, with their vectors. It warns if it does not converge.
+
+    Args:
+        A: a dense or sparse matrix, a `LinearOperator`, or the pair of functions (X ↦ A X, Y ↦ Aᵀ Y).
+        shape: A's, if it is a pair of functions.
+        tol: stop when every residual is below `tol` times its singular value, or at the level of rounding.
+    """
+    operator = as_operator(A, "A", shape, device)  # It refuses one that requires a gradient.
+    forward, backward = operator.multiply, operator.multiply_transposed
+    k, side = check_rank(k, *operator.shape, name="k"), min(operator.shape)
+    if operator.matrix is None:
+        operator.check_transposed()
+    is_wide = operator.shape[0] < operator.shape[1]
+    inner, outer = (backward, forward) if is_wide else (forward, backward)
+    precision = operator.dtype if operator.matrix is None else operator.matrix.dtype
+    pencil = Pencil(Operator("A", (side, side), precision, operator.device, lambda X: -outer(inner(X))))
+    start = lanczos_start(pencil, lambda X: outer(inner(X)), _start(pencil, k, True, seed), k, check_number("tol", tol))
+    with Run(max_iter, callbacks, log_dir, progress) as run:
+        found, _ = _lowest_pairs(pencil, k, start, euclidean, "lobpcg", tol, run)
+    # An SVD of the image has the small values more accurately than roots of eigenvalues do.
+    U, values, turn = svd(inner(found.vectors))
+    V = found.vectors @ turn.mH
+    residuals = (outer(U) - V * values).norm(dim=0)
+    U, V = (part.to(operator.dtype).resolve_conj().contiguous() for part in (U, V))
+    left, right = (V, U) if is_wide else (U, V)
+    return SingularSubspaces(left, values.to(U.real), right, residuals.to(U.real), found.result)
 
 
 def _metric(
@@ -121,29 +176,28 @@ def _metric(
     return WeightedMetric(pencil, omega, inverse)
 
 
-def _start(pencil: Pencil, width: int, init: Any, seed: int) -> Tensor:
+def _start(pencil: Pencil, k: int, spare: bool, seed: int, init: Any = None) -> Tensor:
+    """`init`, and random columns. `spare` ones make the rate depend on a wider gap than that after the k-th value."""
+    width = min(k + max(3, k // 4), pencil.n) if spare else k
+    require_memory(160.0 * pencil.n * width, f"a block of {width} vectors of size {pencil.n}")
     start = pencil.A.normal(width, torch.Generator().manual_seed(check_integer("seed", seed, 0)))
     start = to_double(start.to(pencil.dtype)) if pencil.dtype.is_complex else start
-    if init is None:
-        return start
-    given = as_columns(init, "init", as_numbers if start.is_complex() else as_real)[0]
-    if len(given) != pencil.n or given.shape[1] > width:
-        raise ValueError(f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}")
-    start[:, : given.shape[1]] = given
+    if init is not None:
+        given = as_columns(init, "init")[0]
+        if given.is_complex() and not start.is_complex():
+            raise TypeError("init must be real numbers, as the operators are")
+        if len(given) != pencil.n or given.shape[1] > width:
+            raise ValueError(f"init must have {pencil.n} rows and at most {width} columns, got {tuple(given.shape)}")
+        start[:, : given.shape[1]] = given
     return start
 
 
-def lowest_pairs(
-    pencil: Pencil, k: int, width: int, metric: Metric, optimizer: str, init: Any, tol: float, seed: int, run: Run
+def _lowest_pairs(
+    pencil: Pencil, k: int, start: Tensor, metric: Metric, optimizer: str, tol: float, run: Run
 ) -> tuple[Eigenspace, Tensor]:
-    """Minimize over subspaces of dimension `width` until the lowest `k` Ritz pairs have converged.
-
-    Also returns a bound on the error of each value.
-    """
-    tol = check_number("tol", tol)
-    require_memory(160.0 * pencil.n * width, f"a block of {width} vectors of size {pencil.n}")
-    tuned = isinstance(metric, WeightedMetric)
-    objective = RayleighQuotient(pencil, width, metric, unit_steps=tuned and optimizer == "rgd")
+    """Minimize over subspaces until the lowest `k` Ritz pairs have converged. Also gives bounds on their errors."""
+    unit_steps = isinstance(metric, WeightedMetric) and optimizer == "rgd"
+    objective = RayleighQuotient(pencil, start.shape[1], metric, unit_steps)
 
     def observe(current: Iterate) -> None:
         current.metrics["residual"] = float(objective.pairs(current.x).errors[:k].max())
@@ -151,9 +205,6 @@ def lowest_pairs(
             current.metrics["omega"] = metric.used
 
     rules = [When(lambda current: not objective.pairs(current.x).unconverged(tol)[:k].any())]
-    start = _start(pencil, width, init, seed)
-    if init is None and optimizer == "lobpcg" and isinstance(metric, ShiftedMetric) and (inverse := metric.at_once()):
-        start = lanczos_start(pencil, inverse, start, k, tol)
     start = orthonormal(start) if pencil.B is None else objective.geometry.from_dense(orthonormal(start))
     method = LocallyOptimal(tol) if optimizer == "lobpcg" else METHODS[optimizer]
     stage = run.descend(Iterate(objective, start), method, rules, observe)
@@ -168,7 +219,7 @@ def lowest_pairs(
             f"{int(pairs.unconverged(tol)[:k].sum())} of {k} vectors did not converge in {run.iterations} "
             f"iterations ({status.value}); raise max_iter or tol, or give a preconditioner",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     found = Eigenspace(pairs.values[:k], pairs.X[:, :k].contiguous(), pairs.errors[:k], run.result(status, final.loss))
     return found, torch.maximum(pairs.errors, pairs.floors)[:k]

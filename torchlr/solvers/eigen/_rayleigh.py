@@ -7,34 +7,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...geometry import Geometry
+from ...geometry import Euclidean
 from ...linalg import qr, spectral_function
 from ...optim import Iterate, Memory, Method, Objective
 from .._pencil import Pencil, ritz
 
 
-@dataclass(frozen=True, eq=False)
-class Bases(Geometry):
-    """Subspaces as their B-orthonormal bases. Unlike `Grassmann`, it never needs B's inverse, or its entries."""
+class Bases(Euclidean):
+    """Subspaces as their B-orthonormal bases. Unlike `Grassmann`, it never needs B's inverse, or its entries.
 
-    pencil: Pencil
-    width: int
+    The quotient's gradients are horizontal already, so only the retraction differs from that of plain matrices.
+    """
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.pencil.n, self.width)
-
-    @property
-    def dim(self) -> int:
-        return self.width * (self.pencil.n - self.width)
-
-    @property
-    def dim_if_complex(self) -> int:
-        return 2 * self.dim
-
-    @property
-    def is_open(self) -> bool:
-        return True
+    def __init__(self, pencil: Pencil, width: int) -> None:
+        super().__init__(pencil.n, width)
+        self.pencil = pencil
 
     def from_dense(self, X: Tensor) -> Tensor:
         for _ in range(2):  # The second pass removes what the conditioning of X left in the first.
@@ -82,7 +69,7 @@ Metric = Callable[[RitzPairs, Tensor, Tensor | slice], Tensor]
 class RayleighQuotient(Objective):
     """½ tr(Xᵀ A X) over B-orthonormal X, in the given `metric`."""
 
-    def __init__(self, pencil: Pencil, width: int, metric: Metric, *, unit_steps: bool) -> None:
+    def __init__(self, pencil: Pencil, width: int, metric: Metric, unit_steps: bool) -> None:
         self.pencil, self.metric, self.unit_steps = pencil, metric, unit_steps
         self.geometry = Bases(pencil, width)
         self._latest: RitzPairs | None = None

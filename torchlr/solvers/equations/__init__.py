@@ -1,4 +1,3 @@
-"""Low-rank solutions of Lyapunov and Sylvester equations. Start with `_solver.py`."""
+"""Low-rank solutions of Lyapunov and Sylvester equations. Start with `_equations.py`."""
 
-from ._lyapunov import LyapunovSolution, lyapunov
-from ._sylvester import SylvesterSolution, sylvester
+from ._equations import LyapunovSolution, SylvesterSolution, lyapunov, sylvester

@@ -6,46 +6,50 @@ side that plays both parts, and X = Y Yᵀ. So "first and last" below may be the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...geometry import PSDFlat, TwoFactor
-from ...linalg import conjugate_gradients, dot, qr, quartic_minimizer, sym
+from ...linalg import conjugate_gradients, dot, qr, quartic_minimizer, sym, try_factorize
 from ...optim import Objective
-from .._operator import Product
-from .._pencil import Pencil, ritz, try_factorize
+from .._operator import Product, as_operator
+from .._pencil import Pencil, check_definite, ritz
 
 # Shifts are rounded to powers of this, so that few factorizations serve all iterations and all ranks. The
 # metric then differs from the exact one by at most its square root.
 SHIFT_RATIO = 4.0
 
 
-@dataclass(eq=False)
-class Side:
+class Side(Pencil):
     """A positive definite pencil, and its factor `source` of the right-hand side."""
 
-    pencil: Pencil
-    source: Tensor
-    solvers: dict[int, Product] = field(default_factory=dict)
+    def __init__(self, A: Any, B: Any, names: tuple[str, str], source: Tensor) -> None:
+        n, name = len(source), names[0]
+        if getattr(A, "shape", source.shape)[0] != n:
+            raise ValueError(f"the right-hand side must have size {A.shape[0]} where it meets {name}, got {n}")
+        operator = as_operator(A, name, (n, n), source.device).symmetric()
+        check_definite(operator, f"; if it is the matrix of a stable system x' = {name} x, pass its negative")
+        super().__init__(operator, B, names[1])
+        if self.dtype.is_complex or source.is_complex():
+            raise TypeError("the coefficients and the right-hand side must be real numbers, got complex ones")
+        self.source, self._factorized = source, dict[int, Product | None]()
 
     def solve(self, power: int, Y: Tensor) -> Tensor:
         """(A + σ B)⁻¹ Y, with σ that `power` of the ratio."""
-        pencil, shift = self.pencil, SHIFT_RATIO**power
-        solution: Tensor | None
-        if pencil.explicit:
-            if power not in self.solvers and (solver := try_factorize(pencil.shifted(shift))):
-                self.solvers[power] = solver
-            solution = self.solvers[power](Y) if power in self.solvers else None
-        else:
+        shift = SHIFT_RATIO**power
+        if not self.explicit:
             solution = conjugate_gradients(
-                lambda Z: pencil.A.multiply(Z) + shift * pencil.mass(Z), Y, lambda R: R, tol=1e-6, max_iter=5000
+                lambda Z: self.A.multiply(Z) + shift * self.mass(Z), Y, lambda R: R, tol=1e-6, max_iter=5000
             )
+        else:
+            inverse = self._factorized[power] = self._factorized.get(power) or try_factorize(self.shifted(shift))
+            solution = None if inverse is None else inverse(Y)
         if solution is None:
-            raise ValueError(f"{pencil.A.name} is not positive definite")
+            raise ValueError(f"{self.A.name} is not positive definite")
         return solution
 
 
@@ -58,7 +62,7 @@ class Factor:
 
     def __init__(self, side: Side, V: Tensor) -> None:
         self.side, self.V = side, V
-        self.AV, self.BV = side.pencil.A.multiply(V), side.pencil.mass(V)
+        self.AV, self.BV = side.A.multiply(V), side.mass(V)
         self.a, self.b, self.c = sym(V.mT @ self.AV), sym(V.mT @ self.BV), side.source.mT @ V
 
     @cached_property
@@ -99,7 +103,7 @@ class Energy(Objective):
 
     def __init__(self, sides: Sequence[Side], rank: int, tuned: bool) -> None:
         self.sides, self.tuned = sides, tuned
-        n, m = sides[0].pencil.n, sides[-1].pencil.n
+        n, m = sides[0].n, sides[-1].n
         self.geometry = PSDFlat(n, rank) if len(sides) == 1 else TwoFactor(n, m, rank, "euclidean")
         self._uses = 2 / len(sides)
         self._at: Tensor | None = None
@@ -121,7 +125,7 @@ class Energy(Objective):
 
     def rounding(self, x: Tensor) -> float:
         pairs = zip(self.factors(x), self.factors(x)[::-1], strict=True)
-        return sum(4 * float(own.side.pencil.rounding(own.V) @ other.b.abs().sum(0)) for own, other in pairs)
+        return sum(4 * float(own.side.rounding(own.V) @ other.b.abs().sum(0)) for own, other in pairs)
 
     def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         factors = self.factors(x)

@@ -115,5 +115,5 @@ def solution_at(solver: Solver, lam: float, point: Point, status: Status, first:
     bound, gap, excess = point.certificate(point.outside(solver.tol, solver.generator))
     history = [dataclasses.replace(record, iteration=place) for place, record in enumerate(run.history[first:])]
     result = Result(run.halt or status, max(len(history) - 1, 0), point.objective, history)
-    figures = point.X.rank, point.objective, bound, None if bound is None else gap, excess
-    return TraceNormSolution(lam, *point.X, *figures, result, solver.loss)
+    (U, s, V), gap_if_known = point.X, None if bound is None else gap
+    return TraceNormSolution(lam, U, s, V, len(s), point.objective, bound, gap_if_known, excess, result, solver.loss)
