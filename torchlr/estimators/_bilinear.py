@@ -1,10 +1,10 @@
 """Regression and ranking on pairs, by the score xᵀ W z with a low-rank W. Meyer 2011, chapter 5."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
@@ -14,8 +14,8 @@ from ..linalg import reciprocal
 from ..objectives import Penalized
 from ..optim import damped_step
 from ._bilinear_loss import BilinearLoss, Features, pair_scores
-from ._fitting import as_double, make_generator, report
-from ._low_rank_fit import checked_alpha, fit_low_rank
+from ._fitting import as_double, make_generator, normal, report
+from ._regressor import LowRankRegressor
 
 _ARRAY = {"accept_sparse": "csr", "dtype": np.float64}
 _HALF_LIFE = 10  # In samples for each parameter.
@@ -27,7 +27,8 @@ def _learns_online(estimator: "BilinearRegressor") -> bool:
     return True
 
 
-class BilinearRegressor(RegressorMixin, BaseEstimator):
+@dataclass(eq=False, repr=False, kw_only=True)
+class BilinearRegressor(LowRankRegressor):
     """Minimizes Σ (xᵀ W z + b − y)² + alpha ‖W‖_* over W of at most one rank.
 
     Wherever X is taken, it is a tuple (left, right) of dense or sparse matrices with a row for each pair.
@@ -45,20 +46,8 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         result_: the optimizer's `Result`, after a batch fit.
     """
 
-    def __init__(
-        self,
-        rank: int | None = None,
-        *,
-        alpha: float | str | None = None,
-        split: int | None = None,
-        fit_intercept: bool = True,
-        batch_size: int = 64,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-        random_state: Any = 0,
-    ) -> None:
-        self.rank, self.alpha, self.split, self.fit_intercept = rank, alpha, split, fit_intercept
-        self.batch_size, self.tol, self.max_iter, self.random_state = batch_size, tol, max_iter, random_state
+    split: int | None = None
+    batch_size: int = 64
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,30 +60,28 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
         return self.left_ @ self.right_.T
 
     def fit(self, X: Any, y: Any) -> "BilinearRegressor":
-        left, right = self._pairs(X, reset=True)
-        return self._fit(left, right, _targets(y, left))
+        return self._fit(*self._samples(X, y, reset=True))
 
     def fit_triplets(self, queries: Any, better: Any, worse: Any) -> "BilinearRegressor":
         """Learn to score each query with its `better` item at least 1 above its `worse` one (squared hinge)."""
-        return self._fit(*self._triplets(queries, better, worse, reset=True), None)
+        return self._fit(*self._triplets(queries, better, worse, reset=True))
 
     @available_if(_learns_online)
     def partial_fit(self, X: Any, y: Any) -> "BilinearRegressor":
         """One pass of stochastic gradient steps over these pairs, in their order."""
-        left, right = self._pairs(X, reset=not hasattr(self, "left_"))
-        return self._stream(left, right, _targets(y, left))
+        return self._stream(*self._samples(X, y, reset=not hasattr(self, "left_")))
 
     @available_if(_learns_online)
     def partial_fit_triplets(self, queries: Any, better: Any, worse: Any) -> "BilinearRegressor":
         """The online form of `fit_triplets`."""
-        return self._stream(*self._triplets(queries, better, worse, reset=not hasattr(self, "left_")), None)
+        return self._stream(*self._triplets(queries, better, worse, reset=not hasattr(self, "left_")))
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return pair_scores(*self._pairs(X, reset=False), *self._factors()).numpy() + self.intercept_
-
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        return as_double(self.left_), as_double(self.right_)
+        return (
+            pair_scores(*self._pairs(X, reset=False), as_double(self.left_), as_double(self.right_)).numpy()
+            + self.intercept_
+        )
 
     def _pairs(self, X: Any, reset: bool) -> tuple[Features, Features]:
         if isinstance(X, tuple) or (isinstance(X, list) and X and np.ndim(X[0]) == 2):
@@ -120,40 +107,40 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
             )
         return Features(left), Features(right)
 
+    def _samples(self, X: Any, y: Any, reset: bool) -> tuple[Features, Features, Tensor]:
+        left, right = self._pairs(X, reset)
+        if y is None:
+            raise ValueError("BilinearRegressor requires y to be passed, but the target y is None")
+        y = column_or_1d(check_array(y, dtype=np.float64, ensure_2d=False, input_name="y"), warn=True)
+        check_consistent_length(left.matrix, y)
+        return left, right, as_double(y)
+
     def _triplets(self, queries: Any, better: Any, worse: Any, reset: bool) -> tuple[Features, Features]:
         better, worse = check_array(better, **_ARRAY), check_array(worse, **_ARRAY)
         if better.shape != worse.shape:
             raise ValueError(f"better and worse must have one shape, got {better.shape} and {worse.shape}")
         return self._pairs((queries, better - worse), reset)
 
-    def _fit(self, left: Features, right: Features, y: Tensor | None) -> "BilinearRegressor":
+    def _fit(self, left: Features, right: Features, y: Tensor | None = None) -> "BilinearRegressor":
         def part(rows: Tensor) -> BilinearLoss:
             return BilinearLoss(left.take(rows), right.take(rows), None if y is None else y[rows], self.fit_intercept)
 
         loss = BilinearLoss(left, right, y, self.fit_intercept)
-        G, H, alpha, self.result_ = fit_low_rank(
-            self, loss, lambda train, held: (part(train), part(held)), left.shape[0]
-        )
-        self._keep(torch.cat([G, H]), len(G), loss.intercept(G, H), alpha)
-        self.n_samples_seen_, self._squares = left.shape[0], [left.squares.numpy(), right.squares.numpy()]
-        self.n_iter_ = max(self.result_.iterations, 1)
+        G, H = self._minimize(loss, lambda train, held: (part(train), part(held)), left.shape[0])
+        self.left_, self.right_, self.intercept_ = G.numpy(), H.numpy(), loss.intercept(G, H)
+        self.n_samples_seen_, self._squares = left.shape[0], [left.squares, right.squares]
         report(self.result_)
         return self
 
-    def _keep(self, x: Tensor, split: int, intercept: float, alpha: float) -> None:
-        self.left_, self.right_, self.intercept_ = x[:split].numpy(), x[split:].numpy(), intercept
-        self.rank_, self.alpha_ = x.shape[1], alpha
-
-    def _stream(self, left: Features, right: Features, y: Tensor | None) -> "BilinearRegressor":
-        alpha, size = (checked_alpha(self.alpha, self.rank) or 0.0, check_integer("batch_size", self.batch_size))
-        assert self.rank is not None
+    def _stream(self, left: Features, right: Features, y: Tensor | None = None) -> "BilinearRegressor":
+        alpha, size = self._checked_alpha() or 0.0, check_integer("batch_size", self.batch_size)
         widths, count = [left.shape[1], right.shape[1]], left.shape[0]
-        rank = min(self.rank, *widths)
+        rank = min(check_integer("rank", self.rank), *widths)
         if not hasattr(self, "left_"):
-            self._keep(as_double(np.zeros((sum(widths), 0))), widths[0], 0.0, alpha)
+            self.left_, self.right_, self.intercept_ = np.zeros((widths[0], 0)), np.zeros((widths[1], 0)), 0.0
             self.n_samples_seen_, self._squares = 0, [np.zeros(width) for width in widths]
         seen, intercept = self.n_samples_seen_, self.intercept_
-        squares = [old + side.squares.numpy() for old, side in zip(self._squares, (left, right), strict=True)]
+        squares = [self._squares[0] + left.squares, self._squares[1] + right.squares]
         means = [as_double(total / (seen + count)) for total in squares]
         x = self._starting_point(rank, means, 1.0 if y is None else float(y.square().mean().sqrt()))
         half_life = _HALF_LIFE * x.numel()
@@ -166,27 +153,16 @@ class BilinearRegressor(RegressorMixin, BaseEstimator):
                 intercept += min(4 * len(batch) / (seen + 3), 1.0) * float(errors.mean())
             loss = BilinearLoss(*sides, None if y is None else y[batch] - intercept, intercept=False)
             x = damped_step(Penalized(loss, alpha * len(batch) / seen, rank), x, share)
-        self._keep(x, widths[0], intercept, alpha)
-        self.n_samples_seen_, self._squares = seen, squares
+        self.left_, self.right_, self.intercept_ = x[: widths[0]].numpy(), x[widths[0] :].numpy(), intercept
+        self.rank_, self.alpha_, self.n_samples_seen_, self._squares = rank, alpha, seen, squares
         return self
 
     def _starting_point(self, rank: int, mean_squares: list[Tensor], size: float) -> Tensor:
         """The present factors, with random columns in place of any that are missing: zero ones never move.
         Their scores are small beside `size`."""
-        x = torch.cat(self._factors())[:, :rank]
-        x = x[:, x.any(0)]
-        if x.shape[1] == rank:
+        x = as_double(np.concatenate([self.left_, self.right_]))[:, :rank]
+        if (x := x[:, x.any(0)]).shape[1] == rank:
             return x
         scales = torch.cat([reciprocal((means * len(means)).sqrt()) for means in mean_squares]).unsqueeze(1)
-        noise = torch.randn(
-            len(x), rank - x.shape[1], generator=make_generator(self.random_state), dtype=x.dtype, device="cpu"
-        )
+        noise = normal(len(x), rank - x.shape[1], make_generator(self.random_state))
         return torch.cat([x, noise * scales * (0.3 * size / rank**0.5) ** 0.5], 1)
-
-
-def _targets(y: Any, features: Features) -> Tensor:
-    if y is None:
-        raise ValueError("BilinearRegressor requires y to be passed, but the target y is None")
-    y = column_or_1d(check_array(y, dtype=np.float64, ensure_2d=False, input_name="y"), warn=True)
-    check_consistent_length(features.matrix, y)
-    return as_double(y)

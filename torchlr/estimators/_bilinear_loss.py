@@ -5,13 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
+from sklearn.utils import safe_sqr
 from torch import Tensor
 
 from ..linalg import compact_svd, dot, gram, partial_svd, reciprocal
-from ..objectives import PairMap, Score, SumOfSquares, kronecker_inverse, padded, root_mean_square
-from ..sparse import Entries
+from ..objectives import PairMap, Score, SumOfSquares, kronecker_inverse, root_mean_square
+from ..solvers import as_operator
 from ._fitting import as_double
 
 _MOST_TO_DECOMPOSE = 1000
@@ -25,40 +25,30 @@ class Features:
 
     def __init__(self, matrix: Any, mean_squares: Tensor | None = None) -> None:
         self.matrix, self.shape, self._mean_squares = matrix, matrix.shape, mean_squares
-        self._stored: Tensor | Entries
-        if scipy.sparse.issparse(matrix):
-            stored = matrix.tocoo()
-            rows, cols = (torch.from_numpy(index.astype(np.int64)) for index in (stored.row, stored.col))
-            self._stored = Entries.from_triples(rows, cols, as_double(stored.data), self.shape)
-        else:
-            self._stored = as_double(matrix)
+        operator = as_operator(matrix, "X")
+        self.multiply, self.multiply_transposed = operator.multiply, operator.multiply_transposed
 
     def take(self, rows: Tensor, mean_squares: Tensor | None = None) -> "Features":
         return Features(self.matrix[rows.numpy()], mean_squares)
 
-    def multiply(self, A: Tensor) -> Tensor:
-        X = self._stored
-        return X @ A if isinstance(X, Tensor) else X.multiply(X.values, A)
-
-    def multiply_transposed(self, A: Tensor) -> Tensor:
-        X = self._stored
-        return X.mT @ A if isinstance(X, Tensor) else X.multiply_transposed(X.values, A)
-
     @cached_property
-    def squares(self) -> Tensor:
+    def squares(self) -> np.ndarray:
         """Each feature's sum of squares."""
-        X = self._stored
-        return X.square().sum(0) if isinstance(X, Tensor) else X.column_sums(X.values.square())
+        return np.ravel(safe_sqr(self.matrix).sum(0))
 
     @cached_property
     def moments(self) -> tuple[Tensor | None, Tensor]:
         """Eigenvectors and eigenvalues of XᵀX, or None and its diagonal where that is too dear."""
         if self._mean_squares is not None:
             return None, self.shape[0] * self._mean_squares
-        if isinstance(self._stored, Tensor) and self.shape[1] <= _MOST_TO_DECOMPOSE:
-            _, d, Q = compact_svd(self._stored)
+        if isinstance(self.matrix, np.ndarray) and self.shape[1] <= _MOST_TO_DECOMPOSE:
+            _, d, Q = compact_svd(as_double(self.matrix))
             return Q, d.square()
-        return None, self.squares
+        return None, as_double(self.squares)
+
+    def projected_moments(self, A: Tensor) -> Tensor:
+        """Aᵀ XᵀX A. A minibatch's own could be singular, so there it comes from the running mean squares."""
+        return gram(self.multiply(A)) if self._mean_squares is None else gram(A, self.moments[1].unsqueeze(1) * A)
 
     def whiten(self, A: Tensor) -> Tensor:
         """(XᵀX)^−½ A, as far as `moments` knows it."""
@@ -90,21 +80,18 @@ class BilinearLoss(SumOfSquares):
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # The blocks would be these Kronecker products if x and z were independent.
         weight = 2 / len(self._y)
-        left = kronecker_inverse(*self.left.moments, weight * _projected_moments(self.right, H), lam)
-        right = kronecker_inverse(*self.right.moments, weight * _projected_moments(self.left, G), lam)
+        left = kronecker_inverse(*self.left.moments, weight * self.right.projected_moments(H), lam)
+        right = kronecker_inverse(*self.right.moments, weight * self.left.projected_moments(G), lam)
         return lambda A, B: (left(A), right(B))
 
     def _least_squares(self, rank: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         # The leading singular vectors of the whitened Σ y x zᵀ, at the scale that fits best.
         left, right, (multiply, transposed) = self.left, self.right, self._adjoint(self._targets)
-        U, s, V = partial_svd(
+        products = (
             lambda Z: left.whiten(multiply(right.whiten(Z))),
             lambda Z: right.whiten(transposed(left.whiten(Z))),
-            self.shape,
-            rank,
-            generator=generator,
-            dtype=torch.float64,
         )
+        U, s, V = partial_svd(*products, self.shape, rank, generator=generator, dtype=torch.float64)
         G, H = left.whiten(U * s), right.whiten(V)
         scores = self._apply(G, H)
         return G * (dot(scores, self._targets) * reciprocal(dot(scores, scores))), H
@@ -121,12 +108,4 @@ class BilinearLoss(SumOfSquares):
 
 
 def pair_scores(left: Features, right: Features, G: Tensor, H: Tensor) -> Tensor:
-    G, H = padded(G, H)
     return (left.multiply(G) * right.multiply(H)).sum(1)
-
-
-def _projected_moments(features: Features, A: Tensor) -> Tensor:
-    """Aᵀ XᵀX A. A minibatch's own could be singular, so there it comes from the running mean squares."""
-    if features._mean_squares is None:
-        return gram(features.multiply(A))
-    return gram(A, features.moments[1].unsqueeze(1) * A)

@@ -1,4 +1,4 @@
-"""What the estimators share: arrays in, seeds, their stop rule and warnings."""
+"""What the estimators share: arrays in, seeds, and warnings."""
 
 import warnings
 from typing import Any
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import check_integer
 from ..data import to_tensor
-from ..optim import Result, Stall, pass_on_interrupt
+from ..optim import Result, pass_on_interrupt
 
 
 def as_double(array: Any) -> Tensor:
@@ -22,6 +22,10 @@ def make_generator(random_state: Any) -> torch.Generator:
     """None gives a fresh seed, and leaves NumPy's global generator alone."""
     state = np.random.RandomState() if random_state is None else check_random_state(random_state)
     return torch.Generator().manual_seed(int(state.randint(2**31 - 1)))
+
+
+def normal(n: int, m: int, generator: torch.Generator) -> Tensor:
+    return torch.randn(n, m, generator=generator, dtype=torch.float64, device="cpu")
 
 
 def check_rank_of(rank: Any, limit: int, what: str) -> int:
@@ -35,8 +39,3 @@ def report(result: Result) -> None:
     pass_on_interrupt(result.status)
     if not result.converged:
         warnings.warn(result.status.advice, ConvergenceWarning, stacklevel=3)
-
-
-def levelled_off(tol: float) -> Stall:
-    """Converged when five iterations gained less than the share `tol` of the loss, on average."""
-    return Stall(5, 5 * tol, floor=tol**2)

@@ -1,32 +1,31 @@
 """A low-rank kernel matrix learned from constraints on distances. Meyer 2011, section 4.6.2."""
 
-import dataclasses
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import check_choice, check_number
 from .._memory import require_memory
 from ..linalg import sym
-from ..objectives import gram_objective
-from ..optim import METHODS, Iterate, Run, Status
-from ._constraints import Constraints, given_constraints, squared_lengths
+from ..optim import Result, Status
+from ._embedding import Constraints, EmbeddingLearner
 from ._embedding_losses import Projected
-from ._fitting import as_double, check_rank_of, levelled_off, make_generator, report
+from ._fitting import as_double, check_rank_of, make_generator, normal, report
 
 _DEFAULT_RANK = 10
 _PAIRS_PER_SAMPLE = 50
 _NUGGET = 0.1  # The variance that each sample has of its own, as a share of the base kernel's mean.
 
 
-class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+@dataclass(eq=False, repr=False, kw_only=True)
+class KernelLearner(EmbeddingLearner):
     """Learns a kernel matrix K = Y Yᵀ on the samples given, starting from kernel PCA.
 
     It is transductive: there is `fit_transform`, but no `transform` of new samples. The penalty is the norm
@@ -48,23 +47,12 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         result_: the optimizer's `Result`.
     """
 
-    def __init__(
-        self,
-        rank: int | None = None,
-        *,
-        kernel: str = "rbf",
-        gamma: float | None = None,
-        margin: float = 0.75,
-        alpha: float = 0.1,
-        geometry: str = "flat",
-        optimizer: str = "rlbfgs",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-    ) -> None:
-        self.rank, self.kernel, self.gamma, self.margin, self.alpha = rank, kernel, gamma, margin, alpha
-        self.geometry, self.optimizer, self.max_iter = geometry, optimizer, max_iter
-        self.tol, self.random_state = tol, random_state
+    kernel: str = "rbf"
+    gamma: float | None = None
+    margin: float = 0.75
+    alpha: float = 0.1
+    max_iter: int = 1000
+    tol: float = 1e-4
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -83,48 +71,46 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
         With neither, the result is kernel PCA.
         """
-        generator, method = (
-            make_generator(self.random_state),
-            METHODS[check_choice("optimizer", self.optimizer, METHODS)],
-        )
-        geometry = check_choice("geometry", self.geometry, ("flat", "polar"))
-        alpha, tol = check_number("alpha", self.alpha), check_number("tol", self.tol)
+        check_choice("geometry", self.geometry, ("flat", "polar"))
         if check_number("margin", self.margin) > 1:
             raise ValueError(f"margin must lie between 0 and 1, got {self.margin}")
-        if y is None:
-            X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        else:
-            X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
-        n = len(X)
-        rank = min(_DEFAULT_RANK, n) if self.rank is None else check_rank_of(self.rank, n, "n_samples")
-        constraints = given_constraints(n, y, pairs, similar, squared_distances)
-        if y is not None:
-            constraints = _from_labels(y, generator)
+        X, y, constraints = self._checked(X, y, pairs, similar, squared_distances)
+        rank = min(_DEFAULT_RANK, len(X)) if self.rank is None else check_rank_of(self.rank, len(X), "n_samples")
+        generator = make_generator(self.random_state)
+        constraints = constraints if y is None else _from_labels(y, generator)
         values, vectors = self._base_spectrum(X)
-        # Y = vectors · L, where the base kernel's norm of Y weighs each row of L by 1 / value.
-        L = torch.eye(n, rank, dtype=values.dtype, device="cpu") * values[:rank].sqrt()
-        with Run(self.max_iter) as run:
-            status, value = Status.CONVERGED, 0.0
-            if constraints is not None:
-                if constraints.bounds is None:
-                    lengths = squared_lengths(vectors * values.sqrt(), constraints.pairs)
-                    constraints = dataclasses.replace(
-                        constraints, bounds=lengths * (1 - self.margin * constraints.sides)
-                    )
-                loss, features, L = _problem(constraints, values, vectors, L, alpha, generator)
-                objective = gram_objective(loss, geometry, n, rank)
-                stage = run.descend(Iterate(objective, objective.point(L)), method, [levelled_off(tol)])
-                L, vectors, status, value = objective.factor(stage.kept.x), features, stage.status, stage.kept.loss
-            self.result_ = run.result(status, value)
-        Y = vectors @ L
+        if constraints is None:
+            Y, self.result_ = vectors[:, :rank] * values[:rank].sqrt(), Result(Status.CONVERGED, 0, 0.0, [])
+        else:
+            Y = self._learned(constraints, values, vectors, rank, generator)
         U, s, _ = torch.linalg.svd(Y - Y.mean(0), full_matrices=False)
-        self.embedding_, self._n_features_out, self.n_iter_ = ((U * s).numpy(), rank, max(self.result_.iterations, 1))
+        self.embedding_, self._n_features_out, self.n_iter_ = (U * s).numpy(), rank, max(self.result_.iterations, 1)
         report(self.result_)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, **constraints: Any) -> np.ndarray:
         """`fit`, and return `embedding_`."""
         return self.fit(X, y, **constraints).embedding_
+
+    def _learned(
+        self, constraints: Constraints, values: Tensor, vectors: Tensor, rank: int, generator: torch.Generator
+    ) -> Tensor:
+        """Y, as a metric on the base kernel's eigenvectors. Its norm in that kernel weighs each by 1 / value."""
+        if not constraints.measured:
+            lengths = constraints.squared_lengths(vectors * values.sqrt())
+            constraints = constraints._replace(bounds=lengths * (1 - self.margin * constraints.sides))
+        n, count, unit = len(values), len(constraints.pairs), float(constraints.bounds.mean()) or 1.0
+        # The base kernel is brought to the scale of the bounds: n · unit / 2 is then its trace.
+        values = values * (n * unit / 2 / (float(values.sum()) or math.inf))
+        variances = values + _NUGGET * unit / 2
+        # Directions of large variance are whitened, because the constraints and not the penalty hold them.
+        scale = (variances / (1 + variances / variances.mean())).sqrt()
+        features, penalty = vectors * scale, self.alpha * scale.square() / variances / count
+        # The start is kernel PCA. Noise lets columns and samples that start equal part ways.
+        L = normal(n, rank, generator) * (1e-2 / math.sqrt(rank))
+        L.diagonal().add_((values.sqrt() / scale)[:rank])
+        loss = Projected(constraints.loss(n), features, 1 / (count * unit**2), penalty)
+        return features @ self._descend(loss, L, self.max_iter)
 
     def _base_spectrum(self, X: np.ndarray) -> tuple[Tensor, Tensor]:
         """Eigenvalues, largest first, and eigenvectors of the centred base kernel."""
@@ -135,9 +121,8 @@ class KernelLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             options["gamma"] = default if self.gamma is None else check_number("gamma", self.gamma, positive=True)
         elif self.gamma is not None:
             raise ValueError(f'gamma belongs to the "rbf" kernel, but kernel is {self.kernel!r}')
-        K = as_double(
-            pairwise_kernels(X if self.kernel == "precomputed" else X - X.mean(0), metric=self.kernel, **options)
-        )
+        samples = X if self.kernel == "precomputed" else X - X.mean(0)
+        K = as_double(pairwise_kernels(samples, metric=self.kernel, **options))
         if (K - K.mT).abs().max() > 1e-5 * K.abs().max():
             raise ValueError("a precomputed kernel must be symmetric")
         values, vectors = torch.linalg.eigh(sym(K) - K.mean(0) - K.mean(1, keepdim=True) + K.mean())
@@ -154,22 +139,3 @@ def _from_labels(y: np.ndarray, generator: torch.Generator) -> Constraints:
     classes = np.full(len(y), -1)
     classes[known] = np.unique(y[known], return_inverse=True)[1]
     return Constraints.sample(torch.from_numpy(classes), _PAIRS_PER_SAMPLE * int(known.sum()), generator)
-
-
-def _problem(
-    constraints: Constraints, values: Tensor, vectors: Tensor, L: Tensor, alpha: float, generator: torch.Generator
-) -> tuple[Projected, Tensor, Tensor]:
-    """The loss, the features that it is a metric on, and the start `L` in their coordinates."""
-    assert constraints.bounds is not None
-    (n, rank), unit = L.shape, float(constraints.bounds.mean()) or 1.0
-    # The base kernel is brought to the scale of the bounds: n · unit / 2 is then its trace.
-    gain = n * unit / 2 / (float(values.sum()) or math.inf)
-    variances = gain * values + _NUGGET * unit / 2
-    # Directions of large variance are whitened, because the constraints and not the penalty hold them.
-    scale = (variances / (1 + variances / variances.mean())).sqrt()
-    features, count = vectors * scale, len(constraints.pairs)
-    # The noise lets columns and samples that start equal part ways.
-    noise = torch.randn(n, rank, generator=generator, dtype=L.dtype, device="cpu") * (1e-2 / math.sqrt(rank))
-    start = L * math.sqrt(gain) / scale.unsqueeze(1) + noise
-    penalty = alpha * scale.square() / variances / count
-    return Projected(constraints.loss(n), features, 1 / (count * unit**2), penalty), features, start

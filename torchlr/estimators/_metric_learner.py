@@ -1,24 +1,23 @@
 """Mahalanobis distances learned from labels or from pairs. Meyer 2011, sections 2.1.1 and 4.6.3."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from .._checks import check_choice, check_integer, check_number
+from .._checks import check_choice, check_integer
 from ..linalg import compact_svd, reciprocal
-from ..objectives import FlatObjective, gram_objective
+from ..objectives import gram_objective
 from ..optim import METHODS, Epochs, Iterate, Objective, Run, Status, pass_on_interrupt
-from ._constraints import Constraints, given_constraints, squared_lengths
+from ._embedding import Constraints, EmbeddingLearner, levelled_off
 from ._embedding_losses import NeighbourLoss, Projected
-from ._fitting import as_double, check_rank_of, levelled_off, make_generator, report
+from ._fitting import as_double, check_rank_of, make_generator, report
 
 _PAIRS_PER_SAMPLE = 20
 _EPOCHS = 10
@@ -27,7 +26,8 @@ _SCOUT_SAMPLES, _SCOUT_ITERATIONS, _SPARE_COLUMNS = 2048, 15, 16
 Batches = Callable[[Tensor | None], Projected]
 
 
-class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+@dataclass(eq=False, repr=False, kw_only=True)
+class MetricLearner(EmbeddingLearner):
     """Learns W = LᵀL so that (x − z)ᵀ W (x − z) is small within classes and large between them.
 
     Features are scaled by their ranges internally, so their units do not matter.
@@ -48,21 +48,11 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         result_: the optimizer's `Result`.
     """
 
-    def __init__(
-        self,
-        rank: int | None = None,
-        *,
-        loss: str = "auto",
-        alpha: float = 0.5,
-        geometry: str = "flat",
-        optimizer: str = "rlbfgs",
-        batch_size: int | None = None,
-        max_iter: int | None = None,
-        tol: float = 1e-3,
-        random_state: Any = 0,
-    ) -> None:
-        self.rank, self.loss, self.alpha, self.geometry, self.optimizer = (rank, loss, alpha, geometry, optimizer)
-        self.batch_size, self.max_iter, self.tol, self.random_state = batch_size, max_iter, tol, random_state
+    loss: str = "auto"
+    alpha: float = 0.5
+    batch_size: int | None = None
+    max_iter: int | None = None
+    tol: float = 1e-3
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -77,22 +67,15 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         `similar` says whether each pair should be close. `squared_distances` are targets, or with `similar`
         upper and lower bounds.
         """
-        generator = make_generator(self.random_state)
-        if y is None and pairs is not None:
-            X, classes = (validate_data(self, X, y="no_validation", dtype=np.float64, ensure_min_samples=2), None)
-        else:
-            X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
-            classes = _class_numbers(y)
-        constraints = given_constraints(len(X), y, pairs, similar, squared_distances)
-        rank = self._check_options(X.shape[1], classes is not None)
-        if constraints is not None and constraints.bounds is None and (constraints.sides > 0).all():
-            raise ValueError("every pair is similar, which the zero metric satisfies; add dissimilar pairs")
+        X, y, constraints = self._checked(X, y, pairs, similar, squared_distances)
+        rank, generator = self._check_options(X.shape[1], y is not None), make_generator(self.random_state)
         if constraints is None:
-            assert classes is not None
-            constraints = Constraints.sample(classes, _PAIRS_PER_SAMPLE * len(X), generator)
+            constraints = Constraints.sample(classes := _class_numbers(y), _PAIRS_PER_SAMPLE * len(X), generator)
+        elif not constraints.measured and (constraints.sides > 0).all():
+            raise ValueError("every pair is similar, which the zero metric satisfies; add dissimilar pairs")
         features, to_features, penalty = _whitened(as_double(X))
         L = _discriminants(features, constraints, penalty)
-        if self.loss == "hinge" or classes is None:
+        if self.loss == "hinge" or y is None:
             L, size, batches = _hinge_problem(features, L[:, :rank], constraints, self.alpha * penalty)
         else:
             size, batches = len(X), _neighbour_batches(features, classes, self.alpha * penalty, generator)
@@ -112,31 +95,23 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             raise ValueError('loss="neighbors" needs labels y')
         if check_choice("geometry", self.geometry, ("flat", "polar", "spd")) == "spd" and rank < n_features:
             raise ValueError(f'geometry="spd" has full rank, {n_features}, but rank is {rank}')
-        check_choice("optimizer", self.optimizer, METHODS)
         if self.batch_size is not None:
             check_integer("batch_size", self.batch_size, 1 if self.loss == "hinge" or not has_labels else 3)
             if self.optimizer != "rlbfgs":
                 raise ValueError("batch_size selects stochastic gradients, so it takes no optimizer")
-        check_number("alpha", self.alpha)
-        check_number("tol", self.tol)
         return rank
 
     def _optimize(self, L: Tensor, size: int, batches: Batches, generator: torch.Generator) -> Tensor:
-        def on_batch(batch: Tensor | None) -> FlatObjective:
-            return gram_objective(batches(batch), self.geometry, *L.shape)
+        if self.batch_size is None:
+            return self._descend(batches(None), L, 200 if self.max_iter is None else self.max_iter)
+        count = -(-size // self.batch_size)
 
-        objective, method, rules, max_iter = on_batch(None), METHODS[self.optimizer], [levelled_off(self.tol)], 200
-        if self.batch_size is not None:
-            count, rules, max_iter = -(-size // self.batch_size), [], _EPOCHS
+        def shuffled() -> Iterator[Objective]:
+            for batch in torch.randperm(size, generator=generator, device="cpu").tensor_split(count):
+                yield gram_objective(batches(batch), self.geometry, *L.shape)
 
-            def shuffled() -> Iterator[Objective]:
-                return map(on_batch, torch.randperm(size, generator=generator, device="cpu").tensor_split(count))
-
-            method = Epochs(shuffled, count, annealed=True)
-        with Run(max_iter if self.max_iter is None else self.max_iter) as run:
-            stage = run.descend(Iterate(objective, objective.point(L)), method, rules)
-            self.result_ = run.result(stage.status, stage.kept.loss)
-        return objective.factor(stage.kept.x)
+        passes = _EPOCHS if self.max_iter is None else self.max_iter
+        return self._descend(batches(None), L, passes, Epochs(shuffled, count, annealed=True))
 
     def transform(self, X: Any) -> np.ndarray:
         """Coordinates whose Euclidean distances are the learned ones."""
@@ -149,7 +124,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return self.components_.T @ self.components_
 
 
-def _class_numbers(y: np.ndarray) -> Tensor:
+def _class_numbers(y: Any) -> Tensor:
     check_classification_targets(y)
     names, classes = np.unique(y, return_inverse=True)
     if len(names) < 2:
@@ -183,8 +158,7 @@ def _discriminants(features: Tensor, constraints: Constraints, penalty: Tensor) 
     total = 2 * features.mT @ features / len(features)
     within = total
     if len(close.pairs):
-        loss = dataclasses.replace(close, bounds=close.sides).loss(len(features))
-        within = features.mT @ loss.laplacian(close.sides, features) / len(close.pairs)
+        within = features.mT @ close.loss(len(features)).laplacian(close.sides, features) / len(close.pairs)
     root = torch.linalg.cholesky(within + (penalty / (2 * len(penalty))).diag()).mT.inverse()
     return root @ torch.linalg.eigh(root.mT @ total @ root).eigenvectors.flip(1)
 
@@ -200,13 +174,11 @@ def _neighbour_batches(features: Tensor, classes: Tensor, penalty: Tensor, gener
 def _scouted(loss: Projected, directions: Tensor, rank: int) -> Tensor:
     """A start of this rank. The leading `directions` miss classes that differ in shape and not in mean, and
     would lead to a poor local minimum. A short run with spare columns finds those."""
-    plain, wide = directions[:, :rank], directions[:, : rank + _SPARE_COLUMNS]
+    plain, wide = directions[:, :rank], directions[:, : rank + _SPARE_COLUMNS].contiguous()
     if wide.shape == plain.shape:
         return plain
     objective = gram_objective(loss, "flat", *wide.shape)
-    stage = Run(_SCOUT_ITERATIONS).descend(
-        Iterate(objective, objective.point(wide)), METHODS["rlbfgs"], [levelled_off(1e-2)]
-    )
+    stage = Run(_SCOUT_ITERATIONS).descend(Iterate(objective, wide), METHODS["rlbfgs"], [levelled_off(1e-2)])
     pass_on_interrupt(stage.status)
     axes = torch.linalg.svd(loss.X @ stage.kept.x, full_matrices=False).Vh[:rank]
     return min(plain, stage.kept.x @ axes.mT, key=lambda L: loss.evaluate(L)[0])
@@ -215,14 +187,13 @@ def _scouted(loss: Projected, directions: Tensor, rank: int) -> Tensor:
 def _hinge_problem(
     features: Tensor, L: Tensor, constraints: Constraints, penalty: Tensor
 ) -> tuple[Tensor, int, Batches]:
-    lengths = squared_lengths(features @ L, constraints.pairs)
+    lengths = constraints.squared_lengths(features @ L)
     # Each measured distance is evidence against the penalty; marks of similarity count by the sample.
-    evidence = len(lengths) if constraints.bounds is not None else min(len(lengths), len(features))
-    if constraints.bounds is None:
+    evidence = len(lengths) if constraints.measured else min(len(lengths), len(features))
+    if not constraints.measured:
         # Davis, Kulis, Jain, Sra and Dhillon 2007 take these percentiles of the first distances.
         near, far = np.percentile(lengths.numpy(), [5, 95])
-        constraints = dataclasses.replace(constraints, bounds=near + (far - near) * (constraints.sides < 0).double())
-    assert constraints.bounds is not None
+        constraints = constraints._replace(bounds=near + (far - near) * (constraints.sides < 0).double())
     unit, size = float(constraints.bounds.mean()) or 1.0, len(lengths)
     if lengths.any():
         L = L * math.sqrt(unit / float(lengths.mean()))
@@ -232,7 +203,7 @@ def _hinge_problem(
         if batch is not None:
             part = constraints.take(batch)
             rows, pairs = part.pairs.unique(return_inverse=True)
-            X, part = features[rows], dataclasses.replace(part, pairs=pairs)
+            X, part = features[rows], part._replace(pairs=pairs)
         return Projected(part.loss(len(X)), X, 1 / (len(part.pairs) * unit**2), penalty / (evidence * unit))
 
     return L, size, batches

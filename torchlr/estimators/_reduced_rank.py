@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from torch import Tensor
 
 from ..solvers import RegressionLoss
 from ._fitting import as_double, report
-from ._low_rank_fit import fit_low_rank
+from ._regressor import LowRankRegressor
 
 
-class ReducedRankRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class ReducedRankRegressor(MultiOutputMixin, LowRankRegressor):
     """Minimizes ‖Y − X W − b‖² + alpha ‖W‖_* over W of at most one rank.
 
     NaN in a two-dimensional Y marks a missing target, so each task may have its own samples.
@@ -28,22 +28,6 @@ class ReducedRankRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         coef_, intercept_: Wᵀ and b, shaped as in scikit-learn's linear models.
         rank_, alpha_, result_: the rank found, the weight used, and the optimizer's `Result`.
     """
-
-    coef_: np.ndarray
-    intercept_: np.ndarray | float
-
-    def __init__(
-        self,
-        rank: int | None = None,
-        *,
-        alpha: float | str | None = None,
-        fit_intercept: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-        random_state: Any = 0,
-    ) -> None:
-        self.rank, self.alpha, self.fit_intercept = rank, alpha, fit_intercept
-        self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
 
     def fit(self, X: Any, y: Any) -> "ReducedRankRegressor":
         for_targets = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": "allow-nan"}
@@ -60,10 +44,10 @@ class ReducedRankRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return loss, (features[held], targets[held])
 
         loss = RegressionLoss(features, targets, intercept=self.fit_intercept)
-        G, H, self.alpha_, self.result_ = fit_low_rank(self, loss, split, len(features))
+        G, H = self._minimize(loss, split, len(features))
         coef, intercept = (H @ G.mT).numpy(), loss._intercepts(G, H).numpy()
-        self.coef_, self.intercept_ = (coef, intercept) if y.ndim == 2 else (coef[0], float(intercept[0]))
-        self.rank_, self.n_iter_ = G.shape[1], max(self.result_.iterations, 1)
+        self.coef_: np.ndarray = coef if y.ndim == 2 else coef[0]
+        self.intercept_: np.ndarray | float = intercept if y.ndim == 2 else float(intercept[0])
         report(self.result_)
         return self
 

@@ -1,6 +1,7 @@
 """Following the dominant subspace of a stream on the Grassmann manifold. Meyer 2011, section 2.5.3."""
 
 import math
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from .._checks import check_integer, check_number
 from ..geometry import Grassmann
 from ..linalg import floored, gram, orthonormal, pack, partial_svd, unpack
 from ..sparse import RowSystems
-from ._fitting import as_double, check_rank_of, make_generator
+from ._fitting import as_double, check_rank_of, make_generator, normal
 
 _PASSES_WITH_GAPS = 10
 
 
+@dataclass(eq=False, repr=False)
 class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Online principal components, from samples that may have NaN for missing entries.
 
@@ -37,19 +39,12 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         mean_, n_samples_seen_: the running mean, and how many samples were given.
     """
 
-    n_samples_seen_: int
-
-    def __init__(
-        self,
-        rank: int = 2,
-        *,
-        memory: float | None = None,
-        center: bool = True,
-        batch_size: int = 64,
-        random_state: Any = 0,
-    ) -> None:
-        self.rank, self.memory, self.center = rank, memory, center
-        self.batch_size, self.random_state = batch_size, random_state
+    rank: int = 2
+    _: KW_ONLY
+    memory: float | None = None
+    center: bool = True
+    batch_size: int = 64
+    random_state: Any = 0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -83,24 +78,17 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                     self._count = len(X) // 4 + 1
                 for batch in X[~X.isnan().all(1)].split(size):
                     self._step(batch)
-        self.n_samples_seen_, self._n_features_out = seen, rank
+        self.n_samples_seen_: int = seen
+        self._n_features_out = rank
         return self
 
     def _start(self, X: Tensor, rank: int) -> None:
         """The principal components of the first samples, with the mean in their gaps."""
         mean = X.nanmean(0).nan_to_num() if self.center else X.new_zeros(X.shape[1])
         centred, generator = (X - mean).nan_to_num(), make_generator(self.random_state)
-        _, s, V = partial_svd(
-            centred.matmul,
-            centred.mT.matmul,
-            (len(X), X.shape[1]),
-            min(rank, len(X)),
-            generator=generator,
-            dtype=X.dtype,
-            tol=1e-10,
-            max_iter=100,
-        )
-        spare = torch.randn(len(V), rank - len(s), generator=generator, dtype=X.dtype, device="cpu")
+        options: dict[str, Any] = {"generator": generator, "dtype": X.dtype, "tol": 1e-10, "max_iter": 100}
+        _, s, V = partial_svd(centred.matmul, centred.mT.matmul, (len(X), len(mean)), min(rank, len(X)), **options)
+        spare = normal(len(V), rank - len(s), generator)
         variances = torch.cat([s.square() / len(X), spare.new_zeros(spare.shape[1])])
         self._keep(orthonormal(torch.cat([V, spare], 1)), variances.diag(), mean)
         self._count, left = len(X), float(centred.square().sum() / len(X) - variances.sum())
@@ -116,10 +104,8 @@ class SubspaceTracker(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             share = max(share, -math.expm1(-len(X) / self.memory))
         known, (A, covariance) = ~X.isnan(), self._coordinates(X)
         X = torch.where(known, X - mean, A @ U.mT)
-        errors = float(
-            ((X - A @ U.mT).square().sum() + len(X) * covariance.trace() * known.double().mean()) / known.sum()
-        )
-        self.noise_variance_ += share * (errors - self.noise_variance_)
+        squares = (X - A @ U.mT).square().sum() + len(X) * covariance.trace() * known.double().mean()
+        self.noise_variance_ += share * (float(squares / known.sum()) - self.noise_variance_)
         shift = share * X.mean(0) if self.center else torch.zeros_like(mean)
         if self.center:  # The old samples' mean is now off centre, which counts as one more sample.
             X = torch.cat([X - shift, -shift.unsqueeze(0) * math.sqrt(len(X) * (1 - share) / share)])
