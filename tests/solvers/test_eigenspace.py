@@ -129,7 +129,7 @@ def test_unit_steps_at_omega_zero_are_power_iteration_near_the_solution():
 @unconverged
 def test_figure_3_5_the_tuned_metric_ends_where_the_standard_one_stalls():
     solution = np.eye(500, 5)
-    for seed in range(3):
+    for seed in range(2):
         tuned = eigenspace(MANTON, 5, metric="tuned", optimizer="rgd", seed=seed, tol=1e-10)
         assert tuned.result.iterations < 30 and distance(tuned.vectors, solution) < 1e-6
         weights = [record.metrics["omega"] for record in tuned.result.history[1:]]

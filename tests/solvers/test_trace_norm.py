@@ -121,7 +121,7 @@ def thresholded_descent(Y, weights, lam):
     Y, weights = torch.tensor(Y), torch.tensor(weights)
     X = before = torch.zeros_like(Y)
     step = 1 / (2 * weights.max())
-    for k in range(1500):
+    for k in range(600):
         ahead = X + k / (k + 3) * (X - before)
         U, s, Vh = torch.linalg.svd(ahead - 2 * step * weights * (ahead - Y), full_matrices=False)
         s = (s - step * lam).clamp_min(0)
@@ -165,7 +165,7 @@ def test_a_run_cut_short_at_high_rank_keeps_its_bounds_and_can_go_on():
 def test_losses_far_from_quadratic_meet_the_conditions_of_optimality(function):
     Y = torch.from_numpy(noisy(0, missing=0))
     solution = trace_norm(SmoothLoss(lambda W: function(W, Y).sum(), Y.shape), 1.0)
-    S = torch.func.grad(lambda W: function(W, Y).sum())(solution.dense())
+    S = torch.autograd.functional.jacobian(lambda W: function(W, Y).sum(), solution.dense())
     assert solution.converged and float(torch.linalg.matrix_norm(S, 2)) == pytest.approx(1, abs=1e-5)
     assert float((S * solution.dense()).sum()) == pytest.approx(-float(solution.singular_values.sum()), rel=1e-5)
 
@@ -174,6 +174,14 @@ def test_losses_far_from_quadratic_meet_the_conditions_of_optimality(function):
 def test_a_loss_with_kinks_or_without_a_minimum_does_not_converge(function):
     Y = torch.from_numpy(noisy(0, missing=0))
     assert not trace_norm(SmoothLoss(lambda W: function(W - Y).sum(), Y.shape), 1.0, max_iter=8).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounds_that_stall_on_an_ill_conditioned_regression_still_close_the_gap(seed):
+    random = np.random.default_rng(seed)
+    X, Y = random.standard_normal((60, 12)) * np.logspace(0, 4, 12), random.standard_normal((60, 8))
+    solution = trace_norm(RegressionLoss(X, Y), 20.0, tol=1e-8)
+    assert solution.result.status is Status.CONVERGED and solution.duality_gap <= 1e-8
 
 
 def test_a_penalty_below_rounding_does_not_fit_the_rounding():

@@ -7,13 +7,13 @@ from torchlr.solvers import CompletionLoss, RegressionLoss, SmoothLoss, trace_no
 
 
 def test_example_2_of_mishra_is_certified_and_the_predictor_saves_iterations():
-    loss, lams = (CompletionLoss(low_rank_matrix(100, 100, 10, 8000 / 1900).train), 1e3 * 0.95 ** np.arange(120))
+    loss, lams = (CompletionLoss(low_rank_matrix(100, 100, 10, 8000 / 1900).train), 1e3 * 0.95 ** np.arange(100))
     path = trace_norm_path(loss, lams, tol=1e-5)
     assert path.lams == list(lams) and (path.ranks[0], path.ranks[-1]) == (0, 10)
     assert max(solution.duality_gap for solution in path) <= 1e-5
-    warm = trace_norm_path(loss, lams[:100], tol=1e-5, predictor=False)
-    assert sum(solution.result.iterations for solution in path[:100]) < 0.8 * warm.iterations
-    assert [s.objective for s in warm] == pytest.approx([s.objective for s in path[:100]], rel=1e-5)
+    warm = trace_norm_path(loss, lams, tol=1e-5, predictor=False)
+    assert path.iterations < 0.8 * warm.iterations
+    assert [s.objective for s in warm] == pytest.approx([s.objective for s in path], rel=1e-5)
 
 
 def regression(noise=2.0):

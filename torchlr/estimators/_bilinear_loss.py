@@ -10,7 +10,7 @@ from sklearn.utils import safe_sqr
 from torch import Tensor
 
 from ..linalg import compact_svd, dot, gram, partial_svd, reciprocal
-from ..objectives import PairMap, Score, SumOfSquares, kronecker_inverse, root_mean_square
+from ..objectives import PairMap, Score, SumOfSquares, kronecker_inverse
 from ..solvers import as_operator
 from ._fitting import as_double
 
@@ -64,11 +64,16 @@ class BilinearLoss(SumOfSquares):
         self.left, self.right, self.shape = left, right, (left.shape[1], right.shape[1])
         self._like, self._one_sided = torch.empty(0, dtype=torch.float64, device="cpu"), y is None
         self._y, self._centred = (self._like.new_ones(left.shape[0]) if y is None else y, intercept and y is not None)
-        self._targets = self._y - self._y.mean() if self._centred else self._y
+        self._targets = self._centre(self._y)
 
-    def _apply(self, G: Tensor, H: Tensor) -> Tensor:
-        scores = pair_scores(self.left, self.right, G, H)
+    def _centre(self, scores: Tensor) -> Tensor:
         return scores - scores.mean() if self._centred else scores
+
+    def _residual(self, G: Tensor, H: Tensor) -> Tensor:
+        return self._counted(self._centre(pair_scores(self.left, self.right, G, H)) - self._targets)
+
+    def _counted(self, errors: Tensor) -> Tensor:
+        return errors.clamp_max(0) if self._one_sided else errors
 
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         left, right, column = self.left, self.right, residual.unsqueeze(1)
@@ -93,7 +98,7 @@ class BilinearLoss(SumOfSquares):
         )
         U, s, V = partial_svd(*products, self.shape, rank, generator=generator, dtype=torch.float64)
         G, H = left.whiten(U * s), right.whiten(V)
-        scores = self._apply(G, H)
+        scores = self._centre(pair_scores(left, right, G, H))
         return G * (dot(scores, self._targets) * reciprocal(dot(scores, scores))), H
 
     def intercept(self, G: Tensor, H: Tensor) -> float:
@@ -102,7 +107,7 @@ class BilinearLoss(SumOfSquares):
     def _score(self, validation: "BilinearLoss") -> Score:
         def error(G: Tensor, H: Tensor) -> float:
             residual = pair_scores(validation.left, validation.right, G, H) + self.intercept(G, H) - validation._y
-            return root_mean_square(residual.clamp_max(0) if self._one_sided else residual)
+            return float(self._counted(residual).square().mean().sqrt())
 
         return error
 

@@ -25,11 +25,6 @@ class Projected(FactorLoss):
         pull = self.penalty * L
         return self.weight * value + float(dot(pull, L)), self.weight * (self.X.mT @ gradient) + 2 * pull
 
-    def hessian(self, L: Tensor) -> Operator | None:
-        if (inner := self.loss.hessian(self.X @ L)) is None:
-            return None
-        return lambda u: self.weight * (self.X.mT @ inner(self.X @ u)) + 2 * self.penalty * u
-
     def preconditioner(self, L: Tensor) -> Operator:
         """The features are whitened already; saying so spares the polar geometry the spread of B."""
         return torch.clone

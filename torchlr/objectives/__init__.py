@@ -3,17 +3,7 @@
 Start with `_least_squares.py`. Nothing here is public.
 """
 
-from ._convex import (
-    Expansion,
-    Loss,
-    PairMap,
-    Penalized,
-    Score,
-    SumOfSquares,
-    kronecker_inverse,
-    padded,
-    root_mean_square,
-)
+from ._convex import Expansion, Loss, PairMap, Penalized, Score, SumOfSquares, kronecker_inverse, padded
 from ._distances import DistanceLoss, Pinned
 from ._estimate import Estimate, degrees_of_freedom
 from ._gram import FactorLoss, FlatObjective, Operator, gram_objective

@@ -101,20 +101,17 @@ def kronecker_inverse(Q: Tensor | None, values: Tensor, C: Tensor, lam: float) -
     return inverse
 
 
-def root_mean_square(errors: Tensor) -> float:
-    return float(errors.square().mean().sqrt())
-
-
 class SumOfSquares(Loss):
-    """F(X) = ‖𝒜(X) − `_targets`‖² + `_constant` for a linear map 𝒜."""
+    """F(X) = Σ w r² + `_constant`, for residuals r = 𝒜(X) − y with a linear map 𝒜."""
 
-    _targets: Tensor
     _constant = 0.0
-    _one_sided = False  # Then the targets are lower bounds, and exceeding them costs nothing.
+    _one_sided = False  # Then the targets y are lower bounds, and exceeding them leaves no residual.
 
     @abstractmethod
-    def _apply(self, G: Tensor, H: Tensor) -> Tensor:
-        """𝒜(G Hᵀ), as a fresh tensor."""
+    def _residual(self, G: Tensor, H: Tensor) -> Tensor: ...
+
+    def _weighted(self, residual: Tensor) -> Tensor:
+        return residual
 
     @abstractmethod
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
@@ -125,12 +122,11 @@ class SumOfSquares(Loss):
         raise NotImplementedError
 
     def _expand(self, G: Tensor, H: Tensor) -> Expansion:
-        residual = self._apply(G, H).sub_(self._targets)
-        residual = residual.clamp_max_(0) if self._one_sided else residual
-        squares = float(dot(residual, residual))
+        weighted = self._weighted(residual := self._residual(G, H))
+        squares = float(dot(weighted, residual))
 
         def dual(scale: float, alignment: float) -> float:
             # Mishra 2014, (5.28), with the targets eliminated: they would cancel when the residual is small.
             return self._constant + scale * (2 - scale) * squares - scale * alignment
 
-        return Expansion(squares + self._constant, *self._adjoint(residual.mul_(2)), dual)
+        return Expansion(squares + self._constant, *self._adjoint(weighted.mul_(2)), dual)

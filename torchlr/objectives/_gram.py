@@ -84,21 +84,8 @@ class PolarObjective(FlatObjective):
         value, gradient = self.loss.evaluate(U @ root)
         return value, torch.cat([gradient @ root, U.mT @ gradient @ inverse_root / 2])
 
-    def hessian(self, x: Tensor) -> Operator | None:
-        U, B = self.geometry.factors(x)
-        root, inverse_root = _roots(B)
-        if (in_factor := self.loss.hessian(U @ root)) is None:
-            return None
-        EU = self.loss.evaluate(U @ root)[1] @ inverse_root / 2
-
-        def product(u: Tensor) -> Tensor:
-            u_U, u_B = self.geometry.factors(u)
-            # Any velocity of L that moves W rightly will do; its part along U is then taken out again.
-            stretch = u_B @ inverse_root / 2
-            change = (in_factor(u_U @ root + U @ stretch) / 2 - EU @ stretch) @ inverse_root
-            return torch.cat([2 * (change @ B + EU @ u_B), u_U.mT @ EU + U.mT @ change])
-
-        return product
+    def hessian(self, x: Tensor) -> None:
+        """None, so that gradients are differenced."""
 
     def _preconditioner(self, x: Tensor) -> Operator | None:
         U, B = self.geometry.factors(x)
@@ -115,7 +102,7 @@ class PolarObjective(FlatObjective):
         return inverse
 
 
-class ConeObjective(FlatObjective):
+class ConeObjective(PolarObjective):
     """W of full rank, stored whole, with L = W^½."""
 
     def point(self, L: Tensor) -> Tensor:
@@ -129,9 +116,6 @@ class ConeObjective(FlatObjective):
         root, inverse_root = _roots(x)
         value, gradient = self.loss.evaluate(root)
         return value, sym(gradient @ inverse_root) / 2
-
-    def hessian(self, x: Tensor) -> None:
-        return None
 
     def _preconditioner(self, x: Tensor) -> None:
         return None

@@ -5,16 +5,15 @@ side that plays both parts, and X = Y Yᵀ. So "first and last" below may be the
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...geometry import PSDFlat, TwoFactor
-from ...linalg import conjugate_gradients, dot, qr, quartic_minimizer, sym, try_factorize
+from ...linalg import conjugate_gradients, dot, qr, sym, try_factorize
 from ...optim import Objective
 from .._operator import Product, as_operator
 from .._pencil import Pencil, check_definite, ritz
@@ -69,13 +68,9 @@ class Factor:
     def ritz(self) -> tuple[Tensor, Tensor]:
         return ritz(self.a, self.b)
 
-    def pulled(self, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
-        """The residual times the other factor, from that factor's projections."""
-        return (self.AV @ b).addmm_(self.BV, a).addmm_(self.side.source, c, alpha=-1)
-
-    def rates(self, moving: "Factor") -> tuple[Tensor, Tensor, Tensor]:
-        """The derivatives of the projections along `moving`."""
-        return 2 * sym(self.V.mT @ moving.AV), 2 * sym(self.V.mT @ moving.BV), moving.c
+    def pulled(self, other: "Factor") -> Tensor:
+        """The residual times the `other` factor."""
+        return (self.AV @ other.b).addmm_(self.BV, other.a).addmm_(self.side.source, other.c, alpha=-1)
 
     @cached_property
     def terms(self) -> Tensor:
@@ -108,15 +103,12 @@ class Energy(Objective):
         self._uses = 2 / len(sides)
         self._at: Tensor | None = None
 
-    def _split(self, x: Tensor) -> list[Factor]:
-        return list(map(Factor, self.sides, self.geometry.factors(x)))
-
     def factors(self, x: Tensor) -> list[Factor]:
         """The factors of `x` with their products, which are kept for the last point."""
         if x is not self._at:
-            self._at, self._factors = x, self._split(x)
+            self._at, self._factors = x, list(map(Factor, self.sides, self.geometry.factors(x)))
             pairs = zip(self._factors, self._factors[::-1], strict=True)
-            self._gradient = torch.cat([own.pulled(other.a, other.b, other.c) for own, other in pairs]) * self._uses
+            self._gradient = torch.cat([own.pulled(other) for own, other in pairs]) * self._uses
         return self._factors
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
@@ -126,35 +118,6 @@ class Energy(Objective):
     def rounding(self, x: Tensor) -> float:
         pairs = zip(self.factors(x), self.factors(x)[::-1], strict=True)
         return sum(4 * float(own.side.rounding(own.V) @ other.b.abs().sum(0)) for own, other in pairs)
-
-    def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        factors = self.factors(x)
-
-        def product(u: Tensor) -> Tensor:
-            moving = self._split(u)
-            parts = zip(factors, moving, factors[::-1], moving[::-1], strict=True)
-            return self._uses * torch.cat(
-                [
-                    own.pulled(*other.rates(other_moving)) + own_moving.AV @ other.b + own_moving.BV @ other.a
-                    for own, own_moving, other, other_moving in parts
-                ]
-            )
-
-        return product
-
-    def exact_step(self, x: Tensor, direction: Tensor) -> float | None:
-        """Along a line each projection is a polynomial, and the energy a quartic."""
-        polynomials = []
-        for factor, moving in zip(self.factors(x), self._split(direction), strict=True):
-            a, b, c = factor.rates(moving)
-            polynomials.append(([factor.a, a, moving.a], [factor.b, b, moving.b], [factor.c, c]))
-        (a_G, b_G, c_G), (a_H, b_H, c_H) = polynomials[0], polynomials[-1]
-        quartic = np.zeros(5)
-        for left, right, weight in ((a_G, b_H, 0.5), (b_G, a_H, 0.5), (c_G, c_H, -1.0)):
-            for i, j in np.ndindex(len(left), len(right)):
-                quartic[i + j] += weight * float(dot(left[i], right[j]))
-        # The slope comes from the gradient, as its terms here cancel near a minimum.
-        return quartic_minimizer(float(dot(self._gradient, direction)), *quartic[2:])
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
         """Solve A ξ b + B ξ a = covector. In the Ritz basis of (a, b) each column is one shifted system."""

@@ -50,10 +50,10 @@ class Certificate(NamedTuple):
 
 
 class Point(State):
-    """The matrix `X` as a candidate for the minimum at `lam`. `rivals` estimate the leading triples of S⊥."""
+    """The matrix `X`, judged at `lam`. `candidates` estimate the leading triples of S⊥."""
 
-    def __init__(self, loss: Loss, X: Triples, lam: float, rivals: Triples | None = None) -> None:
-        self.X, self.lam, self.rivals = X, lam, rivals or X.take(slice(0))
+    def __init__(self, loss: Loss, X: Triples, lam: float, candidates: Triples | None = None) -> None:
+        self.X, self.lam, self.candidates = X, lam, candidates or X.take(slice(0))
         self.expansion = loss._at(X.U * X.s, X.V)
         self.penalty = lam * float(X.s.sum())
         self.objective = self.expansion.value + self.penalty
@@ -104,7 +104,7 @@ class Point(State):
         return Certificate(bound, gap / abs(bound) if 0 < abs(bound) < math.inf else math.inf if gap else 0.0, excess)
 
     def outside(self, tol: float, generator: torch.Generator) -> float:
-        """The norm of S⊥, with the residual of its estimate added. That estimate replaces the `rivals`.
+        """The norm of S⊥, with the residual of its estimate added. That estimate replaces the `candidates`.
 
         It is refined until it is clear on which side of λ the norm lies, or known to `tol`.
         """
@@ -113,13 +113,13 @@ class Point(State):
             return self._outside or 0.0
         search = partial(leading_outside, U, V, self.expansion, 1, generator=generator)
         # The start is random: old vectors could pass the test before a new direction shows.
-        left, s, right = self.rivals = search(tol=0.05)
+        left, s, right = self.candidates = search(tol=0.05)
         for refinements in range(_REFINEMENTS + 1):
             norm, error = float(s), float((_without(V, self.expansion.multiply_transposed(left)) - s * right).norm())
             wanted = max(abs(self.lam - norm), tol * self.lam) / 8
             if error <= wanted or refinements == _REFINEMENTS:
                 break
-            left, s, right = self.rivals = search(tol=wanted / norm, max_iter=100, start=right)
+            left, s, right = self.candidates = search(tol=wanted / norm, max_iter=100, start=right)
         self._outside = norm + error
         return self._outside
 

@@ -21,34 +21,28 @@ class CompletionLoss(SumOfSquares):
     def __init__(self, data: Any) -> None:
         observations = as_observations(data)
         self._like = to_double(observations.values[:0].real)
-        self._entries = entries = observations._entries(self._like.dtype)
+        self._entries = observations._entries(self._like.dtype)
         self._labels, self.shape = observations._labels, observations.shape
-        self._roots = None if entries.weights is None else entries.weights.sqrt()
-        self._targets = self._scaled(entries.values)
 
     def __repr__(self) -> str:
-        return f"CompletionLoss({len(self._targets)} entries of {self.shape[0]} x {self.shape[1]})"
+        return f"CompletionLoss({len(self._entries.values)} entries of {self.shape[0]} x {self.shape[1]})"
 
     @cached_property
     def _coarse(self) -> "CompletionLoss":
         """The same loss in float32, if its numbers suit that."""
-        entries, coarse = self._entries, copy.copy(self)
-        if not entries.suits_float32:
-            return coarse
-        coarse._entries, coarse._like = entries.to(torch.float32), self._like.float()
-        coarse._roots = None if self._roots is None else self._roots.float()
-        coarse._targets = coarse._scaled(coarse._entries.values)
+        coarse = copy.copy(self)
+        if self._entries.suits_float32:
+            coarse._entries, coarse._like = self._entries.to(torch.float32), self._like.float()
         return coarse
 
-    def _scaled(self, values: Tensor) -> Tensor:
-        return values if self._roots is None else values * self._roots
+    def _residual(self, G: Tensor, H: Tensor) -> Tensor:
+        return self._entries.residual(G, H)
 
-    def _apply(self, G: Tensor, H: Tensor) -> Tensor:
-        return self._scaled(self._entries.sample(G, H))
+    def _weighted(self, residual: Tensor) -> Tensor:
+        return self._entries.weighted(residual)
 
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-        entries, residual = self._entries, self._scaled(residual)
-        return partial(entries.multiply, residual), partial(entries.multiply_transposed, residual)
+        return partial(self._entries.multiply, residual), partial(self._entries.multiply_transposed, residual)
 
     def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
         value, gradient = self._entries.squared_error(G, H)  # In one pass over the entries.

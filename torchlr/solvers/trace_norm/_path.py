@@ -52,7 +52,7 @@ class TraceNormPath(Sequence[TraceNormSolution]):
 
     @property
     def iterations(self) -> int:
-        """Corrector iterations over the whole path, rank updates included."""
+        """Corrector iterations over the whole path."""
         return sum(solution.result.iterations for solution in self)
 
     @property
@@ -140,29 +140,15 @@ def _has_turned(errors: list[float]) -> bool:
 
 
 def _start(solver: Solver, solutions: list[TraceNormSolution], lam: float, predictor: bool) -> tuple[Triples, float]:
-    """The best of the last solution and its extrapolations, and the λ that it suits."""
+    """The better of the last solution and its extrapolation to `lam`, and the λ that it suits."""
     if not solutions:
         return solver.zero, math.inf
-    last = solutions[-1]
+    before, last = solutions[-2:][0], solutions[-1]
     # The path is smooth only between changes of rank.
-    for count in (3, 2) if predictor and last.rank else ():
-        if [solution.rank for solution in solutions[-count:]] == [last.rank] * count:
-            predicted = _extrapolate(solutions[-count:], lam)
-            if Point(solver.loss, predicted, lam).objective < Point(solver.loss, last._point, lam).objective:
-                return predicted, last.lam
-    return last._point, last.lam
-
-
-def _extrapolate(solutions: list[TraceNormSolution], lam: float) -> Triples:
-    """The polynomial in λ through the solutions' matrices, at `lam`, projected back to their rank.
-
-    Unlike a curve through their factors, this does not depend on the representatives.
-    """
-    weights = [
-        math.prod((lam - other.lam) / (one.lam - other.lam) for other in solutions if other is not one)
-        for one in solutions
-    ]
-    left = torch.cat(
-        [one.U * (weight * one.singular_values) for one, weight in zip(solutions, weights, strict=True)], 1
-    )
-    return Triples(*pair_svd(left, torch.cat([one.V for one in solutions], 1))).take(slice(solutions[-1].rank))
+    if not predictor or before is last or not 0 < last.rank == before.rank:
+        return last._point, last.lam
+    # Unlike a line through the factors, one through the matrices does not depend on the representatives.
+    share = (lam - last.lam) / (last.lam - before.lam)
+    left = torch.cat([last.U * ((1 + share) * last.singular_values), before.U * (-share * before.singular_values)], 1)
+    predicted = Triples(*pair_svd(left, torch.cat([last.V, before.V], 1))).take(slice(last.rank))
+    return min(last._point, predicted, key=lambda X: Point(solver.loss, X, lam).objective), last.lam

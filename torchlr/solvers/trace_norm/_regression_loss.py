@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...data import as_real, is_sparse
 from ...linalg import compact_svd, gram, svd, to_double
-from ...objectives import PairMap, Score, SumOfSquares, kronecker_inverse, root_mean_square
+from ...objectives import PairMap, Score, SumOfSquares, kronecker_inverse
 
 
 class RegressionLoss(SumOfSquares):
@@ -42,13 +42,13 @@ class RegressionLoss(SumOfSquares):
     def __repr__(self) -> str:
         return f"RegressionLoss({self.shape[0]} features, {self.shape[1]} targets)"
 
-    def _apply(self, G: Tensor, H: Tensor) -> Tensor:
+    def _residual(self, G: Tensor, H: Tensor) -> Tensor:
         fitted = self._design @ G @ H.mT
         if self._known is None:
-            return fitted
+            return fitted - self._targets
         if self._has_intercept:
             fitted = fitted - (fitted * self._known).sum(0) / self._counts
-        return fitted * self._known
+        return fitted * self._known - self._targets
 
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         # Masking and centring are a projection, which a residual has been through already.
@@ -90,7 +90,7 @@ class RegressionLoss(SumOfSquares):
                 f"validation data needs {self.shape[0]} features and {self.shape[1]} targets, "
                 f"got {X.shape[1]} and {Y.shape[1]}"
             )
-        return lambda G, H: root_mean_square((self._predict(G, H, X) - Y)[~Y.isnan()])
+        return lambda G, H: float((self._predict(G, H, X) - Y)[~Y.isnan()].square().mean().sqrt())
 
 
 def _checked_matrix(array: Any, name: str, *, is_target: bool = False) -> Tensor:

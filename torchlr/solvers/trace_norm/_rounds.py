@@ -1,8 +1,8 @@
 """Minimizing F(X) + λ‖X‖_* in rounds: conjugate gradients on the factors, and then proximal gradients.
 
 On two balanced factors the trace norm is a ridge, and a step is cheap. But factors are slow to gain a component, to
-lose one, and to turn a faint one towards a close rival outside. So a round ends with proximal steps on the span of the
-point and of its leading rivals, which settle all three.
+lose one, and to turn a faint one towards a close direction outside. So a round ends with proximal steps, which settle
+all three, on the span of the point and of candidates: the gradient's leading singular vectors outside it.
 
 A small λ hides the rank: any excess of rank fits the data, and only the weak penalty would remove it. So λ starts
 high, and comes down whenever a round has found the rank, the faster the longer that stays the same.
@@ -21,8 +21,8 @@ from ._certificate import Point, Triples, leading_outside
 
 _STEPS = 12
 _PATIENCE = 3  # Rounds have stalled when so many in a row fail to halve the defect.
-_FEWEST_RIVALS = 13
-_SEARCHED = 64  # Lanczos vectors in a round. The rivals of the last round are its start, so a few blocks do.
+_FEWEST_CANDIDATES = 13
+_SEARCHED = 64  # Lanczos vectors in a round. The candidates of the last round are its start, so a few blocks do.
 _LOWERING = 0.5
 _MAX_REJECTIONS = 60
 
@@ -48,15 +48,16 @@ class Solver:
 
     def solve(self, lam: float, start: Triples, start_lam: float) -> Stage[Point]:
         """The rounds to the solution at `lam`, from a `start` that suits `start_lam`."""
-        self._lam, self._lowering, self._born, self._stalls = lam, _LOWERING, 0, 0
+        self._lam, self._lowering, self._added, self._stalls = lam, _LOWERING, 0, 0
         self._defects: Best[bool] = Best(gain=0.5)
+        self._ending: Status | None = None  # Why the last round could do no more, if so.
         first = Point(self.loss, start, max(lam, _LOWERING * min(start_lam, self.largest)))
         rules = [When(self._is_certified), When(self._needs_more_rank, Status.RANK_LIMIT)]
         return self.run.iterate(first, self._round, rules)
 
     def _is_certified(self, point: Point) -> bool:
-        # Lanczos is dear, so the leading rival is asked first. Its error would move it some way towards λ.
-        guess = (self._lam + 3 * float(point.rivals.s[:1].sum())) / 4
+        # Lanczos is dear, so the leading candidate is asked first. Its error would move it some way towards λ.
+        guess = (self._lam + 3 * float(point.candidates.s[:1].sum())) / 4
         if point.lam > self._lam or point.certificate(guess).gap > self.tol:
             return False
         return point.certificate(point.outside(self.tol, self.generator)).gap <= self.tol
@@ -67,38 +68,37 @@ class Solver:
         return point.outside(self.tol, self.generator) > point.lam * (1 + point.defect)
 
     def _round(self, point: Point) -> Point | Status:
-        """It is taken in float32 where the loss offers that, unless rounding would hide the gradient or rounds have
-        stalled. Each stall also doubles their length."""
+        """The next point, or why there is none. The work is in float32 where the loss offers that, until rounding
+        would hide the gradient or rounds have stalled. Each stall also doubles their length."""
         self._defects.offer(True, point.defect)
         if self._defects.waited >= _PATIENCE:
             self._stalls, self._defects = self._stalls + 1, Best(gain=0.5)
+            if self._ending:
+                return self._ending if point.lam == self._lam else Point(self.loss, point.X, self._lam)
         is_hidden = 0 < point.gradient_norm < torch.finfo(torch.float32).eps * self.largest / 2
         loss, lam = self.loss if self._stalls or is_hidden else self.loss._coarse, point.lam
         G, H, defect, ending = _descended(loss, point, _STEPS << min(self._stalls, 5))
-        if ending and self._stalls:
-            return ending if lam == self._lam else Point(self.loss, point.X, self._lam)
-        # Further from stationary, S⊥ says little about the minimum.
-        rivals = self._rivals(loss, G, H, point) if defect < 1 else self.zero.to(G)
-        (U, A), (V, B) = (thin_qr(torch.cat(pair, 1).to(point.X.s)) for pair in [(G, rivals.U), (H, rivals.V)])
-        X, beaten = self._thresholded(loss, lam, U, A[:, : point.X.rank] @ B[:, : point.X.rank].mT, V)
-        self._born = X.rank - point.X.rank
-        if lam > self._lam and defect < 1 and self._born < max(rivals.rank, 1):
-            self._lowering = _LOWERING if self._born else self._lowering**2
+        # Further from stationary than this, S⊥ says little about the minimum.
+        candidates = self._candidates(loss, G, H, point) if defect < 1 else self.zero.to(G)
+        (U, A), (V, B) = (thin_qr(torch.cat(pair, 1).to(point.X.s)) for pair in [(G, candidates.U), (H, candidates.V)])
+        X, rejected = self._shrunk(loss, lam, U, A[:, : point.X.rank] @ B[:, : point.X.rank].mT, V)
+        self._added = X.rank - point.X.rank
+        self._ending = ending if loss is self.loss and not self._added else None
+        if lam > self._lam and defect < 1 and self._added < max(candidates.rank, 1):
+            self._lowering = _LOWERING if self._added else self._lowering**2
             lam = max(self._lam, self._lowering * lam)
-        if lam < point.lam or 2 * self._born > rivals.rank:  # The problem or the rank is still on its way.
+        if lam < point.lam or 2 * self._added > candidates.rank:  # The problem or the rank is still on its way.
             self._defects = Best(gain=0.5)
-        return Point(self.loss, X, lam, beaten)
+        return Point(self.loss, X, lam, rejected)
 
-    def _rivals(self, loss: Loss, G: Tensor, H: Tensor, last: Point) -> Triples:
-        if not (count := min(max(_FEWEST_RIVALS, 2 * self._born), self.max_rank - last.X.rank)):
+    def _candidates(self, loss: Loss, G: Tensor, H: Tensor, last: Point) -> Triples:
+        if not (count := min(max(_FEWEST_CANDIDATES, 2 * self._added), self.max_rank - last.X.rank)):
             return self.zero.to(G)
-        U, V, start = orthonormal(G), orthonormal(H), last.rivals.V[:, :count].to(H)
+        U, V, start = orthonormal(G), orthonormal(H), last.candidates.V[:, :count].to(H)
         effort = {"tol": (last.defect or 1.0) / 30, "max_iter": max(3, _SEARCHED // count)}
         return leading_outside(U, V, loss._at(G, H), count, start=start, generator=self.generator, **effort)
 
-    def _thresholded(
-        self, loss: Loss, lam: float, left: Tensor, core: Tensor, right: Tensor
-    ) -> tuple[Triples, Triples]:
+    def _shrunk(self, loss: Loss, lam: float, left: Tensor, core: Tensor, right: Tensor) -> tuple[Triples, Triples]:
         """Two proximal gradient steps on the `core` of `left` `core` `right`ᵀ, for orthonormal frames.
 
         Gives the new point, and the triples of −S that fell short of λ. The `loss` may be less precise than they.

@@ -81,8 +81,8 @@ class SmoothLoss(Loss):
 
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # F is taken to curve in every direction as it does along X itself.
-        along = float(dot(self._evaluate(1.01 * G, H)[1][: len(G)] - self._evaluate(G, H)[1][: len(G)], G)) / 0.01
-        curvature = max(along, 0.0) / float(dot(G.mT @ G, H.mT @ H))
+        rise = self._evaluate(1.01 * G, H)[1] - self._evaluate(G, H)[1]
+        curvature = max(float(dot(rise[: len(G)], G) / (0.01 * dot(G.mT @ G, H.mT @ H))), 0.0)
         left, right = (reciprocal(curvature * other.square().sum(0) + lam) for other in (H, G))
         return lambda A, B: (A * left, B * right)
 
