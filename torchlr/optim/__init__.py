@@ -9,7 +9,7 @@ from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapsho
 from ._distributed import is_distributed, mean_gradients
 from ._epochs import Epochs, damped_step
 from ._groups import lora_groups, lora_products
-from ._implicit import implicit_solution, linearized
+from ._implicit import SecondOrder, implicit_solution, linearized
 from ._method import Descent, Memory, Method
 from ._minimize import METHODS, make_method, minimize
 from ._moments import measures_the_matrix

@@ -7,11 +7,13 @@ is one linear solve, whatever found x, and autograd takes its result on from the
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..geometry import Geometry
 from ..linalg import full_precision
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective
@@ -59,17 +61,24 @@ def implicit_solution(at: Iterate, egrad: Tensor) -> Tensor:
     return linearized(at.x, egrad, adjoint)
 
 
-class _Expansion(Objective):
-    """The second-order expansion of a loss at `x`, which no longer needs the function or its parameters."""
+@dataclass(eq=False)
+class SecondOrder(Objective):
+    """A loss near `x`, known only by its gradient there, its Hessian `product` and maybe an approximate `inverse`."""
 
-    def __init__(self, objective: Objective, x: Tensor, egrad: Tensor, hessian: Callable[[Tensor], Tensor]) -> None:
-        self.geometry, self.x, self.egrad, self.product = objective.geometry, x, egrad, hessian
+    geometry: Geometry
+    x: Tensor
+    egrad: Tensor
+    product: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor | None] = lambda covector: None
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         return 0.0, self.egrad if x is self.x else self.egrad + self.product(x - self.x)
 
     def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         return self.product
+
+    def precondition(self, x: Tensor, covector: Tensor) -> Tensor | None:
+        return self.inverse(covector)
 
 
 def polished(at: Iterate) -> Iterate:
@@ -91,5 +100,5 @@ def parameter_solution(objective: ParameterObjective, x: Tensor) -> tuple[Tensor
     finally:
         for parameter in objective.parameters:
             parameter.detach_().requires_grad_()
-    at = Iterate(_Expansion(objective, x, egrad.detach(), hessian), x)
+    at = Iterate(SecondOrder(objective.geometry, x, egrad.detach(), hessian), x)
     return tuple(objective.pieces(implicit_solution(at, egrad)))
