@@ -1,5 +1,6 @@
 """A smooth convex loss F of a matrix, seen only through low-rank factors and thin products, and its penalized form."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Euclidean
-from ..linalg import dot, positive_eigh, reciprocal
+from ..linalg import dot, numbers, positive_eigh, reciprocal
 from ..optim import Objective
 
 PairMap = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -48,7 +49,7 @@ class Loss(ABC):
     def _at(self, G: Tensor, H: Tensor) -> Expansion:
         return self._expand(*padded(G, H))
 
-    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[Tensor | float, Tensor]:
         """F(G Hᵀ), and its gradients in G and H, stacked."""
         at = self._expand(G, H)
         return at.value, torch.cat([at.multiply(H), at.multiply_transposed(G)])
@@ -65,6 +66,8 @@ class Penalized(Objective):
     A point stacks G on H. The preconditioner is `fixed`, or else the loss's own at each point.
     """
 
+    _checks_gradient = True
+
     def __init__(self, loss: Loss, lam: float, rank: int, fixed: PairMap | None = None) -> None:
         self.loss, self.lam, self.fixed = loss, lam, fixed
         self.geometry = Euclidean(sum(loss.shape), rank)
@@ -74,7 +77,9 @@ class Penalized(Objective):
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         value, gradient = self.loss._evaluate(*self.pair(x))
-        return value + self.lam * float(dot(x, x)) / 2, gradient.add_(x, alpha=self.lam)
+        gradient.add_(x, alpha=self.lam)
+        objective, total = numbers(dot(x, x) * (self.lam / 2) + value, gradient.sum())  # One wait for a GPU.
+        return objective if math.isfinite(total) else math.nan, gradient
 
     def precondition(self, x: Tensor, covector: Tensor) -> Tensor:
         inverse = self.fixed or self.loss._block_inverse(*self.pair(x), self.lam)

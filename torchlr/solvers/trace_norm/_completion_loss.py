@@ -44,9 +44,8 @@ class CompletionLoss(SumOfSquares):
     def _adjoint(self, residual: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         return partial(self._entries.multiply, residual), partial(self._entries.multiply_transposed, residual)
 
-    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self._entries.squared_error(G, H)  # In one pass over the entries.
-        return float(value), gradient
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        return self._entries.squared_error(G, H)  # In one pass over the entries.
 
     def _block_inverse(self, G: Tensor, H: Tensor, lam: float) -> PairMap:
         # The exact diagonal, which follows rows and columns of very unequal counts.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_integer, check_number, check_rank
-from ...linalg import dot, orthonormal, thin_qr, thin_svd
+from ...linalg import dot, numbers, orthonormal, thin_qr, thin_svd
 from ...objectives import Loss, Penalized
 from ...optim import METHODS, Best, Descent, Iterate, Run, Stage, Status, When
 from ._certificate import Point, Triples, leading_outside
@@ -114,7 +114,8 @@ class Solver:
             kept, pulls = (s - self._step * lam).clamp_min(0), s / self._step
             trial = (P * kept) @ Q.mT
             trial_slope, change = slope_at(trial), trial - core
-            bend = self._step * float(dot(trial_slope - slope, change)) / (float(dot(change, change)) or 1.0)
+            rise, square = numbers(dot(trial_slope - slope, change), dot(change, change))
+            bend = self._step * rise / (square or 1.0)
             self._step /= max(bend, 0.5) if bend < 100 else 100  # Barzilai and Borwein's step, within bounds.
             if bend < 2:  # Then a quadratic objective has fallen.
                 core, slope, taken = trial, trial_slope, taken + 1

@@ -57,7 +57,7 @@ class SmoothLoss(Loss):
             raise ValueError("the loss does not depend on its argument: return a tensor with its graph")
         return value
 
-    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[float, Tensor]:
+    def _evaluate(self, G: Tensor, H: Tensor) -> tuple[Tensor | float, Tensor]:
         if not self._factored:
             return super()._evaluate(G, H)
         return _gradient(lambda x: self._value(*x.split(list(self.shape))), torch.cat([G, H]))
