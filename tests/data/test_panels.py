@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from torchlr.data import Clock, Labels
 from torchlr.io import as_choices, as_observations
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,3 +73,7 @@ def test_the_dates_of_a_log_are_never_its_items(source, names):
     assert is_bare and data.shape == (12, 5) and data.col_ids.tolist() == list("abcde")
     with pytest.raises(ValueError, match="no third column of values"):
         as_observations(source(log))
+
+
+def test_an_infinite_id_is_no_time():
+    assert Clock.of(Labels(3, np.array(["1", "2", "Infinity"], object))).kind == "positions"

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torchlr.io.files._records import _find_separator
+from torchlr.io.files._text import _find_separator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -220,7 +220,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         ("a,b,c,d\n" + GRID, "ambiguous.*column 'c'.*column 'd'.*`columns`"),
         ("user,item\n1,2\n1,3\n", "no third column of values"),
         ('[{"user": 1, "item": 2, "rating": 3}]\n', "JSON"),
-        (bytes(range(256)), "no format that is read"),
+        (bytes(range(256)), "no known format"),
     ],
 )
 def test_a_broken_or_ambiguous_file_is_refused_with_its_cause(read, content, message):

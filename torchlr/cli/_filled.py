@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..data.tables import Column, is_identifier
+from ..data.tables import Column
 from ..io.files import INTEGER, File, TextTable, as_frame, looks_like_formula
 from ._sheets import filled_workbook
 from ._write import FORMATS, SEPARATORS, as_csv, ending, write_array, write_arrow, write_bytes, write_frame
@@ -120,7 +120,7 @@ def _typed(file: File, column: Any) -> np.ndarray:
     cells: Any = np.where(column.is_blank, None, column.cells.to_numpy(object))
     if column.is_numeric and column.cells[~column.gaps].str.fullmatch(f"(?:{INTEGER})").all():
         return np.array([None if gap else int(cell) for cell, gap in zip(cells, column.gaps, strict=True)], object)
-    if column.is_numeric and ((file.layout and column in file.layout.values) or not is_identifier(column)):
+    if column.is_numeric and ((file.layout and column in file.layout.values) or not column.is_identifier):
         with contextlib.suppress(ValueError):
             return column.numbers(table.decimal or ".").astype(object)
     return cells

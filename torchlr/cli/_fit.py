@@ -14,8 +14,8 @@ from ..io import files
 from ..optim import Callback, Record, Result, Snapshot, Status
 from ._arguments import RANKING_SETTINGS
 from ._ids import entries, known_ids, read_features
-from ._inspect import describe
-from ._messages import note, say, size
+from ._inspect import describe, size
+from ._main import note, say
 from ._paths import check_output, load_model, reading_options, save_model
 
 _FEATURES = "row_features", "col_features"
@@ -23,8 +23,7 @@ _FEATURES = "row_features", "col_features"
 
 def complete(arguments: Namespace) -> int:
     _check_outputs(arguments, arguments.validation)
-    with files.about(arguments.file):
-        file = files.load(arguments.file, reading_options(arguments))
+    with files.opened(arguments.file, reading_options(arguments)) as file:
         is_tensor = file.with_roles(is_tensor=max(len(arguments.shape or ()), len(arguments.rank or ())) > 2).order > 2
         data: Any = entries(file) if is_tensor else file.observations()
     if arguments.shape and not (is_tensor and file.layout and len(arguments.shape) > 2):
@@ -58,9 +57,8 @@ def complete(arguments: Namespace) -> int:
 def recommender(arguments: Namespace) -> int:
     _check_outputs(arguments)
     settings = _run_settings(arguments, "feedback", "rank", *RANKING_SETTINGS)
-    with files.about(arguments.file):
-        file = files.load(arguments.file, reading_options(arguments)).with_roles(is_log=True)
-        data, description = file.observations(is_log=True), describe(file)
+    with files.opened(arguments.file, reading_options(arguments)) as file:
+        data, description = file.with_roles(is_log=True).observations(is_log=True), describe(file)
     del file
     known = data.row_ids, data.col_ids
     test, about = _held_out(arguments, arguments.test, data._source, known, True) if arguments.test else ((), "")
@@ -91,10 +89,10 @@ def _check_outputs(arguments: Namespace, *inputs: Any) -> None:
 
 def _held_out(arguments: Namespace, path: str, source: Any, known: Sequence[Any], is_log: bool = False) -> Any:
     """A file's entries as the library takes them, under the `known` ids of the table `source`; and its description."""
-    with files.about(path):
-        file, stated = files.load(path, reading_options(arguments)), dict[str, Any]()
+    names, stated = (source or {}).get("names", ()), dict[str, Any]()
+    with files.opened(path, reading_options(arguments)) as file:
         # Held-out entries lie as the training entries do, even where they are too few to show it.
-        if len(names := (source or {}).get("names", ())) > 1 and isinstance(file.content, Table):
+        if len(names) > 1 and isinstance(file.content, Table):
             is_same = set(names) <= {column.name for column in file.content.columns} - {None}
             stated = {"layout": "long", "columns": file.options.columns or (names if is_same else None)}
         ids, values, *_ = entries(file.with_roles(is_tensor=known[0] is None, is_log=is_log, **stated), known)
@@ -147,12 +145,11 @@ def fit_settings(arguments: Namespace, is_tensor: bool) -> tuple[Any, dict[str, 
     if not is_tensor and isinstance(rank, list):
         raise ValueError(f"a matrix has one rank, but --rank gives {len(rank)}")
     if (order := arguments.order) not in (None, "none") and is_tensor != order.isdecimal():
-        raise ValueError(
-            f"--order for a {'tensor is a mode' if is_tensor else 'matrix is auto, rows or columns'}, or none"
-        )
-    return rank, settings | (
-        {"order": None if order == "none" else int(order) if is_tensor else order} if order else {}
-    )
+        kinds = "a tensor is a mode" if is_tensor else "a matrix is auto, rows or columns"
+        raise ValueError(f"--order for {kinds}, or none")
+    if order:
+        settings["order"] = None if order == "none" else int(order) if is_tensor else order
+    return rank, settings
 
 
 class LogLines(Callback):

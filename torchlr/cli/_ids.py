@@ -5,14 +5,14 @@ import dataclasses
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import completion
-from ..data.tables import Column, Layout, Table, is_identifier, named_ids
+from ..data.tables import Column, Layout, Table, named_ids
 from ..io import files
 
 
@@ -23,51 +23,41 @@ def known_ids(model: Any) -> list[Any]:
     return [model.ids] * 2 if isinstance(model, completion.DistanceModel) else [model.row_ids, model.col_ids]
 
 
-def matched(ids: Any, known: np.ndarray | None) -> np.ndarray:
-    """`ids` in the kind of the `known` ones. `LookupError` has the first that must be an integer, and cannot."""
+def matched(ids: Any, known: np.ndarray | None, complaint: Callable[[str], str] = str) -> np.ndarray:
+    """`ids` in the kind of the `known` ones. The `complaint` is about one that must be an integer, and cannot."""
     if known is None or known.dtype != object:
         if isinstance(ids, np.ndarray) and ids.dtype != object:
             return ids
         if wrong := [text for text in map(str, ids) if not re.fullmatch(r"-?[0-9]{1,18}(\.0*)?", text)]:
-            raise LookupError(wrong[0])
+            raise ValueError(complaint(wrong[0]))
         return np.array([int(str(item).split(".")[0]) for item in ids], np.int64)
-    by_text = {" ".join(str(item).split()): item for item in known} | {str(item): item for item in known}
-    by_moment: dict[Any, Any] = {}
+    spellings = {_loosely(str(item)): item for item in known} | {str(item): item for item in known}
 
     def find(text: str) -> Any:
-        for spelling in (
-            text,
-            " ".join(text.split()),
-            files.unescaped(text),
-            "'" * files.looks_like_formula(text) + text,
-        ):
-            if spelling in by_text:
-                return by_text[spelling]
-        if (moment := _moment(text)) is None:
-            return text
-        by_moment.update({} if by_moment else {_moment(str(own)): own for own in known})
-        if isinstance(like := known[0], datetime.datetime):
-            return by_moment.get(moment := moment if moment.tzinfo else moment.tz_localize(like.tzinfo), moment)
-        return by_moment.get(moment, moment.date() if isinstance(like, datetime.date) else text)
+        key, unknown = _loosely(text), text
+        if isinstance(key, pd.Timestamp) and isinstance(known[0], datetime.datetime):
+            key = unknown = key if key.tzinfo else key.tz_localize(known[0].tzinfo)
+        elif isinstance(key, pd.Timestamp) and isinstance(known[0], datetime.date):
+            unknown = key.date()
+        return spellings.get(text, spellings.get(key, unknown))
 
     return np.fromiter(map(find, map(str, ids)), object, len(ids))
 
 
-def _moment(text: str) -> pd.Timestamp | None:
-    """A date with the year first, which is the only order that is never in doubt."""
-    with contextlib.suppress(ValueError):
-        return pd.Timestamp(text) if re.match(r"\d{4}([-/])\d\d?\1\d", text) else None
-    return None
+def _loosely(text: str) -> pd.Timestamp | str:
+    """What the spellings of an id have in common. Only with the year first is a date never in doubt."""
+    if re.match(r"\d{4}([-/])\d\d?\1\d", text):
+        with contextlib.suppress(ValueError):
+            return pd.Timestamp(text)
+    return " ".join(files.unescaped(text).split())
 
 
 def column_ids(column: Column, known: np.ndarray | None, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of text among integers, which here is either right or an error.
         labels, positions = column.labelled(rows)
-    try:
-        return matched(labels.all_ids(), known)[positions.numpy()]
-    except LookupError as error:
-        raise ValueError(column.complaint(error.args[0], ", but these ids must be integers")) from None
+    ids = matched(labels.all_ids(), known, lambda one: column.complaint(one, ", but these ids must be integers"))
+    return ids[positions.numpy()]
 
 
 def entries(file: files.File, known: Sequence[np.ndarray | None] | None = None) -> files.Coordinates:
@@ -79,19 +69,14 @@ def entries(file: files.File, known: Sequence[np.ndarray | None] | None = None) 
         ids = tuple(column_ids(one, own, layout.entries) for one, own in zip(layout.ids, known, strict=True))
         content: Any = files.Coordinates(ids, np.asarray(file.known())[layout.entries, 0])
     elif file.order == 2:
-        data = file.observations()
-        try:
-            ids = matched(data.row_ids, known[0])[data.rows.numpy()], matched(data.col_ids, known[1])[data.cols.numpy()]
-        except LookupError as error:
-            raise ValueError(f"it has the id {error.args[0]!r}, but the training data's are integers") from None
-        return files.Coordinates(ids, data.values.numpy())
+        data, complaint = file.observations(), "it has the id {!r}, but the training data's are integers".format
+        rows, cols = matched(data.row_ids, known[0], complaint), matched(data.col_ids, known[1], complaint)
+        return files.Coordinates((rows[data.rows.numpy()], cols[data.cols.numpy()]), data.values.numpy())
     elif isinstance(content := file.known(), np.ndarray):
         return files.Coordinates(ids := np.nonzero(~np.isnan(content)), content[ids], content.shape)
     if content.weights is not None:
         raise ValueError("it has weights, which tensor completion does not take")
-    return content._replace(
-        shape=content.shape or (None if file.order == 2 else [one.max() + 1 for one in content.ids])
-    )
+    return content if content.shape or file.order == 2 else content._replace(shape=[i.max() + 1 for i in content.ids])
 
 
 def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[str, Any]) -> list[Column]:
@@ -101,11 +86,7 @@ def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[s
         file.content = Table.from_frame(pd.DataFrame(np.transpose(getattr(content, "ids", None) or content.T)))
     elif isinstance(content, files.TextTable) and file.options.header is None and file.options.header_lines is None:
         # Ids can be words, so only the model can tell a first line of them from a header.
-        first = (
-            content.text.sample[content.header.start]
-            if content.header
-            else [str(one.cells[0]) for one in content.columns]
-        )
+        first = next(cells for line, cells in content.text.sample.items() if line >= content.header.start)
         words = [cell for cell in first if not files.is_number(cell)]
         found = [own is not None and own.dtype == object and np.isin(matched(words, own), own).any() for own in known]
         is_header = (names and set(names) <= set(first)) or (words == first and not any(found) and content.size > 1)
@@ -133,8 +114,8 @@ def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[s
 
 def read_features(path: str, known: np.ndarray) -> pd.DataFrame | np.ndarray:
     """A table with the ids in its first column, as a DataFrame that is indexed by them. An array stays as it is."""
-    with files.about(path):
-        if isinstance(table := files.load(path, files.Options()).content, np.ndarray):
+    with files.opened(path) as file:
+        if isinstance(table := file.content, np.ndarray):
             return table
         if not isinstance(table, Table) or not (columns := table.columns[table.index is None :]):
             raise ValueError("features need a table with the ids in its first column, and other columns beside it")
@@ -144,7 +125,7 @@ def read_features(path: str, known: np.ndarray) -> pd.DataFrame | np.ndarray:
                 cells[place] = table.matrix([column])[:, 0] if column.is_numeric else cells[place]
             except (TypeError, ValueError) as error:
                 # Postcodes, of which only some have letters, are categories. A measurement with a slip in it is not.
-                if not is_identifier(column):
+                if not column.is_identifier:
                     raise ValueError(str(error).split("; ")[0]) from None  # The advice is on the data's options.
         index = column_ids(table.columns[0], known) if table.index is None else table.index
         return pd.DataFrame(dict(enumerate(cells)), index).set_axis([column.key for column in columns], axis=1)

@@ -11,13 +11,13 @@ import pandas as pd
 
 from .. import completion
 from .._memory import require_memory
-from ..data.tables import AmbiguousTable, Column, Layout, Table, is_category, is_identifier, listed, named_ids
+from ..data.tables import AmbiguousTable, Column, Layout, Table, listed, named_ids
 from ..io import files
 from ._filled import filled_array, write_filled
 from ._fit import fit_settings
 from ._ids import column_ids
-from ._inspect import describe
-from ._messages import aligned, note, size
+from ._inspect import aligned, describe, size
+from ._main import note
 from ._paths import check_output, reading_options
 from ._write import holds_array, write_array, write_frame
 
@@ -27,8 +27,7 @@ def impute(arguments: Namespace) -> None:
         check_output(path, arguments.file)
     if arguments.std and Path(arguments.std).resolve() == Path(arguments.output or "-").resolve():
         raise ValueError("--std needs a file of its own")
-    with files.about(arguments.file):
-        file = files.load(arguments.file, reading_options(arguments))
+    with files.opened(arguments.file, reading_options(arguments)) as file:
         layout = _layout(file, len(arguments.rank or ()) > 2)
         if np.isnan(known := _dense(file.known())).all() or known.ndim < 2:
             raise ValueError("there are no observations of a matrix or a tensor")
@@ -39,7 +38,7 @@ def impute(arguments: Namespace) -> None:
     note(arguments, describe(file))
     rank, settings = fit_settings(arguments, file.order > 2)
     settings |= layout.panel.rows._asdict() if layout and layout.panel else {}
-    filled = completion.impute(data, rank, limits=limits if len(limits) > 1 else limits[0], **settings)
+    filled = completion.impute(data, rank, limits=limits, **settings)
     if layout is None:
         changed = np.isnan(known) & ~np.isnan(filled.values)
         original = file.content if isinstance(file.content, np.ndarray) else known
@@ -93,7 +92,7 @@ def _layout(file: files.File, is_tensor: bool) -> Layout | None:
         lacking = [one for one in rest if one.gaps.any() or np.isin(one.sample, layout.table.markers_in(one)).any()]
         is_named = all(named_ids(layout.ids)) and np.isnan(layout.matrix).any()
         is_plain = layout.values and all(one.repeats for one in layout.ids[:2])
-        layout = layout if is_plain and (is_named or all(map(is_identifier, lacking))) else None
+        layout = layout if is_plain and (is_named or all(one.is_identifier for one in lacking)) else None
     return layout or file.with_roles(layout="wide").layout
 
 
@@ -101,7 +100,7 @@ def _data(layout: Layout, options: files.Options) -> tuple[Any, list[Column]]:
     """What the imputer takes, and the columns that it fills: the values, and in a wide table any categories."""
     others = [] if options.columns else layout.others
     if left := [one for one in (*layout.ids, *others) if one.is_numeric and one.gaps.any()]:
-        why = "they look like ids" if all(map(is_identifier, left)) else "they are not among the values"
+        why = "they look like ids" if all(one.is_identifier for one in left) else "they are not among the values"
         warnings.warn(f"the gaps in {listed(left)} stay, since {why}; list those to fill in `columns`", stacklevel=2)
     if layout.is_long:
         ids = [column_ids(one, None) if len(layout.ids) > 2 else one.ids() for one in layout.ids]
@@ -112,7 +111,7 @@ def _data(layout: Layout, options: files.Options) -> tuple[Any, list[Column]]:
             warnings.warn(f"columns with {what}: {listed(few)}", stacklevel=2)
     if gaps.shape[1] > 1 and (count := gaps.all(1).sum()):
         warnings.warn(f"rows with no value at all get guesses: {count} of {len(gaps)}", stacklevel=2)
-    frame, categories = pd.DataFrame(layout.matrix, dtype=float), list(filter(is_category, others))
+    frame, categories = pd.DataFrame(layout.matrix, dtype=float), [one for one in others if one.is_category]
     # `NA` or `None` may be a category. It is a gap only in a file whose numbers have gaps that are spelled so.
     spelled = (cell for one in layout.values if categories for cell in one.cells[one.gaps].dropna().unique())
     markers = {"", *(str(one) for key, one in options.markers if key is None), *spelled}

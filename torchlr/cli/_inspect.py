@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data.tables import AmbiguousTable, Column, Table, is_identifier
+from ..data.tables import AmbiguousTable, Column, Table
 from ..io import files
 from ._ids import entries
-from ._messages import aligned, printable, say, size
+from ._main import printable, say
 from ._paths import holds_model, load_model, reading_options
 
 _KINDS = {"whole": "whole numbers", "real": "real numbers", "time": "times"}
@@ -23,16 +23,14 @@ def inspect(arguments: Namespace) -> None:
         names = ((model := load_model(path, stored))._source or {}).get("names", ())
         print(f"{'model':12}{model!r}" + f"\n{'columns':12}{', '.join(map(repr, names))}" * any(names))
         return print(model.summary()) if hasattr(model, "summary") else None
-    with files.about(path):
-        file, counts = files.load(path, reading_options(arguments), stored), ""
+    with files.opened(path, reading_options(arguments), stored) as file:
         try:
-            if file.with_roles().order > 2:
-                counts = f"\n{'entries':12}{len((found := entries(file)).values)} of a {size(found.shape)} tensor"
-            else:
-                counts = f"\n{'entries':12}{len(data := file.observations(is_log=True))} of a {size(data.shape)} matrix"
+            data = entries(file) if file.with_roles().order > 2 else file.observations(is_log=True)
+            kind = "tensor" if file.order > 2 else "matrix"
+            print(f"{describe(file)}\n{'entries':12}{len(data.values)} of a {size(data.shape)} {kind}")
         except AmbiguousTable as error:
             say("warning", error)
-    print(describe(file) + counts)
+            print(describe(file))
     if isinstance(table := file.content, Table):
         roles, layout, rows = _roles(file), file.layout, [("", "column", "role", "holds", "gaps")]
         gaps = dict(zip(layout.values, np.isnan(layout.matrix).sum(0), strict=False)) if layout else {}
@@ -50,9 +48,8 @@ def describe(file: files.File) -> str:
     if isinstance(content, np.ndarray):
         lines["layout"] = f"an array of {size(content.shape)}, {content.dtype.name}"
     elif isinstance(content, files.Coordinates):
-        lines["layout"] = f"{len(content.values)} listed entries" + f" of {size(content.shape or ())}" * bool(
-            content.shape
-        )
+        shape = f" of {size(content.shape)}" if content.shape else ""
+        lines["layout"] = f"{len(content.values)} listed entries{shape}"
     elif layout and not layout.is_long:
         lines["layout"] = f"wide, {content.size} rows of {len(layout.values)} values"
     else:
@@ -60,12 +57,9 @@ def describe(file: files.File) -> str:
     if isinstance(content, files.TextTable):
         text, header, others = content.text, content.header, len(content.body) - content.size
         if file.format == "text":
-            separator = _SEPARATORS.get(text.separator, repr(text.separator)) + ", with decimal commas" * (
-                content.decimal == ","
-            )
-            lines["file"] = (
-                f"{files.shown(file.path)}: {text.encoding.replace('_', '-')} text, separated by {separator}"
-            )
+            encoding, separator = text.encoding.replace("_", "-"), _SEPARATORS.get(text.separator, repr(text.separator))
+            decimal = ", with decimal commas" if content.decimal == "," else ""
+            lines["file"] = f"{files.shown(file.path)}: {encoding} text, separated by {separator}{decimal}"
         passed = [f"{_span(range(1, header.start))}, above the table"] * (header.start > 1)
         passed += [f"{others} of its lines, which are empty, comments, totals or notes"] * bool(others)
         lines |= {"header": _span(header) if header else "none", "passed over": "; ".join(passed)}
@@ -80,10 +74,20 @@ def _roles(file: files.File) -> dict[Column, str]:
         return {}
     roles = dict.fromkeys(layout.table.all_columns, "not used") | dict.fromkeys(layout.table.ignored, "ignored")
     if not layout.is_long:
-        roles |= {one: "text" if one.is_words else "ids" for one in layout.others if one.is_words or is_identifier(one)}
+        roles |= {one: "text" if one.is_words else "ids" for one in layout.others if one.is_words or one.is_identifier}
     axes = ["row ids", "column ids"] if len(layout.ids) == 2 else ["indices"] * len(layout.ids)
     roles |= zip(layout.ids, axes if layout.is_long else ["row labels"] * len(layout.ids), strict=True)
     return roles | dict.fromkeys(layout.values, "values")
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    cells = [[printable(str(cell)[:40]) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def size(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def _span(lines: range) -> str:

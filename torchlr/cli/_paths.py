@@ -13,7 +13,7 @@ from .. import completion
 from .._checks import require_extra
 from ..io import files
 from ..optim import Status
-from ._messages import say
+from ._main import say
 from ._write import COMPRESSED, FORMATS, ending, write_bytes
 
 _UNWRITTEN = ".mtx", ".mat", ".arff", ".xls", ".xlsm", ".ods", ".json", ".zst"

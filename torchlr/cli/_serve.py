@@ -10,7 +10,7 @@ from .. import completion
 from ..io import files
 from ._ids import column_ids, known_ids, matched, queries
 from ._inspect import describe
-from ._messages import note
+from ._main import note
 from ._paths import check_output, load_model, reading_options
 from ._write import write_frame
 
@@ -20,8 +20,8 @@ def predict(arguments: Namespace) -> None:
     known = known_ids(model := load_model(arguments.model))
     if arguments.std and isinstance(model, completion.DistanceModel | completion.Recommender):
         raise ValueError("--std is for matrix and tensor models from `torchlr complete`")
-    with files.about(arguments.file):
-        columns = queries(file := files.load(arguments.file, reading_options(arguments)), known, model._source or {})
+    with files.opened(arguments.file, reading_options(arguments)) as file:
+        columns = queries(file, known, model._source or {})
         ids = list(map(column_ids, columns, known))
     note(arguments, describe(file))
     plain = [f"index_{mode}" for mode in range(len(ids))] if known[0] is None else ["row", "column"]
@@ -41,12 +41,7 @@ def recommend(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.model} is a tensor or distance model, and only a matrix model recommends")
 
     def typed(ids: list[str], known: np.ndarray, axis: str) -> np.ndarray:
-        try:
-            return matched(ids, known)
-        except LookupError as error:
-            raise ValueError(
-                f"{error.args[0]!r} is not a {axis} id: the model has integers, such as {known[0]}"
-            ) from None
+        return matched(ids, known, lambda one: f"{one!r} is not a {axis} id: those are integers, such as {known[0]}")
 
     given = {name: getattr(arguments, name) for name in ("basket", "similar", "candidates", "exclude")}
     columns, asked = {name: typed(ids, model.col_ids, "column") for name, ids in given.items() if ids}, {}

@@ -14,10 +14,8 @@ from xml.sax.saxutils import escape
 
 from .._checks import require_extra
 
-_ROW, _CELL = (re.compile(rf"<(\w+:|){tag}\b([^>]*?)(?:/>|>(.*?)</\1{tag}>)", re.S) for tag in ("row", "c"))
 
-
-def new_workbook(rows: list[list[Any]]) -> bytes:
+def new_workbook(rows: list[Any]) -> bytes:
     if len(rows) > 1 << 20 or max(map(len, rows)) > 1 << 14:
         raise ValueError("an Excel sheet holds at most 1,048,576 rows of 16,384; write another format")
     book = require_extra("openpyxl", "excel", "Excel").Workbook()
@@ -44,40 +42,40 @@ def filled_workbook(stored: bytes, sheet: str | None, changes: Mapping[int, Mapp
         for member in old.infolist():
             content = old.read(member)
             if changes and member.filename == part:
-                content = _filled_rows(content.decode(), changes).encode()
+                content = _filled_sheet(content.decode(), changes).encode()
             elif changes and member.filename == "xl/workbook.xml" and b"fullCalcOnLoad" not in content:
                 content = re.sub(rb"<(\w+:)?calcPr\b", rb'\g<0> fullCalcOnLoad="1"', content)  # Formulas use the fills.
             new.writestr(member, content)
     return result.getvalue()
 
 
-def _filled_rows(xml: str, changes: Mapping[int, Mapping[int, Any]]) -> str:
-    number = 0
+def _filled_sheet(xml: str, changes: Mapping[int, Mapping[int, Any]]) -> str:
+    above, prefix, inside, below = re.findall(r"(?s)\A(.*?<(\w+:|)sheetData>)(.*)(</\2sheetData>.*)", xml)[0]
+    rows, letter = (
+        _elements(inside, f"{prefix}row"),
+        require_extra("openpyxl", "excel", "Excel").utils.get_column_letter,
+    )
+    for line, values in changes.items():
+        row = rows.get(line, f'<{prefix}row r="{line}">')  # One with nothing in it may be absent.
+        cells = _elements(row, f"{prefix}c")
+        for place, value in values.items():
+            name, old = f"{letter(place + 1)}{line}", cells.get(place + 1, "")
+            if f"<{prefix}f" in old:
+                advice = "write another format, or name its column in `ignore`"
+                raise ValueError(f"the gap in cell {name} is the result of a formula, which would be lost; {advice}")
+            style = "".join(re.findall(r' s="\d+"', old.partition(">")[0]))
+            new = f' t="inlineStr"><is><t>{escape(value)}</t></is>' if isinstance(value, str) else f"><v>{value}</v>"
+            cells[place + 1] = re.sub("</?", rf"\g<0>{prefix}", f'<c r="{name}"{style}{new}</c>')
+        opening = re.sub(r' spans="[^"]*"|/$', "", row.partition(">")[0])
+        rows[line] = f"{opening}>{''.join(cells[place] for place in sorted(cells))}</{prefix}row>"
+    return above + "".join(rows[line] for line in sorted(rows)) + below
 
-    def filled(row: re.Match[str]) -> str:
-        nonlocal number
-        (prefix, attributes, cells), stated = row.groups(""), re.search(r"""\br=["'](\d+)""", row[2])
-        previous, number = number, int(stated[1]) if stated else number + 1
-        # A row with nothing in it may be absent.
-        rows = [(line, f' r="{line}"', "") for line in range(previous + 1, number) if line in changes]
-        rows += [(number, re.sub(r' spans="[^"]*"', "", attributes), cells)] * (number in changes)
-        new = (f"<{prefix}row{own}>{_filled_cells(prefix, k, old, changes[k])}</{prefix}row>" for k, own, old in rows)
-        return "".join(new) + row[0] * (number not in changes)
 
-    return _ROW.sub(filled, xml)
-
-
-def _filled_cells(prefix: str, line: int, xml: str, values: Mapping[int, Any]) -> str:
-    utils, cells, place = require_extra("openpyxl.utils", "excel", "Excel"), {}, -1
-    for cell in _CELL.finditer(xml):
-        stated = re.search(r"""\br=["']([A-Z]+)""", cell[2])
-        cells[place := utils.column_index_from_string(stated[1]) - 1 if stated else place + 1] = cell[0]
-    for place, value in values.items():
-        name, old = f"{utils.get_column_letter(place + 1)}{line}", cells.get(place, "")
-        if f"<{prefix}f" in old:
-            advice = "write another format, or name its column in `ignore`"
-            raise ValueError(f"the gap in cell {name} is the result of a formula, which would be lost; {advice}")
-        style = "".join(re.findall(r' s="\d+"', old.partition(">")[0]))
-        inside = f' t="inlineStr"><is><t>{escape(value)}</t></is>' if isinstance(value, str) else f"><v>{value}</v>"
-        cells[place] = re.sub("</?", rf"\g<0>{prefix}", f'<c r="{name}"{style}{inside}</c>')
-    return "".join(cells[place] for place in sorted(cells))
+def _elements(xml: str, tag: str) -> dict[int, str]:
+    """A sheet's rows or a row's cells, by their numbers from 1. One that states none follows the one before."""
+    found, number, utils = {}, 0, require_extra("openpyxl", "excel", "Excel").utils
+    for element in re.finditer(rf"(?s)<{tag}\b([^>]*?)(?:/>|>.*?</{tag}>)", xml):
+        stated = "".join(re.findall(r"""\br=["']([A-Z]+|\d+)""", element[1])) or str(number + 1)
+        number = int(stated) if stated.isdecimal() else utils.column_index_from_string(stated)
+        found[number] = element[0]
+    return found

@@ -78,10 +78,7 @@ def write_frame(frame: pd.DataFrame, path: str | None, escape: Any = None, heade
         return write_array(numbers.to_numpy(), path)
     if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.reset_index(allow_duplicates=True)
-    names, rows = (
-        list(frame.columns),
-        list(map(list, zip(*(_objects(cells) for _, cells in frame.items()), strict=True))),
-    )
+    names, rows = list(frame.columns), list(zip(*(_objects(cells) for _, cells in frame.items()), strict=True))
     if format == "Excel":
         return write_bytes(new_workbook([names] * header + rows), path)
     if format == "text":
@@ -112,7 +109,7 @@ def _plain(cell: Any) -> Any:
     return cell.tolist() if isinstance(cell, np.ndarray | np.generic) else str(cell)
 
 
-def as_csv(rows: list[list[Any]], delimiter: str, is_live: Callable[[str], Any] | bool, newline: str = "\n") -> str:
+def as_csv(rows: list[Any], delimiter: str, is_live: Callable[[str], Any] | bool, newline: str = "\n") -> str:
     """Text that `is_live` gets an apostrophe in front, so that a spreadsheet will not run it."""
     words = dict.fromkeys(cell for row in rows for cell in row if isinstance(cell, str) and cell[:1] in "'=+-@ \t\r\n")
     if live := {word: f"'{word}" for word in words if callable(is_live) and is_live(word)}:

@@ -1,4 +1,4 @@
-"""The user's data, checked once: `Observations`, ids, units and hold-outs.
+"""The user's data, checked once: `Observations`, ids, standardization and hold-outs.
 
 Start with `_observations.py`. Tables need pandas, so they stand apart in `tables/`.
 """
@@ -7,8 +7,7 @@ from .._old_paths import publish
 from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on, is_array, is_sparse, to_tensor
 from ._held_out import FOLDS, Blocks, along_time, held_out, seen_slices
 from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positions
-from ._matrices import from_array
-from ._observations import Observations, RowTimes, check_shape
+from ._observations import Observations, RowTimes, as_indices, as_triple, check_shape, from_array
 from ._standardization import (
     Standardization,
     choose_units,
@@ -19,7 +18,6 @@ from ._standardization import (
     slice_scales,
     table_units,
 )
-from ._tensors import as_indices, as_triple
 from ._times import APART, Clock, time_labels
 
 publish(__name__)

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,11 +31,8 @@ def as_numbers(values: Any, name: str) -> Tensor:
             raise TypeError(f"{name} must be real numbers, got {'text' if array.dtype.kind in 'USO' else array.dtype}")
         is_kept = array.dtype.kind == "c" or array.dtype in (np.float16, np.float32)
         values = to_tensor(array if is_kept else array.astype(np.float64, copy=False))
-    if values.is_complex():
-        return values.detach().resolve_conj()
-    return values.detach().to(
-        working_dtype(values.dtype) if values.is_floating_point() else widest_dtype(values.device)
-    )
+    is_integer = not (values.is_floating_point() or values.is_complex())
+    return values.detach().resolve_conj().to(widest_dtype(values.device) if is_integer else working_dtype(values.dtype))
 
 
 def as_real(values: Any, name: str) -> Tensor:
@@ -63,31 +59,30 @@ def is_array(data: Any) -> bool:
     return isinstance(data, Tensor | np.ndarray | list) or is_sparse(data)
 
 
-def known_cells(data: Any, name: str, check: Callable[[Any], object]) -> tuple[tuple[Any, ...], Any, tuple[int, ...]]:
-    """(indices along each axis, values, shape) of an array whose shape passes `check`.
+def known_cells(data: Any, name: str) -> tuple[tuple[Any, ...], Any, tuple[int, ...]]:
+    """(indices along each axis, values, shape) of an array.
 
     A sparse array's stored cells are known, zeros included. So are a dense one's that are neither NaN nor masked.
     """
     refuse_gradients("this call", data)
     array = data if is_sparse(data) else as_numbers(np.ma.getdata(data) if np.ma.isMaskedArray(data) else data, name)
-    check(shape := tuple(array.shape))
     if not isinstance(array, Tensor):
         stored = array.tocoo()
-        return getattr(stored, "coords", None) or (stored.row, stored.col), stored.data, shape
+        return getattr(stored, "coords", None) or (stored.row, stored.col), stored.data, array.shape
     if is_sparse(array):
         stored = array.detach().to_sparse_coo()
         if stored.dense_dim():
             raise ValueError("a sparse tensor must be sparse in all its dimensions")
         # The underscored forms also read an uncoalesced tensor, without adding up its repeats.
-        return tuple(stored._indices()), stored._values(), shape
+        return tuple(stored._indices()), stored._values(), tuple(array.shape)
     known = ~array.isnan()
     if np.ma.isMaskedArray(data):
         known &= torch.from_numpy(~np.ma.getmaskarray(data))
     cells = known.nonzero(as_tuple=True)
-    if (infinite := (values := array[cells]).isinf()).any():
+    if (infinite := (values := torch.atleast_1d(array)[cells]).isinf()).any():
         first = tuple(int(index[infinite][0]) for index in cells)
         raise ValueError(f"{name} holds an infinite value at {first}; mark gaps with NaN")
-    return cells, values, shape
+    return cells, values, tuple(array.shape)
 
 
 def dtype_on(device: torch.device | str | None, values: Tensor) -> torch.dtype:

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._memory import chunks
 from ._arrays import to_tensor
 
 
@@ -55,15 +54,13 @@ def as_positions(ids: Any, size: int, name: str) -> Tensor:
     """Ids that are positions along an axis of this size, checked."""
     if isinstance(ids, Tensor) and ids.dtype in (torch.int32, torch.int64):
         positions = ids
+    elif (array := as_ids(ids, name)).dtype == object:
+        raise TypeError(f"with a shape, {name} must be whole numbers, got ids such as {array.flat[0]!r}")
     else:
-        array = as_ids(ids, name)
-        if array.dtype == object:
-            raise TypeError(f"with a shape, {name} must be whole numbers, got ids such as {array.flat[0]!r}")
         positions = to_tensor(array)
-    if positions.numel():
-        low, high = map(int, positions.aminmax())
-        if low < 0 or high >= size:
-            raise ValueError(f"{name} holds the index {low if low < 0 else high}, out of range for size {size}")
+    low, high = map(int, positions.aminmax()) if positions.numel() else (0, -1)
+    if low < 0 or high >= size:
+        raise ValueError(f"{name} holds the index {low if low < 0 else high}, out of range for size {size}")
     return positions
 
 
@@ -84,23 +81,12 @@ class Labels:
         array = as_ids(ids, name)
         if array.ndim != 1:
             raise ValueError(f"{name} must be one-dimensional, got shape {array.shape}")
-        if array.dtype != object and len(array):
-            tensor = to_tensor(array)
-            low, high = map(int, tensor.aminmax())
-            if low >= 0 and high < min(4 * len(array) + 1024, 2**31 - 1):
-                # Compact integers need no hashing: a table with one cell for each will do.
-                # It is indexed in pieces, since NumPy first copies an index to 64 bits.
-                present, parts = np.zeros(high + 1, bool), list(chunks(len(array), 64))
-                for piece in (array[part] for part in parts):
-                    # Most ids have been seen before, and looking is quicker than writing.
-                    present[piece[~present.take(piece, mode="clip")]] = True
-                distinct = np.flatnonzero(present)
-                if len(distinct) <= high:
-                    places, positions = present.cumsum(dtype=np.int32) - 1, np.empty(len(array), np.int32)
-                    for part in parts:
-                        places.take(array[part], out=positions[part], mode="clip")
-                    tensor = to_tensor(positions)
-                return cls(len(distinct), distinct), tensor
+        if array.dtype != object and len(array) and array.min() >= 0 and array.max() < 4 * len(array) + 1024:
+            # Compact integers need no hashing: a table with one cell for each will do.
+            present = (positions := to_tensor(array)).bincount() > 0
+            if not present.all():
+                positions = (present.cumsum(0, dtype=torch.int32) - 1).index_select(0, positions)
+            return cls(int(present.sum()), np.flatnonzero(present.numpy())), positions
         import pandas as pd
 
         codes, distinct = pd.factorize(array, sort=array.dtype != object)
@@ -114,13 +100,12 @@ class Labels:
     def _index(self) -> Any:
         import pandas as pd
 
-        assert self.ids is not None
-        return pd.Index(self.ids, dtype=self.ids.dtype, tupleize_cols=False)
+        return pd.Index(ids := self.all_ids(), dtype=ids.dtype, tupleize_cols=False)
 
     @cached_property
     def _kinds(self) -> set[str]:
-        assert self.ids is not None
-        return set(map(_kind, self.ids if self.ids.dtype == object else self.ids[:1]))
+        ids = self.all_ids()
+        return set(map(_kind, ids if ids.dtype == object else ids[:1]))
 
     def _found(self, ids: "Labels") -> np.ndarray:
         return self._index.get_indexer(ids._index)
@@ -185,15 +170,11 @@ class _Followed(Labels):
     are_positions = False
 
     def __init__(self, first: Labels, later: Labels) -> None:
-        vars(self).update(size=first.size + later.size, _first=first, _later=later)
+        vars(self).update(size=first.size + later.size, _first=first, _later=later, _kinds=first._kinds | later._kinds)
 
     @cached_property
     def ids(self) -> np.ndarray:  # type: ignore[override]
         return np.concatenate([self._first.all_ids(), self._later.all_ids()])
-
-    @cached_property
-    def _kinds(self) -> set[str]:
-        return self._later._kinds | self._first._kinds
 
     def _found(self, ids: Labels) -> np.ndarray:
         first, later = self._first._found(ids), self._later._found(ids)

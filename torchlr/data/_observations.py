@@ -1,6 +1,8 @@
-"""`Observations`: the known entries of a matrix, checked once, at the door."""
+"""The known entries of a matrix, as `Observations`, or of a tensor: in any form, and checked once, at the door."""
 
-from collections.abc import Sequence
+import math
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -8,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
+from .._checks import check_integer, check_sizes
 from .._memory import require_memory
 from ..linalg import cast, full_precision, working_dtype
 from ..sparse import Entries, Sample, SquaredError, Untransformed
-from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on
+from ._arrays import as_numbers, as_real, check_dtype, check_finite, dtype_on, is_array, is_sparse, known_cells
 from ._labels import Labels, as_positions
 
 
@@ -136,13 +138,10 @@ class Observations:
 
     def _entries(self, dtype: torch.dtype | None = None) -> Entries:
         """The form that kernels compute with, built at first use."""
-        own, dtype = self.values.dtype, dtype or self.values.dtype
-        if own not in self._converted:
-            parts = self.rows, self.cols, self.values, self.shape, self.weights
-            self._converted[own] = Untransformed.apply(lambda: Entries.from_triples(*parts))
-        if dtype not in self._converted:
+        if (dtype := dtype or self.values.dtype) not in self._converted:
             self._stays_complex(dtype)
-            self._converted[dtype] = Untransformed.apply(lambda: self._converted[own].to(dtype))
+            parts = self.rows, self.cols, self.values, self.shape, self.weights
+            self._converted[dtype] = Untransformed.apply(lambda: Entries.from_triples(*parts).to(dtype))
         return self._converted[dtype]
 
     @cached_property
@@ -157,9 +156,7 @@ class Observations:
             raise TypeError("G and H must be floating-point or complex tensors")
         (n, m), rank, device = self.shape, G.shape[-1] if G.ndim else 0, G.device
         if G.shape != (n, rank) or H.shape != (m, rank) or rank == 0:
-            raise ValueError(
-                f"G and H must have shapes ({n}, r) and ({m}, r), got {tuple(G.shape)} and {tuple(H.shape)}"
-            )
+            raise ValueError(f"G and H must have shapes ({n}, r) and ({m}, r), got {list(G.shape)} and {list(H.shape)}")
         if not device == H.device == self.values.device:
             raise ValueError(f"G is on {device}, H on {H.device} and the observations on {self.values.device}")
         dtype = working_dtype(torch.promote_types(G.dtype, H.dtype))
@@ -183,3 +180,67 @@ def check_shape(shape: Any) -> tuple[int, int]:
     if max(n, m) >= 2**31:
         raise ValueError(f"shape {n} x {m} is too large: each side must be below 2³¹")
     return n, m
+
+
+def from_array(data: Any, make: Callable[..., Observations] = Observations) -> Observations:
+    """The known cells of a dense or sparse matrix. `make` is `Observations.shard` where there may be none."""
+    indices, values, shape = known_cells(data, "data")
+    if len(shape) != 2:
+        raise ValueError(f"data must be a two-dimensional matrix, got shape {shape}")
+    if (
+        min(shape) == 3 < max(shape)
+        and len(values) == math.prod(shape)
+        and not (is_sparse(data) or values.is_complex())
+    ):
+        ids = values.view(shape).movedim(shape.index(3), 0)[:2]
+        if ((ids == ids.round()) & (ids >= 0)).all() and ids.any(1).all():
+            advice = "if it lists triples, pass the tuple (rows, cols, values)"
+            warnings.warn(f"data is read as a matrix of shape {shape} with no gaps; {advice}", stacklevel=2)
+    return make(*indices, values, shape)
+
+
+def as_indices(indices: Any, sizes: tuple[int, ...]) -> Tensor:
+    """Checked positions, with the mode as the first axis.
+
+    A tuple holds one array per mode, and these broadcast. An array holds one entry per row; or one per column,
+    as in torch.sparse, if only that fits.
+    """
+    order = len(sizes)
+    if not (isinstance(indices, tuple) and len(indices) == order):
+        array = indices if isinstance(indices, Tensor) else np.asarray(indices)
+        if array.shape == (0,):
+            array = array.reshape(0, order)
+        if order not in (*array.shape[-1:], *array.shape[:1]):
+            raise ValueError(f"indices for {order} modes must have shape (count, {order}), got {tuple(array.shape)}")
+        indices = [array[..., mode] if array.shape[-1] == order else array[mode] for mode in range(order)]
+    columns = [as_positions(indices[mode], size, f"mode {mode} of indices").long() for mode, size in enumerate(sizes)]
+    try:
+        return torch.stack(torch.broadcast_tensors(*columns))
+    except RuntimeError:
+        shapes = [tuple(column.shape) for column in columns]
+        raise ValueError(f"the index arrays must have one length and one device, got shapes {shapes}") from None
+
+
+def as_triple(data: Any, name: str = "data", shape: tuple[int, ...] | None = None) -> tuple[Tensor, Tensor, tuple]:
+    """(indices, values, sizes). If a `shape` is known, the data must have it, and need not repeat it."""
+    if isinstance(data, tuple):
+        if len(data) != 3 and (len(data) != 2 or shape is None):
+            raise ValueError(f"a tuple of {name} must be (indices, values, shape), got {len(data)} items")
+        indices, values, sizes = (*data, shape)[:3]
+    elif is_array(data):
+        indices, values, sizes = known_cells(data, name)
+    else:
+        forms = "an (indices, values, shape) tuple, a sparse tensor or an array with NaN"
+        raise TypeError(f"{name} must be {forms}, got {type(data).__name__}")
+    sizes, values = check_sizes(sizes), as_real(values, "values")
+    if shape is not None and sizes != shape:
+        raise ValueError(f"{name} has shape {sizes}, but the data has shape {shape}")
+    require_memory(64.0 * sum(sizes), f"a tensor of shape {sizes}")
+    indices = as_indices(indices, sizes).to(values.device)
+    if values.ndim != 1 or indices.shape[1:] != values.shape:
+        found = f"{indices[0].numel()} indices and values of shape {tuple(values.shape)}"
+        raise ValueError(f"{name} needs one value for each index, got {found}")
+    if not len(values):
+        raise ValueError(f"{name} has no observed entries")
+    check_finite(values, "values")
+    return indices, values, sizes

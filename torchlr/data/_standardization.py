@@ -5,7 +5,6 @@ So each slice has the common centre and scale while it is like the others, and p
 more. No slice's treatment depends on one other slice, and none on one cell.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,11 +50,16 @@ class Standardization:
     def uniform(cls, like: Tensor, columns: int, centre: float, scale: float) -> "Standardization":
         return cls(like.new_full((columns + 1,), centre), like.new_full((columns + 1,), scale))
 
+    @classmethod
+    def of(cls, centres: Tensor, scales: Tensor, unknown: tuple[float, float], axis: int = 1) -> "Standardization":
+        """From those of the slices, and the centre and scale of an `unknown` one."""
+        return cls(pad(centres, (0, 1), value=unknown[0]), pad(scales, (0, 1), value=unknown[1]), axis)
+
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Standardization":
         return Standardization(self.centre.to(device, dtype), self.scale.to(device, dtype), self.axis)
 
     def take(self, positions: Tensor) -> "Standardization":
-        places = torch.nn.functional.pad(positions, (0, 1), value=-1)
+        places = pad(positions, (0, 1), value=-1)
         return Standardization(self.centre[places], self.scale[places], self.axis)
 
     def at(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,14 +67,14 @@ class Standardization:
         return self.centre[cols if self.axis else rows], self.scale[cols if self.axis else rows]
 
     def replaced(self, slices: Tensor, others: "Standardization") -> "Standardization":
-        """With the `others`' units for the slices at these positions."""
+        """With the centres and scales of the `others` for the slices at these positions."""
         centre, scale = self.centre.clone(), self.scale.clone()
         centre[slices], scale[slices] = others.centre[slices], others.scale[slices]
         return Standardization(centre, scale, self.axis)
 
     def raised(self, level: float) -> "Standardization":
-        """The units that add `level` to every standardized value."""
-        return dataclasses.replace(self, centre=self.centre + level * self.scale)
+        """The standardization that adds `level` to every standardized value."""
+        return Standardization(self.centre + level * self.scale, self.scale, self.axis)
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -104,8 +108,9 @@ class Standardization:
 
 
 class _Slices(NamedTuple):
-    """Each slice's centre, its scale (zero if it shows none), and its number of entries."""
+    """For each slice along an `axis`: its centre, its scale (zero if it shows none), and its number of entries."""
 
+    axis: int
     centres: Tensor
     scales: Tensor
     counts: Tensor
@@ -147,34 +152,37 @@ class _Slices(NamedTuple):
             logs = entries.totals_along(axis, deviations.masked_fill_(~steps, 1.0).log_())
             typical_step = (logs / entries.totals_along(axis, steps.to(values.dtype)).clamp_min(1)).exp()
             scales = scales.maximum(typical_step * tied * 2 / 3)
-        return cls(means.clamp(centres - spreads, centres + spreads), scales, counts)
+        return cls(axis, means.clamp(centres - spreads, centres + spreads), scales, counts)
 
     @property
     def reliable(self) -> Tensor:
         return (self.scales > 0) & (self.counts > 2)
 
-    def typical(self, numbers: Tensor) -> float:
-        """The median over the entries of the reliable slices."""
-        ordered, order = numbers.sort()
-        shares = running_sums((self.counts * self.reliable)[order])
-        return float(ordered[(shares < shares[-1] / 2).sum()])
+    def typical(self, fallback: tuple[float, float]) -> tuple[float, float]:
+        """The median centre and the median scale, over the entries of the reliable slices."""
+        if not self.reliable.any():
+            return fallback
+        ordered, order = torch.stack([self.centres, self.scales]).sort()
+        middles = [
+            (shares < shares[-1] / 2).sum() for shares in map(running_sums, (self.counts * self.reliable)[order])
+        ]
+        return float(ordered[0, middles[0]]), float(ordered[1, middles[1]])
 
-    def cost(self, entries: Entries, axis: int, fallback: float) -> float:
-        """The nats that state the values in these units, under a density with heavy tails, and the units too."""
+    def cost(self, entries: Entries, fallback: float) -> float:
+        """The nats that state the standardized values, under a density with heavy tails, and the standardization."""
         scales, counts = self.scales.where(self.reliable, fallback), self.counts[self.counts > 0]
-        sizes = entries.spread_out(axis, -self.centres).add_(entries.values)
-        logs = sizes.div_(entries.spread_out(axis, scales)).abs_().clamp_min_(1).log_()
+        sizes = entries.spread_out(self.axis, -self.centres).add_(entries.values)
+        logs = sizes.div_(entries.spread_out(self.axis, scales)).abs_().clamp_min_(1).log_()
         return 2 * entries.sum(logs) + float(to_double(counts * scales[self.counts > 0].log() + 2 + counts.log()).sum())
 
-    def units(self, axis: int, centre: float, scale: float) -> Standardization:
+    def pooled(self, centre: float, scale: float) -> tuple[Tensor, Tensor]:
         """The common `centre` and `scale`, drawn toward each slice's own as far as that is unlike them."""
         # A few entries give a poor estimate, which must differ more to count.
         zone = math.log(_ALIKE) + _ALIKE * self.counts.clamp_min(1).rsqrt()
         ratios = (self.scales / scale).where(self.reliable, 1.0).log()
         scales = scale * (ratios * _beyond(ratios.abs(), zone)).exp()
         offsets = (self.centres - centre) * (self.counts > 0)
-        centres = torch.full_like(scales, centre).lerp(self.centres, _beyond(offsets.abs() / scales, zone.exp()))
-        return Standardization(pad(centres, (0, 1), value=centre), pad(scales, (0, 1), value=scale), axis)
+        return torch.full_like(scales, centre).lerp(self.centres, _beyond(offsets.abs() / scales, zone.exp())), scales
 
 
 def _beyond(distances: Tensor, zone: Tensor) -> Tensor:
@@ -189,74 +197,53 @@ def _whole(entries: Entries, centred: bool) -> tuple[float, float]:
 
 
 def choose_units(entries: Entries, centred: bool) -> Standardization:
-    """A matrix's units, along whichever axis describes its values more briefly."""
-    centre, scale = _whole(entries, centred)
-    candidates = [(_Slices.measured(entries, axis, centred), axis) for axis in (1, 0)]
-    slices, axis = min(candidates, key=lambda candidate: candidate[0].cost(entries, candidate[1], scale))
-    if slices.reliable.any():
-        centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
-    units = slices.units(axis, centre, scale)
-    return Standardization.uniform(entries.values, entries.shape[1], centre, scale) if units.is_uniform else units
+    """A matrix's standardization, along whichever axis describes its values more briefly."""
+    whole, candidates = _whole(entries, centred), [_Slices.measured(entries, axis, centred) for axis in (1, 0)]
+    slices = min(candidates, key=lambda candidate: candidate.cost(entries, whole[1]))
+    common = slices.typical(whole)
+    chosen = Standardization.of(*slices.pooled(*common), common, slices.axis)
+    return Standardization.uniform(entries.values, entries.shape[1], *common) if chosen.is_uniform else chosen
 
 
 def series_units(entries: Entries) -> Standardization:
-    """Units by column, for series. Their long tails are real events, as in a table."""
-    (centre, scale), slices = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
-    if slices.reliable.any():
-        centre, scale = slices.typical(slices.centres), slices.typical(slices.scales)
-    units = slices.units(1, centre, scale)
-    # A factor with a long memory must not be spent on the series' levels.
-    return Standardization(pad(slices.centres.where(slices.counts > 0, centre), (0, 1), value=centre), units.scale)
+    """By column, for series. Their long tails are real events, as in a table."""
+    slices = _Slices.measured(entries, 1, True, _SKEWED)
+    common = slices.typical(_whole(entries, True))
+    # Each has its own centre, since a persistent factor must not be spent on the series' levels.
+    return Standardization.of(slices.centres.where(slices.counts > 0, common[0]), slices.pooled(*common)[1], common)
 
 
 def cold_start_units(entries: Entries, centred: bool, known: Standardization) -> Standardization:
-    """The units of slices that join those with the `known` units. The fewer of those are alike, the more a new slice
-    goes by its own values, however few."""
+    """For slices that join the `known` ones. The less alike those are, the more a new one goes by its own values."""
     slices, centre, scale = _Slices.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
-    zoned, unlike = slices.units(known.axis, float(centre), float(scale)), known.unlike
-    centres = slices.centres.where(slices.counts > 0, centre)
+    common, centres = (float(centre), float(scale)), slices.centres.where(slices.counts > 0, centre)
     # Without a scale of its own, a slice's size stands in, up to the largest scale of the others.
     sizes = centres.abs().clamp_max(known.scale[:-1].max()).where(centres != 0, scale).maximum(slices.scales)
-    own = (
-        pad(centres, (0, 1), value=float(centre)),
-        pad(slices.scales.where(slices.reliable, sizes), (0, 1), value=float(scale)),
-    )
-    return Standardization(
-        zoned.centre.lerp(own[0], unlike), zoned.scale * (own[1] / zoned.scale) ** unlike, known.axis
-    )
+    (pooled_centres, scales), unlike = slices.pooled(*common), known.unlike
+    scales = scales * (slices.scales.where(slices.reliable, sizes) / scales) ** unlike
+    return Standardization.of(pooled_centres.lerp(centres, unlike), scales, common, known.axis)
 
 
 def column_units(entries: Entries) -> tuple[Standardization, Tensor]:
-    """Each column's own units, for a table whose columns are known to be different quantities; and which of them vary.
-
-    A constant column gets the scale of its rounding.
-    """
-    (centre, scale), (centres, scales, counts) = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
-    rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)
-    own = centres.where(counts > 0, centre), scales.where(scales > 0, rounding).where(counts > 0, scale)
-    return Standardization(pad(own[0], (0, 1), value=centre), pad(own[1], (0, 1), value=scale)), scales > 0
+    """Each column's own, for a table whose columns are known to be different quantities; and which of them vary."""
+    whole, (_, centres, scales, counts) = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
+    rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)  # A constant column's scale.
+    own = centres.where(counts > 0, whole[0]), scales.where(scales > 0, rounding).where(counts > 0, whole[1])
+    return Standardization.of(*own, whole), scales > 0
 
 
 def slice_scales(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> Standardization:
     """Scales around 1 for the slices along the mode where they differ most, if they differ much."""
-    chosen, most_unequal = (
-        Standardization(values.new_zeros(sizes[0] + 1), values.new_ones(sizes[0] + 1), 0),
-        _UNEQUAL_SLICES,
-    )
+    axis, relative, most_unequal = 0, values.new_ones(sizes[0]), _UNEQUAL_SLICES
     for mode, (index, size) in enumerate(zip(indices, sizes, strict=True)):
         # The slices are the rows of a matrix, with all their entries in one column.
         slices = _Slices.measured(Entries.from_triples(index, torch.zeros_like(index), values, (size, 1)), 0, True)
         scales = slices.scales[slices.reliable]
-        if (
-            2 * len(scales) > size
-            and (unequal := (scales / (typical := scales.log().mean().exp())).square().mean()) > most_unequal
-        ):
+        typical = scales.log().mean().exp()
+        if 2 * len(scales) > size and (unequal := float((scales / typical).square().mean())) > most_unequal:
             relative = slices.scales.where(slices.reliable, slices.centres.abs().maximum(typical)) / typical
-            chosen, most_unequal = (
-                Standardization(values.new_zeros(size + 1), pad(relative, (0, 1), value=1.0), mode),
-                float(unequal),
-            )
-    return chosen
+            axis, most_unequal = mode, unequal
+    return Standardization.of(torch.zeros_like(relative), relative, (0.0, 1.0), axis)
 
 
 def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
@@ -274,5 +261,5 @@ def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
 
 def table_units(entries: Entries) -> tuple[Standardization, Tensor]:
     """`column_units`, unless the rows differ even more than the columns, as samples of very different sizes do."""
-    (own, varies), units = column_units(entries), choose_units(entries, centred=True)
-    return units if units.axis == 0 and units.unlike > _MANY and varies.all() else own, varies
+    (own, varies), chosen = column_units(entries), choose_units(entries, centred=True)
+    return chosen if chosen.axis == 0 and chosen.unlike > _MANY and varies.all() else own, varies

@@ -14,9 +14,7 @@ _DATE = re.compile(r"\s*(\d{1,4}([-/. ])\w{1,9}\2\d{2,4}|\d{4}[-/]\d\d?|\w{3,9} 
 _UNITS = {"year": 365.2425 * 86400, "week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 # The formats that pandas does not guess: a year of two digits, or a month without a day.
 _UNGUESSED = [*(f"%{a}{mark}%{b}{mark}%y" for a, b in ("md", "dm", "db") for mark in "/.-"), "%b %Y", "%B %Y"]
-
-
-# The subjects of a panel lie on one time line, so many steps apart: far more than any series remembers.
+# The subjects of a panel lie on one time line, so many steps apart: far beyond any series' autocorrelation.
 APART = 2.0**24
 
 
@@ -41,20 +39,16 @@ class Clock(NamedTuple):
             origin = float(np.floor(dated[0].min()))  # Seconds since 1970 have too few digits for the finest steps.
             return cls("dates", origin, _step(np.diff(np.unique(_seconds(ids, dated[1], origin)))), dated[1])
         numbers = _numbers(ids) if np.isfinite(_numbers(ids[:1])).all() else np.full(2, np.nan)
-        is_monotone = (np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all()
+        is_monotone = np.isfinite(numbers).all() and ((np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all())
         if rows is not None and not (is_monotone and np.array_equal(numbers, rows.times.astype(np.float64))):
             return cls._of_table(rows)
-        return (
-            cls("numbers", float(numbers.min()), _step(np.abs(np.diff(numbers)))) if is_monotone else cls("positions")
-        )
+        return cls("numbers", float(numbers.min()), _step(abs(np.diff(numbers)))) if is_monotone else cls("positions")
 
     @classmethod
     def _of_table(cls, rows: RowTimes) -> "Clock":
         moments = rows.times - rows.times.min()
         moments = moments / np.timedelta64(1, "s") if moments.dtype.kind == "m" else moments.astype(np.float64)
-        subjects = (
-            np.zeros(len(moments), int) if rows.subjects is None else np.unique(rows.subjects, return_inverse=True)[1]
-        )
+        subjects = np.unique(0 * moments if rows.subjects is None else rows.subjects, return_inverse=True)[1]
         order = np.lexsort((moments, subjects))
         follows = np.diff(subjects[order], prepend=-1) == 0
         steps = moments / (step := _step(np.diff(moments[order])[follows[1:]]))
@@ -66,11 +60,8 @@ class Clock(NamedTuple):
     def times(self, ids: np.ndarray, labels: Labels) -> np.ndarray:
         """The time of each id, which need not be among the `labels`; NaN if it names none."""
         if self.kind in ("positions", "table"):
-            positions, known = (
-                labels.encode(ids, "ids").numpy(),
-                np.arange(labels.size) if self.given is None else self.given,
-            )
-            return np.append(known, np.nan)[np.minimum(positions, len(known))]
+            known = np.arange(labels.size) if self.given is None else self.given
+            return np.append(known, np.nan)[np.minimum(labels.encode(ids, "ids").numpy(), len(known))]
         if self.kind == "dates":
             return _seconds(ids.ravel(), self.pattern, self.origin).reshape(ids.shape) / self.step
         return (_numbers(ids.ravel()).reshape(ids.shape) - self.origin) / self.step
@@ -93,11 +84,7 @@ def as_dates(items: np.ndarray) -> tuple[np.ndarray, str | None] | None:
     """
     if items.dtype != object or not len(items):
         return None
-    if isinstance(items[0], str):
-        patterns = _patterns(items) if _DATE.fullmatch(items[0]) else []
-    else:
-        patterns = [None] if _is_moment(items[0]) else []
-    readings = [(_seconds(items, pattern, strict=True), pattern) for pattern in patterns]
+    readings = [(_seconds(items, pattern, strict=True), pattern) for pattern in _patterns(items[0])]
     complete = [reading for reading in readings if np.isfinite(reading[0]).all()]
     return min(complete, key=lambda reading: _unevenness(reading[0]), default=None)
 
@@ -121,14 +108,13 @@ def _with_colons(text: str) -> str:
     return re.sub(r"(?<=[ T]\d\d)\.(\d\d)\.(\d\d)$", r":\1:\2", text.strip())
 
 
-def _patterns(texts: np.ndarray) -> list[str | None]:
-    try:
-        from pandas.tseries.api import guess_datetime_format
-    except ImportError:  # Before pandas 2.2.
-        from pandas._libs.tslibs.parsing import guess_datetime_format
+def _patterns(item: Any) -> list[str | None]:
+    """The formats in which it could be a date. One that is not text needs none."""
+    from pandas.tseries.api import guess_datetime_format
 
-    first = _with_colons(texts[0])
-    if re.match(r"\d{4}-\d\d", first):
+    if not (isinstance(item, str) and _DATE.fullmatch(item)):
+        return [None] if _is_moment(item) else []
+    if re.match(r"\d{4}-\d\d", first := _with_colons(item)):
         return ["ISO8601"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That the day came first, or did not.

@@ -3,18 +3,8 @@
 Start with `_sources.py` for data, and `_formats.py` for models. The readers need pandas, and stand apart in `files/`.
 """
 
-from typing import Any
-
 from ._container import blaming, read_stored, write_stored
 from ._formats import FORMAT_VERSION, Stored, migrated
-from ._sources import as_choices, as_observations
+from ._sources import as_choices, as_observations, read_observations
 
 __all__ = ["read_observations"]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "read_observations":
-        from .files import read_observations
-
-        return read_observations
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

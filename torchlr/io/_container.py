@@ -1,19 +1,38 @@
 """Saved models: one safetensors file, with a JSON description in its header. Nothing is pickled."""
 
+import datetime
+import decimal
+import functools
+import importlib
 import json
 import os
 import re
+import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._files import replacing
 from ._formats import FORMAT_VERSION, Stored, check_schema, check_version, migrated
-from ._ids import decode_ids, encode_ids
+
+_pandas = functools.partial(importlib.import_module, "pandas")
+# Ids that JSON has no type for are stored as {tag: text}.
+_TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "tuple": (tuple, lambda items: list(map(_encode_id, items)), lambda items: tuple(map(_decode_id, items))),
+    "timestamp": (datetime.datetime, lambda moment: moment.isoformat(), lambda text: _pandas().Timestamp(text)),
+    "duration": (datetime.timedelta, str, lambda text: _pandas().Timedelta(text)),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+}
 
 
 def _checksum(tensors: dict[str, Tensor], description: str) -> str:
@@ -37,7 +56,7 @@ def write_stored(path: str | os.PathLike[str], stored: Stored) -> None:
     check_schema(stored)
     tensors, seen = {}, set()
     for name, array in stored.arrays.items():
-        tensor = encode_ids(array) if name.endswith("ids") else array.detach().cpu().contiguous()
+        tensor = _encode_ids(array) if name.endswith("ids") else array.detach().cpu().contiguous()
         memory = tensor.untyped_storage().data_ptr()
         tensors[name] = tensor.clone() if memory in seen else tensor  # safetensors refuses shared memory.
         seen.add(memory)
@@ -56,10 +75,8 @@ def read_stored(path: str | os.PathLike[str]) -> Stored:
     """What a file holds, in the present format."""
     from safetensors import SafetensorError, safe_open
 
-    with open(path, "rb"):  # For the usual errors about a missing or unreadable file.
-        pass
-    try:
-        with safe_open(os.fspath(path), "pt") as file:
+    try:  # `open` is for the usual errors about a missing or unreadable file.
+        with open(path, "rb"), safe_open(os.fspath(path), "pt") as file:
             header, names = file.metadata() or {}, file.keys()
             if header.get("format") != "torchlr":
                 raise ValueError(f"{path} is a safetensors file, but not a torchlr model")
@@ -72,7 +89,7 @@ def read_stored(path: str | os.PathLike[str]) -> Stored:
     if header.get("checksum") != _checksum(tensors, header.get("description", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match its contents")
     with blaming(path):
-        arrays = {name: decode_ids(tensor) if name.endswith("ids") else tensor for name, tensor in tensors.items()}
+        arrays = {name: _decode_ids(tensor) if name.endswith("ids") else tensor for name, tensor in tensors.items()}
         return migrated(Stored(header["kind"], arrays, json.loads(header["description"])), int(header["version"]))
 
 
@@ -83,3 +100,35 @@ def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None
+
+
+def _encode_id(item: Any) -> Any:
+    item = item.item() if isinstance(item, np.generic) else item
+    if isinstance(item, str | int | float):
+        return item
+    for tag, (kind, to_json, _) in _TAGGED.items():
+        if isinstance(item, kind):
+            return {tag: to_json(item)}
+    if isinstance(item, _pandas().Period):
+        return {"period": [item.ordinal, item.freqstr]}
+    raise TypeError(f"ids of type {type(item).__name__} cannot be saved; use text, numbers, dates or tuples of them")
+
+
+def _decode_id(item: Any) -> Any:
+    if not isinstance(item, dict):
+        return item
+    ((tag, content),) = item.items()
+    return _pandas().Period(ordinal=content[0], freq=content[1]) if tag == "period" else _TAGGED[tag][2](content)
+
+
+def _encode_ids(ids: np.ndarray) -> Tensor:
+    """Integers as they are, and others as the bytes of a JSON list, since a header's size is limited."""
+    if ids.dtype != object:
+        return torch.tensor(ids, dtype=torch.int64, device="cpu")
+    return torch.frombuffer(bytearray(json.dumps([_encode_id(item) for item in ids]).encode()), dtype=torch.uint8)
+
+
+def _decode_ids(stored: Tensor) -> np.ndarray:
+    if stored.dtype == torch.int64:
+        return stored.numpy()
+    return np.fromiter(map(_decode_id, json.loads(stored.numpy().tobytes())), object)

@@ -3,7 +3,6 @@
 To change a schema: raise `FORMAT_VERSION`, add a migration from the version before, and add samples to tests/stored.
 """
 
-import itertools
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -34,16 +33,16 @@ _MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "order"}
 _DYNAMICS = (
     r"|chain\.(\d\.)?(H|covariances|level_variances|noise|(factor_)?(memories|components)|variances|frequencies)"
 )
-_CHAIN = (
+_SERIES = (
     _DYNAMICS + r"|series\.(values|known|times|centre|scale|weights|inflation|signs|shifts|periods|effects|row_times)"
 )
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
     "matrix": (_MATRIX, _MATRIX_KEYS),
-    "series": (_MATRIX + _CHAIN, _MATRIX_KEYS | {"shape", "axis", "clock"}),
+    "series": (_MATRIX + _SERIES, _MATRIX_KEYS | {"shape", "axis", "clock"}),
     "tucker": (
         r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)|series\.keys"
-        r"|support" + _CHAIN,
+        r"|support" + _SERIES,
         {"result", "order"},
     ),
     "distances": (r"points|ids|fixed", {"result", "residual"}),
@@ -77,10 +76,8 @@ def _from_format_1(old: Stored) -> Stored:
         history = [{"phase": "", **record} for record in result["history"]]
         description = {**old.description, "result": {**result, "history": history}}
         if old.kind == "matrix":
-            for axis, (new, same) in itertools.product(
-                ("rows", "cols"), [("average", "mean"), ("spread", "covariance")]
-            ):
-                arrays[f"{axis}.prior.{new}"] = arrays[f"{axis}.prior.{same}"]
+            for prior in ("rows.prior.", "cols.prior."):
+                arrays |= {prior + "average": arrays[prior + "mean"], prior + "spread": arrays[prior + "covariance"]}
             likelihood = {"name": "gaussian", "unit": 1.0, "shared": 0.0, "scatter": 0.0, "outlying": 0.0}
             description |= {"likelihood": likelihood, "fitted": None, "errors": None}
         return Stored(old.kind, arrays, description)
@@ -123,9 +120,7 @@ _MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from
 
 def check_version(version: int, what: object) -> None:
     if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{what} has format version {version}, newer than this library's {FORMAT_VERSION}: upgrade torchlr"
-        )
+        raise ValueError(f"{what} has format version {version}, newer than the {FORMAT_VERSION} known: upgrade torchlr")
 
 
 def migrated(stored: Stored, version: int) -> Stored:

@@ -2,7 +2,6 @@
 
 from ._column import Column, Table, listed
 from ._features import located_features
-from ._keys import YEARS, is_category, is_identifier
 from ._layout import Layout, from_frame
-from ._names import named_ids, names_ids
-from ._roles import AmbiguousTable
+from ._names import YEARS, names_ids
+from ._roles import AmbiguousTable, named_ids

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,11 +12,13 @@ from torch import Tensor
 
 from .._labels import Labels
 from .._times import as_dates
+from ._names import COLUMN_NAMES, PERIOD_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, YEARS, names_key, stem_of, word_of
 
 # Unix times from 1990 to 2049, in seconds; files also hold them in smaller units.
 _EPOCH_RANGE = 6.3e8, 2.5e9
 # So many rows decide the roles, and about so many cells tell what a column holds.
 _HEAD, _EXAMPLES = 1 << 16, 100
+NUMERIC = "integer", "floating", "mixed-integer-float", "decimal", "boolean"  # As pandas infers types.
 _TIME_OF_DAY = re.compile(r"\d\d?(:\d\d.*|\.\d\d\.\d\d)")
 
 
@@ -30,6 +31,7 @@ class Column:
     def __init__(self, name: Any, position: int, cells: pd.Series, place: Callable[[int], str]) -> None:
         self.name, self.position, self.cells, self.place, self.size = name, position, cells, place, len(cells)
         self.key = position if name is None or name == "" else name  # What a user calls it.
+        self.word, self.stem, self.names_time = word_of(name), stem_of(name), word_of(name) in PERIOD_NAMES + TIME_NAMES
 
     def __str__(self) -> str:
         return f"column {self.key!r}"
@@ -64,8 +66,7 @@ class Column:
     @cached_property
     def sample(self) -> np.ndarray:
         """The examples as numbers; none if it is not a column of numbers."""
-        numeric = "integer", "floating", "mixed-integer-float", "decimal", "boolean"
-        return self.examples.astype(float) if pd.api.types.infer_dtype(self.examples) in numeric else np.empty(0)
+        return self.examples.astype(float) if pd.api.types.infer_dtype(self.examples) in NUMERIC else np.empty(0)
 
     @cached_property
     def kind(self) -> str:
@@ -101,6 +102,41 @@ class Column:
         low, high = self.sample.min(), self.sample.max()
         is_long = low >= 1e15 and high < 10 * low and spelled.replace("\n", "").isdecimal()
         return bool(is_long or 978e10 <= low <= high < 980e10)
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether it holds large numbers that count upward, skipping a few."""
+        if self.name is None or len(self.sample) < 10 or self.sample[0] <= YEARS[-1]:
+            return False
+        return bool((steps := np.diff(self.sample)).min() > 0 and np.median(steps) <= 2 * self.size / len(self.sample))
+
+    @property
+    def is_identifier(self) -> bool:
+        """Whether it holds numbers that are keys, postcodes or the like, which are neither fitted nor filled."""
+        if self.kind != "whole" or not isinstance(self.name, str | None):
+            return False
+        is_time = self.word in TIME_NAMES and self.is_timestamp
+        return names_key(self.name) or self.is_code or is_time or (self.is_serial and bool(self.gaps.any()))
+
+    @property
+    def is_category(self) -> bool:
+        """Whether it holds a few words again and again, as answers do, and names and remarks do not."""
+        is_free = names_key(self.name) or self.word.removesuffix("s") in ("note", "comment", "remark", "name")
+        known = self.codes[~self.is_blank[: len(self.codes)]]
+        return self.kind == "text" and not is_free and 1 < len(set(known)) <= min(30, len(known) / 5)
+
+    @property
+    def labels_rows(self) -> bool:
+        """Whether as a wide table's first column, although numeric, it names the rows."""
+        if self.kind != "whole" or self.repeats or self.gaps.any():
+            return False
+        is_id = len(self.word) > 1 and self.stem in (*ROW_NAMES, *COLUMN_NAMES)
+        is_named = is_id or self.word in (*SERIAL_NAMES, *TIME_NAMES, "year")
+        return is_named or self.is_identifier or self.could_be_index or self.is_serial
+
+    @property
+    def could_be_ids(self) -> bool:
+        return self.kind != "real" and self.gaps.sum() <= max(1, self.size // 100)
 
     def complaint(self, cell: Any, what: str) -> str:
         """A message about the first place where this cell stands."""
@@ -185,22 +221,20 @@ class Table:
     def markers_in(self, column: Column) -> list[float]:
         return [marker for own, marker in self.markers if own in (None, column)]
 
-    def _numbers(self, columns: Sequence[Column]) -> list[Callable[[], np.ndarray]]:
-        return [column.numbers for column in columns]
+    def _numbers(self, column: Column) -> np.ndarray:
+        return column.numbers()
 
     def matrix(self, columns: Sequence[Column]) -> np.ndarray:
         """These columns' numbers side by side, with NaN in the gaps. One error names all that hold anything else."""
         parsed, faults = [], {}
-        with ThreadPoolExecutor(4 if self.size > _HEAD else 1) as pool:
-            readings = list(map(pool.submit, self._numbers(columns)))
-        for column, reading in zip(columns, readings, strict=True):
+        for column in columns:
             try:
-                cells, markers = reading.result(), self.markers_in(column)
-                parsed.append(
-                    np.where(np.isin(cells, np.array(markers, cells.dtype)), np.nan, cells) if markers else cells
-                )
-                if (infinite := np.isinf(parsed[-1])).any():
+                cells = self._numbers(column)
+                for marker in self.markers_in(column):
+                    cells = np.where(cells == cells.dtype.type(marker), np.nan, cells)
+                if (infinite := np.isinf(cells)).any():
                     raise ValueError(f"{column.place(int(infinite.argmax()))}: {column} holds an infinite value")
+                parsed.append(cells)
             except ValueError as error:
                 faults[column] = str(error)
         if faults:

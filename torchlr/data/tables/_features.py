@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._memory import require_memory
+from .._arrays import is_sparse, known_cells
 from .._labels import Labels, as_ids
 from .._times import as_dates
+from ._column import NUMERIC
 from ._names import COLUMN_NAMES, ROW_NAMES, stem_of
 
 # More features than this give way to their principal components, since a sweep costs in proportion.
@@ -24,10 +26,8 @@ _FAR = 5.0
 
 def located_features(features: Any, labels: Labels, name: str) -> tuple[Labels, Tensor]:
     """The `labels`, followed by any ids that only the features have; and a row of numbers for each."""
-    if isinstance(features, pd.Series):
-        features = features.to_frame()
-    if isinstance(features, pd.DataFrame):
-        features = _indexed_by_id(features, labels, name)
+    if isinstance(features, pd.Series | pd.DataFrame):
+        features = _indexed_by_id(pd.DataFrame(features), labels, name)
         ids, matrix = as_ids(features.index, f"the index of {name}"), _encoded(features, name)
     else:
         matrix = _from_array(features, name)
@@ -59,10 +59,8 @@ def _indexed_by_id(frame: pd.DataFrame, labels: Labels, name: str) -> pd.DataFra
                 frame = frame.set_index(key)
                 break
             if found >= max(by_index, 1) and column.is_unique and (column != frame.index).any():
-                raise ValueError(
-                    f"the ids of {name} could be its index or its column {key!r}: use set_index({key!r}), "
-                    "or name the index with rename_axis"
-                )
+                advice = f"use set_index({key!r}), or name the index with rename_axis"
+                raise ValueError(f"the ids of {name} could be its index or its column {key!r}: {advice}")
     if not frame.index.is_unique:
         raise ValueError(f"{name} lists the id {frame.index[frame.index.duplicated()].tolist()[0]!r} twice")
     return frame
@@ -79,17 +77,15 @@ def _ids_of_rows(count: int, labels: Labels, name: str) -> np.ndarray:
 
 
 def _from_array(features: Any, name: str) -> scipy.sparse.csr_array:
-    if isinstance(features, Tensor) and features.layout != torch.strided:
-        stored = features.detach().cpu().to_sparse().coalesce()
-        features = scipy.sparse.coo_array((stored.values().double(), tuple(stored.indices())), stored.shape)
-    if scipy.sparse.issparse(features):
-        matrix = scipy.sparse.csr_array(features, dtype=np.float64)
+    features = features.detach().cpu().double() if isinstance(features, Tensor) else features
+    if is_sparse(features):
+        indices, values, shape = known_cells(features, name)
+        matrix = scipy.sparse.csr_array((values, indices), shape, np.float64)
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"{name} holds a value that is not finite")
         sizes = abs(matrix).max(axis=0).toarray().ravel()
         return scipy.sparse.csr_array(matrix * (2 / np.where(sizes > 0, sizes, 1)))
-    array = np.asarray(features.detach().cpu().double() if isinstance(features, Tensor) else features)
-    if array.ndim not in (1, 2) or not array.size:
+    if (array := np.asarray(features)).ndim not in (1, 2) or not array.size:
         found = f"shape {array.shape}" if array.ndim else type(features).__name__
         raise TypeError(f"{name} must be a DataFrame, a matrix with a row for each id, or a sparse one; got {found}")
     return _encoded(pd.DataFrame(array).infer_objects(), name)
@@ -98,28 +94,17 @@ def _from_array(features: Any, name: str) -> scipy.sparse.csr_array:
 def _encoded(frame: pd.DataFrame, name: str) -> scipy.sparse.csr_array:
     parts = []
     for key, column in frame.items():
-        if (numbers := _as_numbers(column)) is None:
+        known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
+        cells = column[known].to_numpy(object)
+        is_numeric = pd.api.types.infer_dtype(cells) in (*NUMERIC, "empty")
+        if column.dtype == "category" or not (found := (cells,) if is_numeric else as_dates(cells)):
             parts.append(_categories(column))
-        elif np.isinf(numbers).any():
+            continue
+        numbers[known] = found[0]
+        if np.isinf(numbers).any():
             raise ValueError(f"the column {key!r} of {name} holds an infinite value")
-        else:
-            parts.append(scipy.sparse.csr_array(_standardized(numbers)))
+        parts.append(scipy.sparse.csr_array(_standardized(numbers)))
     return scipy.sparse.hstack(parts, format="csr")
-
-
-def _as_numbers(column: pd.Series) -> np.ndarray | None:
-    """Numbers and dates, with NaN for gaps; None for categories."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return None
-    known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
-    cells = column[known].to_numpy(object)
-    if pd.api.types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
-        numbers[known] = cells
-    elif dated := as_dates(cells):
-        numbers[known] = dated[0]
-    else:
-        return None
-    return numbers
 
 
 def _standardized(numbers: np.ndarray) -> np.ndarray:
@@ -149,7 +134,5 @@ def _reduced(matrix: scipy.sparse.csr_array) -> np.ndarray:
     if matrix.shape[0] <= 4 * _MOST:
         squares, vectors = np.linalg.eigh((matrix @ matrix.T).toarray())
         return (vectors * np.sqrt(squares.clip(0)))[:, squares > 1e-9 * squares[-1]][:, -_MOST:]
-    from scipy.sparse.linalg import svds
-
-    U, s, _ = svds(matrix, _MOST, tol=1e-3, v0=np.cos(np.arange(min(matrix.shape))))
+    U, s, _ = scipy.sparse.linalg.svds(matrix, _MOST, tol=1e-3, v0=np.cos(np.arange(min(matrix.shape))))
     return U * s

@@ -12,10 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .._labels import Labels, as_ids
-from .._matrices import from_array
-from .._observations import Observations
+from .._observations import Observations, from_array
 from ._column import Column, Table, counts_up
-from ._keys import is_identifier, labels_rows
 from ._panel import Panel
 from ._roles import AmbiguousTable, is_pivot, long_roles
 
@@ -66,16 +64,16 @@ class Layout:
         levels = [Column(one.name, k - len(levels), pd.Series(one), first.place) for k, one in enumerate(levels)]
         panel = Panel.of([*levels, *(column for column in columns if column not in chosen)])
         timing = [one for one in (*panel.subject, *panel.period) if one not in levels] if panel else []
-        numbered = labels_rows(first) or (first.kind == "whole" and is_pivot(columns))
+        numbered = first.labels_rows or (first.kind == "whole" and is_pivot(columns))
         # Without a header, a count of the rows shows itself by the words that follow it.
         numbered = numbered or (first.name is None and _counts_rows(first) and any(one.is_words for one in columns))
         if numbered and len(columns) > 1 and index is None:
             labels = [first]
         else:
-            labels = list(itertools.takewhile(lambda one: one.is_words or is_identifier(one), columns))
+            labels = list(itertools.takewhile(lambda one: one.is_words or one.is_identifier, columns))
         labels += [column for column in timing if column not in labels]
         if keys is None:
-            chosen = [one for one in columns if one not in labels and not (one.is_words or is_identifier(one))]
+            chosen = [one for one in columns if one not in labels and not (one.is_words or one.is_identifier)]
         if not chosen and (ids := [column for column in columns[numbered:] if column.is_numeric]):
             raise ValueError(f"its only numbers look like ids, as in {ids[0]}; to fit them, list them in `columns`")
         if not chosen and table.size == 1 and first.name is None:

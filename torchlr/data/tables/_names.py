@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from ._column import Column
-
 # The likeliest name for each role comes first.
 ROW_NAMES = "user", "row", "customer", "reviewer", "member", "visitor", "client", "uid", "u", "i"
 COLUMN_NAMES = (
@@ -16,6 +14,7 @@ VALUE_NAMES = "rating", "value", "val", "stars", "overall", "score", "count", "p
 TIME_NAMES = "timestamp", "time", "date", "datetime", "ts", "unixtime"
 PERIOD_NAMES = "year", "quarter", "month", "week", "wave", "period", "day", "hour", "minute"
 SERIAL_NAMES = "", "id", "index", "key", "no", "unnamed0", "rownames", "rowname"
+YEARS = range(1500, 2201)
 
 # One of these is a key, however it is written in digits. In the plural, it would be a count.
 _ENTITIES = (
@@ -48,30 +47,10 @@ def stem_of(name: Any) -> str:
     return word if word in ("uid", "iid") else re.sub(r"(?<=.)(ids?|idx|index|key|no|nr|number|name)$", "", word)
 
 
-def names_time(column: Column) -> bool:
-    return word_of(column.name) in (*PERIOD_NAMES, *TIME_NAMES)
-
-
-def named(columns: Sequence[Column], names: Sequence[str]) -> Column | None:
-    """The column that best fits one of `names`: an exact match, then an id rather than a name."""
-    found = [
-        (names.index(word), word_of(column.name) != name, word_of(column.name).endswith("name"), column.position)
-        for column in columns
-        for name in [stem_of(column.name)]
-        for word in {name, name.removesuffix("s")}.intersection(names)
-    ]
-    return next(column for column in columns if column.position == min(found)[-1]) if found else None
-
-
 def names_ids(names: Sequence[str]) -> bool:
     """Whether these cells read as a header that names the row ids and the column ids."""
     stems = set(map(stem_of, names))
     return len(stems) > 1 and not stems.isdisjoint(ROW_NAMES) and not stems.isdisjoint(COLUMN_NAMES)
-
-
-def named_ids(columns: Sequence[Column]) -> tuple[Column | None, Column | None]:
-    rows = named(columns, ROW_NAMES)
-    return rows, named([column for column in columns if column is not rows], COLUMN_NAMES)
 
 
 def names_key(name: Any) -> bool:

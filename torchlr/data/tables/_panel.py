@@ -9,8 +9,7 @@ import pandas as pd
 from .._observations import RowTimes
 from .._times import as_dates
 from ._column import Column
-from ._keys import is_identifier
-from ._names import PERIOD_NAMES, TIME_NAMES, names_key, names_time, word_of
+from ._names import PERIOD_NAMES, TIME_NAMES, names_key
 
 # A few times may repeat, as when the clocks go back.
 _DISTINCT = 0.95
@@ -33,9 +32,9 @@ class Panel(NamedTuple):
         distinct, steps = np.unique(times, return_inverse=True)
         size, start, is_dated = len(times), min(one.position for one in period), times.dtype.kind == "M"
         is_shared, is_uneven = 1 < len(distinct) <= size / 2, len(np.unique(np.diff(distinct))) > 4
-        is_first = not any(one.is_numeric and not is_identifier(one) for one in columns if one.position < start)
+        is_first = not any(one.is_numeric and not one.is_identifier for one in columns if one.position < start)
         for column in complete:
-            if column.kind not in ("whole", "text") or names_time(column) or not column.repeats:
+            if column.kind not in ("whole", "text") or column.names_time or not column.repeats:
                 continue
             # Any word recurs by chance beside times that are all different, so it must then stand out as an id.
             is_text, is_named = column.kind == "text", names_key(column.name)
@@ -68,8 +67,8 @@ def _dates(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray] | None:
 
 def _periods(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
     """Times that are numbers: a calendar's in several columns, dates such as 20240305, serial dates, or any count."""
-    numeric = [column for column in columns if names_time(column) and column.is_numeric and not column.gaps.any()]
-    named = {word_of(column.name): column for column in numeric}
+    numeric = [column for column in columns if column.names_time and column.is_numeric and not column.gaps.any()]
+    named = {column.word: column for column in numeric}
     names = [name for name in TIME_NAMES if name in named and name != "time"][:1]
     names = names or [name for name in PERIOD_NAMES if name in named] or ["time"] * ("time" in named)
     parts = pd.DataFrame({name: named[name].numbers() for name in names})

@@ -3,22 +3,15 @@
 Column names decide where they can. Otherwise the cells do, and a table that could be either is refused.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
 from ._column import Column
-from ._keys import YEARS, collisions, could_be_ids, crossed, is_identifier, keyed, keyed_pair, labels_rows
-from ._names import (
-    COLUMN_NAMES,
-    ROW_NAMES,
-    SERIAL_NAMES,
-    TIME_NAMES,
-    VALUE_NAMES,
-    named,
-    named_ids,
-    names_time,
-    stem_of,
-    word_of,
-)
+from ._names import COLUMN_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, YEARS
 
 # Beside two columns of ids, more numeric columns than this are a wide table's and not extras.
 _MOST_EXTRAS = 5
@@ -41,9 +34,9 @@ def long_roles(columns: Sequence[Column], *, is_long: bool, is_log: bool, labell
     labels already, which a long table has no use for.
     """
     names = (*ROW_NAMES, *COLUMN_NAMES, *VALUE_NAMES)
-    columns = [one for one in columns if one.kind != "empty" or stem_of(one.name) in names]
-    if len(columns) > 3 and labels_rows(columns[0]) and not labelled:  # It may have been saved with its row numbers.
-        if roles := _tensor(columns[1:]) if word_of(columns[0].name) in SERIAL_NAMES else None:
+    columns = [one for one in columns if one.kind != "empty" or one.stem in names]
+    if len(columns) > 3 and columns[0].labels_rows and not labelled:  # It may have been saved with its row numbers.
+        if roles := _tensor(columns[1:]) if columns[0].word in SERIAL_NAMES else None:
             return roles
         columns = columns[len(_measures(columns[3:])) == 1 and keyed(*columns[1:3]) :]
     if not labelled and (roles := _bare_pairs(columns, is_log) or _tensor(columns)):
@@ -68,6 +61,20 @@ def long_roles(columns: Sequence[Column], *, is_long: bool, is_log: bool, labell
     return roles
 
 
+def named(columns: Sequence[Column], names: Sequence[str]) -> Column | None:
+    """The column that best fits one of `names`: an exact match, then an id rather than a name."""
+    fits = {}
+    for column in columns:
+        if found := {column.stem, column.stem.removesuffix("s")}.intersection(names):
+            fits[column] = min(map(names.index, found)), column.word != column.stem, column.word.endswith("name")
+    return min(fits, key=fits.__getitem__, default=None)
+
+
+def named_ids(columns: Sequence[Column]) -> tuple[Column | None, Column | None]:
+    rows = named(columns, ROW_NAMES)
+    return rows, named([column for column in columns if column is not rows], COLUMN_NAMES)
+
+
 def is_pivot(columns: Sequence[Column]) -> bool:
     """Whether the header holds a corner and then integer ids."""
     first, *rest = columns
@@ -75,26 +82,26 @@ def is_pivot(columns: Sequence[Column]) -> bool:
 
 
 def _is_aside(column: Column) -> bool:
-    return column.is_timestamp or word_of(column.name) in (*TIME_NAMES, *SERIAL_NAMES)
+    return column.is_timestamp or column.word in (*TIME_NAMES, *SERIAL_NAMES)
 
 
 def _measures(columns: Sequence[Column]) -> list[Column]:
     """The columns that could hold the values."""
     numeric = [one for one in columns if one.is_numeric and not (one.kind == "whole" and one.is_code)]
-    return [column for column in numeric if not (_is_aside(column) or is_identifier(column))] or numeric[:1]
+    return [column for column in numeric if not (_is_aside(column) or column.is_identifier)] or numeric[:1]
 
 
 def _bare_pairs(columns: Sequence[Column], is_log: bool) -> list[Column] | None:
     """Two columns of ids, with nothing beside them but times, keys and words."""
     is_named = len(ids := list(filter(None, named_ids(columns)))) == 2
     if not is_named:
-        leading = [one for place, one in enumerate(columns) if place < 2 or one.is_words or is_identifier(one)]
+        leading = [one for place, one in enumerate(columns) if place < 2 or one.is_words or one.is_identifier]
         ids = [one for one in leading if not (_is_aside(one) and len(columns) > 2)][:2]
     amounts = (one for one in columns if one not in ids and one.is_numeric and not _is_aside(one))
-    if len(ids) < 2 or not all(map(is_identifier, amounts)) or named(columns, VALUE_NAMES):
+    if len(ids) < 2 or not all(one.is_identifier for one in amounts) or named(columns, VALUE_NAMES):
         return None
     is_evident = is_log or is_named or keyed(*ids) or (ids[0].is_words and ids[1].is_words and crossed(*ids))
-    return ids if is_evident and all(one.kind != "real" and (is_named or could_be_ids(one)) for one in ids) else None
+    return ids if is_evident and all(one.kind != "real" and (is_named or one.could_be_ids) for one in ids) else None
 
 
 def _tensor(columns: Sequence[Column]) -> list[Column] | None:
@@ -102,9 +109,9 @@ def _tensor(columns: Sequence[Column]) -> list[Column] | None:
     indices = columns[:-1]
     if len(indices) < 3 or not columns[-1].is_numeric or (values := columns[-1]).is_timestamp:
         return None
-    if [word_of(column.name) for column in indices[:3]] == ["i", "j", "k"]:
+    if [column.word for column in indices[:3]] == ["i", "j", "k"]:
         return list(columns)
-    if any(named_ids(columns)) or all(map(names_time, indices)):
+    if any(named_ids(columns)) or all(one.names_time for one in indices):
         return None
     if not all(one.kind == "whole" and one.sample.min() >= 0 and not one.is_timestamp for one in indices):
         return None
@@ -125,7 +132,7 @@ def _is_series(columns: Sequence[Column]) -> bool:
         return any(one.kind == "time" and one.codes.max() >= max(0.9 * len(one.codes), 5) for one in (first, second))
     if first.name is None and first.kind == second.kind == "whole":  # A year and a month.
         return first.sample.min() in YEARS and first.sample.max() in YEARS and second.sample.max() <= 12
-    is_time = [one.kind == "time" or names_time(one) for one in (first, second)]
+    is_time = [one.kind == "time" or one.names_time for one in (first, second)]
     return is_time[0] or (is_time[1] and collisions(first, second)[0] <= len(first.codes) / 20)
 
 
@@ -139,10 +146,10 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
             raise AmbiguousTable(f"the values could be in {first} or in {rest[0]}", [rows, cols, first])
         return None if rest else [rows, cols, first]
     if values and len(_measures(others)) <= _MOST_EXTRAS + 2:
-        spare = (column for column in others if column is not values and word_of(column.name) not in SERIAL_NAMES)
+        spare = (column for column in others if column is not values and column.word not in SERIAL_NAMES)
         unnamed = iter(sorted(spare, key=lambda column: column.is_timestamp and len(columns) > 3))
         rows, cols = rows or next(unnamed, None), cols or next(unnamed, None)
-        if rows and cols and could_be_ids(rows) and could_be_ids(cols):
+        if rows and cols and rows.could_be_ids and cols.could_be_ids:
             is_plain = len(columns) == 3 or not (rows.is_numeric or cols.is_numeric)
             return [rows, cols, values] if keyed(rows, cols) or (is_plain and crossed(rows, cols)) else None
     return None
@@ -150,9 +157,9 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
 
 def _by_content(columns: Sequence[Column]) -> list[Column] | None:
     first, second, *rest = columns
-    if word_of(first.name) in SERIAL_NAMES and first.size > 2 and labels_rows(first):
+    if first.word in SERIAL_NAMES and first.size > 2 and first.labels_rows:
         return None
-    if not ((measures := _measures(rest)) and could_be_ids(first) and could_be_ids(second)):
+    if not ((measures := _measures(rest)) and first.could_be_ids and second.could_be_ids):
         return _out_of_order(columns)
     roles, has_gaps = [first, second, measures[0]], first.gaps.any() or second.gaps.any()
     if len(measures) == 1:
@@ -173,7 +180,7 @@ def _by_content(columns: Sequence[Column]) -> list[Column] | None:
 
 def _out_of_order(columns: Sequence[Column]) -> list[Column] | None:
     """Three columns that are not in the usual order."""
-    ids = [column for column in columns if could_be_ids(column)]
+    ids = [column for column in columns if column.could_be_ids]
     pair = words if len(words := [column for column in ids if not column.is_numeric]) == 2 else ids
     if len(columns) != 3 or len(pair) != 2 or not (pair is words or keyed(*pair)):
         return None
@@ -192,3 +199,41 @@ def _refuse_other_pair(columns: Sequence[Column], roles: Sequence[Column] | None
     if pair and rest and not (roles and set(pair) == set(roles[:2])):
         other = f"{roles[0]} and {roles[1]} could be" if roles else "each line could be a row of measurements"
         raise AmbiguousTable(f"{pair[0]} and {pair[1]} could be the ids, or {other}", [*pair, rest[-1]])
+
+
+def collisions(*columns: Column) -> tuple[float, float]:
+    """How many pairs of rows agree in all these columns, and how many would if the columns were independent."""
+
+    def agreeing(codes: np.ndarray) -> float:
+        counts = np.bincount(codes).astype(np.float64)
+        return float(counts @ (counts - 1)) / 2
+
+    joint = 0 * columns[0].codes
+    expected = pairs = max(math.comb(len(joint), 2), 1.0)
+    for column in columns:
+        joint = pd.factorize(joint * len(joint) + column.codes)[0]
+        expected *= agreeing(column.codes) / pairs
+    return agreeing(joint), expected
+
+
+def crossed(first: Column, second: Column) -> bool:
+    """Ids recur while their pairs seldom do, as in any long table and, by chance, in some wide ones."""
+    return first.repeats and collisions(first, second)[0] <= len(first.codes) / 4
+
+
+def keyed(*columns: Column, evidence: float = 5) -> bool:
+    """Their combinations recur far less than chance would have it, so they identify the rows."""
+    seen, expected = collisions(*columns)
+    return expected >= evidence and seen <= expected / 10
+
+
+def keyed_pair(columns: Sequence[Column]) -> tuple[Column, Column] | None:
+    """Among the first few columns, the two that most clearly identify the entries of a matrix that has gaps."""
+    ids = (one for one in columns if one.could_be_ids and not (one.is_timestamp or one.names_time) and one.repeats)
+    evidence = {}
+    for pair in itertools.combinations(itertools.islice(ids, 8 * (len(columns) <= 30)), 2):
+        # Many pairs are tried, so each needs more evidence than usual.
+        if len(pair[0].codes) < 0.9 * math.prod(one.codes.max() + 1 for one in pair) and keyed(*pair, evidence=8):
+            seen, expected = collisions(*pair)
+            evidence[pair] = expected / (1 + seen)
+    return max(evidence, key=evidence.__getitem__, default=None)

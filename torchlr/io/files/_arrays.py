@@ -12,13 +12,7 @@ import scipy  # It loads `io` and `sparse` at first use.
 from ..._memory import require_memory
 from ._bytes import choose, reading
 
-_INDEX_NAMES = (
-    *(" ".join("ijklm"[:order]) for order in (5, 4, 3, 2)),
-    "rows cols",
-    "row col",
-    "rows columns",
-    "users items",
-)
+_INDEX_NAMES = "i j k l m", "i j k l", "i j k", "i j", "rows cols", "row col", "rows columns", "users items"
 _VALUE_NAMES = "values", "vals", "value", "data", "ratings"
 
 

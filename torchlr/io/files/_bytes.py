@@ -104,9 +104,7 @@ def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
         raise ValueError(f"line {line} is not valid {name}; set `encoding` to the right one") from None
     if (zero := text.find(0)) >= 0:
         line = text.count(b"\n", 0, zero) + 1
-        raise ValueError(
-            f"line {line} holds a zero byte: it is damaged, in no format that is read, or needs `encoding`"
-        )
+        raise ValueError(f"line {line} holds a zero byte: it is damaged, needs `encoding`, or is in no known format")
     if match and name in _ENCODINGS[-2:]:
         warnings.warn(f"it is not UTF-8, and is read as {name}; set `encoding` if ids look wrong", stacklevel=2)
     return text, name

@@ -185,6 +185,4 @@ def warn_of_markers(values: np.ndarray, columns: Sequence[Column] = ()) -> None:
         keys = [f"{columns[place].key}=" for place in places] if count < total and len(places) <= 3 else [""]
         if 2 * count >= total:  # Otherwise it is an ordinary value in this table.
             advice = "if it marks a gap, set `missing` to " + " and ".join(f"{key}{marker:.12g}" for key in keys)
-            warnings.warn(
-                f"{marker:.12g} occurs {count} times{where}, far from all other values; {advice}", stacklevel=2
-            )
+            warnings.warn(f"{marker:.12g} occurs {count} times{where}, far from other values; {advice}", stacklevel=2)

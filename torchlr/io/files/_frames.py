@@ -40,12 +40,12 @@ def read_arrow(source: bytes | Path) -> pa.Table:
             return (pa.ipc.open_file if source.startswith(b"ARROW1") else pa.ipc.open_stream)(source).read_all()
         files = sorted(ds.dataset(source).files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
         stored = pa.unify_schemas(list(map(pq.read_schema, files)), promote_options="permissive")
-        keys = [key for name in files for key in re.findall(r"([^/=]+)=([^/]*)/", name.removeprefix(source.as_posix()))]
+        keys = [
+            pair for name in files for pair in re.findall(r"([^/=]+)=([^/]*)/", name.removeprefix(source.as_posix()))
+        ]
         # Arrow would read `zip=02166` as the integer 2166.
-        texts = {name for name, key in keys if not re.fullmatch(f"{INTEGER}|__HIVE_DEFAULT_PARTITION__", key)}
-        added = pa.schema(
-            {name: "string" if name in texts else "int64" for name, _ in keys if name not in stored.names}
-        )
+        texts = {key for key, value in keys if not re.fullmatch(f"{INTEGER}|__HIVE_DEFAULT_PARTITION__", value)}
+        added = pa.schema({key: "string" if key in texts else "int64" for key, _ in keys if key not in stored.names})
         parts = {"partitioning": ds.partitioning(added, flavor="hive"), "partition_base_dir": source.as_posix()}
         return ds.dataset(files, pa.schema([*stored, *added], stored.metadata), **parts).to_table()
 
@@ -82,10 +82,8 @@ def read_sheet(content: bytes, key: str | None) -> tuple[str, list[list[Any]]]:
             for row in sheet.values:
                 rows.append(list(itertools.dropwhile(lambda cell: cell is None, reversed(row)))[::-1])
                 if used := len(rows[-1]):
-                    where = (
-                        f"the sheet {sheet.title!r}, up to cell {openpyxl.utils.get_column_letter(used)}{len(rows)},"
-                    )
-                    check_extent(len(rows), width := max(width, used), len(content), where)
+                    cell, width = f"{openpyxl.utils.get_column_letter(used)}{len(rows)}", max(width, used)
+                    check_extent(len(rows), width, len(content), f"the sheet {sheet.title!r}, up to cell {cell},")
                     sheets[sheet.title] = rows
     numeric = [name for name, rows in sheets.items() if any(type(one) in (int, float) for row in rows for one in row)]
     rows, archive = sheets[name := choose(numeric or list(sheets), key, "sheet")], zipfile.ZipFile(io.BytesIO(content))

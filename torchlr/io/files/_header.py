@@ -1,8 +1,9 @@
-"""Where a table starts, in a sample of its rows as strings: its titles, its header, and the names in that."""
+"""Where a table starts and ends, among rows of strings: its titles, its header and the names in that, and notes."""
 
 import collections
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,11 +12,39 @@ import pyarrow as pa
 
 from ...data.tables import YEARS, names_ids
 from ._cells import GAPS, integer_ids, is_number, roughly, unescaped
+from ._options import Options
 
 Rows = Sequence[Sequence[str]]
 
 COMMENT = re.compile(r"\s*(#|%|//|```)")
 _UNITS = re.compile(r"\(.*\)|\[.*\]")
+_NOTE, _TOTAL = re.compile(r"[^:]{1,30}:( |$)|\*|```"), re.compile(r"(?i)(grand )?totals?:?|sum:?")
+
+
+def find_header(sample: dict[int, list[str]], skipped: int, options: Options) -> tuple[range, list[Any], int]:
+    """The header's lines, which end where the body starts; a name for each column; and the cells that a row needs."""
+    lines, rows, gaps = list(sample), list(sample.values()), options.gaps
+    title = rows[first - 1] if (first := _count_titles(rows, gaps) if options.skip is None else 0) else []
+    lines = [lines[first], *(line for line in lines[first + 1 :] if not sample[line][0].startswith("# "))]
+    rows, has_names = [sample[line] for line in lines], True if options.header_lines else options.header
+    # R and aligned printouts write no cell above the row labels.
+    is_short = all(len(row) == len(rows[0]) + 1 for row in rows[1:3]) and any(row[-1] for row in rows[1:])
+    if has_names is not False and is_short and _has_header([["", *rows[0]], *rows[1:]], gaps):
+        rows[0], has_names = ["", *rows[0]], True
+    if not (_has_header(rows, gaps) if has_names is None else has_names):
+        start, width = lines[0] if first else skipped + 1, usual_width(rows)
+        return range(start, start), [None] * width, min(width, max(map(_used, rows)))
+    if (count := options.header_lines or _count_header_rows(rows, gaps)) >= len(rows):
+        raise ValueError(f"there are no observations: line {lines[0]} is a header, with no rows below it")
+    names, needed, width = _column_names(rows[:count], title), _used(rows[0]), usual_width(rows[count:])
+    if width >= needed and all(_used(row) <= len(names) for row in rows[count:]):  # They differ by empty cells alone.
+        names = [*names, *[""] * width][:width]
+    return range(lines[0], lines[count - 1] + "".join(rows[count - 1]).count("\n") + 1), names, needed
+
+
+def _used(row: Sequence[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((len(row) - place for place, cell in enumerate(reversed(row)) if cell), 0)
 
 
 def usual_width(rows: Rows) -> int:
@@ -23,7 +52,7 @@ def usual_width(rows: Rows) -> int:
     return collections.Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
-def count_titles(rows: Rows, gaps: frozenset[str]) -> int:
+def _count_titles(rows: Rows, gaps: frozenset[str]) -> int:
     """How many rows stand above the table: titles, comments and facts about the file."""
     width = usual_width([row for row in rows if not COMMENT.match(row[0])] or rows[-1:])
     counts = [sum(map(bool, row)) * (not COMMENT.match(row[0])) or 1 for row in rows]
@@ -33,7 +62,7 @@ def count_titles(rows: Rows, gaps: frozenset[str]) -> int:
         # Names may be numbers, such as years. What stands above them must then be much shorter.
         above = list(zip(counts[: (start := counts.index(max(counts)))], rows, strict=False))
         is_short = all((2 * n <= counts[start] or len(row) < width - 1) and not is_number(row[0]) for n, row in above)
-        start *= bool(start and is_short and has_header(rows[start:], gaps))
+        start *= bool(start and is_short and _has_header(rows[start:], gaps))
     # In a table of ids alone, words below a row do not show that it is a title.
     has_numbers = any(is_number(cell) for row in rows for cell in row[1:])
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
@@ -71,7 +100,7 @@ def _above_numbers(row: Sequence[str], below: Rows, gaps: frozenset[str]) -> lis
     return [cell for cell, own in zip(row, columns, strict=False) if 2 * sum(map(bool, map(is_number, own))) > len(own)]
 
 
-def has_header(rows: Rows, gaps: frozenset[str]) -> bool:
+def _has_header(rows: Rows, gaps: frozenset[str]) -> bool:
     """Whether the first of these rows names the columns."""
     first, *body = rows
     names = _above_numbers(first, body, gaps)
@@ -120,7 +149,7 @@ def _is_even(numbers: Any) -> bool:
     return len(numbers) > 2 and numbers[0] != numbers[1] and np.allclose(np.diff(numbers), numbers[1] - numbers[0])
 
 
-def count_header_rows(rows: Rows, gaps: frozenset[str]) -> int:
+def _count_header_rows(rows: Rows, gaps: frozenset[str]) -> int:
     """How many of these rows are the header: the first, and those of units, questions or other words below it."""
     start = next((n for n, row in enumerate(rows[:7]) if n and any(map(is_number, row))), 1)
     body = rows[start:]
@@ -137,7 +166,7 @@ def count_header_rows(rows: Rows, gaps: frozenset[str]) -> int:
     return start
 
 
-def column_names(header: Rows, title: Sequence[str]) -> list[Any]:
+def _column_names(header: Rows, title: Sequence[str]) -> list[Any]:
     """The first row's names. Where they repeat or lack, the rows below it, or the `title` above, tell them apart."""
     cells = [re.sub(r"^[#%]\s*(?=\w)", "", header[0][0]), *header[0][1:]]
     for row in header[1:]:
@@ -161,3 +190,21 @@ def _joined(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
     """A name that spans several columns is written once, above the first of them."""
     spanning: Any = itertools.accumulate(upper, lambda left, name: name or left)
     return [f"{span} {name}".strip() if name else own for span, own, name in zip(spanning, upper, lower, strict=True)]
+
+
+def count_above_notes(cells: Sequence[Any], ragged: dict[int, list[str]], needed: int) -> int:
+    """How many records stand above any totals, and any notes such as a source, at the end."""
+    end = size = len(cells[0])
+    filled = [list(filter(None, row)) for row in zip(*(one[-30:].to_pylist() for one in cells), strict=True)][::-1]
+    for record, row, above in zip(range(size - 1, 0, -1), filled, filled[1:], strict=False):
+        if row and _TOTAL.fullmatch(row[0]) and row[0] not in above and any(map(is_number, row)):
+            warnings.warn(f"the last row, {row[0]!r}, is taken for a row of totals and passed over", stacklevel=2)
+            return record
+        # A label with nothing beside it is a row of gaps, unless it stands apart or reads like a note.
+        is_odd, is_lone = record in ragged, len(row) == 1 < needed and not is_number(row[0])
+        is_apart = is_lone and " " in row[0] and (is_odd or not above)
+        if is_apart or (row and (is_odd or is_lone) and _NOTE.match(row[0])):
+            end = record
+        elif row and not is_lone:
+            break
+    return end

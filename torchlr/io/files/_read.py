@@ -1,11 +1,11 @@
-"""`read_observations`, and a file's content in its own terms: a table, a dense array, or coordinates with values."""
+"""A file's content in its own terms: a table, a dense array, or coordinates with values."""
 
 import contextlib
 import dataclasses
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,8 +20,7 @@ from ._arrays import Coordinates
 from ._bytes import MODEL, decoded, read_bytes, recognized, unpack
 from ._cells import warn_of_markers
 from ._options import Options
-from ._records import Text
-from ._text import TextTable
+from ._text import Text, TextTable
 
 _BINARY = {"MATLAB": rb"MATLAB ", "NumPy": rb"\x93NUMPY", "Parquet": rb"PAR1", "Feather": rb"ARROW1|\xff{4}"}
 _TEXTUAL = {"Matrix Market": rb"(?i)%%?matrixmarket", "ARFF": rb"(?i)(%.*\n\s*)*@relation\b"}
@@ -31,59 +30,8 @@ _UNREAD = {"a model": MODEL, "Zstandard": rb"\x28\xb5\x2f\xfd", "an old or encry
 _OF_TEXT = "header", "header_lines", "skip", "decimal", "separator"
 
 
-def read_observations(
-    path: str | os.PathLike[str],
-    *,
-    layout: str | None = None,
-    columns: Sequence[str | int] | None = None,
-    missing: float | str | Sequence[float | str] | Mapping[Any, Any] | None = None,
-    header: bool | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    key: str | None = None,
-    skip: int | None = None,
-    ignore: Sequence[str | int] | None = None,
-    header_lines: int | None = None,
-) -> Observations:
-    """Read a text table, Excel, Parquet, Feather, JSON Lines, Matrix Market, ARFF, NumPy or MATLAB file.
-
-    Whatever is not stated is found from the file. An ambiguous or broken file raises `ValueError`, with the
-    cause and the line. Ids that are all plain integers become integers, and any others stay text.
-
-    Args:
-        layout: `"long"` for one entry to a line, or `"wide"` for the matrix itself.
-        columns: by name or by position from 0, a long table's row ids, column ids and values; or, with
-            `layout="wide"`, the columns to keep.
-        missing: a number or text that marks a gap, or several, besides empty cells, `NA`, `NaN` and the like.
-            A dict gives the numbers for single columns.
-        header: whether the table's first line names its columns.
-        separator: what stands between cells; `" "` is any run of blanks.
-        decimal: `"."` or `","`.
-        encoding: of a text file that is not UTF-8 and has no byte-order mark.
-        key: which sheet of a workbook, array of an `.npz` or `.mat` file, or file of a zip archive.
-        skip: how many lines stand above the table and its header.
-        ignore: columns to give no role, by name or by position.
-        header_lines: how many lines the header takes.
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
-    options = Options(layout, columns, missing, header, separator, decimal, encoding, key, skip, ignore, header_lines)
-    with about(path):
-        return load(path, options).with_roles().observations()
-
-
 def shown(path: str | os.PathLike[str]) -> str:
     return "standard input" if path == "-" else os.fspath(path)
-
-
-@contextlib.contextmanager
-def about(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Name the file in every complaint about its content."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{shown(path)}: {error}") from None
 
 
 @dataclasses.dataclass
@@ -156,13 +104,20 @@ class File:
         return Observations(known.ids[0], known.ids[1], known.values, known.shape, known.weights)
 
 
-def load(path: str | os.PathLike[str], options: Options, stored: bytes | None = None) -> File:
-    """Read a file in whichever format its first bytes show. They are `stored`, if they were read already."""
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str], options: Options | None = None, stored: bytes | None = None) -> Iterator[File]:
+    """The file, whose bytes are `stored` if they were read already. Every complaint within the block names it."""
+    try:
+        yield _load(path, options or Options(), stored)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{shown(path)}: {error}") from None
+
+
+def _load(path: str | os.PathLike[str], options: Options, stored: bytes | None) -> File:
+    """Read it in whichever format its first bytes show."""
     is_folder = path != "-" and (folder := Path(path).expanduser().resolve()).is_dir()
     stored, key, members = unpack(b"PAR1" if is_folder else read_bytes(path) if stored is None else stored, options.key)
-    format = (
-        ("Excel" if "xl/workbook.xml" in members else "NumPy") if members else recognized(stored, _BINARY | _UNREAD)
-    )
+    format = "Excel" if "xl/workbook.xml" in members else "NumPy" if members else recognized(stored, _BINARY | _UNREAD)
     origin, encoding = cast(Any, None), None
     if not format:
         require_memory(6.0 * len(stored), f"reading {len(stored) / 1e9:.1f} GB of text")
