@@ -7,7 +7,7 @@ import pytest
 
 from tests.completion import test_features as films
 from tests.completion.test_order import GAPPY, HIDDEN, TRUTH, error
-from torchlr.cli._ids import read_features
+from torchlr.cli._inputs import read_features
 
 
 @pytest.mark.parametrize("shape", ["date and time", "long", "transposed"])

@@ -1,21 +1,26 @@
 """A file with its gaps filled and every other cell as it was: in its own format, or in another as nearly as it can."""
 
 import contextlib
+import io
 import json
+import posixpath
 import re
+import zipfile
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
+from xml.etree import ElementTree
+from xml.sax import saxutils
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._checks import require_extra
 from ..data.tables import Column
 from ..io.files import INTEGER, File, TextTable, as_frame, looks_like_formula
-from ._sheets import filled_workbook
-from ._write import FORMATS, SEPARATORS, as_csv, ending, write_array, write_arrow, write_bytes, write_frame
+from ._outputs import FORMATS, SEPARATORS, as_csv, ending, write_array, write_arrow, write_bytes, write_frame
 
 # A formula in earnest, as `=A1` and `@SUM(1)` are, and a phone number or a handle is not.
 _COMPUTES = re.compile(r"\s*(=.|[+\-@].*?([^\W\d][\w.]*\s*\(|[|!+*/^&=]\s*[\w('\"]))", re.S)
@@ -34,7 +39,7 @@ def write_filled(file: File, fills: Fills, path: str | None, escape: bool | None
         if target == "text":
             return write_bytes(_filled_text(table, changes, path, escape, file.format == "Excel"), path)
         by_line = {record + table.header.stop: row for record, row in changes.items()}
-        return write_bytes(filled_workbook(file.stored, file.key, by_line), path)
+        return write_bytes(_filled_workbook(file.stored, file.key, by_line), path)
     if isinstance(origin, np.ndarray):
         frame = pd.DataFrame(origin)
         for column, values in fills.items():
@@ -124,3 +129,58 @@ def _typed(file: File, column: Any) -> np.ndarray:
         with contextlib.suppress(ValueError):
             return column.numbers(table.decimal or ".").astype(object)
     return cells
+
+
+def _filled_workbook(stored: bytes, sheet: str | None, changes: Mapping[int, Mapping[int, Any]]) -> bytes:
+    """The workbook as it was, but for the `changes` in one sheet, by row from 1 and by column from 0.
+
+    They go into its XML, since openpyxl would drop its charts and its formulas' results.
+    """
+    with zipfile.ZipFile(io.BytesIO(stored)) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
+        book, links = (ElementTree.XML(old.read(f"xl/{part}")) for part in ("workbook.xml", "_rels/workbook.xml.rels"))
+        own = next(one for one in book.iterfind(".//{*}sheet") if one.get("name") == sheet).attrib.values()
+        part = posixpath.join("xl", next(one.attrib["Target"] for one in links if one.get("Id") in own)).lstrip("/")
+        for member in old.infolist():
+            content = old.read(member)
+            if changes and member.filename == part:
+                content = _filled_sheet(content.decode(), changes).encode()
+            elif changes and member.filename == "xl/workbook.xml" and b"fullCalcOnLoad" not in content:
+                content = re.sub(rb"<(\w+:)?calcPr\b", rb'\g<0> fullCalcOnLoad="1"', content)  # Formulas use the fills.
+            new.writestr(member, content)
+    return result.getvalue()
+
+
+def _filled_sheet(xml: str, changes: Mapping[int, Mapping[int, Any]]) -> str:
+    above, prefix, inside, below = re.findall(r"(?s)\A(.*?<(\w+:|)sheetData>)(.*)(</\2sheetData>.*)", xml)[0]
+    rows, letter = (
+        _elements(inside, f"{prefix}row"),
+        require_extra("openpyxl", "excel", "Excel").utils.get_column_letter,
+    )
+    for line, values in changes.items():
+        row = rows.get(line, f'<{prefix}row r="{line}">')  # One with nothing in it may be absent.
+        cells = _elements(row, f"{prefix}c")
+        for place, value in values.items():
+            name, old = f"{letter(place + 1)}{line}", cells.get(place + 1, "")
+            if f"<{prefix}f" in old:
+                advice = "write another format, or name its column in `ignore`"
+                raise ValueError(f"the gap in cell {name} is the result of a formula, which would be lost; {advice}")
+            style = "".join(re.findall(r' s="\d+"', old.partition(">")[0]))
+            new = (
+                f' t="inlineStr"><is><t>{saxutils.escape(value)}</t></is>'
+                if isinstance(value, str)
+                else f"><v>{value}</v>"
+            )
+            cells[place + 1] = re.sub("</?", rf"\g<0>{prefix}", f'<c r="{name}"{style}{new}</c>')
+        opening = re.sub(r' spans="[^"]*"|/$', "", row.partition(">")[0])
+        rows[line] = f"{opening}>{''.join(cells[place] for place in sorted(cells))}</{prefix}row>"
+    return above + "".join(rows[line] for line in sorted(rows)) + below
+
+
+def _elements(xml: str, tag: str) -> dict[int, str]:
+    """A sheet's rows or a row's cells, by their numbers from 1. One that states none follows the one before."""
+    found, number, utils = {}, 0, require_extra("openpyxl", "excel", "Excel").utils
+    for element in re.finditer(rf"(?s)<{tag}\b([^>]*?)(?:/>|>.*?</{tag}>)", xml):
+        stated = "".join(re.findall(r"""\br=["']([A-Z]+|\d+)""", element[1])) or str(number + 1)
+        number = int(stated) if stated.isdecimal() else utils.column_index_from_string(stated)
+        found[number] = element[0]
+    return found

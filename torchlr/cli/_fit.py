@@ -13,10 +13,10 @@ from ..data.tables import Table
 from ..io import files
 from ..optim import Callback, Record, Result, Snapshot, Status
 from ._arguments import RANKING_SETTINGS
-from ._ids import entries, known_ids, read_features
+from ._inputs import entries, known_ids, load_model, read_features, reading_options
 from ._inspect import describe, size
 from ._main import note, say
-from ._paths import check_output, load_model, reading_options, save_model
+from ._outputs import check_output, save_model
 
 _FEATURES = "row_features", "col_features"
 

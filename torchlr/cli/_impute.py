@@ -15,11 +15,10 @@ from ..data.tables import AmbiguousTable, Column, Layout, Table, listed, named_i
 from ..io import files
 from ._filled import filled_array, write_filled
 from ._fit import fit_settings
-from ._ids import column_ids
+from ._inputs import column_ids, reading_options
 from ._inspect import aligned, describe, size
 from ._main import note
-from ._paths import check_output, reading_options
-from ._write import holds_array, write_array, write_frame
+from ._outputs import check_output, holds_array, write_array, write_frame
 
 
 def impute(arguments: Namespace) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 
 from ..data.tables import AmbiguousTable, Column, Table
 from ..io import files
-from ._ids import entries
+from ._inputs import entries, load_model, reading_options
 from ._main import printable, say
-from ._paths import holds_model, load_model, reading_options
 
 _KINDS = {"whole": "whole numbers", "real": "real numbers", "time": "times"}
 _SEPARATORS = {" ": "blanks", "\t": "tabs", ",": "commas", ";": "semicolons"}
@@ -18,7 +17,7 @@ _SEPARATORS = {" ": "blanks", "\t": "tabs", ",": "commas", ";": "semicolons"}
 
 def inspect(arguments: Namespace) -> None:
     stored = None if os.path.isdir(path := arguments.file) else files.read_bytes(path)
-    if stored and holds_model(stored):
+    if stored and files.holds_model(stored):
         (options := reading_options(arguments)).refuse("a model", *vars(options))
         names = ((model := load_model(path, stored))._source or {}).get("names", ())
         print(f"{'model':12}{model!r}" + f"\n{'columns':12}{', '.join(map(repr, names))}" * any(names))

@@ -8,11 +8,10 @@ import pandas as pd
 
 from .. import completion
 from ..io import files
-from ._ids import column_ids, known_ids, matched, queries
+from ._inputs import column_ids, known_ids, load_model, matched, queries, reading_options
 from ._inspect import describe
 from ._main import note
-from ._paths import check_output, load_model, reading_options
-from ._write import write_frame
+from ._outputs import check_output, write_frame
 
 
 def predict(arguments: Namespace) -> None:

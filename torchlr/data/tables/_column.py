@@ -60,8 +60,9 @@ class Column:
     @cached_property
     def examples(self) -> np.ndarray:
         """Some cells that are not gaps, from all over the column."""
-        known = np.flatnonzero(~self.gaps)
-        return self.cells.array.take(known[:: max(1, len(known) // _EXAMPLES)]).to_numpy(object)
+        known, chosen = np.flatnonzero(~self.gaps), np.zeros(self.size, bool)
+        chosen[known[:: max(1, len(known) // _EXAMPLES)]] = True  # To take by position, Arrow would copy the column.
+        return self.cells.array[chosen].to_numpy(object)
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -159,8 +160,8 @@ class Column:
         labels, positions = self.labelled(rows)
         return labels.all_ids()[positions.numpy()]
 
-    def numbers(self) -> np.ndarray:
-        """The cells as floats, with NaN in the gaps."""
+    def numbers(self, decimal: str = ".") -> np.ndarray:
+        """The cells as floats, with NaN in the gaps. Only a file's text has a `decimal` mark."""
         if self.cells.dtype in (np.float32, np.float64):
             return self.cells.to_numpy()
         mixed = self.cells[~self.gaps] if self.is_words or self.cells.dtype == object else []
@@ -182,6 +183,7 @@ class Table:
     index: pd.Index | None = None
     ignored: list[Column] = field(default_factory=list)
     markers: list[tuple[Column | None, float]] = field(default_factory=list)
+    decimal: str | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
@@ -221,15 +223,12 @@ class Table:
     def markers_in(self, column: Column) -> list[float]:
         return [marker for own, marker in self.markers if own in (None, column)]
 
-    def _numbers(self, column: Column) -> np.ndarray:
-        return column.numbers()
-
     def matrix(self, columns: Sequence[Column]) -> np.ndarray:
         """These columns' numbers side by side, with NaN in the gaps. One error names all that hold anything else."""
         parsed, faults = [], {}
         for column in columns:
             try:
-                cells = self._numbers(column)
+                cells = column.numbers(self.decimal or ".")
                 for marker in self.markers_in(column):
                     cells = np.where(cells == cells.dtype.type(marker), np.nan, cells)
                 if (infinite := np.isinf(cells)).any():

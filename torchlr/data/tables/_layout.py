@@ -1,4 +1,4 @@
-"""A table with a role for each column, and the matrix that it then holds."""
+"""A table with a role for each column, a wide one's times and subjects included, and the matrix that it then holds."""
 
 import itertools
 import warnings
@@ -6,18 +6,87 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._labels import Labels, as_ids
-from .._observations import Observations, from_array
+from .._observations import Observations, RowTimes, from_array
+from .._times import as_dates
 from ._column import Column, Table, counts_up
-from ._panel import Panel
+from ._names import PERIOD_NAMES, TIME_NAMES, names_key
 from ._roles import AmbiguousTable, is_pivot, long_roles
 
 Make = Callable[..., Observations]
+# A few times may repeat, as when the clocks go back.
+_DISTINCT = 0.95
+
+
+class Panel(NamedTuple):
+    """The columns that give each row's time, that of its `subject` if there are several, and what they say."""
+
+    period: list[Column]
+    subject: list[Column]
+    rows: RowTimes
+
+    @classmethod
+    def of(cls, columns: Sequence[Column]) -> "Panel | None":
+        """None unless the times tell the rows apart, alone or with a column of subjects that recur."""
+        complete = [one for one in columns if (one.kind != "real" or one.names_time) and not one.is_blank.any()]
+        period, times = _dates(complete) or _periods(complete)
+        if not period:
+            return None
+        distinct, steps = np.unique(times, return_inverse=True)
+        size, start, is_dated = len(times), min(one.position for one in period), times.dtype.kind == "M"
+        is_shared, is_uneven = 1 < len(distinct) <= size / 2, len(np.unique(np.diff(distinct))) > 4
+        is_first = not any(one.is_numeric and not one.is_identifier for one in columns if one.position < start)
+        for column in complete:
+            if column.kind not in ("whole", "text") or column.names_time or not column.repeats:
+                continue
+            # Any word recurs by chance beside times that are all different, so it must then stand out as an id.
+            is_text, is_named = column.kind == "text", names_key(column.name)
+            leads = is_text and is_dated and is_uneven and is_first and column.position < start
+            if is_named or leads or (is_shared and (is_text or column.position <= start + 1)):
+                subjects = column.cells.map(str).factorize()[0].astype(np.int64)
+                pairs = len(pd.unique(subjects * size + steps))
+                if 0 < subjects.max() < size / 2 and pairs >= (_DISTINCT if is_named else 1) * size:
+                    return cls(period, [column], RowTimes(times, subjects))
+        # A lone `year` or `time` among the measurements is one of them.
+        is_time = is_dated or len(period) > 1 or (is_first and period[0].kind == "whole")
+        return cls(period, [], RowTimes(times)) if is_time and len(distinct) > _DISTINCT * size else None
+
+    def __str__(self) -> str:
+        series = f"a series for each {self.subject[0].key}" if self.subject else "one series"
+        return f"{series}, along {', '.join(str(column.key) for column in self.period)}"
+
+
+def _dates(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray] | None:
+    """The first column of dates, with any time of day beside it."""
+    timed = [column for column in columns if column.kind == "time"][:2]
+    for period in filter(None, (timed[: 2 * (len(timed) > 1)], timed[:1], timed[1:])):
+        if len(period) == 1 and period[0].cells.dtype.kind == "M":
+            return period, pd.to_datetime(period[0].cells, utc=True).dt.tz_localize(None).to_numpy()
+        cells = period[0].cells if len(period) == 1 else period[0].cells.map(str) + " " + period[1].cells.map(str)
+        if dated := as_dates(cells.to_numpy(object)):
+            return period, np.rint(1e6 * dated[0]).astype("datetime64[us]")
+    return None
+
+
+def _periods(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
+    """Times that are numbers: a calendar's in several columns, dates such as 20240305, serial dates, or any count."""
+    numeric = [column for column in columns if column.names_time and column.is_numeric and not column.gaps.any()]
+    named = {column.word: column for column in numeric}
+    names = [name for name in TIME_NAMES if name in named and name != "time"][:1]
+    names = names or [name for name in PERIOD_NAMES if name in named] or ["time"] * ("time" in named)
+    parts = pd.DataFrame({name: named[name].numbers() for name in names})
+    if {"year", "month", "day"} <= set(names) <= {"year", "month", "day", "hour", "minute"}:
+        times = pd.to_datetime(parts, errors="coerce")
+    elif names == ["date"] and parts["date"].between(1e7, 3e7).all():
+        times = pd.to_datetime(parts["date"].astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    else:
+        times = parts.groupby(names).ngroup().astype(float) if len(names) > 1 else parts.sum(axis=1)
+    return [named[name] for name in names if not times.hasnans], times.to_numpy()
 
 
 @dataclass(frozen=True)
@@ -42,10 +111,8 @@ class Layout:
             raise ValueError("there are no observations: the table is empty")
         roles = None
         if layout != "wide" and keys is not None and len(roles := table.find_all(keys)) < 3 - is_log:
-            raise ValueError(
-                f"`columns` must name the row ids, column ids and values, but names {len(keys)} columns; "
-                "to choose among a wide table's columns, set `layout` to 'wide'"
-            )
+            advice = "to choose among a wide table's columns, set `layout` to 'wide'"
+            raise ValueError(f"`columns` names {len(keys)} columns, not the row ids, column ids and values; {advice}")
         if layout != "wide" and keys is None:
             # Filtering or shuffling a long frame leaves integers in its index, but no name.
             labelled = table.index is not None and (table.index.name is not None or table.index.dtype.kind != "i")
@@ -81,9 +148,8 @@ class Layout:
         if not chosen:
             raise ValueError(f"no column holds real numbers: {first} begins with {first.cells[:1].tolist()[0]!r}")
         labels = labels or [column for column in columns if column.is_words and not column.repeats][:1]
-        return cls(
-            table, [one for one in labels if one not in chosen] if index is None else timing, chosen, False, panel
-        )
+        labels = [one for one in labels if one not in chosen] if index is None else timing
+        return cls(table, labels, chosen, False, panel)
 
     @property
     def others(self) -> list[Column]:
@@ -189,13 +255,9 @@ def from_frame(frame: pd.DataFrame, make: Make = Observations, is_log: bool = Fa
         is_pivoted = frame.columns.name is not None and frame.shape[1] > 1
         layout = Layout.of(Table.from_frame(frame), "wide" if is_pivoted else None, is_log=is_log)
         if not layout.is_long and (words := [column for column in layout.others if column.is_words]):
-            raise TypeError(
-                f"{words[0]} of this wide table is not numeric: drop it, or make it the index with set_index"
-            )
+            raise TypeError(f"{words[0]} of this wide table is not numeric: drop it, or use set_index to label rows")
         layout.warn_of_others()
         return layout.observations(make, is_log), not layout.values
     except AmbiguousTable as error:
-        raise ValueError(
-            f"this DataFrame is ambiguous: {error.reason}. Pass (frame[rows], frame[cols], frame[values]) "
-            "for a long table, or frame.to_numpy() for a wide one"
-        ) from None
+        advice = "Pass (frame[rows], frame[cols], frame[values]) for a long table, or frame.to_numpy() for a wide one"
+        raise ValueError(f"this DataFrame is ambiguous: {error.reason}. {advice}") from None

@@ -36,9 +36,9 @@ def long_roles(columns: Sequence[Column], *, is_long: bool, is_log: bool, labell
     names = (*ROW_NAMES, *COLUMN_NAMES, *VALUE_NAMES)
     columns = [one for one in columns if one.kind != "empty" or one.stem in names]
     if len(columns) > 3 and columns[0].labels_rows and not labelled:  # It may have been saved with its row numbers.
-        if roles := _tensor(columns[1:]) if columns[0].word in SERIAL_NAMES else None:
-            return roles
-        columns = columns[len(_measures(columns[3:])) == 1 and keyed(*columns[1:3]) :]
+        is_tensor = columns[0].word in SERIAL_NAMES and _tensor(columns[1:])
+        if is_tensor or (len(_measures(columns[3:])) == 1 and _keyed(*columns[1:3])):
+            columns = columns[1:]
     if not labelled and (roles := _bare_pairs(columns, is_log) or _tensor(columns)):
         return roles
     if len(columns) < 3:
@@ -51,12 +51,7 @@ def long_roles(columns: Sequence[Column], *, is_long: bool, is_log: bool, labell
     roles = None if is_series else _by_name(columns)
     if not roles and (is_pivot(columns) or (labelled and columns[0].is_numeric and columns[1].is_numeric)):
         return None
-    try:
-        roles = roles or (None if is_series else _by_content(columns))
-    except AmbiguousTable as error:
-        if not keyed(*error.long[:2]):
-            _refuse_other_pair(columns, None)  # It can name a likelier reading.
-        raise
+    roles = roles or (None if is_series else _by_content(columns))
     _refuse_other_pair(columns, roles)
     return roles
 
@@ -100,7 +95,7 @@ def _bare_pairs(columns: Sequence[Column], is_log: bool) -> list[Column] | None:
     amounts = (one for one in columns if one not in ids and one.is_numeric and not _is_aside(one))
     if len(ids) < 2 or not all(one.is_identifier for one in amounts) or named(columns, VALUE_NAMES):
         return None
-    is_evident = is_log or is_named or keyed(*ids) or (ids[0].is_words and ids[1].is_words and crossed(*ids))
+    is_evident = is_log or is_named or _keyed(*ids) or (ids[0].is_words and ids[1].is_words and _crossed(*ids))
     return ids if is_evident and all(one.kind != "real" and (is_named or one.could_be_ids) for one in ids) else None
 
 
@@ -111,18 +106,20 @@ def _tensor(columns: Sequence[Column]) -> list[Column] | None:
         return None
     if [column.word for column in indices[:3]] == ["i", "j", "k"]:
         return list(columns)
-    if any(named_ids(columns)) or all(one.names_time for one in indices):
+    are_whole = all(one.kind == "whole" and one.sample.min() >= 0 and not one.is_timestamp for one in indices)
+    if not are_whole or any(one.gaps.any() or not one.repeats for one in indices) or any(named_ids(columns)):
         return None
-    if not all(one.kind == "whole" and one.sample.min() >= 0 and not one.is_timestamp for one in indices):
-        return None
-    if any(one.gaps.any() or not one.repeats for one in indices):
-        return None
-    if keyed(*indices[:2]) or collisions(*indices)[0] or keyed_pair(indices):
+    if (
+        all(one.names_time for one in indices)
+        or _keyed(*indices[:2])
+        or _collisions(*indices)[0]
+        or _keyed_pair(indices)
+    ):
         return None
     # A sparse tensor has too few entries to rule out chance. It must then look the part, with indices from near zero.
     plain = values.kind == "real" and not values.gaps.any() and len(indices) <= _MOST_EXTRAS + 3
     plain = plain and all(4 * column.sample.min() <= max(column.sample.max(), 4) for column in indices)
-    return list(columns) if plain or keyed(*indices) else None
+    return list(columns) if plain or _keyed(*indices) else None
 
 
 def _is_series(columns: Sequence[Column]) -> bool:
@@ -133,7 +130,7 @@ def _is_series(columns: Sequence[Column]) -> bool:
     if first.name is None and first.kind == second.kind == "whole":  # A year and a month.
         return first.sample.min() in YEARS and first.sample.max() in YEARS and second.sample.max() <= 12
     is_time = [one.kind == "time" or one.names_time for one in (first, second)]
-    return is_time[0] or (is_time[1] and collisions(first, second)[0] <= len(first.codes) / 20)
+    return is_time[0] or (is_time[1] and _collisions(first, second)[0] <= len(first.codes) / 20)
 
 
 def _by_name(columns: Sequence[Column]) -> list[Column] | None:
@@ -151,7 +148,7 @@ def _by_name(columns: Sequence[Column]) -> list[Column] | None:
         rows, cols = rows or next(unnamed, None), cols or next(unnamed, None)
         if rows and cols and rows.could_be_ids and cols.could_be_ids:
             is_plain = len(columns) == 3 or not (rows.is_numeric or cols.is_numeric)
-            return [rows, cols, values] if keyed(rows, cols) or (is_plain and crossed(rows, cols)) else None
+            return [rows, cols, values] if _keyed(rows, cols) or (is_plain and _crossed(rows, cols)) else None
     return None
 
 
@@ -162,27 +159,30 @@ def _by_content(columns: Sequence[Column]) -> list[Column] | None:
     if not ((measures := _measures(rest)) and first.could_be_ids and second.could_be_ids):
         return _out_of_order(columns)
     roles, has_gaps = [first, second, measures[0]], first.gaps.any() or second.gaps.any()
+    doubt = f"{first} and {second} could be ids or measurements"
     if len(measures) == 1:
-        if not second.is_numeric or crossed(first, second):
+        if not second.is_numeric or _crossed(first, second) or not (has_gaps or measures[0].gaps.any()):
             return roles
-        if has_gaps or not measures[0].gaps.any():
-            return None if has_gaps else roles
-    elif len(measures) > _MOST_EXTRAS or not crossed(first, second) or not (second.repeats or first.name is None):
+        if has_gaps:
+            return None
+    elif len(measures) > _MOST_EXTRAS or not _crossed(first, second) or not (second.repeats or first.name is None):
         return None
-    elif keyed(first, second) or not second.is_numeric or any(column.is_timestamp for column in rest):
+    elif _keyed(first, second) or not second.is_numeric or any(column.is_timestamp for column in rest):
         if first.name is None or isinstance(first.name, int):
             return roles
-        raise AmbiguousTable(f"the values could be in {measures[0]}, in {measures[1]}, or in all columns", roles)
+        doubt = f"the values could be in {measures[0]}, in {measures[1]}, or in all columns"
     elif has_gaps or any(column.gaps.any() for column in measures):
         return None
-    raise AmbiguousTable(f"{first} and {second} could be ids or measurements", roles)
+    if not _keyed(first, second):
+        _refuse_other_pair(columns, None)  # It can name a likelier reading.
+    raise AmbiguousTable(doubt, roles)
 
 
 def _out_of_order(columns: Sequence[Column]) -> list[Column] | None:
     """Three columns that are not in the usual order."""
     ids = [column for column in columns if column.could_be_ids]
     pair = words if len(words := [column for column in ids if not column.is_numeric]) == 2 else ids
-    if len(columns) != 3 or len(pair) != 2 or not (pair is words or keyed(*pair)):
+    if len(columns) != 3 or len(pair) != 2 or not (pair is words or _keyed(*pair)):
         return None
     return [*pair, *(column for column in columns if column not in pair)]
 
@@ -190,50 +190,49 @@ def _out_of_order(columns: Sequence[Column]) -> list[Column] | None:
 def _refuse_other_pair(columns: Sequence[Column], roles: Sequence[Column] | None) -> None:
     """Ratings may stand among other columns, under names that say nothing. Their ids then give them away."""
     values = roles[2] if roles else named(columns, VALUE_NAMES)
-    if len(columns) < 4 or (roles and (all(named_ids(roles[:2])) or not collisions(*roles[:2])[0])):
+    if len(columns) < 4 or (roles and (all(named_ids(roles[:2])) or not _collisions(*roles[:2])[0])):
         return
     if not values and any(column.gaps.any() for column in columns if column.is_numeric):
         return
-    pair = keyed_pair([column for column in columns if column is not values])
+    pair = _keyed_pair([column for column in columns if column is not values])
     rest = [values] if values else _measures([column for column in columns if column not in (pair or ())])
     if pair and rest and not (roles and set(pair) == set(roles[:2])):
         other = f"{roles[0]} and {roles[1]} could be" if roles else "each line could be a row of measurements"
         raise AmbiguousTable(f"{pair[0]} and {pair[1]} could be the ids, or {other}", [*pair, rest[-1]])
 
 
-def collisions(*columns: Column) -> tuple[float, float]:
+def _collisions(*columns: Column) -> tuple[float, float]:
     """How many pairs of rows agree in all these columns, and how many would if the columns were independent."""
-
-    def agreeing(codes: np.ndarray) -> float:
-        counts = np.bincount(codes).astype(np.float64)
-        return float(counts @ (counts - 1)) / 2
-
     joint = 0 * columns[0].codes
     expected = pairs = max(math.comb(len(joint), 2), 1.0)
     for column in columns:
         joint = pd.factorize(joint * len(joint) + column.codes)[0]
-        expected *= agreeing(column.codes) / pairs
-    return agreeing(joint), expected
+        expected *= _agreeing(column.codes) / pairs
+    return _agreeing(joint), expected
 
 
-def crossed(first: Column, second: Column) -> bool:
+def _agreeing(codes: np.ndarray) -> float:
+    return float((counts := np.bincount(codes)) @ (counts - 1)) / 2
+
+
+def _crossed(first: Column, second: Column) -> bool:
     """Ids recur while their pairs seldom do, as in any long table and, by chance, in some wide ones."""
-    return first.repeats and collisions(first, second)[0] <= len(first.codes) / 4
+    return first.repeats and _collisions(first, second)[0] <= len(first.codes) / 4
 
 
-def keyed(*columns: Column, evidence: float = 5) -> bool:
+def _keyed(*columns: Column, evidence: float = 5) -> bool:
     """Their combinations recur far less than chance would have it, so they identify the rows."""
-    seen, expected = collisions(*columns)
+    seen, expected = _collisions(*columns)
     return expected >= evidence and seen <= expected / 10
 
 
-def keyed_pair(columns: Sequence[Column]) -> tuple[Column, Column] | None:
+def _keyed_pair(columns: Sequence[Column]) -> tuple[Column, Column] | None:
     """Among the first few columns, the two that most clearly identify the entries of a matrix that has gaps."""
     ids = (one for one in columns if one.could_be_ids and not (one.is_timestamp or one.names_time) and one.repeats)
     evidence = {}
     for pair in itertools.combinations(itertools.islice(ids, 8 * (len(columns) <= 30)), 2):
         # Many pairs are tried, so each needs more evidence than usual.
-        if len(pair[0].codes) < 0.9 * math.prod(one.codes.max() + 1 for one in pair) and keyed(*pair, evidence=8):
-            seen, expected = collisions(*pair)
+        if len(pair[0].codes) < 0.9 * math.prod(one.codes.max() + 1 for one in pair) and _keyed(*pair, evidence=8):
+            seen, expected = _collisions(*pair)
             evidence[pair] = expected / (1 + seen)
     return max(evidence, key=evidence.__getitem__, default=None)

@@ -5,7 +5,7 @@ and `_cells.py` the decimal mark. A sheet is read as text, and the roles of all 
 """
 
 from ._arrays import Coordinates
-from ._bytes import MODEL, read_bytes
+from ._bytes import holds_model, read_bytes
 from ._cells import INTEGER, is_number, looks_like_formula, unescaped
 from ._frames import as_frame
 from ._options import Options

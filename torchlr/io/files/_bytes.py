@@ -19,6 +19,7 @@ from ..._memory import require_memory
 LONGEST_LINE, MOST_COLUMNS = 1 << 24, 200_000
 # A safetensors file begins with the length of its header, in eight bytes, and then the header.
 MODEL = rb'(?s).{5}\0\0\0\{"'
+holds_model = re.compile(MODEL).match
 _PACKED = {"gzip": rb"\x1f\x8b", "xz": rb"\xfd7zXZ\0", "bz2": rb"BZh"}
 # The first that fits is taken: by its own scores the detector finds Japanese or Urdu in the few accents of a table.
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
@@ -92,7 +93,8 @@ def choose(names: list[str], key: str | None, what: str) -> str:
 
 def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     """The text as UTF-8 with no byte-order mark, and the encoding that it had."""
-    fits = None if encoding else from_bytes(content, threshold=1e9, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    probe = content[:100] if content.isascii() else content  # The detector would decode it all, to no purpose.
+    fits = None if encoding else from_bytes(probe, threshold=1e9, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
     match: Any = min(fits or (), key=lambda one: _ENCODINGS.index(one.encoding), default=None)
     name = encoding or match.encoding + "_sig" * (match.bom and match.encoding == "utf_8")
     try:

@@ -75,7 +75,8 @@ class TextColumn(Column):
 
     @cached_property
     def sample(self) -> np.ndarray:
-        cells = list(self.examples)
+        with contextlib.suppress(pa.ArrowInvalid):
+            return pa.array(cells := list(self.examples), pa.string()).cast("f8").to_numpy()
         if any(map(str.isdecimal, cells)) and all(re.fullmatch(r"\d+|" + _GROUPED.format(","), one) for one in cells):
             cells = [cell.replace(",", "") for cell in cells]
         numbers = [roughly(cell) for cell in cells if is_number(cell) or _DRESSED.fullmatch(cell)]

@@ -107,7 +107,7 @@ class TextTable(Table):
 
     def __init__(self, text: Text, options: Options, keep_bare: bool = False) -> None:
         self.header, names, needed = find_header(text.sample, text.skipped, options)
-        self.text, self.decimal, line = text, options.decimal, partial(text.line_of, self.header.stop)
+        self.text, line = text, partial(text.line_of, self.header.stop)
         self.body, self.ragged = text.body(self.header.stop, len(names))
         cells = list(map(pc.utf8_trim_whitespace, self.body.columns)) if text.has_blanks else self.body.columns
         is_row, bare = np.ones(len(self.body), bool), np.flatnonzero(pc.equal(cells[0], ""))
@@ -128,15 +128,12 @@ class TextTable(Table):
         columns: list[Column] = list(map(make, names, range(len(names)), cells))
         while columns and names[0] is None and columns[-1].is_blank.all():
             columns.pop()
-        super().__init__([column for column in columns if column.name != "" or not column.gaps.all()])
+        super().__init__([one for one in columns if one.name != "" or not one.gaps.all()], decimal=options.decimal)
         options.applied_to(self)
 
     def matrix(self, columns: Sequence[Any]) -> np.ndarray:
         self.decimal = self.decimal or decimal_mark(columns, self.text.separator)
         return super().matrix(columns)
-
-    def _numbers(self, column: Any) -> np.ndarray:
-        return column.numbers(self.decimal)
 
 
 def _lines(content: bytes) -> Iterator[str]:

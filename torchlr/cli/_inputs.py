@@ -1,11 +1,15 @@
-"""Ids that are typed or listed, matched to a model's own: `7` and `"7"` are the same id in a shell or a file."""
+"""What a command reads: files, models, and ids in the model's own kind. To a shell or a file, `7` is also `"7"`."""
 
 import contextlib
 import dataclasses
 import datetime
+import os
 import re
+import tempfile
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,22 @@ import pandas as pd
 from .. import completion
 from ..data.tables import Column, Layout, Table, named_ids
 from ..io import files
+
+
+def reading_options(arguments: Namespace) -> files.Options:
+    return files.Options(**{one.name: getattr(arguments, one.name, None) for one in dataclasses.fields(files.Options)})
+
+
+def load_model(path: str, stored: bytes | None = None) -> Any:
+    """`stored` is the content of a pipe which has been read already."""
+    if os.path.isfile(path) and path != "-":
+        return completion.load(path)
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "model")).write_bytes(stored or files.read_bytes(path))
+        try:
+            return completion.load(copy)
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(copy), files.shown(path))) from None
 
 
 def known_ids(model: Any) -> list[Any]:

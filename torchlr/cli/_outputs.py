@@ -1,10 +1,15 @@
-"""A DataFrame or an array as a file of the format that its name asks for."""
+"""What a command writes, in the format that its name asks for. No output destroys something else."""
 
 import csv
+import datetime
 import decimal
 import io
 import json
+import math
+import os
+import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -15,9 +20,11 @@ import pandas as pd
 import pyarrow as pa
 from fsspec.compression import compr
 
+from .._checks import require_extra
 from .._files import replacing
-from ..io.files import File, looks_like_formula
-from ._sheets import new_workbook
+from ..io.files import File, holds_model, looks_like_formula
+from ..optim import Status
+from ._main import say
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".psv": "|"}
 FORMATS = {
@@ -25,17 +32,71 @@ FORMATS = {
     **{".parquet": "Parquet", ".pq": "Parquet", ".feather": "Feather", ".arrow": "Feather", ".xlsx": "Excel"},
     **{".jsonl": "JSON Lines", ".ndjson": "JSON Lines", ".npy": "NumPy", ".npz": "NumPy"},
 }
-COMPRESSED = {".gz": "gzip", ".xz": "xz", ".bz2": "bz2", ".zip": "zip"}
+_COMPRESSED = {".gz": "gzip", ".xz": "xz", ".bz2": "bz2", ".zip": "zip"}
+_UNWRITTEN = ".mtx", ".mat", ".arff", ".xls", ".xlsm", ".ods", ".json", ".zst"
 
 
 def ending(path: str | None) -> str:
     """The ending that names the format, which is the last but one of a compressed file."""
     name = Path((path or "").lower())
-    return (name.with_suffix("") if name.suffix in COMPRESSED else name).suffix
+    return (name.with_suffix("") if name.suffix in _COMPRESSED else name).suffix
 
 
 def holds_array(path: str | None) -> bool:
     return FORMATS.get(ending(path)) == "NumPy"
+
+
+def check_output(path: str | None, *inputs: Any, is_model: bool = False) -> None:
+    """Refuse, before any work is done, an output that could not be written or would destroy something else."""
+    if (sources := [name for name in inputs if isinstance(name, str)]).count("-") > 1:
+        raise ValueError("only one input can be -, the standard input")
+    if path == "-" and is_model and sys.stdout.isatty():
+        raise ValueError("a model is not text; redirect the standard output, or name a file")
+    if path is None or path == "-":
+        return
+    target, own, start = Path(path).resolve(), ending(path), _start(path)
+    places = [Path(name).expanduser().resolve() for name in sources if name != "-"]
+    # A file is made beside the old one, and then takes its place.
+    needed = [target] * target.exists() + [target.parent] * (target.is_file() or not target.exists())
+    # A text table may keep an ending of its own, such as MovieLens's `.base`.
+    endings = {"", *FORMATS, *(ending(name) for name in sources if not holds_model(_start(name)))}
+    is_table = own in {*FORMATS, *_UNWRITTEN} - {".dat", ".data", ".out"} or target.suffix in _COMPRESSED
+    is_data: Any = re.match(rb"PK|PAR1|ARROW1|\x93NUMPY|MATLAB|\x1f\x8b|\xfd7zXZ|BZh", start)
+    is_data = is_data or len(re.findall(rb"[,;:|\t ].*", start)) > 1
+    choices = ".csv, .tsv, .txt, .parquet, .feather, .xlsx, .jsonl, .npy or .npz, and then any of .gz, .xz, .bz2, .zip"
+    for reason, holds in {
+        "it is a folder": target.is_dir(),
+        f"the folder {Path(path).parent} does not exist": not target.parent.is_dir(),
+        "permission denied": not all(os.access(place, os.W_OK) for place in needed),
+        "it is also an input": target.is_file() and any(one.exists() and target.samefile(one) for one in places),
+        "it would become part of an input": any(place in target.parents for place in places),
+        f"choose {choices}": not is_model and (own not in endings or own in _UNWRITTEN),
+        "it holds a model": not is_model and holds_model(start),
+        "that is the ending of a table, and this is a model; choose .safetensors": is_model and is_table,
+        "it holds data, which a model must not replace": is_model and is_data and not holds_model(start),
+    }.items():
+        if holds:
+            raise ValueError(f"cannot write {path}: {reason}")
+    if FORMATS.get(own) == "Excel":
+        require_extra("openpyxl", "excel", f"writing {path}")
+
+
+def _start(path: str) -> bytes:
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return b""
+    with open(path, "rb") as file:
+        return file.read(1 << 16)
+
+
+def save_model(model: Any, path: str) -> None:
+    if path == "-":
+        with tempfile.TemporaryDirectory() as folder:
+            model.save(copy := Path(folder, "model"))
+            return write_bytes(copy.read_bytes(), path)
+    if model.result.status is Status.INTERRUPTED and _start(path):
+        say("warning", f"{path} is kept, and the best model so far goes to {path}.interrupted")
+        path += ".interrupted"
+    return model.save(path)
 
 
 def write_bytes(content: bytes, path: str | None) -> None:
@@ -44,7 +105,7 @@ def write_bytes(content: bytes, path: str | None) -> None:
         sys.stdout.flush()
         sys.stdout.buffer.write(content)
         return
-    kind = COMPRESSED.get(Path(path).suffix.lower())
+    kind = _COMPRESSED.get(Path(path).suffix.lower())
     with replacing(path) as partial, partial.open("wb") as file:
         member = {"filename": Path(path).stem, "compression": 8} if kind == "zip" else {}
         with compr[kind](file, mode="wb", **member) as stream:
@@ -80,7 +141,7 @@ def write_frame(frame: pd.DataFrame, path: str | None, escape: Any = None, heade
         frame = frame.reset_index(allow_duplicates=True)
     names, rows = list(frame.columns), list(zip(*(_objects(cells) for _, cells in frame.items()), strict=True))
     if format == "Excel":
-        return write_bytes(new_workbook([names] * header + rows), path)
+        return write_bytes(_as_workbook([names] * header + rows), path)
     if format == "text":
         is_live = escape is not False and looks_like_formula
         return write_bytes(as_csv([names] * header + rows, SEPARATORS.get(ending(path), ","), is_live).encode(), path)
@@ -120,6 +181,24 @@ def as_csv(rows: list[Any], delimiter: str, is_live: Callable[[str], Any] | bool
     # A line end that holds both characters makes the writer quote any cell with either.
     csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting, lineterminator="\r\n\x1e").writerows(rows)
     return text.getvalue().replace("\r\n\x1e", newline)
+
+
+def _as_workbook(rows: list[Any]) -> bytes:
+    if len(rows) > 1 << 20 or max(map(len, rows)) > 1 << 14:
+        raise ValueError("an Excel sheet holds at most 1,048,576 rows of 16,384; write another format")
+    book = require_extra("openpyxl", "excel", "Excel").Workbook()
+    for line, row in enumerate(rows, 1):
+        for place, value in enumerate(row, 1):
+            is_time = isinstance(value, datetime.date | datetime.time) and getattr(value, "tzinfo", None) is None
+            if value is None or is_time or (isinstance(value, int) and abs(value) < 10**15):
+                book.active.cell(line, place, value)
+            elif re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f]", str(value)):
+                raise ValueError(f"Excel cannot hold the text {value!r}; write another format")
+            else:  # As a string a float keeps all its digits, a long id is not rounded, and text is never a formula.
+                is_real = isinstance(value, float | decimal.Decimal) and math.isfinite(value)
+                book.active.cell(line, place, str(value)).data_type = "n" if is_real else "s"
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
 
 
 def write_arrow(table: pa.Table, path: str | None) -> None:
