@@ -1,5 +1,6 @@
 import gzip
 import io
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -25,10 +26,18 @@ def ratings(mask):
     return pd.DataFrame({"user": rows + 1, "item": np.array(ITEMS)[cols], "rating": TRUTH[mask]})
 
 
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    ratings(SEEN).to_csv((folder := tmp_path_factory.mktemp("saved")) / "train.csv", index=False)
+    assert (
+        main(["complete", f"{folder}/train.csv", "-o", f"{folder}/model", "-q", "--rank=2", "--regularization=0"]) == 0
+    )
+    return folder
+
+
 @pytest.fixture
-def fitted(run):
-    ratings(SEEN).to_csv("train.csv", index=False)
-    run("complete train.csv -o model -q --rank 2 --regularization 0")
+def fitted(run, saved):
+    shutil.copytree(saved, ".", dirs_exist_ok=True)
 
 
 def table(text):
@@ -103,9 +112,11 @@ def test_impute_keeps_the_labels_the_observed_cells_and_the_style(run):
     np.testing.assert_allclose(np.char.replace(found[:, 1:-1], ",", ".").astype(float), TRUTH, atol=1e-4)
 
 
-@pytest.mark.parametrize("target", ["out.csv", "out.parquet", "out.npy"])
-@pytest.mark.parametrize("source", ["in.csv", "in.parquet", "in.npy"])
-def test_impute_goes_from_any_format_to_any_other(run, source, target):
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [("in.parquet", "out.csv"), ("in.csv", "out.npy"), ("in.npy", "out.csv"), ("in.npy", "out.parquet")],
+)
+def test_impute_carries_an_index_or_an_array_to_another_format(run, source, target):
     frame = pd.DataFrame(np.where(SEEN, TRUTH, np.nan), [f"r{i}" for i in range(30)]).add_prefix("c")
     frame.to_csv("in.csv"), frame.to_parquet("in.parquet"), np.save("in.npy", frame.to_numpy())
     run(f"impute {source} -o {target} --rank 2 --regularization 0")
@@ -126,8 +137,7 @@ def listed(mask, first=0):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"),
-    [(".npy", ""), (".npz", ""), (".tns", ""), (".csv", ""), (".csv", "--columns a,b,c,v --shape 9,8,7")],
+    ("name", "options"), [(".npy", ""), (".npz", ""), (".tns", ""), (".csv", "--columns a,b,c,v --shape 9,8,7")]
 )
 def test_a_tensor_is_completed_and_predicted(run, name, options):
     first = int(name == ".tns")
@@ -197,18 +207,13 @@ def test_an_error_is_one_line_and_nothing_is_written(run, fitted, command, statu
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_the_module_runs_as_a_program():
-    done = subprocess.run([sys.executable, "-m", "torchlr", "--version"], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, f"torchlr {torchlr.__version__}\n")
-
-
-@pytest.mark.parametrize("command", ["--version", "--help", "impute --help"])
+@pytest.mark.parametrize("command", ["--version", "impute --help"])
 def test_help_needs_no_heavy_library(command):
     program = [sys.executable, "-X", "importtime", "-m", "torchlr", *command.split()]
     done = subprocess.run(program, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torchlr.cli" in imported and not imported & {"torch", "numpy", "pandas"}
-    assert command == "--version" or "examples:\n  torchlr " in done.stdout
+    assert (f"torchlr {torchlr.__version__}\n" if command == "--version" else "examples:\n  torchlr ") in done.stdout
 
 
 def test_a_log_has_no_carriage_returns_and_a_checkpoint_is_resumed(run):

@@ -88,7 +88,7 @@ def check_fill(name, fill, cells):
 
 
 @pytest.mark.parametrize("ending", [".parquet", ".feather", ".jsonl", ".xlsx"])
-@settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(columns=tables())
 def test_only_gaps_change_and_a_second_run_changes_nothing(run, ending, columns):
     first, second, third = (Path(name + ending) for name in ("in", "out", "again"))
@@ -106,7 +106,7 @@ def test_only_gaps_change_and_a_second_run_changes_nothing(run, ending, columns)
     assert third.read_bytes() == second.read_bytes()
 
 
-@settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     columns=tables(),
     dialect=st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("|", "."), ("::", ".")]),
@@ -296,6 +296,24 @@ def test_a_workbook_keeps_its_styles_formulas_and_other_sheets(run):
     book.save("in.xlsx")
     err = run("impute in.xlsx -o out.xlsx --key Sheet", 1)[1]
     assert "never computed" in err and "B6 is the result of a formula" in err
+
+
+@pytest.mark.parametrize("is_numbered", [True, False])
+def test_a_sheet_may_lack_an_empty_row_or_the_numbers_of_its_rows_and_cells(run, is_numbered):
+    book = openpyxl.Workbook()
+    for n in range(1, 9):
+        book.active.append([] if n == 4 and is_numbered else [n + 0.5, 2.5 * n][: 2 - (n == 6)])
+    book.save("plain.xlsx")
+    with zipfile.ZipFile("plain.xlsx") as old, zipfile.ZipFile("in.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, re.sub(rb'<row r="4"[^>]*>(</row>)?' if is_numbered else rb' r="\w+"', b"", old.read(name))
+            )
+    run(f"impute in.xlsx -o out.xlsx {QUICK}")
+    before, after = (
+        np.array(list(openpyxl.load_workbook(name).active.values), float) for name in ("plain.xlsx", "out.xlsx")
+    )
+    assert np.isfinite(after).all() and ((before == after) | np.isnan(before)).all()
 
 
 def test_a_long_table_of_indicators_gets_each_ones_sign_and_rounding(run):

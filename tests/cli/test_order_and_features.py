@@ -29,7 +29,7 @@ def test_impute_finds_the_times(run, shape):
         values = found.iloc[:, 1:].to_numpy().T if shape == "transposed" else found.iloc[:, :6].to_numpy()
     gaps = HIDDEN & ~(HIDDEN.all(1, keepdims=True) & (shape == "transposed"))  # Empty columns stay empty.
     assert re.search("by their (dates|times)", err) and error(values[mixed.index.argsort()], where=gaps) < 0.38
-    assert "by their" not in run("impute in.csv --order none")[1]
+    assert "by their" not in run("impute in.csv --order none --max-iter 1")[1]
 
 
 @pytest.mark.parametrize("period", ["date", "year and quarter"])

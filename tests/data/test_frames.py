@@ -5,6 +5,7 @@ import torch
 
 from tests.io.helpers import entries
 from torchlr import Observations
+from torchlr.data import Labels
 from torchlr.io import as_observations
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -106,3 +107,8 @@ def test_an_empty_frame_is_a_fair_shard_only():
 def test_a_frame_that_is_ambiguous_or_unsound_is_refused(frame, message):
     with pytest.raises((ValueError, TypeError), match=message):
         as_observations(frame)
+
+
+def test_a_single_id_keeps_its_time_zone():
+    days = pd.date_range("2020-01-01", periods=3, tz="Asia/Tokyo")
+    assert Labels.factorize(days, "rows")[0].encode(days[1], "rows") == 1

@@ -170,6 +170,12 @@ def test_a_tensor_is_never_read_as_a_matrix(read, header, fraction):
         read(header + "".join(f"{i},{j},{k},{i * j + k}{fraction}\n" for i, j, k in cells))
 
 
+def test_a_tensor_may_be_saved_with_its_row_numbers(read):
+    cells = np.argwhere(np.random.default_rng(0).random((6, 5, 7)) < 0.5)
+    with pytest.raises(ValueError, match="lists a tensor, with 3 indices"):
+        read(pd.DataFrame(cells, columns=list("abc")).assign(v=cells.sum(1) / 2).to_csv())
+
+
 def test_keys_are_not_taken_for_values(read):
     people = "".join(f"{n + 1}|{20 + n % 7}|{'FM'[n % 2]}|{2100 + 997 * n:05}\n" for n in range(12))
     with pytest.warns(UserWarning, match="left out"):

@@ -159,6 +159,7 @@ def test_options_overrule_what_the_file_suggests(read):
     text = "1,1,5\n1,2,6\n"
     assert read(text, layout="wide") == [(0, 0, 1), (0, 1, 1), (0, 2, 5), (1, 0, 1), (1, 1, 2), (1, 2, 6)]
     assert read(text, columns=[2, 0, 1]) == [(5, 1, 1), (6, 1, 2)]
+    assert read("a,x,1,9\nb,y,2,8\n", layout="long") == [("a", "x", 1), ("b", "y", 2)]
     assert read(text, header=True) == [(1, 2, 6)]
     assert read(WIDE, layout="wide", columns=["t"]) == [("Lima", "t", 21), ("Oslo", "t", 1.5)]
     assert read("a~b~1,500\n", separator="~", decimal=",") == [("a", "b", 1.5)]
@@ -218,6 +219,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         ("n,x,y\na,1.5,12%\nb,,15%\n", "line 2.*'12%'.*plain numbers"),
         ("n,x,x\na,1.5,2.5\nb,,1.5\n", "column label 'x' is repeated"),
         ("a,b,c,d\n" + GRID, "ambiguous.*column 'c'.*column 'd'.*`columns`"),
+        ("user,item,c,d\n" + GRID, "ambiguous: the values could be in column 'c' or in column 'd'"),
         ("user,item\n1,2\n1,3\n", "no third column of values"),
         ('[{"user": 1, "item": 2, "rating": 3}]\n', "JSON"),
         (bytes(range(256)), "no known format"),

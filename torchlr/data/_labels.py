@@ -18,9 +18,7 @@ def as_ids(ids: Any, name: str) -> np.ndarray:
     """Ids as an array: of integers if they all are whole numbers, and otherwise of Python objects."""
     if isinstance(ids, Tensor):
         array = (ids.cpu().double() if ids.is_floating_point() else ids.cpu()).detach().numpy()
-    elif hasattr(ids, "to_numpy"):
-        array = ids.to_numpy()
-    elif isinstance(ids, np.ndarray | np.generic | range):
+    elif hasattr(ids, "__array__") or isinstance(ids, range):
         array = np.asarray(ids)
     elif isinstance(ids, list | tuple):
         # NumPy would turn a mix of numbers and text into text, and tuples into a second axis.
@@ -132,10 +130,8 @@ class Labels:
         unknown = flat[positions < 0]
         for item in unknown if unknown.dtype == object else unknown[:1].tolist():
             if self._kinds and _kind(item) not in self._kinds:
-                raise TypeError(
-                    f"{name} holds {item!r}, but the known ids are {' and '.join(sorted(self._kinds))}, "
-                    f"such as {self.all_ids()[:1].tolist()[0]!r}"
-                )
+                kinds, example = " and ".join(sorted(self._kinds)), self.all_ids()[:1].tolist()[0]
+                raise TypeError(f"{name} holds {item!r}, but the known ids are {kinds}, such as {example!r}")
         return torch.from_numpy(positions.astype(np.int64)).reshape(array.shape)
 
     def decode(self, positions: Tensor) -> Tensor | np.ndarray:

@@ -105,6 +105,10 @@ class Column:
         return bool(is_long or 978e10 <= low <= high < 980e10)
 
     @property
+    def is_even(self) -> bool:
+        return len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
+
+    @property
     def is_serial(self) -> bool:
         """Whether it holds large numbers that count upward, skipping a few."""
         if self.name is None or len(self.sample) < 10 or self.sample[0] <= YEARS[-1]:

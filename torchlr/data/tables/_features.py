@@ -77,18 +77,19 @@ def _ids_of_rows(count: int, labels: Labels, name: str) -> np.ndarray:
 
 
 def _from_array(features: Any, name: str) -> scipy.sparse.csr_array:
-    features = features.detach().cpu().double() if isinstance(features, Tensor) else features
-    if is_sparse(features):
-        indices, values, shape = known_cells(features, name)
-        matrix = scipy.sparse.csr_array((values, indices), shape, np.float64)
-        if not np.isfinite(matrix.data).all():
-            raise ValueError(f"{name} holds a value that is not finite")
-        sizes = abs(matrix).max(axis=0).toarray().ravel()
-        return scipy.sparse.csr_array(matrix * (2 / np.where(sizes > 0, sizes, 1)))
-    if (array := np.asarray(features)).ndim not in (1, 2) or not array.size:
-        found = f"shape {array.shape}" if array.ndim else type(features).__name__
+    array = features.detach().cpu().double() if isinstance(features, Tensor) else features
+    array = array if is_sparse(array) else np.asarray(array)
+    if array.ndim not in (1, 2) or 0 in array.shape:
+        found = f"shape {tuple(array.shape)}" if array.ndim else type(features).__name__
         raise TypeError(f"{name} must be a DataFrame, a matrix with a row for each id, or a sparse one; got {found}")
-    return _encoded(pd.DataFrame(array).infer_objects(), name)
+    if not is_sparse(array):
+        return _encoded(pd.DataFrame(array).infer_objects(), name)
+    indices, values, shape = known_cells(array, name)
+    matrix = scipy.sparse.csr_array((values, indices), shape, np.float64)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} holds a value that is not finite")
+    sizes = abs(matrix).max(axis=0).toarray().ravel()
+    return scipy.sparse.csr_array(matrix * (2 / np.where(sizes > 0, sizes, 1)))
 
 
 def _encoded(frame: pd.DataFrame, name: str) -> scipy.sparse.csr_array:

@@ -133,7 +133,8 @@ class Layout:
         timing = [one for one in (*panel.subject, *panel.period) if one not in levels] if panel else []
         numbered = first.labels_rows or (first.kind == "whole" and is_pivot(columns))
         # Without a header, a count of the rows shows itself by the words that follow it.
-        numbered = numbered or (first.name is None and _counts_rows(first) and any(one.is_words for one in columns))
+        counts = first.name is None and first.is_even and first.sample[0] in (0, 1) and not first.repeats
+        numbered = numbered or (counts and any(one.is_words for one in columns))
         if numbered and len(columns) > 1 and index is None:
             labels = [first]
         else:
@@ -217,11 +218,6 @@ def _known_cells(matrix: np.ndarray, make: Make) -> Observations:
     known = ~np.isnan(matrix)
     rows, cols = (np.arange(size, dtype=np.int32) for size in matrix.shape)
     return make(rows.repeat(known.sum(1)), np.broadcast_to(cols, known.shape)[known], matrix[known], known.shape)
-
-
-def _counts_rows(column: Column) -> bool:
-    steps = np.diff(column.sample)
-    return len(steps) >= 9 and column.sample[0] in (0, 1) and len(set(steps)) == 1 and not column.repeats
 
 
 def _row_labels(columns: Sequence[Column]) -> pd.Index | None:

@@ -84,9 +84,8 @@ class TextColumn(Column):
 
     @property
     def could_be_index(self) -> bool:  # type: ignore[override]
-        is_even = len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
         is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
-        return is_padded or (self.name is not None and (is_even or self.is_timestamp))
+        return is_padded or (self.name is not None and (self.is_even or self.is_timestamp))
 
     def _factorized(self, rows: Any) -> tuple[Any, Any]:
         if self.kind == "whole" and isinstance(rows, slice):
