@@ -37,6 +37,11 @@ def test_a_late_line_is_read_like_an_early_one(last, ending, expected):
     assert last(ending) == expected
 
 
+def test_a_late_gap_is_a_gap(last):
+    with pytest.warns(UserWarning, match=f"1 of {LINES + 2} entries have no value"):
+        assert last("1,1,NA,x\n1,2,3,x\n") == (1, 1, 2, 3)
+
+
 def test_a_late_fraction_shows_the_decimal_mark(last):
     assert last("1,1,2·5,x\n1,2,1.250,x\n", ";") == (2, 1, 2, 1250)
 
@@ -47,6 +52,7 @@ def test_a_late_fraction_shows_the_decimal_mark(last):
         ("1,2\n", "has 2 cells"),
         ("1,2,3,4,5\n", "has 5 cells"),
         ("1,2,0x10,x\n", "holds '0x10'"),
+        ("NA,2,1,x\n", "'NA' in place of an id"),
         ('1,2,3,"open\n1,3,4,x\n', "opens a quote"),
     ],
 )

@@ -74,6 +74,12 @@ class TextColumn(Column):
         return pc.equal(self.text, "").to_numpy()
 
     @cached_property
+    def examples(self) -> np.ndarray:
+        """A long column is searched for gaps only if a look at some of its cells finds one."""
+        cells = [self.text[row].as_py() for row in range(0, self.size, self.size // 100)] if self.size > 2**16 else []
+        return np.array(cells, object) if cells and self.markers.isdisjoint(cells) else super().examples
+
+    @cached_property
     def sample(self) -> np.ndarray:
         with contextlib.suppress(pa.ArrowInvalid):
             return pa.array(cells := list(self.examples), pa.string()).cast("f8").to_numpy()
