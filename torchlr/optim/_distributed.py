@@ -24,25 +24,32 @@ def all_processes(distributed: bool) -> list[Any]:
 
 
 def sharing_groups(closure: Callable[[], Any], parameters: Sequence[Tensor]) -> list[Any]:
-    """The process group of the DDP or FSDP model, if any, through which one call of `closure` reaches the parameters.
+    """The process groups of the DDP or FSDP model, if any, through which one call of `closure` reaches the parameters.
 
     Asking the other processes would hang wherever this one optimizes alone.
     """
     kinds = nn.parallel.DistributedDataParallel, getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
-    groups: dict[Tensor, Any] = {}
-
-    def note(module: nn.Module, _: Any) -> None:
-        if isinstance(module, kinds):
-            groups.update(dict.fromkeys(module.parameters(), getattr(module, "process_group", None)))
-
-    with nn.modules.module.register_module_forward_pre_hook(note), torch.enable_grad():
+    called: dict[nn.Module, None] = {}
+    hook = nn.modules.module.register_module_forward_pre_hook(lambda module, _: called.setdefault(module))
+    with hook, torch.enable_grad():
         closure()
-    if len(found := {groups.get(parameter, False) for parameter in parameters}) > 1:
+    # The outermost model counts. Its shards are in place again, now that the backward pass has run.
+    models = {module: _groups_of(module) for module in reversed(called) if isinstance(module, kinds)}
+    groups = {parameter: own for module, own in models.items() for parameter in module.parameters()}
+    if len(found := {groups.get(parameter, ()) for parameter in parameters}) > 1:
         raise ValueError(
             "only some of the parameters belong to a model that the processes share: give the others an optimizer of "
             "their own, or say distributed=True if every process holds the same values of them"
         )
-    return list(found - {False})
+    return [group for own in found for group in own]
+
+
+def _groups_of(model: nn.Module) -> tuple[Any, ...]:
+    """FSDP's are those of its mesh, which may hold only some of the processes."""
+    shard: Any = next(filter(is_sharded, model.parameters()), None)
+    if shard is None or hasattr(model, "process_group"):
+        return (getattr(model, "process_group", None),)
+    return tuple(shard.device_mesh.get_all_groups())
 
 
 class Shards(Stack):

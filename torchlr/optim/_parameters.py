@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..geometry import Product
 from ..linalg import cast, working_dtype
-from ..parameter import geometry_of
+from ..parameter import geometry_of, is_sharded
 from ._objective import Objective
 
 Preconditioner = Callable[..., Tensor | Sequence[Tensor]]
@@ -38,6 +38,8 @@ class ParameterObjective(Objective):
             raise ValueError("there is nothing to optimize: no parameter requires a gradient")
         if len({parameter.device for parameter in self.parameters}) > 1:
             raise ValueError("line searches and trust regions need all parameters on one device")
+        if any(map(is_sharded, self.parameters)):
+            raise ValueError("line searches and trust regions need whole parameters: freeze those that FSDP shards")
         self.function, self.source, self.preconditioner, self.groups = function, source, preconditioner, groups
         self.dtype = working_dtype(functools.reduce(torch.promote_types, (p.dtype for p in self.parameters)))
         real = tuple(place for place, p in enumerate(self.parameters) if self.dtype.is_complex and not p.is_complex())
