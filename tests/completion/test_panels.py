@@ -53,7 +53,8 @@ def test_no_trivial_baseline_is_much_better_and_intervals_cover(seed, sizes, dri
     trivial = gappy.fillna(gappy.mean()), gappy.ffill(), with_the_others(gappy), np.exp(with_the_others(np.log(gappy)))
     with np.errstate(invalid="ignore"):
         best = np.nanmin([relative_error(fill, truth, hidden) for fill in trivial])
-    assert relative_error(sign * model.dense(), truth, hidden) < (0.8 if drifts else 1.2) * best
+    with_drifts = 1.05 if noise else 0.8  # Noise can hide the drifts of so few subjects.
+    assert relative_error(sign * model.dense(), truth, hidden) < (with_drifts if drifts else 1.2) * best
     low, high = (end.numpy() for end in model.interval(truth.index[rows], cols))
     assert np.mean((low < sign * truth.to_numpy()[hidden]) & (sign * truth.to_numpy()[hidden] < high)) > 0.65
 

@@ -25,7 +25,7 @@ _LEVEL, _SLOPES = 512.0, (3.0, 16.0, 512.0)
 # On each side, the known values that serve: the nearest, the next, and so on. Missing ones lie this far off.
 _NEIGHBOURS, _FAR = (0, 1, 2, 4, 8, 20), 2.0**70
 # Variances are learned from a window around every so many values, up to so many windows, in so many iterations.
-_STRIDE, _WINDOWS, _ITERATIONS = 6, 500, 8
+_STRIDE, _WINDOWS, _ITERATIONS = 6, 500, 12
 # What all series say of a component's share counts for so many degrees of freedom in a short series, and for fewer in
 # a long one. The first guess counts for the second number.
 _POOLED, _GUESSED = 4.0, 0.1

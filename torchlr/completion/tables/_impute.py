@@ -80,7 +80,7 @@ class Imputed(NamedTuple):
     notes: list[str]
 
 
-def impute(data: Any, rank: Any = None, limits: Limits | Sequence[Limits] = (), **settings: Any) -> Imputed:
+def impute(data: Any, rank: Any = None, limits: Sequence[Limits] = (), **settings: Any) -> Imputed:
     """Fill the gaps of `data`. A column with no value at all stays as it is.
 
     Args:
@@ -92,7 +92,7 @@ def impute(data: Any, rank: Any = None, limits: Limits | Sequence[Limits] = (), 
     """
     import pandas as pd
 
-    limits = [limits] if isinstance(limits, Limits) else list(limits) or [Limits()]
+    limits = limits or [Limits()]
     if isinstance(data, tuple):
         return _of_entries(data[:-1], data[-1], limits[0], rank, settings)
     if data.ndim > 2:
