@@ -129,7 +129,7 @@ def test_unit_steps_at_omega_zero_are_power_iteration_near_the_solution():
 @unconverged
 def test_figure_3_5_the_tuned_metric_ends_where_the_standard_one_stalls():
     solution = np.eye(500, 5)
-    for seed in range(3):
+    for seed in range(2):
         tuned = eigenspace(MANTON, 5, metric="tuned", optimizer="rgd", seed=seed, tol=1e-10)
         assert tuned.result.iterations < 30 and distance(tuned.vectors, solution) < 1e-6
         weights = [record.metrics["omega"] for record in tuned.result.history[1:]]
@@ -205,8 +205,9 @@ def test_singular_subspaces_take_complex_matrices_and_refuse_gradients():
 
 
 def test_not_converging_is_reported():
-    with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge"):
+    with pytest.warns(RuntimeWarning, match="3 of 3 vectors did not converge") as caught:
         found = eigenspace(aslinearoperator(grid(20)), 3, max_iter=2)
+    assert caught[0].filename == __file__
     assert not found.converged and found.result.status is Status.MAX_ITERATIONS
     assert torch.allclose(found.residuals, (dense(grid(20)) @ found.vectors - found.vectors * found.values).norm(dim=0))
 

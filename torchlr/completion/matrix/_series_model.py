@@ -1,10 +1,12 @@
 """`SeriesModel`: a completed matrix whose rows or columns follow each other in time."""
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._checks import check_integer
 from ..._memory import require_memory
@@ -14,15 +16,14 @@ from ...io import Stored, as_observations
 from ...linalg import full_precision
 from ...optim import Result
 from ...sparse import Entries
-from .._labelled import LabelledModel, warn_of_unknown
+from .._base import warn_of_unknown
 from .._lists import best_unseen, with_ids
 from .._stored_series import as_bits, from_bits, restore_series, series_arrays
 from ._model import CompletionModel
 from ._options import ORDERS
 from ._report import Report, summarize
-from ._series_scale import Scale
 from ._stored import restore_model
-from ._timeline import Timeline, times_of
+from ._timeline import Scale, Timeline, times_of
 
 
 class SeriesModel(CompletionModel):
@@ -58,11 +59,6 @@ class SeriesModel(CompletionModel):
         """A (rows, cols) pair as (times, series), or back."""
         return pair[::-1] if self._timeline.axis else pair
 
-    def _times(self, places: Tensor) -> Tensor:
-        """Places along time are times already, or else positions."""
-        _, axis, clock, _ = self._timeline
-        return places if places.is_floating_point() else times_of(clock, self._labels[axis])[places.cpu()]
-
     def _places(self, rows: Any, cols: Any) -> list[Tensor]:
         """The time and the series' position of each id, on the CPU."""
         (moments, series), (time_name, name) = self._by_time((rows, cols)), self._by_time(("rows", "cols"))
@@ -76,8 +72,11 @@ class SeriesModel(CompletionModel):
         return list(self._by_time((times, positions)))
 
     def _flat(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        times, series = self._by_time(broadcast_pairs(rows, cols))
-        return self._times(times).reshape(-1), series.reshape(-1).to(self._like.device)
+        """The times and the series of these pairs. Places along time are times already, or else positions."""
+        (times, series), (_, axis, clock, _) = self._by_time(broadcast_pairs(rows, cols)), self._timeline
+        if not times.is_floating_point():
+            times = pad(times_of(clock, self._labels[axis]), (0, 1), value=torch.nan)[times.cpu()]
+        return times.reshape(-1), series.reshape(-1).to(self._like.device)
 
     def _quantiles(self, rows: Tensor, cols: Tensor, *scores: float) -> Tensor:
         """The median, and the values that lie so many deviations from it on the model's own scale."""
@@ -97,15 +96,13 @@ class SeriesModel(CompletionModel):
 
     def _interval(self, rows: Tensor, cols: Tensor, level: float) -> tuple[Tensor, Tensor]:
         z = NormalDist().inv_cdf((1 + level) / 2)
-        low, high = self._measured(self._quantiles(rows, cols, -z, z)[1:])
+        low, high = self._posterior.likelihood.measured(self._quantiles(rows, cols, -z, z)[1:])
         return self._posterior.measured(low, cols), self._posterior.measured(high, cols)
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
-        return self._measured(scale.restored(mixture.draws(times, series, count, generator), times, series))
-
-    def _measured(self, latent: Tensor) -> Tensor:
-        return self._posterior.likelihood.measured(latent.to(self._like), *self._like.new_zeros(2, 1))
+        draws = scale.restored(mixture.draws(times, series, count, generator), times, series)
+        return self._posterior.likelihood.measured(draws.to(self._like))
 
     def _everywhere(self) -> tuple[Tensor, Tensor]:
         n, m = self.shape
@@ -129,14 +126,10 @@ class SeriesModel(CompletionModel):
         return self._by_time((torch.cat([G, left], 1), torch.cat([H, right], 1)))
 
     def recommend(self, rows: Any, k: int = 10) -> tuple[Any, Tensor]:
-        (places,), k = LabelledModel._positions(self, rows=rows), check_integer("k", k)
-        cols = torch.arange(self.shape[1], device="cpu")
-
-        def scores_of(part: Tensor) -> Tensor:
-            own = part.cpu() if self._timeline.axis else self._times(part).where(part.cpu() >= 0, torch.nan)
-            return self._values(*broadcast_pairs(own.unsqueeze(1), cols))
-
-        return with_ids(self._labels[1], *best_unseen(scores_of, places.flatten(), self._seen.pattern, k), places.shape)
+        (rows,), k = self._positions(rows=rows), check_integer("k", k)
+        cols = torch.arange(self.shape[1], device=rows.device)
+        found = best_unseen(lambda part: self._values(part[:, None], cols), rows.flatten(), self._seen.pattern, k)
+        return with_ids(self._labels[1], *found, rows.shape)
 
     def summary(self) -> str:
         (mixture, axis, clock, scale), rank = self._timeline, self.rank
@@ -153,55 +146,40 @@ class SeriesModel(CompletionModel):
 
     def _cells(self, entries: Entries) -> Entries:
         """New entries with times as their rows, and values on the likelihood's scale."""
-        if entries.weights is not None and not (entries.weights == entries.weights[:1]).all():
+        entries = entries.without_weightless()
+        if entries.weights is not None and (entries.weights != entries.weights[:1]).any():
             raise ValueError("a model with an order takes no weights")
         return self._posterior.likelihood.latent(entries.T if self._timeline.axis else entries)
-
-    def _continued(self, entries: Entries, times: Tensor) -> Timeline:
-        cells = self._cells(entries)
-        series = torch.arange(cells.shape[1], device=cells.values.device)
-        return self._timeline.continued(cells, times, self._posterior.is_cold(1 - self._timeline.axis, series))
 
     def fold_in(self, data: Any, axis: str | None = None) -> "SeriesModel":
         """A new model whose series go on with `data`, or that has more series. The fit's parameters stay."""
         observations = as_observations(data).to(self._like.device, self._like.dtype)
         along, clock = self._timeline.axis, self._timeline.clock
         labels, entries = self._located(data, observations, axis, 8.0 * (self.rank + 2) ** 2)
-        if (odd := (times := times_of(clock, labels[along])).isnan()).any():
-            found = labels[along].all_ids()[odd.numpy()].tolist()[0]
-            raise TypeError(
-                f"data has the id {found!r}, which is no time: the model's {self.order} go by its {clock.kind}"
-            )
+        if odd := labels[along].all_ids()[(times := times_of(clock, labels[along])).isnan().numpy()].tolist():
+            raise TypeError(f"data has the id {odd[0]!r}, which is no time: the {self.order} go by their {clock.kind}")
         with full_precision(self._like.device):
-            timeline = self._continued(entries.without_weightless(), times)
+            is_cold = self._posterior.is_cold(1 - along, torch.arange(labels[1 - along].size, device=self._like.device))
+            timeline = self._timeline.continued(self._cells(entries), times, is_cold)
         posterior = self._posterior.widened(entries.pattern.columns, entries.values)
         parts = posterior, labels, self._seen.joined(entries), self.result, self._report
         return SeriesModel(*parts, timeline)._with_source(self._source)
 
-    def _predicted_in(self, data: Observations, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        """Means and deviations at positions of another table with the same columns. Its rows are more series, or else
-        another stretch of the same ones, whose time is found from the cycles if it has no dates."""
-        (mixture, axis, clock, scale), labels, count = self._timeline, data._labels[0], self.shape[0]
-        if axis:
-            entries = Entries.from_triples(
-                data.rows + count, data.cols, data.values, (count + labels.size, self.shape[1])
-            )
-            mixture, _, _, scale = self._continued(entries, times := times_of(clock, self._labels[1]))
-            rows, cols = rows + count, times[cols]
-        else:
-            cells, own = self._cells(data._entries().without_weightless()), Clock.of(labels, data._rows)
-            is_dated = own.kind == clock.kind == "dates"
-            times = times_of(clock._replace(pattern=own.pattern) if is_dated else own, labels)
-            # A value of the wrong sign for its logarithm tells the model nothing.
-            cells = cells.select(scale.standardized(cells, times).values.isfinite())
-            cells = (scale := scale.with_effects(cells, times)).standardized(cells, times)
-            times = times + (0 if is_dated else mixture.of(Series.of(cells, times)).models[0].phase())
-            mixture, rows = mixture.of(Series.of(cells, times)), times[rows]
-        parts = self._posterior.widened(data.cols, data.values), self._labels, self._seen, self.result, self._report
-        return SeriesModel(*parts, Timeline(mixture, axis, clock, scale))._predicted(rows, cols)
+    def _of_stretch(self, data: Observations) -> "SeriesModel":
+        """The model of a table whose rows are another stretch of the same series. Their ids are dates, or else their
+        time is found from the cycles."""
+        (mixture, axis, clock, scale), labels = self._timeline, data._labels[0]
+        own, is_dated = Clock.of(labels), clock.kind == "dates" and labels.ids is not None
+        times = times_of(clock._replace(pattern=own.pattern or clock.pattern) if is_dated else own, labels)
+        series = Series.of(self._cells(data._entries()), times).mapped(scale.standardized)
+        phase = 0 if is_dated else mixture.of(series).models[0].phase()
+        mixture = mixture.of(replace(series, times=series.times + phase))
+        timeline = Timeline(mixture, axis, Clock("table", given=times.numpy() + phase), scale)
+        posterior = self._posterior.widened(data.cols, data.values)
+        return SeriesModel(posterior, data._labels, self._seen, self.result, self._report, timeline)
 
     def _without_rows(self) -> "SeriesModel":
-        """All that `_predicted_in` needs, and no observed value. Where rows are series, new ones need the factors, and
+        """All that an imputer needs, and no observed value. Where rows are series, new ones need the factors, and
         the old ones' fit carries those."""
         (mixture, axis, clock, scale), plain = self._timeline, super()._without_rows()
         own, kept = mixture.series, self if axis else plain
@@ -214,7 +192,9 @@ class SeriesModel(CompletionModel):
 
     def _stored(self) -> Stored:
         stored, (mixture, axis, clock, scale) = super()._stored(), self._timeline
-        arrays, fields = stored.arrays | series_arrays(mixture, scale.units) | scale.arrays(), clock._asdict()
+        arrays, fields = stored.arrays | series_arrays(mixture, scale.units), clock._asdict()
+        arrays |= {"series.signs": scale.signs, "series.shifts": scale.shifts}
+        arrays |= {"series.periods": as_bits(scale.periods), "series.effects": scale.effects}
         if (given := fields.pop("given")) is not None:
             arrays["series.row_times"] = as_bits(torch.from_numpy(given))
         return Stored("series", arrays, stored.description | {"shape": list(self.shape), "axis": axis, "clock": fields})
@@ -223,5 +203,7 @@ class SeriesModel(CompletionModel):
     def _restored(cls, stored: Stored) -> "SeriesModel":
         arrays, about, (mixture, units) = stored.arrays, stored.description, restore_series(stored.arrays)
         given = from_bits(arrays["series.row_times"]).numpy() if "series.row_times" in arrays else None
-        clock, scale = Clock(**about["clock"], given=given), Scale.from_arrays(arrays, units)
+        parts = {field: arrays[name] for field in Scale._fields if (name := f"series.{field}") in arrays}
+        clock, scale = Clock(**about["clock"], given=given), Scale.linear(units)._replace(**parts)
+        scale = scale._replace(periods=from_bits(scale.periods))
         return cls(*restore_model(stored), Timeline(mixture, about["axis"], clock, scale))

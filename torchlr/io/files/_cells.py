@@ -74,8 +74,15 @@ class TextColumn(Column):
         return pc.equal(self.text, "").to_numpy()
 
     @cached_property
+    def examples(self) -> np.ndarray:
+        """A long column is searched for gaps only if a look at some of its cells finds one."""
+        cells = [self.text[row].as_py() for row in range(0, self.size, self.size // 100)] if self.size > 2**16 else []
+        return np.array(cells, object) if cells and self.markers.isdisjoint(cells) else super().examples
+
+    @cached_property
     def sample(self) -> np.ndarray:
-        cells = list(self.examples)
+        with contextlib.suppress(pa.ArrowInvalid):
+            return pa.array(cells := list(self.examples), pa.string()).cast("f8").to_numpy()
         if any(map(str.isdecimal, cells)) and all(re.fullmatch(r"\d+|" + _GROUPED.format(","), one) for one in cells):
             cells = [cell.replace(",", "") for cell in cells]
         numbers = [roughly(cell) for cell in cells if is_number(cell) or _DRESSED.fullmatch(cell)]
@@ -83,9 +90,8 @@ class TextColumn(Column):
 
     @property
     def could_be_index(self) -> bool:  # type: ignore[override]
-        is_even = len(self.sample) >= 10 and len(set(np.diff(self.sample))) == 1
         is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
-        return is_padded or (self.name is not None and (is_even or self.is_timestamp))
+        return is_padded or (self.name is not None and (self.is_even or self.is_timestamp))
 
     def _factorized(self, rows: Any) -> tuple[Any, Any]:
         if self.kind == "whole" and isinstance(rows, slice):
@@ -185,6 +191,4 @@ def warn_of_markers(values: np.ndarray, columns: Sequence[Column] = ()) -> None:
         keys = [f"{columns[place].key}=" for place in places] if count < total and len(places) <= 3 else [""]
         if 2 * count >= total:  # Otherwise it is an ordinary value in this table.
             advice = "if it marks a gap, set `missing` to " + " and ".join(f"{key}{marker:.12g}" for key in keys)
-            warnings.warn(
-                f"{marker:.12g} occurs {count} times{where}, far from all other values; {advice}", stacklevel=2
-            )
+            warnings.warn(f"{marker:.12g} occurs {count} times{where}, far from other values; {advice}", stacklevel=2)
