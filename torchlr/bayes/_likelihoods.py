@@ -77,7 +77,7 @@ class Gaussian:
             raise ValueError(f"likelihood={self.name!r} needs {self.takes}, but {odd} of {entries.count} are not")
         return entries.with_values(latent)
 
-    def measured(self, latent: Tensor, *_: Tensor) -> Tensor:
+    def measured(self, latent: Tensor) -> Tensor:
         """The inverse of `link`."""
         return latent
 
@@ -191,7 +191,7 @@ class LogNormal(Gaussian):
     def link(self, values: Tensor) -> Tensor:
         return values.log()
 
-    def measured(self, latent: Tensor, *_: Tensor) -> Tensor:
+    def measured(self, latent: Tensor) -> Tensor:
         return latent.exp()
 
     def moments(self, prediction: Prediction) -> tuple[Tensor, Tensor]:

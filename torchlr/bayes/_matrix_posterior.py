@@ -107,12 +107,6 @@ class MatrixPosterior(Movable):
                 factor[:, self.rank + axis] += self.units.centre[positions]
         return factor
 
-    def row_factor(self, positions: Tensor) -> Tensor:
-        return self.factor(0, positions)
-
-    def column_factor(self, positions: Tensor) -> Tensor:
-        return self.factor(1, positions)
-
     def selection(self, rows: Tensor, cols: Tensor) -> Tensor | float:
         """What the selection effects add to the fit, at pairs that broadcast."""
         total: Tensor | float = 0.0
