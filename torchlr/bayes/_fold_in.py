@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data import cold_start_units, plausibility
+from ..data import cold_start_standardization, plausibility
 from ..linalg import pack, to_double
 from ..sparse import ColumnView, Entries, RowSystems, block_products
 from ._constants import FAR
@@ -40,7 +40,7 @@ def fold_in(
     known, axis = posterior.units, posterior.units.axis
     posterior = posterior.widened(cols, given.values).extended(entries.shape)
     if posterior.learned and posterior.likelihood.has_noise and len(blank := (rows, cols)[axis][is_blank[axis]]):
-        own_units = cold_start_units(entries, posterior.biased, known)
+        own_units = cold_start_standardization(entries, posterior.biased, known)
         posterior = replace(posterior, units=posterior.units.replaced(blank, own_units))
     entries = posterior.units.standardized(entries).to(dtype := to_double(posterior.rows.noise).dtype)
     is_outlier = torch.zeros_like(is_cold[0])

@@ -10,13 +10,13 @@ from ._labels import Labels, as_ids, as_positions, broadcast_pairs, pair_positio
 from ._observations import Observations, RowTimes, as_indices, as_triple, check_shape, from_array
 from ._standardization import (
     Standardization,
-    choose_units,
-    cold_start_units,
-    column_units,
+    choose_standardization,
+    cold_start_standardization,
+    column_standardization,
     plausibility,
-    series_units,
+    series_standardization,
     slice_scales,
-    table_units,
+    table_standardization,
 )
 from ._times import APART, Clock, time_labels
 

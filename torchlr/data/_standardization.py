@@ -196,7 +196,7 @@ def _whole(entries: Entries, centred: bool) -> tuple[float, float]:
     return mean, variance**0.5 or abs(mean) or 1.0
 
 
-def choose_units(entries: Entries, centred: bool) -> Standardization:
+def choose_standardization(entries: Entries, centred: bool) -> Standardization:
     """A matrix's standardization, along whichever axis describes its values more briefly."""
     whole, candidates = _whole(entries, centred), [_Slices.measured(entries, axis, centred) for axis in (1, 0)]
     slices = min(candidates, key=lambda candidate: candidate.cost(entries, whole[1]))
@@ -205,7 +205,7 @@ def choose_units(entries: Entries, centred: bool) -> Standardization:
     return Standardization.uniform(entries.values, entries.shape[1], *common) if chosen.is_uniform else chosen
 
 
-def series_units(entries: Entries) -> Standardization:
+def series_standardization(entries: Entries) -> Standardization:
     """By column, for series. Their long tails are real events, as in a table."""
     slices = _Slices.measured(entries, 1, True, _SKEWED)
     common = slices.typical(_whole(entries, True))
@@ -213,7 +213,7 @@ def series_units(entries: Entries) -> Standardization:
     return Standardization.of(slices.centres.where(slices.counts > 0, common[0]), slices.pooled(*common)[1], common)
 
 
-def cold_start_units(entries: Entries, centred: bool, known: Standardization) -> Standardization:
+def cold_start_standardization(entries: Entries, centred: bool, known: Standardization) -> Standardization:
     """For slices that join the `known` ones. The less alike those are, the more a new one goes by its own values."""
     slices, centre, scale = _Slices.measured(entries, known.axis, centred), known.centre[-1], known.scale[-1]
     common, centres = (float(centre), float(scale)), slices.centres.where(slices.counts > 0, centre)
@@ -224,7 +224,7 @@ def cold_start_units(entries: Entries, centred: bool, known: Standardization) ->
     return Standardization.of(pooled_centres.lerp(centres, unlike), scales, common, known.axis)
 
 
-def column_units(entries: Entries) -> tuple[Standardization, Tensor]:
+def column_standardization(entries: Entries) -> tuple[Standardization, Tensor]:
     """Each column's own, for a table whose columns are known to be different quantities; and which of them vary."""
     whole, (_, centres, scales, counts) = _whole(entries, True), _Slices.measured(entries, 1, True, _SKEWED)
     rounding = torch.finfo(centres.dtype).eps * centres.abs().where(centres != 0, 1.0)  # A constant column's scale.
@@ -259,7 +259,7 @@ def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
     return logs.sub_(math.log(far)).clamp_min_(0).mul_(-8).exp_()
 
 
-def table_units(entries: Entries) -> tuple[Standardization, Tensor]:
-    """`column_units`, unless the rows differ even more than the columns, as samples of very different sizes do."""
-    (own, varies), chosen = column_units(entries), choose_units(entries, centred=True)
+def table_standardization(entries: Entries) -> tuple[Standardization, Tensor]:
+    """That by column, unless the rows differ even more than the columns, as samples of very different sizes do."""
+    (own, varies), chosen = column_standardization(entries), choose_standardization(entries, centred=True)
     return chosen if chosen.axis == 0 and chosen.unlike > _MANY and varies.all() else own, varies

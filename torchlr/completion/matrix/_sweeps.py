@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import bayes
 from ...bayes import CLEAR_GAIN, Gaussian, MatrixPosterior, Prediction, Variational
-from ...data import Standardization, choose_units, table_units
+from ...data import Standardization, choose_standardization, table_standardization
 from ...linalg import fetch, pair_svd
 from ...objectives import Estimate
 from ...optim import Patience, Status, When
@@ -274,7 +274,7 @@ def _prepared(task: Task, entries: Entries, name: str) -> tuple[Gaussian, Standa
     if not likelihood.has_noise:
         return likelihood, Standardization.uniform(cells.values, cells.shape[1], 0.0, 1.0), cells
     plain = cells if cells.weights is None else cells.with_weights(None)
-    units, varies = table_units(plain) if task.is_table else (_units(task, plain), None)
+    units, varies = table_standardization(plain) if task.is_table else (_units(task, plain), None)
     data, scatter, unit = units.standardized(cells), 0.0, 1.0
     if cells is not latent:
         scatter = max(units.standardized(latent).sum_of_squares - data.sum_of_squares, 0.0) / latent.total_weight
@@ -290,9 +290,9 @@ def _units(task: Task, cells: Entries) -> Standardization:
     if task.has_few_levels and (step := cells.count // (10 * bayes.CHECKED_ENTRIES)) > 1:
         sample = cells.of_rows(torch.arange(0, cells.shape[0], step, device=cells.values.device))
         is_like = sample.count and cells.variance < 2 * sample.variance
-        if is_like and (units := choose_units(sample, task.options.biases)).is_uniform:
+        if is_like and (units := choose_standardization(sample, task.options.biases)).is_uniform:
             return units
-    return choose_units(cells, task.options.biases)
+    return choose_standardization(cells, task.options.biases)
 
 
 def _standardized(estimate: Estimate, units: Standardization, biased: bool) -> Estimate:

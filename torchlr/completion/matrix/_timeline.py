@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...bayes import Mixture, Series, StateSpace, regressed, shared_changes
-from ...data import APART, Clock, Labels, Standardization, cold_start_units, series_units
+from ...data import APART, Clock, Labels, Standardization, cold_start_standardization, series_standardization
 from ...linalg import add_at, running_sums, sent
 from ...sparse import Entries
 
@@ -58,7 +58,7 @@ class Scale(NamedTuple):
                 shifts = (share * means).maximum(least * (nonzero < counts)) * (counts > 0)
                 options.append((scale._replace(signs=_with_median(signs), shifts=_with_median(shifts)), handicap))
             scale = min(options, key=lambda option: option[0]._cost(table, option[1]))[0]
-        return scale._replace(units=series_units(mapped(cells, times, scale.relative))).with_effects(table)
+        return scale._replace(units=series_standardization(mapped(cells, times, scale.relative))).with_effects(table)
 
     def _cost(self, series: Series, handicap: float) -> float:
         """The negative log likelihood of the changes in the user's units. Each series' changes follow a Laplace
@@ -151,7 +151,8 @@ class Timeline(NamedTuple):
         if not len(new := is_new.nonzero().squeeze(1)):
             return Timeline(mixture.of(series), axis, clock, scale)
         scale = scale._replace(signs=scale.signs * ~pad(has_no_log, (0, 1)))
-        units = cold_start_units(table.mapped(scale.relative).entries().to(scale.signs.dtype), True, self.scale.units)
+        relative = table.mapped(scale.relative).entries().to(scale.signs.dtype)
+        units = cold_start_standardization(relative, True, self.scale.units)
         scale = scale._replace(units=scale.units.replaced(new, units))
         models = tuple(model.learned(is_new) for model in mixture.of(table.mapped(scale.standardized)).models)
         return Timeline(replace(mixture, models=models), axis, clock, scale)

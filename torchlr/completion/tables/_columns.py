@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ...data import from_array, table_units
+from ...data import from_array, table_standardization
 from ._mixture import Mixtures, log_likelihood
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def shifts_of(table: np.ndarray, sample: np.ndarray) -> np.ndarray:
     table = table[sample[:_COMPARED]]
     logged, is_logged = table.copy(), np.isfinite(shifts)
     # Rows of very different sizes get scales of their own, which logarithms of only some columns would spoil.
-    if not is_logged.all() and table_units(from_array(table)._entries())[0].axis == 0:
+    if not is_logged.all() and table_standardization(from_array(table)._entries())[0].axis == 0:
         return np.full_like(shifts, np.inf)
     logged[:, is_logged] = np.log(table[:, is_logged] + shifts[is_logged])
     is_likelier = _log_density(logged) - np.nansum(logged[:, is_logged]) > _log_density(table)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..._memory import chunks
 from ...bayes import Support, regressors
-from ...data import Labels, Observations, RowTimes, Standardization, column_units, from_array
+from ...data import Labels, Observations, RowTimes, Standardization, column_standardization, from_array
 from ..matrix import CompletionModel, SeriesModel, complete
 from ._columns import shifts_of
 from ._mixture import Mixtures
@@ -181,7 +181,7 @@ def _completed(data: Observations, rank: int | None, options: dict[str, Any]) ->
     if isinstance(ridge := options.get("regularization", "auto"), str):
         return complete(data, rank, **options)
     # A given penalty weighs all columns alike. Without one there are no biases, and so no centres either.
-    units, varies = column_units(data._entries())
+    units, varies = column_standardization(data._entries())
     scales = units.scale.where(pad(varies, (0, 1)), units.centre.abs().where(units.centre != 0, 1.0))
     units = Standardization(units.centre * bool(ridge), scales)
     values = (data.values - units.centre[data.cols]) / units.scale[data.cols]

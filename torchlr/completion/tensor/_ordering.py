@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...bayes import Mixture, Series, StateSpace
-from ...data import Standardization, series_units
+from ...data import Standardization, series_standardization
 from ...optim import Run
 from ...sparse import Entries, sort_keys
 from .._series_fit import SeriesSweeps, Split
@@ -33,7 +33,7 @@ class Remainder(NamedTuple):
         keys, fibres = _fibre_keys(indices, sizes, mode).unique(return_inverse=True)
         cells = Entries.from_triples(indices[mode], fibres, residuals, (sizes[mode], len(keys))).merged()
         # The Tucker fit has found the levels, and a fibre's few residuals would only add noise to them.
-        scales = series_units(cells := cells.with_weights(None)).scale
+        scales = series_standardization(cells := cells.with_weights(None)).scale
         units, times = Standardization(0 * scales, scales), torch.arange(sizes[mode], dtype=torch.float64, device="cpu")
         cells, run.phase = units.standardized(cells), "ordered sweeps"
         trial = SeriesSweeps(run, units, 0, _RANK, adaptive=True).trial(Split.like_the_gaps(cells, times))
