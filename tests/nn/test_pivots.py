@@ -122,15 +122,26 @@ def test_copies_averages_and_checkpoints_keep_the_pivots(tmp_path):
     torch.testing.assert_close(torch.export.export(model, (X,)).module()(X), expected)
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+def test_an_ensemble_with_different_pivots_runs_under_vmap(mode):
+    layers = [lr.LowRankLinear(6, 9, 3, geometry="pivoted").double() for _ in range(3)]
+    ensemble = torch.vmap(lambda *state: torch.func.functional_call(layers[0], state, X))
+    with mode():
+        expected = torch.stack([layer(X) for layer in layers])
+        torch.testing.assert_close(ensemble(*torch.func.stack_module_state(layers)), expected)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_new_pivots_take_effect_after_inference(mode):
     layer, other, x = alone(normal(9, 6), 3), alone(normal(9, 6, seed=1), 3), X[0]
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     with mode():
+        traced = torch.jit.trace(layer, x, check_trace=False)
         torch.testing.assert_close(layer(x), compiled(x))
         for name, values in other.state_dict().items():
             getattr(layer, name).data.copy_(values)  # As a collective does, unseen by autograd.
-        torch.testing.assert_close((layer(x), compiled(x)), (other(x), other(x)))
+        torch.testing.assert_close([layer(x), compiled(x), traced(x)], [other(x)] * 3)
     layer(x).sum().backward()
 
 

@@ -79,7 +79,7 @@ class _AllRows(nn.Module):
         ones = (1,) * (others.weight.ndim - 2)
         self.others, self.axis, others.bias = others, -1 - len(ones), None
         self.bias = None if layer.bias is None else nn.Parameter(layer.bias.view(-1, *ones), layer.bias.requires_grad)
-        self.register_buffer("places", places_of(layer.pivots.clone(), layer.rank))
+        self.register_buffer("places", places_of(layer.pivots, layer.rank))
 
     def forward(self, kept: Tensor) -> Tensor:
         output = in_order(kept, self.others(kept), self.get_buffer("places"), self.axis)

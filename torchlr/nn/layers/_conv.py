@@ -10,7 +10,7 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer
-from ._pivoted import in_order, places_of
+from ._pivoted import in_order
 
 Size = int | tuple[int, ...]
 
@@ -63,8 +63,8 @@ class _LowRankConv(LowRankLayer):
         )
         if self.pivots is not None and self.groups == 1 and len(left):
             others = convolve(hidden, left.reshape(*left.shape, *ones))
-            output = in_order(hidden, others, places_of(self.pivots, self.rank), -1 - self._axes)
-            return output if self.bias is None else output + self.bias.to(output.dtype).view(-1, *ones)
+            output = in_order(hidden, others, self._places(), -1 - self._axes)
+            return output if self.bias is None else output.add_(self.bias.view(-1, *ones))
         left = left if self.pivots is None else self._pair(wide=False)[0]
         return convolve(hidden, left.reshape(*left.shape, *ones), self.bias, groups=self.groups)
 

@@ -49,11 +49,11 @@ class LowRankLinear(LowRankLayer):
             hidden = input.matmul(right)
         if middle is not None:
             hidden = functional.linear(hidden, middle)
-        pivots = None if left.shape[0] == self.out_features else self.pivots  # Looking it up takes a microsecond.
-        if pivots is None:
+        if left.shape[0] == self.out_features:
             return functional.linear(hidden, left, bias)
-        output = in_order(hidden, functional.linear(hidden, left), places_of(pivots, left.shape[1]), -1)
-        return output if bias is None else output + bias.to(output.dtype)
+        places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places()
+        output = in_order(hidden, functional.linear(hidden, left), places, -1)
+        return output if bias is None else output.add_(bias)
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from ...geometry import Euclidean, FixedRank, Geometry
 from ...linalg import gram, identity_like, portably, positive_inverse
@@ -16,8 +15,6 @@ from ...linalg import gram, identity_like, portably, positive_inverse
 _LARGEST_COEFFICIENT = 1.05
 # Along a small singular value of H, an undamped step would make the coefficients huge.
 _DAMPING = 0.01
-# For each layer's `pivots`, a copy of them and their places. On one token, finding those costs as much as a product.
-_PLACES = WeakTensorKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -73,26 +70,14 @@ def check_pivots(saved: Tensor | None, rank: int, prefix: str) -> None:
         raise ValueError(f"the checkpoint's '{prefix}pivots' is missing or damaged: it must mark {rank} rows")
 
 
-def places_of(pivots: Tensor, rank: int) -> Tensor:
+def places_of(pivots: Tensor | None, rank: int) -> Tensor:
     """Where each row of the layer's matrix stands in [I; C].
 
     Layers keep marks and not this index, which averaging a model's buffers in floating point would garble.
     """
-    return _places(pivots, rank) if torch.jit.is_scripting() else _cached_places(pivots, rank)
-
-
-@torch.jit.unused
-def _cached_places(pivots: Tensor, rank: int) -> Tensor:
-    if torch.compiler.is_compiling() or torch.is_grad_enabled() or not pivots.is_cpu:  # A GPU would wait to compare.
-        return _places(pivots, rank)
-    if (known := _PLACES.get(pivots)) is None or not torch.equal(known[0], pivots):
-        known = _PLACES[pivots] = pivots.clone(), _places(pivots, rank)
-    return known[1]
-
-
-def _places(pivots: Tensor, rank: int) -> Tensor:
+    assert pivots is not None  # TorchScript asks for it.
     before = pivots.cumsum(0)
-    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device).sub_(before)
+    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device) - before
     return torch.where(pivots.to(torch.bool), before - 1, later)
 
 
