@@ -75,6 +75,15 @@ def test_heads_are_averaged_or_refused(tmp_path):
         lr.combine_adapters(models, [1, 1], directory=tmp_path / "sum")
 
 
+def test_biases_that_peft_trained_count_as_trained(tmp_path):
+    base = Net()
+    for bias in ("all", "none"):
+        saved_by_peft(base, tmp_path / bias, bias=bias)
+    with pytest.raises(ValueError, match=r"not all of them have '.*bias'"):
+        lr.combine_adapters([tmp_path / "all", tmp_path / "none"], directory=tmp_path / "mean")
+    assert lr.load_adapters(base, tmp_path / "all").linear.bias.requires_grad
+
+
 def test_adapters_of_different_bases_are_refused(tmp_path):
     first, second = (lr.add_adapters(tiny_transformer(seed=seed), "q_proj", 2) for seed in range(2))
     other = lr.add_adapters(tiny_transformer("gpt2").transformer, "c_attn", 2)

@@ -80,9 +80,10 @@ class AdapterFile:
             pairs[name] = Pair(B, A, is_embedding, _scale(config, name, len(A)))
         others = {key.removeprefix(_PREFIX).replace(".base_layer.", "."): x for key, x in tensors.items()}
         found = cls({name: value for name, value in config.items() if name in _KEPT}, pairs, others, notes)
-        # PEFT trains the whole modules. Our older files list those that were saved though frozen.
+        # PEFT trains the whole modules, and the biases that it saves. Our older files list modules that were frozen.
         frozen = tuple(f"{name}." for name in json.loads(metadata.get("torchlr_frozen", "[]")))
-        notes.setdefault("trained", sorted(key for key in found.whole_keys() if not key.startswith(frozen)))
+        biases = {key for key in others if key.endswith("bias") and config.get("bias", "none") != "none"}
+        notes.setdefault("trained", sorted(key for key in found.whole_keys() | biases if not key.startswith(frozen)))
         return found
 
     def whole_keys(self) -> set[str]:
