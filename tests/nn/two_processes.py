@@ -83,6 +83,10 @@ def shard(model, **options):
     return fully_shard(model, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)), **options)
 
 
+def points_of(model):
+    return set(map(model.get_parameter, geometries(model)))
+
+
 def fsdp(name, ignored):
     alone = new_model()
     shard(model := copy.deepcopy(alone), ignored_params=ignored(model))
@@ -93,16 +97,47 @@ def fsdp(name, ignored):
 
 
 def fsdp_with_adapters():
-    torch.manual_seed(0)
-    alone = nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), nn.Linear(18, 1), nn.Flatten(0)).double()
-    model = copy.deepcopy(alone)
-    for each, seed in [(alone, 0), (model, dist.get_rank())]:
-        torch.manual_seed(seed)
-        lr.add_adapters(each, None, 2)
+    model, alone = adapted(), adapted()
+    model[0].adapter.point.data *= 1 + dist.get_rank()
     shard(model, ignored_params=(factors := lr.replicate_factors(model)))
     fit(model, optim.RAdamW([p for p in model.parameters() if p in factors], 0.01), shared=True)
     fit(alone, optim.RAdamW(alone.parameters(), 0.01), shared=False)
     assert_agreement(model, alone)
+
+
+def adapted(seed=0):
+    torch.manual_seed(seed)
+    base = nn.Sequential(nn.Embedding(11, 6), nn.Flatten(), nn.Linear(18, 1), nn.Flatten(0))
+    return lr.add_adapters(base.double(), None, 2)
+
+
+def fsdp_with_a_closure(name, ignored):
+    """The base is sharded, and the line search sees the mean loss."""
+    shard(model := adapted(), ignored_params=ignored(model))
+    fit(model, OPTIMIZERS[name](model.parameters()), shared=True)
+    fit(alone := adapted(), OPTIMIZERS[name](alone.parameters()), shared=False)
+    assert_agreement(model, alone)
+
+
+def fsdp_over_a_part_of_the_processes():
+    """Here each part is one process, with a model of its own."""
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = dist.device_mesh.init_device_mesh("cpu", (2, 1), mesh_dim_names=("runs", "shards"))["shards"]
+    model, alone = adapted(dist.get_rank()), adapted(dist.get_rank())
+    fully_shard(model, mesh=mesh, ignored_params=lr.replicate_factors(model, mesh.get_group()))
+    for each in (model, alone):
+        fit(each, optim.RLBFGS(each.parameters()), shared=False)
+    torch.testing.assert_close(model(IDS), alone(IDS))
+
+
+def fsdp_with_a_closure_and_other_parameters():
+    shard(model := adapted(), ignored_params=lr.replicate_factors(model))
+    with pytest.raises(ValueError, match="only some of the parameters"):
+        fit(model, optim.RCG([*model.parameters(), nn.Parameter(torch.ones(1))]), shared=True)
+    shard(model := new_model(), ignored_params=lr.replicate_factors(model))
+    with pytest.raises(ValueError, match="whole parameters"):
+        fit(model, optim.RCG(model.parameters()), shared=True)
 
 
 def fsdp_with_clipping():
@@ -242,8 +277,12 @@ CASES = {
     **{f"DDP with {name}": partial(ddp, name) for name in OPTIMIZERS},
     "DDP wrapped again after a change of rank": partial(ddp, "RAdamW", rank=4),
     "FSDP2 with replicate_factors": partial(fsdp, "RAdamW", lr.replicate_factors),
-    "FSDP2 with factors merely ignored": partial(fsdp, "RSGD", lambda m: set(map(m.get_parameter, geometries(m)))),
+    "FSDP2 with factors merely ignored": partial(fsdp, "RSGD", points_of),
     "FSDP2 with adapters": fsdp_with_adapters,
+    "FSDP2 with RLBFGS": partial(fsdp_with_a_closure, "RLBFGS", lr.replicate_factors),
+    "FSDP2 with RTR and factors merely ignored": partial(fsdp_with_a_closure, "RTR", points_of),
+    "FSDP2 with a closure, over a part of the processes": fsdp_over_a_part_of_the_processes,
+    "FSDP2 with a closure, and parameters that are not shared or not whole": fsdp_with_a_closure_and_other_parameters,
     "FSDP2 with clipping": fsdp_with_clipping,
     "FSDP2 in bfloat16": fsdp_in_bfloat16,
     "FSDP2 with unused experts": fsdp_with_unused_experts,
