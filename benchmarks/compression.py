@@ -1,7 +1,7 @@
 """Pretrained models after rounding, repair by `extract_adapters`, `compress` and `refine`, beside simpler truncations.
 
 python benchmarks/compression.py language --data DIR [--parts dense repair compress nf4] [--steps 60] [--model NAME]
-python benchmarks/compression.py sentences --data DIR --ratio 0.5 --steps 300
+python benchmarks/compression.py sentences --data DIR --ratio 0.5 --steps 60
 
 Calibration and refining never see the test parts. All rows share one calibration, which `--cache` keeps on disk.
 """
@@ -92,12 +92,10 @@ class Sentences(Task):
         return [self.tokenizer(part, padding=True, return_tensors="pt") for part in parts]
 
     def correlation(self, model: nn.Module) -> float:
-        first, second = (
-            torch.cat(
-                [(model(**b).last_hidden_state * b.attention_mask[..., None]).sum(1) for b in self.batches(texts)]
-            )
-            for texts in (self.test["first"], self.test["second"])
-        )
+        texts = sorted({*self.test["first"], *self.test["second"]}, key=lambda text: (len(text), text))  # Less padding.
+        sums = [(model(**b).last_hidden_state * b.attention_mask[..., None]).sum(1) for b in self.batches(texts)]
+        vectors = dict(zip(texts, torch.cat(sums), strict=True))
+        first, second = (torch.stack([vectors[text] for text in self.test[side]]) for side in ("first", "second"))
         return 100 * scipy.stats.spearmanr(torch.cosine_similarity(first, second), self.test["score"]).statistic
 
 
