@@ -4,6 +4,7 @@ import io
 
 import pytest
 import torch
+import transformers
 from torch import nn
 
 from tests.nn.test_adapters import shaken
@@ -68,6 +69,15 @@ def test_compression_and_quantization_add_up(options, error):
     expected = lr.export(model)(x := torch.randn(4, 512))
     quantize(dense), quantize(model)
     assert size(model) < 0.55 * size(dense) and (model(x) - expected).norm() < error * expected.norm()
+
+
+def test_a_model_may_read_the_strides_and_sizes_of_its_pairs():
+    sizes = {"d_model": 16, "num_mel_bins": 8, "max_source_positions": 12, "encoder_ffn_dim": 16, "encoder_layers": 1}
+    config = transformers.WhisperConfig(encoder_attention_heads=2, **sizes)
+    lr.compress(model := transformers.models.whisper.modeling_whisper.WhisperEncoder(config).eval(), 2)
+    expected = model(sound := torch.randn(1, 8, 24))[0]
+    torch.testing.assert_close(lr.export(model)(sound)[0], expected)
+    assert type(model.conv2) is type(model.embed_positions) is nn.Sequential
 
 
 def test_factors_that_torch_has_no_layer_for_are_refused():

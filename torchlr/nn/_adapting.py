@@ -112,7 +112,7 @@ def attach(model: nn.Module, adapters: dict[Any, tuple[int, UpdateHook]], traine
         tensor.requires_grad_(tensor.is_floating_point())
     for layer, (rank, hook) in adapters.items():
         like = next(x for x in (own_weight(layer), *layer.parameters(), *layer.buffers()) if x is not None)
-        adapter = low_rank_like(layer, rank, "two_factor", bias=False)
+        adapter = low_rank_like(layer, rank, "two_factor")
         dtype = torch.float32 if is_packed(layer) else working_dtype(like.dtype)
         layer.adapter = adapter.to(dtype).to_empty(device=like.device)
         adapter._starts_at_zero = True

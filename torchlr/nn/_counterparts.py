@@ -136,29 +136,33 @@ def weight_from(matrix: Tensor, layer: Any) -> Tensor:
     return (matrix.mT if is_transposed(layer) else matrix).reshape(own_weight(layer).shape).contiguous()
 
 
-def _shared_options(source: Any, names: tuple[str, ...], bias: bool) -> dict[str, Any]:
-    options = {name: getattr(source, name) for name in names}
-    return options if "num_embeddings" in names else {**options, "bias": bias}
+def _counterparts(layer: nn.Module) -> tuple[Any, Any, tuple[str, ...]]:
+    """Its row of the table. A layer of no known class is a linear one."""
+    return next((row for row in _COUNTERPARTS if isinstance(layer, row[:2])), _COUNTERPARTS[0])
 
 
-def low_rank_like(layer: Any, rank: int, geometry: str, *, bias: bool) -> LowRankLayer:
-    """The low-rank layer that is like this one, on the meta device: the caller supplies its parameters."""
-    kind: Any
+def options_of(layer: Any) -> dict[str, Any]:
+    """Its sizes, strides and so on, as both it and its counterpart take them."""
     if is_transposed(layer):
-        kind, options = (LowRankLinear, {"in_features": len(own_weight(layer)), "out_features": layer.nf, "bias": bias})
-    else:
-        _, kind, names = next((row for row in _COUNTERPARTS if isinstance(layer, row[:2])), _COUNTERPARTS[0])
-        options = _shared_options(layer, names, bias)
-    return kind(**options, rank=rank, geometry=geometry, device="meta").train(layer.training)
+        return {"in_features": len(own_weight(layer)), "out_features": layer.nf}
+    return {name: getattr(layer, name) for name in _counterparts(layer)[2]}
 
 
-def dense_like(layer: Any) -> nn.Module:
-    """The dense counterpart of a low-rank layer, on the meta device."""
+def low_rank_like(layer: Any, rank: int, geometry: str) -> LowRankLayer:
+    """The low-rank layer that is like this one, on the meta device and with no bias: the caller supplies parameters."""
+    new = _counterparts(layer)[1](**options_of(layer), rank=rank, geometry=geometry, device="meta")
+    new.bias = None
+    return new.train(layer.training)
+
+
+def dense_like(layer: Any) -> Any:
+    """The dense counterpart of a low-rank layer, with its bias, and a weight on the meta device."""
     with torch.device("meta"):
-        if (transposed := getattr(layer, "_transposed_class", None)) is not None:
-            return transposed(layer.out_features, layer.in_features).train(layer.training)
-        kind, _, names = next(row for row in _COUNTERPARTS if isinstance(layer, row[1]))
-        return kind(**_shared_options(layer, names, layer.bias is not None)).train(layer.training)
+        transposed = getattr(layer, "_transposed_class", None)
+        dense = transposed(*layer._sides) if transposed else _counterparts(layer)[0](**options_of(layer))
+    if hasattr(dense, "bias"):
+        dense.bias = layer.bias
+    return dense.train(layer.training)
 
 
 def converted(layers: Collection[Any], geometry: FixedRank | Stiefel) -> dict[nn.Module, Any]:
@@ -166,12 +170,11 @@ def converted(layers: Collection[Any], geometry: FixedRank | Stiefel) -> dict[nn
     found, weight = dict[nn.Module, Any](), own_weight(next(iter(layers)))
     point = ManifoldParameter(weight.new_empty(geometry.shape), geometry, weight.requires_grad, check=False)
     for layer in layers:
-        bias = getattr(layer, "bias", None)
         if isinstance(geometry, Stiefel):
             new: Any = OrthogonalLinear(*sides_of(layer)[::-1], device="meta").train(layer.training)
         else:
-            new = low_rank_like(layer, geometry.rank, geometry_name(geometry), bias=bias is not None)
-        found[layer], new.point, new.bias = new, point, bias
+            new = low_rank_like(layer, geometry.rank, geometry_name(geometry))
+        found[layer], new.point, new.bias = new, point, getattr(layer, "bias", None)
         new._fit_pivots()
         if is_transposed(layer):
             vars(new)["_transposed_class"] = type(layer)

@@ -11,7 +11,7 @@ from ..parameter import ManifoldParameter, make_plain
 from ._adapting import merge_adapters
 from ._attention import ProjectedAttention
 from ._constrain import Represented
-from ._counterparts import dense_like
+from ._counterparts import dense_like, options_of
 from ._experts import Experts
 from ._surgery import leave_fused_paths, substitute, unwrapped
 from ._transformers import pretrained_parts
@@ -112,6 +112,7 @@ def _pair(layer: Any, factors: dict[Tensor, nn.Parameter]) -> nn.Sequential:
     (first.weight, second.weight), second.bias = weights, layer.bias
     second = torch.fx.symbolic_trace(_AllRows(second, layer)) if _keeps_pivots(layer) else second
     pair: Any = nn.Sequential(first, second).train(layer.training)
+    vars(pair).update(options_of(layer))  # Whisper, for one, reads the strides.
     # Models such as ViT and T5 ask for its dtype. With no entries, it makes any other use an error.
     pair.register_buffer("weight", point.new_empty(0), persistent=False)
     return pair

@@ -138,8 +138,6 @@ def decompress(model: nn.Module, targets: Targets = None) -> nn.Module:
         if point not in weights:
             weights[point] = nn.Parameter(weight_from(matrix_of(layer).to(point.dtype), dense), point.requires_grad)
         dense.weight = weights[point]
-        if layer.bias is not None:
-            dense.bias = layer.bias
     with operating_on(model):
         substitute(model, replacements)
     return replacements.get(model, model)

@@ -52,6 +52,10 @@ class PointLayer(nn.Module, MatrixLayer):
         """The matrix that the layer applies, in the shape of a dense layer's weight."""
         return weight_of(self)
 
+    @property
+    def rank(self) -> int:
+        return self.point.shape[1]
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "weight":
             super().__setattr__(name, value)
@@ -167,10 +171,6 @@ class LowRankLayer(PointLayer):
     @property
     def geometry(self) -> FixedRank:
         return cast(FixedRank, self.point.geometry)
-
-    @property
-    def rank(self) -> int:
-        return self.point.shape[1]
 
     @property
     def _weight_shape(self) -> tuple[int, ...]:

@@ -34,10 +34,6 @@ class Mahalanobis(PointLayer):
         self.reset_parameters()
 
     @property
-    def rank(self) -> int:
-        return self.point.shape[1]
-
-    @property
     def _weight_shape(self) -> tuple[int, ...]:
         return self.in_features, self.in_features
 
