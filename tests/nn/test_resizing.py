@@ -84,6 +84,20 @@ def test_biases_that_peft_trained_count_as_trained(tmp_path):
     assert lr.load_adapters(base, tmp_path / "all").linear.bias.requires_grad
 
 
+@pytest.mark.parametrize("change", ["merged", "factorized"])
+def test_a_base_that_only_one_source_has_changed_is_refused(change, tmp_path):
+    base = tiny_transformer()
+    if change == "merged":
+        lr.merge_adapters(shaken(lr.add_adapters(base, "v_proj", 2)))
+    else:
+        lr.factorize(base, 2, "v_proj")
+    plain, changed = (shaken(lr.add_adapters(model, "q_proj", 2)) for model in (tiny_transformer(), base))
+    with pytest.raises(ValueError, match=r"not all of them have '.*v_proj"):
+        lr.combine_adapters([plain, changed], [1, 0], directory=tmp_path)
+    lr.combine_adapters([changed, changed], [2, -1], directory=tmp_path)
+    torch.testing.assert_close(lr.load_adapters(tiny_transformer(), tmp_path)(TOKENS).logits, changed(TOKENS).logits)
+
+
 def test_adapters_of_different_bases_are_refused(tmp_path):
     first, second = (lr.add_adapters(tiny_transformer(seed=seed), "q_proj", 2) for seed in range(2))
     other = lr.add_adapters(tiny_transformer("gpt2").transformer, "c_attn", 2)

@@ -11,22 +11,22 @@ import torch
 from torch import Tensor, nn
 
 from ...parameter import ManifoldParameter, is_sharded
-from .._fingerprints import changed_tensors, is_readable, sample
+from .._fingerprints import is_readable, sample
 from .._transformers import heads_of, is_pretrained
 from ..layers import LowRankLinear, is_adapter
 from ._loading import read
 from ._restore import Tensors, layers_of, ties
 
 
-def not_in_base(model: nn.Module) -> set[str]:
-    """The keys of what has changed since the adapters came, and of what was new even then."""
-    keys, state = changed_tensors(model), own_state(model)
+def not_in_base(model: nn.Module, changed: set[str]) -> set[str]:
+    """The keys of what has `changed` since the adapters came, and of what was new even then."""
+    state = own_state(model)
     found = _not_in_checkpoint(model, state) if is_pretrained(model) and model.name_or_path else None
     if found is None:
         # With no checkpoint to compare with, what compression or a constraint made counts as new.
         found = {key for key, tensor in state.items() if isinstance(tensor, ManifoldParameter)}
     heads = tuple(f"{name}." for name in heads_of(model) or _last_layer(model, state))
-    keys |= found | {key for key in state if key.startswith(heads) and _has_values(key, state[key])}
+    keys = changed | found | {key for key in state if key.startswith(heads) and _has_values(key, state[key])}
     keys |= {key.removesuffix("point") + "pivots" for key in keys}
     return {key for tied in ties(model) if keys.intersection(tied) for key in tied} & state.keys()
 

@@ -16,7 +16,7 @@ from .._adapting import adaptable, adapted_layers, peft_name
 from .._attention import attention_of
 from .._batches import evaluating
 from .._counterparts import has_own_forward, is_quantized, is_transposed, own_weight, sides_of
-from .._fingerprints import is_readable, trained_tensors
+from .._fingerprints import changed_tensors, is_readable, trained_tensors
 from .._hosts import as_dense
 from .._surgery import operating_on, unwrapped
 from .._transformers import heads_of, is_pretrained, token_tables
@@ -75,8 +75,8 @@ def adapter_file(model: nn.Module) -> AdapterFile:
     """What `save_adapters` writes, in the host's memory."""
     with unwrapped(model) as model:
         layers, state, pairs = adapted_layers(model), own_state(model), _pairs(model)
-        keys, trained = not_in_base(model), trained_tensors(model)
-        whole = _whole_modules(model, trained, keys)
+        changed, trained = changed_tensors(model), trained_tensors(model)
+        whole = _whole_modules(model, trained, keys := not_in_base(model, changed))
         keys |= {key for key in state if key.startswith(tuple(f"{name}." for name in whole))}
         # PEFT knows no factored weights, and adapts a layer that stands in several places in only one of them.
         places = Counter(child for parent in model.modules() for child in parent._modules.values())
@@ -92,7 +92,7 @@ def adapter_file(model: nn.Module) -> AdapterFile:
             "fan_in_fan_out": any(map(is_transposed, layers.values())),
             "bias": "none",
         }
-        notes = {**notes_on(dict(model.named_modules())), "trained": sorted(trained)}
+        notes = {**notes_on(dict(model.named_modules())), "trained": sorted(trained), "changed": sorted(changed)}
         notes["samples"] = samples_of({key: tensor for key, tensor in state.items() if key not in keys})
         saved: dict[str, Any] = {key: state[key].detach() for key in sorted(keys)}  # Shards gather in order.
         tensors = {key: (x.full_tensor() if is_sharded(x) else x).cpu() for key, x in saved.items()}

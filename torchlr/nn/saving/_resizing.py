@@ -107,14 +107,15 @@ def _check_one_base(first: AdapterFile, second: AdapterFile) -> None:
 def _shared(key: str, files: list[AdapterFile], weights: list[float]) -> Tensor:
     """A tensor that is no factor. Without the base, only a mean of such tensors has a meaning."""
     first, *rest = found = [file.tensors[key] for file in files if key in file.tensors]
-    is_lacking, was_trained = len(found) < len(files), any(key in file.notes["trained"] for file in files)
-    if all(torch.equal(tensor.to(first), first) for tensor in rest) and not (is_lacking and was_trained):
+    is_lacking, is_point = len(found) < len(files), key.endswith((".point", ".original"))
+    is_new = is_point or any(key in file.notes.get("changed", file.notes["trained"]) for file in files)
+    if all(torch.equal(tensor.to(first), first) for tensor in rest) and not (is_lacking and is_new):
         return first
     if is_lacking or any(tensor.shape != first.shape for tensor in rest):
         raise ValueError(f"the sources do not match: not all of them have {key!r}, of shape {tuple(first.shape)}")
     if not first.is_floating_point():  # A count, such as that of the batches that a normalization has seen.
         return first
-    if not math.isclose(sum(weights), 1) or key.endswith((".point", ".original")):
+    if not math.isclose(sum(weights), 1) or is_point:
         raise ValueError(f"the sources differ in {key!r}: only a dense tensor is averaged, if the weights add up to 1")
     terms = [weight * tensor.to(working_dtype(first.dtype)) for tensor, weight in zip(found, weights, strict=True)]
     return torch.stack(terms).sum(0).to(first.dtype)
