@@ -131,6 +131,13 @@ def test_an_ensemble_with_different_pivots_runs_under_vmap(mode):
         torch.testing.assert_close(ensemble(*torch.func.stack_module_state(layers)), expected)
 
 
+@torch.no_grad()
+def test_a_layer_still_pickles_after_a_transform():
+    layer = alone(normal(9, 6), 3)
+    torch.testing.assert_close(torch.func.jacfwd(layer)(X[0, 0]), layer.weight.dense())
+    assert torch.equal(pickle.loads(pickle.dumps(layer))(X), layer(X))
+
+
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_new_pivots_take_effect_after_inference(mode):
@@ -138,7 +145,7 @@ def test_new_pivots_take_effect_after_inference(mode):
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     with mode():
         traced = torch.jit.trace(layer, x, check_trace=False)
-        torch.testing.assert_close(layer(x), compiled(x))
+        torch.testing.assert_close([layer(x), layer(x)], [compiled(x)] * 2)
         for name, values in other.state_dict().items():
             getattr(layer, name).data.copy_(values)  # As a collective does, unseen by autograd.
         torch.testing.assert_close([layer(x), compiled(x), traced(x)], [other(x)] * 3)

@@ -64,7 +64,7 @@ class _LowRankConv(LowRankLayer):
         if self.pivots is not None and self.groups == 1 and len(left):
             others = convolve(hidden, left.reshape(*left.shape, *ones))
             output = in_order(hidden, others, self._places(), -1 - self._axes)
-            return output if self.bias is None else output.add_(self.bias.view(-1, *ones))
+            return output if self.bias is None else output + self.bias.to(output.dtype).view(-1, *ones)
         left = left if self.pivots is None else self._pair(wide=False)[0]
         return convolve(hidden, left.reshape(*left.shape, *ones), self.bias, groups=self.groups)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,8 @@ from ._update import hook_of
 from ._weight import MatrixLayer, Weight, weight_of
 
 Device = torch.device | str | None
+# Each layer's `pivots`, a copy of them, and their places. On the layer they would be pickled with it.
+_PLACES = WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor, Tensor]]()
 
 
 def random_frame(n: int, p: int, like: Tensor) -> Tensor:
@@ -192,15 +195,15 @@ class LowRankLayer(PointLayer):
 
     @torch.jit.unused
     def _places(self) -> Tensor:
-        """`places_of` the pivots, kept on them while their values stay: on one token that saves a third of the time."""
+        """`places_of` the pivots, kept while their values stay: on one token that saves a third of the time."""
         pivots: Any = self._buffers["pivots"]
         may_keep = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing())
-        if may_keep and hasattr(pivots, "known") and torch.equal(pivots, pivots.known[0]):
-            return pivots.known[1]
+        if may_keep and (known := _PLACES.get(self)) and known[0] is pivots and torch.equal(known[1], pivots):
+            return known[2]
         places = places_of(pivots, self.rank)
         # A GPU would wait to compare, and `torch.func` cannot.
         if may_keep and pivots.is_cpu and isinstance(self.point, nn.Parameter):
-            pivots.known = pivots.clone(), places
+            _PLACES[self] = pivots, pivots.clone(), places
         return places
 
     def _pair(self, wide: bool = True) -> tuple[Tensor, Tensor]:

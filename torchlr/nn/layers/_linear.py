@@ -53,7 +53,7 @@ class LowRankLinear(LowRankLayer):
             return functional.linear(hidden, left, bias)
         places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places()
         output = in_order(hidden, functional.linear(hidden, left), places, -1)
-        return output if bias is None else output.add_(bias)
+        return output if bias is None else output + bias.to(output.dtype)
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"

@@ -76,7 +76,7 @@ def places_of(pivots: Tensor | None, rank: int) -> Tensor:
     Layers keep marks and not this index, which averaging a model's buffers in floating point would garble.
     """
     assert pivots is not None  # TorchScript asks for it.
-    before = pivots.cumsum(0)
+    before = pivots.long().cumsum(0)  # ONNX sums no bytes.
     later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device) - before
     return torch.where(pivots.to(torch.bool), before - 1, later)
 
