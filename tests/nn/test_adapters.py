@@ -194,7 +194,9 @@ def test_compressed_layers_take_adapters_and_merge_them_at_a_higher_rank(geometr
 @pytest.mark.parametrize("target", ["self_attn", "out_proj"])
 def test_peft_loads_the_adapters_of_attention(target, tmp_path):
     base, x = nn.TransformerEncoderLayer(8, 2, 16, dropout=0), torch.randn(5, 2, 8)
-    model = shaken(lr.add_adapters(copy.deepcopy(base), target, 2))
+    model = lr.add_adapters(copy.deepcopy(base), target, 2)
+    model.self_attn.out_proj.bias.requires_grad_()
+    shaken(model)
     assert base.state_dict().keys() < model.state_dict().keys()
     lr.save_adapters(model, tmp_path)
     for load in (peft.PeftModel.from_pretrained, lr.load_adapters):

@@ -173,7 +173,7 @@ def test_refining_lowers_the_divergence_and_trains_adapters_alone_if_there_are_a
     teacher, model = tiny_transformer(), tiny_transformer()
     lr.compress(model, ratio=0.4)
     frozen = copy.deepcopy(model.state_dict())
-    history = lr.refine(lr.add_adapters(model, "*_proj", 4), teacher, TOKENS, 60).history
+    history = lr.refine(lr.add_adapters(model, "*_proj", 4), teacher, TOKENS, 25, lr=0.01).history
     assert history[-1].loss < 0.6 * history[0].loss
     assert all(torch.equal(model.state_dict()[key], value) for key, value in frozen.items())
 

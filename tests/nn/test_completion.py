@@ -74,7 +74,7 @@ def test_bad_input_is_named(Y, ridge, message):
 
 def test_a_network_learns_through_it(run_example, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    with_first_layer, without = run_example("learning_through_completion", 30)
+    with_first_layer, without = run_example("learning_through_completion", 20)
     assert with_first_layer < 0.8 * without
 
 

@@ -11,13 +11,8 @@ from tests.nn.two_processes import CASES
 
 def test_two_processes_train_as_one(tmp_path):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command, root = [sys.executable, "-m", "tests.nn.two_processes"], Path(__file__).parents[2]
-    workers = [subprocess.Popen([*command, rank, tmp_path], cwd=root, env=os.environ | loopback) for rank in "01"]
-    try:
-        assert [worker.wait(400) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    command, root = [sys.executable, "-m", "tests.nn.two_processes", tmp_path], Path(__file__).parents[2]
+    subprocess.run(command, cwd=root, env=os.environ | loopback, check=True, timeout=400)
     for rank in "01":
         outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
         failures = [f"{name}\n{outcomes[name]}" for name in CASES if outcomes[name] != "passed"]

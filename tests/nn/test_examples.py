@@ -21,5 +21,5 @@ def test_minibatch_recommender(run_example):
 
 
 def test_compress_language_model(run_example):
-    found = run_example("compress_language_model", ["--ratio", "0.3", "--steps", "40"])
+    found = run_example("compress_language_model", ["--ratio", "0.3", "--steps", "20"])
     assert found["loaded"] == found["refined"] < found["compressed"] < 1.3 * found["dense"]

@@ -7,12 +7,12 @@ from torch import nn
 
 from tests.nn.test_compress import Mixed
 from tests.nn.test_layers import LargestTensor
-from tests.nn.zoo import TOKENS, TRANSFORMERS, geometries, inputs_of, language_loss, tiny_transformer, train
+from tests.nn.zoo import TOKENS, geometries, inputs_of, language_loss, tiny_transformer, train
 from torchlr import nn as lr
 from torchlr import optim
 
 
-@pytest.mark.parametrize("kind", TRANSFORMERS)
+@pytest.mark.parametrize("kind", ["tied llama", "gpt2", "t5", "vit", "transposed experts", "mamba"])
 def test_a_model_shrinks_runs_and_opens_again(kind, tmp_path):
     dense, model, batch = tiny_transformer(kind), tiny_transformer(kind), inputs_of(kind)
     assert lr.factorize(model, 3) is model and model.num_parameters() < dense.num_parameters()

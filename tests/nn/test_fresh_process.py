@@ -13,7 +13,9 @@ from torchlr import nn as lr
 
 pytestmark = pytest.mark.filterwarnings("ignore:the truncation|merging unties|the head is")
 SCRIPT = """
-import pathlib, sys, torch, transformers
+import pathlib, sys
+sys.modules.update(dict.fromkeys(["accelerate", "sklearn", "torchao"]))  # None is needed, and each is slow to import.
+import torch, transformers
 folder, sys.modules["torchlr"] = pathlib.Path(sys.argv[1]), None
 for model, batch, expected in torch.load(folder / "exported.pt", weights_only=False):
     with torch.no_grad():

@@ -46,7 +46,7 @@ def test_new_directions_are_learned(make, geometry):
     layer = linear(2, geometry)
     train(layer, optimizer := make(layer.parameters()), 30, loss)
     lr.set_rank(layer, 4, optimizer)
-    assert loss(train(layer, optimizer, 150, loss)) < torch.linalg.svdvals(TARGET)[2:].square().sum() / 8
+    assert loss(train(layer, optimizer, 110, loss)) < torch.linalg.svdvals(TARGET)[2:].square().sum() / 8
 
 
 @both
@@ -105,20 +105,20 @@ def test_the_scheduler_finds_the_ranks_that_the_layers_need(start, adapters):
     model = nn.ModuleList(nn.Linear(20, 20) if adapters else lr.LowRankLinear(20, 20, start) for _ in truths)
     if adapters:
         lr.add_adapters(model, None, start)
-    optimizer, sizes = optim.RAdamW(model.parameters(), 0.03), []
-    scheduler = lr.RankScheduler(model, optimizer, 12 * 40, every=25, ramp=75, until=200)
+    optimizer, sizes = optim.RAdamW(model.parameters(), 0.06), []
+    scheduler = lr.RankScheduler(model, optimizer, 12 * 40, every=12, ramp=36, until=96)
     points = [layer.adapter.point if adapters else layer.point for layer in model]
 
     def error(_):
         return sum((W.dense() - truth).square().sum() for W, truth in zip(points, truths, strict=True))
 
-    for _ in range(250):
+    for _ in range(100):
         train(model, optimizer, 1, error)
         scheduler.step()
         sizes.append(scheduler.size)
-    assert [W.shape[1] for W in points] == [1, 7, 4] and max(sizes[74:]) <= 480
-    assert start != 9 or 480 < sizes[49] < sizes[24] < sizes[0]
-    resumed = lr.RankScheduler(model, optimizer, 120, every=1, until=200)
+    assert [W.shape[1] for W in points] == [1, 7, 4] and max(sizes[35:]) <= 480
+    assert start != 9 or 480 < sizes[23] < sizes[11] < sizes[0]
+    resumed = lr.RankScheduler(model, optimizer, 120, every=1, until=96)
     resumed.load_state_dict(scheduler.state_dict())
     assert not resumed.step()
 

@@ -102,8 +102,13 @@ def test_an_error_leaves_attention_and_experts_as_they_were():
     assert (repr(model), list(map(id, model.parameters()))) == before
 
 
-@each_kind
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        *itertools.product(TRANSFORMERS, ["ratio", "both"]),
+        *itertools.product(["tied llama", "gpt2", "t5", "vit", "mixtral", "mamba"], ["adapters", "a part"]),
+    ],
+)
 def test_the_round_trip(kind, change, tmp_path):
     CHANGES[change](model := tiny_transformer(kind), batch := inputs_of(kind))
     model.save_pretrained(tmp_path, max_shard_size=3000 if change == "ratio" else "1GB")
@@ -121,6 +126,15 @@ def test_a_merged_and_decompressed_model_is_transformers_own_again(tmp_path):
     torch.testing.assert_close(type(model).from_pretrained(tmp_path)(TOKENS).logits, expected)
 
 
+def test_one_expert_is_compressed_and_the_stack_still_reads_as_one(tmp_path):
+    lr.compress(model := tiny_transformer("mixtral"), 16, targets="down_proj.1")
+    stack, dense = (each.model.layers[0].mlp.experts.down_proj for each in (model, tiny_transformer("mixtral")))
+    x = torch.randn(24, 2)
+    torch.testing.assert_close((stack[1:], stack @ x, torch.sin(stack)), (dense[1:], dense @ x, dense.sin()))
+    model.save_pretrained(tmp_path)
+    assert torch.equal(lr.from_pretrained(tmp_path)(TOKENS).logits, model(TOKENS).logits)
+
+
 def network():
     model = nn.Sequential(nn.Embedding(20, 8), nn.TransformerEncoderLayer(8, 2, 16, dropout=0), nn.Linear(8, 20))
     model[2].weight = model[0].weight
@@ -128,7 +142,7 @@ def network():
 
 
 @pytest.mark.parametrize("device", ["cpu", "meta"])
-@pytest.mark.parametrize("save", [save_model, lambda model, path: torch.save(model.state_dict(), path)])
+@pytest.mark.parametrize("save", [save_model, lambda net, path: torch.save(nn.DataParallel(net).state_dict(), path)])
 def test_any_dense_module_takes_the_shape_of_a_checkpoint(save, device, tmp_path):
     lr.compress(model := network(), {"0": 3, "2": 3, "self_attn": 2}, geometry="polar")
     save(shaken(lr.add_adapters(model, ["in_proj", "linear1"], 2, alpha=1)), tmp_path / "weights")

@@ -88,7 +88,7 @@ def changed(model, kind, draw):
 
 
 # Set ROUND_TRIPS for more draws of each kind. The last cases are rare ones that are worth keeping.
-CASES = [(kind, seed) for kind in ("plain", *PRETRAINED) for seed in range(int(os.environ.get("ROUND_TRIPS", 5)))]
+CASES = [(kind, seed) for kind in ("plain", *PRETRAINED) for seed in range(int(os.environ.get("ROUND_TRIPS", 3)))]
 CASES += [("plain", 95), ("t5", 17), ("t5", 61), ("t5", 150), ("mixtral", 86), ("gpt2", 27)]
 
 

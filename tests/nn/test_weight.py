@@ -196,6 +196,15 @@ def test_writes_reach_the_layer_or_raise(make):
         torch.testing.assert_close(layer.weight.clone(), expected, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["two_factor", "adapted"])
+def test_assigning_data_sets_the_matrix(name):
+    layer, matrix = LAYERS[name](7, 6), torch.randn(6, 2) @ torch.randn(2, 7)
+    layer.weight.data = matrix
+    torch.testing.assert_close((layer(torch.eye(7)) - layer.bias).T, matrix, atol=1e-4, rtol=1e-4)
+    with pytest.raises(ValueError, match="cannot be resized"):
+        layer.weight.data = matrix[:3]
+
+
 def test_weights_are_tied_by_assignment():
     table, head = lr.LowRankEmbedding(9, 4, 2), lr.LowRankLinear(4, 9, 2)
     head.weight = table.weight

@@ -1,10 +1,11 @@
-"""Run as two processes by test_distributed.py: `python -m tests.nn.two_processes RANK FOLDER`.
+"""Run by test_distributed.py: `python -m tests.nn.two_processes FOLDER`.
 
 Each case trains on its half of a batch, and compares the outcome with one process that trains on all of it.
 """
 
 import copy
 import datetime
+import importlib
 import json
 import sys
 import tempfile
@@ -293,8 +294,9 @@ CASES = {
     "sharded factors are refused": sharded_factors,
 }
 
-if __name__ == "__main__":
-    rank, folder, outcomes = int(sys.argv[1]), Path(sys.argv[2]), {}
+
+def work(rank, folder):
+    outcomes = {}
     torch.set_num_threads(1)
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", store, datetime.timedelta(seconds=120), world_size=2, rank=rank)
@@ -307,3 +309,8 @@ if __name__ == "__main__":
     (folder / f"{rank}.json").write_text(json.dumps(outcomes))
     dist.barrier()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    importlib.import_module("torch._dynamo")  # As optimizers do. A fork shares such slow imports.
+    torch.multiprocessing.start_processes(work, (Path(sys.argv[1]),), nprocs=2, daemon=True, start_method="fork")
