@@ -10,7 +10,6 @@ from torch.nn import functional
 from ..._checks import check_integer
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer
-from ._pivoted import in_order
 
 Size = int | tuple[int, ...]
 
@@ -61,10 +60,6 @@ class _LowRankConv(LowRankLayer):
         hidden = convolve(
             input, filters.repeat(self.groups, 1, *ones), None, self.stride, padding, self.dilation, self.groups
         )
-        if self.pivots is not None and self.groups == 1 and len(left):
-            others = convolve(hidden, left.reshape(*left.shape, *ones))
-            output = in_order(hidden, others, self._places(), -1 - self._axes)
-            return output if self.bias is None else output + self.bias.to(output.dtype).view(-1, *ones)
         left = left if self.pivots is None else self._pair(wide=False)[0]
         return convolve(hidden, left.reshape(*left.shape, *ones), self.bias, groups=self.groups)
 

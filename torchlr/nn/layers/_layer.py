@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from typing import Any, cast
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +17,6 @@ from ._update import hook_of
 from ._weight import MatrixLayer, Weight, weight_of
 
 Device = torch.device | str | None
-# Each layer's `pivots`, a copy of them, and their places. On the layer they would be pickled with it.
-_PLACES = WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor, Tensor]]()
 
 
 def random_frame(n: int, p: int, like: Tensor) -> Tensor:
@@ -192,19 +189,6 @@ class LowRankLayer(PointLayer):
             return left, None, right
         left, core, right = point.split_with_sizes([n, height - n, m])
         return left, core, right
-
-    @torch.jit.unused
-    def _places(self) -> Tensor:
-        """`places_of` the pivots, kept while their values stay: on one token that saves a third of the time."""
-        pivots: Any = self._buffers["pivots"]
-        may_keep = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing())
-        if may_keep and (known := _PLACES.get(self)) and known[0] is pivots and torch.equal(known[1], pivots):
-            return known[2]
-        places = places_of(pivots, self.rank)
-        # A GPU would wait to compare, and `torch.func` cannot.
-        if may_keep and pivots.is_cpu and isinstance(self.point, nn.Parameter):
-            _PLACES[self] = pivots, pivots.clone(), places
-        return places
 
     def _pair(self, wide: bool = True) -> tuple[Tensor, Tensor]:
         """G and H of the layer's own matrix G Hᵀ: if `wide`, in float32 or better."""

@@ -1,9 +1,10 @@
 """Linear maps that have a low rank or keep lengths, and bilinear ones of low rank."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._checks import check_integer
@@ -11,6 +12,9 @@ from ...geometry import Stiefel
 from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer, PointLayer, random_frame
 from ._pivoted import in_order, places_of
+
+# Each layer's `pivots`, a copy of them, and their places. On the layer they would be pickled with it.
+_PLACES = WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor, Tensor]]()
 
 
 class LowRankLinear(LowRankLayer):
@@ -54,6 +58,19 @@ class LowRankLinear(LowRankLayer):
         places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places()
         output = in_order(hidden, functional.linear(hidden, left), places, -1)
         return output if bias is None else output + bias.to(output.dtype)
+
+    @torch.jit.unused
+    def _places(self) -> Tensor:
+        """`places_of` the pivots, kept while their values stay: on one token that saves a third of the time."""
+        pivots: Any = self._buffers["pivots"]
+        may_keep = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing())
+        if may_keep and (known := _PLACES.get(self)) and known[0] is pivots and torch.equal(known[1], pivots):
+            return known[2]
+        places = places_of(pivots, self.rank)
+        # A GPU would wait to compare, and `torch.func` cannot.
+        if may_keep and pivots.is_cpu and isinstance(self.point, nn.Parameter):
+            _PLACES[self] = pivots, pivots.clone(), places
+        return places
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"
