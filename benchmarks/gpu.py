@@ -26,7 +26,8 @@ from common import table
 
 ROOT = Path(__file__).resolve().parents[1]
 # The seconds that each part may take. With the build they come to less than eight minutes.
-LIMITS = {"tests": 130, "kernels": 45, "complete": 115, "recommender": 45, "optimizers": 40, "compress": 40}
+LIMITS = {"tests": 130, "kernels": 40, "complete": 100, "recommender": 40}
+LIMITS |= {"optimizers": 35, "layers": 40, "compress": 35}
 BUILD_LIMIT = 55
 TABLE = re.compile(r"(?<=<!-- measured -->\n).*?(?=<!-- end -->)", re.S)
 
@@ -54,7 +55,7 @@ def run_part(name: str, out: Path, tiny: bool, limit: float) -> str:
             return run(arguments, limit, log, TRITON_CACHE_DIR=empty)
     workers = ["-n", "auto", "--maxprocesses", "8"] if importlib.util.find_spec("xdist") else []
     files = ["tests/test_devices.py", "tests/test_entry_points.py", "tests/sparse/test_triton.py"]
-    files.append("tests/optim/test_waiting.py")
+    files += ["tests/optim/test_waiting.py", "tests/optim/test_replay.py"]
     return run(["-m", "pytest", "-q", "--tb=short", "-m", "gpu", *workers, *files], limit, log, OMP_NUM_THREADS="1")
 
 

@@ -6,6 +6,7 @@ python benchmarks/gpu_jobs.py PART FILE [--tiny]
 import contextlib
 import copy
 import functools
+import importlib.util
 import json
 import math
 import statistics
@@ -147,6 +148,39 @@ def optimizers() -> Iterator[Row]:
         make = functools.partial(getattr(torchlr.optim, name), lr=1e-4)
         job = f"`{name}.step` on 224 layers of 2048 x 8192 and rank 16"
         yield {"job": job, "own": step(make, GPU), "peer": peer, "cpu": step(make, "cpu")}
+
+
+def layers() -> Iterator[Row]:
+    """In bfloat16. Each call is one of many in a row, as in a model."""
+    width, rank, tokens, calls = (32, 8, 64, 2) if TINY else (4096, 512, 4096, 50)
+    where = {"device": GPU, "dtype": torch.bfloat16}
+
+    def timed(layer: nn.Module, trains: bool) -> float:
+        x = torch.randn(tokens if trains else 1, width, requires_grad=trains, **where)
+        inputs, signal = [x, *(p for p in layer.parameters() if p.requires_grad)], torch.randn_like(x)
+        call = (lambda: torch.autograd.grad(layer(x), inputs, signal)) if trains else lambda: layer(x)
+        with torch.set_grad_enabled(layer.train(trains).training):
+            return warm(lambda: [call() is None for _ in range(calls)], GPU, 5) / calls
+
+    pair = nn.Sequential(nn.Linear(width, rank, bias=False), nn.Linear(rank, width)).to(**where)
+    for name, geometry in ("`LowRankLinear`", "two_factor"), ("pivot rows", "pivoted"):
+        layer = torchlr.nn.LowRankLinear(width, width, rank, geometry=geometry, **where)
+        for job, trains in ("forward and backward on 4096 tokens", True), ("one token", False):
+            yield {"job": f"{name}, 4096², rank 512: {job}", "own": timed(layer, trains), "peer": timed(pair, trains)}
+    if importlib.util.find_spec("peft"):
+        import peft
+
+        ours, theirs = (nn.Sequential(nn.Linear(width, width, **where)) for _ in range(2))
+        ours = torchlr.nn.add_adapters(ours, "0", 16)
+        theirs = peft.get_peft_model(theirs, peft.LoraConfig(r=16, target_modules=["0"]))
+        job = "an adapter of rank 16 on 4096²: forward and backward on 4096 tokens"
+        yield {"job": job, "own": timed(ours, True), "peer": timed(theirs, True)}
+    Y = torch.randn(2 if TINY else 256, 64, 4) @ torch.randn(4, 48)
+    Y, fill, row = Y.where(torch.rand_like(Y) < 0.5, torch.nan), torchlr.nn.Completion(4, 0.1), {}
+    for column, device in ("own", GPU), ("cpu", "cpu"):
+        given = Y.detach().to(device).requires_grad_()
+        row[column] = warm(lambda given=given: fill(given).square().sum().backward(), device, 3)
+    yield {"job": "`nn.Completion` of 256 matrices of 64 x 48 and rank 4: forward and backward", **row}
 
 
 def compress() -> Iterator[Row]:

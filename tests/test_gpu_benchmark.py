@@ -17,7 +17,8 @@ def run(folder, *options):
 
 
 def test_the_manual_gets_a_row_for_each_job_and_keeps_its_text(tmp_path):
-    done, page = run(tmp_path, "--tiny", "--parts", "kernels", "complete", "recommender", "optimizers", "compress")
+    parts = "kernels", "complete", "recommender", "optimizers", "layers", "compress"
+    done, page = run(tmp_path, "--tiny", "--parts", *parts)
     assert done.returncode == 0, done.stdout + done.stderr
     before, _, rest = page.partition("<!-- measured -->\nNo GPU, torch")
     measured, _, after = rest.partition("<!-- end -->")

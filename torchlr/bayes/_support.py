@@ -32,8 +32,10 @@ class Support(NamedTuple):
         values, count = entries.values, entries.shape[1] if by_column else 1
         extremes = values.new_full((2, count), torch.inf)  # The least value and the negative of the greatest.
         groups = entries.pattern.columns.long() if by_column else entries.pattern.pointers[:1].long()
-        for least, signed in zip(extremes, (values, -values), strict=True):
-            least.scatter_reduce_(0, groups.expand(len(values)), signed, "amin")
+        # A GPU's threads would queue up to scatter all values to one place.
+        ends = values if by_column or not len(values) else torch.stack(values.aminmax())
+        for least, signed in zip(extremes, (ends, -ends), strict=True):
+            least.scatter_reduce_(0, groups.expand(len(ends)), signed, "amin")
         if entries.shared:
             torch.distributed.all_reduce(extremes, torch.distributed.ReduceOp.MIN)
 

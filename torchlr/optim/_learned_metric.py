@@ -41,17 +41,17 @@ def initial_metric(x: Tensor, eigenvectors: int) -> State:
 class DiagonalMetric:
     """P = S², and Q likewise, for a stack of points whose G have `n` rows. It changes `state` in place."""
 
-    def __init__(self, n: int, state: State) -> None:
+    def __init__(self, n: int, state: State, step: float) -> None:
         self._sides, self._state = (n, state["diagonal"].shape[1] - n), state
         # The first few gradients miss most directions, along which steps must not be long.
-        self._damping = 0.03 + 2 / state["step"]
+        self._damping = 0.03 + 2 / step
 
-    def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, decay: float) -> list[Tensor]:
-        """Learn from `surprise`, ∇ − M. Returns G's D and H's for N = `ahead`, with entries of unit mean square."""
+    def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, weight: float) -> list[Tensor]:
+        """Learn from `surprise`, ∇ − M, at this `weight`. Returns both D for N = `ahead`, at a mean square of one."""
         weights = self._squares(x / self._inverse_scales()).roll(len(x), 0)
         C = cholesky_pair(normalized(weights), _FACTOR_DAMPING)[1]
         Z = torch.cat(_standardized(self._times(surprise, C)), 1)
-        inverse_scales = self._learn(Z, (1 - decay) / (1 - decay ** self._state["step"]))
+        inverse_scales = self._learn(Z, weight)
         # With Y = P⁻¹ N C and RᵀR = Yᵀ P Y, the direction is Y R⁻¹ polar(R) Cᵀ, which needs no root of P.
         scaled = torch.cat(self._times(self._solved(ahead * inverse_scales), C), 1)
         R, inverse = cholesky_pair(normalized(self._squares(scaled)), _ROUNDING)

@@ -3,7 +3,7 @@
 Every tensor here is a stack, with one point after another along its first axis.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,29 @@ from .._checks import check_number
 from ..geometry import Embedded, Geometry, Sphere, Stiefel, ThreeFactor, members
 from ..linalg import dot, real_product
 from ._stack import State, per_point
+
+
+class Rates(NamedTuple):
+    """The numbers that differ from step to step. A step that is replayed gets them as tensors."""
+
+    lr: Any
+    step: Any
+    # What decoupled weight decay multiplies the represented matrix by.
+    shrinkage: Any
+    # Adam's corrections 1 − βᵗ, and the weight of the newest sample in the corrected second moment.
+    first: Any
+    second: Any
+    newest: Any
+
+    @classmethod
+    def of(cls, group: State, step: int) -> "Rates":
+        lr, (decay, slow_decay) = group["lr"], map(float, group["betas"])
+        first, second = 1 - decay**step, 1 - slow_decay**step
+        return cls(lr, step, max(1 - lr * group["weight_decay"], 0.0), first, second, (1 - slow_decay) / second)
+
+
+def add_multiple(x: Tensor, u: Tensor, factor: float | Tensor) -> None:
+    x.addcmul_(u, factor) if isinstance(factor, Tensor) else x.add_(u, alpha=factor)
 
 
 def check_betas(betas: Any) -> None:
@@ -56,15 +79,15 @@ def saturated(egrad: Tensor) -> Tensor:
     return egrad / per_point(largest.div_(limit).clamp_min_(1), egrad)
 
 
-def root_mean_square(squares: Tensor, state: State, group: State) -> Tensor:
+def root_mean_square(squares: Tensor, state: State, rates: Rates, group: State) -> Tensor:
     """Adam's denominator, after `squares` has joined the running mean in `state`."""
-    decay = float(group["betas"][1])
     if "mean_square" not in state:
         state["mean_square"] = torch.zeros_like(squares)
-    mean = state["mean_square"].lerp_(squares, 1 - decay)
+    mean = state["mean_square"].lerp_(squares, 1 - float(group["betas"][1]))
     if group["amsgrad"]:
-        mean = state["max_mean_square"] = torch.maximum(state.get("max_mean_square", mean), mean)
-    root = (mean / (1 - decay ** state["step"])).sqrt_().add_(group["eps"])
+        state.setdefault("max_mean_square", mean.clone())
+        mean = state["max_mean_square"].clamp_min_(mean)
+    root = (mean / rates.second).sqrt_().add_(group["eps"])
     return root.clamp_min_(torch.finfo(root.dtype).tiny ** 0.5)
 
 
@@ -80,11 +103,6 @@ def stride(core: Tensor) -> Tensor:
     stride stops shrinking, which lets a matrix leave zero.
     """
     return (1 + real_product(core).sum((-2, -1), keepdim=True) / core.shape[-1]) ** 0.25
-
-
-def shrinkage(group: State) -> float:
-    """What decoupled weight decay multiplies the represented matrix by."""
-    return max(1 - group["lr"] * group["weight_decay"], 0.0)
 
 
 def mean_squares(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
@@ -118,15 +136,15 @@ def stepped(geometry: Geometry, x: Tensor, u: Tensor) -> Tensor:
 
 def adaptive_step(geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> Tensor:
     """A stack of points after one step. The moments in `state` move there too."""
-    lr, decay = group["lr"], float(group["betas"][0])
+    rates, decay = Rates.of(group, state["step"]), float(group["betas"][0])
     gradient = geometry.gradient(x, egrad)
-    roots = root_mean_square(mean_squares(geometry, x, gradient), state, group)
+    roots = root_mean_square(mean_squares(geometry, x, gradient), state, rates, group)
     momentum = state["momentum"].lerp_(gradient, 1 - decay) if "momentum" in state else gradient * (1 - decay)
-    scales = -lr / (1 - decay ** state["step"]) / roots
+    scales = -rates.lr / rates.first / roots
     if measures_the_matrix(members(geometry)[0]):
         scales = scales * stride(geometry.factors(x)[1])[:, 0]
-    y = stepped(geometry, x, _scaled(geometry, momentum, scales)) if lr else x
-    if shrinkage(group) != 1:
-        y = geometry.rescale(y, shrinkage(group))
+    y = stepped(geometry, x, _scaled(geometry, momentum, scales)) if rates.lr else x
+    if rates.shrinkage != 1:
+        y = geometry.rescale(y, rates.shrinkage)
     state["momentum"] = carried(geometry, x, y, momentum)
     return y

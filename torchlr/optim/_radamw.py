@@ -13,7 +13,14 @@ from ._point import Point
 from ._rule import Rule
 from ._stack import State
 from ._state import Recombination
-from ._two_factor_moments import RENEW_EVERY, initial_moments, recombine_moments, two_factor_step
+from ._two_factor_moments import (
+    RENEW_EVERY,
+    initial_moments,
+    is_renewal,
+    recombine_moments,
+    renewing_step,
+    shortened_step,
+)
 
 
 class RAdamW(Rule):
@@ -57,7 +64,12 @@ class RAdamW(Rule):
             return adaptive_step(geometry, x, saturated(egrad), state, group), state
         if "first_size" not in state:
             state["first_size"] = real_product(x).sum((1, 2))
-        two_factor_step(space.n, x, saturated(egrad), state, group)
+        if not state["momentum"].mT.is_contiguous():
+            state["momentum"] = state["momentum"].mT.contiguous().mT
+        if x.is_cpu or is_renewal(state["step"]):
+            renewing_step(space.n, x, egrad, state, group)
+        else:
+            self._replayed(shortened_step, space.n, x, egrad, state, group)
         # Steps that ignore the choice of factors do nothing to keep it well conditioned, and noise makes it drift.
         if state["step"] % RENEW_EVERY == 0 and (change := without_drift(space.n, x, state["first_size"])):
             return change(x), recombine_moments(state, change)

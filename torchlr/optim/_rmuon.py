@@ -13,7 +13,7 @@ from ..geometry import Euclidean, Geometry, TwoFactor, members
 from ..linalg import normalized, rough_polar
 from ._groups import muon_groups
 from ._learned_metric import DiagonalMetric, SketchedMetric, initial_metric
-from ._moments import adamw_update, adaptive_step, check_betas, saturated, shrinkage
+from ._moments import Rates, adamw_update, adaptive_step, add_multiple, check_betas, saturated
 from ._point import Point
 from ._rule import Rule
 from ._stack import State
@@ -79,24 +79,11 @@ class RMuon(Rule):
         return {"momentum": torch.zeros_like(x), **metric}
 
     def update(self, geometry: Geometry, x: Tensor, egrad: Tensor, state: State, group: State) -> tuple[Tensor, State]:
-        space, lr, (decay, slow_decay) = members(geometry)[0], group["lr"], map(float, group["betas"])
-        if not isinstance(space, TwoFactor | Euclidean):
-            return adaptive_step(geometry, x, saturated(egrad), state, _for_adamw(group, max(space.shape))), state
-        if isinstance(space, Euclidean):
-            ahead = _with_momentum(egrad.flatten(2), state["momentum"], decay)[1]
-            # As torch's Muon does. Products in bfloat16 are many times faster on a GPU, and slower on most CPUs.
-            direction = rough_polar(ahead.bfloat16() if x.is_cuda and x.dtype == torch.float32 else ahead)
-            length = lr * _widening(*ahead.shape[1:])
-            return _times(x, shrinkage(group)).sub_(direction.reshape(x.shape), alpha=length), state
-        # The step is that of the factors (scale · G, H), so that the scale changes nothing.
-        if (scale := group["scale"]) != 1:
-            egrad = torch.cat([egrad[:, : space.n] / scale, egrad[:, space.n :]], 1)
-        metric = (SketchedMetric if "sketch" in state else DiagonalMetric)(space.n, state)
-        D_G, D_H = metric.directions(x, *_with_momentum(egrad, state["momentum"], decay), slow_decay)
-        (G, H), length = space.factors(_times(x, math.sqrt(shrinkage(group)))), lr * _widening(space.n, space.m)
-        G.sub_(D_G, alpha=length / math.sqrt(space.n) / scale)
-        H.sub_(D_H, alpha=length / math.sqrt(space.m))
-        return x, state
+        if isinstance(space := members(geometry)[0], TwoFactor | Euclidean):
+            step = _two_factor_step if isinstance(space, TwoFactor) else _dense_step
+            self._replayed(step, space, x, egrad, state, group)
+            return x, state
+        return adaptive_step(geometry, x, saturated(egrad), state, _for_adamw(group, max(space.shape))), state
 
     def recombine(self, state: State, change: Recombination) -> State:
         return {**state, "momentum": change.dual(state["momentum"])}
@@ -117,6 +104,28 @@ class RMuon(Rule):
             adamw_update(xs, gradients, states, _for_adamw(group, width))
 
 
+def _dense_step(space: Geometry, x: Tensor, egrad: Tensor, state: State, rates: Rates, group: State) -> None:
+    ahead = _with_momentum(egrad.flatten(2), state["momentum"], float(group["betas"][0]))[1]
+    # As torch's Muon does. Products in bfloat16 are many times faster on a GPU, and slower on most CPUs.
+    direction = rough_polar(ahead.bfloat16() if x.is_cuda and x.dtype == torch.float32 else ahead)
+    if group["weight_decay"]:
+        x.mul_(rates.shrinkage)
+    add_multiple(x, direction.reshape(x.shape), rates.lr * -_widening(*ahead.shape[1:]))
+
+
+def _two_factor_step(space: TwoFactor, x: Tensor, egrad: Tensor, state: State, rates: Rates, group: State) -> None:
+    # The step is that of the factors (scale · G, H), so that the scale changes nothing.
+    if (scale := group["scale"]) != 1:
+        egrad = torch.cat([egrad[:, : space.n] / scale, egrad[:, space.n :]], 1)
+    metric = (SketchedMetric if "sketch" in state else DiagonalMetric)(space.n, state, rates.step)
+    D_G, D_H = metric.directions(x, *_with_momentum(egrad, state["momentum"], float(group["betas"][0])), rates.newest)
+    if group["weight_decay"]:
+        x.mul_(rates.shrinkage**0.5)
+    (G, H), widening = space.factors(x), _widening(space.n, space.m)
+    add_multiple(G, D_G, rates.lr * (-widening / math.sqrt(space.n) / scale))
+    add_multiple(H, D_H, rates.lr * (-widening / math.sqrt(space.m)))
+
+
 def _with_momentum(egrad: Tensor, momentum: Tensor, decay: float) -> tuple[Tensor, Tensor]:
     """Add a gradient to `momentum`. Returns how the two differed, and Nesterov's look-ahead.
 
@@ -130,10 +139,6 @@ def _with_momentum(egrad: Tensor, momentum: Tensor, decay: float) -> tuple[Tenso
 
 def _widening(n: int, m: int) -> float:
     return math.sqrt(max(n / m, 1))
-
-
-def _times(x: Tensor, factor: float) -> Tensor:
-    return x if factor == 1 else x.mul_(factor)
 
 
 def _for_adamw(group: State, width: int) -> State:

@@ -17,6 +17,7 @@ from ..parameter import is_sharded
 from ._distributed import Shards, average_unsharded
 from ._groups import groups_of
 from ._point import KnownPoints, Point
+from ._replay import Replays
 from ._stack import Parameters, Rows, Stack, Stacks, State, per_point
 from ._state import Recombination, RiemannianOptimizer
 
@@ -71,6 +72,10 @@ class Rule(RiemannianOptimizer):
     def _stacks(self) -> Stacks:
         return Stacks()
 
+    @cached_property
+    def _replayed(self) -> Replays:
+        return Replays()
+
     def add_param_group(self, param_group: State) -> None:
         settings = {**self.defaults, **param_group}
         for name in settings.keys() & {"lr", "eps", "weight_decay", "momentum", "dampening"}:
@@ -94,6 +99,11 @@ class Rule(RiemannianOptimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        # A compiler would find nothing but breaks in the bookkeeping, and must not run while a graph is recorded.
+        torch.compiler.disable(Rule._move_all)(self)
+        return loss
+
+    def _move_all(self) -> None:
         groups = [self._known.of(place, group) for place, group in enumerate(self.param_groups)]
         average_unsharded([point for points in groups for point in points])
         ways = list(map(self._ways, groups, self.param_groups))
@@ -107,7 +117,6 @@ class Rule(RiemannianOptimizer):
                 self._move(Shards(point, self.state[point.key]), group)
             for point in way[Rows]:
                 self._move_rows(point, group)
-        return loss
 
     def _ways(self, points: list[Point], group: State) -> dict[type[Stack] | None, list[Point]]:
         """The points that have a gradient, by the kind of stack in which they move."""

@@ -21,7 +21,7 @@ from ._point import Point, dense_gradient
 State = dict[str, Any]
 
 # A step holds a few copies of its stack, and beyond this size operations cost nothing next to their arithmetic.
-_MOST_NUMBERS = 1 << 23
+MOST_NUMBERS = 1 << 23
 
 
 class Stack(ABC):
@@ -198,7 +198,7 @@ def _sorted(points: Sequence[Point], state: Mapping[Tensor, State]) -> Iterator[
     for point in points:
         kinds[point.kind, state[point.key].get("step"), frozenset(state[point.key])].append(point)
     for found in kinds.values():
-        most = max(_MOST_NUMBERS // math.prod(found[0].shape), 1)
+        most = max(MOST_NUMBERS // math.prod(found[0].shape), 1)
         for start in range(0, len(found), most):
             alike = found[start : start + most]
             yield Parameters(alike, [state[point.key] for point in alike])

@@ -29,7 +29,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import eigh, identity_like, polar, qr, real_product, to_double
-from ._moments import root_mean_square, shrinkage, stride
+from ._moments import Rates, add_multiple, root_mean_square, saturated, stride
 from ._spans import grams_of, orthonormalizers, restraints
 from ._stack import State
 from ._state import Recombination
@@ -45,24 +45,34 @@ def initial_moments(x: Tensor) -> State:
     return {**small, "momentum": torch.zeros_like(x), "rate": x.real.new_full((count,), -1.0)}
 
 
-def two_factor_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) -> None:
-    """Move the points `x`, whose G have `n` rows, in place."""
-    if not state["momentum"].mT.is_contiguous():
-        state["momentum"] = state["momentum"].mT.contiguous().mT
-    lr, factors = group["lr"], x.tensor_split([n], 1)
-    grams, on_schedule = grams_of(factors), state["step"] % RENEW_EVERY == 0 or state["step"] in (1, 2, 4)
-    due = slice(None) if on_schedule else _due(grams, state, lr) if x.is_cpu else None
-    if due is not None:
+def is_renewal(step: int) -> bool:
+    return step % RENEW_EVERY == 0 or step in (1, 2, 4)
+
+
+def renewing_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) -> None:
+    """Move the points `x`, whose G have `n` rows, in place, and renew those that are due."""
+    rates, factors = Rates.of(group, state["step"]), x.tensor_split([n], 1)
+    grams = grams_of(factors)
+    if (due := slice(None) if is_renewal(rates.step) else _due(grams, state, rates.lr)) is not None:
         renewed = orthonormalizers([X[due] for X in factors], grams[due], group["dtype"])
         _renew_bases(n, state, due, *renewed)
-    bases, maps = (state["bases"], state["maps"]) if on_schedule or x.is_cpu else _shortened(grams, state, lr)
-    directions = _directions(n, egrad, bases, state, group)
+    directions = _directions(n, egrad, state["bases"], state, rates, group)
     if due is not None:
-        _renew_maps(n, state, due, *renewed, lr)
-    if shrinkage(group) != 1:
-        x.mul_(math.sqrt(shrinkage(group)))
-    for X, direction, to_step in zip(factors, directions, maps.unbind(1), strict=True):
-        X.add_(torch.bmm(to_step.mT, direction).mT, alpha=-lr * (1 - float(group["betas"][0]) ** 2))
+        _renew_maps(n, state, due, *renewed, rates.lr)
+    _move(n, x, directions, state["maps"], rates, group)
+
+
+def shortened_step(n: int, x: Tensor, egrad: Tensor, state: State, rates: Rates, group: State) -> None:
+    """A step between renewals, for which the host need not wait."""
+    bases, maps = _shortened(grams_of(x.tensor_split([n], 1)), state, rates.lr)
+    _move(n, x, _directions(n, egrad, bases, state, rates, group), maps, rates, group)
+
+
+def _move(n: int, x: Tensor, directions: Sequence[Tensor], maps: Tensor, rates: Rates, group: State) -> None:
+    if group["weight_decay"]:
+        x.mul_(rates.shrinkage**0.5)
+    for X, direction, to_step in zip(x.tensor_split([n], 1), directions, maps.unbind(1), strict=True):
+        add_multiple(X, torch.bmm(to_step.mT, direction).mT, rates.lr * (float(group["betas"][0]) ** 2 - 1))
 
 
 def _due(grams: Tensor, state: State, lr: float) -> _Which | None:
@@ -79,8 +89,8 @@ def _shortened(grams: Tensor, state: State, lr: float) -> tuple[Tensor, Tensor]:
     allowed = (1 + 0.4**0.5) ** 2 * grams.shape[-1] ** 0.5
     scales = torch.linalg.matrix_norm(squares @ squares, keepdim=True).div_(allowed).clamp_min_(1).pow_(-0.25)
     maps = state["maps"] * scales.flip(1)
-    if lr:  # H's restraint was made for the rate of that time.
-        maps[:, 1].mul_((state["rate"] * (2 / lr)).clamp_(0, 1)[:, None, None])
+    # H's restraint was made for the rate of that time.
+    maps[:, 1].mul_((2 * state["rate"] / lr).nan_to_num_().clamp_(0, 1)[:, None, None])
     return state["bases"] * scales, maps
 
 
@@ -90,12 +100,12 @@ def _times(tall: Tensor, n: int, squares: Tensor) -> list[Tensor]:
     return [torch.bmm(square, side) for side, square in parts]
 
 
-def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, group: State) -> Sequence[Tensor]:
+def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, rates: Rates, group: State) -> Sequence[Tensor]:
     """Add a gradient to the moments. Returns the transposed directions of G and H with rows scaled, over 1 − β₁²."""
-    (decay, slow_decay), step = map(float, group["betas"]), state["step"]
-    sides, momenta = _times(egrad, n, bases.flip(1)), state["momentum"].mT.tensor_split([n], 2)
+    decay = float(group["betas"][0])
+    sides, momenta = _times(saturated(egrad), n, bases.flip(1)), state["momentum"].mT.tensor_split([n], 2)
     squares = torch.cat([real_product(side).sum(1) for side in sides], 1).div_(egrad.shape[2]).unsqueeze(2)
-    weights = root_mean_square(squares, state, group).reciprocal_().mT.tensor_split([n], 2)
+    weights = root_mean_square(squares, state, rates, group).reciprocal_().mT.tensor_split([n], 2)
     for side, momentum, weight in zip(sides, momenta, weights, strict=True):
         momentum.lerp_(side, 1 - decay)
         side.mul_(weight)
@@ -103,10 +113,10 @@ def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, group: State
     diagonals = samples.diagonal(dim1=2, dim2=3)
     samples /= diagonals.real.mean(2)[..., None, None]
     diagonals -= 1
-    state["anisotropy"].lerp_(samples.nan_to_num_(0.0, 0.0, 0.0), (1 - slow_decay) / (1 - slow_decay**step))
+    state["anisotropy"].lerp_(samples.nan_to_num_(0.0, 0.0, 0.0), rates.newest)
     # Nesterov's look-ahead, by two steps: what the momentum would be if this gradient came twice more.
     for side, momentum, weight in zip(sides, momenta, weights, strict=True):
-        side.addcmul_(momentum, weight, value=decay**2 / (1 - decay**2) / (1 - decay**step))
+        side.addcmul_(momentum, weight / rates.first, value=decay**2 / (1 - decay**2))
     return sides
 
 

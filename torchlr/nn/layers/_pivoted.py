@@ -51,7 +51,8 @@ def choose_pivots(U: Tensor) -> Tensor:
     improve: the maxvol algorithm of Goreinov et al. 2010.
     """
     rows = list(range(len(U)))
-    for place, other in enumerate(portably(torch.linalg.lu_factor, U)[1].tolist()):
+    # On CUDA a tall matrix goes to a routine for small ones, which is slow and prints a warning.
+    for place, other in enumerate(torch.linalg.lu_factor(U.cpu())[1].tolist()):
         rows[place], rows[other - 1] = rows[other - 1], rows[place]
     rows = rows[: U.shape[1]]
     C = U @ portably(torch.linalg.inv, U[rows])
