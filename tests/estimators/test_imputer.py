@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.stats import multivariate_t
-from sklearn.datasets import load_wine
+from sklearn.datasets import load_digits, load_wine
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -319,3 +319,12 @@ def test_no_component_is_centred_on_one_row_however_it_stands_out(rows, far):
     table = np.random.default_rng(0).normal(size=(rows, 13)) + far * np.eye(rows, 13) * (np.arange(13) < 3)
     _, summary, _, (means, *_) = LowRankImputer().fit(table)._filler
     assert torch.cdist(means, (torch.from_numpy(table) - summary[2]) / summary[3]).min() > 0.5
+
+
+def test_ink_is_not_taken_for_outliers_among_blank_pixels():
+    """The robust fit leads at first. Swept to its end, it keeps two components and distrusts all else."""
+    truth = load_digits().data[:900, :32]
+    gaps = np.random.default_rng(0).random(truth.shape) < 0.2
+    imputer = LowRankImputer().fit(table := np.where(gaps, np.nan, truth))
+    ours, means = (np.linalg.norm((fill - truth)[gaps]) for fill in (imputer.transform(table), np.nanmean(table, 0)))
+    assert imputer.rank_ > 10 and ours < 0.55 * means

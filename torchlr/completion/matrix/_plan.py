@@ -164,10 +164,21 @@ class Plan:
         for name, score in self.scores.items():
             if score is None and self.run.may_continue():
                 self.scores[name] = self._switch_to(name).score(self._sweep(roughly=True), self._compares_scales)
-        winner = min((score, name) for name, score in self.scores.items() if score is not None)[1]
-        if winner in self._all_sweeps or self.run.may_continue():
-            self._switch_to(winner)
-        return fit if fit is not None and self.sweeps is first else self._sweep()
+        while True:
+            if (winner := self._leader) in self._all_sweeps or self.run.may_continue():
+                self._switch_to(winner)
+            if fit is not None and self.sweeps is first:
+                return fit
+            finished = self._sweep()
+            # A lead can be lost. Where many values tie, a robust fit may go on to call all the others outliers.
+            if self.run.halt is None:
+                self.scores[winner] = self._swept().score(finished, self._compares_scales)
+            if self._leader == winner:
+                return finished
+
+    @property
+    def _leader(self) -> str:
+        return min((score, name) for name, score in self.scores.items() if score is not None)[1]
 
     def _least_squares(self, learned: Fit | None) -> Fit:
         task, options, rank, warm = self.whole, self.options, self.options.fixed_rank, self._warm
