@@ -173,8 +173,10 @@ def layers() -> Iterator[Row]:
         ours, theirs = (nn.Sequential(nn.Linear(width, width, **where)) for _ in range(2))
         ours = torchlr.nn.add_adapters(ours, "0", 16)
         theirs = peft.get_peft_model(theirs, peft.LoraConfig(r=16, target_modules=["0"]))
-        job = "an adapter of rank 16 on 4096²: forward and backward on 4096 tokens"
-        yield {"job": job, "own": timed(ours, True), "peer": timed(theirs, True)}
+        for job, narrows in ("forward and backward on 4096 tokens", False), ("the same under autocast", True):
+            with torch.autocast(GPU, torch.bfloat16, narrows, cache_enabled=False):
+                row = {"own": timed(ours, True), "peer": timed(theirs, True)}
+            yield {"job": f"an adapter of rank 16 on 4096²: {job}", **row}
     Y = torch.randn(2 if TINY else 256, 64, 4) @ torch.randn(4, 48)
     Y, fill, row = Y.where(torch.rand_like(Y) < 0.5, torch.nan), torchlr.nn.Completion(4, 0.1), {}
     for column, device in ("own", GPU), ("cpu", "cpu"):

@@ -169,3 +169,37 @@ def test_the_simulated_devices_follow_torchs_table():
         entries = NOISY.train.to(gpu.device)._entries()
         entries.sample(NOISY.G.to(gpu.device), NOISY.H.to(gpu.device))
     assert entries.pattern.cache["csr"] is not None
+
+
+def on_device(rule, function, *tensors):
+    with running_on(rule) as counter:
+        results = function(*(tensor.to(counter.device) for tensor in tensors))
+        return [result.cpu() for result in results]
+
+
+@pytest.mark.parametrize("rule", ["cuda", REAL])
+@pytest.mark.parametrize(("n", "m"), [(512, 256), (24, 16), (7, 5)])
+def test_long_sums_cut_into_blocks_give_each_sides_gram_matrices(rule, n, m):
+    A, B = normal(3, n + m, 4), normal(3, n + m, 2, seed=1)
+    first, second = on_device(rule, lambda A, B: linalg.side_grams(A, B, n), A, B)
+    torch.testing.assert_close((first, second), (A[:, :n].mT @ B[:, :n], A[:, n:].mT @ B[:, n:]))
+
+
+@pytest.mark.parametrize("rule", ["cuda", REAL])
+@pytest.mark.parametrize(("size", "rank"), [(1, 1), (4, 4), (64, 64), (64, 1), (200, 1)])
+def test_newton_schulz_iterations_give_the_inverse_root(rule, size, rank):
+    A = (F := normal(2, size, rank)) @ F.mT / rank
+    root = torch.stack(on_device(rule, lambda A: linalg.inverse_root(A, 1e-3), A))
+    identity = torch.eye(size, dtype=A.dtype)
+    assert (root @ root @ (A + 1e-3 * identity) - identity).abs().max() < 1e-6
+    assert relative_error(root, linalg.inverse_root(A, 1e-3)) < 1e-9
+
+
+@pytest.mark.parametrize("rule", ["cuda", REAL])
+@pytest.mark.parametrize("last", [1.0, 1e-3, 0.0])
+def test_a_stack_has_its_qr_however_dependent_one_matrixs_columns_are(rule, last):
+    A = normal(5, 9, 3).float()
+    A[2, :, 2] = A[2, :, 0] + last * A[2, :, 2]
+    Q, R = on_device(rule, linalg.thin_qr, A)
+    assert (Q.mT @ Q - torch.eye(3)).abs().max() < 1e-5 and relative_error(Q @ R, A) < 1e-5
+    assert torch.equal(R, R.triu()) and (R.diagonal(dim1=1, dim2=2) >= 0).all()

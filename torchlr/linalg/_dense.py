@@ -137,8 +137,8 @@ def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
         square = A.mH @ A
         factor, failed = torch.linalg.cholesky_ex(square, upper=True)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
-        condition = (square.diagonal().real * real_product(inverse).sum(1)).max()
-        faults.append((failed > 0) | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
+        condition = (square.diagonal(dim1=-2, dim2=-1).real * real_product(inverse).sum(-1)).max()
+        faults.append(failed.any() | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
         if A.is_cpu and faults[-1]:  # A GPU does better to finish both rounds than to wait twice.
             return None
         A, R = A @ inverse, factor @ R
@@ -147,8 +147,10 @@ def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     """A = Q R with R's diagonal non-negative, which makes Q a continuous function of A."""
-    # Householder reflections are several times slower than matrix products on a tall, thin matrix.
-    if A.ndim == 2 and A.shape[0] >= _TALL > 4 * A.shape[1] > 0 and (fast := _cholesky_qr(A)):
+    # Householder reflections are several times slower than matrix products on a tall, thin matrix. And CUDA
+    # takes a stack one matrix at a time.
+    is_slow = A.shape[0] >= _TALL > 4 * A.shape[1] if A.ndim == 2 else not A.is_cpu and A.shape[-2] >= A.shape[-1]
+    if is_slow and A.numel() and (fast := _cholesky_qr(A)):
         return fast
     Q, R = qr(A)
     signs = torch.where(R.diagonal(dim1=-2, dim2=-1).real < 0, -1.0, 1.0).to(Q.dtype)
@@ -210,7 +212,9 @@ def polar_of_step(A: Tensor) -> Tensor:
 def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
     (P, A), (Q, B) = thin_qr(G), thin_qr(H)
-    U, s, V = thin_svd((to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mH)
+    core = (to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mH
+    # On a GPU, one matrix in float32 has a far quicker way to all the digits that the results can hold.
+    U, s, V = thin_svd(core if core.is_cpu or core.ndim > 2 else core.to(G.dtype))
     return P @ U.to(G.dtype), s.to(G.real.dtype), Q @ V.to(G.dtype)
 
 

@@ -1,12 +1,16 @@
 """Functions of stacks of matrices for which the host never waits, since no result is looked at."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from ._decompositions import eigh
 from ._dense import identity_like
 
 # The quintic of Jordan et al. 2024 (Muon). It is steep at zero, at the price of not converging to one exactly.
 _QUINTIC = (3.4445, -4.7750, 2.0315)
+_BLOCK_ROWS = 256
 
 
 def normalized(A: Tensor) -> Tensor:
@@ -20,6 +24,35 @@ def cholesky_pair(A: Tensor, damping: float | Tensor) -> tuple[Tensor, Tensor]:
     damped = A.addcmul(identity, damping) if isinstance(damping, Tensor) else A.add(identity, alpha=damping)
     R = torch.linalg.cholesky_ex(damped, upper=True).L
     return R, torch.linalg.solve_triangular(R, identity, upper=True)
+
+
+def side_grams(A: Tensor, B: Tensor, n: int) -> Tensor:
+    """AᵀB over the first `n` rows of each matrix in a 3-D stack, and over the others: (2, count, columns, columns)."""
+    (count, rows, left), right = A.shape, B.shape[2]
+    # cuBLAS gives a small product to one block of threads, however long its sums. So they are cut into short ones.
+    if not A.is_cpu and (height := math.gcd(n, rows, _BLOCK_ROWS)) >= max(left, right):
+        parts = torch.bmm(A.reshape(-1, height, left).mH, B.reshape(-1, height, right)).unflatten(0, (count, -1))
+        return torch.stack([side.sum(1) for side in parts.tensor_split([n // height], 1)])
+    out = A.new_empty(2, count, left, right)
+    for a, b, part in zip(A.tensor_split([n], 1), B.tensor_split([n], 1), out, strict=True):
+        torch.bmm(a.mH, b, out=part)
+    return out
+
+
+def inverse_root(A: Tensor, damping: float) -> Tensor:
+    """(A + damping · I)^(−1/2) for a stack of semidefinite matrices, whose eigenvalues are about one on average."""
+    if A.is_cpu:
+        values, vectors = eigh(A)
+        return (vectors * (values.clamp_min(0) + damping).rsqrt().unsqueeze(-2)) @ vectors.mH
+    # cuSOLVER would decompose them one at a time. Each coupled Newton–Schulz iteration (Higham 2008, (6.35)) more than
+    # doubles the small eigenvalues of Z Y, and near one it squares their errors.
+    identity = identity_like(A)
+    size = torch.linalg.matrix_norm(Y := A.flatten(0, -3).add(identity, alpha=damping), keepdim=True)
+    Y, Z = Y / size, identity.expand_as(Y)
+    for _ in range(math.ceil(math.log2(len(identity) / damping)) + 5):
+        T = torch.baddbmm(identity, Z, Y, beta=1.5, alpha=-0.5)
+        Y, Z = torch.bmm(Y, T), torch.bmm(T, Z)
+    return (Z * size.rsqrt()).view(A.shape)
 
 
 def rough_polar(A: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ..linalg import (
     full_precision,
     identity_like,
     is_tracked,
+    orthonormal,
     reciprocal,
     sym,
     with_derivatives,
@@ -90,7 +91,12 @@ class _Ridge(Objective):
 
     def solve(self, max_iter: int) -> Iterate:
         """Sweeps from the spectral start under a falling ridge, which avoids poor minima, and then Newton's method."""
-        x = self.space.from_dense(self.Y)
+        # A few subspace iterations stand in for an SVD of each matrix, which a GPU would take one at a time.
+        width, generator = min(self.space.rank + 4, *self.Y.shape[1:]), torch.Generator().manual_seed(0)
+        V = torch.randn(self.Y.shape[2], width, generator=generator, device="cpu").to(self.Y)
+        for _ in range(3):
+            V = orthonormal(self.Y.mH @ orthonormal(self.Y @ V))
+        x = self.space.from_pair(self.Y @ V, V)
         for extra in _ANNEALING:
             x = self.sweep(x, self.ridge.clamp_min(extra))
         tol = torch.finfo(x.dtype).eps ** 0.8

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..linalg import cholesky_pair, normalized, real_product, rough_polar
+from ..linalg import cholesky_pair, normalized, real_product, rough_polar, side_grams
 from ._stack import State
 
 # Of Hᵀ Q H, relative to its norm. It bounds the step along a small singular value, and so lets a matrix leave zero.
@@ -75,10 +75,7 @@ class DiagonalMetric:
 
     def _grams(self, A: Tensor, B: Tensor) -> Tensor:
         """AᵀB over G's rows, and then over H's."""
-        out = A.new_empty(2, len(A), A.shape[2], B.shape[2])
-        for left, right, part in zip(A.split(self._sides, 1), B.split(self._sides, 1), out, strict=True):
-            torch.bmm(left.mH, right, out=part)
-        return out.flatten(0, 1)
+        return side_grams(A, B, self._sides[0]).flatten(0, 1)
 
     def _times(self, A: Tensor, small: Tensor) -> list[Tensor]:
         """G's rows and H's, each times their own `small` matrix."""

@@ -28,7 +28,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..linalg import eigh, identity_like, polar, qr, real_product, to_double
+from ..linalg import identity_like, inverse_root, polar, qr, real_product, side_grams, to_double
 from ._moments import Rates, add_multiple, root_mean_square, saturated, stride
 from ._spans import grams_of, orthonormalizers, restraints
 from ._stack import State
@@ -64,7 +64,7 @@ def renewing_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) 
 
 def shortened_step(n: int, x: Tensor, egrad: Tensor, state: State, rates: Rates, group: State) -> None:
     """A step between renewals, for which the host need not wait."""
-    bases, maps = _shortened(grams_of(x.tensor_split([n], 1)), state, rates.lr)
+    bases, maps = _shortened(side_grams(x, x, n).transpose(0, 1), state, rates.lr)
     _move(n, x, _directions(n, egrad, bases, state, rates, group), maps, rates, group)
 
 
@@ -132,11 +132,10 @@ def _renew_bases(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor
 
 def _renew_maps(n: int, state: State, due: _Which, bases: Tensor, spans: Tensor, lr: float) -> None:
     bases, identity = to_double(bases), to_double(identity_like(bases))
-    values, vectors = eigh(to_double(state["anisotropy"][due]) + identity)
     # The damping bounds the step along a direction that the gradients have missed, as the first few may.
-    roots = (values.clamp_min(0) + (1e-3 + 0.25 / state["step"])).rsqrt()
+    roots = inverse_root(to_double(state["anisotropy"][due]) + identity, 1e-3 + 0.25 / state["step"])
     strides = stride(spans[:, :1] @ spans[:, 1:].mH)
-    maps = (vectors * roots.unsqueeze(-2)) @ vectors.mH * strides
+    maps = roots * strides
     # Momentum averages noise out, which leaves the entries of a direction at about a third of one.
     share, _ = restraints(bases, to_double(strides[:, 0]) * (lr * math.sqrt(n) / 3))
     # H bears all the restraint, so that G lifts a small singular value in one step.
