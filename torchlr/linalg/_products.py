@@ -44,8 +44,8 @@ def inverse_root(A: Tensor, damping: float) -> Tensor:
     if A.is_cpu:
         values, vectors = eigh(A)
         return (vectors * (values.clamp_min(0) + damping).rsqrt().unsqueeze(-2)) @ vectors.mH
-    # cuSOLVER would decompose them one at a time. Each coupled Newton–Schulz iteration (Higham 2008, (6.35)) more than
-    # doubles the small eigenvalues of Z Y, and near one it squares their errors.
+    # cuSOLVER would decompose them one at a time. Each coupled Newton–Schulz iteration more than doubles the small
+    # eigenvalues of Z Y, and near one it squares their errors.
     identity = identity_like(A)
     size = torch.linalg.matrix_norm(Y := A.flatten(0, -3).add(identity, alpha=damping), keepdim=True)
     Y, Z = Y / size, identity.expand_as(Y)

@@ -85,7 +85,8 @@ def root_mean_square(squares: Tensor, state: State, rates: Rates, group: State) 
         state["mean_square"] = torch.zeros_like(squares)
     mean = state["mean_square"].lerp_(squares, 1 - float(group["betas"][1]))
     if group["amsgrad"]:
-        state.setdefault("max_mean_square", mean.clone())
+        if "max_mean_square" not in state:
+            state["max_mean_square"] = mean.clone()
         mean = state["max_mean_square"].clamp_min_(mean)
     root = (mean / rates.second).sqrt_().add_(group["eps"])
     return root.clamp_min_(torch.finfo(root.dtype).tiny ** 0.5)
