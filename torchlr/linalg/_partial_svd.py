@@ -29,6 +29,9 @@ def partial_svd(
     It stops when every ‖Aᵀu − s v‖ is below `tol` times the largest singular value, or after `max_iter`
     pairs of products. `start` holds guesses of right singular vectors. The values never exceed the true ones.
     """
+    # The right vectors are kept orthogonal, which costs least if they are the shorter ones.
+    if is_turned := start is None and shape[0] < shape[1]:
+        multiply, multiply_transposed, shape = multiply_transposed, multiply, (shape[1], shape[0])
     width = min(rank + oversampling, *shape)
     block = torch.randn(shape[1], width, generator=generator, dtype=dtype, device=generator.device).to(device)
     if start is not None:
@@ -52,7 +55,8 @@ def partial_svd(
         right, image = torch.cat([right, fresh], 1), torch.cat([image, multiply(fresh)], 1)
     W = _ritz_vectors(image, tol)[:, :rank]
     U, s, rotation = thin_svd(image @ W)
-    return U.contiguous(), s, right @ (W @ rotation)
+    U, V = U.contiguous(), right @ (W @ rotation)
+    return (V, s, U) if is_turned else (U, s, V)
 
 
 def _extension(basis: Tensor, block: Tensor) -> Tensor:
