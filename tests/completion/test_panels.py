@@ -135,6 +135,26 @@ def test_columns_of_different_quantities_are_not_taken_for_times():
     assert filled[:, :4].abs().max() < 2
 
 
+def test_time_runs_along_the_rows_though_neighbouring_columns_are_more_alike():
+    random = np.random.default_rng(0)
+    people = random.normal(size=(300, 2)).repeat([4, 4], 1) + 0.5 * random.normal(size=(300, 8))
+    people[:, ::3] = random.normal(size=(300, 3)).cumsum(0) / 5
+    truth = (people + 9) * np.repeat([1, 1e4], 4)
+    assert complete(np.where(random.random(truth.shape) < 0.2, np.nan, truth)).order == "rows"
+
+
+def test_a_fill_in_logarithms_does_not_run_away_from_its_series():
+    """A share falls as its complement rises, but their logarithms follow a line only while the share is small."""
+    random = np.random.default_rng(0)
+    shares = np.exp(random.normal(-5, 0.3, 200) + 0.3 * np.sin(np.arange(200) / 9))
+    shares[100] = 0.2
+    parts = np.c_[shares * np.exp(random.normal(0, 0.01, 200)), 1 - shares]
+    counts = 1e3 * np.c_[shares * np.exp(random.normal(0, 0.01, 200)), 1 - shares]
+    table = np.c_[parts, counts, np.exp(random.normal(0, 1, (200, 3)))]
+    table[100, [0, 2]] = np.nan
+    assert complete(table, order="rows", likelihood="gaussian").dense()[100, 2] < 2 * 200
+
+
 def test_a_table_that_is_merely_sorted_gets_no_order_and_so_keeps_no_values():
     random = np.random.default_rng(0)
     table = random.normal(size=(30, 5)).repeat(10, 0) + 0.3 * random.normal(size=(300, 5))

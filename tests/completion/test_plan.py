@@ -90,6 +90,12 @@ def test_one_huge_column_does_not_pass_the_others_off_as_exact():
     assert relative_error(complete(table.where(normal(200, 21, seed=3) < 1, torch.nan)).dense()[:, :20], truth) < 0.05
 
 
+def test_exact_relations_among_huge_columns_cost_no_polish():
+    noisy = normal(300, 2) @ normal(2, 16, seed=1) + 0.3 * normal(300, 16, seed=2)
+    table = torch.cat([1e4 * normal(300, 3, seed=3) @ normal(3, 12, seed=4), noisy], 1)
+    assert "polish" not in complete(table.where(normal(300, 28, seed=5) < 1, torch.nan)).result.phases
+
+
 @pytest.mark.parametrize("rank", [None, 1])
 def test_a_multiplication_table_with_one_entry_to_spare(rank):
     table = np.array([[1, np.nan, 3], [2, 4, np.nan], [np.nan, 10, 15]])

@@ -93,7 +93,8 @@ def test_draws_have_the_joint_distribution_of_the_dense_posterior():
     model, cells, K = drawn(made_up(3), known)
     times = model.series.times
     asked = torch.cat([times[5:7], times[-1] + times.new_tensor([2, 3, 3])]), torch.tensor([0, 0, 1, 1, 2])
-    draws, (mean, spread) = Mixture.alone(model).draws(*asked, 600, generator()), conditional(model, cells, K, asked)
+    draws = Mixture.alone(model).draws(*asked, 600, generator(), torch.zeros(3))
+    mean, spread = conditional(model, cells, K, asked)
     sizes = spread.diagonal().sqrt()
     assert ((draws.mean(0) - mean) / sizes).abs().max() < 0.25
     assert ((draws.T.cov() - spread) / sizes / sizes[:, None]).abs().max() < 0.2
@@ -163,6 +164,15 @@ def test_the_trivial_baseline_is_a_special_case():
 
 def test_weights_leave_the_baselines_only_on_evidence_and_intervals_are_calibrated():
     errors = normal(1, 2000) + torch.tensor([[0.0], [2], [2], [2]]) * normal(1, 2000, seed=1)
-    weights, inflation = calibration(errors, torch.full_like(errors, 0.25), torch.arange(2000) // 5, errors[0] ** 0)
+    cells = errors, torch.full_like(errors, 0.25), torch.arange(2000) // 100, torch.arange(2000) // 5, errors[0] ** 0
+    weights, inflation = calibration(*cells)
     assert weights[0] == 1 and inflation == pytest.approx(4, rel=0.1)
-    assert calibration(errors[:, :5], errors[:, :5] ** 0, torch.zeros(5).long(), errors[0, :5] ** 0)[0][2:].sum() > 0.9
+    assert calibration(*(part[..., :5] for part in cells))[0][2:].sum() > 0.75
+
+
+def test_weights_go_by_the_squared_error_and_not_by_how_often_a_candidate_is_exact():
+    """The last value gets a rare yes or no exactly right most of the time, but has twice the mean's squared error."""
+    values = (normal(2001) > 1).double()
+    errors = torch.stack([values.mean() - values[1:]] * 2 + [values[:-1] - values[1:]] * 2)
+    weights, _ = calibration(errors, 0.1 * errors**0, torch.zeros(2000).long(), torch.arange(2000), errors[0] ** 0)
+    assert weights[:2].sum() > 0.9

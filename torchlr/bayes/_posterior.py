@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._memory import chunks
-from ..linalg import pack, positive_inverse, to_double, triangle, unpack
+from ..linalg import pack, to_double, triangle, unpack
 from ..objectives import Estimate
 from ..sparse import Entries, RowSystems, RowView
 
@@ -56,7 +56,9 @@ class Prior(Movable):
         return cls(mean, covariance, mean.new_tensor(noise), slopes, whitening, limits, mean, covariance)
 
     def precision(self) -> Tensor:
-        return positive_inverse(to_double(self.covariance)).to(self.covariance)
+        """Where rounding has left the covariance singular, it is great, as that of a dead component must be."""
+        wide, rounding = to_double(self.covariance), 10 * len(self.mean) * torch.finfo(self.mean.dtype).eps
+        return unpack(RowSystems(pack(wide)[None], (rounding * wide.diagonal()).diag()).inverses[0]).to(self.covariance)
 
 
 @dataclass(frozen=True)

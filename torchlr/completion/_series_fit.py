@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..bayes import CHECKED_ENTRIES, ERROR_CAP, Dynamics, Series, StateSpace, first_dynamics, refitted
+from ..bayes import CHECKED_ENTRIES, CLEAR_GAIN, ERROR_CAP, Dynamics, Series, StateSpace, first_dynamics, refitted
 from ..data import APART, Standardization, along_time
 from ..linalg import numbers
 from ..optim import Run, Stage, Status, Steps, When
@@ -17,8 +17,8 @@ from ._fitting import Sweep
 _HELD = 0.1
 # The errors of one series go together over about so many steps: within it, and beyond its ends.
 _STRETCH_WITHIN, _STRETCH_BEYOND = 4, 64
-# The trial ends when so many sweeps have lowered the held-out error by less than this share.
-_WINDOW, _GAIN = 2, 0.005
+# The trial ends when so many sweeps together have brought no clear gain on the held-out entries.
+_WINDOW = 2
 # The dynamics hardly change when the held-out entries rejoin, so this many sweeps will do.
 _LAST_SWEEPS = 2
 
@@ -120,7 +120,7 @@ class SeriesSweeps(NamedTuple):
         # Loadings need some times for each factor.
         count, width = (series := split.table).values.shape
         start = start or first_dynamics(series, min(self.rank, width, -(-count // 3)) if self.adaptive else self.rank)
-        settled = When(lambda _: len(errors) > _WINDOW + 1 and errors[-1] >= (1 - _GAIN) * errors[-1 - _WINDOW])
+        settled = When(lambda _: len(errors) > _WINDOW + 1 and errors[-1] >= (1 - CLEAR_GAIN) * errors[-1 - _WINDOW])
         return self.run.iterate(self._state(series, start), self._step, [settled], observe).current.model
 
     def finish(self, series: Series, start: Dynamics) -> Stage[SeriesSweep]:

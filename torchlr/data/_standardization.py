@@ -90,10 +90,9 @@ class Standardization:
         """The share of slices that do not have the common scale."""
         return float((self.scale[:-1] != self.scale[-1]).to(self.scale).mean())
 
-    @property
-    def has_unlike_columns(self) -> bool:
-        """Whether the columns seem to be different quantities."""
-        return self.axis == 1 and self.unlike > _MANY
+    def is_unlike_along(self, axis: int) -> bool:
+        """Whether the rows (axis 0) or the columns seem to be different quantities, or subjects of different sizes."""
+        return self.axis == axis and self.unlike > _MANY
 
     def scales(self) -> tuple[Tensor | float, Tensor | float]:
         """What the rows of the left and of the right factor are multiplied by."""
@@ -262,4 +261,4 @@ def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
 def table_standardization(entries: Entries) -> tuple[Standardization, Tensor]:
     """That by column, unless the rows differ even more than the columns, as samples of very different sizes do."""
     (own, varies), chosen = column_standardization(entries), choose_standardization(entries, centred=True)
-    return chosen if chosen.axis == 0 and chosen.unlike > _MANY and varies.all() else own, varies
+    return chosen if chosen.is_unlike_along(0) and varies.all() else own, varies

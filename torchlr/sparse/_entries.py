@@ -233,16 +233,12 @@ class Entries:
 
         A GPU takes all at once, since it would have to wait for the places of the cuts.
         """
-        if not self.values.is_cpu:
-            yield slice(0, self.shape[0]), dataclasses.replace(self, shared=False)
-            return
-        count, (n, _) = len(self.values), self.shape
-        inner = []
-        if count > size:
+        own, cuts = Entries(self.pattern, self.values, self.weights), {0, self.shape[0]}
+        if self.values.is_cpu and (count := self.values.numel()) > size:
             marks = torch.arange(size, count, size, device=self.values.device)
-            inner = torch.searchsorted(self.pattern.pointers, marks).tolist()
-        for start, stop in itertools.pairwise(sorted({0, *inner, n})):
-            yield slice(start, stop), dataclasses.replace(self.row_range(start, stop), shared=False)
+            cuts.update(torch.searchsorted(self.pattern.pointers, marks).tolist())
+        for start, stop in itertools.pairwise(sorted(cuts)):
+            yield slice(start, stop), own.row_range(start, stop)
 
     def digest(self) -> int:
         """48 bits that depend on each entry's place, value and weight, but not on their order or who holds them."""

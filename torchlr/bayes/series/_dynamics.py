@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._memory import chunks
-from ...linalg import diagonal_places, pack, sent
+from ...linalg import diagonal_places, pack, sent, triangle
 from ...sparse import solve_chain
 from ._series import Series
 
@@ -90,17 +90,18 @@ def correlations(steps: Tensor, timescales: Tensor) -> tuple[Tensor, Tensor]:
 
 def outer(A: Tensor, B: Tensor) -> Tensor:
     """The packed symmetric part of each row's a bᵀ."""
-    products = A.new_empty(len(A), A.shape[1] * (A.shape[1] + 1) // 2)
-    for i, row in enumerate(products.split(list(range(1, A.shape[1] + 1)), 1)):
-        torch.mul(A[:, i, None], B[:, : i + 1], out=row)
+    a = A.mT.contiguous()  # Each product then runs along memory.
+    b, products = a if A is B else B.mT.contiguous() / 2, A.new_empty(triangle(len(a)), len(A))
+    for i, row in enumerate(products.split(list(range(1, len(a) + 1)))):
+        torch.mul(a[i], b[: i + 1], out=row)
         if A is not B:
-            row.addcmul_(B[:, i, None], A[:, : i + 1]).div_(2)
-    return products
+            row.addcmul_(b[i], a[: i + 1])
+    return products.mT
 
 
 def doubled(blocks: Tensor) -> Tensor:
     """Packed blocks doubled off the diagonal, so that a dot product with another packed block is a trace."""
-    return blocks * pack(2 - torch.eye(math.isqrt(2 * blocks.shape[1]), dtype=blocks.dtype, device=blocks.device))
+    return blocks * pack(2 - torch.eye(math.isqrt(2 * blocks.shape[-1]), dtype=blocks.dtype, device=blocks.device))
 
 
 def row_blocks(series: Series, dynamics: Dynamics) -> Iterator[slice]:

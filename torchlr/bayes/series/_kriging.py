@@ -17,7 +17,9 @@ from torch.nn.functional import pad
 
 from ..._memory import chunks
 from ...data import APART
-from ...linalg import add_at, identity_like, sent, widest_dtype
+from ...linalg import add_at, pack, sent, unpack, widest_dtype
+from ...sparse import RowSystems
+from ._dynamics import doubled, outer
 from ._series import Series
 
 # The timescales of the level and of the slopes, in steps.
@@ -52,7 +54,8 @@ def _offsets(series: Series, times: Tensor, rows: Tensor) -> Tensor:
 
 
 def _lags(offsets: Tensor) -> Tensor:
-    return (offsets[:, :, None] - offsets[:, None]).abs_()
+    """Those between all pairs, packed."""
+    return pack(offsets[:, :, None] - offsets[:, None]).abs_()
 
 
 def _decayed(lags: Tensor, timescale: Tensor | float) -> Tensor:
@@ -62,7 +65,7 @@ def _decayed(lags: Tensor, timescale: Tensor | float) -> Tensor:
 
 def _correlations(lags: Tensor) -> Iterator[Tensor]:
     """Those of the components after the AR(1). A slope's is the Matérn function of order 3/2."""
-    yield from (identity_like(lags).expand_as(lags), _decayed(lags, _LEVEL))
+    yield from ((lags == 0).to(lags), _decayed(lags, _LEVEL))
     for timescale in _SLOPES:
         yield _decayed(lags, timescale).mul_((lags / timescale).clamp_max_(100).add_(1))
     yield (lags < APART / 2).to(lags)
@@ -77,16 +80,17 @@ def kriged(
     found = series.values.new_empty(len(rows), 1 + rows.shape[1])
     for part in chunks(len(rows), 32 * found.shape[1] ** 2, found):
         offsets = _offsets(series, times[part], rows[part])
-        first, *others = variances[columns[part]].to(offsets).mT[..., None, None]
+        first, *others = variances[columns[part]].to(offsets).mT[..., None]
         # An AR(1) would have a new measurement agree exactly with one of the same time, so it is kept a little apart.
         # The values after it then add nothing.
         back, ahead = offsets.chunk(2, 1)
         nowhere = _FAR * torch.arange(1, 1 + ahead.shape[1], device=ahead.device).to(ahead)
         ahead = (ahead + (shortest - ahead[:, :1]).clamp_min(0)).where(back[:, :1] < 0, nowhere)
         apart = torch.cat([0 * back[:, :1], back - (shortest + back[:, :1]).clamp_min(0), ahead], 1)
-        K = _decayed(_lags(apart), timescales[columns[part], None, None].to(offsets)).mul_(first)
+        K = _decayed(_lags(apart), timescales[columns[part], None].to(offsets)).mul_(first)
         for variance, correlation in zip(others, _correlations(_lags(pad(offsets, (1, 0)))), strict=False):
             K.addcmul_(variance, correlation)
+        K = unpack(K)
         weights = torch.linalg.solve_ex(K[:, 1:, 1:], K[:, 0, 1:])[0]
         found[part] = torch.cat([K[:, :1, 0] - (weights * K[:, 0, 1:]).sum(1, keepdim=True), weights], 1).to(found)
     return Weights(rows, found[:, 1:], found[:, 0].clamp_min(0))
@@ -94,17 +98,16 @@ def kriged(
 
 def fitted_variances(series: Series, timescales: Tensor, least: float) -> Tensor:
     """The components' variances (series, components), by MacKay's fixed point for the likelihood of windows of values.
-    Each series has a size of its own, and is drawn toward the proportions that all show. Noise is `least` or more."""
+    Each series has a size of its own, and is drawn toward the proportions that all show. None is below `least`."""
     cells, counts = series.known.mT.nonzero(), series.known.sum(0)
     stride = max(_STRIDE, len(cells) // _WINDOWS)
     columns, anchors = cells[min(stride, len(cells)) // 2 :: stride].unbind(1)
     rows = series.neighbours(times := series.times[anchors.cpu()], columns, _NEIGHBOURS)
-    lags, e = _lags(_offsets(series, times, rows)), series.values[rows, columns[:, None]]
-    there, S = (rows >= 0).to(lags), (e[:, :, None] * e[:, None]).to(lags)
-    pairs, columns, counts = there[:, :, None] * there[:, None], columns.to(lags.device), counts.to(lags)[:, None]
-    S, gaps = S * pairs + least * there.diag_embed(), (1 - there).diag_embed()
-    basis = torch.stack([_decayed(lags, timescales.to(lags)[columns, None, None]), *_correlations(lags)], 1)
-    basis, constant = basis.mul_(pairs[:, None]).flatten(2).tensor_split([-1], 1)
+    lags = _lags(_offsets(series, times, rows))
+    there, e = (rows >= 0).to(lags), (series.values[rows, columns[:, None]] * (rows >= 0)).to(lags)
+    columns, counts = columns.to(lags.device), counts.to(lags)[:, None]
+    basis = torch.stack([_decayed(lags, timescales.to(lags)[columns, None]), *_correlations(lags)], 1)
+    basis, constant = basis.mul_(outer(there, there)[:, None]).tensor_split([-1], 1)
 
     def totals(terms: Tensor) -> Tensor:
         return add_at(terms.new_zeros(len(counts), *terms.shape[1:]), columns, terms)
@@ -115,17 +118,19 @@ def fitted_variances(series: Series, timescales: Tensor, least: float) -> Tensor
     # Windows overlap, and no value may count for more than one.
     shares = (counts / totals(there).sum(1, keepdim=True).clamp_min(1)).clamp_max(1)
     # At first each component explains as much of the changes over three steps.
-    changes = torch.stack([1 - part[0, 0, 1] for part in _correlations(_lags(lags.new_tensor([[0, 3]])))])
+    changes = 1 - torch.cat(list(_correlations(lags.new_tensor([3]))))
     guess = proportions = pad(1 / changes[:-1], (1, 0), value=1.0) / basis.shape[1]
-    spreads = means(S.diagonal(dim1=1, dim2=2).sum(1) / there.sum(1))
-    sizes = means(S[:, 0, 0] + S[:, 1, 1] - 2 * S[:, 0, 1]) + 1e-3 * spreads
+    spreads = means(e.square().sum(1) / there.sum(1)) + least
+    sizes = means((e[:, 0] - e[:, 1]).square()) + 1e-3 * spreads
     # Each window's own level is left free, as in restricted maximum likelihood.
-    variances, fixed = sizes * proportions, gaps + _FREE * spreads[columns, None] * constant.view_as(S)
-    pooled = _POOLED * (_SHORT / counts).clamp_max(1)
+    fixed = pack((1 - there).diag_embed())[:, None] + _FREE * spreads[columns, None] * constant
+    variances, pooled, traced = sizes * proportions, _POOLED * (_SHORT / counts).clamp_max(1), doubled(basis).mT
     for _ in range(_ITERATIONS):
-        inverse = torch.linalg.inv_ex((variances[columns, None] @ basis).view_as(S) + fixed)[0]
-        traces = totals(torch.stack([inverse @ S @ inverse, inverse], 1).flatten(2) @ basis.mT)
-        squares, freedom = traces[:, 0] * shares * variances**2, traces[:, 1] * shares * variances
+        covariances = RowSystems(fixed.baddbmm(variances[columns, None], basis)[:, 0])
+        u = covariances.solve(e)
+        traces = totals(torch.stack([outer(u, u), covariances.inverses], 1) @ traced) * (shares * variances)[:, None]
+        freedom = traces[:, 1].clamp_min(0)
+        squares = traces[:, 0].clamp_min(0) * variances + least * freedom
         shown = freedom.sum(1, keepdim=True)
         typical = ((shown * sizes.log()).sum() / shown.sum()).exp()
         sizes = ((squares / proportions).sum(1, keepdim=True) + typical) / (shown + 1)

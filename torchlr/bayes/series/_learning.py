@@ -176,18 +176,20 @@ def shared_changes(counts: Tensor, sums: Tensor, squares: Tensor) -> tuple[Tenso
     return sums * shared / (counts * shared + total - shared), shared, total - shared
 
 
-def common_change(series: Series) -> Dynamics:
+def common_change(series: Series, fitted: Dynamics) -> Dynamics:
     """The trivial baseline as a special case: one factor with equal loadings, and random walks all round. A gap is then
-    filled by the last value plus the others' mean change, or by interpolation if the series share no change."""
-    follows, width = series.follows.to(series.values), series.values.shape[1]
-    changes = (series.values - earlier(series.values)).mul_(follows).div_(series.steps.sqrt())
+    filled by the last value plus the others' mean change, or by interpolation if the series share no change. Any
+    cycles are those `fitted`, as in a seasonally adjusted naive forecast."""
+    follows, (width, _), seasonal = series.follows.to(series.values), fitted.H.shape, fitted.H[:, fitted.rank + 1 :]
+    adjusted = torch.addmm(series.values, fitted.cycles(series.times)[:, 1:], seasonal.mT, alpha=-1)
+    changes = adjusted.sub_(earlier(adjusted)).mul_(follows).div_(series.steps.sqrt())
     means, shared, own = shared_changes(follows.sum(1), changes.sum(1), changes.square().sum(1))
     squares = changes.addcmul_(means[:, None], follows, value=-1).square_().sum(0)
     # An AR(1) with a long timescale T and the variance T / 2 is a random walk with steps of variance one.
     ones, timescale = changes.new_ones(width), float(_TIMESCALES[-1])
     # Shrinking each step of the factor would lose much of a steady drift, so its steps get four times their variance.
-    H = pad(ones[:, None] * (4 * shared * timescale / 2).sqrt(), (0, 1))
+    H = torch.cat([pad(ones[:, None] * (4 * shared * timescale / 2).sqrt(), (0, 1)), seasonal], 1)
     # All series count alike in the mean change, but each has intervals of its own width.
     walks = ((squares + own) / (follows.sum(0) + 1) * timescale / 2)[:, None]
-    parameters = own * timescale / 2 * ones, timescale * ones, timescale * ones[:1], H[0] ** 2 + 1e-6
-    return Dynamics(H, 1e-6 * H[:, :1] ** 2, 0 * ones, *parameters, series.times[:0], walks)
+    parameters = own * timescale / 2 * ones, timescale * ones, timescale * ones[:1], H.square().mean(0) + 1e-6
+    return Dynamics(H, 1e-6 * H[:, :1] ** 2, 0 * ones, *parameters, fitted.frequencies, walks)

@@ -19,9 +19,9 @@ from ._state_space import StateSpace
 
 # Weights are tried in so many steps from 0 to 1, and a model with less than the least is left out.
 _STEPS, _LEAST_WEIGHT = 8, 0.04
-# The log prior of the weights is linear, with these slopes. It favours the two baselines, which learn least.
-_PRIOR = 0.0, 0.0, 16.0, 13.0
-# A stretch's squared error counts as at least this share of the least that a candidate expects.
+# The log prior is this multiple of the weights of the two baselines, which learn least.
+_PRIOR = 8.0
+# A series' squared error counts as at least this share of the least that a candidate expects.
 _FLOOR = 0.1
 # The models' own variances count for so many stretches of held-out values.
 _TRUST = 3.0
@@ -50,9 +50,12 @@ class Mixture:
         """The same dynamics, given other values."""
         return replace(self, models=tuple(StateSpace(series, model.dynamics) for model in self.models))
 
-    def predicted(self, times: Tensor, series: Tensor, with_variances: bool) -> Tensor:
+    def predicted(self, times: Tensor, series: Tensor, with_variances: bool, log_scales: Tensor) -> Tensor:
         """For each pair, the mean of a new measurement and, if asked, its variance, stacked. The first model alone
-        serves a known cell, and a series without the values that a baseline or a trend would go on from."""
+        serves a known cell, and a series without the values that a baseline or a trend would go on from.
+
+        A unit of each series adds its number in `log_scales` to the logarithm of its size, or 0 if it is linear.
+        """
         is_plain, is_beyond = self.series.placement(times, series)
         weights = self.weights[is_beyond.long()] * ~is_plain[:, None]
         weights[:, 0] += is_plain
@@ -61,38 +64,47 @@ class Mixture:
             used = own.nonzero().squeeze(1)
             found[:, used] += own[used] * model.predicted(times[used.cpu()], series[used], with_variances)
         found[1:] *= self.inflation[is_beyond.long()]
+        # The exponential makes a wild fill of a regression that reaches past all that its series has shown. So from
+        # the greatest size on, a fill follows the tangent. Forecasts may go on growing.
+        (low, high), scales = self.series.extremes[:, series], log_scales[series]
+        excess = ((found[0] - high.where(scales > 0, low)) * scales).clamp_min_(0)
+        found[0] += ((excess.log1p() - excess) / scales).where((excess > 0) & ~(is_plain | is_beyond), 0.0)
         return found
 
-    def draws(self, times: Tensor, series: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def draws(
+        self, times: Tensor, series: Tensor, count: int, generator: torch.Generator, log_scales: Tensor
+    ) -> Tensor:
         """Joint draws of new measurements. Their correlations are those of the weightiest model's AR(1) processes."""
-        mean, variance = self.predicted(times, series, True)
+        mean, variance = self.predicted(times, series, True, log_scales)
         model = self.models[int(self.weights[self.series.placement(times, series)[1].long()].sum(0).argmax())]
         return mean + variance.sqrt() * model.errors(times, series, count, generator)
 
 
 def candidates(model: StateSpace, is_used: Sequence[bool] = (True,) * 4) -> list[StateSpace]:
     """The factor model and the trivial baseline, each without and with a level and a trend for every series."""
-    baseline = StateSpace(model.series, common_change(model.series))
+    baseline = StateSpace(model.series, common_change(model.series, model.dynamics))
     makers = lambda: model, model.with_components, lambda: baseline, baseline.with_components
     return [make() for make, used in zip(makers, is_used, strict=True) if used]
 
 
-def calibration(errors: Tensor, variances: Tensor, stretches: Tensor, sizes: Tensor) -> tuple[Tensor, float]:
+def calibration(
+    errors: Tensor, variances: Tensor, series: Tensor, stretches: Tensor, sizes: Tensor
+) -> tuple[Tensor, float]:
     """Weights and inflation from each candidate's `errors` and `variances` (models, cells) on held-out values.
 
-    Cells with one code in `stretches` err together, and each stretch has a variance of its own. It counts in proportion
-    to its cells' `sizes`. The weights are their posterior mean, so where the data cannot tell the `candidates` apart
-    the baselines prevail.
+    Each of the `series` has errors of a variance of its own. Cells with one code in `stretches` err together, and count
+    as one, in proportion to their `sizes`. The weights are their posterior mean, so where the data cannot tell the
+    `candidates` apart the baselines prevail.
     """
     grid = errors.new_tensor([w for w in itertools.product(range(_STEPS + 1), repeat=len(errors)) if sum(w) == _STEPS])
-    grid, (codes, places) = grid / _STEPS, stretches.unique(return_inverse=True)
-    products = errors.mT[:, :, None] * errors.mT[:, None]
-    products = add_at(errors.new_zeros(len(codes), *products.shape[1:]), places, products)
-    # The floor keeps a stretch that some weights happen to fit exactly from deciding all.
-    floors = _FLOOR * add_at(errors.new_zeros(len(errors), len(codes)), places, variances, 1).amin(0).clamp_min(1e-30)
-    sums, counts = add_at(errors.new_zeros(2, len(codes)), places, torch.stack([sizes, sizes**0]), 1)
-    losses = (sums / counts) @ (((grid @ products) * grid).sum(2) + floors[:, None]).log() / (sums / counts).mean()
-    weights = (grid @ grid.new_tensor(_PRIOR) - losses.nan_to_num() / 2).softmax(0) @ grid
+    (codes, places, lengths), (members, owners) = stretches.unique(True, True, True), series.unique(return_inverse=True)
+    grid, shares, zeros = grid / _STEPS, sizes / lengths[places], errors.new_zeros
+    counts = add_at(zeros(len(members)), owners, shares * len(codes) / shares.sum())
+    products = add_at(zeros(len(members), len(errors), len(errors)), owners, errors.mT[:, :, None] * errors.mT[:, None])
+    # The floor keeps a series that some weights happen to fit exactly from deciding all.
+    floors = _FLOOR * add_at(zeros(len(errors), len(members)), owners, variances, 1).amin(0).clamp_min(1e-30)
+    losses = counts @ (((grid @ products) * grid).sum(2) + floors[:, None]).log()
+    weights = (_PRIOR * grid[:, 2:].sum(1) - losses.nan_to_num() / 2).softmax(0) @ grid
     weights = (kept := weights * (weights >= _LEAST_WEIGHT)) / kept.sum()
     if not len(codes):
         return weights, 1.0

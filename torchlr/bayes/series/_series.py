@@ -99,6 +99,12 @@ class Series:
         return self.paired & (self.steps < APART / 2)
 
     @cached_property
+    def extremes(self) -> Tensor:
+        """The least and the greatest value of each series, and zeros for −1 to find."""
+        low, high = (self.values.where(self.known, end * math.inf) for end in (1, -1))
+        return pad(torch.stack([low.amin(0), high.amax(0)]), (0, 1))
+
+    @cached_property
     def _cells(self) -> Tensor:
         """The known cells' numbers, counted series by series, and a last that belongs to none."""
         return pad(self.known.mT.flatten().nonzero().squeeze(1), (0, 1), value=2**62)

@@ -153,7 +153,7 @@ def _concluded(
     # Least squares gives the plain product of its factors, which may be exact beyond any value that was seen.
     if not (in_time := time_axis is not None) and not posterior.learned:
         return posterior
-    entries, by_column = entries.merged(), time_axis != 1 and (is_table or posterior.units.has_unlike_columns)
+    entries, by_column = entries.merged(), time_axis != 1 and (is_table or posterior.units.is_unlike_along(1))
     posterior = replace(posterior, support=bayes.Support.of(entries, by_column, in_time))
     has_selection = posterior.biased and posterior.is_linear and not (in_time or is_table)
     return bayes.with_selection(posterior, entries) if has_selection else posterior

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,12 +42,28 @@ class _Fold(NamedTuple):
     variances: Tensor
 
 
+def time_axes(task: Task, data: Observations, order: str | None) -> dict[int, float]:
+    """The persistence along each axis that is worth a trial. That along a named one is infinite."""
+    if order != "auto":
+        return {} if order is None else {ORDERS.index(order): math.inf}
+    if task.entries.count < _DENSE * math.prod(task.entries.shape):
+        return {}
+    # Known times go before any other evidence. Without them, features do: series could not use those.
+    timings = [_timing(data, axis) for axis in (0, 1)]
+    axes = [axis for axis in (0, 1) if timings[axis][0].kind in ("dates", "table")]
+    axes = axes or [axis for axis in (0, 1) if task.features[axis] is None]
+    return {axis: found for axis in axes if (found := bayes.persistence(task.entries, axis, timings[axis][1]))}
+
+
 class OrderTrial:
-    """Entries here have times as their rows. The `persistence` along an axis that the user named is infinite."""
+    """The trial against the `plain` fit, for which a learned `rival` stands in if that is exact. Entries here have
+    times as their rows."""
 
     def __init__(
-        self, task: Task, data: Observations, axis: int, persistence: float, plain: Fit, rival: MatrixPosterior
+        self, task: Task, data: Observations, axes: dict[int, float], plain: Fit, rival: MatrixPosterior
     ) -> None:
+        # Neighbours are often alike in a table's columns too. But slices of unlike sizes are rather series than times.
+        axis, persistence = max(axes.items(), key=lambda item: (not rival.units.is_unlike_along(item[0]), item[1]))
         self._task, self._axis, self._persistence, self._plain, self._rival = task, axis, persistence, plain, rival
         self._clock, self._times = clock, times = _timing(data, axis)
         self._has_times = clock.kind == "table" or (clock.kind != "positions" and data._labels[axis].ids is not None)
@@ -59,35 +74,13 @@ class OrderTrial:
         self._report = dataclasses.replace(plain.report, errors=None, distrusted=distrusted, order="not compared")
         self._calibration: tuple[Tensor, Tensor] | None = None
 
-    @classmethod
-    def of(
-        cls, task: Task, data: Observations, order: str | None, plain: Fit, learned: Callable[[], MatrixPosterior]
-    ) -> "OrderTrial | None":
-        """The trial against the `plain` fit, if an axis is worth one. Where that fit is exact, `learned` stands in."""
-        # An exact fit needs no help, unless it has as many unknowns as entries, as that of a lone series has.
-        is_exact = not plain.posterior.learned and task.oversampling(plain.posterior.rank) > 1
-        is_sparse = task.entries.count < _DENSE * math.prod(task.entries.shape)
-        if order is None or (order == "auto" and (is_exact or is_sparse or task.run.halt is not None)):
-            return None
-        if order == "auto":
-            # Known times go before any other evidence. Without them, features do: series could not use those.
-            timings = [_timing(data, axis) for axis in (0, 1)]
-            axes = [axis for axis in (0, 1) if timings[axis][0].kind in ("dates", "table")]
-            axes = axes or [axis for axis in (0, 1) if task.features[axis] is None]
-            found = {axis: bayes.persistence(task.entries, axis, timings[axis][1]) for axis in axes}
-        else:
-            found = {ORDERS.index(order): math.inf}
-        if not any(found.values()):
-            return None
-        axis = max(found, key=found.__getitem__)
-        return cls(task, data, axis, found[axis], plain, plain.posterior if plain.posterior.learned else learned())
-
     def run(self, resumed: Dynamics | None) -> Fit:
         run, options, folds = self._task.run, self._task.options, []
         rank = options.fixed_rank or min(self._rival.rank + _SPARE_RANK, options.rank or _MOST_RANK)
         sweeps = SeriesSweeps(run, self._scale.units, self._axis, rank, not options.fixed_rank)
-        # A small table needs all folds to decide anything, and a large one cannot afford them.
-        count = min(max(bayes.CHECKED_ENTRIES // self._cells.count, 1), FOLDS) if self._task.validation is None else 1
+        # One fold of a small table decides nothing. It gets another for each factor of four by which it is smaller.
+        needed = math.ceil(math.log(bayes.CHECKED_ENTRIES / self._cells.count, FOLDS))
+        count = min(max(needed, 1), FOLDS) if self._task.validation is None else 1
         run.phase = "order trial"
         for fold in range(count):
             model = sweeps.trial(split := self._split(fold), resumed)
@@ -132,13 +125,13 @@ class OrderTrial:
 
     def _calibrate(self, folds: list[_Fold]) -> None:
         beyond = torch.cat([fold.split.beyond for fold in folds])
-        stretches = torch.cat([fold.split.stretches * FOLDS + number for number, fold in enumerate(folds)])
+        stretches = torch.cat([fold.split.stretches * len(folds) + number for number, fold in enumerate(folds)])
         errors = torch.cat([fold.means - fold.split.held.values for fold in folds], 1)
         variances = torch.cat([fold.variances for fold in folds], 1)
         sizes = torch.cat([self._sizes(fold.split) for fold in folds]).to(errors)
-        sides = [
-            bayes.calibration(errors[:, at], variances[:, at], stretches[at], sizes[at]) for at in (~beyond, beyond)
-        ]
+        series = torch.cat([fold.split.series for fold in folds])
+        parts = errors, variances, series, stretches, sizes
+        sides = [bayes.calibration(*(part[..., at] for part in parts)) for at in (~beyond, beyond)]
         weights = torch.stack([weights for weights, _ in sides])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in sides])
         if figures := [self._figures(fold, weights) for fold in folds if len(fold.split.beyond) > 1]:

@@ -11,6 +11,7 @@ tried, and failing that the likelihoods for counts, positive values, or zeros an
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ...bayes import LIKELIHOODS, around, assess_least_squares, plausible_likelihoods, separated
@@ -22,7 +23,7 @@ from .._series_fit import SeriesSweep
 from ._checkpoint import Progress
 from ._inputs import without_copies
 from ._least_squares import Outcome, fit_rank, grow_rank, minimize, named_start, resized
-from ._ordering import OrderTrial
+from ._ordering import OrderTrial, time_axes
 from ._polish import Polish
 from ._report import Fit, Report, is_poor_minimum
 from ._sweeps import Position, Sweeps, squared_error
@@ -52,19 +53,31 @@ class Plan:
     def execute(self, data: Observations, order: str | None) -> Fit:
         options, fit = self.options, None
         if options.learns and self._resumed.phase != "least squares":
-            fit = self._with_copies(self._learn())
+            # A fit that has come to the likelihoods on other scales, and is resumed, has been through the trial.
+            fit = self._with_order(data, None if self._compares_scales else order)
         if fit is None or (options.ridge is not None and self.run.may_continue()):
             return self._least_squares(fit)
-        if not self._compares_scales:  # Or else a resumed fit has been through all this.
-            fit = self._with_scale(self._with_order(fit, data, order))
+        fit = fit if self._compares_scales else self._with_scale(fit)
         is_free = options.fixed_rank is None and options.biases and all(known is None for known in self.task.features)
         if not is_free or fit.timeline or self.sweeps is None:  # A polish goes first only on a well-linked pattern.
             return fit
         return fit._replace(posterior=separated(fit.posterior, self.whole.entries))
 
-    def _with_order(self, fit: Fit, data: Observations, order: str | None) -> Fit:
-        self._order = OrderTrial.of(self.whole, data, order, fit, lambda: self.recover(self._swept().latest).posterior)
-        return fit if self._order is None else self._order.run(self._resumed.dynamics)
+    def _with_order(self, data: Observations, order: str | None) -> Fit:
+        """The four steps. Where an order is worth a trial, they are finished only if that fails."""
+        axes = time_axes(self.whole, data, order)
+        fit = self._with_copies(self._learn(roughly=bool(axes)))
+        # An exact fit needs no help, unless it has as many unknowns as entries, as that of a lone series has.
+        is_exact = not fit.posterior.learned and self.whole.oversampling(fit.posterior.rank) > 1
+        if not axes or (order == "auto" and (is_exact or self.run.halt is not None)):
+            return fit
+        rival = fit if fit.posterior.learned else self.recover(self._swept().latest)
+        self._order = OrderTrial(self.whole, data, axes, fit, rival.posterior)
+        tried = self._order.run(self._resumed.dynamics)
+        if tried.timeline or not (fit.posterior.learned and self.run.may_continue()):
+            return tried
+        fit = self._with_copies(self._learn(roughly=False))
+        return fit._replace(report=replace(fit.report, order=tried.report.order))
 
     def _with_scale(self, fit: Fit) -> Fit:
         """The fit, or one of log-odds or logarithms if that predicts better. A table's columns share no scale."""
@@ -73,26 +86,26 @@ class Plan:
         rivals = plausible_likelihoods(self.task.entries, self._swept().fit.data)
         if not (rivals and self.run.may_continue()):
             return fit
-        return fit if (best := self._contest(fit, rivals)) is fit else self._with_copies(best)
+        return fit if (best := self._contest(fit, rivals, roughly=False)) is fit else self._with_copies(best)
 
     @property
     def _compares_scales(self) -> bool:
         return not all(LIKELIHOODS[name].is_linear for name in self.scores)
 
-    def _learn(self) -> Fit:
+    def _learn(self, roughly: bool) -> Fit:
         if self.scores:
-            return self._contest(None, ())
+            return self._contest(None, (), roughly)
         fit = None
         if self._resumed.phase == "polish":
-            fit = self._polish(lambda _: self._resumed.current)
+            fit, self._resumed = self._polish(lambda _: self._resumed.current), self._resumed._replace(phase=None)
         elif self.sweeps is None and self._warm is None and Polish.may_go_first(self.task):
             fit = self._polish(Polish.quick_start)
-        fit = fit or self._sweep()
+        fit = fit or self._sweep(roughly)
         if fit.posterior.learned and self._calls_for_polish(fit):
-            fit = self._polish(self._polish_start) or self._sweep()
+            fit = self._polish(self._polish_start) or self._sweep(roughly)
         is_open = fit.posterior.learned and self.options.likelihood == "auto" and self.options.ridge is None
         if is_open and not self._swept().meets_tolerance and self._swept().has_heavy_tails and self.run.may_continue():
-            return self._contest(fit, ["robust"])
+            return self._contest(fit, ["robust"], roughly)
         return fit
 
     def _switch_to(self, likelihood: str, start: Estimate | Position | None = None) -> Sweeps:
@@ -106,7 +119,7 @@ class Plan:
         """The running variational fit. Its start is dear, and data that is plainly exact never needs it."""
         return self.sweeps or self._switch_to(self.options.likelihood.replace("auto", "gaussian"), self._warm)
 
-    def _sweep(self, roughly: bool = False) -> Fit:
+    def _sweep(self, roughly: bool) -> Fit:
         sweeps = self._swept()
         is_first = sweeps.name == self.options.likelihood.replace("auto", "gaussian")
         self.run.phase = "sweeps" if is_first else f"{sweeps.name} sweeps"
@@ -154,22 +167,25 @@ class Plan:
         sweeps.schedule.polished = True
         return None
 
-    def _contest(self, fit: Fit | None, rivals: Sequence[str]) -> Fit:
+    def _contest(self, fit: Fit | None, rivals: Sequence[str], roughly: bool) -> Fit:
         """The best of the present `fit` and those under the `rivals` likelihoods, which are finished only if they lead.
         A checkpoint holds only the scores of earlier fits, so a resumed contest repeats the one that wins."""
-        first = self._swept()
+        first, fits = self._swept(), {}
         if fit is not None:
+            fits[first.name] = fit
             self.scores = dict.fromkeys([first.name, *rivals])
             self.scores[first.name] = first.score(fit, self._compares_scales)
         for name, score in self.scores.items():
             if score is None and self.run.may_continue():
-                self.scores[name] = self._switch_to(name).score(self._sweep(roughly=True), self._compares_scales)
+                sweeps, rough = self._switch_to(name), self._sweep(roughly=True)
+                self.scores[name] = sweeps.score(rough, self._compares_scales)
+                fits |= {name: rough} if roughly else {}
         while True:
             if (winner := self._leader) in self._all_sweeps or self.run.may_continue():
                 self._switch_to(winner)
-            if fit is not None and self.sweeps is first:
-                return fit
-            finished = self._sweep()
+            if self._swept().name in fits:
+                return fits[self._swept().name]
+            finished = self._sweep(roughly)
             # A lead can be lost. Where many values tie, a robust fit may go on to call all the others outliers.
             if self.run.halt is None:
                 self.scores[winner] = self._swept().score(finished, self._compares_scales)

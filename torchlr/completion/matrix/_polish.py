@@ -67,8 +67,10 @@ class Polish:
         while estimate is not None and can_alternate(task, estimate.rank):
             estimate, loss, status = alternated(task, estimate.to(entries.values.dtype), NEARLY_EXACT * variance)
             if status is Status.CONVERGED:
-                # Loosely linked blocks of entries can each be fitted exactly by components of their own.
-                return None if is_clustered(task.coarse, generator) else estimate
+                # A few large columns can make up all the variance. And loosely linked blocks of entries can each be
+                # fitted exactly by components of their own.
+                is_near = self.predicts_exactly(estimate, NEARLY_EXACT**0.5)
+                return estimate if is_near and not is_clustered(task.coarse, generator) else None
             estimate = None if rank or estimate.rank > FIRST_RANK else grown(estimate, loss)
         return None
 
@@ -94,13 +96,13 @@ class Polish:
         is_private = max(float(frame.abs().square().sum(1).max()) for frame in (U, V)) > 0.999
         return named_start(self.task, lower, "spectral") if lower and is_private else None
 
-    def predicts_exactly(self, estimate: Estimate) -> bool:
-        """Whether the held-out entries come back to half the digits of the tolerance. Each error is measured by the
-        spread of its row and of its column, so that large values cannot hide a failure on small ones."""
+    def predicts_exactly(self, estimate: Estimate, tol: float | None = None) -> bool:
+        """Whether the held-out entries come back to half the digits of `tol`, or of the task's. Each error is measured
+        by the spread of its row and of its column, so that large values cannot hide a failure on small ones."""
         entries, held = self.task.entries, self.held
         sides = zip((entries, entries.by_columns), (held.pattern.rows(), held.pattern.columns), strict=True)
         spreads = torch.minimum(*(_spreads(side.of_rows(members.long()), entries) for side, members in sides))
-        return held.sum((held.residual(*estimate.pair()) / spreads).square()) < self._bound * held.count
+        return held.sum((held.residual(*estimate.pair()) / spreads).square()) < (tol or self._bound) * held.count
 
     def finish(self, outcome: Outcome) -> Outcome:
         """The outcome once the held-out entries have rejoined, which seldom leaves anything to do."""

@@ -82,7 +82,7 @@ class SeriesModel(CompletionModel):
         """The median, and the values that lie so many deviations from it on the model's own scale."""
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
         with full_precision(series.device):
-            mean, *variance = mixture.predicted(times, series, bool(scores))
+            mean, *variance = mixture.predicted(times, series, bool(scores), scale.log_scales)
         found = scale.restored(torch.stack([mean, *(mean + z * variance[0].sqrt() for z in scores)]), times, series)
         return found.to(self._like).view(1 + len(scores), *broadcast_pairs(rows, cols)[0].shape)
 
@@ -101,7 +101,7 @@ class SeriesModel(CompletionModel):
 
     def _draws(self, rows: Tensor, cols: Tensor, count: int, generator: torch.Generator) -> Tensor:
         (times, series), (mixture, _, _, scale) = self._flat(rows, cols), self._timeline
-        draws = scale.restored(mixture.draws(times, series, count, generator), times, series)
+        draws = scale.restored(mixture.draws(times, series, count, generator, scale.log_scales), times, series)
         return self._posterior.likelihood.measured(draws.to(self._like))
 
     def _everywhere(self) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,10 @@ class Sweeps:
 
     def _start(self, standard: Task, warm: Estimate | None) -> Estimate:
         options, units = self.task.options, self.units
-        wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else FIRST_RANK
+        # Twice the rank that the entries could determine leaves enough to spare.
+        members = sum(int(self.entries.totals_along(axis, None).count_nonzero()) for axis in (0, 1))
+        ample = min(FIRST_RANK, math.ceil(2 * self.entries.count / members))
+        wanted = warm.rank if warm else 1 if options.rank_strategy == "grow" else ample
         rank = min(wanted, self.limit) if self.is_adaptive else self.limit
         if warm is None:
             # The many weak components of ratings repay more steps of Lanczos; elsewhere they are noise.
@@ -159,9 +162,11 @@ class Sweeps:
         """Whether the typical noise is tiny, or the residual is, which long sums in float32 cannot blur."""
         if self.schedule.movement == math.inf or self.schedule.noise_floor or not self.fit.likelihood.is_linear:
             return False
-        spare = 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.fit.entries.count
-        residual = self.latest.loss / (self.entries.total_weight * self._unit_variance)
-        return self._median_noise < NEARLY_EXACT or residual < NEARLY_EXACT * spare
+        data, spare = self.fit.data, 1 - sum(self.entries.shape) * (self.fit.rank + 1) / self.fit.entries.count
+        tiny = NEARLY_EXACT * spare * self.entries.total_weight
+        # The loss is at hand, but a few large columns can make up all of it. The standardized one takes a pass.
+        is_tiny = self.latest.loss < tiny * self._unit_variance and data.loss(*self.fit.estimate().pair()) < tiny
+        return self._median_noise < NEARLY_EXACT or is_tiny
 
     @property
     def has_heavy_tails(self) -> bool:

@@ -90,6 +90,10 @@ class Scale(NamedTuple):
         own = pad(series, (0, 1), value=-1)
         return Scale(self.units.take(series), self.signs[own], self.shifts[own], self.periods, self.effects[:, own])
 
+    @property
+    def log_scales(self) -> Tensor:
+        return self.signs * self.units.scale
+
     def _effects(self, times: Tensor, series: Tensor) -> Tensor:
         places = torch.searchsorted(self.periods, times % APART).clamp_max_(len(self.periods) - 1)
         return self.effects[sent(places, series.device), series]
