@@ -105,7 +105,8 @@ def _is_moment(item: Any) -> bool:
 
 
 def _with_colons(text: str) -> str:
-    return re.sub(r"(?<=[ T]\d\d)\.(\d\d)\.(\d\d)$", r":\1:\2", text.strip())
+    text = text.strip()
+    return re.sub(r"(?<=[ T]\d\d)\.(\d\d)\.(\d\d)$", r":\1:\2", text) if text[-3:-2] == "." else text
 
 
 def _patterns(item: Any) -> list[str | None]:
@@ -134,8 +135,9 @@ def _seconds(items: np.ndarray, pattern: str | None, origin: float = 0.0, strict
         return pd.to_timedelta(distinct, errors="coerce").total_seconds().to_numpy()[codes] - origin
 
     def plain(item: Any) -> Any:
-        item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
-        return _with_colons(item) if isinstance(item, str) else item if _is_moment(item) else None
+        if isinstance(item, str):
+            return _with_colons(item)
+        return item.to_timestamp() if hasattr(item, "to_timestamp") else item if _is_moment(item) else None
 
     is_plain = pd.api.types.infer_dtype(distinct) == "datetime"
     cells, seconds = distinct if is_plain else np.fromiter(map(plain, distinct), object), np.full(len(distinct), np.nan)

@@ -28,13 +28,18 @@ class Column:
     # Whether it may be the index of the table that a file was saved from. A DataFrame still has its own.
     could_be_index = False
 
-    def __init__(self, name: Any, position: int, cells: pd.Series, place: Callable[[int], str]) -> None:
-        self.name, self.position, self.cells, self.place, self.size = name, position, cells, place, len(cells)
+    def __init__(self, name: Any, position: int, cells: Any, place: Callable[[int], str]) -> None:
+        self.name, self.position, self._cells, self.place, self.size = name, position, cells, place, len(cells)
         self.key = position if name is None or name == "" else name  # What a user calls it.
-        self.word, self.stem, self.names_time = word_of(name), stem_of(name), word_of(name) in PERIOD_NAMES + TIME_NAMES
+        self.word, self.stem = word_of(name), stem_of(name)
+        self.names_time = self.word in PERIOD_NAMES + TIME_NAMES
 
     def __str__(self) -> str:
         return f"column {self.key!r}"
+
+    @property
+    def cells(self) -> pd.Series:
+        return self._cells
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -57,11 +62,16 @@ class Column:
     def repeats(self) -> bool:
         return bool(self.codes.max() + 1 < len(self.codes))
 
+    @property
+    def example_rows(self) -> np.ndarray:
+        """Some rows that are not gaps, from all over the column."""
+        known = (~self.gaps).nonzero()[0]
+        return known[:: max(1, len(known) // _EXAMPLES)]
+
     @cached_property
     def examples(self) -> np.ndarray:
-        """Some cells that are not gaps, from all over the column."""
-        known, chosen = np.flatnonzero(~self.gaps), np.zeros(self.size, bool)
-        chosen[known[:: max(1, len(known) // _EXAMPLES)]] = True  # To take by position, Arrow would copy the column.
+        chosen = np.zeros(self.size, bool)
+        chosen[self.example_rows] = True  # To take by position, Arrow would copy the column.
         return self.cells.array[chosen].to_numpy(object)
 
     @cached_property
@@ -73,7 +83,8 @@ class Column:
     def kind(self) -> str:
         """One of "whole", "real", "empty", "time" and "text"."""
         if len(self.sample):  # A mistyped id must not make a column of ids look like one of measurements.
-            return "whole" if np.mean(self.sample == np.rint(self.sample)) >= 0.95 else "real"
+            share = np.count_nonzero(self.sample == np.rint(self.sample)) / len(self.sample)
+            return "whole" if share >= 0.95 else "real"
         if not len(self.examples):
             return "empty"
         is_time = as_dates(self.examples) or all(_TIME_OF_DAY.fullmatch(str(cell)) for cell in self.examples)
@@ -87,9 +98,9 @@ class Column:
     def is_words(self) -> bool:
         return self.kind in ("text", "time")
 
-    @property
+    @cached_property
     def is_timestamp(self) -> bool:
-        if not self.is_numeric:
+        if not self.is_numeric or self.sample[0] < _EPOCH_RANGE[0]:
             return self.kind == "time"
         (low, high), smallest, largest = _EPOCH_RANGE, self.sample.min(), self.sample.max()
         return any(low * unit < smallest and largest < high * unit for unit in (1, 1e3, 1e6, 1e9))
@@ -115,7 +126,7 @@ class Column:
             return False
         return bool((steps := np.diff(self.sample)).min() > 0 and np.median(steps) <= 2 * self.size / len(self.sample))
 
-    @property
+    @cached_property
     def is_identifier(self) -> bool:
         """Whether it holds numbers that are keys, postcodes or the like, which are neither fitted nor filled."""
         if self.kind != "whole" or not isinstance(self.name, str | None):
@@ -148,17 +159,16 @@ class Column:
         row = next((row for row, own in enumerate(self.cells.tolist()) if str(own) == str(cell)), 0)
         return f"{self.place(row)}: {self} holds {cell[:60] if isinstance(cell, str) else cell!r}{what}"
 
-    def _factorized(self, rows: Any) -> tuple[Any, Any]:
-        """Some ids, and which of them each of these rows has."""
-        return self.cells.iloc[rows].factorize()
+    def _factorized(self, rows: Any) -> tuple[Labels, Tensor]:
+        codes, ids = self.cells.iloc[rows].factorize()
+        labels, positions = Labels.factorize(ids, str(self))
+        return labels, positions.int()[codes]
 
     def labelled(self, rows: np.ndarray | slice = slice(None)) -> tuple[Labels, Tensor]:
         """The labels that occur in these rows, and each row's position among them."""
         if (blank := self.is_blank)[rows].any():
             raise ValueError(f"{self.place(int(blank.argmax()))}: the id in {self} is missing")
-        codes, ids = self._factorized(rows)
-        labels, positions = Labels.factorize(ids, str(self))
-        return labels, positions.int()[codes]
+        return self._factorized(rows)
 
     def ids(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         labels, positions = self.labelled(rows)

@@ -79,6 +79,8 @@ def _periods(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
     named = {column.word: column for column in numeric}
     names = [name for name in TIME_NAMES if name in named and name != "time"][:1]
     names = names or [name for name in PERIOD_NAMES if name in named] or ["time"] * ("time" in named)
+    if not names:
+        return [], np.empty(0)
     parts = pd.DataFrame({name: named[name].numbers() for name in names})
     if {"year", "month", "day"} <= set(names) <= {"year", "month", "day", "hour", "minute"}:
         times = pd.to_datetime(parts, errors="coerce")

@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import torch
+from torch import Tensor
 
+from ...data import Labels
 from ...data.tables import Column
 
 _GAPS = "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n", "missing", "?", ".", "..", "-", "--"
@@ -23,6 +26,8 @@ _NUMBER = rf"(?i)[+\-−]?(?:(?:\d+(?:[{_SPACES},.]\d{{3}})*(?:[.,]\d*)?|[.,]\d+
 # A number in a dress that is not read: a column of these is a column of numbers with a fault, not of labels.
 _DRESSED = re.compile(r"\(?[+\-−]?[$€£¥]\s?[+\-−]?[\d.,]+\)?|[+\-−]?[\d.,\s]+[%$€£¥-]|\([\d.,]+\)")
 INTEGER = "0|-?[1-9][0-9]{0,18}"
+# On fewer cells than this, a call to Arrow costs more than its work.
+_SHORT = 1 << 16
 is_number = re.compile(_NUMBER).fullmatch
 
 
@@ -62,8 +67,12 @@ class TextColumn(Column):
     """A column whose `text` is a chunked array of Arrow's strings. The `markers` among them stand for a gap."""
 
     def __init__(self, name: Any, position: int, text: Any, place: Any, markers: frozenset[str]) -> None:
-        super().__init__(name, position, pd.Series(pd.arrays.ArrowExtensionArray(text)), place)
+        super().__init__(name, position, text, place)
         self.text, self.markers = text, markers
+
+    @cached_property
+    def cells(self) -> pd.Series:
+        return pd.Series(pd.arrays.ArrowExtensionArray(self.text))
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -76,15 +85,17 @@ class TextColumn(Column):
     @cached_property
     def examples(self) -> np.ndarray:
         """A long column is searched for gaps only if a look at some of its cells finds one."""
-        cells = [self.text[row].as_py() for row in range(0, self.size, self.size // 100)] if self.size > 2**16 else []
-        return np.array(cells, object) if cells and self.markers.isdisjoint(cells) else super().examples
+        cells = [self.text[row].as_py() for row in range(0, self.size, self.size // 100)] if self.size > _SHORT else []
+        is_fair = cells and self.markers.isdisjoint(cells)
+        return np.array(cells, object) if is_fair else self.text.take(self.example_rows).to_numpy()
 
     @cached_property
     def sample(self) -> np.ndarray:
-        with contextlib.suppress(pa.ArrowInvalid):
-            return pa.array(cells := list(self.examples), pa.string()).cast("f8").to_numpy()
-        if any(map(str.isdecimal, cells)) and all(re.fullmatch(r"\d+|" + _GROUPED.format(","), one) for one in cells):
+        cells, whole = self.examples.tolist(), re.compile(r"\d+|" + _GROUPED.format(","))
+        if any(map(str.isdecimal, cells)) and all(map(whole.fullmatch, cells)):
             cells = [cell.replace(",", "") for cell in cells]
+        with contextlib.suppress(pa.ArrowInvalid):
+            return pa.array([cell.replace(",", ".") for cell in cells], pa.string()).cast("f8").to_numpy()
         numbers = [roughly(cell) for cell in cells if is_number(cell) or _DRESSED.fullmatch(cell)]
         return np.array(numbers if 2 * len(numbers) >= len(cells) else [])
 
@@ -93,45 +104,63 @@ class TextColumn(Column):
         is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
         return is_padded or (self.name is not None and (self.is_even or self.is_timestamp))
 
-    def _factorized(self, rows: Any) -> tuple[Any, Any]:
-        if self.kind == "whole" and isinstance(rows, slice):
+    def _factorized(self, rows: Any) -> tuple[Labels, Tensor]:
+        text = self.text if isinstance(rows, slice) else self.text.filter(rows)
+        if self.kind == "whole":
             with contextlib.suppress(pa.ArrowInvalid):  # Plain integers are quicker to parse than to hash.
-                integers, starts = self.text.cast("i8").to_numpy(), self.text.filter(pc.less(self.text, "1")).unique()
+                integers, starts = text.cast("i8").to_numpy(), text.filter(pc.less(text, "1")).unique()
                 if _match(starts, INTEGER).all():
-                    return slice(None), integers
-        codes, distinct = self.cells.iloc[rows].factorize(sort=True)
-        if (integers := integer_ids(cells := pa.array(distinct))) is not None:
-            return codes, integers
-        if (broken := pc.index(pc.match_substring(cells, "\n"), True).as_py()) >= 0:
-            raise ValueError(self.complaint(distinct[broken], ", an id of several lines; is a quote left open?"))
-        others = [] if self.is_words else distinct[~_match(cells, INTEGER)]
+                    labels, positions = Labels.factorize(integers, str(self))
+                    return labels, positions.int()
+        encoded = text.dictionary_encode().chunks  # They share one dictionary.
+        order = pc.sort_indices(encoded[0].dictionary)
+        labels, positions = self._labels_of(encoded[0].dictionary.take(order))
+        codes = torch.from_numpy(np.concatenate([chunk.indices for chunk in encoded]))
+        return labels, positions.int()[np.argsort(order)].index_select(0, codes)
+
+    def _labels_of(self, cells: pa.Array) -> tuple[Labels, Tensor]:
+        """The ids that these sorted, distinct cells spell, and each cell's position among them."""
+        if (integers := integer_ids(cells)) is not None:
+            return Labels.factorize(integers, str(self))
+        ids = cells.to_numpy(zero_copy_only=False)
+        odd = np.flatnonzero(pc.match_substring_regex(cells, "^'|[\n\u00a0\u202f\u200b\ufeff]"))
+        if broken := [cell for cell in ids[odd] if "\n" in cell]:
+            raise ValueError(self.complaint(broken[0], ", an id of several lines; is a quote left open?"))
+        others = [] if self.is_words else ids[~_match(cells, INTEGER)]
         if len(others) == 1 < len(cells) - 1 and not others[0].isdecimal():
             if others[0] in self.markers:
                 raise ValueError(self.complaint(others[0], " in place of an id"))
             warnings.warn(self.complaint(others[0], " among integers, so all its ids are text"), stacklevel=2)
-        ids = distinct.to_numpy(object, copy=True)
-        if len(odd := np.flatnonzero(pc.match_substring_regex(cells, "^'|[\u00a0\u202f\u200b\ufeff]"))):
-            known, escaped = set(ids), {ids[place] for place in odd if unescaped(ids[place]) != ids[place]}
-            is_safe = not {*map(unescaped, escaped)} & (known - escaped)
-            for place in odd:  # Two spellings that look alike are one id.
-                visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", cell := ids[place]))
-                ids[place] = visible if cell != visible in known else unescaped(cell) if is_safe else cell
-        return codes, ids
+        if not len(odd):
+            return Labels(len(ids), ids), torch.arange(len(ids), device="cpu")
+        known, escaped = set(ids), {cell for cell in ids[odd] if unescaped(cell) != cell}
+        is_safe = not {*map(unescaped, escaped)} & (known - escaped)
+        for place in odd:  # Two spellings that look alike are one id.
+            visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", cell := ids[place]))
+            ids[place] = visible if cell != visible in known else unescaped(cell) if is_safe else cell
+        return Labels.factorize(ids, str(self))
+
+    def _parsed(self, text: pa.ChunkedArray) -> np.ndarray | None:
+        with contextlib.suppress(pa.ArrowInvalid):
+            known = pc.if_else(self.gaps, None, text) if self.gaps.any() else text
+            known[:100].cast("f8")  # Arrow goes on to the end after a failure, and each one is slow.
+            return known.cast("f8").to_numpy()
+        return None
 
     @cached_property
     def plain(self) -> np.ndarray | None:
         """The numbers, if all are written as programs write them."""
-        with contextlib.suppress(pa.ArrowInvalid):
-            return (pc.if_else(self.gaps, None, self.text) if self.gaps.any() else self.text).cast("f8").to_numpy()
-        return None
+        return self._parsed(self.text)
 
     @cached_property
     def distinct(self) -> pa.Array:
         return self.text.filter(~self.gaps).unique()
 
     def numbers(self, decimal: str = ".") -> np.ndarray:
-        if decimal == "." and self.plain is not None:
-            return self.plain
+        # Beside decimal commas a point marks thousands, so the quick way must fail on one.
+        points = pc.replace_substring(pc.replace_substring(self.text, ".", " "), ",", ".") if decimal == "," else None
+        if (plain := self.plain if points is None else self._parsed(points)) is not None:
+            return plain
         cells, grouping = pc.utf8_normalize(self.distinct, "NFKC"), _SPACES + ".,".replace(decimal, "")
         number = rf"(?:{_GROUPED.format(grouping)}|[+\-−]?\d+)(?:[{decimal}]\d*)?|[+\-−]?[{decimal}]\d+"
         if not (is_sound := _match(cells, rf"(?i)(?:{number})(?:[ed][+\-−]?\d+)?|[+\-−]?inf(inity)?")).all():
@@ -144,17 +173,32 @@ class TextColumn(Column):
         return pc.take(cells.cast("f8"), pc.index_in(self.text, self.distinct)).to_numpy()
 
 
+def parse_together(columns: Sequence[TextColumn]) -> None:
+    """Find the gaps and numbers of short columns in batches, each of which is parsed as one long column."""
+    if not columns or (count := _SHORT // columns[0].size) < 2:
+        return
+    for batch in (columns[start : start + count] for start in range(0, len(columns), count)):
+        text = pa.chunked_array([pa.concat_arrays([chunk for one in batch for chunk in one.text.chunks])])
+        if (joined := TextColumn(None, 0, text, str, batch[0].markers)).plain is None:
+            return  # The numbers are spelled in some other way, and probably so in all batches.
+        parts = (whole.reshape(len(batch), -1) for whole in (joined.gaps, joined.plain))
+        for column, gaps, numbers in zip(batch, *parts, strict=True):
+            column.gaps, column.plain = gaps, numbers
+            column.sample = numbers[column.example_rows]
+
+
 def decimal_mark(columns: Sequence[TextColumn], separator: str) -> str:
     """The decimal mark of these columns of numbers. `1,234` alone could be either, and is refused."""
     if separator != ";" and all(column.plain is not None for column in columns):
         return "."
-    cells, votes = pa.chunked_array([column.distinct for column in columns]), {}
-    for mark, other in (".,", ",."):
-        fractions = _match(cells, rf"[+\-−]?[\d{other}{_SPACES}]*[{mark}]\d+(?:[eE][+-]?\d+)?")
-        millions = _match(cells, rf"[+\-−]?\d+(?:[{other}]\d{{3}}){{2,}}")
-        votes[mark] = np.sum(fractions & ~_match(cells, _GROUPED.format(mark)) | millions)
-    if any(votes.values()):
-        return max(votes, key=votes.__getitem__)
+    for source in ("examples", "distinct"):  # A few cells usually show it.
+        cells, votes = pa.chunked_array([getattr(column, source) for column in columns], pa.string()), {}
+        for mark, other in (".,", ",."):
+            fractions = _match(cells, rf"[+\-−]?[\d{other}{_SPACES}]*[{mark}]\d+(?:[eE][+-]?\d+)?")
+            millions = _match(cells, rf"[+\-−]?\d+(?:[{other}]\d{{3}}){{2,}}")
+            votes[mark] = np.sum(fractions & ~_match(cells, _GROUPED.format(mark)) | millions)
+        if any(votes.values()):
+            return max(votes, key=votes.__getitem__)
     mark = "," if _match(cells, _GROUPED.format(",")).any() else "."
     for column in columns:
         doubtful = _match(column.distinct, _GROUPED.format(mark))

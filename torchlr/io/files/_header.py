@@ -195,8 +195,8 @@ def _joined(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
 def count_above_notes(cells: Sequence[Any], ragged: dict[int, list[str]], needed: int) -> int:
     """How many records stand above any totals, and any notes such as a source, at the end."""
     end = size = len(cells[0])
-    filled = [list(filter(None, row)) for row in zip(*(one[-30:].to_pylist() for one in cells), strict=True)][::-1]
-    for record, row, above in zip(range(size - 1, 0, -1), filled, filled[1:], strict=False):
+    filled = (list(filter(None, (one[record].as_py() for one in cells))) for record in reversed(range(size)[-30:]))
+    for record, (row, above) in zip(range(size - 1, 0, -1), itertools.pairwise(filled), strict=False):
         if row and _TOTAL.fullmatch(row[0]) and row[0] not in above and any(map(is_number, row)):
             warnings.warn(f"the last row, {row[0]!r}, is taken for a row of totals and passed over", stacklevel=2)
             return record

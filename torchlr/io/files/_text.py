@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ...data.tables import Column, Table
+from ...data.tables import Table
 from ._bytes import LONGEST_LINE, check_extent, reading
-from ._cells import TextColumn, decimal_mark, is_number
+from ._cells import TextColumn, decimal_mark, is_number, parse_together
 from ._header import COMMENT, count_above_notes, find_header, usual_width
 from ._options import Options
 
@@ -37,7 +37,7 @@ class Text:
         self.separator = stated or _find_separator(_head(content, self.skipped))
         self.content, self.delimiter = _standard(content, self.separator)
         records = self.records(_head(self.content, self.skipped), self.skipped)
-        self.sample = {line: row for line, cells in records if any(row := [cell.strip() for cell in cells])}
+        self.sample = {line: row for line, cells in records if any(row := list(map(str.strip, cells)))}
         if not self.sample:
             raise ValueError("nothing is left below the lines to `skip`" if options.skip else "the file is empty")
         check_extent(1, max(map(len, self.sample.values())), 0, "the table")
@@ -125,7 +125,9 @@ class TextTable(Table):
         self.kept = kept = np.flatnonzero(is_row)
         cells = cells if is_row.all() else [column.filter(is_row) for column in cells]
         make = partial(TextColumn, place=lambda row: line(kept[row]), markers=options.gaps)
-        columns: list[Column] = list(map(make, names, range(len(names)), cells))
+        columns: list[Any] = list(map(make, names, range(len(names)), cells))
+        shown = zip(columns, next(reversed(text.sample.values())), strict=False)  # Words would spoil their batch.
+        parse_together([one for one, cell in shown if one.size and (cell in one.markers or is_number(cell))])
         while columns and names[0] is None and columns[-1].is_blank.all():
             columns.pop()
         super().__init__([one for one in columns if one.name != "" or not one.gaps.all()], decimal=options.decimal)
@@ -161,6 +163,8 @@ def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
         content = re.sub(rb"(?<![^\r\n]) | (?=[\r\n])", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
     elif len(separator.encode()) > 1:
         content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
+    if b'"' not in content:
+        return content, separator
     if re.search(padded := rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]):
         content = re.sub(padded, rb'\1"', content)
     # Database exports write a quote inside quotes as \" and not as two quotes.
@@ -172,11 +176,13 @@ def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
 def _find_separator(lines: list[str]) -> str:
     """The separator that splits the lines evenly and uncovers the most numbers."""
     sample = "".join([line for line in lines if not COMMENT.match(line)] or lines)
+    if not any(mark in sample for mark in _SEPARATORS if mark != ","):
+        return ","
 
     def split(separator: str) -> list[list[str]]:
         content, delimiter = _standard(sample.encode(), separator)
         try:
-            rows = [[cell.strip() for cell in row] for row in csv.reader(_lines(content), delimiter=delimiter)]
+            rows = [list(map(str.strip, row)) for row in csv.reader(_lines(content), delimiter=delimiter)]
         except csv.Error:
             rows = []
         return list(filter(any, rows)) or [[]]
