@@ -204,6 +204,21 @@ def test_a_row_of_totals_is_passed_over(read, totals):
         assert read(RATINGS + totals) == read(RATINGS.replace("\n", "\r"))
 
 
+@pytest.mark.parametrize(("corner", "margin"), [("user", "All"), ("Row Labels", "Grand Total")])
+def test_the_margins_of_a_pivot_table_are_passed_over(read, corner, margin):
+    entries = [(1, 10, 4), (1, 20, 2), (2, 10, 3), (2, 30, 5), (4, 20, 1)]
+    frame = pd.DataFrame(entries, columns=[corner, "item", "rating"])
+    with pytest.warns(UserWarning, match="row of totals"):
+        assert read(frame.pivot_table("rating", corner, "item", margins=True, margins_name=margin).to_csv()) == entries
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", "index"])
+def test_row_numbers_that_were_saved_twice_are_not_fitted(read, name):
+    frame = pd.DataFrame({name: range(12), "x": [None, *np.arange(11) + 0.5], "y": np.cos(range(12))})
+    with pytest.warns(UserWarning, match=f"left out, as ids: column '{name}'"):
+        assert read(frame.to_csv()) == read(frame[["x", "y"]].to_csv())
+
+
 def test_any_comment_may_stand_above_years_months_and_measurements(read):
     lines = "".join(f"{1990 + k // 12} {k % 12 + 1} {-99.99 if k == 7 else 350 + k / 8} {k / 4}\n" for k in range(48))
     with pytest.warns(UserWarning, match=r"-99\.99 occurs 1 time"):

@@ -57,6 +57,13 @@ WAYS_TO_SAVE = {
     "a title as wide": lambda text: "Spring survey" + ", part 2" * text.split("\n")[0].count(",") + "\n" + text,
     "metadata": lambda text: "exported,2021-03-04\nrows,4\n\n" + text,
     "units": lambda text: text.replace("\n", "\n" + ",m/s" * text.split("\n")[0].count(",") + "\n", 1),
+    "joined end to end": lambda text: "".join(f"\ufeff{text.split()[0]}\n{line}\n" for line in text.split()[1:]),
+    "psql's printout": lambda text: text.replace(",", " | ").replace("\n", "\n-----+-----\n", 1) + "(4 rows)\n",
+    "mysql's printout": lambda text: (
+        "+-----+\n"
+        + each_line(lambda line: f"|{line}|".replace(",", "|"))(text).replace("\n", "\n+-----+\n", 1)
+        + "+-----+\n"
+    ),
     "excel's hint": lambda text: "sep=;\n" + european(text),
     **{
         encoding: lambda text, encoding=encoding: text.encode(encoding)
@@ -87,6 +94,7 @@ def test_an_ordinary_file_gives_the_clean_result(read, text, expected, way):
         "0,1,2\n1,10,4.0\n1,11,2.5\n2,10,3.0\n",
         "1.0,10.0,4.0\n1.0,11.0,2.5\n2.0,10.0,3.0\n",
         "1.000000e+00 1.000000e+01 4\n1.000000e+00 1.100000e+01 2.5\n2.000000e+00 1.000000e+01 3\n",
+        "1,10,4\n1.0,11.0,2.5\n2e+00,1e+01,3\n",
         "rating,movieId,userId\n4,10,1\n2.5,11,1\n3,10,2\n",
         ",user_id,item_id,rating\n0,1,10,4\n1,1,11,2.5\n2,2,10,3\n",
         "User-ID;ISBN;Age;Book-Rating\n1;10;31;4\n1;11;31;2,5\n2;10;;3\n",
@@ -109,6 +117,8 @@ def test_the_roles_of_columns_are_found(read, text):
         (["7", "007"], ["7", "007"]),
         (["9007199254740993", "1"], [9007199254740993, 1]),
         (["9223372036854775808", "1"], ["9223372036854775808", "1"]),
+        (["700", '"1,000"'], ["700", "1,000"]),
+        (["Zoë", "Zoe\u0308"], ["Zoë", "Zoë"]),
         (["1e5", "1.10"], ["1e5", "1.10"]),
         (["NA", "null"], ["NA", "null"]),
         (["#a", "#b"], ["#a", "#b"]),
@@ -150,6 +160,11 @@ def test_whole_numbers_saved_by_pandas_come_back(read, corner, prefix):
     assert read(text) == [(i, names[j], matrix[i, j]) for i, j in np.argwhere(~np.isnan(matrix)).tolist()]
 
 
+@pytest.mark.parametrize("marker", [":", "...", "…", "#NULL!"])
+def test_the_gaps_of_statistical_tables_are_gaps(read, marker):
+    assert read(WIDE.replace(",,", f",{marker},")) == WIDE_ENTRIES
+
+
 def test_years_can_name_columns_of_counts(read):
     found = read("country,2001,2002,2003,2004\nPeru,5,,7,1\nMali,3,2,,9\n")
     assert found[0] == ("Mali", 2001, 3) and len(found) == 6
@@ -180,6 +195,7 @@ def test_options_overrule_what_the_file_suggests(read):
         ("1.5,2.5\n,\n3.5,\n", "line 2 has no values, and counts as a row", (0, 0, 1.5)),
         ("1.5,-999\n-999,2.5\n-999,1.5\n", "set `missing` to -999", (0, 0, 1.5)),
         ("1,a,1\n2,a,1\n3 ish,b,1\n", "line 3.*'3 ish' among integers", ("1", "a", 1)),
+        ("user,isbn,rating\na,9.78031E+12,1\nb,9.78031E+12,2\n", "line 2.*rounded", ("a", "9.78031E+12", 1)),
         (WIDE + "Total,22.5,2011.25,1\n", "'Total', is taken for a row of totals", WIDE_ENTRIES[0]),
     ],
 )
@@ -205,7 +221,7 @@ GRID = "".join(f"{i},{j},{i * j % 5},{(i + j) % 3}\n" for i in range(6) for j in
         ("Title\n\n" + LONG + "\nBo,12,good\n", "line 9: column 'rating' holds 'good'.*`missing`"),
         ("1,1,good\n1,2,3\n2,1,3\n", "line 1: column 2 holds 'good'"),
         ("a,x,good\na,y,3\nb,x,3\nb,y,fine\n", "line 4.*'fine'"),
-        (LONG + LONG, "line 6: column 'rating' holds 'rating'"),
+        ("user,item,rating\n1,2,\n1,3,\n", "each row lacks one of 'user', 'item', 'rating'"),
         (LONG + "Bo,12,1_0\n", "line 6.*not a number"),
         (LONG + "Bo,12,1e999\n", "line 6.*infinite"),
         ("1,1,4\n1,2,3\n2,1,3\nNaN,2,1\n", "line 4.*'NaN' in place of an id"),

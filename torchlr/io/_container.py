@@ -54,12 +54,11 @@ def write_stored(path: str | os.PathLike[str], stored: Stored) -> None:
     if target.is_dir():
         raise IsADirectoryError(f"cannot save to {path}: it is a folder")
     check_schema(stored)
-    tensors, seen = {}, set()
+    tensors, owners = {}, dict[int, str]()
     for name, array in stored.arrays.items():
         tensor = _encode_ids(array) if name.endswith("ids") else array.detach().cpu().contiguous()
-        memory = tensor.untyped_storage().data_ptr()
-        tensors[name] = tensor.clone() if memory in seen else tensor  # safetensors refuses shared memory.
-        seen.add(memory)
+        is_shared = owners.setdefault(tensor.untyped_storage().data_ptr(), name) != name
+        tensors[name] = tensor.clone() if is_shared else tensor  # safetensors refuses shared memory.
     description = json.dumps(stored.description)
     header = {"format": "torchlr", "version": str(FORMAT_VERSION), "kind": stored.kind, "description": description}
     with replacing(path) as partial:

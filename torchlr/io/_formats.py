@@ -33,16 +33,14 @@ _MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "order"}
 _DYNAMICS = (
     r"|chain\.(\d\.)?(H|covariances|level_variances|noise|(factor_)?(memories|components)|variances|frequencies)"
 )
-_SERIES = (
-    _DYNAMICS + r"|series\.(values|known|times|centre|scale|weights|inflation|signs|shifts|periods|effects|row_times)"
-)
+_SERIES = r"|series\.(values|known|times|centre|scale|weights|inflation|signs|shifts|periods|effects|row_times)"
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {
     "matrix": (_MATRIX, _MATRIX_KEYS),
-    "series": (_MATRIX + _SERIES, _MATRIX_KEYS | {"shape", "axis", "clock"}),
+    "series": (_MATRIX + _DYNAMICS + _SERIES, _MATRIX_KEYS | {"shape", "axis", "clock"}),
     "tucker": (
         r"core|factor_\d+|posterior\.((means|covariances|noise)_\d+|core|variances|unit|blocks|inflation)|series\.keys"
-        r"|support" + _SERIES,
+        r"|support" + _DYNAMICS + _SERIES,
         {"result", "order"},
     ),
     "distances": (r"points|ids|fixed", {"result", "residual"}),

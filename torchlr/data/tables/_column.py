@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from .._labels import Labels
@@ -37,9 +38,10 @@ class Column:
     def __str__(self) -> str:
         return f"column {self.key!r}"
 
-    @property
+    @cached_property
     def cells(self) -> pd.Series:
-        return self._cells
+        """Made at first use, since a Series for each of many columns takes longer than reading them."""
+        return pd.Series(self._cells, dtype=self._cells.dtype, copy=False)
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -132,7 +134,8 @@ class Column:
         if self.kind != "whole" or not isinstance(self.name, str | None):
             return False
         is_time = self.word in TIME_NAMES and self.is_timestamp
-        return names_key(self.name) or self.is_code or is_time or (self.is_serial and bool(self.gaps.any()))
+        counts_rows = (self.word == "index" and self.is_even) or (self.is_serial and bool(self.gaps.any()))
+        return names_key(self.name) or self.is_code or is_time or counts_rows
 
     @property
     def is_category(self) -> bool:
@@ -159,7 +162,7 @@ class Column:
         row = next((row for row, own in enumerate(self.cells.tolist()) if str(own) == str(cell)), 0)
         return f"{self.place(row)}: {self} holds {cell[:60] if isinstance(cell, str) else cell!r}{what}"
 
-    def _factorized(self, rows: Any) -> tuple[Labels, Tensor]:
+    def _factorized(self, rows: Any) -> tuple[Labels, Any]:
         codes, ids = self.cells.iloc[rows].factorize()
         labels, positions = Labels.factorize(ids, str(self))
         return labels, positions.int()[codes]
@@ -168,7 +171,8 @@ class Column:
         """The labels that occur in these rows, and each row's position among them."""
         if (blank := self.is_blank)[rows].any():
             raise ValueError(f"{self.place(int(blank.argmax()))}: the id in {self} is missing")
-        return self._factorized(rows)
+        labels, positions = self._factorized(rows)
+        return labels, torch.as_tensor(positions, dtype=torch.int32, device="cpu")
 
     def ids(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         labels, positions = self.labelled(rows)

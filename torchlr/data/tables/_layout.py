@@ -14,7 +14,7 @@ import pandas as pd
 from .._labels import Labels, as_ids
 from .._observations import Observations, RowTimes, from_array
 from .._times import as_dates
-from ._column import Column, Table, counts_up
+from ._column import Column, Table, counts_up, listed
 from ._names import PERIOD_NAMES, TIME_NAMES, names_key
 from ._roles import AmbiguousTable, is_pivot, long_roles
 
@@ -201,6 +201,8 @@ class Layout:
 
     def _long(self, make: Make) -> Observations:
         if not len(values := self.matrix[self.entries, 0]):
+            if make is Observations:  # Only one process's share may be empty.
+                raise ValueError(f"there are no observations: each row lacks one of {listed(self.ids + self.values)}")
             return make([], [], [])
         with ThreadPoolExecutor(2) as pool:  # Numbering the ids takes the most time, and needs no interpreter.
             (row_labels, rows), (col_labels, cols) = pool.map(lambda column: column.labelled(self.entries), self.ids)

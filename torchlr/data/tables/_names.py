@@ -30,6 +30,7 @@ _KEY_ENDINGS = "id|key|code|no|nr|num|number"
 _KEY = re.compile(
     r"id .*|(.* )?(id|key|code|uuid|zip|zip ?5|(zip|post|postal|bar)code|plz|isbn ?\d*|issn|ean ?\d*|upc|gtin|sku|fips"
     r"|ssn|phone|telephone|tel|fax|mrn|row ?names?|timestamp|date|datetime)|(.* )?(phone|id|zip) (no|nr|number)"
+    r"|unnamed 0( \d+)*|row labels"  # An index that pandas has saved, read and saved again; a pivot table's corner.
     rf"|({'|'.join(_ENTITIES)})( ?({_KEY_ENDINGS}))?|({'|'.join(_THINGS)}) ?id"
     rf"|({'|'.join(name for name in _THINGS if len(name) > 3)}) ?({_KEY_ENDINGS})"
 )

@@ -98,7 +98,7 @@ def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     match: Any = min(fits or (), key=lambda one: _ENCODINGS.index(one.encoding), default=None)
     name = encoding or match.encoding + "_sig" * (match.bom and match.encoding == "utf_8")
     try:
-        text = content if name == "utf_8" and match else content.decode(name).removeprefix("\ufeff").encode()
+        text = content if name == "utf_8" and match else content.decode(name).replace("\ufeff", "").encode()
     except LookupError:
         raise ValueError(f"unknown encoding {name!r}") from None
     except UnicodeDecodeError as error:

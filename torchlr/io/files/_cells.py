@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,14 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import torch
-from torch import Tensor
 
 from ...data import Labels
 from ...data.tables import Column
 
-_GAPS = "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>", "\\n", "missing", "?", ".", "..", "-", "--"
-GAPS = frozenset(["", "NaN", "–", "—", *(form for gap in _GAPS for form in (gap, gap.upper(), gap.title()))])
+_GAPS = r"na n/a n.a. nan -nan null none #n/a #null! <na> \n missing ? : . .. ... … - -- – —"
+GAPS = frozenset(["", "NaN", *f"{_GAPS} {_GAPS.upper()} {_GAPS.title()}".split()])
 _SPACES = " \u00a0\u202f\u2009'’"
 # Thousands come in threes, or in the Indian way, with twos before the last three.
 _GROUPED = r"[+\-−]?[1-9]\d{{0,2}}(?:[{0}]\d{{2,3}})*[{0}]\d{{3}}"
@@ -34,7 +33,7 @@ is_number = re.compile(_NUMBER).fullmatch
 def roughly(cell: str) -> float:
     """The cell's number, before the decimal mark is known. Only its size and wholeness are used."""
     with contextlib.suppress(ValueError):
-        return float(cell)
+        return float(cell.replace(",", "."))
     plain = re.sub(f"[{_SPACES}]" if len(re.findall("[.,]", cell)) < 2 else r"\D(?=\d{3}\b)", "", cell)
     return float(plain) if re.fullmatch(r"-?\d+\.?\d*", plain := plain.replace(",", ".").replace("−", "-")) else 0.5
 
@@ -44,11 +43,12 @@ def _match(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def integer_ids(cells: pa.Array) -> np.ndarray | None:
-    """The cells as integers, if that loses nothing: `7` is one, and so is `7.0` throughout, but `007` is not."""
+    """The cells as integers, if that loses nothing: `7` is one, and so are `7.0` and R's `1e+05`, but `007` is not."""
     with contextlib.suppress(pa.ArrowInvalid):  # They need more than 64 bits.
         if _match(cells, INTEGER).all():
             return cells.cast(pa.int64()).to_numpy()
-        if _match(cells, r"-?(0|[1-9]\d{0,14})[.,]0+|-?\d\.\d{6,}e\+(0\d|1[0-4])").all():
+        forms = r"-?(0|[1-9]\d{0,14})%s|-?\d(\.\d{6,})?e\+(0\d|1[0-4])"  # Beside `700`, `1,000` is not 1.
+        if any(_match(cells, forms % zeros).all() for zeros in ("[.,]0+", "([.,]0)?")):
             return pc.replace_substring(cells, ",", ".").cast(pa.float64()).cast(pa.int64()).to_numpy()
     return None
 
@@ -67,12 +67,8 @@ class TextColumn(Column):
     """A column whose `text` is a chunked array of Arrow's strings. The `markers` among them stand for a gap."""
 
     def __init__(self, name: Any, position: int, text: Any, place: Any, markers: frozenset[str]) -> None:
-        super().__init__(name, position, text, place)
+        super().__init__(name, position, pd.arrays.ArrowExtensionArray(text), place)
         self.text, self.markers = text, markers
-
-    @cached_property
-    def cells(self) -> pd.Series:
-        return pd.Series(pd.arrays.ArrowExtensionArray(self.text))
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -94,8 +90,6 @@ class TextColumn(Column):
         cells, whole = self.examples.tolist(), re.compile(r"\d+|" + _GROUPED.format(","))
         if any(map(str.isdecimal, cells)) and all(map(whole.fullmatch, cells)):
             cells = [cell.replace(",", "") for cell in cells]
-        with contextlib.suppress(pa.ArrowInvalid):
-            return pa.array([cell.replace(",", ".") for cell in cells], pa.string()).cast("f8").to_numpy()
         numbers = [roughly(cell) for cell in cells if is_number(cell) or _DRESSED.fullmatch(cell)]
         return np.array(numbers if 2 * len(numbers) >= len(cells) else [])
 
@@ -104,39 +98,41 @@ class TextColumn(Column):
         is_padded = any(re.fullmatch(r"0\d+", cell) for cell in self.examples)
         return is_padded or (self.name is not None and (self.is_even or self.is_timestamp))
 
-    def _factorized(self, rows: Any) -> tuple[Labels, Tensor]:
+    def _factorized(self, rows: Any) -> tuple[Labels, Any]:
         text = self.text if isinstance(rows, slice) else self.text.filter(rows)
         if self.kind == "whole":
             with contextlib.suppress(pa.ArrowInvalid):  # Plain integers are quicker to parse than to hash.
                 integers, starts = text.cast("i8").to_numpy(), text.filter(pc.less(text, "1")).unique()
                 if _match(starts, INTEGER).all():
-                    labels, positions = Labels.factorize(integers, str(self))
-                    return labels, positions.int()
+                    return Labels.factorize(integers, str(self))
         encoded = text.dictionary_encode().chunks  # They share one dictionary.
         order = pc.sort_indices(encoded[0].dictionary)
         labels, positions = self._labels_of(encoded[0].dictionary.take(order))
-        codes = torch.from_numpy(np.concatenate([chunk.indices for chunk in encoded]))
-        return labels, positions.int()[np.argsort(order)].index_select(0, codes)
+        codes = np.concatenate([chunk.indices for chunk in encoded])
+        return labels, np.asarray(positions, np.int32)[np.argsort(order)].take(codes)
 
-    def _labels_of(self, cells: pa.Array) -> tuple[Labels, Tensor]:
+    def _labels_of(self, cells: pa.Array) -> tuple[Labels, Any]:
         """The ids that these sorted, distinct cells spell, and each cell's position among them."""
         if (integers := integer_ids(cells)) is not None:
             return Labels.factorize(integers, str(self))
         ids = cells.to_numpy(zero_copy_only=False)
-        odd = np.flatnonzero(pc.match_substring_regex(cells, "^'|[\n\u00a0\u202f\u200b\ufeff]"))
+        odd = np.flatnonzero(pc.match_substring_regex(cells, "^'|E\\+|[\n\u00a0\u202f\u200b\ufeff\u0300-\u036f]"))
         if broken := [cell for cell in ids[odd] if "\n" in cell]:
             raise ValueError(self.complaint(broken[0], ", an id of several lines; is a quote left open?"))
+        if rounded := [cell for cell in ids[odd] if re.fullmatch(r"\d\.\d+E\+\d\d", cell)]:
+            warnings.warn(self.complaint(rounded[0], ": ids that a spreadsheet rounded may have merged"), stacklevel=2)
         others = [] if self.is_words else ids[~_match(cells, INTEGER)]
         if len(others) == 1 < len(cells) - 1 and not others[0].isdecimal():
             if others[0] in self.markers:
                 raise ValueError(self.complaint(others[0], " in place of an id"))
             warnings.warn(self.complaint(others[0], " among integers, so all its ids are text"), stacklevel=2)
         if not len(odd):
-            return Labels(len(ids), ids), torch.arange(len(ids), device="cpu")
+            return Labels(len(ids), ids), np.arange(len(ids))
         known, escaped = set(ids), {cell for cell in ids[odd] if unescaped(cell) != cell}
         is_safe = not {*map(unescaped, escaped)} & (known - escaped)
         for place in odd:  # Two spellings that look alike are one id.
-            visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", cell := ids[place]))
+            cell, composed = ids[place], unicodedata.normalize("NFC", ids[place])
+            visible = re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f]", " ", composed))
             ids[place] = visible if cell != visible in known else unescaped(cell) if is_safe else cell
         return Labels.factorize(ids, str(self))
 

@@ -40,13 +40,12 @@ def read_arrow(source: bytes | Path) -> pa.Table:
             return (pa.ipc.open_file if source.startswith(b"ARROW1") else pa.ipc.open_stream)(source).read_all()
         files = sorted(ds.dataset(source).files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
         stored = pa.unify_schemas(list(map(pq.read_schema, files)), promote_options="permissive")
-        keys = [
-            pair for name in files for pair in re.findall(r"([^/=]+)=([^/]*)/", name.removeprefix(source.as_posix()))
-        ]
+        root = source.as_posix()
+        keys = [pair for name in files for pair in re.findall(r"([^/=]+)=([^/]*)/", name.removeprefix(root))]
         # Arrow would read `zip=02166` as the integer 2166.
         texts = {key for key, value in keys if not re.fullmatch(f"{INTEGER}|__HIVE_DEFAULT_PARTITION__", value)}
         added = pa.schema({key: "string" if key in texts else "int64" for key, _ in keys if key not in stored.names})
-        parts = {"partitioning": ds.partitioning(added, flavor="hive"), "partition_base_dir": source.as_posix()}
+        parts = {"partitioning": ds.partitioning(added, flavor="hive"), "partition_base_dir": root}
         return ds.dataset(files, pa.schema([*stored, *added], stored.metadata), **parts).to_table()
 
 
@@ -72,7 +71,7 @@ def read_json_lines(content: bytes, options: Options) -> tuple[Table, pd.DataFra
 
 def read_sheet(content: bytes, key: str | None) -> tuple[str, list[list[Any]]]:
     """The name and the rows of a workbook's one visible sheet with numbers, or of the sheet that `key` names."""
-    openpyxl, sheets = require_extra("openpyxl", "excel", "Excel"), {}
+    openpyxl, sheets, extents = require_extra("openpyxl", "excel", "Excel"), {}, {}
     with reading("an Excel workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which are not needed.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -84,15 +83,13 @@ def read_sheet(content: bytes, key: str | None) -> tuple[str, list[list[Any]]]:
                 if used := len(rows[-1]):
                     cell, width = f"{openpyxl.utils.get_column_letter(used)}{len(rows)}", max(width, used)
                     check_extent(len(rows), width, len(content), f"the sheet {sheet.title!r}, up to cell {cell},")
-                    sheets[sheet.title] = rows
+                    sheets[sheet.title], extents[sheet.title] = rows, (len(rows), width)
     numeric = [name for name, rows in sheets.items() if any(type(one) in (int, float) for row in rows for one in row)]
     rows, archive = sheets[name := choose(numeric or list(sheets), key, "sheet")], zipfile.ZipFile(io.BytesIO(content))
     if any(_UNCOMPUTED.search(archive.read(part)) for part in archive.namelist() if "worksheets/" in part):
         warnings.warn("formulas that were never computed count as gaps; save it from a spreadsheet", stacklevel=2)
-    while not rows[-1]:
-        rows.pop()
-    width = max(map(len, rows))
-    return name, [row + [None] * (width - len(row)) for row in rows]
+    height, width = extents[name]
+    return name, [row + [None] * (width - len(row)) for row in rows[:height]]
 
 
 def sheet_as_csv(rows: list[list[Any]], decimal: str | None) -> tuple[bytes, str | None]:

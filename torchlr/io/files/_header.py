@@ -18,7 +18,7 @@ Rows = Sequence[Sequence[str]]
 
 COMMENT = re.compile(r"\s*(#|%|//|```)")
 _UNITS = re.compile(r"\(.*\)|\[.*\]")
-_NOTE, _TOTAL = re.compile(r"[^:]{1,30}:( |$)|\*|```"), re.compile(r"(?i)(grand )?totals?:?|sum:?")
+_NOTE, TOTAL = re.compile(r"[^:]{1,30}:( |$)|\*|```|\+-"), re.compile(r"(?i:(grand )?totals?:?|sum:?)|All")
 
 
 def find_header(sample: dict[int, list[str]], skipped: int, options: Options) -> tuple[range, list[Any], int]:
@@ -158,7 +158,7 @@ def _count_header_rows(rows: Rows, gaps: frozenset[str]) -> int:
         words = [cell for cell in cells if cell not in gaps]
         is_corner = _UNITS.fullmatch(row[0]) or (row[0] == "" and all(other[0] for other in body))
         # Under several levels of names, pandas names the index. Markdown draws a rule.
-        is_index, is_rule = count > 1 and not any(row[1:]) and _repeat(rows[0]), re.fullmatch("[-:]{6,}", "".join(row))
+        is_index, is_rule = count > 1 and not any(row[1:]) and _repeat(rows[0]), re.fullmatch("[-:+]{6,}", "".join(row))
         # The same word throughout may as well be a marker in the first row of data, unless its label is unlike theirs.
         is_unlike = not row[0][:1].isdigit() and all(other[0][:1].isdigit() for other in body)
         if not (is_corner or is_index or is_rule or (2 * len(words) >= len(cells) and len(set(words)) + is_unlike > 1)):
@@ -175,9 +175,9 @@ def _column_names(header: Rows, title: Sequence[str]) -> list[Any]:
     cells = _joined(title, cells) if _repeat(cells) and len(title) == len(cells) else cells
     names = [unescaped(cell).replace("\u00a0", " ").replace("\u2028", "\n") for cell in cells]
     # The names beside those of the labels become integers if they all are, like any other ids.
-    numeric = list(filter(is_number, names))
+    numeric, spelled = list(filter(is_number, names)), [name for name in names if name and not TOTAL.fullmatch(name)]
     numbers = integer_ids(pa.array(numeric)) if numeric else None
-    if numbers is None or not (np.isin(numbers, YEARS).all() or list(filter(None, names))[-len(numeric) :] == numeric):
+    if numbers is None or not (np.isin(numbers, YEARS).all() or spelled[-len(numeric) :] == numeric):
         return names
     return list(map(dict(zip(numeric, numbers.tolist(), strict=True)).get, names, names))
 
@@ -197,7 +197,7 @@ def count_above_notes(cells: Sequence[Any], ragged: dict[int, list[str]], needed
     end = size = len(cells[0])
     filled = (list(filter(None, (one[record].as_py() for one in cells))) for record in reversed(range(size)[-30:]))
     for record, (row, above) in zip(range(size - 1, 0, -1), itertools.pairwise(filled), strict=False):
-        if row and _TOTAL.fullmatch(row[0]) and row[0] not in above and any(map(is_number, row)):
+        if row and TOTAL.fullmatch(row[0]) and row[0] not in above and any(map(is_number, row)):
             warnings.warn(f"the last row, {row[0]!r}, is taken for a row of totals and passed over", stacklevel=2)
             return record
         # A label with nothing beside it is a row of gaps, unless it stands apart or reads like a note.

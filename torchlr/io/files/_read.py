@@ -15,8 +15,8 @@ import pandas as pd
 from ..._memory import require_memory
 from ...data import Observations, from_array
 from ...data.tables import Layout, Table
-from . import _arrays, _frames
-from ._arrays import Coordinates
+from . import _frames
+from ._arrays import READERS, Coordinates
 from ._bytes import MODEL, decoded, read_bytes, recognized, unpack
 from ._cells import warn_of_markers
 from ._options import Options
@@ -132,8 +132,8 @@ def _load(path: str | os.PathLike[str], options: Options, stored: bytes | None) 
         content = options.applied_to(Table.from_frame(_frames.as_frame(origin)))
     elif format == "JSON Lines":
         content, origin = _frames.read_json_lines(stored, options)
-    elif format in _arrays.READERS:
-        origin, key = _arrays.READERS[format](stored, key)
+    elif format in READERS:
+        origin, key = READERS[format](stored, key)
         content = _from_array(origin, options)
     elif format == "Excel":
         key, origin = _frames.read_sheet(stored, key)

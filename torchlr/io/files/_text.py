@@ -16,7 +16,7 @@ import pyarrow.csv
 from ...data.tables import Table
 from ._bytes import LONGEST_LINE, check_extent, reading
 from ._cells import TextColumn, decimal_mark, is_number, parse_together
-from ._header import COMMENT, count_above_notes, find_header, usual_width
+from ._header import COMMENT, TOTAL, count_above_notes, find_header, usual_width
 from ._options import Options
 
 # In order of preference, where several split the lines equally well. " " stands for any run of blanks.
@@ -110,12 +110,12 @@ class TextTable(Table):
         self.text, line = text, partial(text.line_of, self.header.stop)
         self.body, self.ragged = text.body(self.header.stop, len(names))
         cells = list(map(pc.utf8_trim_whitespace, self.body.columns)) if text.has_blanks else self.body.columns
-        is_row, bare = np.ones(len(self.body), bool), np.flatnonzero(pc.equal(cells[0], ""))
-        for column in cells[1:]:
-            bare = bare[pc.equal(column.take(bare), "").to_numpy()] if len(bare) else bare
+        is_row, bare = np.ones(len(self.body), bool), _rows_like([""] * len(cells), cells)
         if b"#" in text.content and b'"# ' not in text.content:
             is_row = ~pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
-        is_row[bare] = is_row[count_above_notes(cells, self.ragged, needed) :] = False
+        is_row[bare] = is_row[(end := count_above_notes(cells, self.ragged, needed)) :] = False
+        if self.header and not all(map(is_number, first := text.sample[self.header.start])):
+            is_row[_rows_like(first, cells)] = False  # Files that were joined end to end repeat their header.
         self.bare = np.setdiff1d(bare[bare < len(is_row) - is_row[::-1].argmax()], list(self.ragged))
         is_row[self.bare] = keep_bare
         for record, row in self.ragged.items():
@@ -128,6 +128,8 @@ class TextTable(Table):
         columns: list[Any] = list(map(make, names, range(len(names)), cells))
         shown = zip(columns, next(reversed(text.sample.values())), strict=False)  # Words would spoil their batch.
         parse_together([one for one, cell in shown if one.size and (cell in one.markers or is_number(cell))])
+        if end < len(is_row) and TOTAL.fullmatch(margin := self.body[0][end].as_py()) and margin == names[-1]:
+            columns.pop()  # A pivot table has totals along both margins.
         while columns and names[0] is None and columns[-1].is_blank.all():
             columns.pop()
         super().__init__([one for one in columns if one.name != "" or not one.gaps.all()], decimal=options.decimal)
@@ -136,6 +138,13 @@ class TextTable(Table):
     def matrix(self, columns: Sequence[Any]) -> np.ndarray:
         self.decimal = self.decimal or decimal_mark(columns, self.text.separator)
         return super().matrix(columns)
+
+
+def _rows_like(row: Sequence[str], columns: Sequence[Any]) -> np.ndarray:
+    found = np.flatnonzero(pc.equal(columns[0], row[0]))
+    for cell, column in zip(row[1:], columns[1:], strict=False):
+        found = found[pc.equal(column.take(found), cell).to_numpy()] if len(found) else found
+    return found
 
 
 def _lines(content: bytes) -> Iterator[str]:
@@ -163,9 +172,8 @@ def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
         content = re.sub(rb"(?<![^\r\n]) | (?=[\r\n])", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
     elif len(separator.encode()) > 1:
         content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
-    if b'"' not in content:
-        return content, separator
-    if re.search(padded := rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]):
+    padded, start = rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]
+    if b'"' in start and re.search(padded, start):
         content = re.sub(padded, rb'\1"', content)
     # Database exports write a quote inside quotes as \" and not as two quotes.
     if b"\\" in content and re.search(rb'\\"(?![%b\r\n"])' % mark, content):
