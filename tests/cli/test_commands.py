@@ -272,6 +272,23 @@ def test_a_model_that_was_fitted_in_python_remembers_them_too(run):
     assert "'visitor', 'track', 'plays'" in run("inspect model")[0]
 
 
+def test_columns_and_ids_are_found_in_another_spelling(run):
+    data = ratings(SEEN).set_axis(["pupil", "test_name", "mark"], axis=1).replace("@x", "é")
+    data.to_csv("in.csv", index=False)
+    other = data.replace("é", "e\u0301").iloc[:, ::-1].set_axis(["Mark", "Test Name", "PUPIL"], axis=1)
+    other.to_csv("other.csv", index=False)
+    out = run("complete in.csv --columns Pupil,TestName,mark --rank 2 --regularization 0 -o model --test other.csv")[0]
+    assert float(reported(out)["test RMSE"]) < 1e-3
+    assert np.allclose(table(run("predict model other.csv")[0])["prediction"], data["mark"], atol=1e-3)
+    other.assign(Mark=None).to_csv("blank.csv", index=False)
+    assert "blank.csv: none of its entries has" in run("evaluate model blank.csv", 1)[1]
+
+
+def test_a_listed_name_may_hold_a_comma(run):
+    ratings(SEEN).rename(columns={"item": "title, year"}).to_csv("in.csv", index=False)
+    assert "column ids  title, year" in run("""inspect in.csv --columns 'user, "title, year",rating'""")[0]
+
+
 def test_escaped_ids_read_back(run):
     names = ["@a", "=b", "'=b", "-c", "+1 2", "'d", *map(str, range(24))]
     frame = ratings(SEEN)

@@ -4,10 +4,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 from tests.completion import test_features as films
 from tests.completion.test_order import GAPPY, HIDDEN, TRUTH, error
 from torchlr.cli._inputs import read_features
+from torchlr.data import Labels
+from torchlr.data.tables import located_features
 
 
 @pytest.mark.parametrize("shape", ["date and time", "long", "transposed"])
@@ -67,6 +70,13 @@ def test_features_come_from_a_file(run):
     assert float(out.split("RMSE:")[1]) < 0.2 * films.TRUTH.std()
     assert "200 columns" in run("recommender in.csv --col-features films.csv -o model")[0]
     assert "missing.csv" in run("complete in.csv --row-features missing.csv -o model", 1)[1]
+
+
+@pytest.mark.parametrize("ids", [np.arange(12, 0, -1), np.array(list("lkjihgfedcba"), object)])
+def test_saved_row_numbers_are_not_the_ids_of_features(tmp_path, ids):
+    pd.DataFrame({"film": ids, "length": np.arange(12) ** 1.5}).to_csv(tmp_path / "films.csv")
+    _, features = located_features(read_features(tmp_path / "films.csv", ids), Labels(12, ids), "features")
+    assert np.allclose(features.numpy().T, scipy.stats.zscore(np.arange(12) ** 1.5))
 
 
 def test_a_name_that_happens_to_recur_makes_no_panel(run):

@@ -149,6 +149,11 @@ def test_a_marker_gets_a_warning_even_in_one_column(read, marker, values):
     assert len(read(frame.to_csv(index=False), missing={"x": marker})) == 75
 
 
+def test_a_marker_that_was_not_stated_gets_its_warning_beside_one_that_was(read):
+    with pytest.warns(UserWarning, match="set `missing` to -999"):
+        read("1.5,-999\n-999,2.5\n-999,1.5\n-200,1.5\n", missing=-200)
+
+
 def test_the_top_of_a_scale_is_no_marker(read):
     assert (
         len(

@@ -1,6 +1,7 @@
 """The subcommands and their arguments."""
 
 import argparse
+import csv
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -67,7 +68,7 @@ def _add_files(shared_by: Callable[..., Any]) -> None:
     add("--key", metavar="NAME", help="the sheet of a workbook, array of an .npz or .mat file, or file in a zip")
     add = shared_by("complete recommender evaluate impute inspect", "reading values")
     add("--layout", choices=("long", "wide"), help="one entry to a line, or the matrix itself")
-    add("--missing", action="append", type=_marker, metavar="MARK", help="what marks a gap, such as -200 or age=99")
+    add("--missing", action="append", type=_marker, metavar="MARK", help="a gap, as -200 or age=99; may be repeated")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
 
     add = shared_by("complete recommender")
@@ -149,7 +150,8 @@ def _positive(text: str) -> int:
 
 
 def _list_of(parse: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    return lambda text: [parse(item.strip()) for item in text.split(",")]
+    """An item that holds a comma stands in double quotes, as in a CSV file."""
+    return lambda text: [parse(item.strip()) for item in next(csv.reader([text], skipinitialspace=True)) or [""]]
 
 
 def _number_or_text(text: str) -> float | str:

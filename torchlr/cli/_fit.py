@@ -93,11 +93,13 @@ def _held_out(arguments: Namespace, path: str, source: Any, known: Sequence[Any]
     with files.opened(path, reading_options(arguments)) as file:
         # Held-out entries lie as the training entries do, even where they are too few to show it.
         if len(names) > 1 and isinstance(file.content, Table):
-            is_same = set(names) <= {column.name for column in file.content.columns} - {None}
+            is_same = all(map(file.content.named, names))
             stated = {"layout": "long", "columns": file.options.columns or (names if is_same else None)}
         ids, values, *_ = entries(file.with_roles(is_tensor=known[0] is None, is_log=is_log, **stated), known)
         if (is_bare := file.layout and not file.layout.values) and not is_log:
             raise ValueError("it has pairs of ids, with no third column of values")
+        if not len(values):
+            raise ValueError("none of its entries has both its ids and a value")
     return ids if is_bare else (ids, values) if known[0] is None else (*ids, values), describe(file)
 
 

@@ -6,6 +6,7 @@ import datetime
 import os
 import re
 import tempfile
+import unicodedata
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .. import completion
-from ..data.tables import Column, Layout, Table, named_ids
+from ..data.tables import Column, Layout, Table, named_ids, word_of
 from ..io import files
 
 
@@ -69,7 +70,7 @@ def _loosely(text: str) -> pd.Timestamp | str:
     if re.match(r"\d{4}([-/])\d\d?\1\d", text):
         with contextlib.suppress(ValueError):
             return pd.Timestamp(text)
-    return " ".join(files.unescaped(text).split())
+    return " ".join(unicodedata.normalize("NFC", files.unescaped(text)).split())
 
 
 def column_ids(column: Column, known: np.ndarray | None, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -109,14 +110,16 @@ def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[s
         first = next(cells for line, cells in content.text.sample.items() if line >= content.header.start)
         words = [cell for cell in first if not files.is_number(cell)]
         found = [own is not None and own.dtype == object and np.isin(matched(words, own), own).any() for own in known]
-        is_header = (names and set(names) <= set(first)) or (words == first and not any(found) and content.size > 1)
+        is_header = (names and set(map(word_of, names)) <= set(map(word_of, first))) or (
+            words == first and not any(found) and content.size > 1
+        )
         if (is_header or all(found)) and len(content.header) != bool(is_header):
             options = dataclasses.replace(file.options, header=bool(is_header), header_lines=1 if is_header else None)
             file.content = files.TextTable(content.text, options)
     table = file.content
-    by_name, named = {one.name: one for one in table.columns if one.name}, named_ids(table.columns) * (count == 2)
+    has_names, named = any([*names, *(one.name for one in table.columns)]), named_ids(table.columns) * (count == 2)
     chosen = [column for column in table.columns if column.name != "" and column.kind != "empty"]
-    remembered = [by_name.get(name) for name in [*names, *[None] * count][:count]]
+    remembered = [table.named(name) for name in [*names, *[None] * count][:count]]
     if file.options.columns is not None:
         chosen = table.find_all(file.options.columns)
     elif named and all(named) and not all(remembered):
@@ -124,7 +127,7 @@ def queries(file: files.File, known: Sequence[np.ndarray | None], source: dict[s
     elif any(remembered):
         spare = (column for column in chosen if column not in remembered)
         chosen = list(filter(None, (column or next(spare, None) for column in remembered)))
-    elif not (by_name or any(names)) and source.get("width") == len(table.all_columns) and len(names) == count:
+    elif not has_names and source.get("width") == len(table.all_columns) and len(names) == count:
         chosen = table.find_all(source["positions"][:count])  # Like the model's own table, it has no header.
     if len(chosen) < count:
         raise ValueError(f"the model needs {count} ids on each line, and the table has {len(chosen)} columns of ids")
@@ -139,6 +142,10 @@ def read_features(path: str, known: np.ndarray) -> pd.DataFrame | np.ndarray:
             return table
         if not isinstance(table, Table) or not (columns := table.columns[table.index is None :]):
             raise ValueError("features need a table with the ids in its first column, and other columns beside it")
+        # A first column with no name may hold the row numbers that pandas and R save, and another one the ids.
+        is_numbered = (first := table.columns[0]).name == "" and first.kind == "whole"
+        if is_numbered and known.dtype == object and not first.cells.isin(known).any():
+            first, *columns = columns
         cells = [np.where(column.gaps, np.nan, column.cells.to_numpy(object)) for column in columns]
         for place, column in enumerate(columns):
             try:
@@ -147,5 +154,7 @@ def read_features(path: str, known: np.ndarray) -> pd.DataFrame | np.ndarray:
                 # Postcodes, of which only some have letters, are categories. A measurement with a slip in it is not.
                 if not column.is_identifier:
                     raise ValueError(str(error).split("; ")[0]) from None  # The advice is on the data's options.
-        index = column_ids(table.columns[0], known) if table.index is None else table.index
+            if is_numbered and cells[place].dtype != object:  # The library looks for the ids among any integers.
+                cells[place] = pd.to_numeric(cells[place], downcast="integer")
+        index = column_ids(first, known) if table.index is None else table.index
         return pd.DataFrame(dict(enumerate(cells)), index).set_axis([column.key for column in columns], axis=1)

@@ -231,7 +231,15 @@ class Table:
                 raise ValueError(f"{len(found)} columns are named {key!r}; choose by position, from 0")
             if found:
                 return found[0]
+        if similar := self.named(key):
+            return similar
         raise ValueError(f"there is no column {key!r}; the columns are {listed(self.columns)}")
+
+    def named(self, name: Any) -> Column | None:
+        """The one column with this name, or else with this name but for case and punctuation."""
+        similar = [one for one in self.columns if one.word == word_of(name) not in ("", "?")]
+        found = [one for one in self.columns if name and one.name == name] or similar
+        return found[0] if len(found) == 1 else None
 
     def find_all(self, keys: Sequence[Any]) -> list[Column]:
         if len(set(chosen := [self.find(key) for key in keys])) < len(chosen):

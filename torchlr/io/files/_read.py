@@ -79,7 +79,7 @@ class File:
         values = getattr(content, "values", content)
         if values.dtype.kind not in "biuf":
             raise ValueError(f"it holds {values.dtype.name} values, and only real numbers can be completed")
-        if self.options.missing is None:
+        if self.options.missing is None or (self.layout and self.options.markers):  # Those stated are gaps by now.
             warn_of_markers(values, self.layout.values if self.layout else ())
         if self.layout:
             return values
