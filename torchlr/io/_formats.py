@@ -30,9 +30,7 @@ _MATRIX = (
     r"|outliers\.(rows|cols|values)|support"
 )
 _MATRIX_KEYS = {"result", "biased", "learned", "likelihood", "errors", "order"}
-_DYNAMICS = (
-    r"|chain\.(\d\.)?(H|covariances|level_variances|noise|(factor_)?(memories|components)|variances|frequencies)"
-)
+_DYNAMICS = r"|chain\.(\d\.)?(H|covariances|(level_)?variances|noise|(factor_)?(memories|components)|frequencies)"
 _SERIES = r"|series\.(values|known|times|centre|scale|weights|inflation|signs|shifts|periods|effects|row_times)"
 # For each kind: a pattern for the names of its arrays, and the keys of its description.
 _SCHEMAS = {

@@ -29,7 +29,9 @@ _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
 def reading(what: str) -> Iterator[None]:
     """Report the many ways in which a library fails on a damaged file as one `ValueError`."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # SciPy's sparse types are changing, and both serve.
+            yield
     except Exception as error:
         reason = "it holds Python objects, which are not safe to load" if "allow_pickle" in str(error) else error
         raise ValueError(f"it cannot be read as {what}: {str(reason) or 'out of memory'}") from None
