@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ...data.tables import Column, Table
+from ...data.tables import Table
 from ._bytes import LONGEST_LINE, check_extent, reading
-from ._cells import TextColumn, decimal_mark, is_number
-from ._header import COMMENT, count_above_notes, find_header, usual_width
+from ._cells import TextColumn, decimal_mark, is_number, parse_together
+from ._header import COMMENT, TOTAL, count_above_notes, find_header, usual_width
 from ._options import Options
 
 # In order of preference, where several split the lines equally well. " " stands for any run of blanks.
@@ -37,7 +37,7 @@ class Text:
         self.separator = stated or _find_separator(_head(content, self.skipped))
         self.content, self.delimiter = _standard(content, self.separator)
         records = self.records(_head(self.content, self.skipped), self.skipped)
-        self.sample = {line: row for line, cells in records if any(row := [cell.strip() for cell in cells])}
+        self.sample = {line: row for line, cells in records if any(row := list(map(str.strip, cells)))}
         if not self.sample:
             raise ValueError("nothing is left below the lines to `skip`" if options.skip else "the file is empty")
         check_extent(1, max(map(len, self.sample.values())), 0, "the table")
@@ -110,12 +110,12 @@ class TextTable(Table):
         self.text, line = text, partial(text.line_of, self.header.stop)
         self.body, self.ragged = text.body(self.header.stop, len(names))
         cells = list(map(pc.utf8_trim_whitespace, self.body.columns)) if text.has_blanks else self.body.columns
-        is_row, bare = np.ones(len(self.body), bool), np.flatnonzero(pc.equal(cells[0], ""))
-        for column in cells[1:]:
-            bare = bare[pc.equal(column.take(bare), "").to_numpy()] if len(bare) else bare
+        is_row, bare = np.ones(len(self.body), bool), _rows_like([""] * len(cells), cells)
         if b"#" in text.content and b'"# ' not in text.content:
             is_row = ~pc.match_substring_regex(cells[0], "^#( |$)").to_numpy()
-        is_row[bare] = is_row[count_above_notes(cells, self.ragged, needed) :] = False
+        is_row[bare] = is_row[(end := count_above_notes(cells, self.ragged, needed)) :] = False
+        if self.header and not all(map(is_number, first := text.sample[self.header.start])):
+            is_row[_rows_like(first, cells)] = False  # Files that were joined end to end repeat their header.
         self.bare = np.setdiff1d(bare[bare < len(is_row) - is_row[::-1].argmax()], list(self.ragged))
         is_row[self.bare] = keep_bare
         for record, row in self.ragged.items():
@@ -125,7 +125,11 @@ class TextTable(Table):
         self.kept = kept = np.flatnonzero(is_row)
         cells = cells if is_row.all() else [column.filter(is_row) for column in cells]
         make = partial(TextColumn, place=lambda row: line(kept[row]), markers=options.gaps)
-        columns: list[Column] = list(map(make, names, range(len(names)), cells))
+        columns: list[Any] = list(map(make, names, range(len(names)), cells))
+        shown = zip(columns, next(reversed(text.sample.values())), strict=False)  # Words would spoil their batch.
+        parse_together([one for one, cell in shown if one.size and (cell in one.markers or is_number(cell))])
+        if end < len(is_row) and TOTAL.fullmatch(margin := self.body[0][end].as_py()) and margin == names[-1]:
+            columns.pop()  # A pivot table has totals along both margins.
         while columns and names[0] is None and columns[-1].is_blank.all():
             columns.pop()
         super().__init__([one for one in columns if one.name != "" or not one.gaps.all()], decimal=options.decimal)
@@ -134,6 +138,13 @@ class TextTable(Table):
     def matrix(self, columns: Sequence[Any]) -> np.ndarray:
         self.decimal = self.decimal or decimal_mark(columns, self.text.separator)
         return super().matrix(columns)
+
+
+def _rows_like(row: Sequence[str], columns: Sequence[Any]) -> np.ndarray:
+    found = np.flatnonzero(pc.equal(columns[0], row[0]))
+    for cell, column in zip(row[1:], columns[1:], strict=False):
+        found = found[pc.equal(column.take(found), cell).to_numpy()] if len(found) else found
+    return found
 
 
 def _lines(content: bytes) -> Iterator[str]:
@@ -161,7 +172,8 @@ def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
         content = re.sub(rb"(?<![^\r\n]) | (?=[\r\n])", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
     elif len(separator.encode()) > 1:
         content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
-    if re.search(padded := rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]):
+    padded, start = rb'(%b) +"(?!")' % (mark := re.escape(separator.encode())), content[:_SAMPLE_CHARACTERS]
+    if b'"' in start and re.search(padded, start):
         content = re.sub(padded, rb'\1"', content)
     # Database exports write a quote inside quotes as \" and not as two quotes.
     if b"\\" in content and re.search(rb'\\"(?![%b\r\n"])' % mark, content):
@@ -172,11 +184,13 @@ def _standard(content: bytes, separator: str) -> tuple[bytes, str]:
 def _find_separator(lines: list[str]) -> str:
     """The separator that splits the lines evenly and uncovers the most numbers."""
     sample = "".join([line for line in lines if not COMMENT.match(line)] or lines)
+    if not any(mark in sample for mark in _SEPARATORS if mark != ","):
+        return ","
 
     def split(separator: str) -> list[list[str]]:
         content, delimiter = _standard(sample.encode(), separator)
         try:
-            rows = [[cell.strip() for cell in row] for row in csv.reader(_lines(content), delimiter=delimiter)]
+            rows = [list(map(str.strip, row)) for row in csv.reader(_lines(content), delimiter=delimiter)]
         except csv.Error:
             rows = []
         return list(filter(any, rows)) or [[]]
