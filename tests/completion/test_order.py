@@ -266,6 +266,11 @@ def test_the_imputer_takes_an_order_and_finds_the_hour_of_a_new_stretch(dated, m
     assert np.allclose(imputer.transform(gappy[:2] * np.nan), GAPPY[:275].mean())
 
 
+def test_a_constant_column_does_not_count_against_the_order():
+    fitted = LowRankImputer(order="auto").fit(GAPPY.assign(**{f"stuck{k}": GAPPY.s0 * 0 + k for k in range(4)})).model_
+    assert fitted.order == "rows" and fitted._report.errors.error < fitted._report.errors.baseline
+
+
 def test_a_lone_row_is_filled_for_its_own_hour():
     imputer, rows = LowRankImputer(order="rows").fit(GAPPY[:200]), TRUTH[200:224].assign(s1=np.nan)
     alone = pd.concat([imputer.transform(rows[hour : hour + 1]) for hour in range(24)])

@@ -165,14 +165,14 @@ def test_the_trivial_baseline_is_a_special_case():
 def test_weights_leave_the_baselines_only_on_evidence_and_intervals_are_calibrated():
     errors = normal(1, 2000) + torch.tensor([[0.0], [2], [2], [2]]) * normal(1, 2000, seed=1)
     cells = errors, torch.full_like(errors, 0.25), torch.arange(2000) // 100, torch.arange(2000) // 5, errors[0] ** 0
-    weights, inflation = calibration(*cells)
+    weights, inflation = calibration(*cells, 20)
     assert weights[0] == 1 and inflation == pytest.approx(4, rel=0.1)
-    assert calibration(*(part[..., :5] for part in cells))[0][2:].sum() > 0.75
+    assert calibration(*(part[..., :5] for part in cells), 20)[0][2:].sum() > 0.75
 
 
 def test_weights_go_by_the_squared_error_and_not_by_how_often_a_candidate_is_exact():
     """The last value gets a rare yes or no exactly right most of the time, but has twice the mean's squared error."""
     values = (normal(2001) > 1).double()
     errors = torch.stack([values.mean() - values[1:]] * 2 + [values[:-1] - values[1:]] * 2)
-    weights, _ = calibration(errors, 0.1 * errors**0, torch.zeros(2000).long(), torch.arange(2000), errors[0] ** 0)
+    weights, _ = calibration(errors, 0.1 * errors**0, torch.zeros(2000).long(), torch.arange(2000), errors[0] ** 0, 20)
     assert weights[:2].sum() > 0.9

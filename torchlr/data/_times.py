@@ -16,6 +16,7 @@ _UNITS = {"year": 365.2425 * 86400, "week": 7 * 86400, "day": 86400, "hour": 360
 _UNGUESSED = [*(f"%{a}{mark}%{b}{mark}%y" for a, b in ("md", "dm", "db") for mark in "/.-"), "%b %Y", "%B %Y"]
 # The subjects of a panel lie on one time line, so many steps apart: far beyond any series' autocorrelation.
 APART = 2.0**24
+YEARS = range(1500, 2201)
 
 
 class Clock(NamedTuple):
@@ -56,6 +57,11 @@ class Clock(NamedTuple):
         # binary fraction keeps a period the same for all subjects.
         steps -= (steps[order][~follows] // (APART / 4) * (APART / 4))[subjects]
         return cls("table", 0.0, step, None, np.round(steps * 256) / 256 + APART * subjects)
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether the ids are dates, or years."""
+        return self.kind == "dates" or (self.kind == "numbers" and YEARS[0] <= self.origin <= YEARS[-1])
 
     def times(self, ids: np.ndarray, labels: Labels) -> np.ndarray:
         """The time of each id, which need not be among the `labels`; NaN if it names none."""

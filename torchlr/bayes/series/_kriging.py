@@ -20,7 +20,7 @@ from ...data import APART
 from ...linalg import add_at, pack, sent, unpack, widest_dtype
 from ...sparse import RowSystems
 from ._dynamics import doubled, outer
-from ._series import Series
+from ._series import SHORT, Series
 
 # The timescales of the level and of the slopes, in steps.
 _LEVEL, _SLOPES = 512.0, (3.0, 16.0, 512.0)
@@ -31,8 +31,8 @@ _STRIDE, _WINDOWS, _ITERATIONS = 6, 500, 12
 # What all series say of a component's share counts for so many degrees of freedom in a short series, and for fewer in
 # a long one. The first guess counts for the second number.
 _POOLED, _GUESSED = 4.0, 0.1
-# A series of up to so many values is short. A free constant has so many times the variance of the values.
-_SHORT, _FREE = 32, 1e4
+# A free constant has so many times the variance of the values.
+_FREE = 1e4
 
 
 class Weights(NamedTuple):
@@ -124,7 +124,7 @@ def fitted_variances(series: Series, timescales: Tensor, least: float) -> Tensor
     sizes = means((e[:, 0] - e[:, 1]).square()) + 1e-3 * spreads
     # Each window's own level is left free, as in restricted maximum likelihood.
     fixed = pack((1 - there).diag_embed())[:, None] + _FREE * spreads[columns, None] * constant
-    variances, pooled, traced = sizes * proportions, _POOLED * (_SHORT / counts).clamp_max(1), doubled(basis).mT
+    variances, pooled, traced = sizes * proportions, _POOLED * (SHORT / counts).clamp_max(1), doubled(basis).mT
     for _ in range(_ITERATIONS):
         covariances = RowSystems(fixed.baddbmm(variances[columns, None], basis)[:, 0])
         u = covariances.solve(e)
@@ -138,5 +138,5 @@ def fitted_variances(series: Series, timescales: Tensor, least: float) -> Tensor
         variances = (squares + pooled * sizes * proportions) / (freedom + pooled)
     # Subjects have levels of their own. A short series' mean came from the very values that predict it.
     is_panel = bool(series.host_steps[1:].gt(APART / 2).any())
-    constants = spreads if is_panel else spreads * (_SHORT / counts.clamp_min(1)) ** 2
+    constants = spreads if is_panel else spreads * (SHORT / counts.clamp_min(1)) ** 2
     return torch.cat([variances, constants], 1).to(series.values)

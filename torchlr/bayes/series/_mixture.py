@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ...linalg import add_at
 from ._learning import common_change
-from ._series import Series
+from ._series import SHORT, Series
 from ._state_space import StateSpace
 
 # Weights are tried in so many steps from 0 to 1, and a model with less than the least is left out.
 _STEPS, _LEAST_WEIGHT = 8, 0.04
-# The log prior is this multiple of the weights of the two baselines, which learn least.
+# For short series, the log prior is this multiple of the weights of the two baselines, which learn least.
 _PRIOR = 8.0
 # A series' squared error counts as at least this share of the least that a candidate expects.
 _FLOOR = 0.1
@@ -88,13 +88,13 @@ def candidates(model: StateSpace, is_used: Sequence[bool] = (True,) * 4) -> list
 
 
 def calibration(
-    errors: Tensor, variances: Tensor, series: Tensor, stretches: Tensor, sizes: Tensor
+    errors: Tensor, variances: Tensor, series: Tensor, stretches: Tensor, sizes: Tensor, length: int
 ) -> tuple[Tensor, float]:
     """Weights and inflation from each candidate's `errors` and `variances` (models, cells) on held-out values.
 
     Each of the `series` has errors of a variance of its own. Cells with one code in `stretches` err together, and count
     as one, in proportion to their `sizes`. The weights are their posterior mean, so where the data cannot tell the
-    `candidates` apart the baselines prevail.
+    `candidates` apart the baselines prevail, unless the series' `length` has let the others learn much.
     """
     grid = errors.new_tensor([w for w in itertools.product(range(_STEPS + 1), repeat=len(errors)) if sum(w) == _STEPS])
     (codes, places, lengths), (members, owners) = stretches.unique(True, True, True), series.unique(return_inverse=True)
@@ -104,7 +104,7 @@ def calibration(
     # The floor keeps a series that some weights happen to fit exactly from deciding all.
     floors = _FLOOR * add_at(zeros(len(errors), len(members)), owners, variances, 1).amin(0).clamp_min(1e-30)
     losses = counts @ (((grid @ products) * grid).sum(2) + floors[:, None]).log()
-    weights = (_PRIOR * grid[:, 2:].sum(1) - losses.nan_to_num() / 2).softmax(0) @ grid
+    weights = (_PRIOR * min(SHORT / length, 1) * grid[:, 2:].sum(1) - losses.nan_to_num() / 2).softmax(0) @ grid
     weights = (kept := weights * (weights >= _LEAST_WEIGHT)) / kept.sum()
     if not len(codes):
         return weights, 1.0

@@ -20,6 +20,8 @@ from ...sparse import Entries
 # Measurements that lie closer than this share of a typical step are taken to be that far apart. An autoregression
 # would have them agree exactly, and real ones have noise of their own.
 SHORTEST = 0.5
+# A series of up to so many values is short, and says little of its own parameters.
+SHORT = 32
 # Order and periods are sought in so many of the series, and at most so many frequencies are kept.
 _SEARCHED, _FREQUENCIES = 32, 12
 # Successive values with the first correlation are worth a trial however few, and with the second however many not.

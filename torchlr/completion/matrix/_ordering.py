@@ -50,7 +50,7 @@ def time_axes(task: Task, data: Observations, order: str | None) -> dict[int, fl
         return {}
     # Known times go before any other evidence. Without them, features do: series could not use those.
     timings = [_timing(data, axis) for axis in (0, 1)]
-    axes = [axis for axis in (0, 1) if timings[axis][0].kind in ("dates", "table")]
+    axes = [axis for axis in (0, 1) if timings[axis][0].is_calendar or timings[axis][0].kind == "table"]
     axes = axes or [axis for axis in (0, 1) if task.features[axis] is None]
     return {axis: found for axis in axes if (found := bayes.persistence(task.entries, axis, timings[axis][1]))}
 
@@ -69,7 +69,8 @@ class OrderTrial:
         self._has_times = clock.kind == "table" or (clock.kind != "positions" and data._labels[axis].ids is not None)
         self._is_wanted, cells = math.isinf(persistence), self._oriented(task.entries.merged())
         cells, distrusted = _without_spikes(cells, times, axis, rival, plain.report)
-        self._scale = Scale.chosen(cells, times, rival.likelihood.is_linear)
+        table = Series.of(cells, times)
+        self._scale, self._extremes = Scale.chosen(cells, times, table, rival.likelihood.is_linear), table.extremes
         self._cells = mapped(cells, times, self._scale.standardized)
         self._report = dataclasses.replace(plain.report, errors=None, distrusted=distrusted, order="not compared")
         self._calibration: tuple[Tensor, Tensor] | None = None
@@ -131,7 +132,7 @@ class OrderTrial:
         sizes = torch.cat([self._sizes(fold.split) for fold in folds]).to(errors)
         series = torch.cat([fold.split.series for fold in folds])
         parts = errors, variances, series, stretches, sizes
-        sides = [bayes.calibration(*(part[..., at] for part in parts)) for at in (~beyond, beyond)]
+        sides = [bayes.calibration(*(part[..., at] for part in parts), len(self._times)) for at in (~beyond, beyond)]
         weights = torch.stack([weights for weights, _ in sides])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in sides])
         if figures := [self._figures(fold, weights) for fold in folds if len(fold.split.beyond) > 1]:
@@ -162,6 +163,9 @@ class OrderTrial:
                 fit.sweep()
             plain = fit.with_cold_start_prior(fit.posterior(plain.units))
         rival, scales = plain.with_covariances(known).prediction(*pairs), units.at(*pairs)[1]
+        # A table's constant column has the scale of rounding, by which any error would be vast.
+        low, high = self._extremes[:, split.series]
+        scales = scales.where(low < high, torch.inf)
         mixed = self._scale.restored((weights[split.beyond.long()] * fold.means.mT).sum(1), split.times, split.series)
         ours, theirs = ((means.to(scales) - held.values) / scales for means in (mixed, rival.mean))
         units = dataclasses.replace(units, axis=units.axis ^ self._axis)
@@ -173,9 +177,9 @@ class OrderTrial:
         """The multiple of the plain fit's error below which "auto" keeps the order."""
         if self._task.entries.count == math.prod(self._cells.shape) and not self._has_times:
             return 1 - _UNCALLED_FOR
-        # With dates, forecasts may be wanted. Mere positions may be a table's few columns, whose ends have scattered
+        # On a calendar, forecasts may be wanted. Mere positions may be a table's few columns, whose ends have scattered
         # gaps too, so there a small share counts for next to nothing.
-        ends = 1.0 if self._clock.kind == "dates" else at_ends if self._has_times else at_ends**2
+        ends = 1.0 if self._clock.is_calendar else at_ends if self._has_times else at_ends**2
         doubt = max(self._persistence - _BY_CHANCE, 0) * (_WITHIN + _AT_ENDS * ends)
         return (1 - _WORTH) * (1 + doubt) * min(max(width / _TOO_NARROW, 1), 2)
 

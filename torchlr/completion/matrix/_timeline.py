@@ -41,10 +41,10 @@ class Scale(NamedTuple):
         return cls(units, zeros, zeros, torch.zeros(1, dtype=torch.float64, device="cpu"), zeros[None])
 
     @classmethod
-    def chosen(cls, cells: Entries, times: Tensor, may_take_logs: bool) -> "Scale":
+    def chosen(cls, cells: Entries, times: Tensor, table: Series, may_take_logs: bool) -> "Scale":
         """Series that keep one sign take logarithms, all or none, if that makes their changes likelier. They are tried
-        as they are, and raised by half their mean, which is milder."""
-        values, width, table = cells.values, cells.shape[1], Series.of(cells, times)
+        as they are, and raised by half their mean, which is milder. The `table` holds the same `cells`."""
+        values, width = cells.values, cells.shape[1]
         above, below = (cells.column_sums(side.to(values)) for side in (values > 0, values < 0))
         signs, nonzero = (below == 0).to(values) - ((above == 0) & (below > 0)).to(values), above + below
         counts, means = cells.column_sums(None), (cells.column_sums(values.abs()) / nonzero).nan_to_num(1.0)

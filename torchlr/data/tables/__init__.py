@@ -3,5 +3,5 @@
 from ._column import Column, Table, listed
 from ._features import located_features
 from ._layout import Layout, from_frame
-from ._names import YEARS, names_ids, word_of
+from ._names import names_ids, word_of
 from ._roles import AmbiguousTable, named_ids

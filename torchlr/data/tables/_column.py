@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._labels import Labels
-from .._times import as_dates
-from ._names import COLUMN_NAMES, PERIOD_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, YEARS, names_key, stem_of, word_of
+from .._times import YEARS, as_dates
+from ._names import COLUMN_NAMES, PERIOD_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, names_key, stem_of, word_of
 
 # Unix times from 1990 to 2049, in seconds; files also hold them in smaller units.
 _EPOCH_RANGE = 6.3e8, 2.5e9

@@ -14,7 +14,6 @@ VALUE_NAMES = "rating", "value", "val", "stars", "overall", "score", "count", "p
 TIME_NAMES = "timestamp", "time", "date", "datetime", "ts", "unixtime"
 PERIOD_NAMES = "year", "quarter", "month", "week", "wave", "period", "day", "hour", "minute"
 SERIAL_NAMES = "", "id", "index", "key", "no", "unnamed0", "rownames", "rowname"
-YEARS = range(1500, 2201)
 
 # One of these is a key, however it is written in digits. In the plural, it would be a count.
 _ENTITIES = (

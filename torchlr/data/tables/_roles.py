@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .._times import YEARS
 from ._column import Column
-from ._names import COLUMN_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES, YEARS
+from ._names import COLUMN_NAMES, ROW_NAMES, SERIAL_NAMES, TIME_NAMES, VALUE_NAMES
 
 # Beside two columns of ids, more numeric columns than this are a wide table's and not extras.
 _MOST_EXTRAS = 5

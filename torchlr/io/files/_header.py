@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...data.tables import YEARS, names_ids
+from ...data import YEARS
+from ...data.tables import names_ids
 from ._cells import GAPS, integer_ids, is_number, roughly, unescaped
 from ._options import Options
 
