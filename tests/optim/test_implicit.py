@@ -48,6 +48,39 @@ def test_ridge_regression_passes_gradients_to_an_earlier_layer_and_to_its_weight
         torch.autograd.grad(result.points[1], ridge, create_graph=True)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("size", [3, 3000])
+def test_residuals_that_are_exactly_zero_have_their_curvature(dtype, size):
+    a, w = normal(size, dtype=dtype), nn.Parameter(torch.zeros(size, dtype=dtype))
+    a[1] = 0
+    a.requires_grad_()
+    (x,) = optim.minimize(
+        lambda: (w - a).abs().square().sum() + (w.conj() * w).real.sum(), [w], differentiable=True
+    ).points
+    assert x[1] == 0 and torch.equal(x, w)
+    torch.testing.assert_close(torch.autograd.grad(x.real.sum(), a)[0], torch.full_like(a, 0.5))
+
+
+@pytest.mark.parametrize("space", [g.Embedded(4, 3, 2), g.TwoFactor(4, 3, 2), g.Stiefel(4, 2)], ids=str)
+def test_a_start_that_fits_exactly_has_the_gradient_of_a_smooth_loss(space):
+    def gradient(square):
+        W, b = ManifoldParameter(space.random(generator(), torch.complex128), space), nn.Parameter(normal(2))
+        A, c = W.dense().detach().clone().requires_grad_(), b.detach().clone()
+        x, _ = optim.minimize(lambda: square(W.dense() - A) + square(b - c), [W, b], differentiable=True).points
+        return torch.autograd.grad(space.dense(x).sin().real.sum(), A)[0]
+
+    expected = gradient(squared_norm)
+    assert relative_error(gradient(lambda z: z.abs().square().sum()), expected) < 1e-7
+    assert relative_error(gradient(lambda z: z.norm() ** 2), expected) < 1e-7
+
+
+def test_a_smooth_loss_of_equal_eigenvalues():
+    A, W = torch.eye(3).double().requires_grad_(), ManifoldParameter(torch.eye(3).double(), g.SPD(3))
+    (x,) = optim.minimize(lambda: (W * A).sum() - torch.linalg.eigvalsh(W).log().sum(), [W], differentiable=True).points
+    B = normal(3, 3)
+    assert relative_error(torch.autograd.grad((x * B).sum(), A)[0], -(B + B.T) / 2) < 1e-7  # The minimizer is A⁻¹.
+
+
 def test_a_loss_on_the_choice_of_basis_is_warned_of():
     A, space = normal(5, 5).requires_grad_(), g.Grassmann(5, 2)
     X = ManifoldParameter(space.random(generator(), A.dtype), space)

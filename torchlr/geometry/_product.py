@@ -126,3 +126,6 @@ class Product(Flattened):
 
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return self._each("carry", x, y, u)
+
+    def _aligned(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._each("_aligned", x, y)

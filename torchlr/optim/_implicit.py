@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..linalg import full_precision
+from ._method import as_long_as_the_point
 from ._objective import Iterate, Objective
 from ._parameters import ParameterObjective
 from ._quadratic import Quadratic
@@ -88,17 +89,54 @@ def polished(at: Iterate) -> Iterate:
     return trial if trial is not None and is_better else at
 
 
-def parameter_solution(objective: ParameterObjective, x: Tensor) -> tuple[Tensor, ...]:
-    """The parameters' values, at the minimizer `x`, as functions of all other tensors that the loss reads."""
+def parameter_solution(objective: ParameterObjective, at: Iterate) -> tuple[Tensor, ...]:
+    """The parameters' values, at the minimizer, as functions of all other tensors that the loss reads."""
+    try:
+        egrad, hessian = _second_derivatives(objective, at)
+    finally:
+        objective.write(at.x)
+    at = Iterate(SecondOrder(objective.geometry, at.x, at.egrad, hessian), at.x)
+    return tuple(objective.pieces(implicit_solution(at, egrad)))
+
+
+def _second_derivatives(objective: ParameterObjective, at: Iterate) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """`_gradient_graph` at the minimizer, or the mean of two beside it if that tells better how the gradient changes.
+
+    Autograd goes through each operation alone. Where one has a kink, as in |z|² at z = 0 or a decomposition at equal
+    eigenvalues, its second derivatives are wrong although the loss is smooth. A minimizer often sits on such a point,
+    and its neighbours do not. Elsewhere the mean has twice the error of the midpoint, and is not taken.
+    """
+    space, x = at.geometry, at.x
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype, device="cpu").to(x.device)
+    step = as_long_as_the_point(at, space.tangent(x, noise)) * torch.finfo(x.dtype).eps ** (1 / 3)
+    egrad, hessian = _gradient_graph(objective, x)
+    try:
+        ends = [space._aligned(x, space.retract(x, u)) for u in (step, -step)]
+        (ahead, first), (behind, second) = (_gradient_graph(objective, end) for end in ends)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        return egrad, hessian
+
+    def mean(u: Tensor) -> Tensor:
+        return (first(u) + second(u)) / 2
+
+    def error(product: Callable[[Tensor], Tensor]) -> Tensor:
+        return (product(ends[0] - ends[1]) - (ahead - behind)).abs().max().nan_to_num(math.inf, math.inf)
+
+    return ((ahead + behind) / 2, mean) if error(mean) < error(hessian) / 2 else (egrad, hessian)
+
+
+def _gradient_graph(objective: ParameterObjective, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The gradient at `x` with its graph, and the Hessian as an operator.
+
+    The graph leads to stand-ins and holds copies, so the parameters get no gradient and are free to change.
+    """
+    objective.write(x)
     stand_ins = [parameter.detach().clone().requires_grad_() for parameter in objective.parameters]
-    # The graph leads to stand-ins and holds copies, so the parameters get no gradient and are free to change.
     try:
         for parameter, stand_in in zip(objective.parameters, stand_ins, strict=True):
             parameter.requires_grad_(False).copy_(stand_in)
         with torch.autograd.graph.saved_tensors_hooks(lambda saved: saved.detach().clone(), lambda saved: saved):
-            egrad, hessian = objective.gradient_graph(stand_ins)
+            return objective.gradient_graph(stand_ins)
     finally:
         for parameter in objective.parameters:
             parameter.detach_().requires_grad_()
-    at = Iterate(SecondOrder(objective.geometry, x, egrad.detach(), hessian), x)
-    return tuple(objective.pieces(implicit_solution(at, egrad)))

@@ -56,7 +56,7 @@ class Descent:
         return Status.PRECISION_LIMIT if unseen else Status.NO_DESCENT
 
 
-def _as_long_as_the_point(current: Iterate, u: Tensor) -> Tensor:
+def as_long_as_the_point(current: Iterate, u: Tensor) -> Tensor:
     """`u` at the point's own length: as a tensor or, if that is less, in the metric, which may weigh small entries
     more, as it does on `SPD`."""
     u = u / u.abs().max().clamp_min(torch.finfo(u.dtype).tiny)  # Its squares must not overflow.
@@ -69,7 +69,7 @@ def minimum_along(current: Iterate, gradient: Tensor, fraction: float | None = N
 
     They are a parabola's, whose curvature comes from the slope at this `fraction` of the point's size.
     """
-    direction, fraction = _as_long_as_the_point(current, -gradient), fraction or torch.finfo(gradient.dtype).eps ** 0.5
+    direction, fraction = as_long_as_the_point(current, -gradient), fraction or torch.finfo(gradient.dtype).eps ** 0.5
     if (slope := current.slope(direction)) >= 0:
         return 0.0, 0.0
     near = current.moved(direction, fraction)
@@ -80,4 +80,4 @@ def minimum_along(current: Iterate, gradient: Tensor, fraction: float | None = N
 
 def reach(current: Iterate, gradient: Tensor | None = None) -> float:
     """What the slope promises over the point's own size. If the loss is convex, no point that near gains more."""
-    return abs(current.slope(_as_long_as_the_point(current, current.gradient if gradient is None else gradient)))
+    return abs(current.slope(as_long_as_the_point(current, current.gradient if gradient is None else gradient)))

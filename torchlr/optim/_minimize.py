@@ -111,7 +111,7 @@ def minimize(
         result = run.result(status, final.loss)
     if not (differentiable and isinstance(objective, ParameterObjective)):
         return result
-    points = parameter_solution(objective, x) if torch.is_grad_enabled() else objective.pieces(x.clone())
+    points = parameter_solution(objective, final) if torch.is_grad_enabled() else objective.pieces(x.clone())
     return Solution(**vars(result), points=tuple(points))
 
 
