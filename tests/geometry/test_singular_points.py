@@ -8,11 +8,15 @@ from torchlr import geometry as g
 
 
 def nearly_singular(space, values):
+    if isinstance(space, g.Tucker):
+        A, B, C = (torch.linalg.qr(normal(3, 3, seed=mode)).Q for mode in range(3))
+        core = torch.einsum("ai,bi,ci,i->abc", A, B, C, torch.tensor(values, dtype=torch.float64).clamp_min(1e-6))
+        return space.pack(core, *space.factors(space.random(generator(), torch.float64))[1:])
     U, V = (torch.linalg.qr(normal(side, 3, seed=side)).Q for side in (6, 5))
     return space.from_svd(U, torch.tensor(values, dtype=torch.float64), V)
 
 
-@over(fixed_rank(6, 5, 3))
+@over([*fixed_rank(6, 5, 3), g.Tucker((6, 5, 4), 3), g.Tucker((6, 5, 4), 3, "embedded")])
 def test_the_hessian_check_passes_a_right_hessian_and_fails_a_wrong_one(space, monkeypatch):
     x, hessian = nearly_singular(space, [1, 1e-3, 1e-8]), g.Geometry.hessian
     assert g.check_hessian(space, lambda x: space.dense(x).sin().sum(), x) > 2.6

@@ -260,6 +260,10 @@ class Geometry(ABC):
         """The representative of `y`, just retracted from `x`, whose factors have not jumped."""
         return y
 
+    def _damped(self, x: Tensor, u: Tensor) -> Tensor:
+        """`u`, shortened in the directions along which the manifold bends sharply although the metric is ordinary."""
+        return u
+
     def _with_scales(self, x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         """`x` after a `change` of the singular values or entries that vanish at the manifold's edge.
 

@@ -30,6 +30,7 @@ def _direction(geometry: Geometry, x: Tensor, generator: torch.Generator) -> Ten
     """
 
     noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device).to(x.device)
+    noise = geometry._damped(x, noise)
     # Taking the noise for a Euclidean gradient shortens what is long in the metric, and lowering it does the opposite.
     plain, *others = (geometry.project(x, u) for u in (noise, geometry.gradient(x, noise), geometry.lower(x, noise)))
 

@@ -197,6 +197,13 @@ class Tucker(Flattened):
         turns = [linalg.polar(new.mT @ old) for new, old in zip(frames, self.factors(x)[1:], strict=True)]
         return self.pack(multilinear(core, [turn.mT for turn in turns]), *map(torch.matmul, frames, turns))
 
+    def _damped(self, x: Tensor, u: Tensor) -> Tensor:
+        if not self._retracts_by_truncation:
+            return u
+        # A step that changes a slice of the core by more than its size gives the truncation other subspaces to keep.
+        core, (u_core, *u_frames) = self.factors(x)[0], self.factors(u)
+        return self.pack(multilinear(u_core, list(map(linalg.normalized, self._overlaps(core, core)))), *u_frames)
+
     def carry(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         if self.metric == "tuned":
             return self.tangent(y, u)

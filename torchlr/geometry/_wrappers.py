@@ -42,6 +42,7 @@ class Wrapper(Geometry):
     connection, hessian, retract = map(_handed_on, (Geometry.connection, Geometry.hessian, Geometry.retract))
     carry, transport, _aligned = map(_handed_on, (Geometry.carry, Geometry.transport, Geometry._aligned))
     exp, log, _differential = map(_handed_on, (Geometry.exp, Geometry.log, Geometry._differential))
+    _damped = _handed_on(Geometry._damped)
     broadcasts, is_open = _shared("broadcasts"), _shared("is_open")
     _is_constrained, _retracts_by_truncation = _shared("_is_constrained"), _shared("_retracts_by_truncation")
 
