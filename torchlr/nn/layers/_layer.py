@@ -180,14 +180,14 @@ class LowRankLayer(PointLayer):
         """The `rank` singular values of the factors' product, largest first. All are NaN if a factor is not finite."""
         return singular_values(*self._pair())
 
-    def _factors(self) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _factors(self, point: Tensor | None = None) -> tuple[Tensor, Tensor | None, Tensor]:
         """(left, middle or None, right), read from shapes alone: under `torch.func` the point is plain."""
-        (n, m), point = self._sides, self.point
-        height = point.shape[0] - m
-        if height <= n:
-            left, right = point.split_with_sizes([height, m])
+        point = self.point if point is None else point
+        (n, m), rows = self._sides, point.shape[0]
+        if rows <= n + m:
+            left, right = point.split_with_sizes([rows - m, m])
             return left, None, right
-        left, core, right = point.split_with_sizes([n, height - n, m])
+        left, core, right = point.split_with_sizes([n, rows - m - n, m])
         return left, core, right
 
     def _pair(self, wide: bool = True) -> tuple[Tensor, Tensor]:

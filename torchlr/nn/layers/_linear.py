@@ -1,7 +1,6 @@
 """Linear maps that have a low rank or keep lengths, and bilinear ones of low rank."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -13,15 +12,15 @@ from ._geometries import fixed_rank
 from ._layer import Device, LowRankLayer, PointLayer, random_frame
 from ._pivoted import in_order, places_of
 
-# Each layer's `pivots`, a copy of them, and their places. On the layer they would be pickled with it.
-_PLACES = WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor, Tensor]]()
-
 
 class LowRankLinear(LowRankLayer):
     """`torch.nn.Linear` with an `out_features` x `in_features` weight of rank `rank`.
 
     `geometry` is "two_factor", "three_factor", "polar", "subspace", "embedded" or "pivoted".
     """
+
+    # The `pivots`, a copy of them, and their places.
+    _known_places = None
 
     def __init__(
         self,
@@ -39,13 +38,18 @@ class LowRankLinear(LowRankLayer):
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
-        return self._linear(input, self.bias)
+        if not torch.jit.is_scripting():
+            # On one token, finding two parameters as attributes would take a fifth of the time.
+            held: Any = self._parameters
+            if "point" in held and "bias" in held:
+                return self._linear(input, held["point"], held["bias"])
+        return self._linear(input, self.point, self.bias)
 
-    def _own_output(self, function: Any, input: Tensor, *arguments: Any) -> Tensor | None:
-        return self._linear(input, *arguments) if function is functional.linear else None
+    def _own_output(self, function: Any, input: Tensor, bias: Tensor | None = None, *_: Any) -> Tensor | None:
+        return self._linear(input, self.point, bias) if function is functional.linear else None
 
-    def _linear(self, input: Tensor, bias: Tensor | None = None) -> Tensor:
-        left, middle, right = self._factors()
+    def _linear(self, input: Tensor, point: Tensor, bias: Tensor | None) -> Tensor:
+        left, middle, right = self._factors(point)
         # On a batch, the two products with the input gain more from `nn.Linear`'s layout than the copy costs.
         if self.training and not torch.compiler.is_compiling() and input.numel() >= right.numel():
             hidden = functional.linear(input, right.t().contiguous())
@@ -55,22 +59,26 @@ class LowRankLinear(LowRankLayer):
             hidden = functional.linear(hidden, middle)
         if left.shape[0] == self.out_features:
             return functional.linear(hidden, left, bias)
-        places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places()
-        output = in_order(hidden, functional.linear(hidden, left), places, -1)
-        return output if bias is None else output + bias.to(output.dtype)
+        places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places(point)
+        is_batch = torch.compiler.is_compiling() or input.numel() > self.in_features
+        output = in_order(hidden, functional.linear(hidden, left), places, -1, is_batch)
+        return output if bias is None else output + (bias if bias.dtype == output.dtype else bias.to(output.dtype))
 
     @torch.jit.unused
-    def _places(self) -> Tensor:
+    def _places(self, point: Tensor) -> Tensor:
         """`places_of` the pivots, kept while their values stay: on one token that saves a third of the time."""
         pivots: Any = self._buffers["pivots"]
         may_keep = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing())
-        if may_keep and (known := _PLACES.get(self)) and known[0] is pivots and torch.equal(known[1], pivots):
+        if may_keep and (known := self._known_places) and known[0] is pivots and known[1].equal(pivots):
             return known[2]
-        places = places_of(pivots, self.rank)
+        places = places_of(pivots, point.shape[1])
         # A GPU would wait to compare, and `torch.func` cannot.
-        if may_keep and pivots.is_cpu and isinstance(self.point, nn.Parameter):
-            _PLACES[self] = pivots, pivots.clone(), places
+        if may_keep and pivots.is_cpu and isinstance(point, nn.Parameter):
+            self._known_places = pivots, pivots.clone(), places
         return places
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_known_places"}
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"

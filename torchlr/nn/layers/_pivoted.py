@@ -77,13 +77,13 @@ def places_of(pivots: Tensor | None, rank: int) -> Tensor:
     Layers keep marks and not this index, which averaging a model's buffers in floating point would garble.
     """
     assert pivots is not None  # TorchScript asks for it.
-    before = pivots.long().cumsum(0)  # ONNX sums no bytes.
-    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device) - before
-    return torch.where(pivots.to(torch.bool), before - 1, later)
+    # With c marks up to and including it, row i stands at c − 1 if it is marked, and else at rank + i − c.
+    ends = torch.arange(rank, rank + pivots.shape[0], device=pivots.device).masked_fill(pivots.to(torch.bool), 1)
+    return ends.sub_(pivots.cumsum(0, dtype=torch.long)).abs_()
 
 
-def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int) -> Tensor:
+def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int, is_batch: bool = True) -> Tensor:
     """What belongs to the pivot rows, and to the others, in the order of the layer's matrix."""
     both = torch.cat([kept, others], axis)
-    # Along the last axis, `gather` is several times faster.
-    return both.gather(-1, places.expand_as(both)) if axis == -1 else both.index_select(axis, places)
+    # Along the last axis of a batch, `gather` is several times faster.
+    return both.gather(-1, places.expand_as(both)) if axis == -1 and is_batch else both.index_select(axis, places)
