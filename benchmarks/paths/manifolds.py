@@ -55,14 +55,15 @@ def stepping(optimizer):
 
 
 @path("`RAdamW.step`, adapters", rule=optim.RAdamW)
-@path("`RMuon.step`, adapters", rule=optim.RMuon)
+@path("`RMuon.step`, adapters", rule=optim.RMuon, eigenvectors=0)
+@path("`RMuon.step`, layers", rule=optim.RMuon)
 @path("`RSGD.step`, adapters", rule=optim.RSGD)
-def adapters(draw: Draw, rule) -> Race:
+def adapters(draw: Draw, rule, **group) -> Race:
     space = geometry.TwoFactor(draw.size(256, 0.5), draw.size(256, 0.5), 8)
     points = [ManifoldParameter(space.random() / 10, space) for _ in range(draw.size(100, 0.5))]
     plain = [torch.nn.Parameter(factor.detach().clone()) for point in points for factor in point.factors()]
-    peer = torch.optim.SGD if rule is optim.RSGD else torch.optim.AdamW
-    return Race(stepping(rule(points, 1e-4)), f"fused {peer.__name__}", stepping(peer(plain, 1e-4, fused=True)))
+    ours, peer = rule([{"params": points, **group}], 1e-4), torch.optim.SGD if rule is optim.RSGD else torch.optim.AdamW
+    return Race(stepping(ours), f"fused {peer.__name__}", stepping(peer(plain, 1e-4, fused=True)))
 
 
 @path("`RAdamW.step`, unit vectors", space=geometry.Sphere(64), peer="Sphere", count=2000)

@@ -55,5 +55,5 @@ from ._multilinear import left_singular, mode_product, mode_sum, multilinear, mu
 from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd
 from ._precision import autocasts, full_precision, is_full_precision
-from ._products import cholesky_pair, inverse_root, normalized, rough_polar, side_grams
+from ._products import cholesky_pair, inverse_root, normalized, norms, rough_polar, side_grams, side_products
 from ._quartic import quartic_minimizer

@@ -11,11 +11,18 @@ from ._dense import identity_like
 # The quintic of Jordan et al. 2024 (Muon). It is steep at zero, at the price of not converging to one exactly.
 _QUINTIC = (3.4445, -4.7750, 2.0315)
 _BLOCK_ROWS = 256
+# Rows of so few entries leave a CPU's vector registers half empty, so a product is three times faster transposed.
+_NARROW = 8
+
+
+def norms(A: Tensor) -> Tensor:
+    """Each matrix's Frobenius norm, kept far enough from zero to divide by."""
+    return torch.linalg.matrix_norm(A, keepdim=True).clamp_min_(torch.finfo(A.dtype).tiny ** 0.5)
 
 
 def normalized(A: Tensor) -> Tensor:
     """Each matrix at a Frobenius norm of one. Zero stays zero, and a matrix whose norm overflows becomes zero."""
-    return A / torch.linalg.matrix_norm(A, keepdim=True).clamp_min_(torch.finfo(A.dtype).tiny ** 0.5)
+    return A / norms(A)
 
 
 def cholesky_pair(A: Tensor, damping: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -37,6 +44,15 @@ def side_grams(A: Tensor, B: Tensor, n: int) -> Tensor:
     for a, b, part in zip(A.tensor_split([n], 1), B.tensor_split([n], 1), out, strict=True):
         torch.bmm(a.mH, b, out=part)
     return out
+
+
+def side_products(A: Tensor, small: Tensor, n: int) -> Tensor:
+    """The first `n` rows of each matrix in a 3-D stack times one of the first half of `small`, above the other rows
+    times one of the second half."""
+    pairs = zip(A.tensor_split([n], 1), small.chunk(2), strict=True)
+    if A.is_cpu and small.shape[2] <= _NARROW:
+        return torch.cat([torch.bmm(b.mT, a.mT) for a, b in pairs], 2).mT
+    return torch.cat([torch.bmm(a, b) for a, b in pairs], 1)
 
 
 def inverse_root(A: Tensor, damping: float) -> Tensor:

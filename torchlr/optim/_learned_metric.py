@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..linalg import cholesky_pair, normalized, real_product, rough_polar, side_grams
+from ..linalg import cholesky_pair, normalized, real_product, rough_polar, side_grams, side_products
 from ._stack import State
 
 # Of Hᵀ Q H, relative to its norm. It bounds the step along a small singular value, and so lets a matrix leave zero.
@@ -42,28 +42,31 @@ class DiagonalMetric:
     """P = S², and Q likewise, for a stack of points whose G have `n` rows. It changes `state` in place."""
 
     def __init__(self, n: int, state: State, step: float) -> None:
-        self._sides, self._state = (n, state["diagonal"].shape[1] - n), state
+        self._n, self._state = n, state
         # The first few gradients miss most directions, along which steps must not be long.
         self._damping = 0.03 + 2 / step
 
-    def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, weight: float) -> list[Tensor]:
-        """Learn from `surprise`, ∇ − M, at this `weight`. Returns both D for N = `ahead`, at a mean square of one."""
-        weights = self._squares(x / self._inverse_scales()).roll(len(x), 0)
+    def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, weight: float) -> Tensor:
+        """Learn from `surprise`, ∇ − M, at this `weight`. Returns multiples of both D for N = `ahead`, which it
+        overwrites."""
+        diagonal = self._state["diagonal"]
+        weights = self._squares(x * (diagonal + self._damping).sqrt_()).roll(len(x), 0)
         C = cholesky_pair(normalized(weights), _FACTOR_DAMPING)[1]
-        Z = torch.cat(_standardized(self._times(surprise, C)), 1)
-        inverse_scales = self._learn(Z, weight)
+        Z = side_products(surprise, C, self._n)
+        squares = real_product(Z).mean(2, keepdim=True)
+        means = torch.cat(
+            [side.mean(1, keepdim=True).expand_as(side) for side in squares.tensor_split([self._n], 1)], 1
+        )
+        diagonal.lerp_(squares.div_(means.add_(torch.finfo(means.dtype).tiny)), weight)
+        inverse_scales = (diagonal + self._damping).rsqrt_()
+        self._learn(Z, means.rsqrt_().mul_(inverse_scales), weight)
         # With Y = P⁻¹ N C and RᵀR = Yᵀ P Y, the direction is Y R⁻¹ polar(R) Cᵀ, which needs no root of P.
-        scaled = torch.cat(self._times(self._solved(ahead * inverse_scales), C), 1)
+        scaled = side_products(self._solved(ahead.mul_(inverse_scales)), C, self._n)
         R, inverse = cholesky_pair(normalized(self._squares(scaled)), _ROUNDING)
-        return _standardized(self._times(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mH))
+        return side_products(scaled.mul_(inverse_scales), inverse @ rough_polar(R) @ C.mH, self._n)
 
-    def _learn(self, Z: Tensor, weight: float) -> Tensor:
-        """Give Z Zᵀ / r this `weight` in the moving average. Returns the new diagonal of S⁻¹."""
-        self._state["diagonal"].lerp_(real_product(Z).mean(2, keepdim=True), weight)
-        return self._inverse_scales()
-
-    def _inverse_scales(self) -> Tensor:
-        return (self._state["diagonal"] + self._damping).rsqrt_()
+    def _learn(self, Z: Tensor, scales: Tensor, weight: float) -> None:
+        """Give Z Zᵀ / r, once the rows of Z have these `scales`, this `weight` in what is kept beside the diagonal."""
 
     def _squares(self, Y: Tensor) -> Tensor:
         """Yᵀ S⁻¹ P S⁻¹ Y."""
@@ -75,47 +78,35 @@ class DiagonalMetric:
 
     def _grams(self, A: Tensor, B: Tensor) -> Tensor:
         """AᵀB over G's rows, and then over H's."""
-        return side_grams(A, B, self._sides[0]).flatten(0, 1)
-
-    def _times(self, A: Tensor, small: Tensor) -> list[Tensor]:
-        """G's rows and H's, each times their own `small` matrix."""
-        return list(map(torch.bmm, A.split(self._sides, 1), small.chunk(2)))
+        return side_grams(A, B, self._n).flatten(0, 1)
 
 
 class SketchedMetric(DiagonalMetric):
     """P = S (F Fᵀ + ρ I) S."""
 
-    def _learn(self, Z: Tensor, weight: float) -> Tensor:
-        inverse_scales, F, rank = super()._learn(Z, weight), self._state["sketch"], Z.shape[2]
+    def _learn(self, Z: Tensor, scales: Tensor, weight: float) -> None:
+        F, rank, n = self._state["sketch"], Z.shape[2], self._n
         # The new average is A Aᵀ. One step of subspace iteration from the old F finds the leading right singular
         # vectors V of A. The seed hands columns of F that are still zero a new direction.
-        A = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(inverse_scales * (weight / rank) ** 0.5)], 2)
+        A = torch.cat([F.mul_((1 - weight) ** 0.5), Z.mul_(scales * (weight / rank) ** 0.5)], 2)
         seed = torch.eye(A.shape[2], dtype=A.dtype, device=A.device)[:, rank:]
         V = functional.normalize(self._grams(A, F).add_(seed, alpha=1e-3), dim=1)
-        sides = self._times(A, V @ cholesky_pair(V.mH @ V, _ROUNDING)[1])
-        torch.cat(sides, 1, out=F)
-        explained = torch.stack([real_product(side).mean(1) for side in sides], 1).sum(2)[..., None, None]
-        torch.clamp_min(1 + self._damping - explained, self._damping, out=self._state["floor"])
-        return inverse_scales
+        F.copy_(side_products(A, V @ cholesky_pair(V.mH @ V, _ROUNDING)[1], n))
+        self._overlaps = self._grams(F, F)
+        explained = self._overlaps.diagonal(dim1=1, dim2=2).real.sum(1).view(2, -1, 1, 1)
+        for side, rows in zip(explained, (n, F.shape[1] - n), strict=True):
+            side.div_(rows)
+        self._state["floor"].copy_((1 - explained).clamp_min_(0).add_(self._damping).transpose(0, 1))
 
     def _floors(self) -> Tensor:
         return self._state["floor"].transpose(0, 1).flatten(0, 1)
 
     def _squares(self, Y: Tensor) -> Tensor:
         # Rounding leaves a sum of Gram matrices semidefinite, as it would not a product with P⁻¹.
-        along = self._grams(self._state["sketch"], Y)
-        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along.mH, along)
+        along = self._grams(Y, self._state["sketch"])
+        return self._grams(Y, Y).mul_(self._floors()).baddbmm_(along, along.mH)
 
     def _solved(self, Y: Tensor) -> Tensor:
         F = self._state["sketch"]  # Woodbury's identity.
-        inverse = cholesky_pair(self._grams(F, F), self._floors())[1]
-        shares = (inverse @ (inverse.mH @ self._grams(F, Y))).chunk(2)
-        for side, columns, share in zip(Y.split(self._sides, 1), F.split(self._sides, 1), shares, strict=True):
-            side.baddbmm_(columns, share, alpha=-1)
-        return Y
-
-
-def _standardized(sides: list[Tensor]) -> list[Tensor]:
-    if sides[0].is_complex():
-        return [normalized(side).mul_(side[0].numel() ** 0.5) for side in sides]
-    return [functional.rms_norm(side, side.shape[1:], eps=torch.finfo(side.dtype).tiny) for side in sides]
+        inverse = cholesky_pair(self._overlaps, self._floors())[1]
+        return Y.sub_(side_products(F, inverse @ (inverse.mH @ self._grams(Y, F).mH), self._n))

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._checks import check_integer, check_number
 from ..geometry import Euclidean, Geometry, TwoFactor, members
-from ..linalg import normalized, rough_polar
+from ..linalg import normalized, norms, rough_polar
 from ._groups import muon_groups
 from ._learned_metric import DiagonalMetric, SketchedMetric, initial_metric
 from ._moments import Rates, adamw_update, adaptive_step, add_multiple, check_betas, saturated
@@ -118,12 +118,12 @@ def _two_factor_step(space: TwoFactor, x: Tensor, egrad: Tensor, state: State, r
     if (scale := group["scale"]) != 1:
         egrad = torch.cat([egrad[:, : space.n] / scale, egrad[:, space.n :]], 1)
     metric = (SketchedMetric if "sketch" in state else DiagonalMetric)(space.n, state, rates.step)
-    D_G, D_H = metric.directions(x, *_with_momentum(egrad, state["momentum"], float(group["betas"][0])), rates.newest)
+    D = metric.directions(x, *_with_momentum(egrad, state["momentum"], float(group["betas"][0])), rates.newest)
     if group["weight_decay"]:
         x.mul_(rates.shrinkage**0.5)
-    (G, H), widening = space.factors(x), _widening(space.n, space.m)
-    add_multiple(G, D_G, rates.lr * (-widening / math.sqrt(space.n) / scale))
-    add_multiple(H, D_H, rates.lr * (-widening / math.sqrt(space.m)))
+    length = rates.lr * (_widening(space.n, space.m) * math.sqrt(space.rank))
+    for X, D_X, own_scale in zip(space.factors(x), space.factors(D), (scale, 1), strict=True):
+        X.addcmul_(D_X, length / norms(D_X), value=-1 / own_scale)
 
 
 def _with_momentum(egrad: Tensor, momentum: Tensor, decay: float) -> tuple[Tensor, Tensor]:

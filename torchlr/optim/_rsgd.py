@@ -63,14 +63,14 @@ class RSGD(Rule):
         if isinstance(space := members(geometry)[0], TwoFactor) and space.metric == "tuned":
             # The same gradient, with care for factors at or near a lower rank: every adapter starts there. One gradient
             # moves a point by lr / (1 − momentum) in all, through the momentum of later steps.
-            direction = tuned_gradient(geometry, x, egrad, lr / max(1 - momentum, 0.01), group["dtype"])
+            direction = tuned_gradient(space.n, x, egrad, lr / max(1 - momentum, 0.01), group["dtype"])
         else:
             direction = geometry.gradient(x, egrad)
         if momentum:
             previous, share = state.get("momentum_buffer"), 1 - group["dampening"]
             buffer = direction.clone() if previous is None else previous.mul_(momentum).add_(direction, alpha=share)
             direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
-        y = stepped(geometry, x, -lr * direction)
+        y = x.add_(direction, alpha=-lr) if type(space) is TwoFactor else stepped(geometry, x, -lr * direction)
         if decay:
             # Shrinking the matrix, not its factors, is the same for every representative.
             y = geometry.rescale(y, 1 / (1 + lr * decay))

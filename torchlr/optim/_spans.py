@@ -10,20 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry
-from ..linalg import eigh, gram, identity_like, real_product, svd, to_double
-
-
-def grams_of(factors: Sequence[Tensor]) -> Tensor:
-    """XᵀX for each of the factors, which lie along the third axis from the end of the result."""
-    return torch.stack([X.mH @ X for X in factors], -3)
+from ..linalg import eigh, gram, identity_like, real_product, side_grams, side_products, svd, to_double
 
 
 def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dtype) -> tuple[Tensor, Tensor]:
     """For each X and its XᵀX, a B such that the columns of X B span X and are orthonormal or zero; and (X B)ᵀ X.
 
     Directions that are mere rounding in the dtype `stored` are left out, so B Bᵀ is a generalized inverse of
-    XᵀX. The results are laid out like `grams`, and are in double precision if some X is ill conditioned.
+    XᵀX. `grams` and the results have the factors along the third axis from the end. The results are in double
+    precision if some X is ill conditioned.
     """
     eps = torch.finfo(factors[0].dtype).eps
     noise = max(30 * eps, 2 * torch.finfo(stored).eps) ** 2
@@ -45,7 +40,7 @@ def orthonormalizers(factors: Sequence[Tensor], grams: Tensor, stored: torch.dty
 
 def coordinates(X: Tensor, Y: Tensor) -> Tensor:
     """The C for which X C is nearest to Y, in double precision."""
-    B = to_double(orthonormalizers([X], grams_of([X]), X.dtype)[0][0])
+    B = to_double(orthonormalizers([X], (X.mH @ X)[None], X.dtype)[0][0])
     return B @ (B.mH @ gram(X, Y))
 
 
@@ -58,18 +53,17 @@ def restraints(bases: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     basis_G, basis_H = to_double(bases).unbind(-3)
     ratios = (basis_G.mH @ basis_H * length).nan_to_num(0.0, 0.0, 0.0)  # Its singular values are δ / σ.
     if torch.linalg.matrix_norm(ratios).max() <= 1:
-        return identity_like(ratios), identity_like(ratios)
+        return (whole := identity_like(ratios).expand_as(ratios)), whole
     U, values, Vh = svd(ratios)
     excess = values.clamp_min(1).unsqueeze(-2)
     return (U / excess) @ U.mH, (Vh.mH / excess) @ Vh
 
 
-def tuned_gradient(geometry: Geometry, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
+def tuned_gradient(n: int, x: Tensor, egrad: Tensor, reach: float, stored: torch.dtype) -> Tensor:
     """The gradient in the tuned metric, with no part along mere rounding, restrained for `reach` times itself."""
-    factors, (e_G, e_H) = geometry.factors(x), geometry.factors(egrad)
-    bases, _ = orthonormalizers(factors, grams_of(factors), stored)
-    basis_G, basis_H = bases.to(x.dtype).unbind(-3)
-    along_V, along_U = e_G @ basis_H, e_H @ basis_G
-    size_V, size_U = (torch.linalg.vector_norm(along, dim=(-2, -1), keepdim=True) for along in (along_V, along_U))
-    in_U, in_V = restraints(bases, reach * (size_V * size_U / x.shape[-1]).sqrt())
-    return torch.cat([along_V @ (in_V.to(x) @ basis_H.mH), along_U @ (in_U.to(x) @ basis_G.mH)], -2)
+    bases, _ = orthonormalizers(x.tensor_split([n], 1), side_grams(x, x, n).transpose(0, 1), stored)
+    others = torch.cat(bases.to(x.dtype).unbind(1)[::-1])
+    along = side_products(egrad, others, n)
+    size_V, size_U = (torch.linalg.matrix_norm(side, keepdim=True) for side in along.tensor_split([n], 1))
+    shares = restraints(bases, reach * (size_V * size_U / x.shape[2]).sqrt())
+    return side_products(along, torch.cat(shares[::-1]).to(x) @ others.mH, n)

@@ -22,6 +22,8 @@ State = dict[str, Any]
 
 # A step holds a few copies of its stack, and beyond this size operations cost nothing next to their arithmetic.
 MOST_NUMBERS = 1 << 23
+# On a CPU, a thread's share of larger copies would leave its cache, and cost page faults at every step.
+_NUMBERS_FOR_A_THREAD = 1 << 19
 
 
 class Stack(ABC):
@@ -198,7 +200,8 @@ def _sorted(points: Sequence[Point], state: Mapping[Tensor, State]) -> Iterator[
     for point in points:
         kinds[point.kind, state[point.key].get("step"), frozenset(state[point.key])].append(point)
     for found in kinds.values():
-        most = max(MOST_NUMBERS // math.prod(found[0].shape), 1)
+        numbers = _NUMBERS_FOR_A_THREAD * torch.get_num_threads() if found[0].key.is_cpu else MOST_NUMBERS
+        most = max(min(numbers, MOST_NUMBERS) // math.prod(found[0].shape), 1)
         for start in range(0, len(found), most):
             alike = found[start : start + most]
             yield Parameters(alike, [state[point.key] for point in alike])

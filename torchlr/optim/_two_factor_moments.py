@@ -30,7 +30,7 @@ from torch import Tensor
 
 from ..linalg import identity_like, inverse_root, polar, qr, real_product, side_grams, to_double
 from ._moments import Rates, add_multiple, root_mean_square, saturated, stride
-from ._spans import grams_of, orthonormalizers, restraints
+from ._spans import orthonormalizers, restraints
 from ._stack import State
 from ._state import Recombination
 
@@ -52,7 +52,7 @@ def is_renewal(step: int) -> bool:
 def renewing_step(n: int, x: Tensor, egrad: Tensor, state: State, group: State) -> None:
     """Move the points `x`, whose G have `n` rows, in place, and renew those that are due."""
     rates, factors = Rates.of(group, state["step"]), x.tensor_split([n], 1)
-    grams = grams_of(factors)
+    grams = side_grams(x, x, n).transpose(0, 1)
     if (due := slice(None) if is_renewal(rates.step) else _due(grams, state, rates.lr)) is not None:
         renewed = orthonormalizers([X[due] for X in factors], grams[due], group["dtype"])
         _renew_bases(n, state, due, *renewed)
@@ -109,7 +109,7 @@ def _directions(n: int, egrad: Tensor, bases: Tensor, state: State, rates: Rates
     for side, momentum, weight in zip(sides, momenta, weights, strict=True):
         momentum.lerp_(side, 1 - decay)
         side.mul_(weight)
-    samples = grams_of([side.mT for side in sides])
+    samples = torch.stack([side.conj() @ side.mT for side in sides], 1)
     diagonals = samples.diagonal(dim1=2, dim2=3)
     samples /= diagonals.real.mean(2)[..., None, None]
     diagonals -= 1
