@@ -4,7 +4,7 @@ Start with `_dense.py`. Nothing here is public. For complex matrices read ᵀ as
 """
 
 from ._conjugate_gradients import conjugate_gradients
-from ._decompositions import eigh, matrix_exp, qr, svd
+from ._decompositions import eigh, matrix_exp, qr, svd, thin_qr, thin_svd
 from ._dense import (
     add_product,
     balancing,
@@ -31,8 +31,6 @@ from ._dense import (
     spectral_function,
     squared_norm,
     sym,
-    thin_qr,
-    thin_svd,
     truncated_pair,
     working_dtype,
 )

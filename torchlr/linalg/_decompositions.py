@@ -15,6 +15,7 @@ _LARGEST_ROTATED = 32
 _LONGEST_STACK = 1 << 14
 # Beyond this size cuSOLVER's default SVD has no batched form, and it loses digits as matrices grow.
 _LARGEST_BATCHED = 32
+_TALL = 2000
 
 
 def _right_singular_vectors(A: Tensor) -> Tensor:
@@ -58,6 +59,33 @@ def qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     return portably(functools.partial(torch.linalg.qr, mode=mode), A)
 
 
+def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
+    """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
+    R, faults = (identity := torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)), []
+    for _ in range(2):
+        square = A.mH @ A
+        factor, failed = torch.linalg.cholesky_ex(square, upper=True)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
+        condition = (square.diagonal(dim1=-2, dim2=-1).real * inverse.abs().square().sum(-1)).max()
+        faults.append(failed.any() | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
+        if A.is_cpu and faults[-1]:  # A GPU does better to finish both rounds than to wait twice.
+            return None
+        A, R = A @ inverse, factor @ R
+    return None if faults[0] | faults[1] else (A, R)
+
+
+def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
+    """A = Q R with R's diagonal non-negative, which makes Q a continuous function of A."""
+    # Householder reflections are several times slower than matrix products on a tall, thin matrix. And CUDA
+    # takes a stack one matrix at a time.
+    is_slow = A.shape[0] >= _TALL > 4 * A.shape[1] if A.ndim == 2 else not A.is_cpu and A.shape[-2] >= A.shape[-1]
+    if is_slow and A.numel() and (fast := _cholesky_qr(A)):
+        return fast
+    Q, R = qr(A)
+    signs = torch.where(R.diagonal(dim1=-2, dim2=-1).real < 0, -1.0, 1.0).to(Q.dtype)
+    return (Q * signs.unsqueeze(-2)).contiguous(), R * signs.unsqueeze(-1)
+
+
 def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD (U, s, Vᵀ)."""
     # A Gram matrix in float64 keeps all digits of float32, which cuSOLVER's SVD loses as matrices grow.
@@ -77,6 +105,15 @@ def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # The columns of X V are orthogonal already. A QR also finds a direction for those that are zero.
     U, R = qr(X @ V)
     return torch.where(R.diagonal() < 0, -U, U).to(A.dtype), R.diagonal().abs().to(A.dtype), V.mT.to(A.dtype)
+
+
+def thin_svd(A: Tensor, digits: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """(U, s, V) with A = U diag(s) Vᵀ. They may have only the `digits` of a narrower dtype, if one is given."""
+    if digits is not None and not A.is_cpu and A.ndim == 2:  # A GPU has a far quicker way for one matrix in float32.
+        A = A.to(digits)
+    Q, R = thin_qr(A) if A.shape[-2] >= _TALL else (None, A)
+    U, s, Vh = svd(R)
+    return (U if Q is None else Q @ U), s, Vh.mH
 
 
 def matrix_exp(A: Tensor) -> Tensor:

@@ -7,11 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._decompositions import can_rotate, eigh, qr, svd
+from ._decompositions import can_rotate, eigh, svd, thin_qr, thin_svd
 from ._derivatives import hermitian_function, is_tracked, with_derivatives
 from ._devices import to_double
 
-_TALL = 2000
 _NEARLY_ORTHONORMAL = 0.75
 # A large matrix is widened a piece at a time, so that the copy stays small.
 _WIDENED_NUMBERS = 1 << 20
@@ -130,42 +129,8 @@ def solve_lyapunov(A: Tensor, C: Tensor) -> Tensor:
     return solve_sylvester(A, A, C)
 
 
-def _cholesky_qr(A: Tensor) -> tuple[Tensor, Tensor] | None:
-    """QR through the Gram matrix, twice over, unless A's columns are too nearly dependent for that."""
-    R, faults = (identity := identity_like(A)), []
-    for _ in range(2):
-        square = A.mH @ A
-        factor, failed = torch.linalg.cholesky_ex(square, upper=True)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
-        condition = (square.diagonal(dim1=-2, dim2=-1).real * real_product(inverse).sum(-1)).max()
-        faults.append(failed.any() | ~(condition < 1e-3 / torch.finfo(A.dtype).eps))
-        if A.is_cpu and faults[-1]:  # A GPU does better to finish both rounds than to wait twice.
-            return None
-        A, R = A @ inverse, factor @ R
-    return None if faults[0] | faults[1] else (A, R)
-
-
-def thin_qr(A: Tensor) -> tuple[Tensor, Tensor]:
-    """A = Q R with R's diagonal non-negative, which makes Q a continuous function of A."""
-    # Householder reflections are several times slower than matrix products on a tall, thin matrix. And CUDA
-    # takes a stack one matrix at a time.
-    is_slow = A.shape[0] >= _TALL > 4 * A.shape[1] if A.ndim == 2 else not A.is_cpu and A.shape[-2] >= A.shape[-1]
-    if is_slow and A.numel() and (fast := _cholesky_qr(A)):
-        return fast
-    Q, R = qr(A)
-    signs = torch.where(R.diagonal(dim1=-2, dim2=-1).real < 0, -1.0, 1.0).to(Q.dtype)
-    return (Q * signs.unsqueeze(-2)).contiguous(), R * signs.unsqueeze(-1)
-
-
 def orthonormal(A: Tensor) -> Tensor:
     return thin_qr(A)[0]
-
-
-def thin_svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(U, s, V) with A = U diag(s) Vᵀ."""
-    Q, R = thin_qr(A) if A.shape[-2] >= _TALL else (None, A)
-    U, s, Vh = svd(R)
-    return (U if Q is None else Q @ U), s, Vh.mH
 
 
 def identity_like(A: Tensor) -> Tensor:
@@ -213,8 +178,7 @@ def pair_svd(G: Tensor, H: Tensor, middle: Tensor | None = None) -> tuple[Tensor
     """The thin SVD (U, s, V) of G Hᵀ, or of G `middle` Hᵀ, without forming it."""
     (P, A), (Q, B) = thin_qr(G), thin_qr(H)
     core = (to_double(A) if middle is None else to_double(A) @ to_double(middle)) @ to_double(B).mH
-    # On a GPU, one matrix in float32 has a far quicker way to all the digits that the results can hold.
-    U, s, V = thin_svd(core if core.is_cpu or core.ndim > 2 else core.to(G.dtype))
+    U, s, V = thin_svd(core, G.dtype)
     return P @ U.to(G.dtype), s.to(G.real.dtype), Q @ V.to(G.dtype)
 
 
