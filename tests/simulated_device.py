@@ -14,11 +14,11 @@ from unittest import mock
 
 import pytest
 import torch
+import torch._dynamo  # A dispatch mode imports it at its first operation, and far more slowly there.
 import torchgen
 import yaml
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchlr.linalg import _decompositions, _devices
 from torchlr.sparse import _native, _torch
@@ -61,6 +61,33 @@ def _is_remote(value):
     return isinstance(value, torch.Tensor) and value.device == DEVICE
 
 
+def _tensors(args, kwargs):
+    """Those among the arguments, or in their lists. torch's pytrees would take most of the tests' time."""
+    found = []
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += _tensors(value, {})
+    return found
+
+
+def _mapped(function, value):
+    """`value`, with `function` of each tensor in it."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, item) for item in value])
+    return {name: _mapped(function, item) for name, item in value.items()} if isinstance(value, dict) else value
+
+
+@functools.cache
+def _described(function):
+    """An operator's name without and with its overload, whether it only gives a view, and whether it writes."""
+    is_view = function.is_view or torch.Tag.inplace_view in function.tags
+    return function.overloadpacket.__name__, function.name().split("::")[1], is_view, function._schema.is_mutable
+
+
 def _on(storage, like):
     view = torch.empty(0, dtype=like.dtype, device=storage.device)
     view.set_(storage, like.storage_offset(), like.shape, like.stride())
@@ -82,13 +109,11 @@ class _Operations(TorchDispatchMode):
         self.counter, self.kind, self.memory, self.is_on_sparse = counter, kind, {}, False
 
     def held(self, value):
-        if hasattr(value, "held_sparse"):
+        if "held_sparse" in value.__dict__:
             return value.held_sparse
         return _on(self.memory[value.untyped_storage()._cdata][1], value) if _is_remote(value) else value
 
     def remote(self, value):
-        if not isinstance(value, torch.Tensor):
-            return value
         if self.kind == "mps" and value.dtype == torch.float64:
             raise TypeError("MPS has no float64")
         if value.layout != torch.strided:
@@ -113,22 +138,24 @@ class _Operations(TorchDispatchMode):
             raise RuntimeError(f"{function} indexes a CPU tensor from the device")
         if kwargs.get("generator") is not None:
             raise RuntimeError(f"{function} draws on the device from a CPU generator")
-        self.require(function.name().split("::")[1], torch.strided)
         if name in UNORDERED and any(tensor.is_floating_point() for tensor in tensors):
             self.counter.unordered.add(name)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), function.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        kwargs, (name, operator, is_view, writes) = kwargs or {}, _described(function)
+        if is_view and not self.is_on_sparse:
+            return function(*args, **kwargs)
+        tensors = _tensors(args, kwargs)
         if self.is_on_sparse:
             for layout in {tensor.layout for tensor in tensors} - {torch.strided}:
-                self.require(function.name().split("::")[1], layout)
+                self.require(operator, layout)
             return function(*args, **kwargs)
         from_device = any(map(_is_remote, tensors))
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
-        if not (from_device or to_device) or function.is_view or torch.Tag.inplace_view in function.tags:
+        if not (from_device or to_device):
             return function(*args, **kwargs)
         self.check(function, name, args, kwargs, tensors)
+        self.require(operator, torch.strided)
         masks = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
         copies = name in ("_to_copy", "copy_") and len({to_device, *map(_is_remote, tensors)}) > 1
         is_sent = kwargs.get("non_blocking") and to_device
@@ -140,7 +167,7 @@ class _Operations(TorchDispatchMode):
             originals[id(held := self.held(value))] = value
             return held
 
-        args, kwargs = tree_map(fetched, (args, {**kwargs, "device": "cpu"} if kwargs.get("device") else kwargs))
+        args, kwargs = _mapped(fetched, (args, {**kwargs, "device": "cpu"} if kwargs.get("device") else kwargs))
         if name in PRODUCTS and args[1].dtype == torch.float32 and torch.backends.cuda.matmul.allow_tf32:
             first, self.counter.rounded = PRODUCTS[name], self.counter.rounded + 1
             args = (*args[:first], *map(_to_tf32, args[first : first + 2]))
@@ -149,32 +176,30 @@ class _Operations(TorchDispatchMode):
             if name == "right_singular_vectors"
             else function(*args, **kwargs)
         )
-        if function._schema.is_mutable:
-            return tree_map(lambda value: originals.get(id(value), value), result)
-        return tree_map(self.remote, result) if to_device else result
+        if writes:
+            return _mapped(lambda value: originals.get(id(value), value), result)
+        return _mapped(self.remote, result) if to_device else result
 
 
-class _Literals(TorchFunctionMode):
+def _with_literals(function, args, kwargs):
     """torch drops Python numbers that are bound for the meta device, so they go by way of the CPU."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs, remote = kwargs or {}, bool(args) and _is_remote(args[0])
-        if function is torch.Tensor.new_tensor and remote:
-            return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype), device="cpu").to(DEVICE)
-        if function in (torch.tensor, torch.as_tensor) and not remote:
-            device = kwargs.get("device") or torch.get_default_device()
-            return function(*args, **{**kwargs, "device": "cpu"}).to(device)
-        if function in (torch.Tensor.tolist, torch.Tensor.__format__) and remote:
-            return function(args[0].cpu(), *args[1:])
-        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and remote:
-            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(torch.tensor(part, device="cpu") if isinstance(part, list) else part for part in parts)
-            values = (value if torch.is_tensor(value) else args[0].new_full((), value) for value in args[2:])
-            return function(args[0], index, *values)
-        return function(*args, **kwargs)
+    remote = bool(args) and _is_remote(args[0])
+    if function is torch.Tensor.new_tensor and remote:
+        return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype), device="cpu").to(DEVICE)
+    if function in (torch.tensor, torch.as_tensor) and not remote:
+        device = kwargs.get("device") or torch.get_default_device()
+        return function(*args, **{**kwargs, "device": "cpu"}).to(device)
+    if function in (torch.Tensor.tolist, torch.Tensor.__format__) and remote:
+        return function(args[0].cpu(), *args[1:])
+    if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and remote:
+        parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+        index = tuple(torch.tensor(part, device="cpu") if isinstance(part, list) else part for part in parts)
+        values = (value if torch.is_tensor(value) else args[0].new_full((), value) for value in args[2:])
+        return function(args[0], index, *values)
+    return function(*args, **kwargs)
 
 
-class _Sparse(TorchFunctionMode):
+class _Functions(TorchFunctionMode):
     """A sparse tensor on the device is a stand-in that holds one on the CPU. Functions of it run on what it holds."""
 
     def __init__(self, operations):
@@ -183,8 +208,8 @@ class _Sparse(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, operations = kwargs or {}, self.operations
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        is_held = any(hasattr(tensor, "held_sparse") for tensor in tensors)
+        tensors = _tensors(args, kwargs)
+        is_held = any("held_sparse" in tensor.__dict__ for tensor in tensors)
         is_made = function in (torch.sparse_csr_tensor, torch.sparse_coo_tensor) and _is_remote(tensors[0])
         if function in (torch.Tensor.to, torch.Tensor.cpu) and (is_held or args[0].layout != torch.strided):
             probe = torch.empty(0, dtype=operations.held(args[0]).dtype, device=args[0].device)
@@ -192,16 +217,16 @@ class _Sparse(TorchFunctionMode):
             moved = operations.held(args[0]).to(like.dtype)
             return operations.remote(moved) if _is_remote(like) else moved
         if not (is_held or is_made) or function in (torch.Tensor.device.__get__, torch.Tensor.is_cpu.__get__):
-            return function(*args, **kwargs)
+            return _with_literals(function, args, kwargs)
         if not all(_is_remote(tensor) or not tensor.ndim for tensor in tensors):
             raise RuntimeError(f"{function} mixes devices")
-        args, kwargs = tree_map(operations.held, (args, {**kwargs, "device": "cpu"} if is_made else kwargs))
+        args, kwargs = _mapped(operations.held, (args, {**kwargs, "device": "cpu"} if is_made else kwargs))
         operations.is_on_sparse = True
         try:
             result = function(*args, **kwargs)
         finally:
             operations.is_on_sparse = False
-        return result if isinstance(result, torch.Size) else tree_map(operations.remote, result)
+        return result if isinstance(result, torch.Size) else _mapped(operations.remote, result)
 
 
 @contextlib.contextmanager
@@ -212,7 +237,7 @@ def simulated_device(kind="cuda"):
     operations, invert_blocks = _Operations(counter, kind.replace("triton", "cuda")), _torch.invert_blocks
 
     def invert_at_once(*arguments):
-        (_native.invert_blocks if _native.available else invert_blocks)(*map(operations.held, arguments))
+        (_native.invert_blocks if _native.available else invert_blocks)(*_mapped(operations.held, arguments))
 
     _torch._device_has_csr.cache_clear()
     with (
@@ -220,8 +245,7 @@ def simulated_device(kind="cuda"):
         mock.patch.object(_devices, "_LIMITED", {DEVICE.type} if kind == "mps" else set()),
         mock.patch.object(_decompositions, "runs_triton", lambda A: kind == "triton" and _is_remote(A)),
         mock.patch.object(_torch, "invert_blocks", invert_at_once if kind == "triton" else invert_blocks),
-        _Literals(),
-        _Sparse(operations),
+        _Functions(operations),
         operations,
     ):
         yield counter

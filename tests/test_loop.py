@@ -20,9 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge", "ignore::sk
 NOISY, EXACT = low_rank_matrix(50, 40, 2, 6, noise=0.2).train, low_rank_matrix(50, 40, 2, 6).train
 SCARCE = low_rank_matrix(60, 60, 2, 1.8, noise=0.05, min_entries=3).train
 ILL = low_rank_matrix(120, 120, 3, 2.5, condition_number=1e4, min_entries=4, seed=1).train
-BAND = (normal(70, 2) @ normal(2, 70, seed=1)).where(
-    (torch.arange(70)[:, None] - torch.arange(70)).abs() < 9, torch.nan
-)
+BAND = (normal(40, 2) @ normal(2, 40, seed=1)).triu(-8).tril(8)
+BAND[BAND == 0] = torch.nan
 TUCKER = torchlr.geometry.Tucker((9, 10, 11), 2)
 CUBE = TUCKER.dense(TUCKER.random(generator(), torch.float64))
 CUBE = (CUBE / CUBE.std() + 0.1 * normal(9, 10, 11)).where(normal(9, 10, 11, seed=1) > 0, torch.nan)
@@ -159,7 +158,9 @@ EVENTS = {
     "max_iter": (Status.MAX_ITERATIONS, None),
     "resume": (Status.MAX_ITERATIONS, None),
 }
-CASES = [(name, event) for name in SOLVERS | ESTIMATORS for event in EVENTS if event != "resume" or name in RESUMABLE]
+# "resume" begins with all that "max_iter" does.
+CASES = [(name, event) for name in SOLVERS | ESTIMATORS for event in EVENTS]
+CASES = [(name, event) for name, event in CASES if event != ("max_iter" if name in RESUMABLE else "resume")]
 CASES.remove(("tensor's growth", "max_iter"))  # It shares `max_iter` out over its stages, so its moments would move.
 
 
@@ -225,4 +226,4 @@ def test_a_nan_at_the_start_is_an_error(monkeypatch):
     ],
 )
 def test_the_result_records_the_plan(name, phases):
-    assert SOLVERS[name]().result.phases == phases
+    assert undisturbed(name).result.phases == phases

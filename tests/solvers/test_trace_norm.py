@@ -1,4 +1,3 @@
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -21,11 +20,12 @@ def noisy(seed, n=12, m=9, rank=2, missing=0.4):
     return np.where(random.random((n, m)) < missing, np.nan, Y)
 
 
-def masked_squares(fitted, Y, weights=1.0):
-    return cp.sum_squares(cp.multiply(np.sqrt(weights) * ~np.isnan(Y), fitted - np.nan_to_num(Y)))
+def make_case(name, cp=None):
+    """A loss, and a function that writes it for `cp`, the module CVXPY."""
 
+    def masked_squares(fitted, Y, weights=1.0):
+        return cp.sum_squares(cp.multiply(np.sqrt(weights) * ~np.isnan(Y), fitted - np.nan_to_num(Y)))
 
-def make_case(name):
     """A loss, and the same loss as a CVXPY expression of a variable."""
     random, Y = np.random.default_rng(1), noisy(0)
     X = random.standard_normal((12, 6)) * np.logspace(-1, 1, 6) + 1
@@ -61,7 +61,7 @@ CASES = ["completion", "weighted", "regression", "wide", "multitask", "huber", "
 @pytest.mark.parametrize("lam", [0.1, 1.0])
 @pytest.mark.parametrize("name", CASES)
 def test_objective_agrees_with_cvxpy_and_the_gap_bounds_the_error(name, lam):
-    loss, expression = make_case(name)
+    loss, expression = make_case(name, cp := pytest.importorskip("cvxpy"))
     W = cp.Variable(loss.shape)
     optimum = cp.Problem(cp.Minimize(expression(W) + lam * cp.normNuc(W))).solve(cp.CLARABEL)
     solution = trace_norm(loss, lam)
