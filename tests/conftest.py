@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 import runpy
@@ -22,6 +23,7 @@ def pytest_collection():
 def pytest_collection_finish():
     gc.freeze()
     gc.enable()
+    atexit.register(gc.unfreeze)  # Or Triton reports its objects as leaked.
 
 
 @pytest.fixture(autouse=True)
