@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...linalg import autocasts
+from ...linalg import autocasts, cast
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,16 @@ class UpdateHook:
 
     def added(self, layer: Any, output: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
         """`output` with the update, for these arguments of the layer."""
-        adapter, inputs = layer.adapter, [*args, *(kwargs[name] for name in sorted(kwargs))]
+        adapter, inputs = layer._modules["adapter"], [*args, *(kwargs[name] for name in sorted(kwargs))]
         if adapter._switched_off:
             return output
         if inputs[0].is_floating_point():
+            dtype = adapter.point.dtype
             # Autocast would narrow a widened input again, and keep that copy of it for the backward pass.
-            is_narrowed = adapter.point.dtype == torch.float32 and autocasts(output.device.type)
-            inputs = inputs if is_narrowed else [input.to(adapter.point.dtype) for input in inputs]
+            if {x.dtype for x in inputs} != {dtype} and not (dtype == torch.float32 and autocasts(output.device.type)):
+                inputs = [x.to(dtype) for x in inputs]
             inputs = [functional.dropout(x, self.dropout, layer.training) for x in inputs] if self.dropout else inputs
-        return torch.add(output, adapter(*inputs), alpha=self.scale_of(layer)).to(output.dtype)
+        return cast(torch.add(output, adapter(*inputs), alpha=self.scale_of(layer)), output.dtype)
 
     def scale_of(self, layer: Any) -> float:
         adapter = layer._modules["adapter"]
