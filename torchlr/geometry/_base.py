@@ -17,12 +17,14 @@ each point alone. `Batch` and the stochastic optimizers rely on that.
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.types import Device
 
+from .._checks import check_integer
 from ..linalg import dot, full_precision, is_full_precision, real_product, working_dtype
 
 _NUMERICAL_METHODS = (
@@ -284,3 +286,17 @@ class Geometry(ABC):
     def _check_dense(self, X: Tensor, *shape: int) -> None:
         if X.shape[X.ndim - len(shape) if self.broadcasts else 0 :] != shape:
             raise ValueError(f"{self} represents arrays of shape {shape}, got {tuple(X.shape)}")
+
+
+@dataclass(frozen=True)
+class OfSize(Geometry):
+    """A geometry that one size `n` determines. Unless `shape` says otherwise, its points are vectors."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        check_integer("n", self.n)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n,)

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
-from ._base import Geometry
+from ._base import OfSize
 
 
 def bounded_exponents(exponents: Tensor) -> Tensor:
@@ -20,19 +18,10 @@ def bounded_exponents(exponents: Tensor) -> Tensor:
     return exponents / (longest / -math.log(torch.finfo(exponents.dtype).eps)).clamp_min(1)
 
 
-@dataclass(frozen=True)
-class Positive(Geometry):
+class Positive(OfSize):
     """Vectors of `n` positive entries."""
 
-    n: int
     is_open = _is_constrained = True
-
-    def __post_init__(self) -> None:
-        check_integer("n", self.n)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n,)
 
     @property
     def dim(self) -> int:

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from .. import linalg
-from .._checks import check_choice, check_integer
+from .._checks import check_choice
 from ..linalg import floored, hermitian_function, is_tracked, spectral_function, sym, to_double, with_derivatives
-from ._base import Geometry
+from ._base import OfSize
 from ._positive import bounded_exponents
 
 
@@ -78,14 +78,13 @@ def _exponential_derivative(S: Tensor, *directions: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class SPD(Geometry):
+class SPD(OfSize):
     """`n` x `n` positive definite matrices. `metric` is "affine", "log_euclidean" or "flat"."""
 
-    n: int
     metric: str = "affine"
 
     def __post_init__(self) -> None:
-        check_integer("n", self.n)
+        super().__post_init__()
         check_choice("metric", self.metric, ("affine", "log_euclidean", "flat"))
 
     @property

@@ -1,13 +1,10 @@
 """Unit vectors, with the metric of the surrounding space."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
 from ..linalg import real_product
-from ._base import Geometry
+from ._base import OfSize
 
 
 def _length(x: Tensor) -> Tensor:
@@ -25,18 +22,8 @@ def angle_over_sine(cosine: Tensor) -> Tensor:
     return torch.where(gap < 1e-4, 1 + gap * (1 / 3 + gap * (2 / 15 + gap * 2 / 35)), angle / angle.sin())
 
 
-@dataclass(frozen=True)
-class Sphere(Geometry):
+class Sphere(OfSize):
     """Vectors of `n` entries and length one."""
-
-    n: int
-
-    def __post_init__(self) -> None:
-        check_integer("n", self.n)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n,)
 
     @property
     def dim(self) -> int:

@@ -119,8 +119,8 @@ def _pair(layer: Any, factors: dict[Tensor, nn.Parameter]) -> nn.Sequential:
 
 
 def _linear(layer: Any) -> nn.Linear:
-    linear = nn.Linear(layer.in_features, layer.out_features, device="meta").train(layer.training)
-    linear.weight, linear.bias = nn.Parameter(layer.weight.dense().contiguous(), layer.point.requires_grad), layer.bias
+    linear = dense_like(layer)
+    linear.weight = nn.Parameter(layer.weight.dense().contiguous(), layer.point.requires_grad)
     return linear
 
 

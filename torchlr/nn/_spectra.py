@@ -1,11 +1,11 @@
 """The singular values of a model's low-rank layers and adapters."""
 
 import os
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
+from ..optim import lora_factors
 from ._surgery import check_model
 from .layers import LowRankLayer, singular_values
 
@@ -25,20 +25,10 @@ def factor_pairs(model: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
     for name, layer in model.named_modules():
         if isinstance(layer, LowRankLayer):
             found[name] = layer._pair()
-        found |= {f"{name}.{adapter}": (B.flatten(1), A.flatten(1).mT) for adapter, B, A in _lora_factors(layer)}
+        for adapter, B, A in lora_factors(layer):
+            B = B * layer.lora_E[adapter].mT if "lora_E" in layer._modules else B  # AdaLoRA's singular values.
+            found[f"{name}.{adapter}"] = B.flatten(1), A.flatten(1).mT
     return found
-
-
-def _lora_factors(layer: Any) -> Iterator[tuple[str, Tensor, Tensor]]:
-    """The name, B and A of each of PEFT's adapters on this very layer."""
-    children = dict(layer.named_children())
-    for prefix in ("lora_", "lora_embedding_"):
-        downs, ups = children.get(f"{prefix}A"), children.get(f"{prefix}B")
-        for adapter in downs if isinstance(downs, nn.ModuleDict | nn.ParameterDict) and ups is not None else ():
-            held: list[Any] = [children[prefix + side][adapter] for side in "BA"]
-            B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in held)
-            if B.shape[1:].numel() == len(A):
-                yield adapter, B * children["lora_E"][adapter].mT if "lora_E" in children else B, A
 
 
 def log_spectra(model: nn.Module, writer: Any, step: int) -> None:

@@ -8,7 +8,7 @@ from ._balance import balance
 from ._callbacks import Callback, Callbacks, EarlyStopping, ProgressBar, Snapshot, TensorBoard
 from ._distributed import is_distributed, mean_gradients
 from ._epochs import Epochs, damped_step
-from ._groups import lora_groups
+from ._groups import lora_factors, lora_groups
 from ._implicit import SecondOrder, implicit_solution, linearized
 from ._method import Descent, Memory, Method
 from ._minimize import METHODS, make_method, minimize

@@ -1,6 +1,7 @@
 """A model's parameters as groups, with the LoRA factors of a PEFT model in pairs."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -77,22 +78,21 @@ def _head(modules: list[Any]) -> list[Tensor]:
     return [parameter for head in named + last if head is not None for parameter in head.parameters()]
 
 
-def lora_products(layer: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
-    """(B, A) by name, for each adapter of this very layer whose update is a multiple of the matrix B A."""
-    found: dict[str, tuple[Tensor, Tensor]] = {}
-    if getattr(layer, "num_experts", 1) != 1 or "lora_E" in layer._modules:
-        return found
+def lora_factors(layer: Any) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """The name, B and A of each of PEFT's adapters on this very layer."""
     for prefix in ("lora_", "lora_embedding_"):
-        downs: Any = layer._modules.get(prefix + "A")
-        ups: Any = layer._modules.get(prefix + "B")
-        if not isinstance(downs, nn.ModuleDict | nn.ParameterDict) or ups is None:
-            continue
-        for adapter in downs:
-            variant = getattr(layer, "lora_variant", {}).get(adapter)
-            if variant is not None and not type(variant).__name__.startswith(_PRODUCT_VARIANTS):
-                continue
-            held: list[Any] = [ups[adapter], downs[adapter]]
-            B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in held)
-            if B.shape[1:].numel() == len(A) <= min(len(B), A.shape[1:].numel()):
-                found[adapter] = B, A
-    return found
+        ups, downs = (layer._modules.get(prefix + side) for side in "BA")
+        for name in downs if isinstance(downs, nn.ModuleDict | nn.ParameterDict) and ups is not None else ():
+            B, A = (factor if isinstance(factor, Tensor) else factor.weight for factor in (ups[name], downs[name]))
+            if B.shape[1:].numel() == len(A):
+                yield name, B, A
+
+
+def lora_products(layer: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
+    """(B, A) by name, for each of those whose update is a multiple of the matrix B A, of their rank."""
+    if getattr(layer, "num_experts", 1) != 1 or "lora_E" in layer._modules:
+        return {}
+    variants = getattr(layer, "lora_variant", {}).items()
+    others = {name for name, variant in variants if not type(variant).__name__.startswith(_PRODUCT_VARIANTS)}
+    found = ((name, B, A) for name, B, A in lora_factors(layer) if name not in others)
+    return {name: (B, A) for name, B, A in found if len(A) <= min(len(B), A.shape[1:].numel())}
