@@ -146,9 +146,10 @@ def test_new_pivots_take_effect_after_inference(mode):
     with mode():
         traced = torch.jit.trace(layer, x, check_trace=False)
         torch.testing.assert_close([layer(x), layer(x)], [compiled(x)] * 2)
+        scripted = torch.jit.script(layer)
         for name, values in other.state_dict().items():
             getattr(layer, name).data.copy_(values)  # As a collective does, unseen by autograd.
-        torch.testing.assert_close([layer(x), compiled(x), traced(x)], [other(x)] * 3)
+        torch.testing.assert_close([layer(x), compiled(x), traced(x), scripted(x)], [other(x)] * 4)
     layer(x).sum().backward()
 
 

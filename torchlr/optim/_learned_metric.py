@@ -47,16 +47,13 @@ class DiagonalMetric:
         self._damping = 0.03 + 2 / step
 
     def directions(self, x: Tensor, surprise: Tensor, ahead: Tensor, weight: float) -> Tensor:
-        """Learn from `surprise`, ∇ − M, at this `weight`. Returns multiples of both D for N = `ahead`, which it
-        overwrites."""
+        """Learn from `surprise`, ∇ − M, at this `weight`. Returns multiples of both D, and overwrites N = `ahead`."""
         diagonal = self._state["diagonal"]
         weights = self._squares(x * (diagonal + self._damping).sqrt_()).roll(len(x), 0)
         C = cholesky_pair(normalized(weights), _FACTOR_DAMPING)[1]
         Z = side_products(surprise, C, self._n)
-        squares = real_product(Z).mean(2, keepdim=True)
-        means = torch.cat(
-            [side.mean(1, keepdim=True).expand_as(side) for side in squares.tensor_split([self._n], 1)], 1
-        )
+        sides = (squares := real_product(Z).mean(2, keepdim=True)).tensor_split([self._n], 1)
+        means = torch.cat([side.mean(1, keepdim=True).expand_as(side) for side in sides], 1)
         diagonal.lerp_(squares.div_(means.add_(torch.finfo(means.dtype).tiny)), weight)
         inverse_scales = (diagonal + self._damping).rsqrt_()
         self._learn(Z, means.rsqrt_().mul_(inverse_scales), weight)

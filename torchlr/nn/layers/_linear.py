@@ -39,7 +39,7 @@ class LowRankLinear(LowRankLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            # On one token, finding two parameters as attributes would take a fifth of the time.
+            # On one token, finding two parameters as attributes would take a sixth of the time.
             held: Any = self._parameters
             if "point" in held and "bias" in held:
                 return self._linear(input, held["point"], held["bias"])
@@ -60,8 +60,7 @@ class LowRankLinear(LowRankLayer):
         if left.shape[0] == self.out_features:
             return functional.linear(hidden, left, bias)
         places = places_of(self.pivots, left.shape[1]) if torch.jit.is_scripting() else self._places(point)
-        is_batch = torch.compiler.is_compiling() or input.numel() > self.in_features
-        output = in_order(hidden, functional.linear(hidden, left), places, -1, is_batch)
+        output = in_order(hidden, functional.linear(hidden, left), places, -1)
         return output if bias is None else output + (bias if bias.dtype == output.dtype else bias.to(output.dtype))
 
     @torch.jit.unused

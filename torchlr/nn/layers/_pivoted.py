@@ -82,8 +82,8 @@ def places_of(pivots: Tensor | None, rank: int) -> Tensor:
     return ends.sub_(pivots.cumsum(0, dtype=torch.long)).abs_()
 
 
-def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int, is_batch: bool = True) -> Tensor:
+def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int) -> Tensor:
     """What belongs to the pivot rows, and to the others, in the order of the layer's matrix."""
     both = torch.cat([kept, others], axis)
-    # Along the last axis of a batch, `gather` is several times faster.
-    return both.gather(-1, places.expand_as(both)) if axis == -1 and is_batch else both.index_select(axis, places)
+    # Along the last axis, `gather` is several times faster.
+    return both.gather(-1, places.expand_as(both)) if axis == -1 else both.index_select(axis, places)
