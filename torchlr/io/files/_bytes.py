@@ -29,7 +29,9 @@ _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
 def reading(what: str) -> Iterator[None]:
     """Report the many ways in which a library fails on a damaged file as one `ValueError`."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # SciPy's sparse types are changing, and both serve.
+            yield
     except Exception as error:
         reason = "it holds Python objects, which are not safe to load" if "allow_pickle" in str(error) else error
         raise ValueError(f"it cannot be read as {what}: {str(reason) or 'out of memory'}") from None
@@ -98,7 +100,7 @@ def decoded(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     match: Any = min(fits or (), key=lambda one: _ENCODINGS.index(one.encoding), default=None)
     name = encoding or match.encoding + "_sig" * (match.bom and match.encoding == "utf_8")
     try:
-        text = content if name == "utf_8" and match else content.decode(name).removeprefix("\ufeff").encode()
+        text = content if name == "utf_8" and match else content.decode(name).replace("\ufeff", "").encode()
     except LookupError:
         raise ValueError(f"unknown encoding {name!r}") from None
     except UnicodeDecodeError as error:
