@@ -17,7 +17,7 @@ class _WithOwnWeight:
     """The layer as a `forward` of torch's sees it."""
 
     def __init__(self, layer: Any) -> None:
-        vars(self).update(layer._parameters, layer=layer, weight=own_weight(layer))
+        self.layer, self.weight = layer, own_weight(layer)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.layer, name)

@@ -38,7 +38,7 @@ class LowRankLinear(LowRankLayer):
         self.reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():
+        if not (torch.jit.is_scripting() or torch.compiler.is_compiling()):
             # On one token, finding two parameters as attributes would take a sixth of the time.
             held: Any = self._parameters
             if "point" in held and "bias" in held:

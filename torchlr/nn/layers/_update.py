@@ -30,10 +30,10 @@ class UpdateHook:
         if adapter._switched_off:
             return output
         if inputs[0].is_floating_point():
-            dtype = adapter.point.dtype
+            is_other = inputs[0].dtype != (dtype := adapter.point.dtype)
             # Autocast would narrow a widened input again, and keep that copy of it for the backward pass.
-            if {x.dtype for x in inputs} != {dtype} and not (dtype == torch.float32 and autocasts(output.device.type)):
-                inputs = [x.to(dtype) for x in inputs]
+            is_narrowed = is_other and dtype == torch.float32 and autocasts(output.device.type)
+            inputs = inputs if is_narrowed else [cast(input, dtype) for input in inputs]
             inputs = [functional.dropout(x, self.dropout, layer.training) for x in inputs] if self.dropout else inputs
         return cast(torch.add(output, adapter(*inputs), alpha=self.scale_of(layer)), output.dtype)
 
