@@ -4,7 +4,7 @@ Start with `_dense.py`. Nothing here is public. For complex matrices read ᵀ as
 """
 
 from ._conjugate_gradients import conjugate_gradients
-from ._decompositions import eigh, matrix_exp, qr, svd
+from ._decompositions import eigh, matrix_exp, qr, svd, thin_qr, thin_svd
 from ._dense import (
     add_product,
     balancing,
@@ -31,8 +31,6 @@ from ._dense import (
     spectral_function,
     squared_norm,
     sym,
-    thin_qr,
-    thin_svd,
     truncated_pair,
     working_dtype,
 )
@@ -55,5 +53,5 @@ from ._multilinear import left_singular, mode_product, mode_sum, multilinear, mu
 from ._packed import diagonal_places, pack, triangle, unpack
 from ._partial_svd import partial_svd
 from ._precision import autocasts, full_precision, is_full_precision
-from ._products import cholesky_pair, inverse_root, normalized, rough_polar, side_grams
+from ._products import cholesky_pair, inverse_root, normalized, norms, rough_polar, side_grams, side_products
 from ._quartic import quartic_minimizer

@@ -77,9 +77,9 @@ def places_of(pivots: Tensor | None, rank: int) -> Tensor:
     Layers keep marks and not this index, which averaging a model's buffers in floating point would garble.
     """
     assert pivots is not None  # TorchScript asks for it.
-    before = pivots.long().cumsum(0)  # ONNX sums no bytes.
-    later = torch.arange(rank, rank + pivots.shape[0], device=pivots.device) - before
-    return torch.where(pivots.to(torch.bool), before - 1, later)
+    # With c marks up to and including it, row i stands at c − 1 if it is marked, and else at rank + i − c.
+    ends = torch.arange(rank, rank + pivots.shape[0], device=pivots.device).masked_fill(pivots.to(torch.bool), 1)
+    return ends.sub_(pivots.cumsum(0, dtype=torch.long)).abs_()
 
 
 def in_order(kept: Tensor, others: Tensor, places: Tensor, axis: int) -> Tensor:
