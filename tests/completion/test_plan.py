@@ -90,6 +90,17 @@ def test_one_huge_column_does_not_pass_the_others_off_as_exact():
     assert relative_error(complete(table.where(normal(200, 21, seed=3) < 1, torch.nan)).dense()[:, :20], truth) < 0.05
 
 
+@pytest.mark.parametrize("marker", [1.7e9, 9.97e36])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_one_vast_value_does_not_keep_the_sweeps_from_settling(marker, seed):
+    truth = normal(200, 2, seed=seed) @ normal(2, 6, seed=seed + 1)
+    hidden = normal(200, 6, seed=seed + 2) > 1
+    table, hidden[7] = (truth + 0.3 * normal(200, 6, seed=9)).masked_fill(hidden, torch.nan), False
+    table[7, 1] = marker
+    model = complete(table)
+    assert model.result.converged and relative_error(model.dense()[hidden], truth[hidden]) < 0.6
+
+
 def test_exact_relations_among_huge_columns_cost_no_polish():
     noisy = normal(300, 2) @ normal(2, 16, seed=1) + 0.3 * normal(300, 16, seed=2)
     table = torch.cat([1e4 * normal(300, 3, seed=3) @ normal(3, 12, seed=4), noisy], 1)

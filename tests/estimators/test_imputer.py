@@ -276,6 +276,15 @@ def test_gross_outliers_spoil_no_fill():
     assert error_in_gaps(filled, TRUTH, GAPS) < 0.1
 
 
+@pytest.mark.parametrize("marker", [1.7e12, 9.97e36])
+def test_one_vast_value_spoils_no_fill_of_its_column(marker):
+    table = load_wine().data
+    gaps = np.random.default_rng(0).random(table.shape) < 0.2
+    spoiled, gaps[7, 0] = np.where(gaps, np.nan, table), False
+    spoiled[7, 0] = marker
+    assert np.std((LowRankImputer().fit_transform(spoiled) - table)[gaps[:, 0], 0]) < 0.85 * table[:, 0].std()
+
+
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
 def test_categories_go_in_and_come_out(dtype):
     wine = load_wine(as_frame=True)

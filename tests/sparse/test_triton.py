@@ -18,6 +18,8 @@ from torchlr.linalg import _devices, pack, unpack
 from torchlr.sparse import Entries, Pattern, RowSystems, _entries
 
 _triton = pytest.importorskip("torchlr.sparse._triton")
+if not torch.cuda.is_available():
+    pytest.importorskip("triton", "3.9", reason="older interpreters fail under a current NumPy")
 pytestmark = pytest.mark.gpu
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._decompositions import eigh
-from ._dense import add_product, floored, orthonormal, thin_qr, thin_svd
+from ._decompositions import eigh, thin_qr, thin_svd
+from ._dense import add_product, floored, orthonormal
 from ._devices import to_double
 
 

@@ -67,8 +67,8 @@ class Mixture:
         # The exponential makes a wild fill of a regression that reaches past all that its series has shown. So from
         # the greatest size on, a fill follows the tangent. Forecasts may go on growing.
         (low, high), scales = self.series.extremes[:, series], log_scales[series]
-        excess = ((found[0] - high.where(scales > 0, low)) * scales).clamp_min_(0)
-        found[0] += ((excess.log1p() - excess) / scales).where((excess > 0) & ~(is_plain | is_beyond), 0.0)
+        excess = (found[0] - (greatest := high.where(scales > 0, low))) * scales
+        found[0] = found[0].where((excess <= 0) | is_plain | is_beyond, greatest + excess.log1p() / scales)
         return found
 
     def draws(

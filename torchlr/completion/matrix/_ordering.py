@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -132,7 +133,8 @@ class OrderTrial:
         sizes = torch.cat([self._sizes(fold.split) for fold in folds]).to(errors)
         series = torch.cat([fold.split.series for fold in folds])
         parts = errors, variances, series, stretches, sizes
-        sides = [bayes.calibration(*(part[..., at] for part in parts), len(self._times)) for at in (~beyond, beyond)]
+        calibrated = partial(bayes.calibration, length=len(self._times))
+        sides = [calibrated(*(part[..., at] for part in parts)) for at in (~beyond, beyond)]
         weights = torch.stack([weights for weights, _ in sides])
         self._calibration = weights, errors.new_tensor([inflation for _, inflation in sides])
         if figures := [self._figures(fold, weights) for fold in folds if len(fold.split.beyond) > 1]:

@@ -100,10 +100,13 @@ class Plan:
             fit, self._resumed = self._polish(lambda _: self._resumed.current), self._resumed._replace(phase=None)
         elif self.sweeps is None and self._warm is None and Polish.may_go_first(self.task):
             fit = self._polish(Polish.quick_start)
+        is_open = self.options.likelihood == "auto" and self.options.ridge is None
+        if fit is None and is_open and self._swept().is_swamped:  # Gaussian sweeps would never settle.
+            self._switch_to("robust")
         fit = fit or self._sweep(roughly)
         if fit.posterior.learned and self._calls_for_polish(fit):
             fit = self._polish(self._polish_start) or self._sweep(roughly)
-        is_open = fit.posterior.learned and self.options.likelihood == "auto" and self.options.ridge is None
+        is_open = is_open and fit.posterior.learned
         if is_open and not self._swept().meets_tolerance and self._swept().has_heavy_tails and self.run.may_continue():
             return self._contest(fit, ["robust"], roughly)
         return fit

@@ -169,6 +169,12 @@ class Sweeps:
         return self._median_noise < NEARLY_EXACT or is_tiny
 
     @property
+    def is_swamped(self) -> bool:
+        """Whether a few values are so vast that a sum of squares has under half its digits left for all the others."""
+        data = self.fit.data
+        return data.sum_of_squares * torch.finfo(data.values.dtype).eps ** 0.5 > data.total_weight
+
+    @property
     def has_heavy_tails(self) -> bool:
         """Whether the residuals do. The values count too, since a component can absorb a lone outlier."""
         data = self.fit.data

@@ -62,7 +62,12 @@ class Filler(NamedTuple):
             latent = Support(*(part[:-1] for part in support)).latent(latent)
         if model is None or not support.is_linear:
             model = _completed(from_array(latent), rank, options)
-        model._labels = positions
+        model._labels, units = positions, model._posterior.units.to("cpu", latent.dtype)
+        if units.axis and model._posterior.learned and model._posterior.likelihood.is_linear:
+            # None of n values lies over √n standard deviations out. The model's are trimmed, so one that does is gross,
+            # and would swamp its column's moments.
+            centre, reach = units.centre[:-1], units.scale[:-1] * len(table) ** 0.5
+            latent = latent.clamp(centre - reach, centre + reach)
         filler = cls(model._with_support(support), _summary(latent), len(table))
         # Rows with scales of their own have no distribution in common.
         if not (is_free and model._posterior.units.axis and Mixtures.sizes_for(len(table), int(varies.sum()))):
@@ -82,9 +87,10 @@ class Filler(NamedTuple):
         posterior, cols = self.model._with_covariances().to("cpu", torch.float64), self._varies.nonzero()[:, 0]
         mean, variance, noise = posterior.prediction(torch.full_like(cols, -1), cols)
         loadings = regressors(posterior.cols.means[cols], posterior.biased) * posterior.units.scale[cols, None]
-        covariance, (centre, scale) = loadings @ posterior.rows.prior.spread @ loadings.mT, self.summary[2:4, cols]
+        low, high, centre, scale = self.summary[:4, cols]
+        covariance = loadings @ posterior.rows.prior.spread @ loadings.mT
         covariance.diagonal().clamp_(min=variance + noise)
-        return Mixtures.single((mean - centre) / scale, covariance / scale / scale[:, None])
+        return Mixtures.single((mean.clamp(low, high) - centre) / scale, covariance / scale / scale[:, None])
 
     def fill(self, table: np.ndarray, labels: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The table with its gaps filled, and the fills' predictive deviations. Without an order, each row is filled
@@ -112,21 +118,29 @@ class Filler(NamedTuple):
 
     def _predicted(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions and deviations for the gaps of these rows. Other cells hold no meaning."""
-        (low, high, centre, scale, by_chance), varies, posterior = self.summary, self._varies, self.model._common
+        (low, high, centre, *_), varies, posterior = self.summary, self._varies, self.model._common
         assert posterior.support is not None
         support = Support(*(part[:-1] for part in posterior.support.to("cpu", table.dtype)))
         # The logarithm of a value below all that the fit saw may not exist.
         least = support.unbounded().measured(low).maximum(torch.nextafter(-support.shift, torch.abs(support.shift)))
         table = table.where(varies, torch.nan).clamp_min(least.where(support.shift.isfinite(), -torch.inf))
         if self.mixtures is None:
-            means, deviations = at_gaps(fold_rows(self.model, table)._with_support(posterior.support), table)
-            return means.where(varies, centre), deviations
-        latent = support.latent(table)
+            means, deviations = at_gaps(fold_rows(self.model, table)._with_support(None), table)
+            means = means.where(varies, centre)
+        else:
+            means, deviations = self._refined(self.mixtures, table, support.latent(table))
+        # The mean of a logarithm that is very uncertain would lie beyond every value, or overflow.
+        fills, deviations = support.moments(means, deviations)
+        return fills.minimum(support.measured(means.maximum(high))), deviations
+
+    def _refined(self, mixtures: Mixtures, table: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The same by the `mixtures`, on the model's scale, on which the table is `latent`."""
+        (low, high, centre, scale, by_chance), varies, posterior = self.summary, self._varies, self.model._common
         if self.model.likelihood == "robust":
             latent = _without_outliers(latent, fold_rows(self.model._without_rows(), table), 1)
         # A loose relation says nothing far beyond the values from which it was learned.
         near = latent.clamp(low - scale, high + scale) if posterior.learned else latent
-        fills, variances, remoteness = self.mixtures.predicted(self._standardized(near))
+        fills, variances, remoteness = mixtures.predicted(self._standardized(near))
         # What was cut off counts too, but no one cell makes a row remote.
         cut = (self._standardized(latent) - self._standardized(near)).square()
         remoteness += cut.nan_to_num(0.0).sort(1).values[:, :-1].sum(1) / (~cut.isnan()).sum(1).clamp_min(1)
@@ -141,8 +155,7 @@ class Filler(NamedTuple):
         excess = means - means.clamp(low, high)
         means -= (excess / (1 + (excess / (_SURE * deviations)).square())).nan_to_num(0.0)
         deviations[:, varies] = deviations[:, varies].hypot(centre[varies] + scale[varies] * fills - means[:, varies])
-        fills, deviations = support.moments(means, deviations.minimum(scale))
-        return fills.minimum(support.measured(means.maximum(high))), deviations
+        return means, deviations.minimum(scale)
 
 
 def fold_rows(model: CompletionModel, table: Tensor) -> CompletionModel:
