@@ -101,6 +101,13 @@ def test_one_vast_value_does_not_keep_the_sweeps_from_settling(marker, seed):
     assert model.result.converged and relative_error(model.dense()[hidden], truth[hidden]) < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:the fit predicts no better")
+def test_a_column_that_spans_many_decades_spoils_no_other():
+    truth = torch.cat([normal(300, 1, seed=3) * 10 ** (15 * normal(300, 1, seed=4)), normal(300, 3)], 1)
+    hidden = normal(300, 4, seed=1) > 0.6
+    assert (complete(truth.masked_fill(hidden, torch.nan)).dense() - truth)[:, 1:][hidden[:, 1:]].std() < 1.2
+
+
 def test_exact_relations_among_huge_columns_cost_no_polish():
     noisy = normal(300, 2) @ normal(2, 16, seed=1) + 0.3 * normal(300, 16, seed=2)
     table = torch.cat([1e4 * normal(300, 3, seed=3) @ normal(3, 12, seed=4), noisy], 1)

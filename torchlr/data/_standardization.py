@@ -254,7 +254,11 @@ def plausibility(entries: Entries, far: float, *, for_start: bool) -> Tensor:
     logs = entries.values.abs().mul_(_TRIMMED if for_start else 1.0).clamp_min_(1).log_()
     for axis in (0, 1)[: 1 + for_start]:
         sizes = entries.totals_along(axis, None) + for_start
-        logs -= entries.spread_out(axis, entries.totals_along(axis, logs) / sizes.clamp_min(1))
+        usual = logs
+        for _ in range(1 + 3 * for_start):  # Each round trims the mean, so that only a majority can excuse a value.
+            trimmed = logs.minimum(usual + 2 * math.log(far))
+            usual = entries.spread_out(axis, entries.totals_along(axis, trimmed) / sizes.clamp_min(1))
+        logs -= usual
     return logs.sub_(math.log(far)).clamp_min_(0).mul_(-8).exp_()
 
 

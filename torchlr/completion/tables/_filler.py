@@ -64,9 +64,8 @@ class Filler(NamedTuple):
             model = _completed(from_array(latent), rank, options)
         model._labels, units = positions, model._posterior.units.to("cpu", latent.dtype)
         if units.axis and model._posterior.learned and model._posterior.likelihood.is_linear:
-            # None of n values lies over √n standard deviations out. The model's are trimmed, so one that does is gross,
-            # and would swamp its column's moments.
-            centre, reach = units.centre[:-1], units.scale[:-1] * len(table) ** 0.5
+            # The model's scales are trimmed. One of n values that lay over n of them out would swamp its column's mean.
+            centre, reach = units.centre[:-1], units.scale[:-1] * len(table)
             latent = latent.clamp(centre - reach, centre + reach)
         filler = cls(model._with_support(support), _summary(latent), len(table))
         # Rows with scales of their own have no distribution in common.
