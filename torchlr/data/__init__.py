@@ -18,6 +18,6 @@ from ._standardization import (
     slice_scales,
     table_standardization,
 )
-from ._times import APART, YEARS, Clock, time_labels
+from ._times import APART, Clock, time_labels
 
 publish(__name__)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...data import YEARS
-from ...data.tables import names_ids
+from ...data.tables import YEARS, names_ids
 from ._cells import GAPS, integer_ids, is_number, roughly, unescaped
 from ._options import Options
 
